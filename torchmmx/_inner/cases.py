@@ -1,0 +1,76 @@
+"""The working set: the points y that the solver keeps track of."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+SAME = 1e-5  # points nearer than this in chart coordinates are one point
+
+
+@dataclass(frozen=True)
+class Cases:
+    """K points of Y, with what is known of each.
+
+    A *peak* is a local maximiser, which is followed as x moves. Any other point is an *anchor*:
+    it stays where it is, and its linearisation warns the step of a kink in the max-function.
+    """
+
+    u: Tensor  # (K, m) chart coordinates
+    value: Tensor  # (K,)
+    weight: Tensor  # (K,) the paper's β, or the multipliers of a for_all constraint
+    peak: Tensor  # (K,) bool
+    idle: Tensor  # (K,) steps since the point last had weight
+    blur: Tensor  # (K,) how far the point may be from the maximiser it stands for
+    memory: Tensor  # (K, 2, pairs, m) latest steps and changes of gradient, for the ascent
+
+    @staticmethod
+    def at(u: Tensor, value: Tensor, pairs: int) -> "Cases":
+        """Anchors without a past."""
+        zero = torch.zeros_like(value)
+        memory = u.new_zeros(()).expand(len(u), 2, pairs, u.shape[1])
+        return Cases(u, value, zero, zero.bool(), zero, zero + SAME, memory)
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def __getitem__(self, index: Tensor) -> "Cases":
+        return Cases(*(field[index] for field in vars(self).values()))
+
+    def __add__(self, other: "Cases") -> "Cases":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Cases(*(torch.cat(pair) for pair in pairs))
+
+    def weighted(self, weight: Tensor) -> "Cases":
+        """The same points after a step that gave them `weight`."""
+        return replace(self, weight=weight, idle=(self.idle + 1) * (weight == 0))
+
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    # The shortcut through a matrix product would lose half the digits.
+    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def tidy(cases: Cases, spare: int, patience: float) -> Cases:
+    """Merge points that coincide, and thin out those without weight; the worst case comes first.
+
+    A merged point hands its weight on. Besides the weighted points, the `spare` highest peaks stay,
+    and as many of the anchors that had weight within the last `patience` steps.
+    """
+    cases = cases[cases.value.argsort(descending=True, stable=True)]
+    index = torch.arange(len(cases), device=cases.u.device)
+    heir = (distances(cases.u, cases.u) <= cases.blur[:, None]).max(1).indices
+    for _ in range(len(cases).bit_length()):
+        heir = heir[heir]
+    inherits = heir == index[:, None]
+    weight = (inherits * cases.weight).sum(1)
+    peak = (inherits & cases.peak).any(1)
+    anchor = (heir == index) & ~peak & (cases.idle <= patience)
+    free = weight == 0
+    keep = ~free | _first(peak & free, spare) | _first(anchor & free, spare) | (index == 0)
+    keep &= cases.value > -torch.inf
+    return replace(cases, weight=weight, peak=peak)[keep.nonzero()[:, 0]]
+
+
+def _first(mask: Tensor, count: int) -> Tensor:
+    return mask & (mask.cumsum(0) <= count)

@@ -1,0 +1,100 @@
+"""The largest f(x, ·) over a finite set, by scoring every member."""
+
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from .cases import Cases
+from .function import Function
+from .maximizer import Maximizer
+
+_MAX_MEMBERS = 2**24
+
+
+class Enumerator(Maximizer):
+    """Keeps the weighted members, the highest ones, and the highest local peaks of the list."""
+
+    def __init__(self, function: Function, generator: Generator) -> None:
+        super().__init__(function, generator)
+        if self.chart.choices > _MAX_MEMBERS:
+            raise ValueError(
+                f"the set of {function.name} has {self.chart.choices} members, and every one is "
+                f"scored at each step. Use at most {_MAX_MEMBERS}, or a continuous set."
+            )
+        self.members = self.chart.member(torch.arange(self.chart.choices, device=self.device))
+
+    def search(
+        self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
+    ) -> Cases:
+        value = self.function.taped_values(x, self.members)
+        undefined = self.members[~(value < torch.inf)]
+        self.undefined = undefined[:1] if len(undefined) else None
+        return self._choose(value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), known)
+
+    def follow(
+        self, x: Tensor, cases: Cases, tolerance: float, ceiling: float = torch.inf
+    ) -> tuple[Cases, Tensor] | None:
+        value = self.function.taped_values(x, self.members)
+        if not -torch.inf < float(value.max()) < torch.inf:
+            return None
+        return self._choose(value, cases), value[self._numbers(cases.u)]
+
+    def _choose(self, value: Tensor, known: Cases | None) -> Cases:
+        spare = self.effort.spare
+        if len(value) <= 3 * spare:
+            chosen = torch.ones_like(value, dtype=torch.bool)
+        else:
+            # On a grid the highest members crowd around one peak, and the others would be missed.
+            padded = torch.nn.functional.pad(value, (1, 1), value=-torch.inf)
+            peaks = value.masked_fill((value < padded[2:]) | (value <= padded[:-2]), -torch.inf)
+            index = torch.cat([value.topk(spare).indices, peaks.topk(spare).indices])
+            chosen = torch.zeros_like(value, dtype=torch.bool).index_fill(0, index, True)
+        weight, idle = torch.zeros_like(value), torch.zeros_like(value)
+        if known is not None:
+            numbers = self._numbers(known.u)
+            weight[numbers], idle[numbers] = known.weight, known.idle
+            chosen[numbers] |= known.idle <= self.effort.patience // 4
+        index = (chosen & (value > -torch.inf)).nonzero()[:, 0]
+        index = index[value[index].argsort(descending=True, stable=True)]
+        cases = self._anchors(self.members[index], value[index])
+        return replace(cases, weight=weight[index], idle=idle[index])
+
+    def _numbers(self, u: Tensor) -> Tensor:
+        """The inverse of `chart.member`: coordinates are the digits of a member's number."""
+        number = u[:, 0]
+        for digit, largest in zip(u.T[1:], self.members[-1, 1:], strict=True):
+            number = number * (largest + 1) + digit
+        return number.long()
+
+
+class Scenarios(Maximizer):
+    """The exchange method's view of a set: fixed points, to which only a search adds."""
+
+    def __init__(self, searcher: Maximizer) -> None:
+        super().__init__(searcher.function, searcher.generator)
+        self.searcher = searcher
+
+    def search(
+        self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
+    ) -> Cases:
+        found = self.searcher.search(x, known, tolerance, thorough)
+        self.undefined = self.searcher.undefined
+        if known is None:
+            return found
+        # Appended, not merged: a scenario is never given up for a neighbour.
+        cases = known + replace(found, weight=0 * found.weight)[found.value > known.value.max()]
+        return cases[cases.value.argsort(descending=True, stable=True)]
+
+    def follow(
+        self, x: Tensor, cases: Cases, tolerance: float, ceiling: float = torch.inf
+    ) -> tuple[Cases, Tensor] | None:
+        value = self.function.taped_values(x, cases.u)
+        if not value.isfinite().all():
+            return None
+        return replace(cases, value=value)[value.argsort(descending=True, stable=True)], value
+
+
+def maximizer_for(function: Function, generator: Generator, exchange: bool = False) -> Maximizer:
+    searcher = (Enumerator if function.chart.finite else Maximizer)(function, generator)
+    return Scenarios(searcher) if exchange else searcher

@@ -1,0 +1,174 @@
+"""Calls of the user's f(x, y): checked, counted, capped in size and shared among ranks."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._sets.arguments import check_device
+from .._sets.chart import Chart
+from .gradients import Argument, RowGradients
+from .ranks import sharded
+from .rowwise import RowWise
+
+_MAX_BATCH = 1024
+_MAX_ENTRIES = 2**23  # of a (batch, n) or (batch, m) tensor: 64 MiB in float64
+
+
+def default_batch(n: int, m: int) -> int:
+    return max(1, min(_MAX_BATCH, _MAX_ENTRIES // max(n, m)))
+
+
+class Function:
+    """`sign` times f, on the solver's flat x and on a chart's coordinates u of shape (B, m)."""
+
+    def __init__(
+        self,
+        f: Callable[..., Tensor],
+        name: str,
+        sign: float,
+        argument: Argument,
+        chart: Chart,
+        max_batch: int,
+        distributed: bool,
+    ) -> None:
+        self.f, self.name, self.sign, self.argument, self.chart = f, name, sign, argument, chart
+        self.max_batch, self.distributed = max_batch, distributed
+        self.calls = 0
+        self._rows = RowGradients(name, max_batch)
+        self._tape: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def values(self, x: Tensor, u: Tensor) -> Tensor:
+        """f at each row of u, shape (B,)."""
+        with torch.no_grad():
+            return self._map(lambda v: self._call(x, v)[:, None], u, 1)[:, 0]
+
+    def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
+        """Like `values`, and keeps the graph, so that `jacobian` needs no call of its own."""
+        if self.distributed or len(u) > self.max_batch:
+            return self.values(x, u)
+        self._tape = None
+        with torch.enable_grad():
+            self._tape = x, u, self._call(x, u)
+        return self._tape[2].detach()
+
+    def slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """f and its gradient in u, shapes (B,) and (B, m)."""
+        table = self._map(partial(self._slopes, x), u, 1 + u.shape[1])
+        return table[:, 0], table[:, 1:]
+
+    def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
+        """The gradient in x at each row of u, shape (B, n)."""
+        tape, self._tape = self._tape, None
+        # Every backward pass runs over the whole taped batch, so a much wider one does not pay.
+        if tape is not None and tape[0] is x and len(tape[1]) <= 4 * len(u):
+            found, rows = locate(u, tape[1])
+            if found:
+                return self.argument.pull_back(self._rows(tape[2], self.argument.bind(x)[1], rows))
+        return self._map(partial(self._jacobian, x), u, self.argument.size)
+
+    def forget(self) -> None:
+        """Drop what earlier calls left behind, which no checkpoint holds."""
+        self._tape = None
+
+    def _slopes(self, x: Tensor, u: Tensor) -> Tensor:
+        with torch.enable_grad():
+            leaf = u.detach().requires_grad_()
+            values, slope = self._call(x, leaf), None
+            if values.requires_grad:
+                (slope,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
+        if slope is None:
+            slope = self._no_slope(values, u)
+        return torch.cat([values.detach()[:, None], slope], 1)
+
+    def _no_slope(self, values: Tensor, u: Tensor) -> Tensor:
+        """An f that ignores y needs no gradient in it; any other does."""
+        if self.chart.choices == 1 and values.max() > values.min():
+            raise self._rows.cut_off("y" if values.requires_grad else "x and y")
+        return torch.zeros_like(u)
+
+    def _jacobian(self, x: Tensor, u: Tensor) -> Tensor:
+        with torch.enable_grad():
+            values = self._call(x, u)
+        rows = torch.arange(len(u), device=u.device)
+        return self.argument.pull_back(self._rows(values, self.argument.bind(x)[1], rows))
+
+    def _map(self, evaluate: Callable[[Tensor], Tensor], u: Tensor, width: int) -> Tensor:
+        def in_chunks(rows: Tensor) -> Tensor:
+            if len(rows) <= self.max_batch:
+                return evaluate(rows)
+            return torch.cat([evaluate(chunk) for chunk in rows.split(self.max_batch)])
+
+        return sharded(in_chunks, u, width) if self.distributed else in_chunks(u)
+
+    def _call(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._checked(self.f(self.argument.bind(x)[0], self.chart.embed(u)), u)
+
+    def _checked(self, values: Any, u: Tensor) -> Tensor:
+        self.calls += 1
+        if not isinstance(values, Tensor):
+            raise TypeError(
+                f"{self.name} must return a tensor of shape (B,) that autograd can differentiate, "
+                f"not {type(values).__name__}."
+            )
+        if values.shape != (len(u),):
+            hint = "It seems to sum or average over its batch. " if values.numel() == 1 else ""
+            raise ValueError(
+                f"{self.name} returned shape {tuple(values.shape)} for a batch of {len(u)} points "
+                f"y, but must return one value for each, shape ({len(u)},). {hint}"
+                "Index components as y[:, j], and reduce over the last dimension only."
+            )
+        check_device(values.device, u.device, f"the result of {self.name}")
+        values = values.to(u.dtype)
+        return values if self.sign > 0 else -values
+
+
+class RowWiseFunction(Function):
+    """Takes the gradients in x and y in one pass, and keeps those in x for `jacobian`."""
+
+    f: RowWise
+    _seen: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.slopes(x, u)[0] if len(u) <= 16 else self.values(x, u)
+
+    def slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        sizes = [1, u.shape[1], self.argument.size]
+        values, by_u, by_x = self._map(partial(self._both, x), u, sum(sizes)).split(sizes, 1)
+        if self._seen is not None and self._seen[0] is x:
+            u, by_x = torch.cat([u, self._seen[1]]), torch.cat([by_x, self._seen[2]])
+        self._seen = x, u, by_x
+        return values[:, 0], by_u
+
+    def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
+        if self._seen is None or self._seen[0] is not x or not locate(u, self._seen[1])[0]:
+            self.slopes(x, u)
+        assert self._seen is not None
+        return self._seen[2][locate(u, self._seen[1])[1]]
+
+    def forget(self) -> None:
+        self._seen = None
+
+    def _call(self, x: Tensor, u: Tensor) -> Tensor:
+        copies = self.argument.bind(x)[0].expand(len(u), -1)
+        return self._checked(self.f(copies, self.chart.embed(u)), u)
+
+    def _both(self, x: Tensor, u: Tensor) -> Tensor:
+        with torch.enable_grad():
+            copies = self.argument.bind(x)[0].detach().repeat(len(u), 1).requires_grad_()
+            leaf = u.detach().requires_grad_()
+            values = self._checked(self.f(copies, self.chart.embed(leaf)), u)
+            by_u, by_x = torch.zeros_like(u), torch.zeros_like(copies)
+            if values.requires_grad:
+                by_u, by_x = torch.autograd.grad(
+                    values.sum(), (leaf, copies), materialize_grads=True
+                )
+        return torch.cat([values.detach()[:, None], by_u, self.argument.pull_back(by_x)], 1)
+
+
+def locate(rows: Tensor, among: Tensor) -> tuple[bool, Tensor]:
+    """Whether every row occurs in `among`, and the first place of each."""
+    found, places = (rows[:, None] == among).all(2).max(1)
+    return bool(found.all()), places

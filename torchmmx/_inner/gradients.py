@@ -1,0 +1,78 @@
+"""One gradient per output, from as few backward passes as the graph allows."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+_LOOP_UP_TO = 2  # so few passes cost less than setting up a batched one
+_ROWS_PER_PASS = 64
+
+
+class Argument(Protocol):
+    """The solver's flat vector as the user's functions see it."""
+
+    size: int
+
+    def bind(self, x: Tensor) -> tuple[Any, Sequence[Tensor]]:
+        """The user's form of x, and the tensors in it to differentiate by."""
+
+    def pull_back(self, gradients: Tensor) -> Tensor:
+        """Turn rows of gradients in those tensors, flattened, into gradients in x."""
+
+
+class RowGradients:
+    """Differentiates the outputs of one function, and remembers whether vmap passes through it."""
+
+    def __init__(self, name: str, rows_per_pass: int = _ROWS_PER_PASS) -> None:
+        self.name = name
+        self.rows_per_pass = min(rows_per_pass, _ROWS_PER_PASS)
+        self.batched: bool | None = None
+
+    def __call__(self, outputs: Tensor, leaves: Sequence[Tensor], rows: Tensor) -> Tensor:
+        """The gradients of outputs[rows], shape (len(rows), entries of the leaves)."""
+        if not outputs.requires_grad:
+            raise self.cut_off("x")
+        seeds = (rows[:, None] == torch.arange(len(outputs), device=rows.device)).to(outputs.dtype)
+        if len(rows) > _LOOP_UP_TO and self.batched is None:
+            self.batched = self._can_batch(outputs, leaves, seeds[:2])
+        if len(rows) > _LOOP_UP_TO and self.batched:
+            blocks = [self._pass(outputs, leaves, s) for s in seeds.split(self.rows_per_pass)]
+        else:
+            blocks = [self._pass(outputs, leaves, seed) for seed in seeds]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def cut_off(self, argument: str) -> ValueError:
+        return ValueError(
+            f"{self.name} is cut off from autograd: its result has no gradient in {argument}. "
+            f"Compute it from {argument} with torch operations, without detach(), item(), "
+            "numpy(), torch.tensor(...) or no_grad()."
+        )
+
+    def _can_batch(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> bool:
+        # A custom backward may fail under vmap in any way, or mix the rows without failing.
+        single = self._pass(outputs, leaves, seeds[-1])[0].nan_to_num(0, 0, 0)
+        try:
+            batched = self._pass(outputs, leaves, seeds)[-1].nan_to_num(0, 0, 0)
+        except Exception:
+            return False
+        return bool((batched - single).norm() <= 1e-4 * single.norm())
+
+    def _pass(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> Tensor:
+        batched = seeds.ndim == 2
+        parts: Sequence[Tensor | None] = torch.autograd.grad(
+            outputs, leaves, seeds, retain_graph=True, allow_unused=True, is_grads_batched=batched
+        )
+        if all(part is None for part in parts):
+            raise self.cut_off("x")
+        count = len(seeds) if batched else 1
+        columns = [
+            leaf.new_zeros(count, leaf.numel()) if part is None else _dense(part).reshape(count, -1)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
+        return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+
+
+def _dense(gradient: Tensor) -> Tensor:
+    return gradient.to_dense() if gradient.is_sparse else gradient

@@ -1,0 +1,139 @@
+"""The largest f(x, ·) over one set: global searches, and following the working set between them."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+
+from .._sets.sampling import shuffled
+from .ascent import Goal, climb
+from .cases import SAME, Cases, distances, tidy
+from .effort import Sweep, effort_for
+from .function import Function, default_batch
+from .rowwise import RowWise
+from .starts import choose_starts
+
+JUMP = 0.1  # a peak that moves farther than this leaves an anchor behind
+
+
+class Maximizer:
+    """Searches a set with a continuous part. Tolerances and values are in the units of f."""
+
+    def __init__(self, function: Function, generator: Generator) -> None:
+        self.function, self.chart, self.generator = function, function.chart, generator
+        self.costly = isinstance(function.f, RowWise)
+        n, m = function.argument.size, self.chart.dim
+        self.effort = effort_for(self.chart, n, default_batch(n, m), self.costly)
+        self.pairs = 0 if self.chart.finite else min(2 * m - 1, 8)
+        self.scouts = torch.empty(0, m, dtype=self.chart.place.working, device=self.device)
+        self.undefined: Tensor | None = None  # a point of the last search where f was NaN or +inf
+
+    @property
+    def device(self) -> torch.device:
+        return self.chart.place.device
+
+    def noise(self, magnitude: float) -> float:
+        """The error to expect in a value of this size."""
+        own = self.function.f.noise if isinstance(self.function.f, RowWise) else 0.0
+        return own + 4 * torch.finfo(self.chart.place.dtype).eps * abs(magnitude)
+
+    def search(
+        self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
+    ) -> Cases:
+        """Search all of Y from fresh points, and add the peaks found to `known`."""
+        sweep = self.effort.thorough if thorough else self.effort.routine
+        pool = self._scored(x, self.chart.sample(sweep.pool, self.generator))
+        if not len(pool):
+            return pool if known is None else known
+        spread = shuffled(torch.arange(len(pool), device=self.device), self.generator)
+        self.scouts = pool.u[spread[: self.effort.scouts]]
+        starts = pool[choose_starts(pool.u, pool.value, sweep.starts)]
+        if known is None:
+            known = pool[spread[: 0 if self.costly else self.effort.spare // 2]]
+        elif thorough:
+            starts += self._anchors(known.u, known.value)
+        return self._tidy(known + self._climb_afresh(x, starts, sweep, tolerance))
+
+    def follow(
+        self, x: Tensor, cases: Cases, tolerance: float, ceiling: float = torch.inf
+    ) -> tuple[Cases, Tensor] | None:
+        """The working set at a new x, and the new value of each old member; None if f is undefined.
+
+        Work stops early once a value exceeds `ceiling`, since the caller will then reject x.
+        """
+        count = len(cases)
+        u = torch.cat([cases.u, self.scouts])
+        value, gradient = self.function.slopes(x, u)
+        top = float(value.max())
+        if not -torch.inf < top < torch.inf:
+            return None
+        cases = replace(cases, value=value[:count])
+        if len(self.scouts):
+            scout = count + value[count:].argmax(0, keepdim=True)
+            cases += self._anchors(u[scout], value[scout])
+            gradient = torch.cat([gradient[:count], gradient[scout]])
+        if top > ceiling:
+            return self._tidy(cases), value[:count]
+
+        index = self._climbers(cases).nonzero()[:, 0]
+        before = cases[index]
+        goal = Goal(tolerance, 1e-2, self.effort.steps, self.noise(top), ceiling)
+        slopes = partial(self.function.slopes, x)
+        after = climb(slopes, self.chart, before, gradient[index], JUMP, goal)
+        glides = before.peak & ((after.u - before.u).norm(dim=1) <= JUMP)
+        # A gliding peak takes the place of its old position, which a value of -inf removes.
+        gone = torch.zeros_like(cases.peak).index_put((index,), glides)
+        anchors = replace(
+            cases,
+            value=cases.value.masked_fill(gone, -torch.inf),
+            weight=cases.weight * ~gone,
+            peak=torch.zeros_like(gone),
+            blur=torch.full_like(cases.blur, SAME),
+        )
+        carried = cases.value.index_put((index,), torch.where(glides, after.value, before.value))
+        after = replace(after, weight=after.weight * glides)
+        return self._tidy(after + anchors), carried[:count]
+
+    def include(self, x: Tensor, cases: Cases, u: Tensor) -> Cases:
+        """`cases` and the points u, as anchors at x."""
+        added = self._anchors(u, self.function.taped_values(x, u).nan_to_num(-torch.inf))
+        return tidy(cases + added, len(cases) + len(u), torch.inf)
+
+    def _climbers(self, cases: Cases) -> Tensor:
+        """The peaks, and the anchors that may stand on a hill which no peak accounts for."""
+        apart = distances(cases.u, cases.u).masked_fill(~cases.peak, torch.inf)
+        nearest = apart.min(1)
+        rising = (cases.value > cases.value[nearest.indices]) | nearest.values.isinf()
+        # Low anchors are above some even lower peak all the time, to no purpose.
+        rising &= cases.value >= cases.value.masked_fill(cases.weight == 0, torch.inf).min()
+        rising |= cases.value == cases.value.max()
+        return cases.peak | rising if self.costly else cases.peak | rising | (cases.weight > 0)
+
+    def _climb_afresh(
+        self, x: Tensor, starts: Cases, sweep: Sweep, tolerance: float | None
+    ) -> Cases:
+        slopes = partial(self.function.slopes, x)
+        value, gradient = slopes(starts.u)
+        value = value.where(value.isfinite(), starts.value)
+        top, low = torch.stack([value.max(), value.min()]).tolist()
+        if tolerance is None:
+            tolerance = (1e-12 if sweep is self.effort.thorough else 1e-6) * (top - low or abs(top))
+        noise = self.noise(top)
+        goal = Goal(max(tolerance, noise / 10), sweep.slack, sweep.steps, noise)
+        spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)
+        return climb(slopes, self.chart, replace(starts, value=value), gradient, spacing, goal)
+
+    def _scored(self, x: Tensor, u: Tensor) -> Cases:
+        """The points of u at which f is finite, as anchors."""
+        value = self.function.values(x, u)
+        undefined = u[~(value < torch.inf)]
+        self.undefined = undefined[:1] if len(undefined) else None
+        finite = value.isfinite().nonzero()[:, 0]
+        return self._anchors(u[finite], value[finite])
+
+    def _anchors(self, u: Tensor, value: Tensor) -> Cases:
+        return Cases.at(u, value, self.pairs)
+
+    def _tidy(self, cases: Cases) -> Cases:
+        return tidy(cases, self.effort.spare, self.effort.patience)

@@ -1,0 +1,35 @@
+"""Sharing a batch among the ranks of torch.distributed's default process group."""
+
+from collections.abc import Callable
+
+import torch.distributed as dist
+from torch import Tensor
+
+
+def require_group() -> None:
+    if not (dist.is_available() and dist.is_initialized()):
+        raise ValueError(
+            "distributed=True needs a process group: start the program with torchrun, and call "
+            "torch.distributed.init_process_group() first."
+        )
+
+
+def is_first() -> bool:
+    """Whether this process is the one that writes files."""
+    return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+
+
+def sharded(evaluate: Callable[[Tensor], Tensor], rows: Tensor, width: int) -> Tensor:
+    """`evaluate(rows)`, shape (B, width), with each rank computing its share of the rows."""
+    share = slice(dist.get_rank(), None, dist.get_world_size())
+    table = rows.new_zeros(len(rows), width)
+    if len(rows[share]):
+        table[share] = evaluate(rows[share])
+    dist.all_reduce(table)
+    return table
+
+
+def largest(value: Tensor) -> Tensor:
+    """The largest of the ranks' values, so that all take the same decision."""
+    dist.all_reduce(value, dist.ReduceOp.MAX)
+    return value

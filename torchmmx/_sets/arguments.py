@@ -1,0 +1,52 @@
+"""Turning what a caller passes into checked tensors."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def numbers(value: Any, name: str) -> Tensor:
+    """A float64 copy of `value` on the CPU, without NaN."""
+    if isinstance(value, Tensor) and value.is_meta:
+        raise ValueError(f"{name} is on the meta device: put it on the device of x0.")
+    try:
+        if isinstance(value, Tensor):
+            value = value.detach().cpu()
+        tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a number, a list of numbers or a tensor ({error})."
+        ) from None
+    if tensor.isnan().any():
+        raise ValueError(f"{name} contains NaN: give a number for every entry.")
+    return tensor
+
+
+def finite(value: Any, name: str, ndim: int | None = None) -> Tensor:
+    """Like `numbers`, and neither empty, infinite nor of more than `ndim` dimensions."""
+    tensor = numbers(value, name)
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty: give at least one number.")
+    if tensor.isinf().any():
+        raise ValueError(f"{name} is infinite, but the set must be bounded: give finite numbers.")
+    if ndim is not None and tensor.ndim > ndim:
+        wanted = ("one number", "a vector (flatten it, and reshape y inside f)", "a matrix")[ndim]
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must be {wanted}.")
+    return tensor
+
+
+def whole(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def check_device(found: torch.device, wanted: torch.device, name: str) -> None:
+    if found != wanted:
+        raise ValueError(
+            f"mixed devices: {name} is on {found} but x is on {wanted}. "
+            f"Move it with .to({str(wanted)!r})."
+        )

@@ -1,0 +1,69 @@
+"""What the inner search needs to know of a set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+TOUCHING = 1e-9  # a point this near a boundary lies on it
+
+
+@dataclass(frozen=True)
+class Place:
+    """The device of a problem, and the dtype in which its functions are called."""
+
+    device: torch.device
+    dtype: torch.dtype
+
+    @property
+    def working(self) -> torch.dtype:
+        """The dtype of the solver's own arithmetic. MPS has no float64."""
+        return torch.float32 if self.device.type == "mps" else torch.float64
+
+    def put(self, tensor: Tensor) -> Tensor:
+        return tensor.to(dtype=self.working).to(self.device)
+
+
+@dataclass(frozen=True)
+class Face:
+    """The part of a set's boundary along which each of B points has to move in order to ascend."""
+
+    free: Tensor  # (B, m) bool: coordinates that no bound holds
+    normals: Tensor | None  # (B, k, m): orthonormal or zero rows, zero where not free
+    tangent: Tensor  # (B, m): the gradient less its part along the normals
+    retract: Callable[[Tensor], Tensor]  # back into the set after a step; NaN if that fails
+
+    def restrict(self, vectors: Tensor) -> Tensor:
+        """Project (B, j, m) vectors onto the face."""
+        vectors = vectors * self.free[:, None]
+        if self.normals is None:
+            return vectors
+        return vectors - (vectors @ self.normals.mT) @ self.normals
+
+
+class Chart(ABC):
+    """A set on one device, in coordinates u of order one. `embed` turns u into the user's y."""
+
+    def __init__(self, dim: int, place: Place) -> None:
+        self.dim = dim
+        self.place = place
+        self.diameter = 2.0  # of the continuous part
+        self.choices = 1  # how many combinations the discrete coordinates have
+        self.finite = False
+
+    @abstractmethod
+    def embed(self, u: Tensor) -> Tensor:
+        """The y of each row of u, in the dtype that f expects."""
+
+    @abstractmethod
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """At most `count` points that cover the set and its boundary, a central one first."""
+
+    @abstractmethod
+    def face(self, u: Tensor, gradient: Tensor) -> Face: ...
+
+    def member(self, index: Tensor) -> Tensor:
+        """The coordinates of the members of a finite set with the given numbers."""
+        raise TypeError("only the members of a finite set have numbers")

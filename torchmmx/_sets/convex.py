@@ -1,0 +1,127 @@
+"""Charts of the convex sets."""
+
+import torch
+from torch import Generator, Tensor
+
+from . import sampling
+from .chart import TOUCHING, Chart, Face, Place
+from .projection import onto_ball, onto_simplex
+
+
+class BoxChart(Chart):
+    """The unit cube, stretched between two corners."""
+
+    def __init__(self, lower: Tensor, upper: Tensor, place: Place) -> None:
+        super().__init__(len(lower), place)
+        self.lower, self.upper = place.put(lower), place.put(upper)
+        self.wide = self.upper > self.lower
+        self.diameter = self.dim**0.5
+
+    def embed(self, u: Tensor) -> Tensor:
+        return torch.lerp(self.lower, self.upper, u).to(self.place.dtype)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        corners = sampling.vertices(max(2, count // 8), self.dim, generator)
+        edges = sampling.edges(3 * count // 8 if self.dim > 1 else 0, self.dim, generator)
+        rest = max(0, count - 1 - len(corners) - len(edges))
+        # Stretching the cube a little puts some of its points on the faces.
+        margin = 0.05 if self.dim > 2 else 0.0
+        inside = (sampling.cube(rest, self.dim, generator) * (1 + 2 * margin) - margin).clamp(0, 1)
+        center = corners.new_full((1, self.dim), 0.5)
+        return self.place.put(torch.cat([center, corners, edges, inside])[:count]) * self.wide
+
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        return Face(self.unblocked(u, gradient), None, gradient, lambda v: v.clamp(0, 1))
+
+    @staticmethod
+    def unblocked(u: Tensor, direction: Tensor) -> Tensor:
+        return torch.where(direction > 0, u < 1 - TOUCHING, u > TOUCHING)
+
+
+class BallChart(Chart):
+    """The unit 2-ball under y = center + shape u, where shape is a number or a matrix."""
+
+    def __init__(self, center: Tensor, shape: Tensor, place: Place) -> None:
+        super().__init__(len(center), place)
+        self.center, self.shape = place.put(center), place.put(shape)
+
+    def embed(self, u: Tensor) -> Tensor:
+        offset = u @ self.shape.T if self.shape.ndim else u * self.shape
+        return (self.center + offset).to(self.place.dtype)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        points = torch.nn.functional.normalize(sampling.normal(count, self.dim, generator), dim=1)
+        inside = count // 2
+        points[:inside] *= sampling.uniform(generator, inside, 1) ** (1 / min(self.dim, 3))
+        points[0] = 0
+        return self.place.put(points)
+
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        outward = (u * gradient).sum(1, keepdim=True)
+        held = (u.square().sum(1, keepdim=True) > 1 - _rounding(u)) & (outward > 0)
+        normal = u * held
+        free = torch.ones_like(u, dtype=torch.bool)
+        return Face(free, normal[:, None], gradient - outward * normal, lambda v: onto_ball(v, 2))
+
+
+class DiamondChart(BallChart):
+    """The unit 1-ball under y = center + radius u."""
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        points = _simplex_points(count, self.dim, generator)
+        points *= 2 * sampling.uniform(generator, count, self.dim).round() - 1
+        tips = min(self.dim, count // 4)
+        points[1 + tips : 1 + 2 * tips] = -points[1 : 1 + tips]
+        points[count - count // 4 :] *= sampling.uniform(generator, count // 4, 1)
+        points[0] = 0
+        return self.place.put(points)
+
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        support = u.abs() > TOUCHING
+        signs = torch.where(support, u, gradient).sign()
+        level = _mean(signs * gradient, support)
+        held = (u.abs().sum(1, keepdim=True) > 1 - _rounding(u)) & (level > 0)
+        free = support | (gradient.abs() > level) | ~held
+        return _flat_face(free, signs * free * held, gradient, p=1)
+
+
+class SimplexChart(Chart):
+    """The probability simplex itself."""
+
+    def embed(self, u: Tensor) -> Tensor:
+        return u.to(self.place.dtype)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        return self.place.put(_simplex_points(count, self.dim, generator))
+
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        support = u > TOUCHING
+        free = support | (gradient > _mean(gradient, support))
+        return _flat_face(free, free.to(u.dtype), gradient, p=None)
+
+
+def _flat_face(free: Tensor, across: Tensor, gradient: Tensor, p: int | None) -> Face:
+    """A facet of the 1-ball (p = 1) or of the simplex, at right angles to `across`."""
+    normal = torch.nn.functional.normalize(across, dim=1)
+    tangent = gradient - (normal * gradient).sum(1, keepdim=True) * normal
+    retract = onto_simplex if p is None else lambda v: onto_ball(v, p)
+    return Face(free, normal[:, None], tangent, retract)
+
+
+def _simplex_points(count: int, dim: int, generator: Generator) -> Tensor:
+    """The centre, then vertices, then points on faces, then points inside."""
+    weights = -sampling.cube(count, dim, generator).clamp_min(1e-12).log()
+    points = weights / weights.sum(1, keepdim=True)
+    points[: count // 2] = onto_simplex(3 * points[: count // 2])
+    tips = sampling.shuffled(torch.arange(dim, device="cpu"), generator)[: count // 4]
+    points[1 : 1 + len(tips)] = torch.zeros_like(points[: len(tips)]).scatter(1, tips[:, None], 1)
+    points[0] = 1 / dim
+    return points
+
+
+def _mean(values: Tensor, mask: Tensor) -> Tensor:
+    return (values * mask).sum(1, keepdim=True) / mask.sum(1, keepdim=True).clamp_min(1)
+
+
+def _rounding(u: Tensor) -> float:
+    return max(TOUCHING, 16 * torch.finfo(u.dtype).eps)

@@ -1,0 +1,103 @@
+"""The chart of a box cut by smooth inequalities."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+
+from .chart import Face, Place
+from .convex import BoxChart
+
+_NEWTON_STEPS = 40
+_ACTIVE_SET_ROUNDS = 4
+
+
+class CutBoxChart(BoxChart):
+    """The points of a box at which every entry of `ineq(y)` is at most zero."""
+
+    def __init__(
+        self, lower: Tensor, upper: Tensor, ineq: Callable[[Tensor], Tensor], place: Place
+    ) -> None:
+        super().__init__(lower, upper, place)
+        self.ineq = ineq
+        # Points are kept this far inside a cut, so that rounding cannot put them outside.
+        self.margin = max(1e-12, 4 * torch.finfo(place.dtype).eps)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        for _ in range(8):
+            points = self._retract(super().sample(count, generator))
+            points = points[points[:, 0].isfinite()]
+            if len(points):
+                return points
+        raise ValueError(
+            "no point of the Box satisfies ineq(y) <= 0. Check the sign of ineq, widen the box, "
+            "or shrink it around the region that ineq allows."
+        )
+
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        depth, normals = self._linearize(u)
+        touching = depth > -100 * self.margin
+        held, free = touching, self.unblocked(u, gradient)
+        for _ in range(_ACTIVE_SET_ROUNDS):
+            rows = normals * held[..., None] * free[:, None]
+            forces = _solve(rows, (rows * gradient[:, None]).sum(2))
+            tangent = gradient - (forces.clamp_min(0)[..., None] * normals).sum(1)
+            free = self.unblocked(u, tangent)
+            crossing = (normals * (tangent * free)[:, None]).sum(2) > 0
+            held = touching & torch.where(held, forces > 0, crossing)
+        rows = normals * held[..., None] * free[:, None]
+        forces = _solve(rows, (rows * gradient[:, None]).sum(2))
+        tangent = gradient - (forces[..., None] * normals).sum(1)
+        basis = torch.linalg.solve_triangular(_factor(rows), rows, upper=False)
+        return Face(free, basis, tangent, partial(self._retract, held=held, free=free))
+
+    def _retract(self, u: Tensor, held: Tensor | None = None, free: Tensor | None = None) -> Tensor:
+        """Gauss-Newton steps onto the broken cuts, and onto the `held` ones from either side."""
+        u = u.clamp(0, 1)
+        for step in range(_NEWTON_STEPS + 1):
+            depth, normals = self._linearize(u)
+            wrong = depth > 0
+            if held is not None and step < _NEWTON_STEPS // 4:
+                wrong = wrong | (held & (depth < -10 * self.margin))
+            if step == _NEWTON_STEPS or not wrong.any():
+                break
+            near = (wrong | (depth > -10 * self.margin)) & wrong.any(1, keepdim=True)
+            rows, excess = normals * near[..., None], (depth + self.margin).where(near, 0)
+            if free is not None and step < _NEWTON_STEPS // 4:
+                rows = rows * free[:, None]
+            rows = rows * self.unblocked(u, _least_step(rows, excess))[:, None]
+            u = (u + _least_step(rows, excess).nan_to_num(0).clamp(-0.5, 0.5)).clamp(0, 1)
+        return u.where((depth <= 0).all(1, keepdim=True), torch.nan)
+
+    def _linearize(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Each cut's signed distance (B, k), positive outside, and unit normal (B, k, m)."""
+        with torch.enable_grad():
+            leaf = u.detach().requires_grad_()
+            values = self.ineq(self.embed(leaf))
+            if not isinstance(values, Tensor) or values.shape[:1] != u.shape[:1]:
+                raise ValueError(
+                    "a Box's ineq must map y of shape (B, m) to a tensor of shape (B,) or (B, k). "
+                    "Index components as y[:, j], and reduce over dim=1 only."
+                )
+            if not values.requires_grad:
+                raise ValueError("a Box's ineq is cut off from autograd: write it in torch.")
+            values = values.reshape(len(u), -1)
+            rows = [torch.autograd.grad(c.sum(), leaf, retain_graph=True)[0] for c in values.T]
+        normals = torch.stack(rows, 1).nan_to_num(0, 0, 0)
+        lengths = normals.norm(dim=2).clamp_min(1e-30)
+        return values.detach() / lengths, normals / lengths[..., None]
+
+
+def _factor(rows: Tensor) -> Tensor:
+    gram = rows @ rows.mT
+    gram.diagonal(dim1=1, dim2=2).add_(1e3 * torch.finfo(rows.dtype).eps)
+    return torch.linalg.cholesky_ex(gram).L
+
+
+def _solve(rows: Tensor, right: Tensor) -> Tensor:
+    return torch.cholesky_solve(right[..., None], _factor(rows))[..., 0]
+
+
+def _least_step(rows: Tensor, excess: Tensor) -> Tensor:
+    return -(_solve(rows, excess)[..., None] * rows).sum(1)
