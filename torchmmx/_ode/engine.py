@@ -1,0 +1,184 @@
+"""The engines: a warm start where there is one, then ever more careful cold starts."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .batch import Batch
+from .field import Field, Model
+from .gradient import AtEdges
+from .guess import march
+from .memory import Memory
+from .newton import Solved, converge, merge
+from .path import Path
+from .radau import Radau
+from .scheme import Scheme
+from .shooting import Shooting
+
+_SCHEMES: dict[str, type[Shooting | Radau]] = {"adjoint": Shooting, "collocation": Radau}
+ENGINES = tuple(_SCHEMES)
+
+_STATE_VERSION = 1
+_GUESS_TOLERANCES = (1e-2, 1e-4, 1e-7)
+# A model is stiff when stability alone asks for this many explicit intervals.
+_STIFF_INTERVALS = 3000
+
+
+class _Unsuited(Exception):
+    """The explicit scheme cannot follow a solution that exists."""
+
+
+class Engine:
+    """Integrates a model and its sensitivities for a batch of experiments.
+
+    `tolerance` is the relative error aimed at, and may be changed between calls. `failure` says why
+    the last member that came back as NaN did so.
+    """
+
+    def __init__(self, name: str, model: Model, tolerance: float) -> None:
+        if name not in _SCHEMES:
+            raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}")
+        if not 0 < tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-6, not {tolerance!r}")
+        self.name, self.tolerance = name, tolerance
+        self.failure: str | None = None
+        self._field = Field(model)
+        self._memory = Memory()
+
+    def solve(
+        self, theta: Tensor, y0: Tensor, s0: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """States (B, S + 1, n) and sensitivities (B, S + 1, n, p) at the edges.
+
+        theta is (B, p), y0 (B, n), s0 = ∂y0/∂θ (B, n, p) and edges (B, S + 1), ascending. Inside a
+        segment the controls run linearly from u_start to u_end, both (B, S, q). The results can be
+        differentiated once in every input. A member that cannot be integrated is NaN, with a zero
+        gradient.
+        """
+        initial = torch.cat([y0[..., None], s0], -1)
+        if not edges[:, 1:].numel():
+            joint = initial[:, None].expand(-1, edges.shape[1], -1, -1)
+            return joint[..., 0], joint[..., 1:]
+        drive = torch.cat([edges[:, :-1, None], u_start], -1).flatten(0, 1).T
+        change = torch.cat([edges[:, 1:, None], u_end], -1).flatten(0, 1).T - drive
+        inputs = [x.contiguous() for x in (theta.T, initial.permute(1, 2, 0), drive, change)]
+        tracked = any(x.requires_grad for x in inputs) and torch.is_grad_enabled()
+        with torch.no_grad():
+            ends, scheme, parts = self._integrate(Batch(*(x.detach() for x in inputs)), tracked)
+        if tracked:
+            ends = AtEdges.apply(ends, scheme, parts, *inputs)
+        ends = ends.unflatten(-1, (len(edges), -1)).permute(2, 3, 0, 1)
+        initial = initial.masked_fill(ends[:, -1].isnan(), torch.nan)
+        joint = torch.cat([initial[:, None], ends], 1)
+        return joint[..., 0], joint[..., 1:]
+
+    def _integrate(self, batch: Batch, tracked: bool) -> tuple[Tensor, Scheme, list[Solved]]:
+        scheme = _SCHEMES[self.name](self._field)
+        ends = batch.initial.new_full((*batch.initial.shape[:2], batch.drive.shape[1]), torch.nan)
+        remember, parts = self._memory.accepts(batch), []
+        try:
+            for solved in self._attempts(scheme, batch):
+                closes = solved.path.closes_segment.nonzero().squeeze(1)
+                ends[..., solved.path.segment[closes]] = solved.solution[:, :, -1, closes]
+                if tracked or remember:
+                    parts.append(solved)
+        except _Unsuited as reason:
+            warnings.warn(
+                f"{reason}, so the collocation engine takes over from the adjoint engine. "
+                'Pass engine="collocation" to start with it.',
+                stacklevel=3,
+            )
+            self.name, self._memory = "collocation", Memory()
+            return self._integrate(batch, tracked)
+        if remember and parts:
+            parts = [merge(parts)]
+            self._memory.store(batch, _thinned(parts[0], scheme, batch))
+        return ends, scheme, parts
+
+    def _attempts(self, scheme: Scheme, batch: Batch) -> Iterator[Solved]:
+        eps = torch.finfo(batch.theta.dtype).eps
+        tolerance = max(self.tolerance, 300 * eps)
+        pending = batch.well_posed()
+        if not pending.all():
+            self.failure = "an input is not finite, or the edges do not ascend"
+
+        def attempt(guess: Path | None) -> Iterator[Solved]:
+            if guess is not None and len(guess):
+                for solved in converge(scheme, batch, guess, tolerance):
+                    pending.logical_and_(solved.path.counts == 0)
+                    yield solved
+
+        if len(members := pending.nonzero().squeeze(1)):
+            yield from attempt(self._memory.recall(batch, members, scheme.nodes))
+        for level, rough in enumerate(_GUESS_TOLERANCES):
+            if not len(members := pending.nonzero().squeeze(1)):
+                return
+            guess, stuck_at = march(self._field, batch, members, max(rough, 100 * eps))
+            yield from attempt(_first_mesh(guess, scheme, batch) if len(guess) else None)
+            # A very rough solution can run away where the true one does not, so it gets a retry.
+            if level and len(times := stuck_at[~stuck_at.isnan()]):
+                pending.logical_and_(stuck_at.isnan())
+                self.failure = (
+                    f"the solution cannot be continued past t = {float(times[-1]):.6g}: it blows "
+                    "up, the model returns NaN, or the steps become too many"
+                )
+            if level and isinstance(scheme, Shooting) and pending.any():
+                raise _Unsuited("Explicit steps cannot follow this model to the tolerance")
+        if pending.any():
+            self.failure = (
+                f"no solution met the tolerance {tolerance:g}: the model may be discontinuous, "
+                "chaotic or not differentiable along the way"
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything that later results depend on."""
+        return {
+            "version": _STATE_VERSION,
+            "name": self.name,
+            "tolerance": self.tolerance,
+            "warm_starts": self._memory.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state.get("version") != _STATE_VERSION:
+            raise ValueError(
+                f"the engine's state has version {state.get('version')!r}, and this torchmmx reads "
+                f"version {_STATE_VERSION}: resume with the release that wrote it"
+            )
+        self.name, self.tolerance = state["name"], state["tolerance"]
+        self._memory.load_state_dict(state["warm_starts"])
+
+
+def _first_mesh(guess: Path, scheme: Scheme, batch: Batch) -> Path:
+    wanted = torch.full_like(guess.start, scheme.per_guess_step)
+    crowding = scheme.crowding(guess.values, batch.intervals(guess))
+    if crowding is not None:
+        crowding = crowding.nan_to_num(0)
+        if guess.total(crowding).max() > _STIFF_INTERVALS:
+            raise _Unsuited("The model is stiff")
+        wanted = torch.maximum(wanted, crowding / 0.8)
+    return guess.remesh(wanted, scheme.nodes)
+
+
+def _thinned(solved: Solved, scheme: Scheme, batch: Batch) -> Path:
+    """Coarsen meshes that have become much too fine. The rest stay, which keeps results smooth."""
+    path, wanted = solved.path, solved.wanted
+    if not (path.total(wanted) + path.segments < 0.7 * path.counts).any():
+        return path
+    crowding = scheme.crowding(path.values, batch.intervals(path))
+    if crowding is not None:
+        wanted = torch.maximum(wanted, crowding / 0.8)
+    wasteful = path.total(wanted) + path.segments < 0.7 * path.counts
+    return (
+        path.remesh(wanted.where(wasteful[path.member], 1), scheme.nodes)
+        if wasteful.any()
+        else path
+    )
+
+
+def make_engine(name: str, model: Model, tolerance: float = 1e-6) -> Engine:
+    """The engine "adjoint" or "collocation" for model(t, y, u, theta) -> dy/dt."""
+    return Engine(name, model, tolerance)

@@ -1,0 +1,115 @@
+"""Linear algebra on many small matrices, stored as (rows, columns, *batch).
+
+With the batch last, each matrix entry is one contiguous vector, and a few elementwise operations
+beat a BLAS call per matrix several times over. Larger matrices go to BLAS and LAPACK.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_ELEMENTWISE_PRODUCT = 5
+_ELEMENTWISE_SOLVE = 20
+_DOUBLING_ENTRIES = 4096
+
+
+def _batch_first(matrix: Tensor) -> Tensor:
+    return matrix.movedim((0, 1), (-2, -1))
+
+
+def _batch_last(matrix: Tensor) -> Tensor:
+    return matrix.movedim((-2, -1), (0, 1))
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity, as (size, size, 1)."""
+    return torch.eye(size, dtype=like.dtype, device=like.device).unsqueeze(-1)
+
+
+def product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
+    """left @ right + plus, for (i, k, *batch) and (k, j, *batch)."""
+    if not 0 < right.shape[0] <= _ELEMENTWISE_PRODUCT:
+        total = _batch_last(_batch_first(left).contiguous() @ _batch_first(right).contiguous())
+        return total if plus is None else total.add_(plus)
+    (column, row), *rest = zip(left.unsqueeze(2).unbind(1), right.unbind(0), strict=True)
+    total = column * row if plus is None else torch.addcmul(plus, column, row)
+    for column, row in rest:
+        total.addcmul_(column, row)
+    return total
+
+
+def solve(system: Tensor) -> Tensor:
+    """X with A X = B, from [A | B] as (k, k + j, N), which is overwritten.
+
+    A singular A gives non-finite entries. Small double-precision systems are eliminated without
+    pivoting: the callers' matrices are shifted by a positive diagonal, and have digits to spare.
+    """
+    size = system.shape[0]
+    if size > _ELEMENTWISE_SOLVE or system.dtype != torch.float64:
+        matrix, right = _batch_first(system[:, :size]), _batch_first(system[:, size:])
+        return _batch_last(torch.linalg.solve_ex(matrix, right).result)
+    for k in range(size):
+        column, rest = system[:, k : k + 1], system[:, k + 1 :]
+        row = rest[k] / column[k]
+        rest.addcmul_(column, row, value=-1)
+        rest[k] = row
+    return system[:, size:]
+
+
+def solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """B -> matrix⁻¹ B, for a matrix that is solved with more than once."""
+    if matrix.shape[0] <= _ELEMENTWISE_SOLVE:
+        return lambda right: solve(torch.cat([matrix, right], 1))
+    factors, pivots, _ = torch.linalg.lu_factor_ex(_batch_first(matrix))
+    return lambda right: _batch_last(torch.linalg.lu_solve(factors, pivots, _batch_first(right)))
+
+
+def scan(gain: Tensor, offset: Tensor, longest: int) -> Tensor:
+    """Every x[k] = gain[k] x[k-1] + offset[k], for (n, n, N) and (n, j, N), in logarithmic depth.
+
+    A zero gain starts a new chain, and no chain has more than `longest` links. Non-finite numbers
+    become the largest finite one, because a zero gain would not stop them from reaching the next
+    chain.
+    """
+    size = gain.shape[0]
+    return _scan(_saturate(torch.cat([gain, offset], 1)), size, longest)
+
+
+def _saturate(maps: Tensor) -> Tensor:
+    return maps.nan_to_num_(nan=torch.finfo(maps.dtype).max)
+
+
+def _compose(later: Tensor, earlier: Tensor, size: int) -> Tensor:
+    maps = product(later[:, :size], earlier)
+    maps[:, size:].add_(later[:, size:])
+    return _saturate(maps)
+
+
+def _scan(maps: Tensor, size: int, longest: int) -> Tensor:
+    count = maps.shape[-1]
+    if longest <= 1 or count == 1:
+        return maps[:, size:]
+    if count * size * maps.shape[1] <= _DOUBLING_ENTRIES:
+        # Recursive doubling does more arithmetic than pairing, in half as many operations.
+        for level in range((min(longest, count) - 1).bit_length()):
+            later = maps[..., 1 << level :]
+            later.copy_(_compose(later, maps[..., : -(1 << level)], size))
+        return maps[:, size:]
+    even, odd = maps[..., ::2].contiguous(), maps[..., 1::2].contiguous()
+    at_odd = _scan(_compose(odd, even[..., : count // 2], size), size, (longest + 1) // 2)
+    result, rest = maps[:, size:], even[..., 1:]
+    result[..., 1::2] = at_odd
+    result[..., 2::2] = _saturate(
+        product(rest[:, :size], at_odd[..., : rest.shape[-1]], rest[:, size:])
+    )
+    return result
+
+
+def spectral_radius(matrix: Tensor) -> Tensor:
+    """An estimate from traces of powers, which unlike a norm does not depend on units."""
+    square = product(matrix, matrix)
+    fourth = product(square, square)
+    by_sixth = (fourth * square.transpose(0, 1)).sum((0, 1)).abs().pow(1 / 6)
+    by_eighth = (fourth * fourth.transpose(0, 1)).sum((0, 1)).abs().pow(1 / 8)
+    return torch.maximum(by_sixth, by_eighth)

@@ -1,0 +1,90 @@
+"""Recent solutions, kept as warm starts."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batch import Batch
+from .path import Path
+
+# A wider batch shares the cost of a sequential guess so well that warm starts gain nothing.
+_WIDEST_BATCH = 96
+_MOST_ENTRIES = 128
+_MOST_NUMBERS = 2**22
+# A solution this close to the one it started from takes its place.
+_SAME = 0.01
+
+
+class _Entry(NamedTuple):
+    key: Tensor  # the member's inputs
+    segment: Tensor  # (K,)
+    table: Tensor  # (1 + n m, K): the intervals' starts, then the states at the nodes
+
+
+def _keys(batch: Batch) -> Tensor:
+    rows = [
+        x.view(len(x), batch.size, -1).transpose(1, 2).flatten(0, 1)
+        for x in (batch.drive, batch.drive + batch.change)
+    ]
+    return torch.cat([batch.theta, batch.initial[:, 0], *rows]).T
+
+
+class Memory:
+    """One trajectory for each of the members seen last, found again by its inputs."""
+
+    def __init__(self) -> None:
+        self._entries: list[_Entry] = []
+
+    def recall(self, batch: Batch, members: Tensor, nodes: tuple[float, ...]) -> Path | None:
+        """The nearest stored path for each of the members, given by index."""
+        if batch.size > _WIDEST_BATCH:
+            return None
+        nearest = self._nearest(batch, members, 1 + len(batch.initial) * len(nodes))
+        if not nearest:
+            return None
+        entries = [entry for entry, _ in nearest]
+        counts = members.new_tensor([len(entry.segment) for entry in entries])
+        segment = torch.cat([entry.segment for entry in entries]).to(members.device)
+        segment += (members * batch.segments).repeat_interleave(counts, output_size=len(segment))
+        table = torch.cat([entry.table for entry in entries], 1).to(batch.theta)
+        replaced = {id(entry) for entry, distance in nearest if distance < _SAME}
+        self._entries = [entry for entry in self._entries if id(entry) not in replaced]
+        values = table[1:].unflatten(0, (-1, len(nodes)))
+        return Path(segment, table[0], values, nodes, batch.segments, batch.size)
+
+    def _nearest(self, batch: Batch, members: Tensor, rows: int) -> list[tuple[_Entry, float]]:
+        keys = _keys(batch)[members]
+        fitting = [
+            e for e in self._entries if (e.key.shape[0], e.table.shape[0]) == (keys.shape[1], rows)
+        ]
+        if not fitting:
+            return []
+        stored = torch.stack([entry.key.to(keys) for entry in fitting])
+        scale = torch.cat([keys, stored]).abs().amax(0).clamp_(min=torch.finfo(keys.dtype).tiny)
+        # Each segment is only a part of the experiment, while theta acts on all of it.
+        scale[len(batch.theta) + len(batch.initial) :] *= batch.segments
+        distance, index = torch.cdist(keys / scale, stored / scale, p=1).min(1)
+        return [(fitting[i], d) for i, d in zip(index.tolist(), distance.tolist(), strict=True)]
+
+    def accepts(self, batch: Batch) -> bool:
+        return batch.size <= _WIDEST_BATCH
+
+    def store(self, batch: Batch, path: Path) -> None:
+        members = path.member[path.opens_member]
+        counts = path.counts[members].tolist()
+        segments = (path.segment - path.member * path.segments).split(counts)
+        tables = torch.cat([path.start[None], path.values.flatten(0, 1)]).split(counts, 1)
+        for parts in zip(_keys(batch)[members], segments, tables, strict=True):
+            # Copies, so that one entry does not keep its whole batch alive.
+            self._entries.append(_Entry(*(part.clone() for part in parts)))
+        del self._entries[:-_MOST_ENTRIES]
+        numbers = sum(entry.table.numel() for entry in self._entries)
+        while numbers > _MOST_NUMBERS:
+            numbers -= self._entries.pop(0).table.numel()
+
+    def state_dict(self) -> list[dict[str, Any]]:
+        return [entry._asdict() for entry in self._entries]
+
+    def load_state_dict(self, state: list[dict[str, Any]]) -> None:
+        self._entries = [_Entry(**entry) for entry in state]

@@ -1,0 +1,136 @@
+"""Piecewise-polynomial trajectories, each member on a mesh of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Positions along a mesh are counted in integers, which stay exact in a long float32 batch.
+_TICKS = 1024
+
+
+@dataclass(frozen=True)
+class Path:
+    """The N intervals of some members of a batch, in one row; a member's are adjacent and in order.
+
+    Intervals are fractions of their segment, so a path stretches with the segments and remains a
+    good guess when the edges move. Every segment has at least one interval.
+    """
+
+    segment: Tensor  # (N,): member * segments + the segment's index
+    start: Tensor  # (N,)
+    values: Tensor  # (n, m, N): the states at the nodes
+    nodes: tuple[float, ...]  # m fractions of an interval, from 0 to 1
+    segments: int
+    size: int  # members in the whole batch
+
+    def __len__(self) -> int:
+        return self.segment.shape[0]
+
+    @cached_property
+    def member(self) -> Tensor:
+        return self.segment.div(self.segments, rounding_mode="trunc")
+
+    @cached_property
+    def opens_member(self) -> Tensor:
+        return self.member.diff(prepend=self.member.new_full((1,), -1)) != 0
+
+    @cached_property
+    def closes_segment(self) -> Tensor:
+        return self.segment.diff(append=self.segment.new_full((1,), -1)) != 0
+
+    @cached_property
+    def width(self) -> Tensor:
+        return self.start.roll(-1).masked_fill_(self.closes_segment, 1) - self.start
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """Intervals of each member of the batch."""
+        return self.total(torch.ones_like(self.member))
+
+    @cached_property
+    def longest(self) -> int:
+        return int(self.counts.max())
+
+    def total(self, values: Tensor) -> Tensor:
+        """(..., N) summed over each member's intervals, as (..., B)."""
+        return values.new_zeros(*values.shape[:-1], self.size).index_add_(-1, self.member, values)
+
+    def largest(self, values: Tensor) -> Tensor:
+        """The same for the maximum of values that are not negative."""
+        zeros = values.new_zeros(*values.shape[:-1], self.size)
+        return zeros.scatter_reduce_(-1, self.member.expand_as(values), values, "amax")
+
+    def locate(self, members: Tensor) -> Tensor:
+        """Indices of the intervals of the members in a (B,) mask."""
+        return members[self.member].nonzero().squeeze(1)
+
+    def take(self, index: Tensor | slice) -> "Path":
+        segment, start, values = self.segment[index], self.start[index], self.values[..., index]
+        return replace(self, segment=segment, start=start, values=values)
+
+    def with_values(self, values: Tensor) -> "Path":
+        path = replace(self, values=values)
+        # Everything cached describes the mesh, which has not changed.
+        path.__dict__.update({**self.__dict__, "values": values})
+        return path
+
+    def split(self, limit: int) -> list["Path"]:
+        """Whole members, in parts of about `limit` intervals."""
+        if len(self) <= limit:
+            return [self]
+        cuts = [0]
+        for first in self.opens_member.nonzero().squeeze(1).tolist():
+            if first - cuts[-1] >= limit:
+                cuts.append(first)
+        return [self.take(slice(a, b)) for a, b in zip(cuts, [*cuts[1:], len(self)], strict=True)]
+
+    def remesh(self, wanted: Tensor, nodes: tuple[float, ...]) -> "Path":
+        """The same trajectories on a mesh with about wanted[k] intervals in place of interval k."""
+        ticks = (wanted * _TICKS).long().clamp_(min=1)
+        after = ticks.cumsum(0)
+        ends = after[self.closes_segment]
+        lengths = ends.diff(prepend=ends.new_zeros(1))
+        counts = (lengths + (_TICKS - 1)) // _TICKS
+        group = torch.repeat_interleave(counts)
+        behind = counts.cumsum(0)[group] - torch.arange(len(group), device=group.device)
+        position = ends[group] - behind * lengths[group] // counts[group]
+        old = torch.searchsorted(after, position, right=True)
+        inside = 1 - (after[old] - position).to(wanted.dtype) / ticks[old]
+        start = torch.addcmul(self.start[old], inside, self.width[old])
+        mesh = replace(self, segment=self.segment[old], start=start, nodes=nodes)
+        fractions = torch.addcmul(start, start.new_tensor(nodes)[:, None], mesh.width)
+        return mesh.with_values(self._evaluate(group, fractions))
+
+    def _evaluate(self, group: Tensor, fractions: Tensor) -> Tensor:
+        """States at (m, N) fractions of the segments, numbered in their order here by `group`."""
+        own = self.closes_segment.cumsum(0) - self.closes_segment.long()
+        bits = 61 - int(own[-1]).bit_length()
+        keys = (own << (bits + 1)) + (self.start * 2.0**bits).long()
+        wanted = (group << (bits + 1)) + (fractions * 2.0**bits).long()
+        old = torch.searchsorted(keys, wanted, right=True) - 1
+        x = ((fractions - self.start[old]) / self.width[old]).nan_to_num_().clamp_(0, 1) - 0.5
+        coefficients = self.values.new_tensor(_to_monomials(self.nodes)) @ self.values
+        values, *lower = coefficients[:, :, old].unbind(1)
+        for coefficient in lower:
+            values = torch.addcmul(coefficient, values, x)
+        return values
+
+
+@cache
+def _to_monomials(nodes: tuple[float, ...]) -> list[list[float]]:
+    return np.linalg.inv(np.vander(np.array(nodes) - 0.5)).tolist()
+
+
+def join(paths: Sequence[Path]) -> Path:
+    if len(paths) == 1:
+        return paths[0]
+    return replace(
+        paths[0],
+        segment=torch.cat([path.segment for path in paths]),
+        start=torch.cat([path.start for path in paths]),
+        values=torch.cat([path.values for path in paths], -1),
+    )
