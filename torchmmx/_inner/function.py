@@ -1,6 +1,6 @@
 """Calls of the user's f(x, y): checked, counted, capped in size and shared among ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -37,8 +37,8 @@ class Function:
         self.f, self.name, self.sign, self.argument, self.chart = f, name, sign, argument, chart
         self.max_batch, self.distributed = max_batch, distributed
         self.calls = 0
-        self._rows = RowGradients(name, max_batch)
-        self._tape: tuple[Tensor, Tensor, Tensor] | None = None
+        self.rows = RowGradients(name, max_batch)
+        self._tape: tuple[Sequence[Tensor], Tensor, Tensor] | None = None
 
     def values(self, x: Tensor, u: Tensor) -> Tensor:
         """f at each row of u, shape (B,)."""
@@ -51,7 +51,7 @@ class Function:
             return self.values(x, u)
         self._tape = None
         with torch.enable_grad():
-            self._tape = x, u, self._call(x, u)
+            self._tape = self.argument.bind(x)[1], u, self._call(x, u)
         return self._tape[2].detach()
 
     def slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,11 +62,12 @@ class Function:
     def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
         """The gradient in x at each row of u, shape (B, n)."""
         tape, self._tape = self._tape, None
+        leaves = self.argument.bind(x)[1]
         # Every backward pass runs over the whole taped batch, so a much wider one does not pay.
-        if tape is not None and tape[0] is x and len(tape[1]) <= 4 * len(u):
+        if tape is not None and tape[0] is leaves and len(tape[1]) <= 4 * len(u):
             found, rows = locate(u, tape[1])
             if found:
-                return self.argument.pull_back(self._rows(tape[2], self.argument.bind(x)[1], rows))
+                return self.argument.pull_back(self.rows(tape[2], leaves, rows))
         return self._map(partial(self._jacobian, x), u, self.argument.size)
 
     def forget(self) -> None:
@@ -86,14 +87,14 @@ class Function:
     def _no_slope(self, values: Tensor, u: Tensor) -> Tensor:
         """An f that ignores y needs no gradient in it; any other does."""
         if self.chart.choices == 1 and values.max() > values.min():
-            raise self._rows.cut_off("y" if values.requires_grad else "x and y")
+            raise self.rows.cut_off("y" if values.requires_grad else "x and y")
         return torch.zeros_like(u)
 
     def _jacobian(self, x: Tensor, u: Tensor) -> Tensor:
         with torch.enable_grad():
             values = self._call(x, u)
         rows = torch.arange(len(u), device=u.device)
-        return self.argument.pull_back(self._rows(values, self.argument.bind(x)[1], rows))
+        return self.argument.pull_back(self.rows(values, self.argument.bind(x)[1], rows))
 
     def _map(self, evaluate: Callable[[Tensor], Tensor], u: Tensor, width: int) -> Tensor:
         def in_chunks(rows: Tensor) -> Tensor:

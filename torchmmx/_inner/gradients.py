@@ -16,7 +16,10 @@ class Argument(Protocol):
     size: int
 
     def bind(self, x: Tensor) -> tuple[Any, Sequence[Tensor]]:
-        """The user's form of x, and the tensors in it to differentiate by."""
+        """The user's form of x, and the tensors in it to differentiate by.
+
+        The same objects come back until another x is bound.
+        """
 
     def pull_back(self, gradients: Tensor) -> Tensor:
         """Turn rows of gradients in those tensors, flattened, into gradients in x."""

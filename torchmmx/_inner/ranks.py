@@ -1,6 +1,7 @@
 """Sharing a batch among the ranks of torch.distributed's default process group."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
@@ -33,3 +34,17 @@ def largest(value: Tensor) -> Tensor:
     """The largest of the ranks' values, so that all take the same decision."""
     dist.all_reduce(value, dist.ReduceOp.MAX)
     return value
+
+
+def from_first(read: Callable[[], Any]) -> Any:
+    """What `read` gives or raises on the first rank, since the others may not see its files."""
+    outcome: list[Any] = [None, None]
+    if is_first():
+        try:
+            outcome[0] = read()
+        except (OSError, ValueError) as error:
+            outcome[1] = error
+    dist.broadcast_object_list(outcome)
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -63,6 +64,10 @@ class Chart(ABC):
 
     @abstractmethod
     def face(self, u: Tensor, gradient: Tensor) -> Face: ...
+
+    def outline(self) -> list[Any]:
+        """The numbers that define the set, to tell it from another."""
+        return [self.dim, self.choices]
 
     def member(self, index: Tensor) -> Tensor:
         """The coordinates of the members of a finite set with the given numbers."""

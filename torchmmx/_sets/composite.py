@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -46,6 +47,9 @@ class ProductChart(Chart):
     def embed(self, u: Tensor) -> Tensor:
         pieces = (part.embed(v) for part, v in zip(self.parts, u.split(self.dims, 1), strict=True))
         return torch.cat([y.reshape(len(u), -1).to(self.place.dtype) for y in pieces], 1)
+
+    def outline(self) -> list[Any]:
+        return [part.outline() for part in self.parts]
 
     def member(self, index: Tensor) -> Tensor:
         columns = []

@@ -1,5 +1,7 @@
 """Charts of the convex sets."""
 
+from typing import Any
+
 import torch
 from torch import Generator, Tensor
 
@@ -19,6 +21,9 @@ class BoxChart(Chart):
 
     def embed(self, u: Tensor) -> Tensor:
         return torch.lerp(self.lower, self.upper, u).to(self.place.dtype)
+
+    def outline(self) -> list[Any]:
+        return [self.lower, self.upper]
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         corners = sampling.vertices(max(2, count // 8), self.dim, generator)
@@ -48,6 +53,9 @@ class BallChart(Chart):
     def embed(self, u: Tensor) -> Tensor:
         offset = u @ self.shape.T if self.shape.ndim else u * self.shape
         return (self.center + offset).to(self.place.dtype)
+
+    def outline(self) -> list[Any]:
+        return [self.center, self.shape]
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         points = torch.nn.functional.normalize(sampling.normal(count, self.dim, generator), dim=1)

@@ -1,0 +1,15 @@
+import pytest
+import torch
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda:0", marks=needs_cuda)])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """The test problems are small, and parallel test workers would fight over the cores."""
+    torch.set_num_threads(1)

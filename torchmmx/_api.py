@@ -1,0 +1,179 @@
+"""`minimax` and `maximin`: the solver, wired to its monitors."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._inner import ranks
+from ._monitor.board import Board
+from ._monitor.checkpoint import CheckpointFile, Saver, Store, unusable
+from ._monitor.signals import stop_requests
+from ._monitor.supervisor import Callback, Limits, supervise
+from ._monitor.table import IterationTable
+from ._sets.public import UncertaintySet
+from ._solver.build import SearchOptions, build_problem
+from ._solver.curvature import is_dense
+from ._solver.layout import Layout
+from ._solver.problem import Problem
+from ._solver.result import Result
+from ._solver.run import Run
+from ._solver.snapshot import OtherProblemError
+from ._solver.state import Settings
+from ._solver.variables import Variables
+
+Objective = Callable[[Any, Tensor], Tensor]
+_MAX_ITER = 1000
+
+
+def minimax(
+    f: Objective,
+    x0: Any,
+    y: UncertaintySet,
+    bounds: tuple[Any, Any] | None = None,
+    eq: Callable[[Any], Tensor] | None = None,
+    ineq: Callable[[Any], Tensor] | None = None,
+    for_all: Sequence[tuple[Objective, UncertaintySet]] | None = None,
+    *,
+    method: str = "interior-point",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    seed: int = 0,
+    log_dir: Any = None,
+    checkpoint: str | os.PathLike[str] | Store | None = None,
+    callbacks: Sequence[Callback] = (),
+    verbose: bool = False,
+    hessian: str = "auto",
+    max_batch: int | None = None,
+    distributed: bool = False,
+) -> Result:
+    """Find the x whose largest f(x, y) over the set `y` is least.
+
+    Args:
+        f: maps one x and a batch of y, shape (B, m), to shape (B,). It is smooth in x.
+        x0: the start: a tensor, a dict of tensors or a module. It may be infeasible. The functions
+            get x in the same form, and a module holds the solution afterwards.
+        y: the set Y.
+        bounds: (lower, upper), each a number or shaped like x. None and ±inf mean free.
+        eq: a function of x whose entries must be zero.
+        ineq: a function of x whose entries must be at most zero.
+        for_all: pairs (c, set): c(x, y) must be at most zero for every y in the set.
+        method: "interior-point", or "exchange", which searches Y only between whole solves.
+        tol: on `Result.kkt_error`. By default 1e-8 in float64 and 1e-5 in float32.
+        max_iter: by default 1000. Iterations before a resume count.
+        max_time: seconds for this call, checked after each iteration.
+        seed: of the inner search. The global generator is not used.
+        log_dir: a folder for TensorBoard events, or a SummaryWriter.
+        checkpoint: a file that keeps the state of the run. If it exists, the run resumes from it.
+        callbacks: each gets a `Record` after every iteration, and may return True to stop the run.
+        verbose: print a table of the iterations.
+        hessian: "dense" or "lbfgs". "auto" is dense up to 1000 variables.
+        max_batch: the most points y in one call of a function.
+        distributed: share each batch among the ranks of the default process group.
+
+    Returns:
+        A `Result`. A run that ends badly returns its best point with `success` False.
+    """
+    return _solve(1.0, **locals())
+
+
+def maximin(
+    f: Objective,
+    x0: Any,
+    y: UncertaintySet,
+    bounds: tuple[Any, Any] | None = None,
+    eq: Callable[[Any], Tensor] | None = None,
+    ineq: Callable[[Any], Tensor] | None = None,
+    for_all: Sequence[tuple[Objective, UncertaintySet]] | None = None,
+    *,
+    method: str = "interior-point",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    seed: int = 0,
+    log_dir: Any = None,
+    checkpoint: str | os.PathLike[str] | Store | None = None,
+    callbacks: Sequence[Callback] = (),
+    verbose: bool = False,
+    hessian: str = "auto",
+    max_batch: int | None = None,
+    distributed: bool = False,
+) -> Result:
+    """Find the x whose least f(x, y) over the set `y` is largest. See `minimax`."""
+    return _solve(-1.0, **locals())
+
+
+def _solve(sign: float, **given: Any) -> Result:
+    max_iter = _MAX_ITER if given["max_iter"] is None else given["max_iter"]
+    limits = Limits(max_iter, given["max_time"], time.monotonic())
+    callbacks, store = _callbacks(given["callbacks"]), _store(given["checkpoint"])
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        problem, settings = _prepare(sign, given)
+        stack.enter_context(problem.variables.layout.protected())
+        stop = stack.enter_context(stop_requests())
+        run = _begin(problem, settings, store)
+
+        board, save = None, None
+        if not given["distributed"] or ranks.is_first():
+            save = None if store is None else Saver(store, run.snapshot)
+            if given["verbose"]:
+                callbacks.insert(0, IterationTable())
+            if given["log_dir"] is not None:
+                hparams = {name: given[name] for name in ("method", "seed", "hessian")}
+                hparams |= {"tol": settings.tol, "variables": problem.variables.size}
+                board = Board(given["log_dir"], len(run.history), hparams)
+                stack.callback(board.close)
+                callbacks.insert(0, board)
+        result = supervise(run, limits, callbacks, save, stop)
+        if board is not None:
+            board.finish(result)
+        if given["verbose"] and ranks.is_first():
+            print(result.message)
+        return result
+
+
+def _prepare(sign: float, given: dict[str, Any]) -> tuple[Problem, Settings]:
+    method, tol = given["method"], given["tol"]
+    if method not in ("interior-point", "exchange"):
+        raise ValueError(f"method must be 'interior-point' or 'exchange', not {method!r}.")
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
+    exchange = method == "exchange"
+    options = SearchOptions(given["seed"], given["max_batch"], given["distributed"], exchange)
+    variables = Variables(Layout(given["x0"]), given["bounds"])
+    place = variables.layout.place
+    dense = is_dense(given["hessian"], variables.size, place.device)
+    constraints = given["eq"], given["ineq"], given["for_all"]
+    problem = build_problem((given["f"], given["y"], sign), variables, *constraints, options)
+    tol = float(tol or (1e-8 if place.dtype == torch.float64 else 1e-5))
+    return problem, Settings(tol, dense, exchange)
+
+
+def _callbacks(callbacks: Any) -> list[Callback]:
+    callbacks = () if callbacks is None else callbacks
+    if not isinstance(callbacks, list | tuple) or not all(map(callable, callbacks)):
+        raise TypeError("callbacks must be a list of functions, each of which takes a Record.")
+    return list(callbacks)
+
+
+def _store(checkpoint: Any) -> Store | None:
+    is_store = checkpoint is None or isinstance(checkpoint, Store)
+    return checkpoint if is_store else CheckpointFile(checkpoint)
+
+
+def _begin(problem: Problem, settings: Settings, store: Store | None) -> Run:
+    if store is None:
+        return Run(problem, settings, None)
+    saved = ranks.from_first(store.load) if problem.objective.function.distributed else store.load()
+    try:
+        return Run(problem, settings, saved)
+    except OtherProblemError as error:
+        raise unusable(store, f"it belongs to another problem ({error})") from None

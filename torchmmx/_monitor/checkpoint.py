@@ -1,0 +1,104 @@
+"""Checkpoint files, and when to write them."""
+
+import io
+import os
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+
+from .atomic import replacing
+
+VERSION = 1
+_SHARE_OF_TIME = 0.05  # that a run may spend on writing checkpoints
+
+
+@runtime_checkable
+class Store(Protocol):
+    def load(self) -> dict[str, Any] | None: ...
+
+    def save(self, state: dict[str, Any]) -> None: ...
+
+
+class CheckpointFile:
+    """One file that holds plain data. `kind` says which function's state it is."""
+
+    def __init__(self, path: str | os.PathLike[str], kind: str = "minimax") -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {type(path).__name__}.")
+        self.path, self.kind = Path(path), kind
+        if self.path.is_dir():
+            raise ValueError(
+                f"checkpoint {self.path} is a folder. Name a file, such as "
+                f"{self.path / 'checkpoint.pt'}."
+            )
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def load(self) -> dict[str, Any] | None:
+        """The saved state, on the CPU; None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        content = self._read()
+        if not isinstance(content, dict) or content.get("format") != "torchmmx checkpoint":
+            raise unusable(self, "it was not written by torchmmx")
+        if content.get("version") != VERSION:
+            raise ValueError(
+                f"checkpoint {self} has format version {content.get('version')}, and this torchmmx "
+                f"reads version {VERSION}. Upgrade torchmmx. The file is unchanged."
+            )
+        if content.get("kind") != self.kind or not isinstance(content.get("state"), dict):
+            raise unusable(self, f"it belongs to another problem, not to a {self.kind} run")
+        return dict(content["state"])
+
+    def save(self, state: dict[str, Any]) -> None:
+        content = {"format": "torchmmx checkpoint", "version": VERSION, "kind": self.kind}
+        # Through a buffer, since torch.save turns a full disk into an obscure RuntimeError.
+        buffer = io.BytesIO()
+        torch.save({**content, "state": state}, buffer)
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(self.path) as file:
+                file.write(buffer.getbuffer())
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"cannot write checkpoint {self}: {error.strerror}. Any earlier checkpoint is "
+                "whole: make room or fix the folder, and run again to resume from it.",
+            ) from error
+
+    def _read(self) -> Any:
+        with self.path.open("rb") as file:
+            try:
+                # torch.load does not check the checksums that torch.save wrote.
+                if zipfile.ZipFile(file).testzip() is None:
+                    file.seek(0)
+                    return torch.load(file, map_location="cpu", weights_only=True)
+            except Exception as error:  # a damaged archive or pickle fails in many ways
+                raise unusable(self, "it is truncated, damaged or not a checkpoint") from error
+        raise unusable(self, "it is damaged")
+
+
+def unusable(store: Store, why: str) -> ValueError:
+    return ValueError(
+        f"cannot resume from checkpoint {store}: {why}. The file is unchanged. "
+        "To start afresh, move it away or choose another path."
+    )
+
+
+class Saver:
+    """Saves after every iteration if that is cheap, and otherwise as often as stays cheap."""
+
+    def __init__(self, store: Store, snapshot: Callable[[], dict[str, Any]]) -> None:
+        self.store, self.snapshot = store, snapshot
+        self.due = 0.0
+
+    def __call__(self, force: bool) -> None:
+        began = time.monotonic()
+        if force or began >= self.due:
+            self.store.save(self.snapshot())
+            self.due = began + (time.monotonic() - began) / _SHARE_OF_TIME

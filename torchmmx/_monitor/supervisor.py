@@ -1,0 +1,68 @@
+"""Driving a run: callbacks, checkpoints, limits and signals."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+from .._inner import ranks
+from .._sets.arguments import whole
+from .._solver.record import Record
+from .._solver.result import Result
+from .._solver.run import Run
+from .checkpoint import Saver
+from .signals import StopRequest
+
+Callback = Callable[[Record], object]
+_REASONS = (None, "iteration_limit", "time_limit", "interrupted")
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_iter: int
+    max_time: float | None
+    began: float
+
+    def __post_init__(self) -> None:
+        whole(self.max_iter, "max_iter", 0)
+        if self.max_time is not None and not (
+            isinstance(self.max_time, Real) and self.max_time >= 0
+        ):
+            raise ValueError(
+                f"max_time must be seconds, at least 0, or None; not {self.max_time!r}."
+            )
+
+    def reached(self, iteration: int) -> str | None:
+        if iteration >= self.max_iter:
+            return "iteration_limit"
+        late = self.max_time is not None and time.monotonic() - self.began >= self.max_time
+        return "time_limit" if late else None
+
+
+def supervise(
+    run: Run, limits: Limits, callbacks: Sequence[Callback], save: Saver | None, stop: StopRequest
+) -> Result:
+    reason = _agreed(run, limits.reached(len(run.history) - 1)) if run.history else None
+    try:
+        for _ in run.records() if reason is None else ():
+            record = run.latest() if callbacks else run.history[-1]
+            asked = [callback(record) is True for callback in callbacks]
+            interrupted = stop.made or any(asked)
+            reason = _agreed(
+                run, "interrupted" if interrupted else limits.reached(record.iteration)
+            )
+            if save is not None and run.stepper.status is None:
+                save(force=reason is not None)
+            if reason is not None:
+                break
+        return run.finish(reason)
+    except KeyboardInterrupt:
+        return run.finish("interrupted", at_once=True)
+
+
+def _agreed(run: Run, reason: str | None) -> str | None:
+    """Clocks and signals differ between ranks, and all must stop at the same iteration."""
+    if not run.problem.objective.function.distributed:
+        return reason
+    code = run.stepper.state.point.x.new_tensor(_REASONS.index(reason))
+    return _REASONS[int(ranks.largest(code))]

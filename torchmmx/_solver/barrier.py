@@ -1,0 +1,58 @@
+"""The logarithmic barrier (2), for lower and upper bounds, and its multipliers z."""
+
+import torch
+from torch import Tensor
+
+_DRIFT = 1e10  # how far z may stray from μ / slack
+
+
+class Barrier:
+    """Slacks and multipliers have shape (2, n): lower bounds, then upper.
+
+    Where there is no bound, the slack is infinite and the multiplier is zero.
+    """
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        self.limits = torch.stack([lower, -upper])
+        self.sides = lower.new_tensor([[1.0], [-1.0]])
+        self.present = self.limits.isfinite()
+        self.count = int(self.present.sum())
+        self._least = torch.finfo(lower.dtype).eps * 1e-2
+
+    def slack(self, x: Tensor) -> Tensor:
+        return (self.sides * x).sub_(self.limits).clamp_min_(self._least)
+
+    def net(self, forces: Tensor) -> Tensor:
+        """What non-negative forces from both sides add to the gradient of the Lagrangian."""
+        return forces[1] - forces[0]
+
+    def change(self, slack: Tensor, step: Tensor) -> Tensor:
+        """The change of -Σ log(slack) along `step`, free of cancellation."""
+        return -(self.sides * step / slack).clamp_min_(-1 + 1e-15).log1p_().sum()
+
+    def dual_step(self, slack: Tensor, duals: Tensor, step: Tensor, mu: float) -> Tensor:
+        """Δz from the last row of (6)."""
+        return (mu - duals * self.sides * step) / slack - duals
+
+    def products(self, slack: Tensor, duals: Tensor, mu: float) -> Tensor:
+        """XZe - μe, the last row of (5)."""
+        return torch.where(self.present, slack * duals - mu, 0)
+
+    def clip(self, x: Tensor, step: Tensor, fraction: float) -> Tensor:
+        """`step` with no component going more than `fraction` of the way to a bound."""
+        room = fraction * self.slack(x)
+        return step.clamp(-room[0], room[1])
+
+    def safeguard(self, x: Tensor, duals: Tensor, mu: float) -> Tensor:
+        central = mu / self.slack(x)
+        return duals.clamp(central / _DRIFT, central * _DRIFT)
+
+
+def longest(values: Tensor, step: Tensor, fraction: float) -> Tensor:
+    """The step length, at most 1, that uses up no more than `fraction` of any positive value."""
+    return fraction / (-step / values).nan_to_num_(0).amax().clamp_min(fraction)
+
+
+def reduced(mu: float, unit: float) -> float:
+    """Line 11 of the algorithm: linear at first, then superlinear."""
+    return float(min(0.2 * mu, mu * (mu / unit) ** 0.5))

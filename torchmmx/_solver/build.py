@@ -1,0 +1,74 @@
+"""From the arguments of `minimax` to a `Problem`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from .._inner.enumerator import maximizer_for
+from .._inner.function import Function, RowWiseFunction, default_batch
+from .._inner.gradients import Argument
+from .._inner.maximizer import Maximizer
+from .._inner.ranks import require_group
+from .._inner.rowwise import RowWise
+from .._sets.arguments import whole
+from .._sets.chart import Place
+from .._sets.public import chart_of
+from .constraints import Constraint
+from .problem import Problem
+from .variables import Variables
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """What the searches of all the sets of one call have in common."""
+
+    seed: int
+    max_batch: int | None
+    distributed: bool
+    exchange: bool = False
+
+    def __post_init__(self) -> None:
+        whole(self.seed, "seed", 0)
+        if self.max_batch is not None:
+            whole(self.max_batch, "max_batch", 1)
+        if self.distributed:
+            require_group()
+
+    def generator(self) -> Generator:
+        return torch.Generator("cpu").manual_seed(int(self.seed))
+
+    def maximizer(
+        self, named: tuple[str, Any, Any, float], x: Argument, place: Place, generator: Generator
+    ) -> Maximizer:
+        """The search for one function, given as (name, function, set, sign)."""
+        name, f, y, sign = named
+        if not callable(f):
+            raise TypeError(f"{name} must be a function or nn.Module that is called as f(x, y).")
+        chart = chart_of(y, place, "y" if name == "f" else f"the set of {name}")
+        batch = self.max_batch or default_batch(x.size, chart.dim)
+        kind = RowWiseFunction if isinstance(f, RowWise) else Function
+        function = kind(f, name, sign, x, chart, batch, self.distributed)
+        return maximizer_for(function, generator, self.exchange)
+
+
+def build_problem(
+    objective: tuple[Any, Any, float],
+    variables: Variables,
+    eq: Callable[[Any], Tensor] | None,
+    ineq: Callable[[Any], Tensor] | None,
+    for_all: Sequence[Any] | None,
+    options: SearchOptions,
+) -> Problem:
+    pairs = () if for_all is None else for_all
+    if not isinstance(pairs, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
+    ):
+        raise TypeError("for_all must be a list of pairs, as in for_all=[(c, Box(0, 1))].")
+    named = [("f", *objective), *((f"for_all[{i}]", c, y, 1.0) for i, (c, y) in enumerate(pairs))]
+    generator, place = options.generator(), variables.layout.place
+    maximizers = [options.maximizer(entry, variables, place, generator) for entry in named]
+    constraints = Constraint(eq, "eq", variables), Constraint(ineq, "ineq", variables)
+    return Problem(variables, maximizers, *constraints, generator)

@@ -1,0 +1,82 @@
+"""How far a point is from solving (5), and whether that is near enough."""
+
+from dataclasses import dataclass
+
+import torch
+
+from .kkt import Direction, NewtonSystem, gap, lagrangian_gradient
+from .point import Point, violations
+from .problem import Problem
+
+ETA = 10.0  # the paper's η
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The parts of F at one point, all in units of the scaled f."""
+
+    stationarity: float
+    remote: float  # the same, weighted by the distance from x0, for slopes that fade far away
+    promise: float  # the fall of Φ that the step, the gap or a bound's slack still promises
+    total_promise: float  # that of all bounds together, relative to Φ where Φ is large
+    centrality: float
+    violation: float  # scaled
+    raw_violation: float  # in the user's units
+    distance: float  # to the feasible set, to first order
+    unit: float  # see `unit_of`
+    slope: float  # the largest of any weighted row
+
+    @property
+    def kkt(self) -> float:
+        """The error that `tol` bounds."""
+        optimality = max(self.remote, self.promise, self.total_promise) / self.unit
+        return max(optimality, self.violation, self.raw_violation)
+
+    def centered(self, mu: float) -> bool:
+        """Line 5 of the algorithm."""
+        return max(self.stationarity, self.centrality, self.violation * self.unit) < ETA * mu
+
+    def feasible(self, tol: float) -> bool:
+        """Rounding may keep a constraint in large units from the tolerance, but not x."""
+        return min(max(self.violation, self.raw_violation), 100 * self.distance) <= tol
+
+    def settled(self, stationarity: float, promise: float) -> bool:
+        """The test for a run that can move no further, relative to the slopes that cancel here."""
+        unit = min(1.0, max(self.unit, self.slope, 1e-6))
+        return self.stationarity <= stationarity * unit and self.promise <= promise * unit
+
+
+def unit_of(problem: Problem, point: Point) -> float:
+    """The size that errors in Φ are relative to.
+
+    The first gradient alone would allow too much after a steep start, and |Φ| alone nothing
+    where the optimum is zero.
+    """
+    return min(1.0, max(abs(point.value), min(1e-2, 1 / problem.scales.searched[0])))
+
+
+def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: float) -> Errors:
+    """Judge the point with the multipliers of a full step, which fit it best."""
+    point, barrier, weights = system.point, system.barrier, direction.weights
+    duals = (system.duals + direction.duals).clamp_min_(0)
+    gradient = lagrangian_gradient(point, barrier, weights, duals)
+    products = barrier.products(system.slack, duals, 0)
+    slopes = point.jacobian.abs().amax(1)
+    zero = gradient.new_zeros(1)
+    broken = violations(point.levels, point.sizes).abs()
+    _, eq, ineq, *others = slopes.split(point.sizes)
+    steepness = torch.cat([eq, ineq, *(block[:1] for block in others)])
+    gaps = gap(point, weights)
+    parts = [
+        gradient.abs().max(),
+        (gradient * point.x.abs().clamp_min(1)).abs().max(),
+        torch.stack([gaps, products.max(), (gradient @ direction.x).abs()]).max(),
+        products.sum() / 10 / max(1.0, abs(point.value)),
+        torch.maximum((products - mu * barrier.present).abs().max(), gaps),
+        torch.cat([broken, zero]).max(),
+        torch.cat([problem.violation(point), zero]).max(),
+        torch.cat([(broken / steepness).nan_to_num(0), zero]).max(),
+        zero[0] + unit_of(problem, point),
+        (slopes * weights.abs()).max(),
+    ]
+    return Errors(*torch.stack(parts).nan_to_num(torch.inf).tolist())

@@ -1,0 +1,61 @@
+"""The merit function (3) and its penalty parameter c."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .barrier import Barrier
+from .curvature import Curvature
+from .kkt import Direction, NewtonSystem
+from .point import Point, violations
+
+LEAST_PENALTY = 1.0
+
+
+@dataclass(frozen=True)
+class Merit:
+    """Ψ = Φ + c‖g‖²/2 - μ Σ log(slack), as changes from one point along one direction."""
+
+    point: Point
+    barrier: Barrier
+    slack: Tensor
+    mu: float
+    penalty: float
+    slope: float  # an upper bound on the derivative of Ψ along the direction
+    raised: bool  # whether the descent condition (8) failed with the previous c
+    consistent: bool  # whether the linearised constraints can be met
+
+    def ceiling(self, step: Tensor, allowed: float) -> float:
+        """The Φ + c‖g‖²/2 at the end of `step` with which Ψ changes by `allowed`."""
+        logs = float(self.barrier.change(self.slack, step)) if self.barrier.count else 0.0
+        return self.level(self.point) - self.mu * logs + allowed
+
+    def level(self, point: Point) -> float:
+        return point.value + self.penalty / 2 * point.infeasibility
+
+
+def merit_for(
+    system: NewtonSystem, direction: Direction, curvature: Curvature, mu: float, penalty: float
+) -> Merit:
+    """Choose c so that the direction meets the descent condition (8).
+
+    The c that (8) needs grows as 1/‖g‖, and would bar the way along curved constraints if it
+    stayed. So c also falls again, by a factor of ten per step at most.
+    """
+    point, step = system.point, direction.x
+    now, then = violations(point.levels, point.sizes), violations(direction.levels, point.sizes)
+    objective, bend, remaining, cured = torch.stack(
+        [
+            direction.levels[: point.sizes[0]].max() + mu * (system.push @ step),
+            step @ curvature.times(step),
+            then.square().sum(),
+            now @ (now - then),
+        ]
+    ).tolist()
+    needed = (objective + bend / 2) / cured if cured > 0 else 0.0
+    raised = needed > penalty
+    penalty = max(LEAST_PENALTY, penalty / 10, 4 * needed)
+    consistent = remaining <= 0.25 * point.infeasibility
+    slope = objective - penalty * cured
+    return Merit(point, system.barrier, system.slack, mu, penalty, slope, raised, consistent)

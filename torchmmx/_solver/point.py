@@ -1,0 +1,46 @@
+"""One x with everything that was evaluated there."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._inner.cases import Cases
+
+
+@dataclass(frozen=True)
+class Point:
+    """The functions at x as one list of *rows*, each scaled to order one.
+
+    The rows are f at each case of its working set, then eq, then ineq, then each for_all
+    constraint at each of its cases. `sizes` gives the number of rows in each of these blocks.
+    """
+
+    x: Tensor  # (n,)
+    cases: tuple[Cases, ...]  # of f, then of each for_all constraint; their values are not scaled
+    plain: Tensor  # eq and ineq, not scaled
+    multipliers: Tensor  # of the rows of eq and ineq
+    sizes: tuple[int, ...]
+    levels: Tensor  # (rows,) f(x, y) - Φ(x) for the rows of f, and the value for the others
+    value: float  # Φ(x), scaled
+    infeasibility: float  # the paper's ‖g‖², scaled
+    jacobian: Tensor  # (rows, n); without rows until `Problem.differentiate` fills it
+
+    @property
+    def weights(self) -> Tensor:
+        """The multiplier of every row: β for f, and -λ for eq."""
+        first, *others = (cases.weight for cases in self.cases)
+        return torch.cat([first, self.multipliers, *others])
+
+    def weighted(self, weights: Tensor) -> "Point":
+        first, eq, ineq, *others = weights.split(self.sizes)
+        pairs = zip(self.cases, [first, *others], strict=True)
+        cases = tuple(cases.weighted(weight) for cases, weight in pairs)
+        return replace(self, cases=cases, multipliers=torch.cat([eq, ineq]))
+
+
+def violations(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """The paper's g: eq, and by how much each inequality and each for_all constraint is broken."""
+    _, eq, ineq, *others = levels.split(sizes)
+    worst = [block.amax(0, keepdim=True) for block in others]
+    return torch.cat([eq, torch.cat([ineq, *worst]).clamp_min(0)])

@@ -1,0 +1,131 @@
+"""The user's functions as the solver sees them: scaled, and evaluated together at one x."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from .._inner.cases import Cases, distances
+from .._inner.maximizer import JUMP, Maximizer
+from .constraints import Constraint
+from .point import Point, violations
+from .variables import Variables
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What each function is divided by."""
+
+    searched: tuple[float, ...]  # f, then each for_all constraint
+    plain: Tensor  # each row of eq and ineq
+
+
+@dataclass(frozen=True)
+class Trial:
+    point: Point
+    carried: Tensor  # the scaled value here of each row of the point that the step came from
+
+
+class Problem:
+    def __init__(
+        self,
+        variables: Variables,
+        maximizers: Sequence[Maximizer],
+        eq: Constraint,
+        ineq: Constraint,
+        generator: Generator,
+    ) -> None:
+        self.variables, self.maximizers, self.generator = variables, maximizers, generator
+        self.eq, self.ineq, self.objective = eq, ineq, maximizers[0]
+        self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
+
+    def assemble(self, x: Tensor, cases: Sequence[Cases], multipliers: Tensor | None) -> Point:
+        """The point at x, given the working sets there."""
+        eq, ineq = self.eq.values(x), self.ineq.values(x)
+        plain = torch.cat([eq, ineq])
+        sizes = (len(cases[0]), len(eq), len(ineq), *(len(other) for other in cases[1:]))
+        levels = self._rows([c.value for c in cases], plain)
+        top = levels[0].clone()
+        levels[: sizes[0]] -= top
+        value, infeasibility = torch.stack([top, violations(levels, sizes).square().sum()]).tolist()
+        multipliers = torch.zeros_like(plain) if multipliers is None else multipliers
+        no_rows = x.new_zeros(0, len(x))
+        return Point(
+            x, tuple(cases), plain, multipliers, sizes, levels, value, infeasibility, no_rows
+        )
+
+    def trial(
+        self, point: Point, x: Tensor, tolerance: float, ceiling: float = math.inf
+    ) -> Trial | None:
+        """Follow the working sets of `point` to x. None if a function is not finite there."""
+        followed = []
+        for maximizer, cases, scale in zip(
+            self.maximizers, point.cases, self.scales.searched, strict=True
+        ):
+            limit = ceiling * scale if maximizer is self.objective else math.inf
+            found = maximizer.follow(x, cases, tolerance * scale, limit)
+            if found is None:
+                return None
+            followed.append(found)
+        new = self.assemble(x, [cases for cases, _ in followed], point.multipliers)
+        if not math.isfinite(new.value + new.infeasibility):
+            return None
+        return Trial(new, self._rows([carried for _, carried in followed], new.plain))
+
+    def search(self, point: Point, tolerance: float, thorough: bool = False) -> Point:
+        """The same x after a global search of every set."""
+        triples = zip(self.maximizers, point.cases, self.scales.searched, strict=True)
+        cases = [m.search(point.x, c, tolerance * scale, thorough) for m, c, scale in triples]
+        return self.assemble(point.x, cases, point.multipliers)
+
+    def learn(self, point: Point, trial: Point) -> Point | None:
+        """`point` with the cases that are worst at `trial` and new to it; None if there is none."""
+        cases = list(point.cases)
+        for i, (known, found) in enumerate(zip(point.cases, trial.cases, strict=True)):
+            new = distances(found.u, known.u).amin(1) > JUMP / 2
+            above = (new.cumprod(0).bool() & (found.value > (0 if i else -math.inf))).nonzero()
+            if len(above):
+                cases[i] = self.maximizers[i].include(point.x, known, found.u[above[:, 0]])
+        if all(a is b for a, b in zip(cases, point.cases, strict=True)):
+            return None
+        return self.differentiate(self.assemble(point.x, cases, point.multipliers))
+
+    def jacobian(self, x: Tensor, cases: Sequence[Cases]) -> Tensor:
+        blocks = [m.function.jacobian(x, c.u) for m, c in zip(self.maximizers, cases, strict=True)]
+        return self._rows(blocks, torch.cat([self.eq.jacobian(x), self.ineq.jacobian(x)]))
+
+    def differentiate(self, point: Point) -> Point | None:
+        """`point` with its Jacobian. None if a row that matters has no finite gradient."""
+        jacobian = self.jacobian(point.x, point.cases)
+        broken = ~jacobian.sum(1).isfinite()
+        if broken.any():
+            matters = (point.levels >= 0) | (point.weights != 0)
+            matters[point.sizes[0] : point.sizes[0] + point.sizes[1]] = True
+            if (broken & matters).any():
+                return None
+            jacobian[broken] = 0
+        return replace(point, jacobian=jacobian)
+
+    def noise(self, point: Point) -> float:
+        """The error to expect in the scaled Φ."""
+        scale = self.scales.searched[0]
+        return self.objective.noise(point.value * scale) / scale
+
+    def violation(self, point: Point) -> Tensor:
+        """By how much each constraint is broken, in the user's units."""
+        scales = point.x.new_tensor(self.scales.searched[1:])
+        scales = torch.cat([self.scales.plain.expand(len(point.plain)), scales])
+        return violations(point.levels, point.sizes).abs() * scales
+
+    def forget(self) -> None:
+        for maximizer in self.maximizers:
+            maximizer.function.forget()
+
+    def _rows(self, searched: Sequence[Tensor], plain: Tensor) -> Tensor:
+        first, *others = (b / s for b, s in zip(searched, self.scales.searched, strict=True))
+        if not len(plain) and not others:
+            return first
+        scale = self.scales.plain if plain.ndim == 1 else self.scales.plain[:, None]
+        return torch.cat([first, plain / scale, *others])

@@ -1,0 +1,129 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inner.cases import Cases, tidy
+from .._inner.checks import describe_undefined
+from .point import Point
+from .record import Record
+from .stepper import Stepper
+
+SUCCESS = ("solved", "acceptable")
+MESSAGES = {
+    "solved": "Solved: x meets the optimality conditions, and a fresh search found no worse case.",
+    "acceptable": "Solved to a looser tolerance: rounding, noise or a kink in f allows no further "
+    "progress. For more digits, use float64 or evaluate f more accurately.",
+    "infeasible": "The constraints cannot be met: x is a local minimum of their violation. Check "
+    "them for conflicts with each other and with the bounds, or try another x0.",
+    "unbounded": "The problem seems unbounded: x or the worst case runs off to infinity. "
+    "Add bounds on x, or check the sign of f.",
+    "stalled": "Stalled: no step improves x, yet the optimality conditions do not hold. Check that "
+    "f is smooth in x and that no part of it is detached; otherwise loosen tol or try another x0.",
+    "iteration_limit": "Stopped at the iteration limit. Raise max_iter, or go on from result.x.",
+    "time_limit": "Stopped at the time limit. Raise max_time, or go on from result.x.",
+    "interrupted": "Interrupted. Run again with the same checkpoint, or go on from result.x.",
+    "non_finite": "A function is NaN or infinite at or next to x. Add bounds that keep x where "
+    "the functions are defined, or shrink the set.",
+}
+_DISTINCT = 1e-3  # reported maximisers are at least this far apart, in chart coordinates
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `minimax` or `maximin`. Without success, x is the best point of the run."""
+
+    x: Any
+    value: float  # the worst case found at x
+    maximizers: Tensor  # the active worst cases, worst first
+    weights: Tensor  # the paper's β for each
+    status: str
+    message: str
+    iterations: int
+    kkt_error: float
+    violation: float  # the largest of any constraint
+    multipliers: dict[str, Any] = field(repr=False)  # eq, ineq, for_all, lower, upper
+    violators: tuple[Tensor, ...]  # the worst y found for each for_all constraint
+    f_calls: int
+    history: tuple[Record, ...] = field(repr=False)
+
+    @property
+    def success(self) -> bool:
+        return self.status in SUCCESS
+
+
+def settle(run: Stepper, thorough: bool) -> None:
+    """Move a run without success to its best point, with a worst case as sound as any."""
+    last, best = run.state.point, run.state.best
+    run.search(thorough)
+    if best.x is not last.x:
+        last = run.state.point
+        # The earlier point may owe its rank to a case that was only found later.
+        run.move_to(run.problem.learn(best, last) or best)
+        run.search(thorough)
+        run.move_to(min(last, run.state.point, key=run.rank))
+
+
+def result_of(run: Stepper, status: str, history: list[Record]) -> Result:
+    problem, point = run.problem, run.state.point
+    objective, scales = problem.objective, problem.scales.searched
+    if len(point.x):
+        point = point.weighted(run.direction.weights)
+    cases = active(point.cases[0], 100 * run.resolution * scales[0])
+    others = zip(problem.maximizers[1:], point.cases[1:], strict=True)
+    violators = tuple(m.chart.embed(found.u[:1])[0] for m, found in others)
+    return Result(
+        x=problem.variables.export(point.x),
+        value=objective.function.sign * float(point.cases[0].value[0]),
+        maximizers=objective.chart.embed(cases.u),
+        weights=cases.weight.to(objective.chart.place.dtype),
+        status=status,
+        message=MESSAGES[status] + _details(run, status, violators),
+        iterations=len(history) - 1,
+        kkt_error=run.errors.kkt if len(point.x) else 0.0,
+        violation=max(problem.violation(point).tolist(), default=0.0),
+        multipliers=_multipliers(run, point),
+        violators=violators,
+        f_calls=objective.function.calls,
+        history=tuple(history),
+    )
+
+
+def active(cases: Cases, tie: float) -> Cases:
+    """The cases that have weight or tie with the worst, each once."""
+    cases = tidy(replace(cases, blur=cases.blur.clamp_min(_DISTINCT)), len(cases), torch.inf)
+    cases = cases[(cases.weight > 1e-7) | (cases.value >= cases.value[0] - tie)]
+    weight = cases.weight.clone()
+    weight[0] += weight.sum() == 0
+    return replace(cases, weight=weight / weight.sum())
+
+
+def _multipliers(run: Stepper, point: Point) -> dict[str, Any]:
+    problem, dtype = run.problem, run.problem.objective.chart.place.dtype
+    scale, *others = problem.scales.searched
+    eq, ineq = (point.multipliers * scale / problem.scales.plain).to(dtype).split(point.sizes[1:3])
+    totals = [c.weight.sum() * scale / s for c, s in zip(point.cases[1:], others, strict=True)]
+    duals = run.state.duals + (run.direction.duals if len(point.x) else 0)
+    lower, upper = (problem.variables.multipliers(side.clamp_min(0) * scale) for side in duals)
+    for_all = torch.stack(totals).to(dtype) if totals else eq[:0]
+    return {"eq": eq, "ineq": ineq, "for_all": for_all, "lower": lower, "upper": upper}
+
+
+def _details(run: Stepper, status: str, violators: tuple[Tensor, ...]) -> str:
+    """Which function is to blame, and for which y."""
+    maximizers, text = run.problem.maximizers, ""
+    for maximizer in maximizers:
+        if maximizer.undefined is not None:
+            where = describe_undefined(maximizer)
+            text += f" {maximizer.function.name} is not finite for {where}."
+    for maximizer, cases, y in zip(
+        maximizers[1:], run.state.point.cases[1:], violators, strict=True
+    ):
+        excess = float(cases.value[0])
+        if status == "infeasible" and excess > run.settings.tol:
+            shown = ", ".join(f"{entry:.6g}" for entry in y.flatten()[:8].tolist())
+            text += f" {maximizer.function.name} is broken by {excess:.3g} at y = ({shown})."
+    return text

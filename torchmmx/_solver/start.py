@@ -1,0 +1,109 @@
+"""The first point of a run, and the scales that are read from it."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._inner.checks import check_start
+from .._sets.sampling import uniform
+from .barrier import Barrier
+from .point import Point
+from .problem import Problem, Scales
+
+_ODD = 1e3  # a variable's scale is corrected only if it looks wrong by more than this factor
+
+
+def first_point(problem: Problem) -> Point:
+    """Check the functions at x0, scale the variables and the functions, and evaluate them there."""
+    x = torch.zeros_like(problem.variables.origin)
+    cases = []
+    for maximizer in problem.maximizers:
+        cases.append(maximizer.search(x, None, None))
+        check_start(maximizer, x, cases[-1])
+    for constraint in (problem.eq, problem.ineq):
+        if not constraint.values(x).isfinite().all():
+            raise ValueError(
+                f"{constraint.name} is not finite (NaN or infinite) at the start point. "
+                "Choose an x0 at which it is defined, and keep x there with bounds."
+            )
+    point = _differentiated(problem, problem.assemble(x, cases, None))
+    if not len(x):
+        return point
+    before = problem.variables.scale
+    moved = problem.variables.rescale(_variable_factors(problem, point))
+    problem.forget()
+    point = replace(point, jacobian=point.jacobian * (problem.variables.scale / before))
+    if moved:
+        trial = problem.trial(point, x, 1e-6 * float(point.jacobian.abs().max()))
+        point = _differentiated(problem, trial and trial.point)
+    problem.scales, rows = _function_scales(problem, point)
+    return replace(problem.assemble(x, point.cases, None), jacobian=point.jacobian / rows[:, None])
+
+
+def nudge(problem: Problem, barrier: Barrier, x: Tensor, size: float) -> Tensor:
+    """A random step from x that stays inside the bounds."""
+    step = problem.objective.chart.place.put(2 * uniform(problem.generator, len(x)) - 1)
+    return barrier.clip(x, size * (step + step.sign()) / 2, 0.9)
+
+
+def _differentiated(problem: Problem, point: Point | None) -> Point:
+    point = point and problem.differentiate(point)
+    if point is None:
+        raise ValueError(
+            "a function or its gradient in x is not finite (NaN or infinite) at the start point, "
+            "as happens with a root or a logarithm at zero. Choose another x0."
+        )
+    return point
+
+
+def _variable_factors(problem: Problem, point: Point) -> Tensor:
+    """Correct the scale of variables that are in units far from those of the others.
+
+    A variable's natural unit is the distance over which it changes some function by that
+    function's own size. This does not depend on the units of the functions. A long distance may
+    be an accident of the start point, so it counts only as far as the gradient stays the same.
+    """
+    variables = problem.variables
+    slopes = point.jacobian.abs()
+    values = point.levels.clone()
+    values[: point.sizes[0]] += point.value
+    sizes = torch.maximum(
+        values.abs(), (slopes * (variables.origin / variables.scale).abs()).amax(1)
+    )
+    sizes = _by_function(sizes, point)
+    lengths = (sizes[:, None] / slopes).where(sizes[:, None] > 0, math.inf).amin(0)
+    factors = torch.where(lengths < 1 / _ODD, lengths, 1.0)
+
+    barrier = Barrier(*variables.limits())
+    long, reach = (lengths > 10 * _ODD) & lengths.isfinite(), 10.0
+    while long.any():
+        step = barrier.clip(point.x, reach * long.to(lengths.dtype), 0.5)
+        changes = (problem.jacobian(step, point.cases) - point.jacobian).abs()
+        long &= (changes <= slopes.amax(0)).all(0) & (step == reach)
+        factors = torch.where(long & (reach >= _ODD), torch.minimum(lengths, step * 10), factors)
+        reach *= 10
+        long &= (lengths >= reach) & (reach < 1e16)
+    return factors
+
+
+def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
+    """Each function's largest slope, and the same for each row."""
+    barrier = Barrier(*problem.variables.limits())
+    here = _by_function(point.jacobian.abs().amax(1), point)
+    # At a stationary start the slope says nothing of the function's size, but one nearby does.
+    nearby = problem.jacobian(nudge(problem, barrier, point.x, 0.1), point.cases)
+    nearby = _by_function(nearby.abs().amax(1).nan_to_num(0, 0), point)
+    rows = torch.where(here < 1e-2 * nearby, nearby, here)
+    rows = rows.where(rows > 0, 1)
+    first, eq, ineq, *others = rows.split(point.sizes)
+    searched = tuple(float(block[0]) for block in (first, *others))
+    return Scales(searched, torch.cat([eq, ineq])), rows
+
+
+def _by_function(sizes: Tensor, point: Point) -> Tensor:
+    """Give all the rows of one searched function the largest of their sizes."""
+    first, eq, ineq, *others = sizes.split(point.sizes)
+    first, *others = (block.max().expand(len(block)) for block in (first, *others))
+    return torch.cat([first, eq, ineq, *others])

@@ -1,0 +1,215 @@
+"""One iteration of the inner loop: direction, step length, and the updates that follow."""
+
+import math
+from functools import cached_property
+
+from .barrier import Barrier
+from .errors import Errors, measure, unit_of
+from .kkt import Direction, NewtonSystem
+from .line_search import Lesson, LineSearch, Step
+from .merit import LEAST_PENALTY, Merit, merit_for
+from .point import Point
+from .problem import Problem
+from .restoration import restore
+from .state import FIRST_BARRIER, FIRST_RADIUS, Settings, State
+
+_WINDOW = 10  # steps over which progress is judged
+_LESSONS = 3  # per iteration
+_DIVERGED = 1e13
+
+
+class Stepper:
+    """Moves a `State` on. The Newton system, direction and errors are derived from it on demand."""
+
+    def __init__(self, problem: Problem, settings: Settings, state: State) -> None:
+        self.problem, self.settings, self.state = problem, settings, state
+        self.barrier = Barrier(*problem.variables.limits())
+        self.status: str | None = None
+        self.event, self.lengths = "g", (0.0, 0.0)  # of the latest iteration
+
+    @cached_property
+    def system(self) -> NewtonSystem:
+        state = self.state
+        # The floor keeps M invertible where f is linear, and falls as x runs away.
+        floor = 1e-10 * self.unit / (1 + state.point.x.abs().max()) ** 2
+        diagonal = (state.duals / self.barrier.slack(state.point.x)).sum(0) + floor
+        solve = state.curvature.factor(diagonal)
+        if solve is None:
+            state.curvature = state.curvature.restarted(self.unit)
+            solve = state.curvature.factor(diagonal)
+            assert solve is not None
+        return NewtonSystem(state.point, self.barrier, state.duals, solve)
+
+    @cached_property
+    def direction(self) -> Direction:
+        return self.system.direction(self.state.mu)
+
+    @cached_property
+    def errors(self) -> Errors:
+        return measure(self.problem, self.system, self.direction, self.state.mu)
+
+    @property
+    def unit(self) -> float:
+        return unit_of(self.problem, self.state.point)
+
+    @property
+    def resolution(self) -> float:
+        """The least change of Φ that counts."""
+        return max(self.settings.tol * self.unit, 10 * self.problem.noise(self.state.point))
+
+    def feasible(self) -> bool:
+        return not self.state.point.infeasibility or self.errors.feasible(self.settings.tol)
+
+    def least_barrier(self) -> float:
+        size = max(1.0, abs(self.state.point.value))
+        share = min(0.1, size / max(1, self.barrier.count))
+        noise = self.problem.objective.noise(0) / self.problem.scales.searched[0]
+        return max(max(self.settings.tol * share, 1e-14) * self.unit, noise / 10)
+
+    def centered(self) -> bool:
+        """Whether the inner loop is over, for better or worse."""
+        if self.state.stuck or self.errors.kkt <= self.settings.tol:
+            return True
+        if self.state.restoring or self.state.mu <= self.least_barrier():
+            return False
+        return self.errors.centered(self.state.mu)
+
+    def set_barrier(self, mu: float) -> None:
+        state = self.state
+        state.mu = max(mu, self.least_barrier() / 2)
+        state.watching, state.stuck, state.gains = False, "", []
+        self._forget("direction", "errors")
+
+    def move_to(self, point: Point) -> None:
+        state = self.state
+        state.point = point
+        state.duals = self.barrier.safeguard(point.x, state.duals, state.mu)
+        self._forget("system", "direction", "errors")
+        if state.best.x is point.x or self.rank(point) <= self.rank(state.best):
+            state.best = point
+
+    def restart_curvature(self) -> None:
+        state = self.state
+        size = min(1.0, max(self.errors.slope, 1e-3 * self.unit))
+        state.curvature, state.restarted_at = state.curvature.restarted(size), state.point.value
+        state.radius, state.penalty = FIRST_RADIUS, LEAST_PENALTY
+        self._forget("system", "direction", "errors")
+        self.event += "h"
+
+    def search(self, thorough: bool = False) -> bool:
+        """Search every set afresh, and say whether that changed the picture."""
+        state, old = self.state, self.state.point
+        tolerance = self.resolution * 1e-3 if thorough else max(self.resolution, state.mu * 1e-2)
+        if self.problem.objective.costly:
+            tolerance = max(tolerance, self.resolution / 10)
+        found = self.problem.search(old, tolerance, thorough)
+        point = self.problem.differentiate(found)
+        state.unsearched = 0
+        self.event += "" if "g" in self.event else "g"
+        rise = point.value - old.value if point else 0.0
+        breach = point.infeasibility**0.5 - old.infeasibility**0.5 if point else 0.0
+        changed = rise > self.resolution or breach > self.settings.tol
+        if changed:
+            # Earlier iterates were judged without the new cases, and x has to move again.
+            state.best = old
+            self.set_barrier(max(state.mu, min(FIRST_BARRIER, 1e-3 * max(rise, breach))))
+        self.move_to(point or old)
+        return changed
+
+    def step(self) -> None:
+        state = self.state
+        self.lengths = (0.0, 0.0)
+        if not state.restoring:
+            self._newton_step()
+        if state.restoring and not self.lengths[0]:
+            self._restoration_step()
+        state.unsearched += 1
+        if state.unsearched >= self.problem.objective.effort.period and self._searches_pay():
+            self.search()
+        far = max(-state.point.value, float(state.point.x.abs().max())) > _DIVERGED
+        if far and self.feasible() and state.point.value <= state.best.value:
+            self.status = "unbounded"
+
+    def begin_restoration(self) -> None:
+        self.state.restoring = max(1e-4 * self.state.point.infeasibility, 1e-300)
+        self.state.damping, self.state.crawling = 1.0, 0
+
+    def _newton_step(self) -> None:
+        state = self.state
+        for lessons in range(_LESSONS + 1):
+            merit = merit_for(self.system, self.direction, state.curvature, state.mu, state.penalty)
+            if not merit.consistent and not self.feasible():
+                return self.begin_restoration()
+            search = LineSearch(self.problem, self.system, self.direction, merit)
+            found = self._watchdog(search, merit) or search.armijo(state.radius, lessons < _LESSONS)
+            if not isinstance(found, Lesson):
+                break
+            self.move_to(found.point)
+        if isinstance(found, Step):
+            self._accept(found, search, merit)
+        elif self.feasible():
+            state.stuck = "no step" if search.defined else "undefined"
+        else:
+            self.begin_restoration()
+
+    def _watchdog(self, search: LineSearch, merit: Merit) -> Step | None:
+        """Judge by ‖F‖² once g is nearly zero and (8) fails, or where Ψ is lost in rounding."""
+        state = self.state
+        state.watching |= merit.raised and state.point.infeasibility <= self.settings.tol
+        if not (state.watching or -merit.slope < 10 * search.noise):
+            return None
+        found = search.watchdog(state.radius)
+        state.watching &= found is not None
+        return found
+
+    def _accept(self, step: Step, search: LineSearch, merit: Merit) -> None:
+        state, old, new = self.state, search.start, step.point
+        moved = new.x - old.x
+        # Each weight has passed to its maximiser's new position, so this includes their movement.
+        change = new.weights @ new.jacobian - old.weights @ old.jacobian
+        state.curvature = state.curvature.updated(moved, change)
+        state.radius = max(3 * step.primal * search.length, state.radius / 2, FIRST_RADIUS / 10)
+        state.duals = step.duals
+        if step.event != "w":
+            state.penalty = merit.penalty
+        self.event += step.event
+        self.lengths = (step.primal, step.dual)
+        self.move_to(new)
+
+        futile = new.infeasibility > 0.8 * old.infeasibility and step.primal < 0.1
+        state.crawling = state.crawling + 1 if futile and not self.feasible() else 0
+        state.gains = [*state.gains[1 - _WINDOW :], step.gain]
+        flat = len(state.gains) == _WINDOW and sum(state.gains) < max(state.mu, 10 * search.noise)
+        if state.crawling >= 5 or (flat and not self.feasible()):
+            self.begin_restoration()
+        elif flat:
+            state.stuck = "flat"
+
+    def _restoration_step(self) -> None:
+        state = self.state
+        found = restore(self.problem, self.barrier, state.point, state.damping)
+        self.event += "r"
+        if found is None:
+            state.stuck, state.mu = "infeasible", min(state.mu, self.least_barrier())
+            return
+        point, state.damping = found
+        self.lengths = (1.0, 0.0)
+        self.move_to(point)
+        if point.infeasibility <= state.restoring or self.feasible():
+            state.restoring = 0.0
+            state.duals = state.mu / self.barrier.slack(point.x)
+            state.point = point.weighted(0 * point.weights)
+            self.restart_curvature()
+            self.set_barrier(state.mu)
+
+    def _searches_pay(self) -> bool:
+        finite = all(maximizer.chart.finite for maximizer in self.problem.maximizers)
+        return not (finite or self.settings.exchange or self.state.stuck)
+
+    def rank(self, point: Point) -> tuple[float, float]:
+        violation = math.sqrt(point.infeasibility)
+        return max(violation, self.settings.tol), point.value
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            vars(self).pop(name, None)

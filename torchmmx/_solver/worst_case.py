@@ -1,0 +1,56 @@
+"""The inner search alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inner.checks import check_start
+from .._sets.public import UncertaintySet
+from .build import SearchOptions
+from .layout import Layout
+from .result import active
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    value: float  # the largest f found
+    maximizers: Tensor  # the y found that reach it, worst first
+
+
+@dataclass(frozen=True)
+class _Given:
+    """An x that is passed on as it is."""
+
+    x: Any
+    size: int
+
+    def bind(self, x: Tensor) -> tuple[Any, Sequence[Tensor]]:
+        return self.x, ()
+
+    def pull_back(self, gradients: Tensor) -> Tensor:
+        return gradients
+
+
+def worst_case(
+    f: Callable[[Any, Tensor], Tensor],
+    x: Any,
+    y: UncertaintySet,
+    *,
+    seed: int = 0,
+    max_batch: int | None = None,
+    distributed: bool = False,
+) -> WorstCase:
+    """The largest f(x, y) found over the set `y`. The arguments are those of `minimax`."""
+    options, layout = SearchOptions(seed, max_batch, distributed), Layout(x, "x")
+    with torch.inference_mode(False), torch.no_grad(), layout.protected():
+        given = _Given(x, sum(layout.sizes))
+        maximizer = options.maximizer(("f", f, y, 1.0), given, layout.place, options.generator())
+        unused = torch.empty(0, device=layout.place.device)
+        cases = maximizer.search(unused, None, None, thorough=True)
+        check_start(maximizer, unused, cases)
+        top, low = float(cases.value[0]), float(cases.value[-1])
+        cases = active(cases, 1e-7 * min(abs(top), top - low) + 10 * maximizer.noise(top))
+        return WorstCase(top, maximizer.chart.embed(cases.u))
