@@ -8,11 +8,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from torchmmx._solver.record import Record
+from torchmmx._solver.result import Result
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
-
-    from torchmmx import Result
 
 MAX_MEMBER_CURVES = 16
 FINAL_FIGURES = ("value", "kkt_error", "violation", "iterations", "f_calls", "success")

@@ -1,0 +1,85 @@
+import shutil
+
+import pytest
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+from tensorboard.util.tensor_util import make_ndarray
+from torch.utils.tensorboard import SummaryWriter
+
+import torchmmx as mmx
+from torchmmx.problems import catalog
+
+
+def solve(name, **options):
+    return mmx.minimax(**catalog()[name].problem(), **options)
+
+
+def read(folder):
+    """The events as TensorBoard's own reader keeps them."""
+    return EventAccumulator(str(folder), size_guidance={"tensors": 0}).Reload()
+
+
+def curve(events, tag):
+    return [(event.step, make_ndarray(event.tensor_proto).item()) for event in events.Tensors(tag)]
+
+
+def test_curves_settings_and_final_figures_share_one_run(tmp_path):
+    result = solve("HS071", log_dir=tmp_path, seed=7)
+    assert len(list(tmp_path.iterdir())) == 1
+    events = read(tmp_path)
+    for tag, field in {
+        "objective/worst_case": "value",
+        "objective/maximizers": "maximizers",
+        "convergence/kkt_error": "kkt_error",
+        "convergence/violation": "violation",
+        "parameters/barrier": "barrier",
+        "parameters/penalty": "penalty",
+        "steps/primal": "primal_step",
+        "steps/dual": "dual_step",
+    }.items():
+        expected = [(r.iteration, pytest.approx(getattr(r, field))) for r in result.history]
+        assert curve(events, tag) == expected
+    assert curve(events, "final/value")[0][1] == pytest.approx(17.0140173)
+    (start,) = [c for t, c in events.PluginTagToContent("hparams").items() if "start" in t]
+    assert parse_session_start_info_plugin_data(start).hparams["seed"].number_value == 7
+    assert events.PluginTagToContent("custom_scalars")
+
+
+def test_members_of_a_small_finite_set_get_curves(tmp_path):
+    solve("CB2", log_dir=tmp_path)
+    last = [curve(read(tmp_path), f"members/{i}")[-1][1] for i in range(3)]
+    assert last == pytest.approx([1.9522245, 1.9522245, 1.5740777], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["MWP1", "MAD6"])
+def test_other_sets_get_no_member_curves(tmp_path, name):
+    solve(name, log_dir=tmp_path, max_iter=2)
+    assert not [tag for tag in read(tmp_path).Tags()["tensors"] if tag.startswith("members")]
+
+
+def test_steps_lost_in_a_crash_are_not_shown_twice(tmp_path):
+    options = {"log_dir": tmp_path / "log", "checkpoint": tmp_path / "checkpoint.pt"}
+    solve("Wong1", max_iter=2, **options)
+    shutil.copy(options["checkpoint"], tmp_path / "early.pt")
+    solve("Wong1", max_iter=5, **options)
+    shutil.copy(tmp_path / "early.pt", options["checkpoint"])
+    result = solve("Wong1", **options)
+    events = read(options["log_dir"])
+    steps = [step for step, _ in curve(events, "objective/worst_case")]
+    assert steps == [record.iteration for record in result.history]
+    assert [value for _, value in curve(events, "final/success")] == [1]
+
+
+def test_a_callers_writer_is_used_and_left_open(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        result = solve("CB2", log_dir=writer)
+        writer.add_scalar("mine", 3.0, 0)
+    assert len(list(tmp_path.iterdir())) == 1  # a closed writer would have opened a second file
+    events = read(tmp_path)
+    assert curve(events, "mine") == [(0, 3.0)]
+    assert len(curve(events, "objective/worst_case")) == len(result.history)
+
+
+def test_a_wrong_log_dir_is_refused():
+    with pytest.raises(TypeError, match="log_dir"):
+        solve("CB2", log_dir=3)

@@ -1,0 +1,136 @@
+"""``list``, ``run`` and ``evaluate``. Each returns whether it succeeded."""
+
+import inspect
+import time
+from argparse import Namespace
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torchmmx as mmx
+from torchmmx._monitor.progress import ProgressBar
+from torchmmx.problems import Entry, catalog
+
+from . import folder as folders
+from . import ranks, results
+from .devices import build, choose_device, is_design
+from .loading import find_problem
+from .terminal import printable, show
+
+SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time")
+DESIGN_FLAGS = ("engine", "starts")
+RESUMABLE = ("iteration_limit", "time_limit", "interrupted")
+
+
+def list_problems(options: Namespace) -> bool:
+    entries = catalog()
+    width = max(map(len, entries))
+    for entry in entries.values():
+        show(f"{entry.name:<{width}}  {entry.description}")
+        if options.sources and entry.source:
+            show(f"{'':<{width}}  Optimum {entry.value:.10g}. Source: {entry.source}.")
+    return True
+
+
+def run(options: Namespace) -> bool:
+    entry = find_problem(options.problem)
+    device = choose_device(options.device)
+    with ranks.process_group(device, options.rank_timeout), ExitStack() as cleanup:
+        folder, settings = ranks.from_leader(partial(_plan, options, entry.name, cleanup))
+        arguments = build(entry, device, settings.get("seed", 0))
+        _check_arguments(arguments, settings, entry.name)
+        # Only now, so that a problem that cannot be built costs no earlier run.
+        ranks.from_leader(partial(folders.begin, folder, entry.name, settings, options.resume))
+        started = time.perf_counter()
+        result = _solve(arguments | settings, entry.name, folder, options.verbose)
+        if ranks.is_leader():
+            _report(result, entry, settings, folder, time.perf_counter() - started)
+    return result.success
+
+
+def evaluate(options: Namespace) -> bool:
+    from torchmmx import design
+
+    entry = find_problem(options.problem)
+    settings = _given_settings(options)
+    arguments = build(entry, choose_device(options.device), settings.get("seed", 0))
+    if not is_design(arguments):
+        raise ValueError(
+            f"evaluate scores experiment designs, and {entry.name} is not one. "
+            "For the worst case at a given x, call torchmmx.worst_case."
+        )
+    accepted = inspect.signature(design.evaluate).parameters
+    arguments = {key: value for key, value in (arguments | settings).items() if key in accepted}
+    result = design.evaluate(**arguments | {"design": design.load(options.design)})
+    document = results.describe(result, entry.name, settings) | _design_fields(result)
+    show(results.to_json(document) if options.json else result.summary())
+    return result.success
+
+
+def _given_settings(options: Namespace) -> dict[str, Any]:
+    flags = {key: getattr(options, key, None) for key in SOLVER_FLAGS + DESIGN_FLAGS}
+    return {key: value for key, value in flags.items() if value is not None}
+
+
+def _plan(options: Namespace, problem: str, cleanup: ExitStack) -> tuple[Path, dict[str, Any]]:
+    """The run's folder, and the settings that override the problem's own."""
+    folder = folders.claim(options.out, problem, options.resume, cleanup)
+    if options.resume:
+        return folder, folders.resumed_settings(folder, problem, _given_settings(options))
+    if not options.overwrite:
+        folders.refuse_earlier_run(folder)
+    return folder, _given_settings(options)
+
+
+def _check_arguments(arguments: dict[str, Any], settings: dict[str, Any], problem: str) -> None:
+    required = ("theta",) if is_design(arguments) else ("f", "x0", "y")
+    if missing := [key for key in required if key not in arguments]:
+        raise ValueError(
+            f"problem() of {problem} lacks {', '.join(missing)}. Return f, x0 and y for a minimax "
+            "problem, or experiment and theta for a design."
+        )
+    for flag in DESIGN_FLAGS:
+        if flag in settings and not is_design(arguments):
+            raise ValueError(f"--{flag} is for experiment designs, and {problem} is not one")
+
+
+def _solve(arguments: dict[str, Any], problem: str, folder: Path, verbose: bool) -> Any:
+    solver: Any
+    if is_design(arguments):
+        from torchmmx.design import optimize as solver
+    else:
+        solver = mmx.maximin if arguments.pop("maximize", False) else mmx.minimax
+    verbose = verbose or arguments.get("verbose", False)
+    with closing(ProgressBar(printable(problem))) as bar:
+        bars = [bar] if ranks.is_leader() and not verbose else []
+        arguments |= {
+            "log_dir": folder,
+            "checkpoint": folder / folders.CHECKPOINT,
+            "callbacks": [*arguments.get("callbacks", ()), *bars],
+            "verbose": verbose,
+            "distributed": ranks.is_distributed(),
+        }
+        return solver(**arguments)
+
+
+def _report(
+    result: Any, entry: Entry, settings: dict[str, Any], folder: Path, seconds: float
+) -> None:
+    document = results.describe(result, entry.name, settings) | {"seconds": seconds}
+    if isinstance(result, mmx.Result):
+        document |= results.store_solution(result, folder)
+        summary = results.summary(result, entry.value)
+    else:
+        from torchmmx.design import report
+
+        document |= _design_fields(result)
+        summary = report(result, folder, log_dir=folder)
+    # Last, so that a result.json means that the other files are there too.
+    results.write_json(folder / results.RESULT, document)
+    hint = " Add --resume to go on." if result.status in RESUMABLE else ""
+    show(f"{summary.rstrip()}\nResults are in {folder}, after {seconds:.1f} s.{hint}")
+
+
+def _design_fields(result: Any) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in ("engine", "maximizers", "broken_limits")}

@@ -1,0 +1,59 @@
+"""The process group of a run started by ``torchrun``."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from .terminal import notify
+
+T = TypeVar("T")
+
+
+def is_distributed() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
+def is_leader() -> bool:
+    """Whether this process is the one that writes and prints."""
+    return not is_distributed() or int(os.environ.get("RANK", 0)) == 0
+
+
+@contextmanager
+def process_group(device: torch.device | None, timeout: float) -> Iterator[None]:
+    """Join the other ranks, if any. One that is silent for ``timeout`` seconds ends the run."""
+    if not is_distributed():
+        yield
+        return
+    on_gpu = device is not None and device.type == "cuda"
+    if on_gpu:
+        torch.cuda.set_device(device)
+    backend = "cpu:gloo,cuda:nccl" if on_gpu else "gloo"
+    dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+    try:
+        yield
+    except RuntimeError:
+        notify(f"rank {dist.get_rank()} failed or lost another rank; go on with --resume")
+        raise
+    finally:
+        dist.destroy_process_group()
+
+
+def from_leader(action: Callable[[], T]) -> T:
+    """Act on rank 0 alone, and give every rank the outcome, a refusal included."""
+    if not is_distributed():
+        return action()
+    outcome: list[Any] = [None, None]
+    if is_leader():
+        try:
+            outcome[0] = action()
+        except (ValueError, OSError) as error:
+            outcome[1] = error
+    dist.broadcast_object_list(outcome, src=0)
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]

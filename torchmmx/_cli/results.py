@@ -1,0 +1,111 @@
+"""result.json, the solution file beside it, and the summary on the terminal."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import torchmmx as mmx
+from torchmmx._monitor.atomic import replacing
+
+RESULT = "result.json"
+RESULT_FORMAT = {"format": "torchmmx.result", "version": 1}
+SOLUTION = "solution.pt"
+SOLUTION_FORMAT = {"format": "torchmmx.solution", "version": 1}
+MAX_INLINE_NUMBERS = 10_000
+MAX_PRINTED_NUMBERS = 8
+FIGURES = (
+    "status",
+    "success",
+    "message",
+    "value",
+    "iterations",
+    "f_calls",
+    "kkt_error",
+    "violation",
+)
+
+
+def describe(result: Any, problem: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What result.json says of any result, the solver's or a design's."""
+    return {
+        **RESULT_FORMAT,
+        "torchmmx": mmx.__version__,
+        "problem": problem,
+        "settings": settings,
+        **{name: getattr(result, name) for name in FIGURES},
+    }
+
+
+def store_solution(result: mmx.Result, folder: Path) -> dict[str, Any]:
+    """The solution's part of result.json: itself, or the name of the file it was written to."""
+    is_module = isinstance(result.x, nn.Module)
+    solution = {
+        "x": result.x.state_dict() if is_module else result.x,
+        "maximizers": result.maximizers,
+        "weights": result.weights,
+        "violators": result.violators,
+    }
+    small = {key: part for key, part in solution.items() if _size(part) <= MAX_INLINE_NUMBERS}
+    if is_module:
+        small.pop("x", None)
+    if len(small) == len(solution):
+        return solution
+    with replacing(folder / SOLUTION) as file:
+        torch.save(SOLUTION_FORMAT | _on_cpu(solution), file)
+    return small | {"solution_file": SOLUTION}
+
+
+def write_json(path: Path, document: Mapping[str, Any]) -> None:
+    with replacing(path) as file:
+        file.write(f"{to_json(document)}\n".encode())
+
+
+def to_json(document: Mapping[str, Any]) -> str:
+    return json.dumps(_strict(document), indent=2, allow_nan=False)
+
+
+def summary(result: mmx.Result, known_value: float | None) -> str:
+    known = "" if known_value is None else f" (known optimum {known_value:.10g})"
+    rows = {
+        "status": result.status,
+        "worst case": f"{result.value:.10g}{known}",
+        "maximisers": str(len(result.maximizers)),
+        "KKT error": f"{result.kkt_error:.1e}",
+        "violation": f"{result.violation:.1e}",
+        "iterations": f"{result.iterations}, with {result.f_calls} calls of f",
+    }
+    if isinstance(result.x, Tensor) and result.x.numel() <= MAX_PRINTED_NUMBERS:
+        rows["x"] = ", ".join(f"{number:.7g}" for number in result.x.flatten().tolist())
+    return "\n".join([result.message, *(f"{label:<11} {text}" for label, text in rows.items())])
+
+
+def _strict(value: Any) -> Any:
+    """Plain JSON values. JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, Tensor):
+        return _strict(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): _strict(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value))
+    return value.numel() if isinstance(value, Tensor) else 1
+
+
+def _on_cpu(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _on_cpu(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_on_cpu(part) for part in value]
+    return value.detach().cpu() if isinstance(value, Tensor) else value
