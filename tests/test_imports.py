@@ -1,0 +1,99 @@
+"""Imports run one way, and the problems use only what a user can."""
+
+import ast
+import importlib
+import tomllib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+CORE = {"_api", "_solver", "_inner", "_sets", "_monitor"}
+
+# What each part may import besides itself. "" is the package's own namespace.
+MAY_IMPORT = {
+    "__main__": {"_cli"},
+    "_cli": {"", "design", "problems", "_monitor"},
+    "problems": {"", "design", "robust"},
+    "design": {"", "_ode"} | CORE,
+    "robust": {""} | CORE,
+    "": CORE,
+    "_api": CORE,
+    "_monitor": {"_solver", "_inner", "_sets"},
+    "_solver": {"_inner", "_sets"},
+    "_inner": {"_sets"},
+    "_sets": set(),
+    "_ode": set(),
+}
+
+
+def modules():
+    for folder, package in (("torchmmx", "torchmmx"), ("problems", "torchmmx.problems")):
+        for path in sorted((ROOT / folder).rglob("*.py")):
+            parts = path.relative_to(ROOT / folder).with_suffix("").parts
+            if parts[0] != "problems":
+                yield ".".join([package, *parts]), path
+
+
+MODULES = dict(modules())
+
+
+def imports(module):
+    """The dotted name of everything that a module imports, at its top or inside functions."""
+    for node in ast.walk(ast.parse(MODULES[module].read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def part(name):
+    second = [*name.split("."), ""][1]
+    is_module = second != "__init__" and any(m.split(".")[1] == second for m in MODULES)
+    return second if is_module else ""
+
+
+def importers(*libraries):
+    return {part(m) for m in MODULES for name in imports(m) if name.split(".")[0] in libraries}
+
+
+def test_imports_run_one_way():
+    wrong = [
+        f"{module} imports {name}"
+        for module in MODULES
+        for name in imports(module)
+        if name.split(".")[0] == "torchmmx"
+        and part(name) not in MAY_IMPORT[part(module)] | {part(module)}
+    ]
+    assert wrong == []
+
+
+def test_only_the_ode_package_imports_torchdiffeq():
+    # A problem is a user's code, and may integrate as it likes.
+    assert importers("torchdiffeq") - {"problems"} == {"_ode"}
+
+
+def test_the_solver_computes_in_torch_alone():
+    assert not importers("numpy", "scipy") & {"_solver", "_inner", "_sets"}
+
+
+def test_problems_use_public_names_only():
+    for module in (m for m in MODULES if part(m) == "problems"):
+        for name in imports(module):
+            if name.startswith("torchmmx.") and part(name) != "problems":
+                owner, _, attribute = name.rpartition(".")
+                public = [*importlib.import_module(owner).__all__, "design", "robust"]
+                assert attribute in public and "._" not in name, f"{module} imports {name}"
+        tree = ast.parse(MODULES[module].read_bytes())
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                is_private = node.attr.startswith("_") and not node.attr.endswith("__")
+                assert not is_private, f"{module} uses {ast.unparse(node)}"
+
+
+@pytest.mark.parametrize("package", sorted({module.rpartition(".")[0] for module in MODULES}))
+def test_the_wheel_carries_every_package(package):
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    assert package in settings["tool"]["setuptools"]["packages"]
