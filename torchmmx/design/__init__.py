@@ -1,0 +1,42 @@
+"""Robust design of experiments: the design whose worst case over uncertain parameters is best."""
+
+import os
+from typing import Any
+
+from ._designs import Design, StaticDesign
+from ._evaluate import evaluate
+from ._experiment import Experiment, StaticExperiment
+from ._files import load, save
+from ._information import information
+from ._optimize import optimize
+from ._result import Result
+from ._variables import Free, Piecewise, Samples
+
+__all__ = [
+    "Design",
+    "Experiment",
+    "Free",
+    "Piecewise",
+    "Result",
+    "Samples",
+    "StaticDesign",
+    "StaticExperiment",
+    "evaluate",
+    "information",
+    "load",
+    "optimize",
+    "report",
+    "save",
+]
+
+
+def report(result: Result, folder: str | os.PathLike[str], log_dir: Any = None) -> str:
+    """Write design.json, schedule.csv, design.png and report.txt, and return the report's text.
+
+    A robust design is also compared with the design for the nominal theta, in the text and in
+    comparison.png, which takes one more optimisation. With `log_dir`, a folder or a SummaryWriter,
+    the pictures also go to TensorBoard.
+    """
+    from ._report import write_report  # matplotlib is slow to import
+
+    return write_report(result, folder, log_dir)

@@ -1,0 +1,117 @@
+"""A design is a few named runs of numbers, the blocks; this is one block and its limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+Key = tuple[str, ...]
+"""The path of a block in design.json, such as ("controls", "u1", "levels")."""
+
+Values = dict[Key, Tensor]
+"""A batch of designs for one experiment: each block as a (B, size) tensor."""
+
+HORIZON: Key = ("horizon",)
+SAMPLES: Key = ("sample_times",)
+WEIGHTS: Key = ("weights",)
+
+LIMIT_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Block:
+    """Bounds on each entry and, for n free times, the range of each of the n + 1 gaps that
+    lead from time 0 through them to the horizon."""
+
+    key: Key
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    start: tuple[float, ...] | None = None
+    gaps: tuple[tuple[float, float], ...] = ()
+
+    @classmethod
+    def of_times(cls, key: Key, gaps: Sequence[tuple[float, float]]) -> Block:
+        count = len(gaps) - 1
+        return cls(key, (0.0,) * count, (math.inf,) * count, gaps=tuple(gaps))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.key)
+
+    @property
+    def is_times(self) -> bool:
+        return self.key[0] in ("sample_times", "controls") and self.key[-1] != "levels"
+
+    @property
+    def ordered(self) -> bool:
+        """Whether each time is tied to its neighbours. Samples without a gap may pass each
+        other: ordering them would only add degenerate constraints at every replicate."""
+        unlimited = all(gap == (0.0, math.inf) for gap in self.gaps)
+        return bool(self.gaps) and not (self.key == SAMPLES and unlimited)
+
+    def span(self, first: int = 0, last: int | None = None) -> tuple[float, float]:
+        """The least and the most time that the gaps from `first` up to `last` take together."""
+        gaps = self.gaps[first:last]
+        return math.fsum(gap[0] for gap in gaps), math.fsum(gap[1] for gap in gaps)
+
+    def broken(self, numbers: Sequence[float], horizon: float) -> Iterator[tuple[float, str]]:
+        """Each limit that `numbers` break: by how much, and in words."""
+        if len(numbers) != len(self):
+            excess = abs(len(numbers) - len(self))
+            yield excess, f"{self.name} has {len(numbers)} entries; the experiment has {len(self)}"
+        elif not self.gaps:
+            for index, limits in enumerate(zip(self.lower, self.upper, strict=True)):
+                entry = self.name if len(self) == 1 else f"entry {index + 1} of {self.name}"
+                yield from outside(entry, numbers[index], *limits)
+        if self.gaps:
+            yield from self._broken_gaps(numbers, horizon)
+
+    def _broken_gaps(self, times: Sequence[float], horizon: float) -> Iterator[tuple[float, str]]:
+        knots = [0.0, *times, horizon]
+        for index in range(len(times) + 1):
+            before, after = knots[index : index + 2]
+            if self.key != SAMPLES:
+                what = f"the duration of piece {index + 1} of control {self.key[1]}"
+            elif index < len(times):
+                what = f"the gap before sample {index + 1} in sample_times"
+            else:
+                what = "the time from the last of sample_times to the horizon"
+            limits = self.gaps[-1 if index == len(times) else 0]
+            yield from outside(f"{what} ({before:.8g} to {after:.8g})", after - before, *limits)
+
+
+def outside(what: str, value: float, lower: float, upper: float) -> Iterator[tuple[float, str]]:
+    """The excess of `value` over its limits, with a sentence; nothing if there is none."""
+    if lower == upper != value:
+        yield abs(value - lower), f"{what} is {value:.8g}, but is fixed at {lower:.8g}"
+    elif value < lower:
+        yield lower - value, f"{what} is {value:.8g}, below its lower limit {lower:.8g}"
+    elif value > upper:
+        yield value - upper, f"{what} is {value:.8g}, above its upper limit {upper:.8g}"
+
+
+def horizon_range(horizon: Block, blocks: Sequence[Block]) -> tuple[float, float]:
+    """The horizons that every block of times can fit; an error if there is none."""
+    shortest, longest = horizon.lower[0], horizon.upper[0]
+    for block in blocks:
+        if not block.is_times:
+            continue
+        least, most = block.span() if block.gaps else (max(block.upper, default=0.0), math.inf)
+        if least > longest * (1 + 1e-12):
+            raise ValueError(
+                f"{block.name} needs a horizon of at least {least:g}, but it is at most "
+                f"{longest:g}; lengthen the horizon, or ask for fewer or closer times"
+            )
+        if most < shortest * (1 - 1e-12):
+            raise ValueError(
+                f"the pieces of control {block.key[1]} last {most:g} at most, but the horizon is "
+                f"at least {shortest:g}; add pieces or allow a longer duration"
+            )
+        shortest, longest = min(max(shortest, least), longest), max(min(longest, most), shortest)
+    return shortest, longest

@@ -1,0 +1,46 @@
+"""Scoring a design that someone else chose."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ._designs import Designs
+from ._experiment import AnyExperiment
+from ._judge import judge
+from ._matching import matched
+from ._result import Result
+from ._rivals import find_anchors, with_rivals
+from ._study import make_study, seeded
+
+
+def evaluate(
+    experiment: AnyExperiment | Sequence[AnyExperiment],
+    design: Designs,
+    theta: Any,
+    *,
+    criterion: str = "D",
+    standardized: bool = False,
+    subset: Sequence[int | str] | None = None,
+    relative: bool = False,
+    prior: Any = None,
+    nominal: Any = None,
+    parameters: Sequence[str] | None = None,
+    device: torch.device | str | None = None,
+    seed: int = 0,
+) -> Result:
+    """The worst case of a given design, and the limits that it breaks.
+
+    The arguments are those of `optimize`, whose final check this is. The status is "evaluated",
+    or without success "infeasible", "singular" or "non_finite".
+    """
+    study = make_study(
+        experiment, theta, criterion, standardized, subset, relative, prior, nominal, parameters,
+        device,
+    )  # fmt: skip
+    numbers = matched(study.experiments, design)
+    if standardized:
+        study = with_rivals(study, find_anchors(study, seeded(seed)))
+    return judge(study, numbers, seed, known=None)

@@ -1,0 +1,83 @@
+"""The criterion as the solver sees it: the function that (15) takes the max-min of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchmmx._inner.rowwise import RowWise
+
+from ._blocks import Values
+from ._cube import from_cube
+from ._matching import repeated
+from ._study import Study
+
+Unpack = Callable[[Tensor], list[Values]]
+
+
+def constant(values: Sequence[Values]) -> Unpack:
+    """Stands in for `Layout.unpack` where the design is given and only theta varies."""
+    return lambda x: repeated(values, len(x))
+
+
+class Integrated(RowWise):
+    """A function that runs ODE engines, whose warm starts belong in a checkpoint."""
+
+    engines: list[Any]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"engines": [engine.state_dict() for engine in self.engines]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for engine, saved in zip(self.engines, state["engines"], strict=True):
+            engine.load_state_dict(saved)
+
+
+class Score(Integrated):
+    """The criterion of design x at y = theta, times `sign`.
+
+    For a standardized criterion y also holds a rival design, as a point of the unit cube, and the
+    rival's score is subtracted. The worst case over y then picks the best design for its theta,
+    which makes it the logarithm of the worst efficiency, with no nested optimisation.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        engine: str,
+        tolerance: float | None = None,
+        unpack: Unpack | None = None,
+        sign: float = 1.0,
+    ) -> None:
+        self.study, self.unpack, self.sign = study, unpack or study.layout.unpack, sign
+        self.own = study.sensitivities(engine, tolerance)
+        self.engines = list(self.own.engines)
+        if study.criterion.standardized:
+            self.rival = study.sensitivities(engine, tolerance)
+            self.engines += self.rival.engines
+        self.noise = max((engine.tolerance for engine in self.engines), default=1e-13)
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        criterion, layout = self.study.criterion, self.study.layout
+        theta, rival = y[:, : len(self.study.names)], y[:, len(self.study.names) :]
+        score = criterion.score(self.own(self.unpack(x), theta))
+        if criterion.standardized:
+            score = score - criterion.score(
+                self.rival(layout.unpack(from_cube(layout, rival)), theta)
+            )
+        self._last = theta.detach(), score.detach()
+        return self.sign * score
+
+    def why_undefined(self) -> str | None:
+        """Where and why the last call gave NaN, if it did."""
+        if self._last is None or not self._last[1].isnan().any():
+            return None
+        theta = self._last[0][self._last[1].isnan()][0].tolist()
+        cause = next(
+            (engine.failure for engine in self.engines if engine.failure),
+            "a response or its derivative is not finite, or the noise is not positive",
+        )
+        return f"at {self.study.describe(theta)}, {cause}"

@@ -1,0 +1,110 @@
+"""Running an experiment's model on a batch of designs and parameters, one pair per member."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._ode import make_engine
+
+from ._blocks import HORIZON, SAMPLES, WEIGHTS, Values
+from ._experiment import AnyExperiment, Experiment, StaticExperiment
+from ._readings import Noise, placed, with_jacobian
+from ._timeline import Profile, Timeline, timeline
+
+
+class Dynamics:
+    """An ODE experiment, with an engine of its own: an engine remembers its last solutions."""
+
+    def __init__(
+        self, experiment: Experiment, like: Tensor, engine: str, tolerance: float | None
+    ) -> None:
+        self.experiment = experiment
+        self.noise = Noise(experiment.noise_variance, experiment.noise_std, like)
+        self.observe = placed(experiment.observe, like)
+        self.initial = {name: placed(given, like) for name, given in experiment.initial.items()}
+        options: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
+        self.engine = make_engine(engine, placed(experiment.model, like), **options)
+
+    def rows(self, values: Values, theta: Tensor) -> Tensor:
+        """Q of (14), weighted by the noise: (B, samples × responses, p)."""
+        return self.noise.weigh(*self.responses(values, theta, values[SAMPLES])).flatten(1, 2)
+
+    def responses(self, values: Values, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The responses at `times`, (B, N, r), and their derivatives in θ, (B, N, r, p)."""
+        states, sensitivities = self.states(values, theta, times)
+        observe = self.observe
+        if observe is None:
+            return states, sensitivities
+        theta = theta[:, None].expand(-1, times.shape[1], -1)
+
+        def shifted(shift: Tensor) -> Tensor:
+            return observe(states + (sensitivities @ shift[..., None])[..., 0], theta + shift)
+
+        return with_jacobian(shifted, theta, "observe")
+
+    def states(self, values: Values, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        line = self.timeline(values, times)
+        states, sensitivities = self.engine.solve(
+            theta, *self._start(values, theta), line.edges, line.u_start, line.u_end
+        )
+        member = torch.arange(len(theta), device=theta.device)[:, None]
+        return states[member, line.readings], sensitivities[member, line.readings]
+
+    def timeline(self, values: Values, times: Tensor) -> Timeline:
+        profiles = [
+            Profile(values["controls", name, "levels"], values["controls", name, "switch_times"])
+            for name in self.experiment.controls or {}
+        ]
+        return timeline(times, profiles, values[HORIZON])
+
+    def _start(self, values: Values, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """y(0), (B, n), and its derivative in θ, (B, n, p)."""
+        parts = [
+            _initial_state(name, given, theta)
+            if callable(given)
+            else (values["initial", name], torch.zeros_like(theta)[:, None])
+            for name, given in self.initial.items()
+        ]
+        states, sensitivities = zip(*parts, strict=True)
+        return torch.cat(states, dim=1), torch.cat(sensitivities, dim=1)
+
+
+def _initial_state(name: str, function: Any, theta: Tensor) -> tuple[Tensor, Tensor]:
+    state, slope = with_jacobian(lambda shift: function(theta + shift), theta, f"initial[{name!r}]")
+    if state.shape[1] != 1:
+        raise ValueError(f"initial[{name!r}] must give one number for each theta, as theta[..., 0]")
+    return state, slope
+
+
+class Regression:
+    """A static experiment."""
+
+    def __init__(self, experiment: StaticExperiment, like: Tensor) -> None:
+        self.experiment = experiment
+        self.noise = Noise(experiment.noise_variance, experiment.noise_std, like)
+        self.model = placed(experiment.model, like)
+
+    def rows(self, values: Values, theta: Tensor) -> Tensor:
+        rows = self.noise.weigh(*self.responses(self.inputs(values), theta))
+        # The floor keeps the root differentiable at a point that has lost all its weight.
+        weights = values[WEIGHTS].clamp_min(0) + 1e-30
+        runs = (self.experiment.runs or 1) * weights / weights.sum(1, keepdim=True)
+        return (rows * runs.sqrt()[..., None, None]).flatten(1, 2)
+
+    def inputs(self, values: Values) -> Tensor:
+        return torch.stack([values["points", name] for name in self.experiment.inputs], dim=-1)
+
+    def responses(self, inputs: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        theta = theta[:, None].expand(-1, inputs.shape[1], -1)
+        return with_jacobian(lambda shift: self.model(inputs, theta + shift), theta, "model")
+
+
+def simulation(
+    experiment: AnyExperiment, like: Tensor, engine: str, tolerance: float | None
+) -> Dynamics | Regression:
+    if isinstance(experiment, StaticExperiment):
+        return Regression(experiment, like)
+    return Dynamics(experiment, like, engine, tolerance)

@@ -1,0 +1,100 @@
+"""Limits on states, as constraints for every theta and every time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmmx._sets.public import Box, Product, UncertaintySet
+
+from ._blocks import HORIZON, Values, outside
+from ._experiment import Experiment
+from ._matching import of_experiment
+from ._objective import Integrated, Unpack
+from ._simulation import Dynamics
+from ._study import Study
+from ._variables import as_range
+
+
+class StateLimit(Integrated):
+    """How far one state lies outside its limits, at y = (theta, position in the experiment).
+
+    The position runs from 0 to 1, and gives each stretch between two switches an equal share. A
+    peak on a switch thus keeps its position while the switch moves. Time also slows to a halt at
+    each switch, which rounds such a peak into a smooth maximum.
+    """
+
+    def __init__(
+        self, study: Study, index: int, name: str, tolerance: float | None, unpack: Unpack | None
+    ) -> None:
+        experiment = study.experiments[index]
+        assert isinstance(experiment, Experiment) and experiment.limits
+        self.study, self.index, self.name = study, index, name
+        self.unpack = unpack or study.layout.unpack
+        self.state = list(experiment.initial).index(name)
+        self.lower, self.upper = as_range(name, experiment.limits[name])
+        self.dynamics = Dynamics(experiment, study.nominal, "collocation", tolerance)
+        self.engines = [self.dynamics.engine]
+        self.size = max(abs(v) for v in (self.lower, self.upper) if math.isfinite(v)) or 1.0
+        self.noise = self.dynamics.engine.tolerance * self.size
+
+    @property
+    def region(self) -> UncertaintySet:
+        return Product(self.study.theta, Box([0.0], [1.0]))
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._excess(self._states(x, y[:, :-1], y[:, -1:])[1])[:, 0]
+
+    def on_grid(self, x: Tensor, theta: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The largest excess at `count` positions on each stretch, and its position: both (B,)."""
+        stretches = _knots(self.unpack(x)[self.index]).shape[1] - 1
+        grid = torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
+        excess, where = self._excess(self._states(x, theta, grid.expand(len(x), -1))[1]).max(1)
+        return excess, grid[where]
+
+    def breaches(self, x: Tensor, y: Tensor) -> list[tuple[float, str]]:
+        """The excess at one point y with a sentence, if there is any."""
+        time, state = (part.item() for part in self._states(x[None], y[None, :-1], y[None, -1:]))
+        owner = of_experiment(self.index, self.study.experiments)
+        what = (
+            f"{owner}state {self.name} at time {time:.6g}, for {self.study.describe(y.tolist())},"
+        )
+        return list(outside(what, state, self.lower, self.upper))
+
+    def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+        values = self.unpack(x)[self.index]
+        times = _times(_knots(values), positions)
+        return times, self.dynamics.states(values, theta, times)[0][..., self.state]
+
+    def _excess(self, states: Tensor) -> Tensor:
+        return torch.maximum(states - self.upper, self.lower - states)
+
+
+def state_limits(
+    study: Study, tolerance: float | None, unpack: Unpack | None = None
+) -> Sequence[StateLimit]:
+    return [
+        StateLimit(study, index, name, tolerance, unpack)
+        for index, experiment in enumerate(study.experiments)
+        if isinstance(experiment, Experiment)
+        for name, limit in (experiment.limits or {}).items()
+        if any(map(math.isfinite, as_range(name, limit)))
+    ]
+
+
+def _knots(values: Values) -> Tensor:
+    """Time 0, every switch of every control, and the horizon, in order."""
+    switches = [times for key, times in values.items() if key[2:] == ("switch_times",)]
+    horizon = values[HORIZON]
+    return torch.cat([torch.zeros_like(horizon), *switches, horizon], dim=1).sort(dim=1).values
+
+
+def _times(knots: Tensor, positions: Tensor) -> Tensor:
+    scaled = positions * (knots.shape[1] - 1)
+    stretch = scaled.detach().long().clamp_max(knots.shape[1] - 2)
+    share = (scaled - stretch).square() * (3 - 2 * (scaled - stretch))
+    begin, end = knots.gather(1, stretch), knots.gather(1, stretch + 1)
+    return begin + share * (end - begin)

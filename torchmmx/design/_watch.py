@@ -1,0 +1,83 @@
+"""The records of a run's solves as one numbered stream, for TensorBoard, the table and callbacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torchmmx._monitor.board import Board
+from torchmmx._monitor.table import IterationTable
+from torchmmx._solver.record import Record
+
+from ._matching import as_design
+from ._result import Result
+from ._study import Study
+
+
+class Watch:
+    """A solver callback. `history` holds the records of the solves before the current one."""
+
+    def __init__(
+        self,
+        study: Study,
+        callbacks: Sequence[Callable[[Record], object]] | None,
+        verbose: bool,
+        log_dir: Any,
+        hparams: dict[str, Any],
+    ) -> None:
+        callbacks = () if callbacks is None else callbacks
+        if not isinstance(callbacks, (list, tuple)) or not all(map(callable, callbacks)):
+            raise TypeError("callbacks must be a list of functions, each of which takes a Record")
+        self.study, self.verbose, self.log_dir, self.hparams = study, verbose, log_dir, hparams
+        self.callbacks = [IterationTable()] * verbose + list(callbacks)
+        self.history: list[Record] = []
+        self._board: Board | None = None
+
+    def __call__(self, record: Record) -> bool:
+        assert record.points is not None and record.values is not None
+        study = self.study
+        designs = tuple(map(as_design, study.layout.unpack(record.x[None])))
+        values = [study.criterion.reported(value) for value in record.values.tolist()]
+        record = replace(
+            self._continued(record),
+            x=designs if study.several else designs[0],
+            points=record.points[:, : len(study.names)],
+            values=record.values.new_tensor(values),
+        )
+        if self.log_dir is not None:
+            self._opened(record.iteration)(record)
+        asked = [callback(record) is True for callback in self.callbacks]
+        return any(asked)
+
+    def extend(self, records: Sequence[Record]) -> None:
+        self.history += [self._continued(record) for record in records]
+
+    def finish(self, result: Result) -> None:
+        if self.log_dir is not None:
+            from ._report import log_figures  # matplotlib is slow to import
+
+            board = self._opened(len(self.history))
+            board.finish(result)  # type: ignore[arg-type]
+            log_figures(board.writer, result)
+        if self.verbose:
+            print(result.summary())
+
+    def close(self) -> None:
+        if self._board is not None:
+            self._board.close()
+
+    def _continued(self, record: Record) -> Record:
+        last = self.history[-1] if self.history else None
+        return replace(
+            record,
+            iteration=len(self.history) + record.iteration,
+            value=self.study.criterion.reported(record.value),
+            f_calls=record.f_calls + (last.f_calls if last else 0),
+            seconds=record.seconds + (last.seconds if last else 0.0),
+        )
+
+    def _opened(self, step: int) -> Board:
+        """Opened late, since only the first record tells where a resumed run goes on."""
+        self._board = self._board or Board(self.log_dir, step, self.hparams)
+        return self._board
