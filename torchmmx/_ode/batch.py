@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .linalg import pick
 from .path import Path
 
 
@@ -44,9 +45,9 @@ class Batch:
         return self.drive.shape[1] // self.size
 
     def intervals(self, path: Path) -> Intervals:
-        change = self.change[:, path.segment]
-        drive = torch.addcmul(self.drive[:, path.segment], change, path.start)
-        return Intervals(self.theta[:, path.member], drive, change * path.width)
+        change = pick(self.change, path.segment)
+        drive = torch.addcmul(pick(self.drive, path.segment), change, path.start)
+        return Intervals(path.spread(self.theta), drive, change * path.width)
 
     def well_posed(self) -> Tensor:
         """Which members have finite inputs and ascending edges."""

@@ -7,19 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .accuracy import for_stability
 from .batch import Batch
-from .field import Field, Model
+from .field import Field, StaleTrace
 from .gradient import AtEdges
 from .guess import march
 from .memory import Memory
-from .newton import Solved, converge, merge
+from .newton import Newton, Solved, merge
 from .path import Path
 from .radau import Radau
+from .rates import Model
 from .scheme import Scheme
 from .shooting import Shooting
 
-_SCHEMES: dict[str, type[Shooting | Radau]] = {"adjoint": Shooting, "collocation": Radau}
-ENGINES = tuple(_SCHEMES)
+ENGINES = ("adjoint", "collocation")
 
 _STATE_VERSION = 1
 _GUESS_TOLERANCES = (1e-2, 1e-4, 1e-7)
@@ -39,7 +40,7 @@ class Engine:
     """
 
     def __init__(self, name: str, model: Model, tolerance: float) -> None:
-        if name not in _SCHEMES:
+        if name not in ENGINES:
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}")
         if not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-6, not {tolerance!r}")
@@ -66,8 +67,9 @@ class Engine:
         change = torch.cat([edges[:, 1:, None], u_end], -1).flatten(0, 1).T - drive
         inputs = [x.contiguous() for x in (theta.T, initial.permute(1, 2, 0), drive, change)]
         tracked = any(x.requires_grad for x in inputs) and torch.is_grad_enabled()
-        with torch.no_grad():
+        with torch.inference_mode():
             ends, scheme, parts = self._integrate(Batch(*(x.detach() for x in inputs)), tracked)
+        ends = ends.clone()
         if tracked:
             ends = AtEdges.apply(ends, scheme, parts, *inputs)
         ends = ends.unflatten(-1, (len(edges), -1)).permute(2, 3, 0, 1)
@@ -76,15 +78,21 @@ class Engine:
         return joint[..., 0], joint[..., 1:]
 
     def _integrate(self, batch: Batch, tracked: bool) -> tuple[Tensor, Scheme, list[Solved]]:
-        scheme = _SCHEMES[self.name](self._field)
+        field = self._field
+        scheme = Shooting(field) if self.name == "adjoint" else Radau(field, batch.initial)
+        newton = Newton(
+            scheme, batch, max(self.tolerance, 300 * torch.finfo(batch.theta.dtype).eps)
+        )
         ends = batch.initial.new_full((*batch.initial.shape[:2], batch.drive.shape[1]), torch.nan)
         remember, parts = self._memory.accepts(batch), []
         try:
-            for solved in self._attempts(scheme, batch):
+            for solved in self._attempts(newton):
                 closes = solved.path.closes_segment.nonzero().squeeze(1)
                 ends[..., solved.path.segment[closes]] = solved.solution[:, :, -1, closes]
                 if tracked or remember:
                     parts.append(solved)
+        except StaleTrace:
+            return self._integrate(batch, tracked)
         except _Unsuited as reason:
             warnings.warn(
                 f"{reason}, so the collocation engine takes over from the adjoint engine. "
@@ -95,20 +103,21 @@ class Engine:
             return self._integrate(batch, tracked)
         if remember and parts:
             parts = [merge(parts)]
-            self._memory.store(batch, _thinned(parts[0], scheme, batch))
+            self._memory.store(batch, newton.for_later(parts[0]))
         return ends, scheme, parts
 
-    def _attempts(self, scheme: Scheme, batch: Batch) -> Iterator[Solved]:
+    def _attempts(self, newton: Newton) -> Iterator[Solved]:
+        scheme, batch, tolerance = newton.scheme, newton.batch, newton.tolerance
         eps = torch.finfo(batch.theta.dtype).eps
-        tolerance = max(self.tolerance, 300 * eps)
         pending = batch.well_posed()
         if not pending.all():
             self.failure = "an input is not finite, or the edges do not ascend"
 
         def attempt(guess: Path | None) -> Iterator[Solved]:
             if guess is not None and len(guess):
-                for solved in converge(scheme, batch, guess, tolerance):
+                for solved in newton.converge(guess):
                     pending.logical_and_(solved.path.counts == 0)
+                    self._field.confirm(solved.path.values[:, 0], *batch.intervals(solved.path)[:2])
                     yield solved
 
         if len(members := pending.nonzero().squeeze(1)):
@@ -154,29 +163,10 @@ class Engine:
 
 def _first_mesh(guess: Path, scheme: Scheme, batch: Batch) -> Path:
     wanted = torch.full_like(guess.start, scheme.per_guess_step)
-    crowding = scheme.crowding(guess.values, batch.intervals(guess))
-    if crowding is not None:
-        crowding = crowding.nan_to_num(0)
-        if guess.total(crowding).max() > _STIFF_INTERVALS:
-            raise _Unsuited("The model is stiff")
-        wanted = torch.maximum(wanted, crowding / 0.8)
-    return guess.remesh(wanted, scheme.nodes)
-
-
-def _thinned(solved: Solved, scheme: Scheme, batch: Batch) -> Path:
-    """Coarsen meshes that have become much too fine. The rest stay, which keeps results smooth."""
-    path, wanted = solved.path, solved.wanted
-    if not (path.total(wanted) + path.segments < 0.7 * path.counts).any():
-        return path
-    crowding = scheme.crowding(path.values, batch.intervals(path))
-    if crowding is not None:
-        wanted = torch.maximum(wanted, crowding / 0.8)
-    wasteful = path.total(wanted) + path.segments < 0.7 * path.counts
-    return (
-        path.remesh(wanted.where(wasteful[path.member], 1), scheme.nodes)
-        if wasteful.any()
-        else path
-    )
+    crowding = scheme.crowding(guess, batch)
+    if crowding is not None and guess.total(crowding).max() > _STIFF_INTERVALS:
+        raise _Unsuited("The model is stiff")
+    return guess.remesh(for_stability(wanted, crowding), scheme.nodes)
 
 
 def make_engine(name: str, model: Model, tolerance: float = 1e-6) -> Engine:

@@ -1,84 +1,84 @@
-"""A model's right-hand side and its derivatives, with components first.
+"""Runs formulas of a model: as traced scalar programs where it can, and by autograd where not."""
 
-y is (n, *batch), theta (p, *batch), and the drive (1 + q, *batch) holds the time and the controls.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .linalg import product
+from .rates import Model, gradients, linearize, rate
+from .tracing import trace
 
-Model = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+# formula(model, state, theta, ...): the state has the whole batch shape, to which the other inputs
+# broadcast, and theta has a single dimension before it.
+Formula = Callable[..., Tensor]
+
+_CHECKED_POINTS = 256
 
 
-def _gradients(total: Tensor, inputs: list[Tensor], keep_graph: bool) -> tuple[Tensor, ...]:
-    if not total.requires_grad:
-        return tuple(torch.zeros_like(x) for x in inputs)
-    return torch.autograd.grad(total, inputs, create_graph=keep_graph, materialize_grads=True)
+class StaleTrace(Exception):
+    """The traced programs did not agree with the model. They are gone: solve again."""
+
+
+def _pull(formula: Formula, count: int, model: Model, *inputs: Tensor) -> Tensor:
+    *point, weights = inputs
+    dims = point[1].dim() - 1
+    batch = weights.shape[-dims:]
+    with torch.enable_grad():
+        leaves = [x.expand(*x.shape[:-dims], *batch).requires_grad_() for x in point[:count]]
+        total = (formula(model, *leaves, *point[count:]) * weights).sum()
+        return torch.cat([x.flatten(0, -dims - 1) for x in gradients(total, leaves, False)])
+
+
+def _eagerly(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    with torch.inference_mode(False), torch.no_grad():
+        return function(*(x.clone() for x in inputs))
 
 
 class Field:
-    """Derivatives by autograd, which suits any model."""
-
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self._model = model
+        self._programs: dict[Hashable, Callable[..., Tensor]] = {}
+        self._confirmed = False
+        self._traceable = True
 
-    def rate(self, y: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
-        """f, as (n, *batch)."""
-        return self._call(y, theta, drive)
+    def __call__(self, formula: Formula, *inputs: Tensor) -> Tensor:
+        return self._run(formula, formula, inputs)
 
-    def linearize(self, y: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
-        """[∂f/∂y | f | ∂f/∂θ], as (n, n + 1 + p, *batch)."""
-        with torch.enable_grad():
-            return self._linearize(y.detach(), theta.detach(), drive, keep_graph=False).detach()
+    def pull(self, formula: Formula, count: int, *inputs: Tensor, weights: Tensor) -> Tensor:
+        """Gradients of ⟨weights, formula⟩ in the first `count` inputs, as (components, *batch)."""
+        return self._run((formula, count), partial(_pull, formula, count), (*inputs, weights))
 
-    def joint_rate(self, state: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
-        """The rate of [y | S], which is [f | ∂f/∂y S + ∂f/∂θ], as (n, 1 + p, *batch)."""
-        linear, n = self.linearize(state[:, 0], theta, drive), len(state)
-        rates = product(linear[:, :n], state[:, 1:], linear[:, n + 1 :])
-        return torch.cat([linear[:, n : n + 1], rates], 1)
+    def _run(self, name: Hashable, formula: Formula, inputs: tuple[Tensor, ...]) -> Tensor:
+        key = (name, inputs[0].dtype, inputs[0].device, *(x.shape[0] for x in inputs))
+        if key not in self._programs:
+            self._programs[key] = self._program(partial(formula, self._model), inputs)
+        return self._programs[key](*inputs)
 
-    def pull_rate(self, y: Tensor, theta: Tensor, drive: Tensor, weights: Tensor) -> Tensor:
-        """The gradient of ⟨weights, f⟩ in (y, theta, drive), as (n + p + 1 + q, *batch)."""
-        with torch.enable_grad():
-            inputs = self._leaves(y, theta, drive)
-            return torch.cat(_gradients((self._call(*inputs) * weights).sum(), inputs, False))
+    def _program(self, function: Callable, inputs: tuple[Tensor, ...]) -> Callable[..., Tensor]:
+        if self._traceable:
+            examples = [x.flatten(1 - inputs[1].dim())[..., :1] for x in inputs]
+            # Whatever goes wrong, autograd is the answer; a fault of the model's recurs there.
+            with suppress(Exception), torch.inference_mode(False), torch.no_grad():
+                return trace(function, examples)
+        return partial(_eagerly, function)
 
-    def pull_sensitivity(
-        self, y: Tensor, theta: Tensor, drive: Tensor, sensitivity: Tensor, weights: Tensor
-    ) -> Tensor:
-        """The same for ⟨weights, ∂f/∂y S + ∂f/∂θ⟩, where S and weights are (n, p, *batch)."""
-        with torch.enable_grad():
-            inputs = self._leaves(y, theta, drive)
-            linear, n = self._linearize(*inputs, keep_graph=True), len(y)
-            by_state = (weights.unsqueeze(1) * sensitivity).sum(2)
-            total = (linear[:, :n] * by_state).sum() + (linear[:, n + 1 :] * weights).sum()
-            return torch.cat(_gradients(total, inputs, False))
+    def confirm(self, y: Tensor, theta: Tensor, drive: Tensor) -> None:
+        """Raise StaleTrace unless the model agrees with its trace at these (components, N) points.
 
-    @staticmethod
-    def _leaves(y: Tensor, *others: Tensor) -> list[Tensor]:
-        return [x.detach().expand(-1, *y.shape[1:]).requires_grad_() for x in (y, *others)]
-
-    def _call(self, y: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
-        batch = y.shape[1:]
-        state, theta, drive = (x.expand(-1, *batch).flatten(1).T for x in (y, theta, drive))
-        rate = self.model(drive[:, 0], state, drive[:, 1:], theta)
-        if not isinstance(rate, Tensor):
-            raise TypeError(f"model must return dy/dt as a tensor, not {type(rate).__name__}")
-        if rate.shape != state.shape:
-            raise ValueError(
-                f"model returned shape {tuple(rate.shape)} for y of shape {tuple(state.shape)}: "
-                "index components as y[..., i] and join them with torch.stack([...], dim=-1)"
-            )
-        return rate.to(y.dtype).T.reshape(y.shape)
-
-    def _linearize(self, y: Tensor, theta: Tensor, drive: Tensor, keep_graph: bool) -> Tensor:
-        """One backward pass over n copies of the batch, of which copy i gives row i."""
-        n, batch = len(y), y.shape[1:]
-        inputs = [x.unsqueeze(1).expand(-1, n, *batch).requires_grad_() for x in (y, theta)]
-        rate = self._call(inputs[0], inputs[1], drive.unsqueeze(1))
-        rows = torch.eye(n, dtype=y.dtype, device=y.device).view(n, n, *[1] * len(batch))
-        by_state, by_theta = _gradients((rate * rows).sum(), inputs, keep_graph)
-        return torch.cat([by_state.transpose(0, 1), rate[:, :1], by_theta.transpose(0, 1)], 1)
+        A trace freezes the model's constants, which its owner may change, and cannot see data that
+        leaves torch.
+        """
+        if not self._traceable:
+            return
+        y, theta, drive = (x[:, :: 1 + y.shape[1] // _CHECKED_POINTS] for x in (y, theta, drive))
+        linear = self(linearize, y, theta, drive)
+        traced, actual = linear[:, len(y)], _eagerly(partial(rate, self._model), y, theta, drive)
+        sizes = torch.cat([y, torch.ones_like(y[:1]), theta])
+        rounding = 100 * torch.finfo(y.dtype).eps * (linear * sizes).abs_().sum(1)
+        if (((traced - actual).abs() > rounding) | (traced.isnan() != actual.isnan())).any():
+            self._traceable, self._confirmed = self._confirmed, False
+            self._programs.clear()
+            raise StaleTrace
+        self._confirmed = True

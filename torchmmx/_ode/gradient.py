@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .batch import Batch
-from .linalg import product, scan
+from .linalg import pick, product, scan
 from .newton import Solved, capacity, merge
 from .scheme import Scheme
 
@@ -28,8 +28,9 @@ class AtEdges(torch.autograd.Function):
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
         batch = Batch(*ctx.saved_tensors)
         gradient = Batch(*(torch.zeros_like(x) for x in ctx.saved_tensors))
-        for solved in _merged(ctx.parts, ctx.scheme, batch):
-            _accumulate(gradient, ctx.scheme, batch, solved, weights)
+        with torch.inference_mode():
+            for solved in _merged(ctx.parts, ctx.scheme, batch):
+                _accumulate(gradient, ctx.scheme, batch, solved, weights)
         return None, None, None, gradient.theta, gradient.initial, gradient.drive, gradient.change
 
 
@@ -53,7 +54,7 @@ def _accumulate(
     path, first = solved.path, solved.path.opens_member
     transposed, last = solved.gain.transpose(0, 1), first.roll(-1)
     backwards = transposed.roll(-1, -1).masked_fill_(last, 0).flip(-1)
-    direct = weights[..., path.segment].masked_fill_(~path.closes_segment, 0)
+    direct = pick(weights, path.segment).masked_fill_(~path.closes_segment, 0)
 
     def totals(load: Tensor) -> Tensor:
         return scan(backwards, load.flip(-1), path.longest).flip(-1)

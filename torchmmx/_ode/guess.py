@@ -10,6 +10,7 @@ from torch import Tensor
 from .batch import Batch
 from .field import Field
 from .path import Path
+from .rates import jacobian, rate
 
 _MOST_STEPS = 20_000
 _STEPS_BETWEEN_CHECKS = 4
@@ -20,20 +21,32 @@ def _step(
 ) -> tuple[Tensor, Tensor]:
     """The state after one step across `change`, and an estimate of its error."""
     n, half, end = len(y), change[0] / 2, drive + change
-    linear = field.linearize(y, theta, drive)
+    linear = field(jacobian, y, theta, drive)
     shifted = (linear[:, :n].nan_to_num(0, 0, 0) * -half).permute(2, 0, 1)
     shifted.diagonal(dim1=1, dim2=2).add_(1)
     inverse = torch.linalg.inv_ex(shifted).inverse.permute(1, 2, 0).contiguous()
-    rate = linear[:, n] * half
-    drift = (field.rate(y, theta, drive.add(change, alpha=1 / 64)) * half - rate) * 64
+    slope = linear[:, n] * half
+    drift = (field(rate, y, theta, drive.add(change, alpha=1 / 64)) * half - slope) * 64
 
-    k1 = (inverse * rate.add(drift, alpha=0.5)).sum(1)
-    k2 = (inverse * rate.add(drift, alpha=1.5).add_(k1, alpha=2)).sum(1)
+    k1 = (inverse * slope.add(drift, alpha=0.5)).sum(1)
+    k2 = (inverse * slope.add(drift, alpha=1.5).add_(k1, alpha=2)).sum(1)
     y, carried = y.add(k1, alpha=2), (k1 - k2) / 2
-    k3 = (inverse * torch.addcmul(carried, field.rate(y, theta, end), half)).sum(1)
+    k3 = (inverse * torch.addcmul(carried, field(rate, y, theta, end), half)).sum(1)
     y, carried = y + k3, carried.sub(k3, alpha=4 / 3)
-    k4 = (inverse * torch.addcmul(carried, field.rate(y, theta, end), half)).sum(1)
+    k4 = (inverse * torch.addcmul(carried, field(rate, y, theta, end), half)).sum(1)
     return y + k4, k4
+
+
+def _jumps_zero(
+    field: Field, y: Tensor, after: Tensor, theta: Tensor, drive: Tensor, negligible: Tensor
+) -> Tensor:
+    """Which members crossed zero in a state that the model itself keeps on one side.
+
+    A substrate that falls steadily to exhaustion shows no error until it is far past zero.
+    """
+    crossed = (y * after < 0) & (after.abs() > negligible)
+    at_zero = field(rate, after.masked_fill(crossed, 0), theta, drive)
+    return (crossed & (at_zero * y >= 0)).any(0)
 
 
 def march(field: Field, batch: Batch, members: Tensor, tolerance: float) -> tuple[Path, Tensor]:
@@ -62,6 +75,9 @@ def march(field: Field, batch: Batch, members: Tensor, tolerance: float) -> tupl
         size = torch.maximum(y.abs(), after.abs())
         scale = size.add(peak, alpha=1e-3).addcmul_(borrowed, torch.maximum(size, peak).amax(0))
         ratio = (error.abs_() / scale.add_(info.tiny)).amax(0).nan_to_num_(info.max) / tolerance
+        ratio = torch.maximum(
+            ratio, 4 * _jumps_zero(field, y, after, theta, drive + change, 1e-2 * tolerance * peak)
+        )
         accepted = (ratio <= 1) & running
         history.append((accepted, segment, start, y, after))
 

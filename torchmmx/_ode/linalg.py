@@ -27,6 +27,11 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device).unsqueeze(-1)
 
 
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """values[..., index], by the fastest of torch's ways to say it."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
 def product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
     """left @ right + plus, for (i, k, *batch) and (k, j, *batch)."""
     if not 0 < right.shape[0] <= _ELEMENTWISE_PRODUCT:
@@ -39,30 +44,49 @@ def product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
     return total
 
 
+def _is_elementwise(system: Tensor) -> bool:
+    """Whether to eliminate without pivoting.
+
+    The callers' matrices are shifted by a positive diagonal, and float64 has digits to spare.
+    """
+    return len(system) <= _ELEMENTWISE_SOLVE and system.dtype == torch.float64
+
+
+def _eliminate(column: Tensor, k: int, rest: Tensor) -> None:
+    """Step k of Gauss-Jordan elimination, in place."""
+    pivot_row = rest[k]
+    scaled = pivot_row / column[k]
+    rest.addcmul_(column, scaled, value=-1)
+    pivot_row.copy_(scaled)
+
+
 def solve(system: Tensor) -> Tensor:
     """X with A X = B, from [A | B] as (k, k + j, N), which is overwritten.
 
-    A singular A gives non-finite entries. Small double-precision systems are eliminated without
-    pivoting: the callers' matrices are shifted by a positive diagonal, and have digits to spare.
+    A singular A gives non-finite entries.
     """
-    size = system.shape[0]
-    if size > _ELEMENTWISE_SOLVE or system.dtype != torch.float64:
-        matrix, right = _batch_first(system[:, :size]), _batch_first(system[:, size:])
-        return _batch_last(torch.linalg.solve_ex(matrix, right).result)
+    size = len(system)
+    if not _is_elementwise(system):
+        return solver(system[:, :size])(system[:, size:])
     for k in range(size):
-        column, rest = system[:, k : k + 1], system[:, k + 1 :]
-        row = rest[k] / column[k]
-        rest.addcmul_(column, row, value=-1)
-        rest[k] = row
+        _eliminate(system[:, k : k + 1], k, system[:, k + 1 :])
     return system[:, size:]
 
 
 def solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
-    """B -> matrix⁻¹ B, for a matrix that is solved with more than once."""
-    if matrix.shape[0] <= _ELEMENTWISE_SOLVE:
-        return lambda right: solve(torch.cat([matrix, right], 1))
-    factors, pivots, _ = torch.linalg.lu_factor_ex(_batch_first(matrix))
-    return lambda right: _batch_last(torch.linalg.lu_solve(factors, pivots, _batch_first(right)))
+    """B -> matrix⁻¹ B, from one factorisation. Both arguments may be overwritten."""
+    if not _is_elementwise(matrix):
+        factors, pivots, _ = torch.linalg.lu_factor_ex(_batch_first(matrix))
+        return lambda b: _batch_last(torch.linalg.lu_solve(factors, pivots, _batch_first(b)))
+    solve(matrix)
+    columns = matrix.split(1, 1)
+
+    def repeat(right: Tensor) -> Tensor:
+        for k, column in enumerate(columns):
+            _eliminate(column, k, right)
+        return right
+
+    return repeat
 
 
 def scan(gain: Tensor, offset: Tensor, longest: int) -> Tensor:

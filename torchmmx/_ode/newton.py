@@ -1,24 +1,25 @@
-"""Newton's method on all intervals of all members at once, adapting each member's mesh as it goes."""
+"""Newton's method on all intervals of all members at once, each member on an adaptive mesh."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .batch import Batch, Intervals
-from .linalg import product, scan
+from .accuracy import for_error, for_stability, local_error, relative, state_scale
+from .batch import Batch
+from .linalg import pick, product, scan
 from .path import Path, join
 from .scheme import Scheme, Step
 
-_MOST_SWEEPS = 40
-_MOST_FAR_SWEEPS = 8
-# Below this relative correction the error estimate can be trusted to place a new mesh.
-_NEAR = 0.1
-# A new mesh aims this far under the allowed error, so that it survives small moves of the inputs.
-_TARGET_ERROR = 0.1
-_TARGET_CROWDING = 0.8
-_WORKSPACE = 2**23
+_MOST_MESHES = 20
+_SMOOTH_MESHES = 5
+_MOST_SWEEPS = 12
+_DAMPED_SWEEPS = 7
+# A relative correction this large may have moved a front, and with it the stiff intervals.
+_FAR = 0.05
+_WORKSPACE = 2**22
 
 
 class Solved(NamedTuple):
@@ -27,7 +28,13 @@ class Solved(NamedTuple):
     path: Path
     solution: Tensor  # (n, 1 + p, m, N): [y | S] at the nodes
     gain: Tensor  # (n, n, N): each interval's ∂end/∂start
-    wanted: Tensor  # (N,): how many intervals each would ideally be
+    error: Tensor  # (N,): the local error over the allowed one
+
+    def select(self, members: Tensor) -> "Solved":
+        index = self.path.locate(members)
+        if len(index) == len(self.path):
+            return self
+        return Solved(self.path.take(index), *(pick(x, index) for x in self[1:]))
 
 
 def merge(parts: list[Solved]) -> Solved:
@@ -42,123 +49,122 @@ def capacity(scheme: Scheme, batch: Batch) -> int:
     return max(1, _WORKSPACE // scheme.footprint(len(batch.initial), len(batch.theta)))
 
 
-def converge(scheme: Scheme, batch: Batch, guess: Path, tolerance: float) -> Iterator[Solved]:
-    """Yields members as they converge. Those that do not are left out."""
-    limit = capacity(scheme, batch)
-    pending = [(part, 0, torch.zeros_like(guess.counts)) for part in guess.split(limit)]
-    while pending:
-        path, sweeps, far_sweeps = pending.pop()
-        path, intervals = _stabilize(scheme, batch, path)
-        if not len(path):
-            continue
-        step = scheme.step(path.values, intervals)
-        solution = _chain(step, path, batch.initial)
-        scale = _state_scale(solution[:, 0], step, path, batch, tolerance)
-        correction = path.largest(_relative((solution[:, 0] - path.values).abs_().amax(1), scale))
-        near, present = correction < _NEAR, path.counts > 0
-        far_sweeps = far_sweeps + ~near
-        going = present & (correction < torch.inf) & (far_sweeps <= _MOST_FAR_SWEEPS)
-        path = path.with_values(_damp(path.values, solution[:, 0], path, far_sweeps))
-        coarse = torch.zeros_like(near)
-        if (near & present).any():
-            error = _error(step, solution, scale, path, tolerance) / scheme.allowance(tolerance)
-            wanted = _wanted(error, scheme.order, path, sweeps)
-            coarse = near & (path.largest(error) > 1)
-            done = going & (correction <= tolerance) & ~coarse
-            going &= ~done & (path.counts <= scheme.most_intervals)
-            if not (present & ~done).any():
-                yield Solved(path, solution, step.gain[:, :, -1], wanted)
-                continue
-            if len(index := path.locate(done)):
-                gain = step.gain[:, :, -1, index]
-                yield Solved(path.take(index), solution[..., index], gain, wanted[index])
-        if sweeps == _MOST_SWEEPS or not len(index := path.locate(going)):
-            continue
-        if len(index) < len(path):
-            path = path.take(index)
-        if (coarse & going).any():
-            path = path.remesh(wanted[index].where(coarse[path.member], 1), scheme.nodes)
-        pending += [(part, sweeps + 1, far_sweeps) for part in path.split(2 * limit)]
+@dataclass(frozen=True)
+class Newton:
+    scheme: Scheme
+    batch: Batch
+    tolerance: float
+
+    def converge(self, guess: Path) -> Iterator[Solved]:
+        """Yields members as they converge. Those that do not are left out."""
+        limit = capacity(self.scheme, self.batch)
+        for meshes in range(_MOST_MESHES):
+            again = []
+            for part in guess.split(limit):
+                for path in self._settle(part, limit):
+                    solved, correction = self._finish(path)
+                    coarse = path.largest(solved.error) > 1
+                    done = (correction <= 3 * self.tolerance) & ~coarse
+                    if len((finished := solved.select(done)).path):
+                        yield finished
+                    if len(finished.path) < len(path):
+                        fits = path.counts <= self.scheme.most_intervals
+                        rest = solved.select(~done & fits & (correction < _FAR))
+                        again.append(self._refine(rest, coarse, meshes < _SMOOTH_MESHES))
+            if not any(map(len, again)):
+                return
+            guess = join(again)
+
+    def _settle(self, path: Path, limit: int) -> list[Path]:
+        """Iterate on the states alone, until a member's next correction should meet the tolerance."""
+        settled, far = [], True
+        for sweep in range(_MOST_SWEEPS):
+            path = self._stabilize(path) if far else path
+            if not len(path):
+                break
+            step = self.scheme.correct(path.values, self.batch.intervals(path))
+            solution, _, correction = self._chain(step, path)
+            far = float(correction.max()) > _FAR
+            values = solution[:, 0]
+            if far and sweep < _DAMPED_SWEEPS:
+                values = _damp(values, path, correction > _FAR)
+            path, close = path.with_values(values), correction <= self.tolerance**0.5
+            settled.append(path.select(close))
+            if len(settled[-1]) == len(path):
+                break
+            path = path.select(~close & (correction < torch.inf))
+        settled = [part for part in settled if len(part)]
+        return join(settled).split(2 * limit) if settled else []
+
+    def _finish(self, path: Path) -> tuple[Solved, Tensor]:
+        """A last correction, with the sensitivities and the error estimate; and its size."""
+        step, estimate = self.scheme.step(path.values, self.batch.intervals(path))
+        solution, scale, correction = self._chain(step, path)
+        error = local_error(estimate(solution), solution, scale, path, self.tolerance)
+        error /= self.scheme.allowance(self.tolerance)
+        gain = step.gain[:, :, -1].contiguous()
+        return Solved(path.with_values(solution[:, 0]), solution, gain, error), correction
+
+    def _chain(self, step: Step, path: Path) -> tuple[Tensor, Tensor, Tensor]:
+        """Start each interval where the one before it ends.
+
+        Returns the solution at the nodes, the states' scale and each member's relative correction.
+        """
+        first, gain = path.opens_member, step.gain[:, :, -1]
+        initial = path.spread(self.batch.initial[:, : step.offset.shape[1]])
+        offset = torch.where(first, initial, step.offset[:, :, -1].roll(1, -1))
+        offset[:, 0].sub_(path.values[:, 0])
+        starts = scan(gain.roll(1, -1).masked_fill_(first, 0), offset, path.longest)
+        solution = product(step.gain, starts[:, :, None], step.offset)
+        scale = state_scale(solution[:, 0], gain, path, self.batch, self.tolerance)
+        change = relative(solution[:, 0] - path.values, scale[:, None])
+        return solution, scale, path.largest(change)
+
+    def _refine(self, solved: Solved, coarse: Tensor, smooth: bool) -> Path:
+        path = solved.path
+        if not len(path) or not (coarse := path.spread(coarse)).any():
+            return path
+        if smooth:
+            return path.remesh(self._wanted(solved).where(coarse, 1), path.nodes)
+        # The error has not fallen at the scheme's order, so close in on a kink or a jump.
+        wanted = torch.ones_like(solved.error).masked_fill_(solved.error > 0.5, 8)
+        return path.remesh(wanted, path.nodes)
+
+    def _wanted(self, solved: Solved) -> Tensor:
+        crowding = self.scheme.crowding(solved.path, self.batch)
+        return for_stability(for_error(solved.error, self.scheme.order), crowding)
+
+    def _stabilize(self, path: Path) -> Path:
+        """Refine where an explicit step would be unstable, and drop members gone far astray."""
+        crowding = self.scheme.crowding(path, self.batch) if len(path) else None
+        if crowding is None or (crowding <= 1).all():
+            return path
+        crowded = path.spread(path.largest(crowding) > 1)
+        wanted = for_stability(torch.ones_like(crowding), crowding).where(crowded, 1)
+        index = path.locate(path.total(wanted) <= 5 * path.counts)
+        return (
+            path.take(index).remesh(wanted[index], path.nodes) if len(index) else path.take(index)
+        )
+
+    def for_later(self, solved: Solved) -> Path:
+        """The path to remember. A mesh stays as long as it suits, which keeps results smooth."""
+        path, ideal = solved.path, for_error(solved.error, self.scheme.order)
+        wasteful = path.total(ideal) + path.segments < 0.7 * path.counts
+        if not (wasteful | (tight := path.largest(solved.error) > 0.7)).any():
+            return path
+        wanted = self._wanted(solved)
+        unsuited = tight | (path.total(wanted) + path.segments < 0.7 * path.counts)
+        if not unsuited.any():
+            return path
+        return path.remesh(wanted.where(path.spread(unsuited), 1), path.nodes)
 
 
-def _stabilize(scheme: Scheme, batch: Batch, path: Path) -> tuple[Path, Intervals]:
-    """Refine where an explicit step would be unstable, and drop members gone far astray."""
-    intervals = batch.intervals(path)
-    crowding = scheme.crowding(path.values, intervals)
-    if crowding is None or (crowding <= 1).all():
-        return path, intervals
-    crowded = path.largest(crowding) > 1
-    wanted = (crowding / _TARGET_CROWDING).clamp_(min=1).where(crowded[path.member], 1)
-    index = path.locate(path.total(wanted) <= 10 * path.counts)
-    path = path.take(index)
-    if len(path):
-        path = path.remesh(wanted[index], scheme.nodes)
-    return path, batch.intervals(path)
-
-
-def _chain(step: Step, path: Path, initial: Tensor) -> Tensor:
-    """[y | S] at every node, once each interval starts where the one before it ends."""
-    first = path.opens_member
-    gain = step.gain[:, :, -1].roll(1, -1).masked_fill_(first, 0)
-    offset = torch.where(first, initial[..., path.member], step.offset[:, :, -1].roll(1, -1))
-    offset[:, 0] -= path.values[:, 0]
-    return product(step.gain, scan(gain, offset, path.longest)[:, :, None], step.offset)
-
-
-def _damp(old: Tensor, new: Tensor, path: Path, far_sweeps: Tensor) -> Tensor:
+def _damp(values: Tensor, path: Path, members: Tensor) -> Tensor:
     """Keep a state that was positive throughout from crossing zero in one early sweep.
 
     Rate laws have poles and roots just below zero, and a linearisation overshoots into them. A
     state that really changes sign gets its way after the first sweeps.
     """
-    early = (far_sweeps > 0) & (far_sweeps < _MOST_FAR_SWEEPS - 2)
-    floor = 0.1 * old
-    if not ((new < floor) & (old > 0)).any():
-        return new
-    positive = path.largest((-old.amin(1)).clamp_(min=0)) == 0
-    return torch.where((positive & early)[:, None, path.member], torch.maximum(new, floor), new)
-
-
-def _relative(difference: Tensor, scale: Tensor) -> Tensor:
-    """The largest difference / scale of each interval, with infinity for NaN and overflow."""
-    info = torch.finfo(scale.dtype)
-    ratio = (difference / (scale + info.tiny)).masked_fill_(scale > info.max**0.9, torch.inf)
-    return ratio.flatten(0, -2).amax(0).nan_to_num_(torch.inf, torch.inf)
-
-
-def _state_scale(states: Tensor, step: Step, path: Path, batch: Batch, tolerance: float) -> Tensor:
-    """What errors in y are relative to, (n, N): its own size, down to a floor free of units.
-
-    The floor is low, because a population that dips and regrows carries its relative error along.
-    It is never under the rounding of the state's peak, or of the other states that feed it.
-    """
-    size = states.abs().amax(1)
-    rounding = 10 * torch.finfo(states.dtype).eps / tolerance
-    peak, initial = path.largest(size), batch.initial[:, 0].abs()
-    floor = peak * max(1e-7, rounding)
-    floor = torch.where(initial > 0, torch.minimum(floor, initial + rounding * floor), floor)
-    fed = (step.gain[:, :, -1].abs() * size).sum(1)
-    return size.add_(floor[:, path.member]).add_(fed, alpha=max(1e-3, rounding))
-
-
-def _error(step: Step, solution: Tensor, scale: Tensor, path: Path, tolerance: float) -> Tensor:
-    """Each interval's largest relative error in y and S."""
-    size = solution[:, 1:, -1].abs()
-    peaks = path.largest(torch.cat([scale[:, None], size], 1))
-    states, own = peaks[:, :1], peaks[:, 1:]
-    # An entry of S that is rounding noise is measured against the largest relative one.
-    relative = (own / states).nan_to_num_(0, 0).amax((0, 1))
-    rounding = 100 * torch.finfo(scale.dtype).eps / tolerance
-    floor = 0.1 * own + rounding * states * relative
-    scale = torch.cat([scale[:, None], size.add_(floor[..., path.member])], 1)
-    return _relative(step.error(solution).abs_(), scale)
-
-
-def _wanted(error: Tensor, order: int, path: Path, sweeps: int) -> Tensor:
-    if sweeps >= _MOST_SWEEPS // 4:
-        # The error is not falling at the scheme's order, so the model has a kink or a jump.
-        return torch.ones_like(error).masked_fill_(error > 0.5, 8)
-    wanted = (error / _TARGET_ERROR).pow_(1 / order).clamp_(0.4, 8)
-    # Fronts move between calls, so a fine mesh extends a little to either side.
-    beside = torch.maximum(wanted.roll(1), wanted.roll(-1)).clamp_(max=1)
-    return torch.maximum(wanted, 0.8 * beside)
+    positive = path.largest((-path.values.amin(1)).clamp_(min=0)) == 0
+    damped = path.spread(positive & members)[:, None]
+    return torch.where(damped, torch.maximum(values, 0.1 * path.values), values)

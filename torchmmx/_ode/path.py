@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .linalg import pick
+
 # Positions along a mesh are counted in integers, which stay exact in a long float32 batch.
 _TICKS = 1024
 
@@ -64,13 +66,21 @@ class Path:
         zeros = values.new_zeros(*values.shape[:-1], self.size)
         return zeros.scatter_reduce_(-1, self.member.expand_as(values), values, "amax")
 
+    def spread(self, values: Tensor) -> Tensor:
+        """(..., B) repeated for each member's intervals, as (..., N)."""
+        return pick(values, self.member)
+
     def locate(self, members: Tensor) -> Tensor:
         """Indices of the intervals of the members in a (B,) mask."""
-        return members[self.member].nonzero().squeeze(1)
+        return self.spread(members).nonzero().squeeze(1)
 
-    def take(self, index: Tensor | slice) -> "Path":
-        segment, start, values = self.segment[index], self.start[index], self.values[..., index]
+    def take(self, index: Tensor) -> "Path":
+        segment, start, values = (pick(x, index) for x in (self.segment, self.start, self.values))
         return replace(self, segment=segment, start=start, values=values)
+
+    def select(self, members: Tensor) -> "Path":
+        index = self.locate(members)
+        return self if len(index) == len(self) else self.take(index)
 
     def with_values(self, values: Tensor) -> "Path":
         path = replace(self, values=values)
@@ -86,7 +96,9 @@ class Path:
         for first in self.opens_member.nonzero().squeeze(1).tolist():
             if first - cuts[-1] >= limit:
                 cuts.append(first)
-        return [self.take(slice(a, b)) for a, b in zip(cuts, [*cuts[1:], len(self)], strict=True)]
+        columns = (x.tensor_split(cuts[1:], -1) for x in (self.segment, self.start, self.values))
+        parts = zip(*columns, strict=True)
+        return [replace(self, segment=a, start=b, values=c) for a, b, c in parts]
 
     def remesh(self, wanted: Tensor, nodes: tuple[float, ...]) -> "Path":
         """The same trajectories on a mesh with about wanted[k] intervals in place of interval k."""
@@ -114,7 +126,7 @@ class Path:
         old = torch.searchsorted(keys, wanted, right=True) - 1
         x = ((fractions - self.start[old]) / self.width[old]).nan_to_num_().clamp_(0, 1) - 0.5
         coefficients = self.values.new_tensor(_to_monomials(self.nodes)) @ self.values
-        values, *lower = coefficients[:, :, old].unbind(1)
+        values, *lower = pick(coefficients, old.flatten()).unflatten(-1, old.shape).unbind(1)
         for coefficient in lower:
             values = torch.addcmul(coefficient, values, x)
         return values

@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .batch import Intervals
+from . import rates
+from .batch import Batch, Intervals
 from .field import Field
 from .linalg import identity, product, solve, solver
+from .path import Path
 from .scheme import Step
 
 _STAGES = 5
-# Weight of the embedded formula that estimates the error, near 1 / (the real eigenvalue of D).
-_GAMMA = 0.16
+# Weight of the embedded formula that estimates the error: 1 / (the real eigenvalue of D).
+_GAMMA = 0.159
 
 
 def _tableau(stages: int) -> tuple[tuple[float, ...], list[list[float]]]:
@@ -29,63 +31,80 @@ def _tableau(stages: int) -> tuple[tuple[float, ...], list[list[float]]]:
     return tuple(nodes.tolist()), (matrix - np.diag(matrix.sum(1))).tolist()
 
 
+def _sensitivity_rate(
+    model: rates.Model, y: Tensor, theta: Tensor, drive: Tensor, sensitivity: Tensor
+) -> Tensor:
+    state = torch.cat([y[:, None], sensitivity], 1)
+    return rates.with_sensitivities(model, state, theta, drive)[:, 1:]
+
+
 class Radau:
     name = "collocation"
-    nodes, _derivative = _tableau(_STAGES)
+    nodes, _rows = _tableau(_STAGES)
     order = _STAGES + 1
-    per_guess_step = 0.6
+    per_guess_step = 0.8
     most_intervals = 20_000
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Field, like: Tensor) -> None:
         self.field = field
+        self._nodes, self._derivative = like.new_tensor(self.nodes), like.new_tensor(self._rows)
+        # I ⊗ D for the n states of `like`: its columns for the stages, then minus that for y₀.
+        unit, rows = identity(len(like), like)[..., 0], self._derivative[1:]
+        blocks = [torch.kron(unit, x.contiguous()) for x in (rows[:, 1:], -rows[:, :1])]
+        self._constant = torch.cat(blocks, 1)[..., None]
 
     def allowance(self, tolerance: float) -> float:
-        # The estimate has order s + 1 and the local error order 2s, as in Hairer's RADAU.
-        return 0.1 * tolerance ** (self.order / (2 * _STAGES - 1))
+        # The estimate has order s + 1 and the global error order 2s - 1, as in Hairer's RADAU.
+        return 0.15 * tolerance ** (self.order / (2 * _STAGES - 1))
 
     def footprint(self, n: int, p: int) -> int:
         return _STAGES * n * (2 * _STAGES * n + 5 * (n + 1 + p))
 
-    def crowding(self, values: Tensor, intervals: Intervals) -> None:
+    def crowding(self, path: Path, batch: Batch) -> None:
         return None
 
-    def step(self, values: Tensor, intervals: Intervals) -> Step:
-        n, _, count = values.shape
-        derivative = values.new_tensor(self._derivative)
-        linear = self.field.linearize(values, *intervals.at(values.new_tensor(self.nodes)))
-        linear *= intervals.duration
-        system = self._matrix(linear[:, :n, 1:], derivative, extra=linear.shape[1])
-        right = system[:, n * _STAGES :].unflatten(0, (n, _STAGES)).transpose(1, 2)
-        right[:, :n] = -identity(n, values)[..., None] * derivative[1:, :1]
-        right[:, n:] = linear[:, n:, 1:]
-        right[:, n] -= derivative[1:] @ (values - values[:, :1])
+    def _system(self, linear: Tensor) -> Tensor:
+        """[I ⊗ D - h J | the start's column of -I ⊗ D | the rest of `linear`], by state and stage."""
+        n, columns, _, count = linear.shape
+        size = n * _STAGES
+        system = linear.new_empty(size, size + columns, count)
+        system[:, : size + n] = self._constant
+        blocks = system[:, :size].view(n, _STAGES, n, _STAGES, count)
+        blocks.diagonal(dim1=1, dim2=3).sub_(linear[:, :n].transpose(2, 3))
+        system.view(n, _STAGES, -1, count)[:, :, size + n :] = linear[:, n:].transpose(1, 2)
+        return system
 
-        maps = torch.empty_like(linear)
-        maps[:, :n, 0], maps[:, n:, 0] = identity(n, values), 0
-        maps[:, :, 1:] = solve(system).unflatten(0, (n, _STAGES)).transpose(1, 2)
-        maps[:, n] += values
+    def _newton(self, values: Tensor, linear: Tensor) -> Step:
+        """Solve the stage equations, linearised by h [J | f | ...] at the stages."""
+        n, columns, _, count = linear.shape
+        linear[:, n].sub_(self._derivative[1:] @ (values - values[:, :1]))
+        maps = linear.new_empty(n, columns, _STAGES + 1, count)
+        maps[:, :, 0] = torch.eye(n, columns, dtype=maps.dtype, device=maps.device)[..., None]
+        maps[:, :, 1:] = solve(self._system(linear)).unflatten(0, (n, _STAGES)).transpose(1, 2)
+        maps[:, n].add_(values)
+        return Step(maps[:, :n], maps[:, n:])
+
+    def correct(self, values: Tensor, intervals: Intervals) -> Step:
+        linear = self.field(rates.jacobian, values[:, 1:], *intervals.at(self._nodes[1:]))
+        return self._newton(values, linear * intervals.duration)
+
+    def step(self, values: Tensor, intervals: Intervals) -> tuple[Step, Callable]:
+        n = len(values)
+        linear = self.field(rates.linearize, values, *intervals.at(self._nodes))
+        linear = linear * intervals.duration
 
         def error(solution: Tensor) -> Tensor:
             """The defect at the interval's start, with its stiff components damped."""
             start = solution[:, :, 0].clone()
-            start[:, 0] -= values[:, 0]
+            start[:, 0].sub_(values[:, 0])
             # A derivative may be singular at the very start, as that of √y at 0.
             at_start = linear[:, :, 0].nan_to_num(0, 0, 0)
-            defect = product(at_start[:, :n], start, at_start[:, n:]) - derivative[0] @ solution
+            slopes = (self._derivative[:1] @ solution)[:, :, 0]
+            defect = product(at_start[:, :n], start, at_start[:, n:] - slopes)
             shifted = identity(n, values) / _GAMMA - linear[:, :n, -1]
             return solve(torch.cat([shifted, defect], 1))
 
-        return Step(maps[:, :n], maps[:, n:], error)
-
-    @staticmethod
-    def _matrix(jacobian: Tensor, derivative: Tensor, extra: int = 0) -> Tensor:
-        """I ⊗ D - h J by state, then stage, followed by `extra` columns left unset."""
-        n, size = len(jacobian), len(jacobian) * _STAGES
-        system = jacobian.new_empty(size, size + extra, jacobian.shape[-1])
-        blocks = system[:, :size].view(n, _STAGES, n, _STAGES, -1)
-        blocks.copy_(identity(n, jacobian)[:, None, :, None] * derivative[1:, None, 1:, None])
-        blocks.diagonal(dim1=1, dim2=3).sub_(jacobian.transpose(2, 3))
-        return system
+        return self._newton(values, linear[:, :, 1:]), error
 
     def pull(
         self,
@@ -95,32 +114,31 @@ class Radau:
         chain: Callable[[Tensor], Tensor],
     ) -> Intervals:
         """By the implicit function theorem, on the stage equations of S and then of y."""
-        n, p, count = weights.shape
-        states, sensitivities, duration = (
-            solution[:, 0, 1:],
-            solution[:, 1:, 1:],
-            intervals.duration,
-        )
-        derivative, nodes = states.new_tensor(self._derivative), states.new_tensor(self.nodes[1:])
+        (n, p, count), duration, nodes = weights.shape, intervals.duration, self._nodes[1:]
+        states, sensitivities = solution[:, 0, 1:], solution[:, 1:, 1:]
         point = (states, *intervals.at(nodes))
-        linear = self.field.linearize(*point)
-        transposed = solver(self._matrix(linear[:, :n] * duration, derivative).transpose(0, 1))
+        linear = self.field(rates.linearize, *point)
+        matrix = self._system(linear[:, :n] * duration)[:, : n * _STAGES]
+        transposed = solver(matrix.transpose(0, 1))
 
         at_end = weights.new_zeros(n, _STAGES, p, count)
         at_end[:, -1] = weights
-        of_sensitivities = transposed(at_end.flatten(0, 1)).view_as(at_end).transpose(1, 2)
-        second = self.field.pull_sensitivity(*point, sensitivities, of_sensitivities) * duration
+        of_sensitivities = transposed(at_end.flatten(0, 1)).reshape_as(at_end).transpose(1, 2)
+        second = duration * self.field.pull(
+            _sensitivity_rate, 3, *point, sensitivities, weights=of_sensitivities
+        )
 
         def multipliers(load: Tensor) -> Tensor:
-            return transposed(load.reshape(-1, 1, count)).view_as(states)
+            return transposed(load.reshape(-1, 1, count).clone()).reshape_as(states)
 
-        load = second[:n].clone()
-        load[:, -1] += chain(-derivative[1:, 0] @ multipliers(load))
+        load = second[:n]
+        load[:, -1].add_(chain(-(self._derivative[1:, :1] * multipliers(load)).sum(1)))
         of_states = multipliers(load)
-        gradient = (second + self.field.pull_rate(*point, of_states) * duration)[n:]
+        first = self.field.pull(rates.rate, 3, *point, weights=of_states)
+        gradient = torch.addcmul(second[n:], first[n:], duration)
 
-        rates = product(linear[:, :n], sensitivities, linear[:, n + 1 :])
-        by_change = nodes @ gradient[p:]
-        by_change[0] += (of_sensitivities * rates).sum((0, 1, 2))
-        by_change[0] += (of_states * linear[:, n]).sum((0, 1))
+        slopes = product(linear[:, :n], sensitivities, linear[:, n + 1 :])
+        by_change = (nodes[:, None] * gradient[p:]).sum(1)
+        by_change[0].add_((of_sensitivities * slopes).sum((0, 1, 2)))
+        by_change[0].add_((of_states * linear[:, n]).sum((0, 1)))
         return Intervals(gradient[:p].sum(1), gradient[p:].sum(1), by_change)

@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from .batch import Intervals
+from .batch import Batch, Intervals
+from .path import Path
 
 
 class Step(NamedTuple):
@@ -16,8 +17,7 @@ class Step(NamedTuple):
     """
 
     gain: Tensor  # (n, n, m, N)
-    offset: Tensor  # (n, 1 + p, m, N)
-    error: Callable[[Tensor], Tensor]  # [y | S] at the nodes -> local error, (n, 1 + p, N)
+    offset: Tensor  # (n, 1 + p, m, N), or (n, 1, m, N) for the states alone
 
 
 class Scheme(Protocol):
@@ -33,11 +33,14 @@ class Scheme(Protocol):
     def footprint(self, n: int, p: int) -> int:
         """About how many numbers a sweep holds for one interval."""
 
-    def crowding(self, values: Tensor, intervals: Intervals) -> Tensor | None:
+    def crowding(self, path: Path, batch: Batch) -> Tensor | None:
         """Each interval's length over the longest stable one, or None if any length is stable."""
 
-    def step(self, values: Tensor, intervals: Intervals) -> Step:
-        """Linearise about the states (n, m, N) at the nodes."""
+    def correct(self, values: Tensor, intervals: Intervals) -> Step:
+        """Linearise the states alone, about their values (n, m, N) at the nodes."""
+
+    def step(self, values: Tensor, intervals: Intervals) -> tuple[Step, Callable[[Tensor], Tensor]]:
+        """The same with sensitivities, and a map from [y | S] to local errors (n, 1 + p, N)."""
 
     def pull(
         self,

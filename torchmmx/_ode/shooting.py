@@ -13,31 +13,53 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint, odeint_adjoint
 
-from .batch import Intervals
-from .field import Field
-from .linalg import identity, product, spectral_radius
+from . import rates
+from .batch import Batch, Intervals
+from .field import Field, Formula
+from .linalg import identity, spectral_radius
+from .path import Path
 from .scheme import Step
 
+_NODES = (0.0, 0.5, 1.0)
 # Two steps, each inside the fourth-order method's stability limit of 2.78.
-_STABLE_LENGTH = 2 * 2.6
+_STABLE_LENGTH = 2 * 2.7
+
+
+def _over_unit_time(formula: Formula) -> Formula:
+    def scaled(
+        model: rates.Model, state: Tensor, theta: Tensor, drive: Tensor, change: Tensor, t: Tensor
+    ) -> Tensor:
+        return formula(model, state, theta, drive + t * change) * change[0]
+
+    return scaled
+
+
+_STATES = _over_unit_time(rates.rate)
+_WITH_GAIN = _over_unit_time(rates.with_gain)
+_WITH_SENSITIVITIES = _over_unit_time(rates.with_sensitivities)
 
 
 class _Rate(torch.autograd.Function):
-    """A rate with a ready-made backward pass: rule(*inputs) returns the rate and that pass."""
+    """Lets the adjoint differentiate a formula through the field's own pullback."""
 
     @staticmethod
-    def forward(ctx: Any, rule: Callable[..., tuple[Tensor, Callable]], *inputs: Tensor) -> Tensor:
-        rate, ctx.pull = rule(*inputs)
-        return rate
+    def forward(ctx: Any, field: Field, formula: Formula, *inputs: Tensor) -> Tensor:
+        ctx.field, ctx.formula, ctx.inputs = field, formula, [x.detach() for x in inputs]
+        return field(formula, *ctx.inputs)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.pull(weights)
+        state, *others = ctx.inputs
+        count, batch = sum(ctx.needs_input_grad), others[0].shape[1:]
+        pulled = ctx.field.pull(ctx.formula, count, *ctx.inputs, weights=weights)
+        sizes = [state.numel() // batch.numel(), *(len(x) for x in others)]
+        by_state, *by_others = pulled.split(sizes[:count])
+        return None, None, by_state.view_as(state), *by_others, *[None] * (len(sizes) - count)
 
 
 class Shooting:
     name = "adjoint"
-    nodes: tuple[float, ...] = (0.0, 0.5, 1.0)
+    nodes: tuple[float, ...] = _NODES
     order = 5
     per_guess_step = 2.0
     most_intervals = 50_000
@@ -46,73 +68,73 @@ class Shooting:
         self.field = field
 
     def allowance(self, tolerance: float) -> float:
-        return 0.1 * tolerance
+        # Most intervals lie well under the limit, and errors in fast components die out.
+        return min(20 * tolerance, 0.05 * tolerance**0.5)
 
     def footprint(self, n: int, p: int) -> int:
         return 15 * n * (2 * n + p)
 
-    def crowding(self, values: Tensor, intervals: Intervals) -> Tensor:
-        jacobian = self.field.linearize(values[:, 0], intervals.theta, intervals.drive)
-        radius = spectral_radius(jacobian[:, : len(values)] * intervals.duration)
-        return torch.fmax(radius, radius.roll(-1).clamp_(max=2 * radius)) / _STABLE_LENGTH
+    def crowding(self, path: Path, batch: Batch) -> Tensor:
+        intervals = batch.intervals(path)
+        jacobian = self.field(rates.jacobian, path.values[:, 0], intervals.theta, intervals.drive)
+        radius = spectral_radius(jacobian[:, :-1] * intervals.duration)
+        return radius.nan_to_num_(0, torch.inf) / _STABLE_LENGTH
 
-    def _adjoint(
-        self, rate: Callable, start: Tensor, inputs: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The solution at the nodes, and the gradients of ⟨weights, end⟩ in start and inputs."""
-        with torch.enable_grad():
-            start, inputs = start.detach().requires_grad_(), inputs.detach().requires_grad_()
-            solution = odeint_adjoint(
-                lambda t, state: rate(t, state, inputs),
-                start,
-                start.new_tensor(self.nodes),
-                method="rk4",
-                adjoint_params=(inputs,),
-            )
-            by_start, by_inputs = torch.autograd.grad(solution[-1], (start, inputs), weights)
-        return solution.detach(), by_start, by_inputs
-
-    def step(self, values: Tensor, intervals: Intervals) -> Step:
-        """One adjoint pass over n equal copies of the state, of which copy i gives row i."""
-        n, (theta, drive, change), duration = len(values), intervals, intervals.duration
-
-        def rule(t: Tensor, copies: Tensor, _: Tensor) -> tuple[Tensor, Callable]:
-            linear = self.field.linearize(copies[0], theta, torch.addcmul(drive, change, t))
-            linear *= duration
-
-            def pull(rows: Tensor) -> tuple[Tensor | None, ...]:
-                pulled = product(rows, linear)
-                return None, pulled[:, :n], pulled[:, n + 1 :]
-
-            return linear[:, n].expand_as(copies), pull
-
-        def rate(t: Tensor, copies: Tensor, thetas: Tensor) -> Tensor:
-            if torch.is_grad_enabled():
-                return _Rate.apply(rule, t.detach(), copies, thetas)
-            return self.field.rate(copies[0], theta, torch.addcmul(drive, change, t)) * duration
-
-        copies, unit = values[:, 0].expand(n, -1, -1), identity(n, values)
-        states, by_start, by_theta = self._adjoint(
-            rate, copies, theta.expand(n, -1, -1), unit.expand_as(copies)
-        )
-        # The midpoint only serves as a guess for later meshes, so it takes the mean of the ends.
-        gain = torch.stack([unit.expand_as(copies), (unit + by_start) / 2, by_start], 2)
-        by_theta = by_theta[:, :, None] * values.new_tensor(self.nodes)[:, None]
-        offset = torch.cat([states[:, :1].transpose(0, 2), by_theta], 1)
-        return Step(gain, offset, lambda solution: self._error(solution, intervals))
-
-    def _error(self, solution: Tensor, intervals: Intervals) -> Tensor:
-        """Richardson's estimate, against a single step."""
-        theta, drive, change = intervals
-        coarse = odeint(
-            lambda t, state: (
-                self.field.joint_rate(state, theta, torch.addcmul(drive, change, t)) * change[0]
-            ),
-            solution[:, :, 0],
-            solution.new_tensor([0.0, 1.0]),
+    def _forward(
+        self, formula: Formula, start: Tensor, intervals: Intervals, times: tuple[float, ...]
+    ) -> Tensor:
+        return odeint(
+            lambda t, state: self.field(formula, state, *intervals, t.view(1, 1)),
+            start,
+            start.new_tensor(times),
             method="rk4",
         )
-        return (solution[:, :, -1] - coarse[-1]) / 15
+
+    def _adjoint(
+        self, formula: Formula, start: Tensor, intervals: Intervals, count: int, weights: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The solution, then gradients of ⟨weights, end⟩ in the start and the first `count` inputs."""
+        with torch.inference_mode(False), torch.enable_grad():
+            start, *inputs = (x.clone() for x in (start, *intervals))
+            ones = [1] * inputs[0].dim()
+            leaves = [x.requires_grad_() for x in (start, *inputs[:count])]
+            solution = odeint_adjoint(
+                lambda t, state: _Rate.apply(
+                    self.field, formula, state, *inputs, t.detach().view(ones)
+                ),
+                start,
+                start.new_tensor(_NODES),
+                method="rk4",
+                adjoint_params=leaves[1:],
+            )
+            pulled = torch.autograd.grad((solution[-1] * weights.clone()).sum(), leaves)
+        return solution.detach(), *pulled
+
+    def correct(self, values: Tensor, intervals: Intervals) -> Step:
+        unit = identity(len(values), values).expand(-1, -1, values.shape[-1])
+        start = torch.cat([values[:, :1], unit], 1)
+        solution = self._forward(_WITH_GAIN, start, intervals, _NODES).movedim(0, 2)
+        return Step(solution[:, 1:], solution[:, :1])
+
+    def step(self, values: Tensor, intervals: Intervals) -> tuple[Step, Callable]:
+        """One adjoint pass over n copies of the state, of which copy i gives row i."""
+        n = len(values)
+        unit = identity(n, values).expand(-1, -1, values.shape[-1])
+        theta, drive, change = (x[:, None] for x in intervals)
+        copies = Intervals(theta.expand(-1, n, -1), drive, change)
+        states, *rows = self._adjoint(_STATES, values[:, :1].expand(-1, n, -1), copies, 1, unit)
+        by_start, by_theta = (x.transpose(0, 1) for x in rows)
+        # The midpoint only serves as a guess for later meshes, so it takes the mean of the ends.
+        gain = torch.stack([unit, (unit + by_start) / 2, by_start], 2)
+        by_theta = by_theta[:, :, None] * values.new_tensor(_NODES)[:, None]
+        offset = torch.cat([states[:, :, :1].movedim(0, 2), by_theta], 1)
+
+        def error(solution: Tensor) -> Tensor:
+            """Richardson's estimate, against a single step."""
+            coarse = self._forward(_WITH_SENSITIVITIES, solution[:, :, 0], intervals, (0.0, 1.0))
+            return (solution[:, :, -1] - coarse[-1]) / 15
+
+        return Step(gain, offset), error
 
     def pull(
         self,
@@ -122,45 +144,8 @@ class Shooting:
         chain: Callable[[Tensor], Tensor],
     ) -> Intervals:
         """One adjoint pass over [y | S] for the weights on S, and one over y for those on y."""
-        (theta, drive, change), duration, start = intervals, intervals.duration, solution[:, :, 0]
-        n, p, _ = weights.shape
-
-        def by_inputs(t: Tensor, pulled: Tensor, rate: Tensor, weights: Tensor) -> Tensor:
-            gradient = torch.cat([pulled[n:], pulled[n + p :] * t])
-            gradient[p + len(drive)] += (rate * weights).flatten(0, -2).sum(0)
-            return gradient
-
-        def state_rule(t: Tensor, y: Tensor, _: Tensor) -> tuple[Tensor, Callable]:
-            point = (y, theta, torch.addcmul(drive, change, t))
-            rate = self.field.rate(*point)
-
-            def pull(weights: Tensor) -> tuple[Tensor | None, ...]:
-                pulled = self.field.pull_rate(*point, weights * duration)
-                return None, pulled[:n], by_inputs(t, pulled, rate, weights)
-
-            return rate * duration, pull
-
-        def joint_rule(t: Tensor, state: Tensor, _: Tensor) -> tuple[Tensor, Callable]:
-            point = (state[:, 0], theta, torch.addcmul(drive, change, t))
-            linear = self.field.linearize(*point)
-            rate = linear[:, n:]
-            rate[:, 1:] += product(linear[:, :n], state[:, 1:])
-
-            def pull(weights: Tensor) -> tuple[Tensor | None, ...]:
-                scaled = weights * duration
-                pulled = self.field.pull_rate(*point, scaled[:, 0])
-                pulled += self.field.pull_sensitivity(*point, state[:, 1:], scaled[:, 1:])
-                by_state = product(linear[:, :n].transpose(0, 1), scaled)
-                by_state[:, 0] = pulled[:n]
-                return None, by_state, by_inputs(t, pulled, rate, weights)
-
-            return rate * duration, pull
-
-        def rate(rule: Callable) -> Callable:
-            return lambda t, state, inputs: _Rate.apply(rule, t.detach(), state, inputs)
-
-        inputs = torch.cat(intervals)
-        on_joint = torch.cat([torch.zeros_like(weights[:, :1]), weights], 1)
-        _, by_start, second = self._adjoint(rate(joint_rule), start, inputs, on_joint)
-        _, _, first = self._adjoint(rate(state_rule), start[:, 0], inputs, chain(by_start[:, 0]))
-        return Intervals(*(first + second).split([p, len(drive), len(drive)]))
+        start = solution[:, :, 0]
+        weights = torch.cat([torch.zeros_like(start[:, :1]), weights], 1)
+        _, by_start, *second = self._adjoint(_WITH_SENSITIVITIES, start, intervals, 3, weights)
+        _, _, *first = self._adjoint(_STATES, start[:, 0], intervals, 3, chain(by_start[:, 0]))
+        return Intervals(*map(torch.add, first, second))

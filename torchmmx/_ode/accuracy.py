@@ -1,0 +1,59 @@
+"""How errors are measured, free of the model's units, and the mesh that they ask for."""
+
+import torch
+from torch import Tensor
+
+from .batch import Batch
+from .path import Path
+
+# A new mesh aims this far under the allowed error, so that it survives small moves of the inputs.
+_TARGET_ERROR = 0.1
+_TARGET_CROWDING = 0.8
+
+
+def relative(difference: Tensor, scale: Tensor) -> Tensor:
+    """The largest |difference| / scale of each interval, with infinity for NaN and overflow."""
+    info = torch.finfo(scale.dtype)
+    ratio = difference.div(scale + info.tiny).abs_().flatten(0, -2).amax(0)
+    overflow = scale.flatten(0, -2).amax(0) > info.max**0.9
+    return ratio.nan_to_num_(torch.inf, torch.inf).masked_fill_(overflow, torch.inf)
+
+
+def state_scale(states: Tensor, gain: Tensor, path: Path, batch: Batch, tolerance: float) -> Tensor:
+    """What errors in y are relative to, (n, N): the state's own size, down to a floor.
+
+    The floor is low, because a population that dips and regrows carries its relative error along.
+    It is never under the rounding of the state's peak, or of the other states that feed it.
+    """
+    size = states.abs().amax(1)
+    rounding = 10 * torch.finfo(states.dtype).eps / tolerance
+    floor, initial = path.largest(size) * max(1e-7, rounding), batch.initial[:, 0].abs()
+    floor = torch.where(initial > 0, torch.minimum(floor, initial + rounding * floor), floor)
+    fed = (gain.abs() * size).sum(1)
+    return size.add_(path.spread(floor)).add_(fed, alpha=max(1e-3, rounding))
+
+
+def local_error(
+    estimate: Tensor, solution: Tensor, scale: Tensor, path: Path, tolerance: float
+) -> Tensor:
+    """Each interval's largest relative error in y and S, from an estimate (n, 1 + p, N)."""
+    size = torch.cat([scale[:, None], solution[:, 1:, -1].abs()], 1)
+    states, own = path.largest(size).tensor_split([1], 1)
+    # An entry of S that is only rounding noise is measured against the largest relative one.
+    largest = (own / states).nan_to_num_(0, 0).sum((0, 1))
+    rounding = 100 * torch.finfo(scale.dtype).eps / tolerance
+    size[:, 1:].add_(path.spread(0.1 * own + rounding * states * largest))
+    return relative(estimate, size)
+
+
+def for_error(error: Tensor, order: int) -> Tensor:
+    """Intervals wanted in place of each one, from its error over the allowed error."""
+    wanted = (error / _TARGET_ERROR).pow_(1 / order).clamp_(0.4, 8)
+    # Fronts move between calls, so a fine mesh extends a little to either side.
+    beside = torch.maximum(wanted.roll(1), wanted.roll(-1)).clamp_(max=1.5)
+    return torch.maximum(wanted, 0.8 * beside)
+
+
+def for_stability(wanted: Tensor, crowding: Tensor | None) -> Tensor:
+    """`wanted`, raised where explicit steps would come close to instability."""
+    return wanted if crowding is None else torch.maximum(wanted, crowding / _TARGET_CROWDING)

@@ -1,0 +1,128 @@
+"""Scalar expressions, simplified as they are built and run with one torch call per operation."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+ZERO, ONE = 0, 1
+# Beyond this many operations a model is dense, and is better run as it was written.
+MOST_OPERATIONS = 4000
+
+
+class Untraceable(Exception):
+    """The function cannot be written as a fixed list of scalar operations."""
+
+
+class Ref(NamedTuple):
+    """An expression among the arguments of an operation."""
+
+    number: int
+
+
+class _Node(NamedTuple):
+    function: Callable | None  # None for a constant or an input
+    args: tuple
+    kwargs: tuple = ()
+
+
+class Expressions:
+    """A graph in which equal expressions are one node. Expression -k is the negative of k."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._device, self._dtype = device, dtype
+        self._nodes: list[_Node] = []
+        self._numbers: dict[_Node, int] = {}
+        self._constants: dict[int, Tensor] = {}
+        self._inputs: list[int] = []
+        self.constant(0, dtype)
+        self.constant(1, dtype)
+
+    def _intern(self, node: _Node) -> int:
+        if node not in self._numbers:
+            if len(self._nodes) > MOST_OPERATIONS:
+                raise Untraceable
+            self._numbers[node] = len(self._nodes)
+            self._nodes.append(node)
+        return self._numbers[node]
+
+    def input(self) -> int:
+        self._inputs.append(self._intern(_Node(None, (len(self._inputs),))))
+        return self._inputs[-1]
+
+    def constant(self, value: float, dtype: torch.dtype) -> int:
+        dtype = self._dtype if dtype.is_floating_point else dtype
+        number = self._intern(_Node(None, (abs(value), dtype)))
+        if number not in self._constants:
+            self._constants[number] = torch.full((), abs(value), dtype=dtype, device=self._device)
+        return -number if value < 0 else number
+
+    def _record(self, function: Callable, args: tuple, kwargs: tuple = ()) -> int:
+        if all(a.number in self._constants for a in args if isinstance(a, Ref)):
+            known = [self._constants[a.number] if isinstance(a, Ref) else a for a in args]
+            value = function(*known, **dict(kwargs))
+            return self.constant(value.item(), value.dtype)
+        return self._intern(_Node(function, args, kwargs))
+
+    def _unsigned(self, a: int) -> Ref:
+        return Ref(a if a >= 0 else self._intern(_Node(torch.neg, (Ref(-a),))))
+
+    def apply(self, function: Callable, args: Sequence, kwargs: dict[str, Any]) -> int:
+        """Any elementwise function, with Ref for the arguments that are expressions."""
+        args = tuple(self._unsigned(a.number) if isinstance(a, Ref) else a for a in args)
+        return self._record(function, args, tuple(kwargs.items()))
+
+    def add(self, a: int, b: int) -> int:
+        if ZERO in (a, b) or a == -b:
+            return a + b
+        a, b = sorted((a, b), key=abs)
+        total = self._record(torch.add if a * b > 0 else torch.sub, (Ref(abs(a)), Ref(abs(b))))
+        return total if a > 0 else -total
+
+    def mul(self, a: int, b: int) -> int:
+        small, large = sorted((abs(a), abs(b)))
+        if small <= ONE:
+            return a * b
+        result = self._record(torch.mul, (Ref(small), Ref(large)))
+        return result if a * b > 0 else -result
+
+    def div(self, a: int, b: int) -> int:
+        if a == ZERO or abs(b) == ONE:
+            return a * b
+        result = self._record(torch.div, (Ref(abs(a)), Ref(abs(b))))
+        return result if a * b >= 0 else -result
+
+    def program(self, outputs: Sequence[int]) -> Callable[..., tuple[Tensor, ...]]:
+        """A function from one tensor for each input to one for each output."""
+        results = [self._unsigned(output).number for output in outputs]
+        uses = Counter(results)
+        for number in reversed(range(len(self._nodes))):
+            if uses[number]:
+                uses.update(a.number for a in self._nodes[number].args if isinstance(a, Ref))
+        graph = torch.fx.Graph()
+        placed = {number: graph.placeholder(f"x{number}") for number in self._inputs}
+        constants = {f"c{k}": value for k, value in self._constants.items() if uses[k]}
+        placed |= {int(name[1:]): graph.placeholder(name) for name in constants}
+        for number, node in enumerate(self._nodes):
+            function, args, kwargs = self._fused(node, uses)
+            if function is not None and uses[number]:
+                args = tuple(placed[a.number] if isinstance(a, Ref) else a for a in args)
+                placed[number] = graph.call_function(function, args, dict(kwargs))
+        graph.output(tuple(placed[number] for number in results))
+        graph.eliminate_dead_code()
+        run, values = torch.fx.GraphModule({}, graph).forward, tuple(constants.values())
+        return lambda *inputs: run(*inputs, *values)
+
+    def _fused(self, node: _Node, uses: Counter) -> _Node:
+        """a ± b c as one operation, where nothing else needs the product."""
+        if node.function in (torch.add, torch.sub):
+            orders = [node.args, node.args[::-1]] if node.function is torch.add else [node.args]
+            for a, b in orders:
+                term = self._nodes[b.number]
+                if uses[b.number] == 1 and term.function in (torch.mul, torch.div):
+                    function = torch.addcmul if term.function is torch.mul else torch.addcdiv
+                    sign = () if node.function is torch.add else (("value", -1),)
+                    return _Node(function, (a, *term.args), sign)
+        return node
