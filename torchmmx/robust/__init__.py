@@ -1,0 +1,8 @@
+"""Robust training of neural models."""
+
+from torchmmx.robust._adversarial import AdversarialLoss
+from torchmmx.robust._attack import attack
+from torchmmx.robust._evaluate import Evaluation, evaluate
+from torchmmx.robust._worst_group import WorstGroupLoss
+
+__all__ = ["AdversarialLoss", "Evaluation", "WorstGroupLoss", "attack", "evaluate"]

@@ -1,0 +1,170 @@
+"""The training loss at each example's worst case."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmmx.robust._ascent import Objective, climb
+from torchmmx.robust._attack import check_count
+from torchmmx.robust._board import Log, Writer
+from torchmmx.robust._losses import (
+    Loss,
+    as_labels,
+    as_logits,
+    cross_entropy,
+    divergence,
+    margins,
+    per_example,
+)
+from torchmmx.robust._memory import Memory, fingerprints
+from torchmmx.robust._model import Model, borrowed, checked_targets
+from torchmmx.robust._region import Clip, Region, check_ball
+
+_FORMAT = 1
+_STEP = 1.0  # in units of eps
+_CATCH_UP = 2
+_CURVES_PER_PICTURE = 10
+
+
+class AdversarialLoss(nn.Module):
+    """``criterion(model, inputs, targets)``: the loss at the worst inputs found within ``eps``.
+
+    The search for an example goes on from where its last visit ended, so a step or two per visit
+    do the work of many from a random point. Examples are recognised by their content. One that
+    is new, as every randomly augmented one is, starts at random and gets two more steps.
+
+    The search runs with the model in eval mode; the returned loss comes from one pass in the
+    model's own mode. After ``criterion.eval()`` a call changes no state and logs nothing.
+
+    Args:
+        eps: The radius of the ball around each example. May be changed between calls.
+        norm: "linf" or "l2".
+        clip: (lower, upper) limits on the inputs: numbers, tensors that broadcast, or None.
+        method: "madry" is loss(worst). "trades" is loss(clean) + beta * KL(clean ‖ worst).
+        beta: The weight of the divergence in TRADES.
+        loss: ``loss(outputs, targets)``, one value per example. Cross-entropy by default.
+        steps: Ascent steps at each visit.
+        reduction: "mean", "sum", or "none" for one value per example.
+        memory: Bytes of host memory for warm starts, at one byte per input component.
+        seed: Seeds the random starts. The global generator is not used.
+        writer: A SummaryWriter for the clean and worst-case loss and for pictures.
+        log_every: Calls between points of the curves. Pictures are ten times rarer.
+    """
+
+    def __init__(
+        self,
+        eps: float,
+        norm: str = "linf",
+        clip: Clip = None,
+        *,
+        method: str = "madry",
+        beta: float = 6.0,
+        loss: Loss | None = None,
+        steps: int = 1,
+        reduction: str = "mean",
+        memory: int = 2**28,
+        seed: int = 0,
+        writer: Writer | None = None,
+        log_every: int = 50,
+    ) -> None:
+        super().__init__()
+        check_ball(eps, norm)
+        check_count("steps", steps, least=1)
+        check_count("memory", memory, least=0)
+        check_count("log_every", log_every, least=1)
+        if method not in ("madry", "trades"):
+            raise ValueError(f'method must be "madry" or "trades", not {method!r}')
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}')
+        if not 0 <= beta < math.inf:
+            raise ValueError(f"beta must be finite and at least 0, not {beta}")
+        self.eps = eps
+        self._norm, self._clip, self._steps, self._reduction = norm, clip, steps, reduction
+        self._trades, self._beta, self._loss = method == "trades", beta, loss
+        self._memory, self._seed, self._calls = Memory(memory), seed, 0
+        self._log = Log(writer, log_every)
+
+    def forward(self, model: Model, inputs: Tensor, targets: Tensor) -> Tensor:
+        region = Region.around(inputs, self.eps, self._norm, self._clip)
+        with borrowed(model, inputs.dtype) as forward:
+            targets = checked_targets(targets, inputs)
+            worst = region.inputs(self._search(forward, region, targets))
+            if self.training:
+                self._report(forward, region.center, worst, targets)
+                self._calls += 1
+        if inputs.requires_grad:
+            # Whatever made the inputs, an embedding for one, is trained too.
+            worst = worst + (inputs - inputs.detach())
+        losses = self._training_losses(model, inputs, worst.to(inputs.dtype), targets)
+        if self._reduction == "none":
+            return losses
+        return losses.mean() if self._reduction == "mean" else losses.sum()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        # Not buffers: their size changes, and DDP would copy rank 0's over the other ranks'.
+        counters = {"version": _FORMAT, "seed": self._seed, "calls": self._calls}
+        return counters | self._memory.state_dict()
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state.get("version") != _FORMAT:
+            raise ValueError(
+                f"this AdversarialLoss state has format {state.get('version')!r}, and only format "
+                f"{_FORMAT} can be read; load it with the torchmmx that saved it"
+            )
+        self._memory.load_state_dict(state)
+        self._seed, self._calls = state["seed"], state["calls"]
+
+    def _search(self, forward: Model, region: Region, targets: Tensor) -> Tensor:
+        keys = fingerprints(region.center, targets)
+        directions, unseen = self._memory.recall(keys, region.origin())
+        offset = region.outermost(directions)
+        if unseen:
+            new = torch.tensor(unseen, device=offset.device)
+            # Seeded by the call's number, so a resumed run draws the same, on any device.
+            generator = torch.Generator(offset.device).manual_seed(hash((self._seed, self._calls)))
+            part = region[new]
+            objective = self._objective(forward, part, targets[new])
+            offset[new] = climb(objective, part, part.random(generator), _CATCH_UP, _STEP)
+        objective = self._objective(forward, region, targets)
+        offset = climb(objective, region, offset, self._steps, _STEP)
+        if self.training:
+            self._memory.store(keys, offset)
+        return offset
+
+    def _objective(self, forward: Model, region: Region, targets: Tensor) -> Objective:
+        if self._trades:
+            clean = as_logits(forward(region.center)).detach()
+            return lambda inputs: divergence(forward(inputs), clean)
+        if self._loss is not None:
+            return lambda inputs: self._losses(forward(inputs), targets)
+        return lambda inputs: _log_odds(forward(inputs), targets)
+
+    def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return per_example(cross_entropy if self._loss is None else self._loss, outputs, targets)
+
+    def _training_losses(
+        self, model: Model, clean: Tensor, worst: Tensor, targets: Tensor
+    ) -> Tensor:
+        if not self._trades:
+            return self._losses(model(worst), targets)
+        # One pass for both halves: DDP cannot take two passes through a BatchNorm per backward.
+        at_clean, at_worst = model(torch.cat([clean, worst])).chunk(2)
+        return self._losses(at_clean, targets) + self._beta * divergence(at_worst, at_clean)
+
+    def _report(self, forward: Model, clean: Tensor, worst: Tensor, targets: Tensor) -> None:
+        if self._log.due(self._calls):
+            losses = {
+                name: self._losses(forward(inputs), targets).detach().mean()
+                for name, inputs in (("clean_loss", clean), ("worst_loss", worst))
+            }
+            self._log.scalars("train", losses, self._calls)
+        if self._log.due(self._calls, _CURVES_PER_PICTURE):
+            self._log.picture("train", clean, worst, self._calls)
+
+
+def _log_odds(outputs: Tensor, targets: Tensor) -> Tensor:
+    """Cross-entropy is softplus of this: the same maximiser, but a gradient that cannot vanish."""
+    logits = as_logits(outputs)
+    return margins(logits, as_labels(targets, logits)).logsumexp(1)

@@ -1,0 +1,141 @@
+"""The worst case of each example in a batch."""
+
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from torchmmx.robust._ascent import keep_higher, maximize
+from torchmmx.robust._losses import Loss, as_labels, as_logits, margins, per_example
+from torchmmx.robust._model import Model, borrowed, checked_targets
+from torchmmx.robust._region import Clip, Region
+
+STEPS = 50
+RESTARTS = 9
+
+
+def attack(
+    model: Model,
+    inputs: Tensor,
+    targets: Tensor,
+    eps: float,
+    norm: str = "linf",
+    clip: Clip = None,
+    *,
+    loss: Loss | None = None,
+    steps: int = STEPS,
+    restarts: int = RESTARTS,
+    seed: int = 0,
+) -> Tensor:
+    """Return the worst inputs found within ``eps`` of ``inputs``, one search per example.
+
+    The model is searched in eval mode. Its modes, buffers and ``.grad`` are left as they were.
+
+    Args:
+        model: Maps a batch of inputs to logits (B, classes), to one logit per example, or to
+            anything that ``loss`` accepts.
+        inputs: Floating point, (B, ...).
+        targets: Class indices, or whatever ``loss`` takes, (B, ...).
+        eps: The radius of the ball around each example.
+        norm: "linf" or "l2".
+        clip: (lower, upper) limits on the inputs: numbers, tensors that broadcast, or None.
+        loss: ``loss(outputs, targets)``, one value per example, to be maximised. The default is
+            the lead of the best wrong class over the right one, which does not saturate.
+        steps: Ascent steps in each run.
+        restarts: Runs after the first, from random points. With the default loss, each aims at
+            another wrong class, and skips the examples that are already misclassified.
+        seed: Seeds the random points. The global generator is not used.
+
+    Returns:
+        A tensor shaped like ``inputs``, in at least float32 so that a small ``eps`` survives.
+    """
+    check_count("steps", steps, least=1)
+    check_count("restarts", restarts, least=0)
+    region = Region.around(inputs, eps, norm, clip)
+    generator = torch.Generator(inputs.device).manual_seed(seed)
+    with borrowed(model, inputs.dtype) as forward:
+        targets = checked_targets(targets, inputs)
+        if loss is None:
+            offset = _misclassify(forward, region, targets, steps, restarts, generator)
+        else:
+            offset = _raise_loss(forward, region, targets, loss, steps, restarts, generator)
+        return region.inputs(offset)
+
+
+def check_count(name: str, value: int, least: int) -> None:
+    """Refuse anything but a whole number from ``least`` up."""
+    if not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+
+
+def _raise_loss(
+    forward: Model,
+    region: Region,
+    targets: Tensor,
+    loss: Loss,
+    steps: int,
+    restarts: int,
+    generator: torch.Generator,
+) -> Tensor:
+    def objective(inputs: Tensor) -> Tensor:
+        return per_example(loss, forward(inputs), targets)
+
+    best = region.origin()
+    value = _finite(objective(region.inputs(best)), "the loss is")
+    for run in range(1 + restarts):
+        start = region.random(generator) if run else best
+        found = maximize(objective, region, start, steps)
+        best, value = keep_higher(best, value, found, objective(region.inputs(found)).detach())
+    return best
+
+
+def _misclassify(
+    forward: Model,
+    region: Region,
+    targets: Tensor,
+    steps: int,
+    restarts: int,
+    generator: torch.Generator,
+) -> Tensor:
+    best = region.origin()
+    logits = as_logits(forward(region.inputs(best))).detach()
+    labels = as_labels(targets, logits)
+    clean_margins = margins(logits, labels)
+    _finite(logits.amax(1), "the model's outputs are")
+    rivals = clean_margins.argsort(dim=1, descending=True, stable=True)[:, :-1]
+
+    best, lead = _overtake(forward, region, labels, None, best, steps)
+    for run in range(restarts):
+        (left,) = (lead <= 0).nonzero(as_tuple=True)
+        if not len(left):
+            break
+        part, rival = region[left], rivals[left, run % rivals.shape[1]]
+        found = _overtake(forward, part, labels[left], rival, part.random(generator), steps)
+        best[left], lead[left] = keep_higher(best[left], lead[left], *found)
+    return best
+
+
+def _overtake(
+    forward: Model, region: Region, labels: Tensor, rival: Tensor | None, start: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Push class ``rival``, or else the best wrong class, ahead of the right one.
+
+    Returns the offsets found and the lead of the best wrong class there.
+    """
+
+    def lead(inputs: Tensor, rival: Tensor | None) -> Tensor:
+        ahead = margins(as_logits(forward(inputs)), labels)
+        return ahead.amax(1) if rival is None else ahead.gather(1, rival[:, None])[:, 0]
+
+    found = maximize(lambda inputs: lead(inputs, rival), region, start, steps)
+    return found, lead(region.inputs(found), None).detach()
+
+
+def _finite(values: Tensor, subject: str) -> Tensor:
+    if not values.isfinite().all():
+        raise ValueError(
+            f"{subject} NaN or infinite at the unperturbed inputs; check the model's weights"
+        )
+    return values.detach()

@@ -1,0 +1,76 @@
+"""Each example's last worst case, found again by the example's content."""
+
+from collections import OrderedDict
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+_BOOKKEEPING = 200  # bytes that Python spends on one entry, beside its data
+
+
+def fingerprints(inputs: Tensor, targets: Tensor) -> list[int]:
+    """One 64-bit hash per example. Integer arithmetic makes it the same in any batch."""
+    rows = torch.cat([part.reshape(len(inputs), -1).float() for part in (inputs, targets)], 1)
+    width = rows.shape[1]
+    # SplitMix64's multipliers. Weights linear in the position would let shifted images collide.
+    weights = torch.arange(width, 2 * width, device=rows.device) * -0x61C8864680B583EB
+    weights = (weights ^ (weights >> 30)) * -0x40A7B892E31B1A47
+    weights = (weights ^ (weights >> 27)) | 1
+    return ((rows.view(torch.int32).long() + 1) * weights).sum(1).tolist()
+
+
+class Memory:
+    """Directions of worst cases, one byte per component, in host memory of bounded size.
+
+    When it is full, the example that was visited longest ago is forgotten.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._rows: OrderedDict[int, bytes] = OrderedDict()
+        self._size = 0
+
+    def recall(self, keys: list[int], like: Tensor) -> tuple[Tensor, list[int]]:
+        """The stored directions, shaped ``like``, and the rows for which none is stored."""
+        rows = [self._rows.get(key) for key in keys]
+        blank = bytes(like.shape[1])
+        directions = _as_tensor(b"".join(row or blank for row in rows)).to(like).view_as(like)
+        return directions, [index for index, row in enumerate(rows) if row is None]
+
+    def store(self, keys: list[int], offsets: Tensor) -> None:
+        """Remember the direction of each row of ``offsets``."""
+        largest = offsets.abs().amax(1, keepdim=True).clamp_min(torch.finfo(offsets.dtype).tiny)
+        packed = (offsets / largest * 127).round().to(torch.int8).cpu().numpy()
+        for key, row in zip(keys, packed, strict=True):
+            self._put(key, row.tobytes())
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Keys, row lengths and the rows end to end, oldest first."""
+        lengths = [len(row) for row in self._rows.values()]
+        return {
+            "keys": torch.tensor(list(self._rows), dtype=torch.int64, device="cpu"),
+            "lengths": torch.tensor(lengths, dtype=torch.int64, device="cpu"),
+            "directions": _as_tensor(b"".join(self._rows.values())),
+        }
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        """Replace the contents with those of ``state_dict()``."""
+        data = state["directions"].cpu().numpy().tobytes()
+        keys, lengths = state["keys"].tolist(), state["lengths"].tolist()
+        self._rows, self._size = OrderedDict(), 0
+        for key, length, end in zip(keys, lengths, accumulate(lengths), strict=True):
+            self._put(key, data[end - length : end])
+
+    def _put(self, key: int, row: bytes) -> None:
+        if self._rows.pop(key, None) is None:
+            self._size += len(row) + _BOOKKEEPING
+        self._rows[key] = row
+        while self._size > self.capacity:
+            self._size -= len(self._rows.popitem(last=False)[1]) + _BOOKKEEPING
+
+
+def _as_tensor(data: bytes) -> Tensor:
+    if not data:
+        return torch.empty(0, dtype=torch.int8, device="cpu")
+    return torch.frombuffer(bytearray(data), dtype=torch.int8)

@@ -1,0 +1,146 @@
+"""Where each example may be moved to: a ball around it, cut by ``clip``."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchmmx._sets.projection import onto_ball
+
+Limit = float | Tensor | None
+Clip = tuple[Limit, Limit] | None
+
+_ORDERS = {"linf": math.inf, "l2": 2.0}
+
+
+def check_ball(eps: float, norm: str) -> None:
+    """Refuse a radius or a norm that describes no ball."""
+    if not isinstance(eps, Real) and not (isinstance(eps, Tensor) and eps.ndim == 0):
+        raise TypeError(f"eps must be one number, not {type(eps).__name__}")
+    if not 0 <= eps < math.inf:
+        raise ValueError(f"eps must be finite and at least 0, not {eps}")
+    if not isinstance(norm, str) or norm.lower() not in _ORDERS:
+        raise ValueError(f'norm must be "linf" or "l2", not {norm!r}')
+
+
+class Region:
+    """One feasible set per example.
+
+    A point is an *offset*: a (B, m) tensor whose rows lie in the unit ball. It stands for the
+    inputs ``center + eps * offset``. Offsets are at least float32, whatever the inputs are.
+    """
+
+    def __init__(
+        self, center: Tensor, lower: Tensor, upper: Tensor, eps: float, order: float
+    ) -> None:
+        self.center, self._lower, self._upper = center, lower, upper
+        self._eps, self._order = eps, order
+        radius = max(eps, torch.finfo(center.dtype).tiny)
+        self._least = _rows(lower - center) / radius
+        self._most = _rows(upper - center) / radius
+
+    @classmethod
+    def around(cls, inputs: Tensor, eps: float, norm: str, clip: Clip) -> "Region":
+        """Check the caller's arguments and build the region they describe."""
+        check_ball(eps, norm)
+        _check_inputs(inputs)
+        center = inputs.detach().to(torch.promote_types(inputs.dtype, torch.float32))
+        lower, upper = _limits(clip, inputs)
+        if not (center.isfinite() & (center >= lower) & (center <= upper)).all():
+            raise ValueError(_why_outside(center, lower, upper))
+        return cls(center, lower.to(center), upper.to(center), float(eps), _ORDERS[norm.lower()])
+
+    def __getitem__(self, examples: Tensor) -> "Region":
+        parts = (part[examples] for part in (self.center, self._lower, self._upper))
+        center, lower, upper = parts
+        return Region(center, lower, upper, self._eps, self._order)
+
+    def inputs(self, offset: Tensor) -> Tensor:
+        """The perturbed inputs that ``offset`` stands for."""
+        moved = self.center.add(offset.view(self.center.shape), alpha=self._eps)
+        return moved.clamp_(self._lower, self._upper)
+
+    def project(self, offset: Tensor) -> Tensor:
+        """A feasible offset near ``offset``. Clipping moves towards 0, so the ball still holds."""
+        return onto_ball(offset, self._order).clamp(self._least, self._most)
+
+    def origin(self) -> Tensor:
+        """The offset that moves nothing."""
+        return torch.zeros_like(self._least)
+
+    def random(self, generator: torch.Generator) -> Tensor:
+        """A random offset: uniform in the cube for Linf, on the sphere for L2."""
+        if self._order == math.inf:
+            return self.project(self.origin().uniform_(-1, 1, generator=generator))
+        return self.outermost(self.origin().normal_(generator=generator))
+
+    def outermost(self, direction: Tensor) -> Tensor:
+        """The offset where each row's direction leaves the ball, then clipped."""
+        return self.project(_unit(direction, self._order))
+
+    def steepest(self, gradient: Tensor, offset: Tensor) -> Tensor:
+        """The step of unit length that gains most to first order; 0 where nothing does."""
+        gradient = _rows(gradient).nan_to_num(0.0)
+        if self._order == math.inf:
+            return gradient.sign()
+        # A component pressed against `clip` would use up length and gain nothing.
+        blocked = torch.where(gradient > 0, offset >= self._most, offset <= self._least)
+        return _unit(gradient.masked_fill(blocked, 0), self._order)
+
+
+def _rows(batch: Tensor) -> Tensor:
+    return batch.reshape(len(batch), -1)
+
+
+def _unit(rows: Tensor, order: float) -> Tensor:
+    """Rows scaled to length 1, without overflow or underflow. Zero rows stay zero."""
+    rows = rows / rows.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+    return rows / torch.linalg.vector_norm(rows, order, dim=1, keepdim=True).clamp_min(1)
+
+
+def _check_inputs(inputs: Tensor) -> None:
+    if not isinstance(inputs, Tensor):
+        raise TypeError(f"inputs must be a tensor, not {type(inputs).__name__}")
+    if not inputs.is_floating_point():
+        raise TypeError(
+            f"inputs must be floating point, not {inputs.dtype}; "
+            "convert images to floats, and perturb embeddings rather than token ids"
+        )
+    if inputs.ndim == 0 or inputs.numel() == 0:
+        raise ValueError(
+            f"inputs of shape {tuple(inputs.shape)} are empty or have no batch dimension; "
+            "pass at least one example, with examples along the first dimension"
+        )
+
+
+def _limits(clip: Clip, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """``clip`` as two views shaped like the inputs, and rounded as the inputs were."""
+    if clip is None:
+        clip = (None, None)
+    if not isinstance(clip, tuple | list) or len(clip) != 2:
+        raise TypeError(f"clip must be None or a pair (lower, upper), not {clip!r}")
+    return _limit(clip[0], -math.inf, inputs), _limit(clip[1], math.inf, inputs)
+
+
+def _limit(limit: Limit, default: float, inputs: Tensor) -> Tensor:
+    value = default if limit is None else limit
+    tensor = torch.as_tensor(value, dtype=inputs.dtype, device=inputs.device).detach()
+    try:
+        return tensor.expand_as(inputs)
+    except RuntimeError:
+        raise ValueError(
+            f"clip has a limit of shape {tuple(tensor.shape)}, which does not broadcast to "
+            f"inputs of shape {tuple(inputs.shape)}"
+        ) from None
+
+
+def _why_outside(center: Tensor, lower: Tensor, upper: Tensor) -> str:
+    if not center.isfinite().all():
+        return "inputs contain NaN or infinity; remove or impute those values"
+    if not (lower <= upper).all():
+        return "clip must be (lower, upper) with lower <= upper"
+    return (
+        f"inputs range from {center.min():.6g} to {center.max():.6g}, partly outside clip; "
+        "pass the range that your data really has, or clip=None"
+    )
