@@ -159,12 +159,12 @@ def test_float64_on_mps_is_refused(cli, monkeypatch, problem):
 def test_a_design_is_written_and_can_be_scored_again(cli):
     assert cli("run box-lucas --out out --engine collocation --starts 1").code == 0
     assert Path("out/design.png").read_bytes().startswith(b"\x89PNG")
-    scored = cli("evaluate box-lucas out/design.json --json --engine collocation")
+    scored = cli("evaluate box-lucas out/design.json --json")
     assert scored.code == 0
     assert json.loads(scored.out)["value"] == pytest.approx(result_in("out")["value"], abs=1e-4)
 
     design = json.loads(Path("out/design.json").read_text())
     design["sample_times"][-1] = 1000
     write(json.dumps(design), "late.json")
-    scored = cli("evaluate box-lucas late.json --engine collocation")
+    scored = cli("evaluate box-lucas late.json")
     assert scored.code == 1 and "horizon" in scored.out

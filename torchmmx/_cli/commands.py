@@ -3,6 +3,7 @@
 import inspect
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,7 @@ from . import folder as folders
 from . import ranks, results
 from .devices import build, choose_device, is_design
 from .loading import find_problem
-from .terminal import printable, show
+from .terminal import notify, printable, show
 
 SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time")
 DESIGN_FLAGS = ("engine", "starts")
@@ -50,8 +51,6 @@ def run(options: Namespace) -> bool:
 
 
 def evaluate(options: Namespace) -> bool:
-    from torchmmx import design
-
     entry = find_problem(options.problem)
     settings = _given_settings(options)
     arguments = build(entry, choose_device(options.device), settings.get("seed", 0))
@@ -60,9 +59,9 @@ def evaluate(options: Namespace) -> bool:
             f"evaluate scores experiment designs, and {entry.name} is not one. "
             "For the worst case at a given x, call torchmmx.worst_case."
         )
-    accepted = inspect.signature(design.evaluate).parameters
+    accepted = inspect.signature(mmx.design.evaluate).parameters
     arguments = {key: value for key, value in (arguments | settings).items() if key in accepted}
-    result = design.evaluate(**arguments | {"design": design.load(options.design)})
+    result = mmx.design.evaluate(**arguments | {"design": mmx.design.load(options.design)})
     document = results.describe(result, entry.name, settings) | _design_fields(result)
     show(results.to_json(document) if options.json else result.summary())
     return result.success
@@ -96,9 +95,9 @@ def _check_arguments(arguments: dict[str, Any], settings: dict[str, Any], proble
 
 
 def _solve(arguments: dict[str, Any], problem: str, folder: Path, verbose: bool) -> Any:
-    solver: Any
+    solver: Callable[..., Any]
     if is_design(arguments):
-        from torchmmx.design import optimize as solver
+        solver = mmx.design.optimize
     else:
         solver = mmx.maximin if arguments.pop("maximize", False) else mmx.minimax
     verbose = verbose or arguments.get("verbose", False)
@@ -122,10 +121,9 @@ def _report(
         document |= results.store_solution(result, folder)
         summary = results.summary(result, entry.value)
     else:
-        from torchmmx.design import report
-
         document |= _design_fields(result)
-        summary = report(result, folder, log_dir=folder)
+        notify("writing the report, which can take one more optimisation")
+        summary = mmx.design.report(result, folder, log_dir=folder)
     # Last, so that a result.json means that the other files are there too.
     results.write_json(folder / results.RESULT, document)
     hint = " Add --resume to go on." if result.status in RESUMABLE else ""

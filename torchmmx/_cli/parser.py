@@ -42,13 +42,13 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     add("problem", help="a name from `torchmmx list`, or a .py file that defines problem()")
     add("--device", help="cpu, cuda, cuda:1, mps (default: where the problem puts its tensors)")
     add("--seed", type=_whole(0, LARGEST_SEED), metavar="N", help="random seed (default: 0)")
-    add("--engine", choices=["adjoint", "collocation"], help="ODE engine of a design")
 
 
 def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help="results folder (default: a new one under runs/)")
     add("--method", choices=["interior-point", "exchange"], help="default: interior-point")
+    add("--engine", choices=["adjoint", "collocation"], help="ODE engine of a design")
     add("--starts", type=_whole(1), metavar="N", help="starting designs to try")
     add("--tol", type=_positive, help="tolerance on the KKT error")
     add("--max-iter", type=_whole(0), metavar="N", help="stop after this iteration")
