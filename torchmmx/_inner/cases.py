@@ -22,6 +22,7 @@ class Cases:
     peak: Tensor  # (K,) bool
     idle: Tensor  # (K,) steps since the point last had weight
     blur: Tensor  # (K,) how far the point may be from the maximiser it stands for
+    doubt: Tensor  # (K,) how much higher that maximiser may be
     memory: Tensor  # (K, 2, pairs, m) latest steps and changes of gradient, for the ascent
 
     @staticmethod
@@ -29,13 +30,15 @@ class Cases:
         """Anchors without a past."""
         zero = torch.zeros_like(value)
         memory = u.new_zeros(()).expand(len(u), 2, pairs, u.shape[1])
-        return Cases(u, value, zero, zero.bool(), zero, zero + SAME, memory)
+        return Cases(u, value, zero, zero.bool(), zero, zero + SAME, zero, memory)
 
     def __len__(self) -> int:
-        return len(self.u)
+        return self.u.shape[0]
 
     def __getitem__(self, index: Tensor) -> "Cases":
-        return Cases(*(field[index] for field in vars(self).values()))
+        if index.dtype == torch.bool:
+            index = index.nonzero()[:, 0]
+        return Cases(*(field.index_select(0, index) for field in vars(self).values()))
 
     def __add__(self, other: "Cases") -> "Cases":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -60,8 +63,8 @@ def tidy(cases: Cases, spare: int, patience: float) -> Cases:
     cases = cases[cases.value.argsort(descending=True, stable=True)]
     index = torch.arange(len(cases), device=cases.u.device)
     heir = (distances(cases.u, cases.u) <= cases.blur[:, None]).max(1).indices
-    for _ in range(len(cases).bit_length()):
-        heir = heir[heir]
+    while not torch.equal(heir, further := heir[heir]):
+        heir = further
     inherits = heir == index[:, None]
     weight = (inherits * cases.weight).sum(1)
     peak = (inherits & cases.peak).any(1)
@@ -69,7 +72,7 @@ def tidy(cases: Cases, spare: int, patience: float) -> Cases:
     free = weight == 0
     keep = ~free | _first(peak & free, spare) | _first(anchor & free, spare) | (index == 0)
     keep &= cases.value > -torch.inf
-    return replace(cases, weight=weight, peak=peak)[keep.nonzero()[:, 0]]
+    return replace(cases, weight=weight, peak=peak)[keep]
 
 
 def _first(mask: Tensor, count: int) -> Tensor:

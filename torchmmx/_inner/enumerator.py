@@ -41,30 +41,32 @@ class Enumerator(Maximizer):
         return self._choose(value, cases), value[self._numbers(cases.u)]
 
     def _choose(self, value: Tensor, known: Cases | None) -> Cases:
-        spare = self.effort.spare
-        if len(value) <= 3 * spare:
-            chosen = torch.ones_like(value, dtype=torch.bool)
-        else:
-            # On a grid the highest members crowd around one peak, and the others would be missed.
-            padded = torch.nn.functional.pad(value, (1, 1), value=-torch.inf)
-            peaks = value.masked_fill((value < padded[2:]) | (value <= padded[:-2]), -torch.inf)
-            index = torch.cat([value.topk(spare).indices, peaks.topk(spare).indices])
-            chosen = torch.zeros_like(value, dtype=torch.bool).index_fill(0, index, True)
-        weight, idle = torch.zeros_like(value), torch.zeros_like(value)
+        weight, idle = torch.zeros_like(value), torch.full_like(value, torch.inf)
         if known is not None:
             numbers = self._numbers(known.u)
             weight[numbers], idle[numbers] = known.weight, known.idle
-            chosen[numbers] |= known.idle <= self.effort.patience // 4
-        index = (chosen & (value > -torch.inf)).nonzero()[:, 0]
-        index = index[value[index].argsort(descending=True, stable=True)]
+        wanted = value.masked_fill(~self._wanted(value, idle), -torch.inf)
+        index = wanted.argsort(descending=True, stable=True)[: int((wanted > -torch.inf).sum())]
         cases = self._anchors(self.members[index], value[index])
-        return replace(cases, weight=weight[index], idle=idle[index])
+        return replace(
+            cases, weight=weight[index], idle=idle[index].clamp_max(self.effort.patience)
+        )
+
+    def _wanted(self, value: Tensor, idle: Tensor) -> Tensor:
+        spare = self.effort.spare
+        if len(value) <= 3 * spare:
+            return torch.ones_like(value, dtype=torch.bool)
+        # On a grid the highest members crowd around one peak, and the others would be missed.
+        padded = torch.constant_pad_nd(value, (1, 1), -torch.inf)
+        peaks = value.masked_fill((value < padded[2:]) | (value <= padded[:-2]), -torch.inf)
+        index = torch.cat([value.topk(spare).indices, peaks.topk(spare).indices])
+        return (idle <= self.effort.patience // 4).index_fill(0, index, True)
 
     def _numbers(self, u: Tensor) -> Tensor:
         """The inverse of `chart.member`: coordinates are the digits of a member's number."""
         number = u[:, 0]
-        for digit, largest in zip(u.T[1:], self.members[-1, 1:], strict=True):
-            number = number * (largest + 1) + digit
+        for digit in range(1, self.chart.dim):
+            number = number * (self.members[-1, digit] + 1) + u[:, digit]
         return number.long()
 
 

@@ -90,6 +90,7 @@ class Maximizer:
             weight=cases.weight * ~gone,
             peak=torch.zeros_like(gone),
             blur=torch.full_like(cases.blur, SAME),
+            doubt=torch.zeros_like(cases.doubt),
         )
         carried = cases.value.index_put((index,), torch.where(glides, after.value, before.value))
         after = replace(after, weight=after.weight * glides)

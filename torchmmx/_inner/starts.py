@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-_CANDIDATES = 768
-
 
 def choose_starts(u: Tensor, value: Tensor, count: int) -> Tensor:
     """Indices of at most `count` points: high ones, each likely on a hill of its own.
@@ -12,7 +10,7 @@ def choose_starts(u: Tensor, value: Tensor, count: int) -> Tensor:
     A point far from every higher point probably stands on another hill. Half the starts are the
     highest of the clearly isolated points, and the rest are the most isolated.
     """
-    order = value.argsort(descending=True, stable=True)[: max(_CANDIDATES, 4 * count)]
+    order = value.argsort(descending=True, stable=True)[: 6 * count + 96]
     if len(order) <= count:
         return order
     points = u[order]

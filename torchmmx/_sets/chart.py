@@ -31,10 +31,19 @@ class Place:
 class Face:
     """The part of a set's boundary along which each of B points has to move in order to ascend."""
 
+    gradient: Tensor  # (B, m)
     free: Tensor  # (B, m) bool: coordinates that no bound holds
-    normals: Tensor | None  # (B, k, m): orthonormal or zero rows, zero where not free
-    tangent: Tensor  # (B, m): the gradient less its part along the normals
     retract: Callable[[Tensor], Tensor]  # back into the set after a step; NaN if that fails
+    normals: Tensor | None = None  # (B, k, m): orthonormal or zero rows, zero where not free
+    walls: Tensor | None = None  # (B, j, m): the normals of the curved boundaries, near or far
+    forces: Tensor | None = None  # (B, j): how hard the gradient presses on each of those
+
+    def bending(self, earlier: "Face") -> Tensor:
+        """The fall of the gradient of the Lagrangian since an `earlier` point."""
+        fall = earlier.gradient - self.gradient
+        if self.walls is None or earlier.walls is None or self.forces is None:
+            return fall
+        return fall + (self.forces[..., None] * (self.walls - earlier.walls)).sum(1)
 
     def restrict(self, vectors: Tensor) -> Tensor:
         """Project (B, j, m) vectors onto the face."""

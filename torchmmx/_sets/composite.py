@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -31,7 +32,7 @@ class FiniteChart(Chart):
         return self.place.put(order[:count, None])
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
-        return Face(torch.zeros_like(u, dtype=torch.bool), None, torch.zeros_like(u), lambda _: u)
+        return Face(torch.zeros_like(u), torch.zeros_like(u, dtype=torch.bool), lambda _: u)
 
 
 class ProductChart(Chart):
@@ -69,20 +70,27 @@ class ProductChart(Chart):
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         split = zip(self.parts, u.split(self.dims, 1), gradient.split(self.dims, 1), strict=True)
         faces = [part.face(v, g) for part, v, g in split]
-        normals, before = [], 0
-        for face, dim in zip(faces, self.dims, strict=True):
-            if face.normals is not None:
-                padding = (before, self.dim - before - dim)
-                normals.append(torch.nn.functional.pad(face.normals, padding))
-            before += dim
+        forces = [face.forces for face in faces if face.forces is not None]
 
         def retract(v: Tensor) -> Tensor:
             pieces = zip(faces, v.split(self.dims, 1), strict=True)
             return torch.cat([face.retract(piece) for face, piece in pieces], 1)
 
         return Face(
+            torch.cat([face.gradient for face in faces], 1),
             torch.cat([face.free for face in faces], 1),
-            torch.cat(normals, 1) if normals else None,
-            torch.cat([face.tangent for face in faces], 1),
             retract,
+            self._stacked([face.normals for face in faces]),
+            self._stacked([face.walls for face in faces]),
+            torch.cat(forces, 1) if forces else None,
         )
+
+    def _stacked(self, rows: Sequence[Tensor | None]) -> Tensor | None:
+        """The parts' rows (B, k, dim of the part), each in its own columns."""
+        ends = accumulate(self.dims)
+        padded = [
+            torch.constant_pad_nd(part, (end - part.shape[2], self.dim - end))
+            for part, end in zip(rows, ends, strict=True)
+            if part is not None
+        ]
+        return torch.cat(padded, 1) if padded else None

@@ -1,5 +1,6 @@
 """Charts of the convex sets."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,7 +37,7 @@ class BoxChart(Chart):
         return self.place.put(torch.cat([center, corners, edges, inside])[:count]) * self.wide
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
-        return Face(self.unblocked(u, gradient), None, gradient, lambda v: v.clamp(0, 1))
+        return Face(gradient, self.unblocked(u, gradient), lambda v: v.clamp(0, 1))
 
     @staticmethod
     def unblocked(u: Tensor, direction: Tensor) -> Tensor:
@@ -67,9 +68,10 @@ class BallChart(Chart):
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         outward = (u * gradient).sum(1, keepdim=True)
         held = (u.square().sum(1, keepdim=True) > 1 - _rounding(u)) & (outward > 0)
-        normal = u * held
         free = torch.ones_like(u, dtype=torch.bool)
-        return Face(free, normal[:, None], gradient - outward * normal, lambda v: onto_ball(v, 2))
+        return Face(
+            gradient, free, partial(onto_ball, p=2), (u * held)[:, None], u[:, None], outward * held
+        )
 
 
 class DiamondChart(BallChart):
@@ -90,7 +92,7 @@ class DiamondChart(BallChart):
         level = _mean(signs * gradient, support)
         held = (u.abs().sum(1, keepdim=True) > 1 - _rounding(u)) & (level > 0)
         free = support | (gradient.abs() > level) | ~held
-        return _flat_face(free, signs * free * held, gradient, p=1)
+        return Face(gradient, free, partial(onto_ball, p=1), _normal(signs * free * held))
 
 
 class SimplexChart(Chart):
@@ -105,15 +107,11 @@ class SimplexChart(Chart):
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         support = u > TOUCHING
         free = support | (gradient > _mean(gradient, support))
-        return _flat_face(free, free.to(u.dtype), gradient, p=None)
+        return Face(gradient, free, onto_simplex, _normal(free.to(u.dtype)))
 
 
-def _flat_face(free: Tensor, across: Tensor, gradient: Tensor, p: int | None) -> Face:
-    """A facet of the 1-ball (p = 1) or of the simplex, at right angles to `across`."""
-    normal = torch.nn.functional.normalize(across, dim=1)
-    tangent = gradient - (normal * gradient).sum(1, keepdim=True) * normal
-    retract = onto_simplex if p is None else lambda v: onto_ball(v, p)
-    return Face(free, normal[:, None], tangent, retract)
+def _normal(across: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(across, dim=1)[:, None]
 
 
 def _simplex_points(count: int, dim: int, generator: Generator) -> Tensor:

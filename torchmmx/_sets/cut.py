@@ -48,9 +48,10 @@ class CutBoxChart(BoxChart):
             held = touching & torch.where(held, forces > 0, crossing)
         rows = normals * held[..., None] * free[:, None]
         forces = _solve(rows, (rows * gradient[:, None]).sum(2))
-        tangent = gradient - (forces[..., None] * normals).sum(1)
         basis = torch.linalg.solve_triangular(_factor(rows), rows, upper=False)
-        return Face(free, basis, tangent, partial(self._retract, held=held, free=free))
+        return Face(
+            gradient, free, partial(self._retract, held=held, free=free), basis, normals, forces
+        )
 
     def _retract(self, u: Tensor, held: Tensor | None = None, free: Tensor | None = None) -> Tensor:
         """Gauss-Newton steps onto the broken cuts, and onto the `held` ones from either side."""

@@ -11,6 +11,7 @@ from torch import Tensor
 Solve = Callable[[Tensor], Tensor]
 DENSE_UP_TO = 1000
 _MEMORY_ENTRIES = 2**24  # of all stored pairs together, once n is large
+CAP = float(os.environ.get("CAP", 3))
 _LEAST_SHRINK = float(os.environ.get("SHRINK", 0.2))
 
 
@@ -29,10 +30,11 @@ class Curvature(Protocol):
 
 
 def damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor:
-    """Powell's mix of the `change` seen and that `expected` from H; it keeps H positive definite."""
+    """Powell's mix of the `change` seen and that `expected` from H; H stays positive definite."""
     seen, predicted = step @ change, step @ expected
-    mix = torch.where(seen >= 0.2 * predicted, 1, 0.8 * predicted / (predicted - seen))
-    return torch.lerp(expected, change, mix)
+    # Without the second limit, a change at right angles to the step would inflate H without end.
+    mix = torch.minimum(0.8 * predicted / (predicted - seen), CAP * expected.norm() / change.norm())
+    return torch.lerp(expected, change, mix.where(seen < 0.2 * predicted, 1))
 
 
 @dataclass(frozen=True)

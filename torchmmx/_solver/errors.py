@@ -1,11 +1,13 @@
 """How far a point is from solving (5), and whether that is near enough."""
 
+import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from .kkt import Direction, NewtonSystem, gap, lagrangian_gradient
-from .point import Point, violations
+from .point import Point
 from .problem import Problem
 
 ETA = 10.0  # the paper's η
@@ -58,25 +60,42 @@ def unit_of(problem: Problem, point: Point) -> float:
 def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: float) -> Errors:
     """Judge the point with the multipliers of a full step, which fit it best."""
     point, barrier, weights = system.point, system.barrier, direction.weights
-    duals = (system.duals + direction.duals).clamp_min_(0)
+    duals = (system.duals + direction.duals).clamp_min_(0) if barrier.count else system.duals
     gradient = lagrangian_gradient(point, barrier, weights, duals)
-    products = barrier.products(system.slack, duals, 0)
-    slopes = point.jacobian.abs().amax(1)
-    zero = gradient.new_zeros(1)
-    broken = violations(point.levels, point.sizes).abs()
-    _, eq, ineq, *others = slopes.split(point.sizes)
-    steepness = torch.cat([eq, ineq, *(block[:1] for block in others)])
-    gaps = gap(point, weights)
+    sizes, slopes = gradient.abs(), point.jacobian.abs().amax(1)
     parts = [
-        gradient.abs().max(),
-        (gradient * point.x.abs().clamp_min(1)).abs().max(),
-        torch.stack([gaps, products.max(), (gradient @ direction.x).abs()]).max(),
-        products.sum() / 10 / max(1.0, abs(point.value)),
-        torch.maximum((products - mu * barrier.present).abs().max(), gaps),
-        torch.cat([broken, zero]).max(),
-        torch.cat([problem.violation(point), zero]).max(),
-        torch.cat([(broken / steepness).nan_to_num(0), zero]).max(),
-        zero[0] + unit_of(problem, point),
-        (slopes * weights.abs()).max(),
+        sizes.max(),
+        (sizes * point.x.abs().clamp_min_(1)).max(),
+        gradient @ direction.x,
+        gap(point, weights),
+        (slopes * weights).abs().max(),
     ]
-    return Errors(*torch.stack(parts).nan_to_num(torch.inf).tolist())
+    stationarity, remote, descent, gaps, slope = _read(parts)
+    largest = total = off_center = violation = raw = distance = 0.0
+    if barrier.count:
+        products = barrier.products(system.slack, duals, 0)
+        deviation = torch.sub(products, barrier.present.to(products.dtype), alpha=mu)
+        largest, total, off_center = _read([products.max(), products.sum(), deviation.abs().max()])
+    if point.constrained:
+        _, eq, ineq, *others = slopes.split_with_sizes(point.sizes)
+        steepness = torch.cat([eq, ineq, *(block[:1] for block in others)])
+        broken = point.violations.abs()
+        parts = [broken, problem.violation(point), (broken / steepness).nan_to_num(0)]
+        violation, raw, distance = torch.stack(parts).amax(1).tolist()
+    return Errors(
+        stationarity=stationarity,
+        remote=remote,
+        promise=max(gaps, largest, descent),
+        total_promise=total / 10 / max(1.0, abs(point.value)),
+        centrality=max(off_center, gaps),
+        violation=violation,
+        raw_violation=raw,
+        distance=distance,
+        unit=unit_of(problem, point),
+        slope=slope,
+    )
+
+
+def _read(scalars: list[Tensor]) -> list[float]:
+    """Magnitudes, in one transfer. An overflow counts as infinitely bad."""
+    return [abs(v) if v == v else math.inf for v in torch.stack(scalars).tolist()]

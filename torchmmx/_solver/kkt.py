@@ -25,14 +25,16 @@ class NewtonSystem:
     With M = H + X⁻¹Z, R the rows' Jacobian and w their weights, Δx = -M⁻¹(Rᵀw - μX⁻¹e).
     """
 
-    def __init__(self, point: Point, barrier: Barrier, duals: Tensor, solve: Solve) -> None:
+    def __init__(
+        self, point: Point, barrier: Barrier, slack: Tensor, duals: Tensor, solve: Solve
+    ) -> None:
         self.point, self.barrier, self.duals = point, barrier, duals
-        self.slack = barrier.slack(point.x)
-        self.push = barrier.net(1 / self.slack)  # the barrier's gradient, for μ = 1
+        self.slack = slack
+        self.push = barrier.net(self.slack.reciprocal())  # the barrier's gradient, for μ = 1
         solved = solve(torch.cat([point.jacobian, self.push[None]]))
         self._responses, self._push_response = solved[:-1], solved[-1]
         gram = point.jacobian @ self._responses.T
-        self._weights = WeightProblem((gram + gram.T) / 2, *point.sizes[:2])
+        self._weights = WeightProblem(gram, *point.sizes[:2])
 
     def direction(
         self, mu: float, levels: Tensor | None = None, weights: Tensor | None = None
@@ -44,18 +46,45 @@ class NewtonSystem:
         point = self.point
         levels = point.levels if levels is None else levels
         weights = _on_simplex(point.weights, point.sizes[0]) if weights is None else weights
-        step = -(weights @ self._responses + mu * self._push_response)
-        # A second pass recovers the digits that a nearly singular H costs the first.
-        for _ in range(2 if len(levels) > 1 else 0):
-            change, free = self._weights.solve(weights, levels + point.jacobian @ step)
-            weights, step = (weights + change) * free, step - change @ self._responses
-        duals = self.barrier.dual_step(self.slack, self.duals, step, mu)
-        return Direction(step, duals, weights, levels + point.jacobian @ step)
+        aim = levels
+        for _ in range(3):
+            step, found, settled = self._solve(mu, aim, weights)
+            if settled:
+                break
+            # Dependent constraints whose linearisations disagree drive their multipliers to
+            # infinity. Asking only for what can be reached keeps them in range.
+            aim = aim - _unmet(torch.addmv(aim, point.jacobian, step), point.sizes)
+        duals = self.duals
+        if self.barrier.count:
+            duals = self.barrier.dual_step(self.slack, self.duals, step, mu)
+        return Direction(step, duals, found, torch.addmv(levels, point.jacobian, step))
+
+    def _solve(self, mu: float, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
+        """Δx and the weights, and whether those have come to rest."""
+        step = torch.addmv(self._push_response, self._responses.T, weights, beta=-mu, alpha=-1)
+        moved = 0.0
+        for _ in range(3 if len(levels) > 1 else 0):
+            after = torch.addmv(levels, self.point.jacobian, step)
+            change, free = self._weights.solve(weights, after)
+            weights = _on_simplex((weights + change) * free, self.point.sizes[0])
+            step = torch.addmv(step, self._responses.T, change, alpha=-1)
+            moved = float(change.abs().max())
+            # Another pass recovers the digits that a nearly singular H costs a large change.
+            if moved < 10 and self._weights.size * moved < 10:
+                break
+        return step, weights, moved < 10
+
+
+def _unmet(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    unmet = levels.clamp_min(0)
+    unmet[: sizes[0]] = 0
+    unmet[sizes[0] : sizes[0] + sizes[1]] = levels[sizes[0] : sizes[0] + sizes[1]]
+    return unmet
 
 
 def lagrangian_gradient(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor) -> Tensor:
     """The first row of (5)."""
-    return weights @ point.jacobian + barrier.net(duals)
+    return torch.addmv(barrier.net(duals), point.jacobian.T, weights)
 
 
 def gap(point: Point, weights: Tensor) -> Tensor:
@@ -73,7 +102,8 @@ def residual(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor, mu:
 
 def _on_simplex(weights: Tensor, count: int) -> Tensor:
     """Mend β where weighted cases were lost, or none was set yet, in favour of the worst case."""
-    weights = weights.clone()
-    weights[0] += (1 - weights[:count].sum()).where(weights[:count].sum() < 0.5, 0)
-    weights[:count] /= weights[:count].sum()
+    total = float(weights[:count].sum())
+    if abs(total - 1) > 1e-14:
+        weights[0] += max(0.0, 1 - total)
+        weights[:count] /= max(1.0, total)
     return weights

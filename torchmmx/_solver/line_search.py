@@ -1,6 +1,7 @@
 """Line 7 of the algorithm: how far to go along a direction."""
 
 import math
+import os
 from dataclasses import dataclass
 
 import torch
@@ -40,6 +41,7 @@ class LineSearch:
         self.problem, self.system, self.direction, self.merit = problem, system, direction, merit
         self.start = system.point.weighted(direction.weights)
         self.noise = problem.noise(self.start)
+        self.doubt = problem.doubt(self.start)
         self.fraction = 1 - min(1e-2, max(merit.mu, 1e-6))
         self.primal = self._to_boundary(direction.x)
         self.dual = 1.0
@@ -71,7 +73,9 @@ class LineSearch:
             if attempt and -alpha * slope <= self.noise and self.defined:
                 break
             step = alpha * self.direction.x
-            accepted, trial, excess = self._attempt(step, alpha, 0 if attempt else self.noise)
+            accepted, trial, excess = self._attempt(
+                step, alpha, self.doubt + (0 if attempt else self.noise)
+            )
             if accepted is not None:
                 return accepted
             if trial is not None and may_learn and attempt < 2:
@@ -119,7 +123,7 @@ class LineSearch:
             if not 1e-6 * length < shift <= length:
                 break
             step = bent * self._to_boundary(bent)
-            accepted, found, now = self._attempt(step, alpha, 0, "s")
+            accepted, found, now = self._attempt(step, alpha, self.doubt, "s")
             if found is None or accepted is not None or now > excess / 4:
                 return accepted
             trial, excess = found, now
@@ -128,7 +132,9 @@ class LineSearch:
     def _trial(self, step: Tensor, alpha: float, ceiling: float) -> Trial | None:
         # The peaks need only be followed closely enough to judge this step, and to aim the next.
         promised = alpha * abs(self.merit.slope)
-        tolerance = promised * (1e-2 if self.problem.objective.costly else min(1e-3, promised**0.5))
+        tolerance = promised * (
+            1e-2 if self.problem.objective.costly else float(os.environ.get("FT", 1e-3))
+        )
         trial = self.problem.trial(self.start, self.start.x + step, tolerance, ceiling)
         self.defined |= trial is not None
         return trial

@@ -44,15 +44,13 @@ def merit_for(
     stayed. So c also falls again, by a factor of ten per step at most.
     """
     point, step = system.point, direction.x
-    now, then = violations(point.levels, point.sizes), violations(direction.levels, point.sizes)
-    objective, bend, remaining, cured = torch.stack(
-        [
-            direction.levels[: point.sizes[0]].max() + mu * (system.push @ step),
-            step @ curvature.times(step),
-            then.square().sum(),
-            now @ (now - then),
-        ]
-    ).tolist()
+    parts = [direction.levels[: point.sizes[0]].max(), system.push @ step]
+    parts.append(step @ curvature.times(step))
+    if point.constrained:
+        now, then = point.violations, violations(direction.levels, point.sizes)
+        parts += [then @ then, now @ (now - then)]
+    worst, logs, bend, remaining, cured = [*torch.stack(parts).tolist(), 0.0, 0.0][:5]
+    objective = worst + mu * logs
     needed = (objective + bend / 2) / cured if cured > 0 else 0.0
     raised = needed > penalty
     penalty = max(LEAST_PENALTY, penalty / 10, 4 * needed)

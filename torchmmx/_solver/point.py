@@ -22,9 +22,14 @@ class Point:
     multipliers: Tensor  # of the rows of eq and ineq
     sizes: tuple[int, ...]
     levels: Tensor  # (rows,) f(x, y) - Φ(x) for the rows of f, and the value for the others
+    violations: Tensor  # the paper's g, scaled
     value: float  # Φ(x), scaled
-    infeasibility: float  # the paper's ‖g‖², scaled
+    infeasibility: float  # ‖g‖²
     jacobian: Tensor  # (rows, n); without rows until `Problem.differentiate` fills it
+
+    @property
+    def constrained(self) -> bool:
+        return sum(self.sizes) > self.sizes[0]
 
     @property
     def weights(self) -> Tensor:
@@ -33,7 +38,7 @@ class Point:
         return torch.cat([first, self.multipliers, *others])
 
     def weighted(self, weights: Tensor) -> "Point":
-        first, eq, ineq, *others = weights.split(self.sizes)
+        first, eq, ineq, *others = weights.split_with_sizes(self.sizes)
         pairs = zip(self.cases, [first, *others], strict=True)
         cases = tuple(cases.weighted(weight) for cases, weight in pairs)
         return replace(self, cases=cases, multipliers=torch.cat([eq, ineq]))
@@ -41,6 +46,8 @@ class Point:
 
 def violations(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
     """The paper's g: eq, and by how much each inequality and each for_all constraint is broken."""
-    _, eq, ineq, *others = levels.split(sizes)
+    if len(levels) == sizes[0]:
+        return levels[:0]
+    _, eq, ineq, *others = levels.split_with_sizes(sizes)
     worst = [block.amax(0, keepdim=True) for block in others]
     return torch.cat([eq, torch.cat([ineq, *worst]).clamp_min(0)])

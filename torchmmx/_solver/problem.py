@@ -47,13 +47,19 @@ class Problem:
         plain = torch.cat([eq, ineq])
         sizes = (len(cases[0]), len(eq), len(ineq), *(len(other) for other in cases[1:]))
         levels = self._rows([c.value for c in cases], plain)
-        top = levels[0].clone()
-        levels[: sizes[0]] -= top
-        value, infeasibility = torch.stack([top, violations(levels, sizes).square().sum()]).tolist()
-        multipliers = torch.zeros_like(plain) if multipliers is None else multipliers
-        no_rows = x.new_zeros(0, len(x))
+        value, broken = float(levels[0]), violations(levels, sizes)
+        levels[: sizes[0]] -= value
         return Point(
-            x, tuple(cases), plain, multipliers, sizes, levels, value, infeasibility, no_rows
+            x=x,
+            cases=tuple(cases),
+            plain=plain,
+            multipliers=torch.zeros_like(plain) if multipliers is None else multipliers,
+            sizes=sizes,
+            levels=levels,
+            violations=broken,
+            value=value,
+            infeasibility=float(broken @ broken) if len(broken) else 0.0,
+            jacobian=x.new_empty(0, len(x)),
         )
 
     def trial(
@@ -99,8 +105,8 @@ class Problem:
     def differentiate(self, point: Point) -> Point | None:
         """`point` with its Jacobian. None if a row that matters has no finite gradient."""
         jacobian = self.jacobian(point.x, point.cases)
-        broken = ~jacobian.sum(1).isfinite()
-        if broken.any():
+        if not math.isfinite(jacobian.sum()):
+            broken = ~jacobian.sum(1).isfinite()
             matters = (point.levels >= 0) | (point.weights != 0)
             matters[point.sizes[0] : point.sizes[0] + point.sizes[1]] = True
             if (broken & matters).any():
@@ -113,11 +119,16 @@ class Problem:
         scale = self.scales.searched[0]
         return self.objective.noise(point.value * scale) / scale
 
+    def doubt(self, point: Point) -> float:
+        """How much the scaled Lagrangian may rise once the peaks are climbed to their very top."""
+        pairs = zip(self.maximizers, point.cases, self.scales.searched, strict=True)
+        return sum(float(c.weight @ c.doubt) / s for m, c, s in pairs if not m.chart.finite)
+
     def violation(self, point: Point) -> Tensor:
         """By how much each constraint is broken, in the user's units."""
         scales = point.x.new_tensor(self.scales.searched[1:])
         scales = torch.cat([self.scales.plain.expand(len(point.plain)), scales])
-        return violations(point.levels, point.sizes).abs() * scales
+        return point.violations.abs() * scales
 
     def forget(self) -> None:
         for maximizer in self.maximizers:

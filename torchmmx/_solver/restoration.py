@@ -52,7 +52,7 @@ def _step(barrier: Barrier, point: Point, damping: float) -> Tensor:
     leading = torch.cat(
         [torch.arange(plain, device=rows.device), plain + firsts.cumsum(0) - firsts]
     )
-    gradient = violations(point.levels, point.sizes) @ rows[leading]
+    gradient = point.violations @ rows[leading]
     slack = barrier.slack(point.x)
     responses = rows / (damping + gradient.abs() / torch.where(gradient > 0, slack[0], slack[1]))
     problem = WeightProblem(rows @ responses.T + softness, 0, point.sizes[1])

@@ -25,7 +25,7 @@ class Run:
         if saved is None:
             point = first_point(problem)
             duals = FIRST_BARRIER / Barrier(*problem.variables.limits()).slack(point.x)
-            state = State(point, duals, identity(point.x, settings.dense), best=point)
+            state = State(point, duals, identity(point.x, settings.dense), point, point.value)
         else:
             state, self.history = resume(problem, settings, saved)
         self.earlier = self.history[-1].seconds if self.history else 0.0

@@ -29,6 +29,7 @@ class State:
     duals: Tensor  # z
     curvature: Curvature  # H
     best: Point
+    first_value: float  # Φ at the start
     mu: float = FIRST_BARRIER
     penalty: float = LEAST_PENALTY  # c
     radius: float = FIRST_RADIUS  # no step moves a scaled variable farther
@@ -41,3 +42,4 @@ class State:
     restarted_at: float = math.inf  # Φ at the last restart of the curvature
     nudges: int = 0
     unsearched: int = 0  # steps since the last global search
+    searched_extent: float = 0.0  # how far x was from the start then

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 from .barrier import Barrier
+from .curvature import Curvature
 from .errors import Errors, measure, unit_of
 from .kkt import Direction, NewtonSystem
 from .line_search import Lesson, LineSearch, Step
@@ -29,16 +30,12 @@ class Stepper:
 
     @cached_property
     def system(self) -> NewtonSystem:
-        state = self.state
-        # The floor keeps M invertible where f is linear, and falls as x runs away.
-        floor = 1e-10 * self.unit / (1 + state.point.x.abs().max()) ** 2
-        diagonal = (state.duals / self.barrier.slack(state.point.x)).sum(0) + floor
-        solve = state.curvature.factor(diagonal)
-        if solve is None:
-            state.curvature = state.curvature.restarted(self.unit)
-            solve = state.curvature.factor(diagonal)
-            assert solve is not None
-        return NewtonSystem(state.point, self.barrier, state.duals, solve)
+        system = self._system(self.state.curvature)
+        if system is None:
+            self.state.curvature = self.state.curvature.restarted(self.unit)
+            system = self._system(self.state.curvature)
+        assert system is not None
+        return system
 
     @cached_property
     def direction(self) -> Direction:
@@ -46,7 +43,29 @@ class Stepper:
 
     @cached_property
     def errors(self) -> Errors:
-        return measure(self.problem, self.system, self.direction, self.state.mu)
+        mu, point = self.state.mu, self.state.point
+        errors = measure(self.problem, self.system, self.direction, mu)
+        tol = self.settings.tol
+        if errors.kkt > tol > 100 * errors.promise / errors.unit and len(point.levels) > 1:
+            # At a corner of the max-function, an H that has run wild spoils the multipliers.
+            plain = self._system(self.state.curvature.restarted(self.unit))
+            if plain is not None:
+                other = measure(self.problem, plain, plain.direction(mu), mu)
+                return other if other.kkt <= tol else errors
+        return errors
+
+    def _system(self, curvature: Curvature) -> NewtonSystem | None:
+        state = self.state
+        # The floor keeps M invertible where f is linear, and falls as x runs away.
+        floor = 1e-10 * self.unit / (1 + self.extent) ** 2
+        slack = self.barrier.slack(state.point.x)
+        solve = curvature.factor((state.duals / slack).sum(0) + floor)
+        return solve and NewtonSystem(state.point, self.barrier, slack, state.duals, solve)
+
+    @property
+    def extent(self) -> float:
+        """How far x is from the start."""
+        return float(self.state.point.x.abs().max())
 
     @property
     def unit(self) -> float:
@@ -78,12 +97,14 @@ class Stepper:
         state = self.state
         state.mu = max(mu, self.least_barrier() / 2)
         state.watching, state.stuck, state.gains = False, "", []
-        self._forget("direction", "errors")
+        if self.barrier.count:
+            self._forget("direction", "errors")
 
     def move_to(self, point: Point) -> None:
         state = self.state
         state.point = point
-        state.duals = self.barrier.safeguard(point.x, state.duals, state.mu)
+        if self.barrier.count:
+            state.duals = self.barrier.safeguard(point.x, state.duals, state.mu)
         self._forget("system", "direction", "errors")
         if state.best.x is point.x or self.rank(point) <= self.rank(state.best):
             state.best = point
@@ -104,7 +125,7 @@ class Stepper:
             tolerance = max(tolerance, self.resolution / 10)
         found = self.problem.search(old, tolerance, thorough)
         point = self.problem.differentiate(found)
-        state.unsearched = 0
+        state.unsearched, state.searched_extent = 0, self.extent
         self.event += "" if "g" in self.event else "g"
         rise = point.value - old.value if point else 0.0
         breach = point.infeasibility**0.5 - old.infeasibility**0.5 if point else 0.0
@@ -124,11 +145,13 @@ class Stepper:
         if state.restoring and not self.lengths[0]:
             self._restoration_step()
         state.unsearched += 1
-        if state.unsearched >= self.problem.objective.effort.period and self._searches_pay():
+        extent = self.extent
+        if self._search_is_due(extent):
             self.search()
-        far = max(-state.point.value, float(state.point.x.abs().max())) > _DIVERGED
-        if far and self.feasible() and state.point.value <= state.best.value:
-            self.status = "unbounded"
+        if max(-state.point.value, extent) > _DIVERGED and state.point.value <= state.best.value:
+            self.search()
+            if self.feasible() and state.point.value < state.first_value:
+                self.status = "unbounded"
 
     def begin_restoration(self) -> None:
         self.state.restoring = max(1e-4 * self.state.point.infeasibility, 1e-300)
@@ -167,7 +190,9 @@ class Stepper:
         moved = new.x - old.x
         # Each weight has passed to its maximiser's new position, so this includes their movement.
         change = new.weights @ new.jacobian - old.weights @ old.jacobian
-        state.curvature = state.curvature.updated(moved, change)
+        # After a step that small, the change shows how well the peaks were climbed and no more.
+        if search.doubt <= -step.primal * merit.slope:
+            state.curvature = state.curvature.updated(moved, change)
         state.radius = max(3 * step.primal * search.length, state.radius / 2, FIRST_RADIUS / 10)
         state.duals = step.duals
         if step.event != "w":
@@ -202,9 +227,15 @@ class Stepper:
             self.restart_curvature()
             self.set_barrier(state.mu)
 
-    def _searches_pay(self) -> bool:
-        finite = all(maximizer.chart.finite for maximizer in self.problem.maximizers)
-        return not (finite or self.settings.exchange or self.state.stuck)
+    def _search_is_due(self, extent: float) -> bool:
+        state, exchange = self.state, self.settings.exchange
+        if not exchange and all(maximizer.chart.finite for maximizer in self.problem.maximizers):
+            return False
+        # An x that runs away may only be exploiting cases that are missing.
+        if extent > 10 * max(10.0, state.searched_extent):
+            return True
+        period = self.problem.objective.effort.period
+        return state.unsearched >= period and not exchange and not state.stuck
 
     def rank(self, point: Point) -> tuple[float, float]:
         violation = math.sqrt(point.infeasibility)

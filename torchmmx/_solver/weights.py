@@ -14,47 +14,49 @@ class WeightProblem:
     """
 
     def __init__(self, gram: Tensor, simplex: int, unsigned: int) -> None:
-        eps = torch.finfo(gram.dtype).eps
-        index = torch.arange(len(gram), device=gram.device)
-        self.signed = (index < simplex) | (index >= simplex + unsigned)
-        sizes = gram.diagonal()
-        self.scale = sizes.clamp_min((eps * sizes.max()).clamp_min(eps**4)).rsqrt()
-        border = self.scale * (index < simplex)
-        border = border / border.min() if simplex == len(gram) else border * sizes.max().sqrt()
+        eps, count = torch.finfo(gram.dtype).eps, len(gram)
+        self.size = float(gram.diagonal().max())
         # The last row and column hold the sum of β. Without any β they decouple.
-        self.matrix = gram.new_zeros(len(gram) + 1, len(gram) + 1)
-        self.matrix[:-1, :-1] = gram * self.scale * self.scale[:, None]
-        self.matrix.diagonal().add_(eps**0.8)
-        border = torch.where(index < simplex, border.clamp_min(1), 0)
-        self.matrix[-1, :-1] = self.matrix[:-1, -1] = border
-        self.matrix[-1, -1] = 0 if simplex else 1
+        matrix = torch.constant_pad_nd(gram, (0, 1, 0, 1))
+        matrix[-1, :simplex] = matrix[:simplex, -1] = 1
+        self.scale = matrix.diagonal().clamp_min(max(eps * self.size, eps**4)).rsqrt_()
+        self.scale[-1] = self.scale[:simplex].min().reciprocal() if simplex else 1
+        self.matrix = matrix.mul_(self.scale).mul_(self.scale[:, None])
+        self.matrix.diagonal()[: count if simplex else None].add_(eps**0.8)
+        self.unsigned = torch.zeros_like(self.scale, dtype=torch.bool)
+        self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
         self.rounding = 8 * eps
 
     def solve(self, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The best δ from `weights`, and which weights are not held at zero."""
-        pad = torch.nn.functional.pad
-        start, right = pad(weights / self.scale, (0, 1)), pad(levels * self.scale, (0, 1))
-        signed = pad(self.signed, (0, 1))
-        free = (start > 0) | ~signed
-        change, entered = torch.zeros_like(start), -1
+        start = torch.constant_pad_nd(weights, (0, 1)) / self.scale
+        right = torch.constant_pad_nd(levels, (0, 1)) * self.scale
+        free = start.bool() | self.unsigned
+        start = start.masked_fill(self.unsigned, torch.inf)  # now the room that each has to fall
+        change, rest, entered = torch.zeros_like(start), right, -1
         for _ in range(50 + 5 * len(weights)):
             index = free.nonzero()[:, 0]
-            rows = self.matrix[index]
-            move = torch.linalg.solve_ex(rows[:, index], right[index] - rows @ change).result
-            room = ((start + change)[index] / -move).where(signed[index] & (move < 0), torch.inf)
-            length, blocker = room.min(0)
+            columns = self.matrix.index_select(1, index)
+            move = torch.linalg.solve_ex(columns[index], rest[index]).result
+            room = (start + change)[index].clamp_min_(0) / move.clamp_max(0).abs_()
+            length, blocker = _extreme(room.nan_to_num_(torch.inf).min(0))
+            change.index_add_(0, index, move, alpha=min(length, 1))
             if length < 1:
                 left = int(index[blocker])
-                change.index_add_(0, index, length * move)
                 change[left], free[left] = -start[left], False
                 if left == entered and length <= 0:
                     break  # rounding alone made it look worth freeing
-                continue
-            change.index_add_(0, index, move)
-            rounding = self.rounding * (self.matrix.abs() @ change.abs() + right.abs())
-            gain, best = (right - self.matrix @ change - rounding).masked_fill(free, 0).max(0)
-            if not gain > 0:
-                break
-            entered = int(best)
-            free[entered] = True
-        return change[:-1] * self.scale, free[:-1]
+            rest = torch.addmv(right, self.matrix, change, alpha=-1)
+            if length >= 1:
+                gain, entered = _extreme(rest.masked_fill(free, 0).max(0))
+                if not gain > 0 or gain <= self._noise(entered, change, right):
+                    break
+                free[entered] = True
+        return (change * self.scale)[:-1], free[:-1]
+
+    def _noise(self, row: int, change: Tensor, right: Tensor) -> float:
+        return self.rounding * float((self.matrix[row] * change).abs().sum() + right[row].abs())
+
+
+def _extreme(found: tuple[Tensor, Tensor]) -> tuple[float, int]:
+    return float(found[0]), int(found[1])
