@@ -4,11 +4,14 @@ import torch
 from torch import Tensor
 
 from .batch import Batch
+from .linalg import scan
 from .path import Path
 
 # A new mesh aims this far under the allowed error, so that it survives small moves of the inputs.
 _TARGET_ERROR = 0.1
 _TARGET_CROWDING = 0.8
+_GLOBAL_SLACK = 40
+_MOST_ACCUMULATION = 1000
 
 
 def relative(difference: Tensor, scale: Tensor) -> Tensor:
@@ -33,17 +36,29 @@ def state_scale(states: Tensor, gain: Tensor, path: Path, batch: Batch, toleranc
     return size.add_(path.spread(floor)).add_(fed, alpha=max(1e-3, rounding))
 
 
-def local_error(
-    estimate: Tensor, solution: Tensor, scale: Tensor, path: Path, tolerance: float
-) -> Tensor:
-    """Each interval's largest relative error in y and S, from an estimate (n, 1 + p, N)."""
+def joint_scale(solution: Tensor, scale: Tensor, path: Path, tolerance: float) -> Tensor:
+    """The states' scale, followed by what errors in S are relative to, as (n, 1 + p, N)."""
     size = torch.cat([scale[:, None], solution[:, 1:, -1].abs()], 1)
     states, own = path.largest(size).tensor_split([1], 1)
     # An entry of S that is only rounding noise is measured against the largest relative one.
     largest = (own / states).nan_to_num_(0, 0).sum((0, 1))
     rounding = 100 * torch.finfo(scale.dtype).eps / tolerance
     size[:, 1:].add_(path.spread(0.1 * own + rounding * states * largest))
-    return relative(estimate, size)
+    return size
+
+
+def with_accumulation(
+    error: Tensor, estimate: Tensor, gain: Tensor, scale: Tensor, path: Path, tolerance: float
+) -> Tensor:
+    """`error`, raised for members whose local errors add up to too much at the edges.
+
+    Over hundreds of intervals, errors may die out at once or may all add up, so no limit on the
+    local error suits every model.
+    """
+    total = scan(gain.masked_fill(path.opens_member, 0), estimate, path.longest)
+    at_edges = relative(total, scale).masked_fill_(~path.closes_segment, 0)
+    factor = path.largest(at_edges) / (_GLOBAL_SLACK * tolerance * path.largest(error))
+    return error * path.spread(factor.nan_to_num_(1).clamp_(1, _MOST_ACCUMULATION))
 
 
 def for_error(error: Tensor, order: int) -> Tensor:

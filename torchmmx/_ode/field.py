@@ -21,7 +21,7 @@ class StaleTrace(Exception):
     """The traced programs did not agree with the model. They are gone: solve again."""
 
 
-def _pull(formula: Formula, count: int, model: Model, *inputs: Tensor) -> Tensor:
+def pullback(formula: Formula, count: int, model: Model, *inputs: Tensor) -> Tensor:
     *point, weights = inputs
     dims = point[1].dim() - 1
     batch = weights.shape[-dims:]
@@ -48,7 +48,7 @@ class Field:
 
     def pull(self, formula: Formula, count: int, *inputs: Tensor, weights: Tensor) -> Tensor:
         """Gradients of ⟨weights, formula⟩ in the first `count` inputs, as (components, *batch)."""
-        return self._run((formula, count), partial(_pull, formula, count), (*inputs, weights))
+        return self._run((formula, count), partial(pullback, formula, count), (*inputs, weights))
 
     def _run(self, name: Hashable, formula: Formula, inputs: tuple[Tensor, ...]) -> Tensor:
         key = (name, inputs[0].dtype, inputs[0].device, *(x.shape[0] for x in inputs))

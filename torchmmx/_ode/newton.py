@@ -7,7 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .accuracy import for_error, for_stability, local_error, relative, state_scale
+from .accuracy import (
+    for_error,
+    for_stability,
+    joint_scale,
+    relative,
+    state_scale,
+    with_accumulation,
+)
 from .batch import Batch
 from .linalg import pick, product, scan
 from .path import Path, join
@@ -100,9 +107,11 @@ class Newton:
         """A last correction, with the sensitivities and the error estimate; and its size."""
         step, estimate = self.scheme.step(path.values, self.batch.intervals(path))
         solution, scale, correction = self._chain(step, path)
-        error = local_error(estimate(solution), solution, scale, path, self.tolerance)
-        error /= self.scheme.allowance(self.tolerance)
-        gain = step.gain[:, :, -1].contiguous()
+        gain, local = step.gain[:, :, -1].contiguous(), estimate(solution)
+        scale = joint_scale(solution, scale, path, self.tolerance)
+        error = relative(local, scale) / self.scheme.allowance(self.tolerance)
+        if self.scheme.sharp_estimate:
+            error = with_accumulation(error, local, gain, scale, path, self.tolerance)
         return Solved(path.with_values(solution[:, 0]), solution, gain, error), correction
 
     def _chain(self, step: Step, path: Path) -> tuple[Tensor, Tensor, Tensor]:

@@ -42,6 +42,7 @@ class Radau:
     name = "collocation"
     nodes, _rows = _tableau(_STAGES)
     order = _STAGES + 1
+    sharp_estimate = False
     per_guess_step = 0.8
     most_intervals = 20_000
 

@@ -61,6 +61,7 @@ class Shooting:
     name = "adjoint"
     nodes: tuple[float, ...] = _NODES
     order = 5
+    sharp_estimate = True
     per_guess_step = 2.0
     most_intervals = 50_000
 

@@ -96,7 +96,9 @@ class _Recorder(TorchDispatchMode):
             return func(*(self._moved(a, result.dtype) for a in args), **kwargs)
         if name == "_to_copy":
             return self._operand(args[0], result)
-        if name in ("sum", "mean", "prod"):
+        if name in ("index_put", "_index_put_impl"):
+            return self._put(result, *args[:4])
+        if name in ("sum", "mean"):
             return self._reduction(name, result, *args[:2]).view(result.shape)
         if name in _MATRIX_PRODUCTS and not kwargs:
             *plus, left, right = (self._operand(a, result) for a in args)
@@ -141,11 +143,21 @@ class _Recorder(TorchDispatchMode):
         count = math.prod(tensor.shape[d] for d in dims)
         terms = self._operand(tensor, result).movedim(tuple(dims), tuple(range(len(dims))))
         first, *rest = terms.reshape(count, -1).unbind()
-        total = self._fold(self.graph.mul if name == "prod" else self.graph.add, first, rest)
-        return self._arithmetic_mean(total, count, result) if name == "mean" else total
+        total = self._fold(self.graph.add, first, rest)
+        return self._each(
+            self.graph.div, total, self._operand(count if name == "mean" else 1, result)
+        )
 
-    def _arithmetic_mean(self, total: Tensor, count: int, result: Tensor) -> Tensor:
-        return self._each(self.graph.div, total, self._operand(count, result))
+    def _put(
+        self, result: Tensor, base: Tensor, indices: list, values: Tensor, accumulate: bool = False
+    ) -> Tensor:
+        numbers = self.read(base).flatten().tolist()
+        places = torch.arange(len(numbers), device=base.device).view(base.shape)
+        places = torch.ops.aten.index(places, self._moved(indices, result.dtype))
+        added = self._operand(values, result).expand_as(places)
+        for place, number in zip(places.flatten().tolist(), added.flatten().tolist(), strict=True):
+            numbers[place] = self.graph.add(numbers[place] if accumulate else ZERO, number)
+        return places.new_tensor(numbers).view(base.shape)
 
     def _arithmetic(self, name: str, result: Tensor, a: Any, b: Any = 1, alpha: Any = 1) -> Tensor:
         a, b, alpha = (self._operand(value, result) for value in (a, b, alpha))

@@ -1,0 +1,107 @@
+"""Stiffness, the handover, wide batches, stored state and wrong calls."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchmmx._ode import ENGINES, make_engine, newton
+
+from .models import (
+    YEAST_NOMINAL,
+    assert_agree,
+    by_scipy,
+    decay,
+    inputs,
+    robertson,
+    tensor,
+    van_der_pol,
+    yeast,
+    yeast_inputs,
+)
+
+
+def corners(lower, upper):
+    return torch.cartesian_prod(*torch.stack([tensor(lower), tensor(upper)], 1))
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments"),
+    [
+        (robertson, inputs([[0.04, 1e4, 3e7]], [1, 0, 0], [0, 0.4, 40, 4e5])),
+        (van_der_pol, inputs([[300.0]], [2, 0], [0, 100, 400])),
+        (yeast, yeast_inputs([[0.98, 0.01, 0.05, 0.05]])),
+    ],
+    ids=["Robertson", "van der Pol", "yeast"],
+)
+def test_a_stiff_model_is_handed_over_once_and_matches_scipy(model, arguments):
+    engine = make_engine("adjoint", model)
+    with pytest.warns(UserWarning, match="stiff.*collocation") as notices:
+        engine.solve(*arguments)
+        actual = engine.solve(*arguments)
+    assert len(notices) == 1 and engine.name == "collocation"
+    assert_agree(actual, by_scipy(model, arguments, "Radau", 1e-7), 1e-4)
+    restored = make_engine("adjoint", model)
+    restored.load_state_dict(engine.state_dict())
+    assert restored.name == "collocation"
+
+
+@pytest.mark.filterwarnings("error")
+def test_yeast_stays_on_the_adjoint_at_its_stiffest():
+    nominal, engine = tensor(YEAST_NOMINAL), make_engine("adjoint", yeast)
+    arguments = inputs(corners(0.5 * nominal, 1.5 * nominal), [10, 0.01], [0, 40], [[0.2, 35]])
+    assert engine.solve(*arguments)[1].isfinite().all() and engine.name == "adjoint"
+
+
+def test_collocation_covers_the_wide_yeast_box():
+    arguments = yeast_inputs(corners([0.05] * 4, [0.98] * 4))
+    usual, tight = (make_engine("collocation", yeast, t).solve(*arguments) for t in (1e-6, 1e-9))
+    for member in range(16):
+        assert_agree([x[member:] for x in usual], [x[member] for x in tight], 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*collocation engine takes over")
+@pytest.mark.parametrize("name", ENGINES)
+def test_a_derivative_that_is_singular_at_the_start(name):
+    def tank(t, y, u, theta):
+        return 1 - theta * y.sqrt()
+
+    # With w = √y, t = -2 (w + ln(1 - w)) at theta = 1.
+    time = float(-2 * (0.5 + tensor(0.5).log()))
+    states, _ = make_engine(name, tank).solve(*inputs([[1.0]], [0.0], [0, time]))
+    assert float(states[0, -1, 0]) == pytest.approx(0.25, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ENGINES)
+def test_a_wide_batch_is_worked_in_parts(name, monkeypatch):
+    monkeypatch.setattr(newton, "_WORKSPACE", 20_000)
+    arguments = inputs(torch.linspace(0.1, 3, 150)[:, None], [1.0], [0, 1, 2])
+    theta = arguments[0].requires_grad_()
+    _, sensitivities = make_engine(name, decay).solve(*arguments)
+    sensitivities[:, -1].sum().backward()
+    torch.testing.assert_close(theta.grad, 4 * torch.exp(-2 * theta), rtol=1e-4, atol=0)
+
+
+def test_a_stored_state_of_version_1_opens():
+    file = Path(__file__).parents[1] / "fixtures" / "engine_state_v1.pt"
+    state, engine = torch.load(file, weights_only=True), make_engine("adjoint", decay)
+    engine.load_state_dict(state)
+    states, _ = engine.solve(*inputs([[1.0]], [1.0], [0, 1]))
+    assert engine.name == "collocation"
+    assert float(states[0, -1, 0]) == pytest.approx(0.36787944, rel=1e-6)
+    with pytest.raises(ValueError, match="version 2"):
+        engine.load_state_dict(state | {"version": 2})
+
+
+def test_wrong_calls_name_their_cause():
+    arguments = inputs([[1.0]], [1.0, 2.0], [0, 1])
+    with pytest.raises(ValueError, match="'adjoint', 'collocation'"):
+        make_engine("euler", decay)
+    with pytest.raises(ValueError, match="tolerance"):
+        make_engine("adjoint", decay, tolerance=0)
+    with pytest.raises(ValueError, match="torch.stack"):
+        make_engine("adjoint", lambda t, y, u, theta: y[..., 0]).solve(*arguments)
+    with pytest.raises(TypeError, match="as a tensor, not list"):
+        make_engine("adjoint", lambda t, y, u, theta: [y]).solve(*arguments)
+    with pytest.raises(ZeroDivisionError):
+        make_engine("adjoint", lambda t, y, u, theta: y * (1 / 0)).solve(*arguments)
