@@ -1,14 +1,13 @@
 """The training loss at each example's worst case."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmmx.robust._ascent import Objective, climb
-from torchmmx.robust._attack import check_count
-from torchmmx.robust._board import Log, Writer
+from torchmmx.robust._board import CURVES_PER_PICTURE, Log, Writer
+from torchmmx.robust._checks import check_count, check_size, checked_targets
 from torchmmx.robust._losses import (
     Loss,
     as_labels,
@@ -19,13 +18,12 @@ from torchmmx.robust._losses import (
     per_example,
 )
 from torchmmx.robust._memory import Memory, fingerprints
-from torchmmx.robust._model import Model, borrowed, checked_targets
+from torchmmx.robust._model import Model, borrowed
 from torchmmx.robust._region import Clip, Region, check_ball
 
 _FORMAT = 1
 _STEP = 1.0  # in units of eps
 _CATCH_UP = 2
-_CURVES_PER_PICTURE = 10
 
 
 class AdversarialLoss(nn.Module):
@@ -71,15 +69,13 @@ class AdversarialLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_ball(eps, norm)
+        check_size("beta", beta)
         check_count("steps", steps, least=1)
         check_count("memory", memory, least=0)
-        check_count("log_every", log_every, least=1)
         if method not in ("madry", "trades"):
             raise ValueError(f'method must be "madry" or "trades", not {method!r}')
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}')
-        if not 0 <= beta < math.inf:
-            raise ValueError(f"beta must be finite and at least 0, not {beta}")
         self.eps = eps
         self._norm, self._clip, self._steps, self._reduction = norm, clip, steps, reduction
         self._trades, self._beta, self._loss = method == "trades", beta, loss
@@ -160,7 +156,7 @@ class AdversarialLoss(nn.Module):
                 for name, inputs in (("clean_loss", clean), ("worst_loss", worst))
             }
             self._log.scalars("train", losses, self._calls)
-        if self._log.due(self._calls, _CURVES_PER_PICTURE):
+        if self._log.due(self._calls, CURVES_PER_PICTURE):
             self._log.picture("train", clean, worst, self._calls)
 
 

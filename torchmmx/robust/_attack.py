@@ -1,13 +1,12 @@
 """The worst case of each example in a batch."""
 
-from numbers import Integral
-
 import torch
 from torch import Tensor
 
 from torchmmx.robust._ascent import keep_higher, maximize
+from torchmmx.robust._checks import check_count, checked_targets
 from torchmmx.robust._losses import Loss, as_labels, as_logits, margins, per_example
-from torchmmx.robust._model import Model, borrowed, checked_targets
+from torchmmx.robust._model import Model, borrowed
 from torchmmx.robust._region import Clip, Region
 
 STEPS = 50
@@ -60,14 +59,6 @@ def attack(
         else:
             offset = _raise_loss(forward, region, targets, loss, steps, restarts, generator)
         return region.inputs(offset)
-
-
-def check_count(name: str, value: int, least: int) -> None:
-    """Refuse anything but a whole number from ``least`` up."""
-    if not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
 
 
 def _raise_loss(

@@ -8,10 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchmmx._inner.ranks import is_first
+from torchmmx.robust._checks import check_count
 
 Writer = Any
 """A ``torch.utils.tensorboard.SummaryWriter``, which is too slow to import for an annotation."""
 
+CURVES_PER_PICTURE = 10
 _IMAGES = 8
 _ROWS, _COLUMNS = 32, 256
 
@@ -25,15 +27,20 @@ class Log:
                 f"writer must be a SummaryWriter, not {type(writer).__name__}; "
                 "pass torch.utils.tensorboard.SummaryWriter(folder)"
             )
-        self._writer, self._every = writer, every
+        check_count("log_every", every, least=1)
+        self._given, self._every = writer, every
 
     def __reduce__(self) -> tuple[type, tuple[None, int]]:
         # A writer holds a thread and a file, so a copy of its owner gets none.
         return Log, (None, self._every)
 
+    @property
+    def _writer(self) -> Writer | None:
+        return self._given if is_first() else None
+
     def due(self, step: int, rarer: int = 1) -> bool:
         """Whether this process writes at ``step``, for output ``rarer`` times rarer than curves."""
-        return self._writer is not None and step % (self._every * rarer) == 0 and is_first()
+        return self._writer is not None and step % (self._every * rarer) == 0
 
     def scalars(self, section: str, values: Mapping[str, float | Tensor | None], step: int) -> None:
         for name, value in values.items():

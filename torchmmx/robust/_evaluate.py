@@ -10,8 +10,9 @@ from tqdm.auto import tqdm
 from torchmmx._inner.ranks import is_first
 from torchmmx.robust._attack import RESTARTS, STEPS, attack
 from torchmmx.robust._board import Log, Writer
+from torchmmx.robust._checks import EMPTY_LOADER, unpacked
 from torchmmx.robust._losses import Loss, as_labels, as_logits, cross_entropy, per_example
-from torchmmx.robust._model import EMPTY_LOADER, Model, borrowed, device_of, unpacked
+from torchmmx.robust._model import Model, borrowed, device_of
 from torchmmx.robust._region import Clip, check_ball
 
 

@@ -1,12 +1,12 @@
 """Where each example may be moved to: a ball around it, cut by ``clip``."""
 
 import math
-from numbers import Real
 
 import torch
 from torch import Tensor
 
 from torchmmx._sets.projection import onto_ball
+from torchmmx.robust._checks import check_size
 
 Limit = float | Tensor | None
 Clip = tuple[Limit, Limit] | None
@@ -16,10 +16,7 @@ _ORDERS = {"linf": math.inf, "l2": 2.0}
 
 def check_ball(eps: float, norm: str) -> None:
     """Refuse a radius or a norm that describes no ball."""
-    if not isinstance(eps, Real) and not (isinstance(eps, Tensor) and eps.ndim == 0):
-        raise TypeError(f"eps must be one number, not {type(eps).__name__}")
-    if not 0 <= eps < math.inf:
-        raise ValueError(f"eps must be finite and at least 0, not {eps}")
+    check_size("eps", eps)
     if not isinstance(norm, str) or norm.lower() not in _ORDERS:
         raise ValueError(f'norm must be "linf" or "l2", not {norm!r}')
 

@@ -7,8 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchmmx.robust._attack import check_count
 from torchmmx.robust._board import Log, Writer, group_names
+from torchmmx.robust._checks import check_size
 from torchmmx.robust._losses import group_sums, widened
 
 # A group's log weight stays this close to the largest, so one huge loss is soon forgotten.
@@ -44,9 +44,7 @@ class WorstGroupLoss(nn.Module):
         log_every: int = 50,
     ) -> None:
         super().__init__()
-        check_count("log_every", log_every, least=1)
-        if not 0 <= step_size < math.inf:
-            raise ValueError(f"step_size must be finite and at least 0, not {step_size}")
+        check_size("step_size", step_size)
         self._names, self._step_size = group_names(groups), step_size
         self._log = Log(writer, log_every)
         # The state follows the losses to their device, so the module needs no `.to()`.

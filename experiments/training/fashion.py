@@ -1,0 +1,177 @@
+"""Adversarial training and attacks on Fashion-MNIST at Linf 0.1, beside torchattacks and AutoAttack.
+
+    pip install --no-deps torchattacks==3.5.1 pyautoattack==0.2.0
+    python -m experiments.training.fashion
+
+About half an hour on one core. Every method is tuned on held-out training images with seed 0.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import mean
+
+import torch
+import torch.nn.functional as F
+import torchattacks
+from pyautoattack import AutoAttack
+from torch import Tensor, nn
+
+from experiments.training import idx
+from experiments.training.report import SEEDS, each, fractions, print_table
+from torchmmx import robust
+
+EPS, CLIP, BATCH = 0.1, (0, 1), 64
+RATES = (0.005, 0.01, 0.02)
+
+Data = tuple[Tensor, Tensor]
+Criterion = Callable[[Tensor, Tensor], Tensor]
+
+
+def pgd(model: nn.Module, step: float) -> Criterion:
+    attack = torchattacks.PGD(model, EPS, step, steps=10)
+    return lambda images, labels: F.cross_entropy(model(attack(images, labels)), labels)
+
+
+def fast_fgsm(model: nn.Module, step: float) -> Criterion:
+    attack = torchattacks.FFGSM(model, EPS, step)
+    return lambda images, labels: F.cross_entropy(model(attack(images, labels)), labels)
+
+
+def ours(model: nn.Module, _: float) -> Criterion:
+    criterion = robust.AdversarialLoss(EPS, clip=CLIP)
+    return lambda images, labels: criterion(model, images, labels)
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    criterion: Callable[[nn.Module, float], Criterion]
+    attack_steps: tuple[float, ...]  # to tune over
+    budgets: tuple[float, ...]  # shares of --seconds; tuned at the first
+    judged: bool  # whether AutoAttack judges the first budget's models
+
+
+METHODS = (
+    Method("torchattacks PGD-10", pgd, (0.025, 0.015, 0.04), (1, 0.5), True),
+    Method("AdversarialLoss", ours, (EPS,), (0.5, 0.25), True),
+    Method("torchattacks fast FGSM", fast_fgsm, (0.125, 0.1), (0.5,), False),
+)
+
+
+def network() -> nn.Module:
+    return nn.Sequential(
+        *(nn.Conv2d(1, 8, 4, 2, 1), nn.ReLU(), nn.Conv2d(8, 16, 4, 2, 1), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(16 * 7 * 7, 64), nn.ReLU(), nn.Linear(64, 10)),
+    )
+
+
+def batches(data: Data) -> Iterator[Data]:
+    while True:
+        for rows in torch.randperm(len(data[0])).split(BATCH):
+            yield data[0][rows], data[1][rows]
+
+
+def train(
+    method: Method, rate: float, step: float, data: Data, seconds: float, seed: int
+) -> tuple[nn.Module, float]:
+    """Adam on a triangular schedule that spans the budget. Returns the model and its epochs."""
+    torch.manual_seed(seed)
+    model, seen = network(), 0
+    optimizer, criterion = torch.optim.Adam(model.parameters()), method.criterion(model, step)
+    for spent, (images, labels) in zip(fractions(seconds), batches(data), strict=False):
+        optimizer.param_groups[0]["lr"] = rate * min(spent / 0.2, (1 - spent) / 0.8)
+        optimizer.zero_grad()
+        criterion(images, labels).backward()
+        optimizer.step()
+        seen += len(images)
+    return model.eval(), seen / len(data[0])
+
+
+def quick_score(model: nn.Module, data: Data) -> robust.Evaluation:
+    loader = zip(data[0].split(125), data[1].split(125), strict=True)
+    return robust.evaluate(model, loader, EPS, clip=CLIP, steps=15, restarts=2, progress=False)
+
+
+def tune(method: Method, data: Data, held_out: Data, seconds: float) -> tuple[float, float]:
+    """The best learning rate, and then the best step of the attack at that rate."""
+    scores = {}
+
+    def score(rate: float, step: float) -> float:
+        if (rate, step) not in scores:
+            model, _ = train(method, rate, step, data, seconds, seed=0)
+            scores[rate, step] = quick_score(model, held_out).robust_accuracy
+            print(f"{method.name}, rate {rate}, step {step}: {scores[rate, step]:.1%}", flush=True)
+        return scores[rate, step]
+
+    rate = max(RATES, key=lambda rate: score(rate, method.attack_steps[0]))
+    return rate, max(method.attack_steps, key=lambda step: score(rate, step))
+
+
+def judge(model: nn.Module, images: Tensor, labels: Tensor) -> list[float]:
+    """Robust accuracy in percent and CPU seconds, of AutoAttack and then of `robust.attack`."""
+    auto = AutoAttack(model, norm="Linf", eps=EPS, seed=0)
+    figures = []
+    for attack in (
+        lambda: auto.run_standard_evaluation(images, labels)[0],
+        lambda: robust.attack(model, images, labels, EPS, clip=CLIP),
+    ):
+        start = time.process_time()
+        worst = attack()
+        seconds = time.process_time() - start
+        assert (worst - images).abs().max() <= EPS + 1e-6 and 0 <= worst.min() <= worst.max() <= 1
+        figures += [100 * (model(worst).argmax(1) == labels).float().mean().item(), seconds]
+    print("AutoAttack {:.1f}% in {:.0f} s, ours {:.1f}% in {:.1f} s".format(*figures), flush=True)
+    return figures
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, default=idx.DEBIAN_FOLDER, help="folder of IDX files")
+    parser.add_argument("--seconds", type=float, default=48, help="CPU time of the PGD-10 loop")
+    parser.add_argument("--train", type=int, default=10_000, help="training images")
+    parser.add_argument("--test", type=int, default=2000, help="test images for the short attack")
+    parser.add_argument("--judge", type=int, default=250, help="test images for AutoAttack")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    images, labels = idx.load(options.data, "train")
+    data = images[:-1000][: options.train], labels[:-1000][: options.train]
+    held_out = images[-1000:], labels[-1000:]
+    images, labels = idx.load(options.data, "t10k")
+    test = images[: options.test], labels[: options.test]
+
+    training, attacks = [], []
+    for method in METHODS:
+        rate, step = tune(method, data, held_out, method.budgets[0] * options.seconds)
+        for share in method.budgets:
+            seconds = share * options.seconds
+            runs = [train(method, rate, step, data, seconds, seed) for seed in SEEDS]
+            scores = [quick_score(model, test) for model, _ in runs]
+            row = [method.name, f"{seconds:g}", f"{mean(epochs for _, epochs in runs):.1f}"]
+            row.append(each([100 * score.clean_accuracy for score in scores], ".1f"))
+            row.append(each([100 * score.robust_accuracy for score in scores], ".1f"))
+            print(*row, flush=True)
+            verdicts = []
+            if method.judged and share == method.budgets[0]:
+                subset = images[: options.judge], labels[: options.judge]
+                verdicts = [judge(model, *subset) for model, _ in runs]
+            training.append([*row, each([verdict[0] for verdict in verdicts], ".1f")])
+            attacks += verdicts
+
+    header = ["Training", "CPU s", "Epochs", "Clean %", "Short attack %", "AutoAttack %"]
+    print_table(header, training)
+    auto, auto_time, found, found_time = zip(*attacks, strict=True)
+    rows = [
+        [name, each(accuracy, ".1f"), f"{mean(accuracy):.2f}", f"{mean(seconds):.1f}"]
+        for name, accuracy, seconds in (
+            ("AutoAttack", auto, auto_time),
+            ("robust.attack", found, found_time),
+        )
+    ]
+    print_table(["Attack", "Robust % of each model", "Mean", "CPU s"], rows)
+
+
+if __name__ == "__main__":
+    main()

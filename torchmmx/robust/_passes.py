@@ -1,0 +1,153 @@
+"""Sums over a DataLoader, with their gradients, holding one batch at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from itertools import count, islice
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+
+from torchmmx._inner.gradients import RowGradients
+from torchmmx._inner.ranks import require_group
+from torchmmx.robust._checks import EMPTY_LOADER
+
+Terms = Callable[[Any, Tensor], tuple[Tensor, Tensor]]
+"""``terms(batch, y)``: K sums of losses over the batch, and the number of examples in each."""
+
+
+class Passes:
+    """Reads a loader from end to end, as often as asked. Each rank reads its share of batches."""
+
+    def __init__(self, loader: Iterable[Any], distributed: bool) -> None:
+        if not isinstance(loader, Iterable) or isinstance(loader, Iterator):
+            raise TypeError(
+                f"loader must be a DataLoader or a list of batches, not {type(loader).__name__}: "
+                "it is read many times"
+            )
+        if distributed:
+            require_group()
+            if isinstance(getattr(loader, "sampler", None), DistributedSampler):
+                raise ValueError(
+                    "distributed=True shares out the batches itself, and a DistributedSampler "
+                    "repeats examples; give every rank the same plain loader"
+                )
+        self._loader, self._distributed = loader, distributed
+        self._rows = RowGradients("loss")
+
+    def totals(self, terms: Terms, size: int, model: nn.Module, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``size`` sums of ``terms`` over all batches, and their counts.
+
+        Autograd can differentiate the sums once, in the model's parameters and in y. If y
+        requires grad, sum k must depend on no row of y but the k-th.
+        """
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"x must be an nn.Module here, not {type(model).__name__}")
+        if self._distributed:
+            _require_equal(y)
+        point, by_y = y.detach(), y.requires_grad and torch.is_grad_enabled()
+        table = y.new_zeros(size, 2 + by_y * y[0].numel(), dtype=_widest(y))
+        self._add_up(table, lambda batch: _values(terms, batch, point, by_y))
+        sums, counts = table[:, 0], table[:, 1]
+        if not counts.any():
+            raise ValueError(EMPTY_LOADER)
+        if by_y:
+            sums = sums + (table[:, 2:] * (y - point).reshape(size, -1)).sum(1)
+        parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        if parameters and torch.is_grad_enabled():
+            jacobian = cache(lambda: self._jacobian(terms, size, parameters, point))
+            sums = sums + _Deferred.apply(jacobian, size, *parameters)
+        return sums, counts
+
+    def _jacobian(self, terms: Terms, size: int, parameters: list[Any], y: Tensor) -> Tensor:
+        table = parameters[0].new_zeros(size, sum(parameter.numel() for parameter in parameters))
+        rows = torch.arange(size, device=table.device)
+        with torch.enable_grad():
+            self._add_up(table, lambda batch: self._rows(terms(batch, y)[0], parameters, rows))
+        return table
+
+    def _add_up(self, table: Tensor, contribution: Callable[[Any], Tensor]) -> None:
+        for batch in _repeatable(self._share if self._distributed else self._loader.__iter__):
+            table += contribution(batch)
+        if self._distributed:
+            dist.all_reduce(table)
+
+    def _share(self) -> Iterator[Any]:
+        loader, share = self._loader, (dist.get_rank(), None, dist.get_world_size())
+        if (
+            not isinstance(loader, DataLoader)
+            or isinstance(loader.dataset, IterableDataset)
+            or loader.batch_sampler is None
+        ):
+            return islice(loader, *share)
+        # Sharing out the indices spares this rank from loading the other ranks' batches.
+        mine = list(islice(loader.batch_sampler, *share))
+        kept = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn")
+        settings = {name: getattr(loader, name) for name in kept}
+        return iter(DataLoader(loader.dataset, batch_sampler=mine, **settings))
+
+
+class _Deferred(torch.autograd.Function):
+    """Zeros with a given Jacobian in the parameters, which is computed only if it is asked for."""
+
+    @staticmethod
+    def forward(ctx: Any, jacobian: Callable[[], Tensor], size: int, *parameters: Tensor) -> Tensor:
+        ctx.jacobian = jacobian
+        # Saved so that autograd refuses a backward pass after the parameters have changed.
+        ctx.save_for_backward(*parameters)
+        return parameters[0].new_zeros(size)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
+        parameters = ctx.saved_tensors
+        pieces = (seeds @ ctx.jacobian()).split([parameter.numel() for parameter in parameters])
+        return None, None, *(v.reshape(p.shape) for v, p in zip(pieces, parameters, strict=True))
+
+
+def _values(terms: Terms, batch: Any, y: Tensor, by_y: bool) -> Tensor:
+    """Columns: the sums, their counts and, if ``by_y``, each sum's gradient in its row of y."""
+    with torch.set_grad_enabled(by_y):
+        leaf = y.detach().requires_grad_(by_y)
+        sums, counts = terms(batch, leaf)
+        columns = [sums.detach()[:, None], counts[:, None]]
+        if by_y:
+            (slope,) = torch.autograd.grad(sums.sum(), leaf)
+            columns.append(slope.reshape(len(y), -1))
+    return torch.cat(columns, 1)
+
+
+def _repeatable(start: Callable[[], Iterator[Any]]) -> Iterator[Any]:
+    """Batches drawn under fixed seeds, so that all passes and ranks shuffle and augment alike.
+
+    The global generator is put back before each batch is used: dropout stays random, and is caught.
+    """
+    batches = None
+    for number in count():
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(number)
+            batches = start() if batches is None else batches
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch
+
+
+def _require_equal(y: Tensor) -> None:
+    weights = torch.arange(1, y.numel() + 1, device=y.device)
+    checksum = ((y.detach().flatten() + 1) * weights).sum().to(_widest(y))
+    extremes = torch.stack([checksum, -checksum])
+    dist.all_reduce(extremes, dist.ReduceOp.MAX)
+    if extremes.sum() > 0:
+        raise ValueError(
+            "the ranks passed different y to a loss with distributed=True; share out either the "
+            "loader or the solver's batch, not both, and give every rank the same seed"
+        )
+
+
+def _widest(like: Tensor) -> torch.dtype:
+    """Rounding in a long sum would be noise to the line search. MPS has no float64."""
+    return torch.float32 if like.is_mps else torch.float64
