@@ -131,11 +131,11 @@ class AdversarialLoss(nn.Module):
 
     def _objective(self, forward: Model, region: Region, targets: Tensor) -> Objective:
         if self._trades:
-            clean = as_logits(forward(region.center)).detach()
+            clean = as_logits(forward(region.inputs(region.origin()))).detach()
             return lambda inputs: divergence(forward(inputs), clean)
         if self._loss is not None:
             return lambda inputs: self._losses(forward(inputs), targets)
-        return lambda inputs: _log_odds(forward(inputs), targets)
+        return _log_odds(forward, targets)
 
     def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return per_example(cross_entropy if self._loss is None else self._loss, outputs, targets)
@@ -152,7 +152,7 @@ class AdversarialLoss(nn.Module):
     def _report(self, forward: Model, clean: Tensor, worst: Tensor, targets: Tensor) -> None:
         if self._log.due(self._calls):
             losses = {
-                name: self._losses(forward(inputs), targets).detach().mean()
+                name: self._losses(forward(inputs.clone()), targets).detach().mean()
                 for name, inputs in (("clean_loss", clean), ("worst_loss", worst))
             }
             self._log.scalars("train", losses, self._calls)
@@ -160,7 +160,15 @@ class AdversarialLoss(nn.Module):
             self._log.picture("train", clean, worst, self._calls)
 
 
-def _log_odds(outputs: Tensor, targets: Tensor) -> Tensor:
+def _log_odds(forward: Model, targets: Tensor) -> Objective:
     """Cross-entropy is softplus of this: the same maximiser, but a gradient that cannot vanish."""
-    logits = as_logits(outputs)
-    return margins(logits, as_labels(targets, logits)).logsumexp(1)
+    labels = None
+
+    def objective(inputs: Tensor) -> Tensor:
+        nonlocal labels
+        logits = as_logits(forward(inputs))
+        # Checked once, since a check makes the host wait for a GPU.
+        labels = as_labels(targets, logits) if labels is None else labels
+        return margins(logits, labels).logsumexp(1)
+
+    return objective

@@ -34,7 +34,10 @@ def maximize(objective: Objective, region: Region, offset: Tensor, steps: int) -
     size = torch.full_like(offset[:, :1], _DIAMETER)
     previous = offset
     for _ in range(steps):
-        target = region.project(offset + size * direction)
+        # Where the objective is NaN there is no direction, so go back to the best point.
+        target = region.project(
+            torch.where(value.isnan()[:, None], best, offset + size * direction)
+        )
         previous, offset = offset, region.project(target + _MOMENTUM * (offset - previous))
         last, (value, direction) = value, _probe(objective, region, offset)
         size = torch.where((value > last)[:, None], size, _SHRINK * size)

@@ -104,7 +104,10 @@ class _Deferred(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
         parameters = ctx.saved_tensors
-        pieces = (seeds @ ctx.jacobian()).split([parameter.numel() for parameter in parameters])
+        # vmap refuses `nonzero`, so the solver asks row by row: a loader cannot run under vmap.
+        (rows,) = seeds.nonzero(as_tuple=True)
+        gradient = seeds[rows] @ ctx.jacobian()[rows]
+        pieces = gradient.split([parameter.numel() for parameter in parameters])
         return None, None, *(v.reshape(p.shape) for v, p in zip(pieces, parameters, strict=True))
 
 

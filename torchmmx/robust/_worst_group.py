@@ -60,11 +60,13 @@ class WorstGroupLoss(nn.Module):
     def forward(self, losses: Tensor, groups: Tensor) -> Tensor:
         """``losses`` (B,) are the examples' own, and ``groups`` (B,) their group numbers."""
         sums, counts = group_sums(losses, groups, len(self._names))
-        self._log_weights = widened(self._log_weights.to(sums.device))
-        self._means = widened(self._means.to(sums.device))
-        if self.training:
-            sums, counts = _pooled(sums, counts)
-            self._update(sums.detach() / counts)
+        # State that was made in inference mode could not be loaded into later.
+        with torch.inference_mode(False):
+            self._log_weights = widened(self._log_weights.to(sums.device))
+            self._means = widened(self._means.to(sums.device))
+            if self.training:
+                sums, counts = _pooled(sums, counts)
+                self._update(sums.detach() / counts)
         weights = self._log_weights.masked_fill(counts == 0, -torch.inf).softmax(0)
         return (weights * sums / counts.clamp_min(1)).sum()
 
