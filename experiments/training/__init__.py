@@ -1,1 +1,1 @@
-"""Benchmarks of robust training. Each module with a ``main`` prints one table of docs/training.md."""
+"""Benchmarks of robust training. They print the tables of docs/training.md."""

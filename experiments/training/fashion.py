@@ -1,4 +1,4 @@
-"""Adversarial training and attacks on Fashion-MNIST at Linf 0.1, beside torchattacks and AutoAttack.
+"""Training and attacks on Fashion-MNIST at Linf 0.1, beside torchattacks and AutoAttack.
 
     pip install --no-deps torchattacks==3.5.1 pyautoattack==0.2.0
     python -m experiments.training.fashion

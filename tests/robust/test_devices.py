@@ -1,5 +1,4 @@
 import pytest
-import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchmmx as mmx
