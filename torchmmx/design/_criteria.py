@@ -77,10 +77,15 @@ class Criterion:
             return -root.square().sum((1, 2)).log()
         return -2 * torch.linalg.svdvals(root)[:, 0].log()
 
+    @property
+    def degree(self) -> int:
+        """How much the score rises when M grows by a factor e."""
+        return len(self.subset) if self.name == "D" else 1
+
     def reported(self, score: float) -> float:
         """A score, or for a standardized design a difference of two, in the units users expect."""
         if self.standardized:
-            return _exp(score / len(self.subset) if self.name == "D" else score)
+            return _exp(score / self.degree)
         return score if self.name == "D" else _exp(-score if self.name == "A" else score)
 
     @property

@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._blocks import WEIGHTS
+from ._blocks import SAMPLES, WEIGHTS
 from ._layout import Layout, Slot
 
 
@@ -51,6 +51,16 @@ def to_cube(layout: Layout, x: Tensor) -> Tensor:
 
 def repair(layout: Layout, x: Tensor) -> Tensor:
     return from_cube(layout, to_cube(layout, x))
+
+
+def in_order(layout: Layout, x: Tensor) -> Tensor:
+    """The same designs with samples and static points sorted, so that equal designs look equal."""
+    full = layout.full(x)
+    leading = [slot for slot in layout.slots if slot.block.key[0] in (SAMPLES[0], "points")]
+    orders = {s.experiment: full[:, s.where].argsort(dim=1, stable=True) for s in leading[::-1]}
+    for slot in (slot for slot in layout.slots if slot in leading or slot.block.key == WEIGHTS):
+        full[:, slot.where] = full[:, slot.where].gather(1, orders[slot.experiment])
+    return full[:, layout.free]
 
 
 def _walk(slot: Slot, horizon: Tensor, given: Tensor, inverse: bool) -> Tensor:

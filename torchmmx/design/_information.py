@@ -34,9 +34,11 @@ class Sensitivities:
         self.engines = [s.engine for s in self.simulations if isinstance(s, Dynamics)]
         self.prior_root, self.relative = prior_root, relative
 
-    def __call__(self, values: Sequence[Values], theta: Tensor) -> Tensor:
-        pairs = zip(self.simulations, values, strict=True)
-        rows = torch.cat([each.rows(design, theta) for each, design in pairs], dim=1)
+    def __call__(self, values: Sequence[Values], theta: Tensor, without: int = -1) -> Tensor:
+        """`without` is the number of an experiment to leave out."""
+        pairs = enumerate(zip(self.simulations, values, strict=True))
+        parts = [each.rows(design, theta) for index, (each, design) in pairs if index != without]
+        rows = torch.cat([theta[:, None][:, :0], *parts], dim=1)
         if self.relative:
             rows = rows * theta[:, None]
         return torch.cat([rows, self.prior_root.expand(len(theta), -1, -1)], dim=1)

@@ -52,11 +52,13 @@ class Journal:
         return self.state["finished"].get(stage)
 
     def finish(self, stage: str, outcome: Any) -> None:
-        # Every rank computes a stage, but rounding may differ between their machines.
-        agreed = ranks.from_first(lambda: outcome) if self.distributed else outcome
-        self.state["finished"][stage] = agreed
+        self.state["finished"][stage] = self.agreed(outcome)
         self.state["solver"].pop(stage, None)
         self._write()
+
+    def agreed(self, value: Any) -> Any:
+        """The first rank's value. All compute it, but rounding and clocks differ between them."""
+        return ranks.from_first(lambda: value) if self.distributed else value
 
     def load(self) -> dict[str, Any] | None:
         return self.state["solver"].get(self.stage)

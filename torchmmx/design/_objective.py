@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmmx._inner.rowwise import RowWise
@@ -61,15 +62,18 @@ class Score(Integrated):
         self._last: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        criterion, layout = self.study.criterion, self.study.layout
-        theta, rival = y[:, : len(self.study.names)], y[:, len(self.study.names) :]
-        score = criterion.score(self.own(self.unpack(x), theta))
-        if criterion.standardized:
-            score = score - criterion.score(
-                self.rival(layout.unpack(from_cube(layout, rival)), theta)
-            )
+        theta = y[:, : len(self.study.names)]
+        score = self.study.criterion.score(self.own(self.unpack(x), theta)) - self.offset(y)
         self._last = theta.detach(), score.detach()
         return self.sign * score
+
+    def offset(self, y: Tensor) -> Tensor:
+        """The rival's score, or zero if the criterion is not standardized."""
+        criterion, layout, count = self.study.criterion, self.study.layout, len(self.study.names)
+        if not criterion.standardized:
+            return torch.zeros_like(y[:, 0])
+        rivals = layout.unpack(from_cube(layout, y[:, count:]))
+        return criterion.score(self.rival(rivals, y[:, :count]))
 
     def why_undefined(self) -> str | None:
         """Where and why the last call gave NaN, if it did."""

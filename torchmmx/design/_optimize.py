@@ -50,7 +50,7 @@ def optimize(
     nominal: Any = None,
     parameters: Sequence[str] | None = None,
     start: Designs | None = None,
-    starts: int = 1,
+    starts: int | None = None,
     device: torch.device | str | None = None,
     method: str = "interior-point",
     tol: float | None = None,
@@ -77,7 +77,9 @@ def optimize(
         nominal: the theta for standard errors and pictures; by default the centre of the set.
         parameters: the names of the entries of theta.
         start: a design to start from. Without one, the best of many screened designs is used.
-        starts: how many designs are optimised in full. The best is returned.
+        starts: how many designs the solver starts from; the best result is returned. Starts
+            after the first come from a population search. By default 1 for up to eight free
+            numbers, and otherwise 2.
         device: by default that of `theta`. All arithmetic is in float64.
 
     The other arguments are those of `torchmmx.minimax`; `max_iter` and `max_time` cover all starts.
@@ -157,7 +159,8 @@ def _check(settings: Settings) -> None:
     """Refuse at once what the solver would only refuse after the screening."""
     if settings.engine not in ENGINES:
         raise ValueError(f"engine must be one of {ENGINES}, not {settings.engine!r}")
-    whole(settings.starts, "starts", 1)
+    if settings.starts is not None:
+        whole(settings.starts, "starts", 1)
     whole(settings.seed, "seed", 0)
     Limits(settings.max_iter or 0, settings.max_time, time.monotonic())
     if settings.distributed:

@@ -16,9 +16,9 @@ from torchmmx._sets.composite import ProductChart
 from torchmmx._sets.public import Box, UncertaintySet, chart_of
 
 from ._candidates import even_design, random_designs
-from ._cube import from_cube
+from ._cube import from_cube, in_order, to_cube
 from ._objective import Score
-from ._screening import ENGINE, TOLERANCE, ascend
+from ._screening import ENGINE, ascend
 from ._study import Study
 
 ANCHORS = 32
@@ -65,7 +65,7 @@ def find_anchors(study: Study, generator: Generator) -> Tensor:
         )
     coordinates = study.chart.sample(ANCHORS, generator)
     thetas = study.chart.embed(coordinates)
-    score = Score(study.at(study.nominal), ENGINE, TOLERANCE)
+    score = Score(study.at(study.nominal), ENGINE, 1e-4)
     labels = torch.linspace(0, 1, len(thetas), dtype=thetas.dtype, device=thetas.device)
 
     def rate(points: Tensor) -> Tensor:
@@ -82,7 +82,8 @@ def find_anchors(study: Study, generator: Generator) -> Tensor:
 
     pool = torch.cat([even_design(layout), random_designs(layout, 23, generator)])
     # A second round lets each anchor try the others' designs, in case its own is a lesser optimum.
-    return torch.cat([coordinates, best_of(best_of(pool, 3), 1)], dim=1)
+    designs = from_cube(layout, best_of(best_of(pool, 3), 1))
+    return torch.cat([coordinates, to_cube(layout, in_order(layout, designs))], dim=1)
 
 
 def _highest(points: Tensor, ratings: Tensor, groups: int, count: int) -> Tensor:

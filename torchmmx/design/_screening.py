@@ -1,8 +1,7 @@
-"""Improving many designs at once against a few scenarios, to find starts worth a full solve."""
+"""Rating many designs at once against a few scenarios, and a first start chosen that way."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -10,86 +9,102 @@ from torch import Generator, Tensor
 
 from torchmmx._inner.ascent import Goal, climb
 from torchmmx._inner.cases import Cases
+from torchmmx._inner.starts import choose_starts
 from torchmmx._sets.public import Box
 
-from ._candidates import even_design, random_designs, variations
+from ._candidates import even_design, random_designs
 from ._cube import from_cube, to_cube
+from ._exchange import exchange_samples
 from ._objective import Score
 from ._state_limits import state_limits
 from ._study import Study, chart_on
 
-ENGINE, TOLERANCE = "collocation", 1e-4
-"""Screening only ranks starts, and random designs can be stiff where good ones are not."""
+ENGINE = "collocation"
+"""Random designs can be stiff where good ones are not."""
 
-POOL, CLIMBERS = 384, 64
-"""Budgets in integrations, so that with more scenarios there are fewer designs."""
-
-STEPS = 40
-SOFTNESS = 0.1
-"""The worst scenario is blended with those within about this much, to round off the kinks."""
+FAILED = -1e4
+"""The score of a member that cannot be integrated."""
 
 
 class Screen:
-    """Rates designs, given as points of the unit cube, against scenarios y."""
+    """Designs are points z of the unit cube, (B, n). Each has its own scenarios u, (B, K, m), in
+    the coordinates of the set's chart."""
 
-    def __init__(self, study: Study) -> None:
-        self.study, self.layout = study, study.layout
-        self.score = Score(study, ENGINE, TOLERANCE)
-        self.limits = state_limits(study, TOLERANCE)
+    def __init__(self, study: Study, tolerance: float) -> None:
+        self.study, self.layout, self.chart = study, study.layout, study.chart
+        self.score = Score(study, ENGINE, tolerance)
+        self.limits = state_limits(study, tolerance)
+        self.calls = 0
+        self._cold = [part.state_dict() for part in (self.score, *self.limits)]
 
-    def rate(self, z: Tensor, scenarios: Tensor) -> Tensor:
-        """A soft worst case, less a penalty on state limits; -inf if an integration fails."""
-        x = from_cube(self.layout, z).repeat_interleave(len(scenarios), dim=0)
-        y = scenarios.repeat(len(z), 1)
-        scores, count = self.score(x, y), len(self.study.names)
+    def forget(self) -> None:
+        """Drop the warm starts, as a resumed run would have, and count calls afresh."""
+        self.calls = 0
+        for part, state in zip((self.score, *self.limits), self._cold, strict=True):
+            part.load_state_dict(state)
+
+    def members(self, x: Tensor, u: Tensor) -> Tensor:
+        """The score of each pair of a design x and a scenario, less a penalty on state limits."""
+        y, count = self.chart.embed(u), len(self.study.names)
+        scores = self.score(x, y)
+        self.calls += 1
         for limit in self.limits:
             excess = limit.on_grid(x, y[:, :count], 6)[0] / limit.size
             scores = scores - 20 * count * torch.nn.functional.softplus(excess, beta=200)
-        soft = -SOFTNESS * (-scores.reshape(len(z), -1) / SOFTNESS).logsumexp(1)
-        return soft.nan_to_num(-math.inf, -math.inf, -math.inf)
+        return scores.nan_to_num(FAILED, FAILED, FAILED)
 
-    def hardest(self, z: Tensor, count: int, generator: Generator) -> Tensor:
-        """The central point of the set, and the `count` worst of a sample for one design."""
-        y = self.study.sample(48, generator)
-        if len(y) <= count + 1:
-            return y
-        with torch.no_grad():
-            scores = self.score(from_cube(self.layout, z).expand(len(y), -1), y)
-        return torch.cat([y[:1], y[1:][scores[1:].nan_to_num(-math.inf).argsort()[:count]]])
+    def scores(self, z: Tensor, u: Tensor) -> Tensor:
+        """(B, K); scenarios of shape (K, m) are shared by all the designs."""
+        u = u.expand(len(z), -1, -1)
+        x = from_cube(self.layout, z).repeat_interleave(u.shape[1], dim=0)
+        return self.members(x, u.flatten(0, 1)).view(u.shape[:2])
+
+    def blend(self, scores: Tensor, softness: float) -> Tensor:
+        """A worst case without kinks. A softness of 1 blends scores within 25% in efficiency."""
+        width = softness / 4 * self.study.criterion.degree
+        return -width * (-scores.nan_to_num(FAILED) / width).logsumexp(-1)
+
+    def hardest(self, z: Tensor, pool: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """For each design, `count` bad scenarios on different hills; and all the pool's scores."""
+        pool = pool.expand(len(z), -1, -1)
+        scores = self.scores(z, pool)
+        width = self.chart.dim - self.layout.size * self.study.criterion.standardized
+        pairs = zip(pool, scores, strict=True)
+        return torch.stack([u[choose_starts(u[:, :width], -s, count)] for u, s in pairs]), scores
+
+    def resampled(self, z: Tensor, u: Tensor, softness: float, generator: Generator) -> Tensor:
+        u = u.expand(len(z), -1, -1)
+        y = self.chart.embed(u.flatten(0, 1)).unflatten(0, u.shape[:2])
+        x = from_cube(self.layout, z)
+        x = exchange_samples(self.score, x, y, lambda s: self.blend(s, softness), generator)
+        return to_cube(self.layout, x)
+
+    def best(self, z: Tensor, u: Tensor, softness: float, count: int) -> Tensor:
+        return z[highest(self.blend(self.scores(z, u), softness), count)]
 
 
 def first_start(study: Study, generator: Generator) -> Tensor:
-    """A start for a problem about which nothing is known yet."""
-    screen, layout = Screen(study), study.layout
-    pool = torch.cat([even_design(layout), random_designs(layout, POOL // 3, generator)])
-    with torch.no_grad():
-        pool = pool[screen.rate(pool, study.sample(8, generator)[:1]).argsort(descending=True)]
-    scenarios = screen.hardest(pool[:1], 3, generator)
-    return from_cube(layout, _improved(screen, pool[: POOL // len(scenarios)], scenarios)[:1])[0]
+    """A start x for a problem about which nothing is known yet."""
+    screen, layout = Screen(study, 1e-4), study.layout
+    spread = study.chart.sample(48, generator)
+    pool = torch.cat([even_design(layout), random_designs(layout, 127, generator)])
+    pool = screen.best(pool, spread[:1], 0.1, 96)
+    scenarios = spread
+    if len(spread) > 4:
+        scenarios = torch.cat([spread[:1], screen.hardest(pool[:1], spread, 3)[0][0]])
+    z = screen.best(pool, scenarios, 0.1, 48 // len(scenarios))
+
+    def rate(points: Tensor) -> Tensor:
+        return screen.blend(screen.scores(points, scenarios), 0.1)
+
+    for count in (4, 1):
+        z, ratings = ascend(rate, screen.resampled(z, scenarios, 0.1, generator), 20, 1e-4)
+        z = z[highest(ratings, count)]
+    return from_cube(layout, z)[0]
 
 
-def next_start(study: Study, found: Tensor, scenarios: Tensor, generator: Generator) -> Tensor:
-    """The most promising design that differs from those `found`, which come best first."""
-    screen, layout = Screen(study), study.layout
-    count = POOL // len(scenarios)
-    near = variations(layout, found[:2], count // 2, generator)
-    far = random_designs(layout, count // 2, generator)
-    designs = from_cube(layout, _improved(screen, near, scenarios, far))
-    width = layout.upper[layout.free] - layout.lower[layout.free]
-    ordered = [from_cube(layout, to_cube(layout, x)) / width for x in (designs, found)]
-    distance = torch.cdist(*ordered, p=math.inf).amin(1)
-    return designs[(distance >= distance.max().clamp_max(0.15)).int().argmax()]
-
-
-def _improved(screen: Screen, pool: Tensor, scenarios: Tensor, *more: Tensor) -> Tensor:
-    """The best of each pool after a climb, best first."""
-    count = max(2, CLIMBERS // len(scenarios) // (1 + len(more)))
-    with torch.no_grad():
-        chosen = [
-            z[screen.rate(z, scenarios).argsort(descending=True)[:count]] for z in (pool, *more)
-        ]
-    z, rating = ascend(lambda z: screen.rate(z, scenarios), torch.cat(chosen), STEPS, 1e-4)
-    return z[rating.argsort(descending=True, stable=True)]
+def highest(ratings: Tensor, count: int) -> Tensor:
+    return ratings.argsort(descending=True, stable=True)[:count]
 
 
 def ascend(

@@ -1,4 +1,4 @@
-"""The records of a run's solves as one numbered stream, for TensorBoard, the table and callbacks."""
+"""The records of a run's stages as one numbered stream, for TensorBoard and callbacks."""
 
 from __future__ import annotations
 
