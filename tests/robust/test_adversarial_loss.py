@@ -58,6 +58,18 @@ def test_a_regression_loss():
     torch.testing.assert_close(loss, 8 * (1 + 0.1 * model[0].weight.abs().sum()))
 
 
+def test_warm_starts_do_not_bias_a_regression():
+    inputs, noise = 4 * sample(200, 6)[0] - 2, sample(200, 1, seed=1)[0]
+    targets = inputs.sum(1, keepdim=True) + noise
+
+    def exact(model, inputs, targets):
+        return ((model(inputs) - targets).abs() + 0.2 * model[0].weight.abs().sum()).square().mean()
+
+    criterion = robust.AdversarialLoss(0.2, loss=nn.MSELoss(reduction="none"))
+    found, best = (fit(mlp(6, 1), inputs, targets, 120, loss) for loss in (criterion, exact))
+    assert exact(found, inputs, targets) < 1.01 * exact(best, inputs, targets)
+
+
 @both_methods
 def test_training_buys_robust_accuracy(method, digits, classifier, held_out):
     criterion = robust.AdversarialLoss(0.1, clip=(0, 1), method=method)

@@ -116,6 +116,14 @@ def test_channels_last_with_a_clip_per_channel():
     )
 
 
+def test_a_first_layer_may_work_in_place():
+    inputs, labels = sample(5, 6)
+    model, before = nn.Sequential(nn.ReLU(inplace=True), mlp(6, 3)), inputs - 0.5
+    shifted = before.clone()
+    worst = robust.attack(model, shifted, labels, 0.1, **QUICK)
+    assert torch.equal(shifted, before) and not torch.equal(worst, before)
+
+
 def test_standardised_data_is_not_clipped():
     inputs, labels = sample(50, 6)
     inputs = 4 * inputs - 2

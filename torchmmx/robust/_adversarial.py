@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmmx.robust._ascent import Objective, climb
+from torchmmx.robust._ascent import Objective, climb, higher_side
 from torchmmx.robust._board import CURVES_PER_PICTURE, Log, Writer
 from torchmmx.robust._checks import check_count, check_size, checked_targets
 from torchmmx.robust._losses import (
@@ -71,6 +71,7 @@ class AdversarialLoss(nn.Module):
         check_ball(eps, norm)
         check_size("beta", beta)
         check_count("steps", steps, least=1)
+        check_count("seed", seed, least=0)
         check_count("memory", memory, least=0)
         if method not in ("madry", "trades"):
             raise ValueError(f'method must be "madry" or "trades", not {method!r}')
@@ -79,7 +80,7 @@ class AdversarialLoss(nn.Module):
         self.eps = eps
         self._norm, self._clip, self._steps, self._reduction = norm, clip, steps, reduction
         self._trades, self._beta, self._loss = method == "trades", beta, loss
-        self._memory, self._seed, self._calls = Memory(memory), seed, 0
+        self._memory, self._seed, self._calls = Memory(memory), int(seed), 0
         self._log = Log(writer, log_every)
 
     def forward(self, model: Model, inputs: Tensor, targets: Tensor) -> Tensor:
@@ -124,6 +125,9 @@ class AdversarialLoss(nn.Module):
             objective = self._objective(forward, part, targets[new])
             offset[new] = climb(objective, part, part.random(generator), _CATCH_UP, _STEP)
         objective = self._objective(forward, region, targets)
+        if self._loss is not None:
+            # An error has a peak on each side. Kept on one, the model would learn to favour it.
+            offset = higher_side(objective, region, offset)
         offset = climb(objective, region, offset, self._steps, _STEP)
         if self.training:
             self._memory.store(keys, offset)
@@ -131,7 +135,7 @@ class AdversarialLoss(nn.Module):
 
     def _objective(self, forward: Model, region: Region, targets: Tensor) -> Objective:
         if self._trades:
-            clean = as_logits(forward(region.inputs(region.origin()))).detach()
+            clean = as_logits(forward(region.center)).detach()
             return lambda inputs: divergence(forward(inputs), clean)
         if self._loss is not None:
             return lambda inputs: self._losses(forward(inputs), targets)
@@ -152,7 +156,7 @@ class AdversarialLoss(nn.Module):
     def _report(self, forward: Model, clean: Tensor, worst: Tensor, targets: Tensor) -> None:
         if self._log.due(self._calls):
             losses = {
-                name: self._losses(forward(inputs.clone()), targets).detach().mean()
+                name: self._losses(forward(inputs), targets).detach().mean()
                 for name, inputs in (("clean_loss", clean), ("worst_loss", worst))
             }
             self._log.scalars("train", losses, self._calls)

@@ -45,6 +45,14 @@ def maximize(objective: Objective, region: Region, offset: Tensor, steps: int) -
     return best
 
 
+@torch.no_grad()
+def higher_side(objective: Objective, region: Region, offset: Tensor) -> Tensor:
+    """For each example, ``offset`` or its mirror image, whichever has the higher value."""
+    mirrored = region.project(-offset)
+    value, mirrored_value = (objective(region.inputs(each)) for each in (offset, mirrored))
+    return keep_higher(offset, value, mirrored, mirrored_value)[0]
+
+
 def keep_higher(
     offset: Tensor, value: Tensor, trial: Tensor, trial_value: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -50,8 +50,9 @@ def attack(
     """
     check_count("steps", steps, least=1)
     check_count("restarts", restarts, least=0)
+    check_count("seed", seed, least=0)
     region = Region.around(inputs, eps, norm, clip)
-    generator = torch.Generator(inputs.device).manual_seed(seed)
+    generator = torch.Generator(inputs.device).manual_seed(int(seed))
     with borrowed(model, inputs.dtype) as forward:
         targets = checked_targets(targets, inputs)
         if loss is None:

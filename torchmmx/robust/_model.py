@@ -26,7 +26,8 @@ def borrowed(model: Model, dtype: torch.dtype) -> Iterator[Model]:
             # cuDNN differentiates a recurrent layer only in training mode.
             module.training = isinstance(module, nn.RNNBase) and not module.dropout
         with torch.inference_mode(False), torch.enable_grad():
-            yield lambda inputs: local(inputs.to(dtype))
+            # A copy, since a first layer may work in place.
+            yield lambda inputs: local(inputs.to(dtype, copy=True))
     finally:
         for module, mode in zip(modules, modes, strict=True):
             module.training = mode
