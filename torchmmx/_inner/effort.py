@@ -1,6 +1,6 @@
 """How hard the inner search works."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._sets.chart import Chart
 
@@ -24,6 +24,9 @@ class Effort:
     spare: int  # see `cases.tidy`
     patience: int
     period: int  # iterations between routine searches
+
+    def narrowed(self) -> "Effort":
+        return replace(self, spare=2, patience=2, steps=min(self.steps, 4))
 
 
 def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:

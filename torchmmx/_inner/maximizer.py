@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from .._sets.sampling import shuffled
 from .ascent import Goal, climb
 from .cases import SAME, Cases, distances, tidy
-from .effort import Sweep, effort_for
+from .effort import Effort, Sweep, effort_for
 from .function import Function, default_batch
 from .rowwise import RowWise
 from .starts import choose_starts
@@ -24,7 +24,7 @@ class Maximizer:
         self.function, self.chart, self.generator = function, function.chart, generator
         self.costly = isinstance(function.f, RowWise)
         n, m = function.argument.size, self.chart.dim
-        self.effort = effort_for(self.chart, n, default_batch(n, m), self.costly)
+        self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly)
         self.pairs = 0 if self.chart.finite else min(2 * m - 1, 8)
         self.scouts = torch.empty(0, m, dtype=self.chart.place.working, device=self.device)
         self.undefined: Tensor | None = None  # a point of the last search where f was NaN or +inf
@@ -32,6 +32,11 @@ class Maximizer:
     @property
     def device(self) -> torch.device:
         return self.chart.place.device
+
+    @property
+    def effort(self) -> Effort:
+        # Without vmap, every case of the working set costs a backward pass of its own.
+        return self._effort.narrowed() if self.function.rows.batched is False else self._effort
 
     def noise(self, magnitude: float) -> float:
         """The error to expect in a value of this size."""
@@ -119,7 +124,7 @@ class Maximizer:
         value = value.where(value.isfinite(), starts.value)
         top, low = torch.stack([value.max(), value.min()]).tolist()
         if tolerance is None:
-            tolerance = (1e-12 if sweep is self.effort.thorough else 1e-6) * (top - low or abs(top))
+            tolerance = (1e-12 if sweep == self.effort.thorough else 1e-6) * (top - low or abs(top))
         noise = self.noise(top)
         goal = Goal(max(tolerance, noise / 10), sweep.slack, sweep.steps, noise)
         spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)

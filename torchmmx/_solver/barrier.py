@@ -43,6 +43,10 @@ class Barrier:
         room = fraction * self.slack(x)
         return step.clamp(-room[0], room[1])
 
+    def first_duals(self, x: Tensor, mu: float) -> Tensor:
+        """μ / slack, but no more than a scaled gradient, so that one step can leave a bound."""
+        return (mu / self.slack(x)).clamp_max_(1)
+
     def safeguard(self, x: Tensor, duals: Tensor, mu: float) -> Tensor:
         central = mu / self.slack(x)
         return duals.clamp(central / _DRIFT, central * _DRIFT)

@@ -11,8 +11,6 @@ from torch import Tensor
 Solve = Callable[[Tensor], Tensor]
 DENSE_UP_TO = 1000
 _MEMORY_ENTRIES = 2**24  # of all stored pairs together, once n is large
-CAP = float(os.environ.get("CAP", 3))
-_LEAST_SHRINK = float(os.environ.get("SHRINK", 0.2))
 
 
 class Curvature(Protocol):
@@ -33,7 +31,7 @@ def damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor:
     """Powell's mix of the `change` seen and that `expected` from H; H stays positive definite."""
     seen, predicted = step @ change, step @ expected
     # Without the second limit, a change at right angles to the step would inflate H without end.
-    mix = torch.minimum(0.8 * predicted / (predicted - seen), CAP * expected.norm() / change.norm())
+    mix = torch.minimum(0.8 * predicted / (predicted - seen), 3 * expected.norm() / change.norm())
     return torch.lerp(expected, change, mix.where(seen < 0.2 * predicted, 1))
 
 
@@ -53,7 +51,7 @@ class DenseCurvature:
         expected = self.times(step)
         ratio = (step @ change) / (step @ expected)
         # BFGS soon raises a curvature that is too low, but is slow to lower one that is too high.
-        size = ratio.clamp(0.1, 1e6) if self.fresh else ratio.clamp(_LEAST_SHRINK, 1)
+        size = ratio.clamp(0.1, 1e6) if self.fresh else ratio.clamp(0.2, 1)
         size = torch.where(ratio > -1e-3, size, 1)
         expected = size * expected
         change = damped(step, change, expected)
@@ -102,7 +100,7 @@ class LimitedCurvature:
             return self
         kept = self.pairs[max(0, len(self.pairs) + 2 - 2 * self.capacity) :]
         pairs = torch.cat([kept, step[None], change[None]])
-        size = across**2 / along if len(step) < 0 else across
+        size = across  # between the two Barzilai-Borwein values
         products = pairs[0::2] @ pairs.T
         earlier = products[:, 1::2].tril(-1) / size
         middle = pairs.new_empty(len(pairs), len(pairs))

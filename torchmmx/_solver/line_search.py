@@ -1,7 +1,6 @@
 """Line 7 of the algorithm: how far to go along a direction."""
 
 import math
-import os
 from dataclasses import dataclass
 
 import torch
@@ -132,9 +131,7 @@ class LineSearch:
     def _trial(self, step: Tensor, alpha: float, ceiling: float) -> Trial | None:
         # The peaks need only be followed closely enough to judge this step, and to aim the next.
         promised = alpha * abs(self.merit.slope)
-        tolerance = promised * (
-            1e-2 if self.problem.objective.costly else float(os.environ.get("FT", 1e-3))
-        )
+        tolerance = promised * (1e-2 if self.problem.objective.costly else 1e-3)
         trial = self.problem.trial(self.start, self.start.x + step, tolerance, ceiling)
         self.defined |= trial is not None
         return trial

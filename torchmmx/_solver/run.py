@@ -24,7 +24,7 @@ class Run:
         self.history: list[Record] = []
         if saved is None:
             point = first_point(problem)
-            duals = FIRST_BARRIER / Barrier(*problem.variables.limits()).slack(point.x)
+            duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
             state = State(point, duals, identity(point.x, settings.dense), point, point.value)
         else:
             state, self.history = resume(problem, settings, saved)

@@ -12,7 +12,7 @@ from .barrier import Barrier
 from .point import Point
 from .problem import Problem, Scales
 
-_ODD = 1e3  # a variable's scale is corrected only if it looks wrong by more than this factor
+_ODD = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
 
 
 def first_point(problem: Problem) -> Point:
@@ -32,12 +32,9 @@ def first_point(problem: Problem) -> Point:
     if not len(x):
         return point
     before = problem.variables.scale
-    moved = problem.variables.rescale(_variable_factors(problem, point))
+    problem.variables.rescale(_variable_factors(problem, point))
     problem.forget()
     point = replace(point, jacobian=point.jacobian * (problem.variables.scale / before))
-    if moved:
-        trial = problem.trial(point, x, 1e-6 * float(point.jacobian.abs().max()))
-        point = _differentiated(problem, trial and trial.point)
     problem.scales, rows = _function_scales(problem, point)
     return replace(problem.assemble(x, point.cases, None), jacobian=point.jacobian / rows[:, None])
 
@@ -48,8 +45,8 @@ def nudge(problem: Problem, barrier: Barrier, x: Tensor, size: float) -> Tensor:
     return barrier.clip(x, size * (step + step.sign()) / 2, 0.9)
 
 
-def _differentiated(problem: Problem, point: Point | None) -> Point:
-    point = point and problem.differentiate(point)
+def _differentiated(problem: Problem, plain: Point) -> Point:
+    point = problem.differentiate(plain)
     if point is None:
         raise ValueError(
             "a function or its gradient in x is not finite (NaN or infinite) at the start point, "
@@ -74,7 +71,7 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
     )
     sizes = _by_function(sizes, point)
     lengths = (sizes[:, None] / slopes).where(sizes[:, None] > 0, math.inf).amin(0)
-    factors = torch.where(lengths < 1 / _ODD, lengths, 1.0)
+    factors = torch.where(lengths < 1e-2, 10 * lengths, 1.0)
 
     barrier = Barrier(*variables.limits())
     long, reach = (lengths > 10 * _ODD) & lengths.isfinite(), 10.0

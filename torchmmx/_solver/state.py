@@ -1,7 +1,6 @@
 """What a run is told, and what it remembers."""
 
 import math
-import os
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -10,8 +9,8 @@ from .curvature import Curvature
 from .merit import LEAST_PENALTY
 from .point import Point
 
-FIRST_BARRIER = float(os.environ.get("MU0", 1e-2))
-FIRST_RADIUS = float(os.environ.get("RAD", 1.0))
+FIRST_BARRIER = 1e-2
+FIRST_RADIUS = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,7 @@ class State:
     mu: float = FIRST_BARRIER
     penalty: float = LEAST_PENALTY  # c
     radius: float = FIRST_RADIUS  # no step moves a scaled variable farther
+    shift: float = 0.0  # added to the diagonal of H after steps that had to be cut short
     watching: bool = False  # whether the watchdog's merit function (12) is in force
     restoring: float = 0.0  # the ‖g‖² at which restoration ends; zero outside restoration
     damping: float = 1.0  # of the restoration steps

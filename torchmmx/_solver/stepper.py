@@ -46,7 +46,7 @@ class Stepper:
         mu, point = self.state.mu, self.state.point
         errors = measure(self.problem, self.system, self.direction, mu)
         tol = self.settings.tol
-        if errors.kkt > tol > 100 * errors.promise / errors.unit and len(point.levels) > 1:
+        if errors.kkt > tol > errors.promise / errors.unit and len(point.levels) > 1:
             # At a corner of the max-function, an H that has run wild spoils the multipliers.
             plain = self._system(self.state.curvature.restarted(self.unit))
             if plain is not None:
@@ -59,7 +59,7 @@ class Stepper:
         # The floor keeps M invertible where f is linear, and falls as x runs away.
         floor = 1e-10 * self.unit / (1 + self.extent) ** 2
         slack = self.barrier.slack(state.point.x)
-        solve = curvature.factor((state.duals / slack).sum(0) + floor)
+        solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.shift))
         return solve and NewtonSystem(state.point, self.barrier, slack, state.duals, solve)
 
     @property
@@ -113,7 +113,7 @@ class Stepper:
         state = self.state
         size = min(1.0, max(self.errors.slope, 1e-3 * self.unit))
         state.curvature, state.restarted_at = state.curvature.restarted(size), state.point.value
-        state.radius, state.penalty = FIRST_RADIUS, LEAST_PENALTY
+        state.radius, state.penalty, state.shift = FIRST_RADIUS, LEAST_PENALTY, 0.0
         self._forget("system", "direction", "errors")
         self.event += "h"
 
@@ -195,6 +195,7 @@ class Stepper:
             state.curvature = state.curvature.updated(moved, change)
         state.radius = max(3 * step.primal * search.length, state.radius / 2, FIRST_RADIUS / 10)
         state.duals = step.duals
+        state.shift = _next_shift(state.shift, step.primal / search.primal, search)
         if step.event != "w":
             state.penalty = merit.penalty
         self.event += step.event
@@ -222,7 +223,7 @@ class Stepper:
         self.move_to(point)
         if point.infeasibility <= state.restoring or self.feasible():
             state.restoring = 0.0
-            state.duals = state.mu / self.barrier.slack(point.x)
+            state.duals = self.barrier.first_duals(point.x, state.mu)
             state.point = point.weighted(0 * point.weights)
             self.restart_curvature()
             self.set_barrier(state.mu)
@@ -244,3 +245,14 @@ class Stepper:
     def _forget(self, *names: str) -> None:
         for name in names:
             vars(self).pop(name, None)
+
+
+def _next_shift(shift: float, cut: float, search: LineSearch) -> float:
+    """A step that was cut to a fraction shows that H is too low, by about that fraction.
+
+    Shifting H turns the next step as a trust region would, which shortening alone does not.
+    """
+    if cut >= 0.5:
+        return 0.3 * shift
+    bend = -search.merit.slope / float(search.direction.x.square().sum())
+    return max(shift, min(1.0, bend / max(cut, 1e-3)))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .layout import Layout, read_bounds
 
-_PUSH = 1e-2  # how far inside its bounds a run starts, in units of the scale
+_PUSH = 1e-4  # how far a start on a bound is moved inside, in units of the scale
 
 
 class Variables:
@@ -31,21 +31,16 @@ class Variables:
         self.lower, self.upper, start = (self._select(v) for v in (lower, upper, self._all))
         self.size = len(start)
         scale = _first_scale(start, self.upper - self.lower)
-        # Only a start on a bound moves now; `rescale` does the rest once the scale is known.
         on_bound = (start == self.lower) | (start == self.upper)
-        reach = torch.where(start == 0, scale, torch.minimum(scale, start.abs()))
-        self.set(self._inside(start, _PUSH * reach * on_bound), scale)
+        push = _PUSH * on_bound * torch.where(start == 0, scale, torch.minimum(scale, start.abs()))
+        self.set(start.clamp(self.lower + push, self.upper - push), scale)
 
     def set(self, origin: Tensor, scale: Tensor) -> None:
         self.origin, self.scale = origin, scale
         self._bound: tuple[Tensor, Any, Sequence[Tensor]] | None = None
 
-    def rescale(self, factors: Tensor) -> bool:
-        """Multiply the scale by `factors`, and say whether the start had to move off a bound."""
-        scale = torch.minimum(self.scale * factors, (self.upper - self.lower) / 10)
-        before = self.origin
-        self.set(self._inside(before, _PUSH * scale), scale)
-        return not torch.equal(before, self.origin)
+    def rescale(self, factors: Tensor) -> None:
+        self.set(self.origin, torch.minimum(self.scale * factors, (self.upper - self.lower) / 10))
 
     def limits(self) -> tuple[Tensor, Tensor]:
         """The bounds on the solver's x."""
@@ -77,9 +72,6 @@ class Variables:
 
     def _select(self, values: Tensor) -> Tensor:
         return values if self._movable is None else values[..., self._movable]
-
-    def _inside(self, point: Tensor, margin: Tensor) -> Tensor:
-        return point.clamp(self.lower + margin, self.upper - margin)
 
 
 def _first_scale(start: Tensor, width: Tensor) -> Tensor:
