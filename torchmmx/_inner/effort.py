@@ -50,7 +50,7 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
         thorough,
         scouts=64 if width >= 256 else 0,
         steps=long // 4,
-        spare=max(2, min(max(16, 2 * n), 128, width // 2)),
+        spare=max(2, min(max(16, 2 * n), 128, 2**19 // max(n, chart.dim))),
         patience=12,
         period=10,
     )

@@ -1,5 +1,6 @@
 """Calls of the user's f(x, y): checked, counted, capped in size and shared among ranks."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -37,7 +38,11 @@ class Function:
         self.f, self.name, self.sign, self.argument, self.chart = f, name, sign, argument, chart
         self.max_batch, self.distributed = max_batch, distributed
         self.calls = 0
-        self.rows = RowGradients(name, max_batch)
+        # Each row of a Jacobian is a backward pass over the whole batch, so the cost is quadratic.
+        self._square = max(
+            1, min(max_batch, math.isqrt(_MAX_ENTRIES // 8 // max(1, argument.size)))
+        )
+        self.rows = RowGradients(name, self._square)
         self._tape: tuple[Sequence[Tensor], Tensor, Tensor] | None = None
 
     def values(self, x: Tensor, u: Tensor) -> Tensor:
@@ -63,12 +68,15 @@ class Function:
         """The gradient in x at each row of u, shape (B, n)."""
         tape, self._tape = self._tape, None
         leaves = self.argument.bind(x)[1]
-        # Every backward pass runs over the whole taped batch, so a much wider one does not pay.
-        if tape is not None and tape[0] is leaves and len(tape[1]) <= 4 * len(u):
+        if (
+            tape is not None
+            and tape[0] is leaves
+            and len(tape[1]) <= min(4 * len(u), max(8, self._square))
+        ):
             found, rows = locate(u, tape[1])
             if found:
                 return self.argument.pull_back(self.rows(tape[2], leaves, rows))
-        return self._map(partial(self._jacobian, x), u, self.argument.size)
+        return self._map(partial(self._jacobian, x), u, self.argument.size, self._square)
 
     def forget(self) -> None:
         """Drop what earlier calls left behind, which no checkpoint holds."""
@@ -96,11 +104,15 @@ class Function:
         rows = torch.arange(len(u), device=u.device)
         return self.argument.pull_back(self.rows(values, self.argument.bind(x)[1], rows))
 
-    def _map(self, evaluate: Callable[[Tensor], Tensor], u: Tensor, width: int) -> Tensor:
+    def _map(
+        self, evaluate: Callable[[Tensor], Tensor], u: Tensor, width: int, cap: int = 0
+    ) -> Tensor:
+        cap = cap or self.max_batch
+
         def in_chunks(rows: Tensor) -> Tensor:
-            if len(rows) <= self.max_batch:
+            if len(rows) <= cap:
                 return evaluate(rows)
-            return torch.cat([evaluate(chunk) for chunk in rows.split(self.max_batch)])
+            return torch.cat([evaluate(chunk) for chunk in rows.split(cap)])
 
         return sharded(in_chunks, u, width) if self.distributed else in_chunks(u)
 

@@ -38,9 +38,10 @@ class RowGradients:
         if not outputs.requires_grad:
             raise self.cut_off("x")
         seeds = (rows[:, None] == torch.arange(len(outputs), device=rows.device)).to(outputs.dtype)
-        if len(rows) > _LOOP_UP_TO and self.batched is None:
+        many = min(len(rows), self.rows_per_pass) > _LOOP_UP_TO
+        if many and self.batched is None:
             self.batched = self._can_batch(outputs, leaves, seeds[:2])
-        if len(rows) > _LOOP_UP_TO and self.batched:
+        if many and self.batched:
             blocks = [self._pass(outputs, leaves, s) for s in seeds.split(self.rows_per_pass)]
         else:
             blocks = [self._pass(outputs, leaves, seed) for seed in seeds]

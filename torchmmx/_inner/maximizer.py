@@ -23,6 +23,7 @@ class Maximizer:
     def __init__(self, function: Function, generator: Generator) -> None:
         self.function, self.chart, self.generator = function, function.chart, generator
         self.costly = isinstance(function.f, RowWise)
+        self.negligible = function.f.negligible if isinstance(function.f, RowWise) else 0.0
         n, m = function.argument.size, self.chart.dim
         self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly)
         self.pairs = 0 if self.chart.finite else min(2 * m - 1, 8)

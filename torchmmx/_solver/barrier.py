@@ -57,6 +57,6 @@ def longest(values: Tensor, step: Tensor, fraction: float) -> Tensor:
     return fraction / (-step / values).nan_to_num_(0).amax().clamp_min(fraction)
 
 
-def reduced(mu: float, unit: float) -> float:
-    """Line 11 of the algorithm: linear at first, then superlinear."""
-    return float(min(0.2 * mu, mu * (mu / unit) ** 0.5))
+def reduced(mu: float, unit: float, stuck: bool) -> float:
+    """Line 11 of the algorithm: linear at first, then superlinear; faster where steps failed."""
+    return float(min((0.01 if stuck else 0.2) * mu, mu * (mu / unit) ** 0.5))

@@ -10,7 +10,6 @@ from torch import Tensor
 
 Solve = Callable[[Tensor], Tensor]
 DENSE_UP_TO = 1000
-_MEMORY_ENTRIES = 2**24  # of all stored pairs together, once n is large
 
 
 class Curvature(Protocol):
@@ -128,7 +127,7 @@ def is_dense(kind: str, n: int, device: torch.device) -> bool:
 def identity(x: Tensor, dense: bool) -> Curvature:
     if dense:
         return DenseCurvature(torch.ones_like(x).diag())
-    capacity = max(5, min(30, _MEMORY_ENTRIES // (2 * max(1, len(x)))))
+    capacity = max(8, min(30, 2**19 // max(1, len(x))))
     return LimitedCurvature(x.new_zeros(0, len(x)), x.new_zeros(0, 0), 1.0, capacity)
 
 

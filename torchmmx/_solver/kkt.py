@@ -31,10 +31,13 @@ class NewtonSystem:
         self.point, self.barrier, self.duals = point, barrier, duals
         self.slack = slack
         self.push = barrier.net(self.slack.reciprocal())  # the barrier's gradient, for μ = 1
-        solved = solve(torch.cat([point.jacobian, self.push[None]]))
-        self._responses, self._push_response = solved[:-1], solved[-1]
-        gram = point.jacobian @ self._responses.T
-        self._weights = WeightProblem(gram, *point.sizes[:2])
+        self._inverse = solve
+        # β keeps its sum, so only differences between its rows matter. What the rows share would
+        # drown those in rounding.
+        rows = point.jacobian.clone()
+        rows[: point.sizes[0]] -= rows[: point.sizes[0]].mean(0)
+        self._responses = solve(rows) if len(rows) > 1 else rows
+        self._weights = WeightProblem(rows @ self._responses.T, *point.sizes[:2])
 
     def direction(
         self, mu: float, levels: Tensor | None = None, weights: Tensor | None = None
@@ -61,7 +64,8 @@ class NewtonSystem:
 
     def _solve(self, mu: float, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
         """Δx and the weights, and whether those have come to rest."""
-        step = torch.addmv(self._push_response, self._responses.T, weights, beta=-mu, alpha=-1)
+        descent = torch.addmv(self.push, self.point.jacobian.T, weights, beta=-mu, alpha=-1)
+        step = self._inverse(descent[None])[0]
         moved = 0.0
         for _ in range(3 if len(levels) > 1 else 0):
             after = torch.addmv(levels, self.point.jacobian, step)

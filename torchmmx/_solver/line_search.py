@@ -73,7 +73,7 @@ class LineSearch:
                 break
             step = alpha * self.direction.x
             accepted, trial, excess = self._attempt(
-                step, alpha, self.doubt + (0 if attempt else self.noise)
+                step, alpha, self.doubt + (0 if attempt else 4 * self.noise)
             )
             if accepted is not None:
                 return accepted

@@ -17,7 +17,7 @@ def iterate(run: Stepper) -> Iterator[None]:
             if run.status is not None:
                 return
         if state.mu > run.least_barrier() and not run.errors.kkt <= run.settings.tol:
-            run.set_barrier(reduced(state.mu, run.errors.unit))  # line 11
+            run.set_barrier(reduced(state.mu, run.errors.unit, bool(state.stuck)))  # line 11
         else:
             run.status = judge(run)
             if run.status is None:

@@ -38,6 +38,7 @@ class State:
     damping: float = 1.0  # of the restoration steps
     crawling: int = 0  # steps in a row that were short and left x infeasible
     gains: list[float] = field(default_factory=list)  # of the latest steps, for this μ
+    least_error: float = math.inf  # the KKT error when `gains` was last emptied
     stuck: str = ""  # why the inner loop cannot go on, if it cannot
     restarted_at: float = math.inf  # Φ at the last restart of the curvature
     nudges: int = 0

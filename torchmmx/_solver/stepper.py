@@ -25,6 +25,7 @@ class Stepper:
     def __init__(self, problem: Problem, settings: Settings, state: State) -> None:
         self.problem, self.settings, self.state = problem, settings, state
         self.barrier = Barrier(*problem.variables.limits())
+        self.negligible = problem.objective.negligible / problem.scales.searched[0]
         self.status: str | None = None
         self.event, self.lengths = "g", (0.0, 0.0)  # of the latest iteration
 
@@ -74,7 +75,8 @@ class Stepper:
     @property
     def resolution(self) -> float:
         """The least change of Φ that counts."""
-        return max(self.settings.tol * self.unit, 10 * self.problem.noise(self.state.point))
+        noise = self.problem.noise(self.state.point)
+        return max(self.settings.tol * self.unit, 10 * noise, self.negligible)
 
     def feasible(self) -> bool:
         return not self.state.point.infeasibility or self.errors.feasible(self.settings.tol)
@@ -83,7 +85,9 @@ class Stepper:
         size = max(1.0, abs(self.state.point.value))
         share = min(0.1, size / max(1, self.barrier.count))
         noise = self.problem.objective.noise(0) / self.problem.scales.searched[0]
-        return max(max(self.settings.tol * share, 1e-14) * self.unit, noise / 10)
+        return max(
+            max(self.settings.tol * share, 1e-14) * self.unit, noise / 10, self.negligible / 50
+        )
 
     def centered(self) -> bool:
         """Whether the inner loop is over, for better or worse."""
@@ -205,7 +209,10 @@ class Stepper:
         futile = new.infeasibility > 0.8 * old.infeasibility and step.primal < 0.1
         state.crawling = state.crawling + 1 if futile and not self.feasible() else 0
         state.gains = [*state.gains[1 - _WINDOW :], step.gain]
-        flat = len(state.gains) == _WINDOW and sum(state.gains) < max(state.mu, 10 * search.noise)
+        if self.errors.kkt < state.least_error / 4:
+            state.gains, state.least_error = [], self.errors.kkt
+        wanted = max(state.mu, 10 * search.noise, self.negligible)
+        flat = len(state.gains) == _WINDOW and sum(state.gains) < wanted
         if state.crawling >= 5 or (flat and not self.feasible()):
             self.begin_restoration()
         elif flat:

@@ -19,13 +19,13 @@ class WeightProblem:
         # The last row and column hold the sum of β. Without any β they decouple.
         matrix = torch.constant_pad_nd(gram, (0, 1, 0, 1))
         matrix[-1, :simplex] = matrix[:simplex, -1] = 1
-        self.scale = matrix.diagonal().clamp_min(max(eps * self.size, eps**4)).rsqrt_()
+        self.scale = matrix.diagonal().clamp_min(max(eps**0.75 * self.size, eps**4)).rsqrt_()
         self.scale[-1] = self.scale[:simplex].min().reciprocal() if simplex else 1
         self.matrix = matrix.mul_(self.scale).mul_(self.scale[:, None])
         self.matrix.diagonal()[: count if simplex else None].add_(eps**0.8)
         self.unsigned = torch.zeros_like(self.scale, dtype=torch.bool)
         self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
-        self.rounding = 8 * eps
+        self.rounding = 2 * eps**0.8
 
     def solve(self, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The best δ from `weights`, and which weights are not held at zero."""
@@ -49,13 +49,14 @@ class WeightProblem:
             rest = torch.addmv(right, self.matrix, change, alpha=-1)
             if length >= 1:
                 gain, entered = _extreme(rest.masked_fill(free, 0).max(0))
-                if not gain > 0 or gain <= self._noise(entered, change, right):
+                if not gain > 0 or gain <= self._noise(entered, change):
                     break
                 free[entered] = True
         return (change * self.scale)[:-1], free[:-1]
 
-    def _noise(self, row: int, change: Tensor, right: Tensor) -> float:
-        return self.rounding * float((self.matrix[row] * change).abs().sum() + right[row].abs())
+    def _noise(self, row: int, change: Tensor) -> float:
+        """The gain that the added diagonal alone can lend to a row that depends on the others."""
+        return self.rounding * float((self.matrix[row, :-1] * change[:-1]).abs().sum())
 
 
 def _extreme(found: tuple[Tensor, Tensor]) -> tuple[float, int]:
