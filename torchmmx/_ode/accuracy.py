@@ -7,10 +7,8 @@ from .batch import Batch
 from .linalg import scan
 from .path import Path
 
-# A new mesh aims this far under the allowed error, so that it survives small moves of the inputs.
-_TARGET_ERROR = 0.1
 _TARGET_CROWDING = 0.8
-_GLOBAL_SLACK = 40
+_GLOBAL_SLACK = 25
 _MOST_ACCUMULATION = 1000
 
 
@@ -62,8 +60,8 @@ def with_accumulation(
 
 
 def for_error(error: Tensor, order: int) -> Tensor:
-    """Intervals wanted in place of each one, from its error over the allowed error."""
-    wanted = (error / _TARGET_ERROR).pow_(1 / order).clamp_(0.4, 8)
+    """Intervals wanted in place of each one, from its error over the error aimed at."""
+    wanted = error.pow(1 / order).clamp_(0.4, 8)
     # Fronts move between calls, so a fine mesh extends a little to either side.
     beside = torch.maximum(wanted.roll(1), wanted.roll(-1)).clamp_(max=1.5)
     return torch.maximum(wanted, 0.8 * beside)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import torch
@@ -23,13 +24,23 @@ from .shooting import Shooting
 ENGINES = ("adjoint", "collocation")
 
 _STATE_VERSION = 1
-_GUESS_TOLERANCES = (1e-2, 1e-4, 1e-7)
+_GUESS_TOLERANCES = (5e-3, 1e-4, 1e-7)
 # A model is stiff when stability alone asks for this many explicit intervals.
 _STIFF_INTERVALS = 3000
 
 
 class _Unsuited(Exception):
     """The explicit scheme cannot follow a solution that exists."""
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc returns memory to the system once twice the largest block it has freed lies idle.
+
+    Every sweep would then fault its workspace back in. Freeing one large block, never touched,
+    raises that limit, as any program with large arrays does in passing.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 class Engine:
@@ -39,15 +50,16 @@ class Engine:
     the last member that came back as NaN did so.
     """
 
-    def __init__(self, name: str, model: Model, tolerance: float) -> None:
+    def __init__(self, name: str, model: Model, tolerance: float, trace: bool) -> None:
         if name not in ENGINES:
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}")
         if not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-6, not {tolerance!r}")
         self.name, self.tolerance = name, tolerance
         self.failure: str | None = None
-        self._field = Field(model)
+        self._field = Field(model, trace)
         self._memory = Memory()
+        _keep_freed_memory()
 
     def solve(
         self, theta: Tensor, y0: Tensor, s0: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
@@ -69,9 +81,7 @@ class Engine:
         tracked = any(x.requires_grad for x in inputs) and torch.is_grad_enabled()
         with torch.inference_mode():
             ends, scheme, parts = self._integrate(Batch(*(x.detach() for x in inputs)), tracked)
-        ends = ends.clone()
-        if tracked:
-            ends = AtEdges.apply(ends, scheme, parts, *inputs)
+        ends = AtEdges.apply(ends.clone(), scheme, parts, *inputs)
         ends = ends.unflatten(-1, (len(edges), -1)).permute(2, 3, 0, 1)
         initial = initial.masked_fill(ends[:, -1].isnan(), torch.nan)
         joint = torch.cat([initial[:, None], ends], 1)
@@ -80,17 +90,19 @@ class Engine:
     def _integrate(self, batch: Batch, tracked: bool) -> tuple[Tensor, Scheme, list[Solved]]:
         field = self._field
         scheme = Shooting(field) if self.name == "adjoint" else Radau(field, batch.initial)
-        newton = Newton(
-            scheme, batch, max(self.tolerance, 300 * torch.finfo(batch.theta.dtype).eps)
-        )
-        ends = batch.initial.new_full((*batch.initial.shape[:2], batch.drive.shape[1]), torch.nan)
+        tolerance = max(self.tolerance, 300 * torch.finfo(batch.theta.dtype).eps)
         remember, parts = self._memory.accepts(batch), []
+        newton = Newton(scheme, batch, tolerance, scheme.lasting_target if remember else 0.15)
+        ends = batch.initial.new_full((*batch.initial.shape[:2], batch.drive.shape[1]), torch.nan)
         try:
             for solved in self._attempts(newton):
                 closes = solved.path.closes_segment.nonzero().squeeze(1)
                 ends[..., solved.path.segment[closes]] = solved.solution[:, :, -1, closes]
                 if tracked or remember:
                     parts.append(solved)
+            if ends[0, 0].isnan().any():
+                starts = batch.drive[:, :: batch.segments]
+                field.confirm(batch.initial[:, 0], batch.theta, starts)
         except StaleTrace:
             return self._integrate(batch, tracked)
         except _Unsuited as reason:
@@ -169,6 +181,9 @@ def _first_mesh(guess: Path, scheme: Scheme, batch: Batch) -> Path:
     return guess.remesh(for_stability(wanted, crowding), scheme.nodes)
 
 
-def make_engine(name: str, model: Model, tolerance: float = 1e-6) -> Engine:
-    """The engine "adjoint" or "collocation" for model(t, y, u, theta) -> dy/dt."""
-    return Engine(name, model, tolerance)
+def make_engine(name: str, model: Model, tolerance: float = 1e-6, trace: bool = True) -> Engine:
+    """The engine "adjoint" or "collocation" for model(t, y, u, theta) -> dy/dt.
+
+    With `trace`, the model and its derivatives run as traced scalar programs where they can.
+    """
+    return Engine(name, model, tolerance, trace)

@@ -37,11 +37,11 @@ def _eagerly(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
 
 class Field:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, traceable: bool) -> None:
         self._model = model
         self._programs: dict[Hashable, Callable[..., Tensor]] = {}
         self._confirmed = False
-        self._traceable = True
+        self._traceable = traceable
 
     def __call__(self, formula: Formula, *inputs: Tensor) -> Tensor:
         return self._run(formula, formula, inputs)

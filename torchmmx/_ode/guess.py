@@ -4,11 +4,14 @@ Every member takes steps of its own length with the Rosenbrock method RODAS3 (Sa
 which is L-stable and needs no iteration. It supplies only Newton's first guess and first mesh.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .batch import Batch
 from .field import Field
+from .linalg import pick
 from .path import Path
 from .rates import jacobian, rate
 
@@ -49,64 +52,93 @@ def _jumps_zero(
     return (crossed & (at_zero * y >= 0)).any(0)
 
 
+class _Front(NamedTuple):
+    """How far each member that is still being followed has come."""
+
+    member: Tensor
+    segment: Tensor
+    start: Tensor  # fraction of the segment
+    y: Tensor
+    peak: Tensor  # the largest |y| so far
+    length: Tensor  # of the next step
+    longest: Tensor
+    borrows: Tensor  # 1 for a state that starts at zero, and so has no scale of its own
+    running: Tensor
+
+
+def _first_front(batch: Batch, members: Tensor) -> _Front:
+    y = batch.initial[:, 0, members]
+    horizon = batch.change[0].view(batch.size, -1).sum(1)[members] + torch.finfo(y.dtype).tiny
+    return _Front(
+        members,
+        members * batch.segments,
+        torch.zeros_like(horizon),
+        y,
+        y.abs(),
+        horizon * 1e-3,
+        horizon / 8,
+        (y == 0).to(y.dtype),
+        torch.ones_like(members, dtype=torch.bool),
+    )
+
+
+def _advance(field: Field, batch: Batch, front: _Front, tolerance: float) -> tuple[_Front, Tensor]:
+    """Try one step for every member. Returns the new front, and whose step was accepted."""
+    member, segment, start, y, peak, length, longest, borrows, running = front
+    info, theta = torch.finfo(y.dtype), pick(batch.theta, member)
+    change, left = pick(batch.change, segment), 1 - start
+    width = length / change[0]
+    closes = width * 1.1 >= left
+    width = torch.where(closes, left, width)
+    drive = torch.addcmul(pick(batch.drive, segment), change, start)
+    change = change * width
+    after, error = _step(field, y, theta, drive, change)
+
+    size = torch.maximum(y.abs(), after.abs())
+    largest = torch.maximum(size, peak)
+    scale = size.add_(peak, alpha=1e-3).addcmul_(borrows, largest.amax(0), value=1e-2 * tolerance)
+    ratio = (error.abs_() / scale.add_(info.tiny)).amax(0).nan_to_num_(info.max) / tolerance
+    jumps = _jumps_zero(field, y, after, theta, drive + change, 1e-2 * tolerance * peak)
+    ratio = torch.maximum(ratio, 4 * jumps)
+    accepted = (ratio <= 1) & running
+
+    closes &= accepted
+    proposed = change[0] * (0.85 * ratio ** (-1 / 3)).clamp_(0.1, 5)
+    running = running & ~(closes & (segment == (member + 1) * batch.segments - 1))
+    return front._replace(
+        segment=segment + (closes & running),
+        start=torch.addcmul(start, width, accepted).masked_fill_(closes, 0),
+        y=torch.where(accepted, after, y),
+        peak=torch.where(accepted, largest, peak),
+        # A step cut short by an edge says little about the next one.
+        length=torch.maximum(proposed, length * closes).minimum(longest).add_(info.tiny),
+        running=running,
+    ), accepted
+
+
+def _is_stuck(batch: Batch, front: _Front) -> Tensor:
+    eps = torch.finfo(front.y.dtype).eps
+    return front.length <= batch.change[0, front.segment] * eps * (front.start + eps**2)
+
+
 def march(field: Field, batch: Batch, members: Tensor, tolerance: float) -> tuple[Path, Tensor]:
     """Paths of the members, given by index, and for the batch the time where each stuck, or NaN."""
-    theta, y = batch.theta[:, members], batch.initial[:, 0, members]
-    segment, last = members * batch.segments, (members + 1) * batch.segments - 1
-    horizon = batch.change[0].view(batch.size, -1).sum(1)[members]
-    info = torch.finfo(y.dtype)
-    # A state that starts at zero has no scale of its own yet, and borrows one from the largest.
-    borrowed, peak = (y == 0).to(y.dtype) * (1e-2 * tolerance), y.abs()
-    start, length, longest = torch.zeros_like(horizon), horizon * 1e-3 + info.tiny, horizon / 8
-    running, stuck = (
-        torch.ones_like(last, dtype=torch.bool),
-        torch.zeros_like(last, dtype=torch.bool),
-    )
-    history = []
-    for count in range(1, _MOST_STEPS + 1):
-        change, left = batch.change[:, segment], 1 - start
-        width = length / change[0]
-        closes = width * 1.1 >= left
-        width = torch.where(closes, left, width)
-        drive = torch.addcmul(batch.drive[:, segment], change, start)
-        change = change * width
-        after, error = _step(field, y, theta, drive, change)
-
-        size = torch.maximum(y.abs(), after.abs())
-        scale = size.add(peak, alpha=1e-3).addcmul_(borrowed, torch.maximum(size, peak).amax(0))
-        ratio = (error.abs_() / scale.add_(info.tiny)).amax(0).nan_to_num_(info.max) / tolerance
-        ratio = torch.maximum(
-            ratio, 4 * _jumps_zero(field, y, after, theta, drive + change, 1e-2 * tolerance * peak)
-        )
-        accepted = (ratio <= 1) & running
-        history.append((accepted, segment, start, y, after))
-
-        closes &= accepted
-        proposed = change[0] * (0.85 * ratio ** (-1 / 3)).clamp_(0.1, 5)
-        # A step cut short by an edge says little about the next one.
-        length = torch.maximum(proposed, length * closes).minimum(longest).add_(info.tiny)
-        y = torch.where(accepted, after, y)
-        peak = torch.maximum(peak, y.abs())
-        start = torch.where(accepted, start + width, start).masked_fill_(closes, 0)
-        running = running & ~(closes & (segment == last))
-        segment = segment + (closes & running)
-        if count % _STEPS_BETWEEN_CHECKS == 0:
-            stuck |= running & ~accepted & (width < 8 * info.eps * start + info.eps**2)
-            stuck |= running & (width < info.eps * start) & (start > 0) & (left > 16 * info.eps)
-            running = running & ~stuck
-            if not running.any():
-                break
-    stuck |= running
-    times = torch.addcmul(batch.drive[0, segment], batch.change[0, segment], start)
-    stuck_at = times.new_full((batch.size,), torch.nan)
-    stuck_at[members] = times.masked_fill_(~stuck, torch.nan)
-    return _collect(history, ~stuck, batch), stuck_at
-
-
-def _collect(history: list, finished: Tensor, batch: Batch) -> Path:
-    accepted, segment, start, before, after = (
-        torch.stack(column, -1).flatten(-2) for column in zip(*history, strict=True)
-    )
-    kept = (accepted.view(len(finished), -1) & finished[:, None]).flatten().nonzero().squeeze(1)
-    values = torch.stack([before[:, kept], after[:, kept]], 1)
-    return Path(segment[kept], start[kept], values, (0.0, 1.0), batch.segments, batch.size)
+    front, steps = _first_front(batch, members), []
+    stuck_at = front.y.new_full((batch.size,), torch.nan)
+    for rounds_left in reversed(range(_MOST_STEPS // _STEPS_BETWEEN_CHECKS)):
+        for _ in range(_STEPS_BETWEEN_CHECKS):
+            before, (front, accepted) = front, _advance(field, batch, front, tolerance)
+            steps.append((accepted, before.segment, before.start, before.y, front.y))
+        stuck = front.running & (_is_stuck(batch, front) if rounds_left else True)
+        if stuck.any():
+            drive, change = batch.drive[0, front.segment], batch.change[0, front.segment]
+            stuck_at[front.member[stuck]] = (drive + change * front.start)[stuck]
+        index = (front.running & ~stuck).nonzero().squeeze(1)
+        if not len(index):
+            break
+        if len(index) < len(stuck):
+            front = _Front(*(pick(x, index) for x in front))
+    accepted, segment, start, *ends = (torch.cat(x, -1) for x in zip(*steps, strict=True))
+    path = Path(segment, start, torch.stack(ends, 1), (0.0, 1.0), batch.segments, batch.size)
+    kept = (accepted & path.spread(stuck_at.isnan())).nonzero().squeeze(1)
+    return path.take(kept[segment[kept].argsort(stable=True)]), stuck_at

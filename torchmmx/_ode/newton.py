@@ -61,6 +61,7 @@ class Newton:
     scheme: Scheme
     batch: Batch
     tolerance: float
+    target: float  # the share of the allowed error that a new mesh aims at
 
     def converge(self, guess: Path) -> Iterator[Solved]:
         """Yields members as they converge. Those that do not are left out."""
@@ -95,7 +96,7 @@ class Newton:
             values = solution[:, 0]
             if far and sweep < _DAMPED_SWEEPS:
                 values = _damp(values, path, correction > _FAR)
-            path, close = path.with_values(values), correction <= self.tolerance**0.5
+            path, close = path.with_values(values), correction <= 2 * self.tolerance**0.5
             settled.append(path.select(close))
             if len(settled[-1]) == len(path):
                 break
@@ -141,7 +142,7 @@ class Newton:
 
     def _wanted(self, solved: Solved) -> Tensor:
         crowding = self.scheme.crowding(solved.path, self.batch)
-        return for_stability(for_error(solved.error, self.scheme.order), crowding)
+        return for_stability(for_error(solved.error / self.target, self.scheme.order), crowding)
 
     def _stabilize(self, path: Path) -> Path:
         """Refine where an explicit step would be unstable, and drop members gone far astray."""
@@ -157,7 +158,7 @@ class Newton:
 
     def for_later(self, solved: Solved) -> Path:
         """The path to remember. A mesh stays as long as it suits, which keeps results smooth."""
-        path, ideal = solved.path, for_error(solved.error, self.scheme.order)
+        path, ideal = solved.path, for_error(solved.error / self.target, self.scheme.order)
         wasteful = path.total(ideal) + path.segments < 0.7 * path.counts
         if not (wasteful | (tight := path.largest(solved.error) > 0.7)).any():
             return path

@@ -43,6 +43,7 @@ class Radau:
     nodes, _rows = _tableau(_STAGES)
     order = _STAGES + 1
     sharp_estimate = False
+    lasting_target = 0.008
     per_guess_step = 0.8
     most_intervals = 20_000
 
@@ -56,7 +57,7 @@ class Radau:
 
     def allowance(self, tolerance: float) -> float:
         # The estimate has order s + 1 and the global error order 2s - 1, as in Hairer's RADAU.
-        return 0.15 * tolerance ** (self.order / (2 * _STAGES - 1))
+        return 0.6 * tolerance ** (self.order / (2 * _STAGES - 1))
 
     def footprint(self, n: int, p: int) -> int:
         return _STAGES * n * (2 * _STAGES * n + 5 * (n + 1 + p))

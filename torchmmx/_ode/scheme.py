@@ -25,6 +25,7 @@ class Scheme(Protocol):
     nodes: tuple[float, ...]
     order: int  # the error estimate falls as the interval's length to this power
     sharp_estimate: bool  # whether it is the local error itself, sign included, or only a bound
+    lasting_target: float  # a mesh aimed at this share of the allowed error survives small moves
     per_guess_step: float  # intervals to start with, for each step of the sequential guess
     most_intervals: int  # for one member
 

@@ -62,6 +62,7 @@ class Shooting:
     nodes: tuple[float, ...] = _NODES
     order = 5
     sharp_estimate = True
+    lasting_target = 0.06
     per_guess_step = 2.0
     most_intervals = 50_000
 
@@ -70,7 +71,7 @@ class Shooting:
 
     def allowance(self, tolerance: float) -> float:
         # Most intervals lie well under the limit, and errors in fast components die out.
-        return min(20 * tolerance, 0.05 * tolerance**0.5)
+        return min(8 * tolerance, 0.05 * tolerance**0.5)
 
     def footprint(self, n: int, p: int) -> int:
         return 15 * n * (2 * n + p)
