@@ -47,15 +47,28 @@ def random_designs(layout: Layout, count: int, generator: Generator) -> Tensor:
 
 
 def variations(layout: Layout, parents: Tensor, count: int, generator: Generator) -> Tensor:
-    """Designs x from `parents`, each with a few entries drawn afresh or moved to the far side."""
+    """Designs x from `parents`, each with a few entries drawn afresh or moved to the far side,
+    or with the levels of a control one piece earlier or later."""
     parents = parents[torch.arange(count, device=parents.device) % len(parents)]
     fresh = from_cube(layout, random_designs(layout, count, generator))
     mirrored = layout.lower[layout.free] + layout.upper[layout.free] - parents
     draws = uniform(generator, count, layout.size + 2).to(parents)
     changed = 1 + (draws[:, :1] ** 2 * (2 + layout.size / 5)).long()
     chosen = draws[:, 2:].argsort(dim=1) < changed
-    others = torch.where(draws[:, 1:2] < 0.5, fresh, mirrored)
-    return to_cube(layout, torch.where(chosen, others, parents))
+    varied = torch.where(chosen, torch.where(draws[:, 1:2] < 0.5, fresh, mirrored), parents)
+    shifted = _shifted(layout, parents[: count // 4], generator)
+    return to_cube(layout, torch.cat([shifted, varied[len(shifted) :]]))
+
+
+def _shifted(layout: Layout, x: Tensor, generator: Generator) -> Tensor:
+    """Nothing, if there is no control with several pieces."""
+    slots = [s for s in layout.slots if s.block.key[2:] == ("levels",) and len(s.block) > 1]
+    full = layout.full(x)
+    for row, (which, way) in zip(full, uniform(generator, len(x), 2).tolist(), strict=True):
+        if slots:
+            where = slots[int(which * len(slots))].where
+            row[where] = row[where].roll(1 if way < 0.5 else -1)
+    return full[: len(x) * bool(slots), layout.free]
 
 
 def _shaped(slot: Slot, draws: Tensor, style: Tensor) -> Tensor:

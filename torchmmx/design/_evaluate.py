@@ -16,6 +16,8 @@ from ._rivals import find_anchors, with_rivals
 from ._study import make_study, seeded
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def evaluate(
     experiment: AnyExperiment | Sequence[AnyExperiment],
     design: Designs,

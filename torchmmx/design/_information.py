@@ -70,10 +70,12 @@ def information(
         raise ValueError(f"the design has no information matrix: {reason}")
     if relative:
         refuse_zeros((batch == 0).any(0), parameter_names(None, batch.shape[1]))
-    root = prior_root(prior, batch.shape[1], like)
-    sensitivities = Sensitivities(experiments, root, relative, engine, TIGHT)
-    with torch.set_grad_enabled(torch.is_grad_enabled() and batch.requires_grad):
-        rows = sensitivities(repeated(as_values(numbers, like), len(batch)), batch)
+    tracked = torch.is_grad_enabled() and batch.requires_grad
+    # Sensitivities come from autograd, which inference mode and its tensors would shut out.
+    with torch.inference_mode(False), torch.set_grad_enabled(tracked):
+        root = prior_root(prior, batch.shape[1], like)
+        sensitivities = Sensitivities(experiments, root, relative, engine, TIGHT)
+        rows = sensitivities(repeated(as_values(numbers, like), len(batch)), batch.clone())
     matrices = rows.mT @ rows
     return matrices if points.ndim == 2 else matrices[0]
 

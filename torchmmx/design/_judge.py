@@ -102,7 +102,13 @@ def _state_breaches(
 ) -> Iterator[tuple[float, str]]:
     chart, unused = chart_on(study.theta, study.nominal), study.nominal.new_zeros(1)
     for limit in state_limits(study, TIGHT, constant(values)):
-        found = worst_case(limit, unused, limit.region, seed=seed + 1).maximizers
+        try:
+            found = worst_case(limit, unused, limit.region, seed=seed + 1).maximizers
+        except ValueError:
+            if (failure := limit.dynamics.engine.failure) is None:
+                raise
+            yield math.inf, f"state {limit.name} cannot keep its limit, since {failure}"
+            continue
         # The search tries one time for each theta, and could miss a peak that a grid sees.
         thetas = chart.embed(chart.sample(64, seeded(seed)))
         with torch.no_grad():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
@@ -14,13 +13,10 @@ from torch import Tensor
 
 from torchmmx._inner import ranks
 from torchmmx._monitor.signals import stop_requests
-from torchmmx._monitor.supervisor import Limits
-from torchmmx._ode import ENGINES
-from torchmmx._sets.arguments import whole
 from torchmmx._solver.record import Record
 
 from ._blocks import WEIGHTS
-from ._campaign import Campaign, Settings
+from ._campaign import Campaign
 from ._candidates import even_design
 from ._criteria import UNIDENTIFIABLE, inflation
 from ._cube import from_cube, repair
@@ -32,11 +28,13 @@ from ._matching import as_values, matched
 from ._result import Result
 from ._rivals import find_anchors, with_rivals
 from ._screening import first_start
+from ._solve import Settings
 from ._study import Study, make_study, seeded
 from ._tidy import as_numbers
 from ._watch import Watch
 
 
+@torch.inference_mode(False)
 def optimize(
     experiment: AnyExperiment | Sequence[AnyExperiment],
     theta: Any,
@@ -85,7 +83,6 @@ def optimize(
     The other arguments are those of `torchmmx.minimax`; `max_iter` and `max_time` cover all starts.
     """
     settings = Settings(engine, starts, method, tol, max_iter, max_time, seed, distributed)
-    _check(settings)
     study = make_study(
         experiment, theta, criterion, standardized, subset, relative, prior, nominal, parameters,
         device,
@@ -96,7 +93,7 @@ def optimize(
     if distributed and not ranks.is_first():
         verbose, log_dir = False, None
     watch = Watch(study, callbacks, bool(verbose), log_dir, hparams)
-    with torch.inference_mode(False), torch.no_grad(), stop_requests(), closing(watch):
+    with torch.no_grad(), stop_requests(), closing(watch):
         result = _run(study, given, settings, Journal(checkpoint, study, distributed), watch)
         watch.finish(result)
     return result
@@ -129,7 +126,7 @@ def _singular(study: Study, x: Tensor) -> bool:
     centre = study.sample(8, seeded(0))[:1, : len(study.names)]
     rows = study.sensitivities("collocation", 1e-6)(study.layout.unpack(x[None]), centre)
     lost = (inflation(rows)[0] > UNIDENTIFIABLE).tolist()
-    return any(lost[index] for index in study.criterion.subset)
+    return bool(rows.isfinite().all()) and any(lost[index] for index in study.criterion.subset)
 
 
 def given_start(study: Study, start: Designs | None) -> Tensor | None:
@@ -153,15 +150,3 @@ def given_start(study: Study, start: Designs | None) -> Tensor | None:
                 f"but the experiment has {len(slot.block)}"
             )
     return repair(layout, layout.pack(as_values(designs, study.nominal)))[0]
-
-
-def _check(settings: Settings) -> None:
-    """Refuse at once what the solver would only refuse after the screening."""
-    if settings.engine not in ENGINES:
-        raise ValueError(f"engine must be one of {ENGINES}, not {settings.engine!r}")
-    if settings.starts is not None:
-        whole(settings.starts, "starts", 1)
-    whole(settings.seed, "seed", 0)
-    Limits(settings.max_iter or 0, settings.max_time, time.monotonic())
-    if settings.distributed:
-        ranks.require_group()

@@ -43,17 +43,18 @@ class Population(NamedTuple):
     archive: Tensor  # (A, m) scenarios that have been bad for good designs, latest first
     z: Tensor  # (B, n) the generation under way, best first
     u: Tensor  # (B, K, m) its scenarios
-    score: Tensor  # () the worst case found for z[0]
+    scores: Tensor  # (K,) those of z[0] at its scenarios
 
 
 class Breeder:
     def __init__(self, study: Study) -> None:
         self.screen, self.layout, self.chart = Screen(study, 1e-3), study.layout, study.chart
+        self.width = 4 if study.local else 1  # with one scenario each, more designs cost the same
 
     def founded(self, parents: Tensor) -> Population:
         """A population of designs x, which may be none."""
         z, none = to_cube(self.layout, parents), parents.new_zeros(0, self.chart.dim)
-        return Population(z, none, z, none[None], parents.new_zeros(()))
+        return Population(z, none, z, none[None], parents.new_zeros(0))
 
     def advanced(self, population: Population, number: int, generator: Generator) -> Population:
         """The population after round `number`, counted from 0 through the generations."""
@@ -69,19 +70,21 @@ class Breeder:
             z, u = torch.cat([z, elite]), torch.cat([u, u[:1].expand(len(elite), -1, -1)])
         pool = self._pool(u, archive, (640 if last else 256) // len(z), generator)
         u, scores = self.screen.hardest(z, pool, plan.scenarios)
-        order = highest(self.screen.blend(scores, plan.softness[1] / 2), plan.survivors)
+        order = highest(
+            self.screen.blend(scores, plan.softness[1] / 2), self.width * plan.survivors
+        )
         z, u = z[order], u[order]
         archive = _thinned(torch.cat([u[:2].transpose(0, 1).flatten(0, 1), archive]))
-        return Population(z if last else elite, archive, z, u, scores[order[0]].min())
+        return Population(z if last else elite, archive, z, u, self.screen.scores(z[:1], u[0])[0])
 
-    def novel(self, population: Population, solved: Tensor) -> Tensor:
-        """The best design x that is not one of those `solved`; failing that, the least like them."""
+    def novel(self, population: Population, solved: list[Tensor]) -> Tensor:
+        """The best design x that differs from those `solved`, or else the least like them."""
         layout = self.layout
         designs = from_cube(layout, population.elite)
-        if not len(solved):
+        if not solved:
             return designs[0]
         width = (layout.upper - layout.lower)[layout.free]
-        scaled = [in_order(layout, x) / width for x in (designs, solved)]
+        scaled = [in_order(layout, x) / width for x in (designs, torch.stack(solved))]
         distance = torch.cdist(*scaled, p=math.inf).amin(1)
         return designs[(distance >= distance.max().clamp_max(DIFFERENT)).int().argmax()]
 
@@ -90,11 +93,12 @@ class Breeder:
     ) -> tuple[Tensor, Tensor]:
         """At first mostly random designs, and later mostly variations."""
         screen, layout = self.screen, self.layout
-        strangers = CLIMBERS if not len(elite) else CLIMBERS * 2 // 3 if first else 0
+        climbers = self.width * CLIMBERS
+        strangers = climbers if not len(elite) else climbers * 2 // 3 if first else 0
         pools = []
         if strangers:
             pools.append((random_designs(layout, 4 * strangers, generator), strangers))
-        if count := CLIMBERS - strangers:
+        if count := climbers - strangers:
             parents = from_cube(layout, elite[:3])
             pools.append((variations(layout, parents, 2 * count, generator), count))
         shared = archive[:FIRST_SCENARIOS]

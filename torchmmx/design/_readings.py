@@ -73,7 +73,7 @@ def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
         raise TypeError(f"{name} must be a tensor or a list of numbers, not {value!r}") from None
     if not tensor.isfinite().all():
         raise ValueError(f"{name} must be finite, but holds NaN or inf")
-    return tensor
+    return tensor.clone()
 
 
 class Noise:
@@ -104,7 +104,7 @@ class Noise:
         return torch.linalg.solve_triangular(factor, torch.diag(1 / scale), upper=False)
 
     def weigh(self, responses: Tensor, jacobian: Tensor) -> Tensor:
-        """Σ^(-1/2) times the Jacobian, (..., r, p). NaN where a function gives no positive noise."""
+        """Σ^(-1/2) times the Jacobian, (..., r, p); NaN where the noise is not positive."""
         level = self.level if self.function is None else self.function(responses)
         count = responses.shape[-1]
         if not isinstance(level, Tensor):

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmmx._monitor.atomic import replacing
 from torchmmx._monitor.board import Board
 
-from ._campaign import Campaign, Settings
+from ._campaign import Campaign
 from ._designs import as_designs
 from ._files import printable, save, write_text
 from ._journal import Journal
@@ -26,6 +26,7 @@ from ._pictures import NOMINAL, WORST, design_figure, plain_style
 from ._result import Result, table
 from ._rivals import ANCHORS
 from ._schedule import write_schedule
+from ._solve import Settings
 from ._study import seeded
 from ._watch import Watch
 
@@ -38,6 +39,7 @@ class Comparison(NamedTuple):
     rows: list[list[str]]  # a table of the main figures
 
 
+@torch.inference_mode(False)
 def write_report(result: Result, folder: str | os.PathLike[str], log_dir: Any) -> str:
     out, study = Path(folder), result._study
     out.mkdir(parents=True, exist_ok=True)
@@ -99,7 +101,7 @@ def _comparable(result: Result) -> bool:
 def _compare(result: Result) -> Comparison:
     study = result._study
     local = study.at(study.nominal)
-    settings = Settings("collocation", 1, "interior-point", 1e-4, 150, None, 0, False)
+    settings = Settings("collocation", starts=1, max_iter=100)
     watch = Watch(local, (), False, None, {})
     with torch.no_grad():
         campaign = Campaign(local, settings, Journal(None, local, False), watch)

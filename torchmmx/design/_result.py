@@ -20,6 +20,20 @@ from ._study import Study
 SUCCESSES = ("solved", "acceptable", "evaluated")
 CORRELATED = 0.99
 
+_GO_ON = "Run again with the same checkpoint, or with start=result.design."
+MESSAGES = {
+    "solved": "The design is a local optimum, and a fresh search found no worse case.",
+    "acceptable": "The design has stopped improving, within the accuracy of the integration.",
+    "stalled": "No step improves the design, yet it is not shown to be optimal. Check that the "
+    "model is smooth, or try more starts.",
+    "non_finite": "The model cannot be integrated at or next to this design, for some theta. "
+    "Narrow the design's limits or the set of theta, or add limits on the states.",
+    "unbounded": "The criterion grows without bound. Check that the noise stays positive.",
+    "iteration_limit": f"Stopped at the iteration limit; raise max_iter. {_GO_ON}",
+    "time_limit": f"Stopped at the time limit. {_GO_ON}",
+    "interrupted": f"Interrupted. {_GO_ON}",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -99,7 +113,8 @@ class Result:
         correlation = (self.covariance / errors / errors[:, None]).tolist()
         for (i, first), (j, second) in itertools.combinations(enumerate(self._study.names), 2):
             if abs(correlation[i][j]) > CORRELATED:
-                yield f"{first} and {second} are hard to tell apart (correlation {correlation[i][j]:.4f})."
+                figure = f"correlation {correlation[i][j]:.4f}"
+                yield f"{first} and {second} are hard to tell apart ({figure})."
 
 
 def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:

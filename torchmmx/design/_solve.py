@@ -1,0 +1,121 @@
+"""One call of the solver on a design problem."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchmmx._api import maximin
+from torchmmx._inner import ranks
+from torchmmx._monitor.checkpoint import Store
+from torchmmx._monitor.supervisor import Limits
+from torchmmx._ode import ENGINES
+from torchmmx._sets.arguments import whole
+from torchmmx._solver.record import Record
+
+from ._information import TIGHT
+from ._objective import Score
+from ._state_limits import state_limits
+from ._study import Study
+
+NEGLIGIBLE = 3e-4
+"""A large robust design creeps along kinks for a long time, for gains that no lab could see."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked at once: the solver would refuse them only after the screening."""
+
+    engine: str
+    starts: int | None = None
+    method: str = "interior-point"
+    tol: float | None = None
+    max_iter: int | None = None
+    max_time: float | None = None
+    seed: int = 0
+    distributed: bool = False
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        if self.engine not in ENGINES:
+            raise ValueError(f"engine must be one of {ENGINES}, not {self.engine!r}")
+        if self.tol is not None and not (isinstance(self.tol, Real) and 0 < float(self.tol) < 1):
+            raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}")
+        whole(1 if self.starts is None else self.starts, "starts", 1)
+        whole(self.seed, "seed", 0)
+        Limits(self.max_iter or 0, self.max_time, self.began)
+        if self.distributed:
+            ranks.require_group()
+
+    def time_left(self) -> float | None:
+        spent = time.monotonic() - self.began
+        return None if self.max_time is None else max(0.0, self.max_time - spent)
+
+
+class Outcome(NamedTuple):
+    """Where a stage ended, as plain data that a checkpoint can hold."""
+
+    x: Tensor
+    score: float
+    worst: Tensor  # the points y that give the score
+    violation: float
+    kkt_error: float
+    status: str
+    engine: str | None
+    history: list[list[Any]]  # the fields of each record
+
+
+class UndefinedStart(ValueError):
+    """The criterion cannot be computed at the start, for some theta."""
+
+
+def solve(
+    study: Study,
+    start: Tensor,
+    settings: Settings,
+    tolerance: float,
+    store: Store | None,
+    callback: Callable[[Record], object],
+) -> Outcome:
+    score = Score(study, settings.engine, tolerance)
+    if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
+        score.negligible = NEGLIGIBLE
+    try:
+        result = maximin(
+            score,
+            start,
+            study.adversary,
+            for_all=[(limit, limit.region) for limit in state_limits(study, TIGHT)],
+            **study.layout.constraints(),
+            method=settings.method,
+            tol=settings.tol,
+            max_iter=settings.max_iter,
+            max_time=settings.time_left(),
+            seed=settings.seed,
+            checkpoint=store,
+            callbacks=[callback],
+            distributed=settings.distributed,
+        )
+    except ValueError as error:
+        if (failure := score.why_undefined()) is None:
+            raise
+        raise UndefinedStart(
+            f"the starting design cannot be scored: {failure}. Check the model, narrow the set of "
+            "theta or the design's limits, or give a start= at which the model is defined"
+        ) from error
+    names = {engine.name for engine in score.engines}
+    return Outcome(
+        result.x,
+        result.value,
+        result.maximizers,
+        result.violation,
+        result.kkt_error,
+        result.status,
+        "collocation" if "collocation" in names else next(iter(names), None),
+        [list(vars(record).values()) for record in result.history],
+    )
