@@ -34,7 +34,7 @@ CASES = {
     "start must lie in": lambda: Free(0, 1, start=2),
     "upper must be finite": lambda: Free(0, math.inf),
     "at least 1": lambda: Samples(0),
-    "whole number": lambda: Samples(2.5),
+    "must be an integer": lambda: Samples(2.5),
     "gap must be a pair": lambda: Samples(2, gap=0.5),
     "cannot start below 0": lambda: Samples(2, gap=(-1, 1)),
     "needs pieces": lambda: Piecewise(0, 1),

@@ -103,7 +103,10 @@ def test_reactor_optimum_does_not_depend_on_the_unit_of_energy():
         return reactor.reactor(t, y, u, theta / joules)
 
     experiment = dataclasses.replace(problem["experiment"], model=in_joules)
-    other = solved(experiment, problem["theta"] * joules, engine="collocation", starts=1)
+    start = {"initial": {"CA": 4}, "sample_times": experiment.samples}
+    start["controls"] = {"T": {"levels": [310, 450] + [310] * 6}}
+    theta = problem["theta"] * joules
+    other = solved(experiment, theta, engine="collocation", start=start, starts=1)
     assert other.design.controls["T"]["levels"].tolist() == approx(levels, abs=0.2)
     units = 2 * (problem["theta"] * joules).log().sum().item()
     assert other.value + units == approx(result.value, abs=1e-5)

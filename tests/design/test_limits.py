@@ -52,12 +52,14 @@ def test_every_start_keeps_the_limits(horizon, gap, duration):
             assert all(e < 1e-9 for e, _ in broken_limits([experiment], as_numbers(study, x)))
 
 
-def test_a_state_limit_caps_the_input_for_the_worst_theta():
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_a_state_limit_caps_the_input_for_the_worst_theta(unit):
     """y rises to gain u (1 - exp(-k t)) / k, most of all for the largest gain and least k."""
-    experiment = tank_experiment(design.Free(0, 10), [1, 4], 5, limits={"y": (None, 2)})
+    feed = design.Free(0, 10 * unit, start=unit)
+    experiment = tank_experiment(feed, [1, 4], 5, limits={"y": (None, 2 * unit)})
     result = design.optimize(experiment, GAIN_AND_RATE, engine="collocation")
     assert result.success and result.violation <= 1e-6
-    level = result.design.controls["u"]["levels"].item()
+    level = result.design.controls["u"]["levels"].item() / unit
     assert level == approx(2 * 0.5 / (2 * (1 - math.exp(-0.5 * 5))), abs=1e-6)
 
 
@@ -121,6 +123,16 @@ def test_a_design_without_meaning_is_told_its_limit_and_gets_no_value(times, swi
     assert math.isnan(result.value)
     with pytest.raises(ValueError, match="negative"):
         design.information(experiment, edited, [1, 1])
+
+
+@pytest.mark.parametrize("times", [[1, 1e12], [1.0] * 5000])
+def test_an_outlandish_design_is_not_integrated(times):
+    def never(t, y, u, theta):
+        raise AssertionError("integrated")
+
+    experiment = design.Experiment(never, {"y": 1}, samples=design.Samples(2), horizon=6)
+    result = design.evaluate(experiment, {"sample_times": times}, [1.0])
+    assert result.status == "infeasible" and "sample_times" in result.message
 
 
 def test_a_state_that_blows_up_after_the_last_sample_breaks_its_limit():

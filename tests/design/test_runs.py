@@ -14,6 +14,7 @@ import torchmmx as mmx
 from tests.device_check import strict_device
 from torchmmx import design
 from torchmmx.design import _campaign, _journal, _population, _solve
+from torchmmx.design._study import make_study, seeded
 from torchmmx.problems import box_lucas, michaelis_menten
 
 from .models import decay, decay_experiment, regression, tank, vector
@@ -222,29 +223,37 @@ def test_a_stored_checkpoint_resumes(tmp_path):
     assert result.success and result.value == approx(math.log(4 / 27)) and seen[0].iteration > 0
 
 
-def test_every_tensor_is_made_on_the_problems_device(device, short_search):
+def test_every_tensor_of_a_run_is_made_on_the_problems_device(device, short_search):
+    theta, prior = mmx.Box([1, 0.5], [1, 1]), vector(1, 1).diag().to(device)
+    options = {"prior": prior, "starts": 2, "max_iter": 2, "device": device}
+    with strict_device():
+        result = design.optimize(regression(1, runs=4), theta, "E", True, **options)
+        assert "runs" in result.summary()
+    assert result.design.weights.device == result.maximizers.device == device
+
+
+def test_every_tensor_of_the_search_is_made_on_the_problems_device(device, short_search):
     experiment = design.Experiment(
         tank,
         {"y": lambda theta: 0.1 * theta[..., 0]},
         controls={"u": design.Piecewise(0, 1, pieces=2, linear=True)},
-        samples=design.Samples(2),
+        samples=design.Samples(2, (0.1, 1)),
         horizon=design.Free(1, 2),
+        observe=lambda y, theta: y**2,
         noise_variance=[[0.5]],
         limits={"y": (None, 9)},
     )
-    theta, prior = mmx.Box([1, 0.5], [1, 1]), vector(1, 1).diag().to(device)
     with strict_device():
-        dynamic = design.optimize(
-            [experiment, regression(2, runs=4)], [1, 0.5], prior=prior, max_iter=1, device=device
-        )
-        static = design.optimize(regression(2), theta, "E", True, starts=2, device=device)
-        summary = dynamic.summary()
-    assert dynamic.design[0].sample_times.device == static.maximizers.device == device
-    assert "Experiment 2" in summary
+        study = make_study(experiment, [1, 0.5], "A", False, None, True, *[None] * 3, device)
+        breeder, x = _population.Breeder(study), study.layout.upper[None, study.layout.free]
+        population = breeder.advanced(breeder.founded(x), 0, seeded(0))
+        assert study.layout.constraints()["ineq"](x[0]).device == device
+    assert population.z.device == device and population.scores.isfinite().all()
 
 
 def test_global_state_is_left_alone():
     before = torch.get_rng_state()
     with torch.inference_mode():
         result = design.optimize(regression(2), [1, 1], starts=2)
+        assert design.information(regression(2), result.design, vector(1, 1)).trace() == approx(2)
     assert result.success and torch.equal(torch.get_rng_state(), before)

@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._sets.arguments import whole
+
 from ._blocks import HORIZON, SAMPLES, WEIGHTS, Key
-from ._variables import as_count, as_number, as_numbers
+from ._variables import as_number, as_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +65,14 @@ class StaticDesign:
         """Whole numbers of runs for the points, by Pukelsheim and Rieder's efficient rounding."""
         weights = self.weights.tolist()
         support = [index for index, weight in enumerate(weights) if weight > 0]
-        support = sorted(support, key=lambda index: -weights[index])[: as_count("runs", runs)]
+        support = sorted(support, key=lambda index: -weights[index])[: whole(runs, "runs", 1)]
         # Adams's apportionment: one run for each point, then each run where it is most lacking.
         spare = (runs - len(support)) / sum(weights[index] for index in support)
         counts = {index: max(1, int(spare * weights[index])) for index in support}
         for _ in range(runs - sum(counts.values())):
             counts[min(support, key=lambda index: counts[index] / weights[index])] += 1
-        whole = [counts.get(index, 0) for index in range(len(weights))]
-        return torch.tensor(whole, device=self.weights.device)
+        listed = [counts.get(index, 0) for index in range(len(weights))]
+        return torch.tensor(listed, device=self.weights.device)
 
 
 AnyDesign = Design | StaticDesign

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._sets.arguments import whole
+
 from ._blocks import HORIZON, WEIGHTS, Block, horizon_range
 from ._readings import Noise
 from ._variables import (
     Free,
     Piecewise,
     Samples,
-    as_count,
     as_range,
     control_blocks,
     number_block,
@@ -93,8 +94,8 @@ class StaticExperiment:
 
     def __post_init__(self) -> None:
         _check_common(self, "inputs")
-        points = as_count("points", self.points)
-        if self.runs is not None and as_count("runs", self.runs) < points:
+        points = whole(self.points, "points", 1)
+        if self.runs is not None and whole(self.runs, "runs", 1) < points:
             raise ValueError(f"{self.runs} runs cannot cover {points} points; lower points")
         blocks(self)
 

@@ -10,6 +10,7 @@ from typing import Any
 from torchmmx._monitor.atomic import replacing
 
 from ._designs import AnyDesign, Designs, as_designs, as_dict
+from ._variables import as_number
 
 FORMAT, VERSION = "torchmmx-design", 1
 MAX_BYTES = 4_000_000
@@ -56,6 +57,8 @@ def _parse(data: bytes) -> dict[str, Any]:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x00\x1a")
+    if not text.strip():
+        raise ValueError("the file is empty")
     try:
         document = json.loads(text, object_pairs_hook=_unique_keys, parse_int=float)
     except RecursionError:
@@ -97,9 +100,9 @@ def _check_version(document: dict[str, Any]) -> None:
     """A file with neither key is the bare layout, which is that of version 1."""
     if document.get("format", FORMAT) != FORMAT:
         raise ValueError(f"this is a {document['format']!r} file, not a design")
-    if document.get("version", VERSION) != VERSION:
+    if (version := as_number("version", document.get("version", VERSION))) != VERSION:
         raise ValueError(
-            f"the design's version is {document['version']!r}, but this torchmmx reads version "
+            f"the design's version is {version:g}, but this torchmmx reads version "
             f"{VERSION}; upgrade torchmmx"
         )
 

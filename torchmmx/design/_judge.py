@@ -16,7 +16,15 @@ from torchmmx._solver.worst_case import worst_case
 from ._blocks import LIMIT_TOLERANCE, Values
 from ._criteria import UNIDENTIFIABLE, covariance_root, inflation, triangle
 from ._information import TIGHT
-from ._matching import Numbers, as_design, as_values, broken_limits, repeated, why_meaningless
+from ._matching import (
+    Numbers,
+    as_design,
+    as_values,
+    broken_limits,
+    is_outlandish,
+    repeated,
+    why_meaningless,
+)
 from ._objective import Score, constant
 from ._result import Result
 from ._state_limits import state_limits
@@ -26,11 +34,14 @@ ENGINE = "collocation"
 """It copes with any theta, and is an independent check on the adjoint engine."""
 
 
+@torch.no_grad()
 def judge(study: Study, numbers: Sequence[Numbers], seed: int, known: Tensor | None) -> Result:
     """Score a design, with `known` holding points y that are already thought to be bad."""
     values = as_values(numbers, study.nominal)
     breaches = list(broken_limits(study.experiments, numbers))
     failure, score, worst = why_meaningless(numbers), math.nan, study.nominal[None][:0]
+    if failure is None and is_outlandish(study.experiments, numbers):
+        failure = "it is far outside its limits"
     if failure is None:
         failure, score, worst = _worst_cases(study, values, seed, known)
     covariance = study.nominal.new_full((2, *2 * study.nominal.shape), math.nan)
@@ -38,8 +49,7 @@ def judge(study: Study, numbers: Sequence[Numbers], seed: int, known: Tensor | N
     if failure is None:
         breaches += _state_breaches(study, values, seed)
         thetas = torch.stack([study.nominal, worst[0]])
-        with torch.no_grad():
-            rows = study.sensitivities(ENGINE, TIGHT)(repeated(values, 2), thetas)
+        rows = study.sensitivities(ENGINE, TIGHT)(repeated(values, 2), thetas)
         covariance = _covariance(rows, thetas if study.relative else torch.ones_like(thetas))
         unidentifiable, confusion = _confusion(study, rows[1], worst[0])
     broken = tuple(text for excess, text in breaches if excess > LIMIT_TOLERANCE)
@@ -87,10 +97,7 @@ def _worst_cases(
             raise
         return failure, math.nan, study.nominal[None][:0]
     y = found if known is None else torch.cat([found, known])
-    with torch.no_grad():
-        losses, order = (
-            loss(unused.expand(len(y), 1), y).nan_to_num(-math.inf).sort(descending=True)
-        )
+    losses, order = loss(unused.expand(len(y), 1), y).nan_to_num(-math.inf).sort(descending=True)
     count = len(study.names)
     thetas, (least, most) = y[order, :count], spread[:, :count].aminmax(dim=0)
     near = ((thetas[:, None] - thetas).abs() <= 0.02 * (most - least)).all(2)
@@ -101,21 +108,16 @@ def _state_breaches(
     study: Study, values: Sequence[Values], seed: int
 ) -> Iterator[tuple[float, str]]:
     chart, unused = chart_on(study.theta, study.nominal), study.nominal.new_zeros(1)
+    thetas = chart.embed(chart.sample(64, seeded(seed)))
     for limit in state_limits(study, TIGHT, constant(values)):
-        try:
-            found = worst_case(limit, unused, limit.region, seed=seed + 1).maximizers
-        except ValueError:
-            if (failure := limit.dynamics.engine.failure) is None:
-                raise
-            yield math.inf, f"state {limit.name} cannot keep its limit, since {failure}"
-            continue
         # The search tries one time for each theta, and could miss a peak that a grid sees.
-        thetas = chart.embed(chart.sample(64, seeded(seed)))
-        with torch.no_grad():
-            excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, 24)
-            gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
-            breaches = limit.breaches(unused, found[0]) + limit.breaches(unused, gridded)
-        yield from sorted(breaches)[-1:]
+        excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, 24)
+        if excess.isnan().any():
+            yield math.inf, limit.why_undefined(thetas[excess.isnan()][0])
+            continue
+        gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
+        found = worst_case(limit, unused, limit.region, seed=seed + 1).maximizers[0]
+        yield from sorted(limit.breaches(unused, found) + limit.breaches(unused, gridded))[-1:]
 
 
 def _covariance(rows: Tensor, units: Tensor) -> Tensor:

@@ -91,6 +91,19 @@ def why_meaningless(designs: Sequence[Numbers]) -> str | None:
     return None
 
 
+def is_outlandish(experiments: Sequence[AnyExperiment], designs: Sequence[Numbers]) -> bool:
+    """Whether a design is so much longer or larger than allowed that scoring could take hours."""
+    for experiment, numbers in zip(experiments, designs, strict=True):
+        allowed = blocks(experiment)
+        for block in allowed:
+            given = numbers[block.key]
+            bounds = allowed[0].upper if block.is_times else block.lower + block.upper
+            size = max(map(abs, bounds), default=0.0) or 1.0
+            if len(given) > 10 * len(block) + 100 or any(abs(v) > 100 * size for v in given):
+                return True
+    return False
+
+
 def as_values(designs: Sequence[Numbers], like: Tensor) -> list[Values]:
     """The designs as batches of one."""
     return [{key: like.new_tensor([row]) for key, row in design.items()} for design in designs]

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ._designs import AnyDesign, Design, StaticDesign, as_designs
+from ._experiment import blocks
 from ._files import printable
 from ._matching import as_values, matched, repeated
 from ._result import Result, replicates
@@ -98,9 +99,10 @@ def _static(column: Any, regression: Regression, design: StaticDesign, thetas: T
         ax.set(xlabel=printable(name), ylabel="weight", ylim=(0, None))
     if single:
         ((name, points),) = inputs
-        given = regression.experiment.inputs[name]
-        lower, upper = getattr(given, "lower", given), getattr(given, "upper", given)
-        grid = torch.linspace(lower, upper, 300, dtype=points.dtype, device=points.device)
+        block = blocks(regression.experiment)[0]
+        grid = torch.linspace(
+            block.lower[0], block.upper[0], 300, dtype=points.dtype, device=points.device
+        )
         both = torch.cat([grid, points])[None, :, None].expand(len(thetas), -1, -1)
         curves = regression.responses(both, thetas)[0]
         _curves(axes[0], grid.tolist(), curves[:, :300, 0], _numbered(curves)[0])

@@ -84,8 +84,8 @@ class Breeder:
         if not solved:
             return designs[0]
         width = (layout.upper - layout.lower)[layout.free]
-        scaled = [in_order(layout, x) / width for x in (designs, torch.stack(solved))]
-        distance = torch.cdist(*scaled, p=math.inf).amin(1)
+        new, old = (in_order(layout, x) / width for x in (designs, torch.stack(solved)))
+        distance = torch.cdist(new, old, p=math.inf).amin(1)
         return designs[(distance >= distance.max().clamp_max(DIFFERENT)).int().argmax()]
 
     def _offspring(

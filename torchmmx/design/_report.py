@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,6 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchmmx._monitor.atomic import replacing
-from torchmmx._monitor.board import Board
 
 from ._campaign import Campaign
 from ._designs import as_designs
@@ -21,13 +21,13 @@ from ._journal import Journal
 from ._judge import judge
 from ._matching import as_values, matched
 from ._objective import Score, constant
-from ._optimize import given_start
 from ._pictures import NOMINAL, WORST, design_figure, plain_style
 from ._result import Result, table
 from ._rivals import ANCHORS
 from ._schedule import write_schedule
 from ._solve import Settings
-from ._study import seeded
+from ._start import as_start
+from ._study import Study, seeded
 from ._watch import Watch
 
 
@@ -56,16 +56,19 @@ def write_report(result: Result, folder: str | os.PathLike[str], log_dir: Any) -
         for name in ("design", "comparison"):
             _write_figure(figures.get(name), out / f"{name}.png")
         if log_dir is not None:
-            board = Board(log_dir, first_step=result.iterations + 1 + _AFTER_FINAL_FIGURES)
-            try:
-                _log(board.writer, figures, result.iterations + 1 + _AFTER_FINAL_FIGURES)
-            finally:
-                board.close()
+            with _writer(log_dir) as writer:
+                _log(writer, figures, result.iterations + 1)
     write_text(out / "report.txt", text + "\n")
     return text
 
 
-_AFTER_FINAL_FIGURES = 1
+def _writer(log_dir: Any) -> AbstractContextManager[Any]:
+    """A caller's writer stays open. A folder's earlier events stay visible, unlike with `Board`."""
+    if hasattr(log_dir, "add_image"):
+        return nullcontext(log_dir)
+    from torch.utils.tensorboard import SummaryWriter
+
+    return SummaryWriter(os.fspath(log_dir))
 
 
 def log_figures(writer: Any, result: Result) -> None:
@@ -105,7 +108,7 @@ def _compare(result: Result) -> Comparison:
     watch = Watch(local, (), False, None, {})
     with torch.no_grad():
         campaign = Campaign(local, settings, Journal(None, local, False), watch)
-        nominal = campaign.run(given_start(local, result.design))
+        nominal = campaign.run(as_start(local, result.design))
         other = judge(study, matched(study.experiments, nominal.design), 0, known=None)
         # Only the anchors of a standardized criterion come with their own best designs.
         y = study.sample(ANCHORS if study.criterion.standardized else 160, seeded(0))
@@ -125,7 +128,7 @@ def _compare(result: Result) -> Comparison:
     )
 
 
-def _values(result: Result, y: Tensor, study: Any = None) -> list[float]:
+def _values(result: Result, y: Tensor, study: Study | None = None) -> list[float]:
     study = study or result._study
     design = constant(as_values(matched(study.experiments, result.design), y))
     with torch.no_grad():

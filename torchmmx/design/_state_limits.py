@@ -18,6 +18,8 @@ from ._simulation import Dynamics
 from ._study import Study
 from ._variables import as_range
 
+MARGIN = 2e-8
+
 
 class StateLimit(Integrated):
     """How far one state lies outside its limits, at y = (theta, position in the experiment).
@@ -46,7 +48,10 @@ class StateLimit(Integrated):
         return Product(self.study.theta, Box([0.0], [1.0]))
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._excess(self._states(x, y[:, :-1], y[:, -1:])[1])[:, 0]
+        # The margin absorbs the integration error, which for a large limit exceeds 1e-6. It grows
+        # from zero, since a state may start exactly on its limit.
+        states = self._states(x, y[:, :-1], y[:, -1:])[1][:, 0]
+        return self._excess(states) + MARGIN * states.abs() * y[:, -1]
 
     def on_grid(self, x: Tensor, theta: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest excess at `count` positions on each stretch, and its position: both (B,)."""
@@ -63,6 +68,11 @@ class StateLimit(Integrated):
             f"{owner}state {self.name} at time {time:.6g}, for {self.study.describe(y.tolist())},"
         )
         return list(outside(what, state, self.lower, self.upper))
+
+    def why_undefined(self, theta: Tensor) -> str:
+        owner = of_experiment(self.index, self.study.experiments)
+        where = self.study.describe(theta.tolist())
+        return f"{owner}state {self.name} is undefined for {where}: {self.dynamics.engine.failure}"
 
     def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
         values = self.unpack(x)[self.index]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from torchmmx._sets.arguments import whole
 
 from ._blocks import Block, Key
 
@@ -34,16 +35,6 @@ def as_numbers(name: str, value: Any, repeat: int | None = None) -> tuple[float,
     if repeat is not None and len(entries) != repeat:
         raise ValueError(f"{name} has {len(entries)} entries; give one number, or {repeat}")
     return tuple(as_number(f"each entry of {name}", entry) for entry in entries)
-
-
-def as_count(name: str, value: Any) -> int:
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
-    if count < 1:
-        raise ValueError(f"{name} must be at least 1, not {count}")
-    return count
 
 
 def as_range(name: str, pair: Any, floor: float = -math.inf) -> tuple[float, float]:
@@ -89,7 +80,7 @@ class Samples:
     gap: tuple[float | None, float | None] | None = None
 
     def __post_init__(self) -> None:
-        as_count("Samples: count", self.count)
+        whole(self.count, "Samples: count", 1)
         if self.gap is not None:
             as_range("Samples: gap", self.gap, floor=0.0)
 
@@ -142,7 +133,7 @@ class Piecewise:
 
 
 def level_bounds(control: Piecewise) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    count = as_count("Piecewise: pieces", control.pieces) + control.linear
+    count = whole(control.pieces, "Piecewise: pieces", 1) + control.linear
     return (
         as_numbers("Piecewise: lower", control.lower, count),
         as_numbers("Piecewise: upper", control.upper, count),
@@ -157,7 +148,7 @@ def number_block(key: Key, value: float | Free, count: int = 1) -> Block:
     return Block(key, (float(value.lower),) * count, (float(value.upper),) * count, start)
 
 
-def sample_block(samples: Samples | Sequence[float]) -> Block:
+def sample_block(samples: Any) -> Block:
     key = ("sample_times",)
     if isinstance(samples, Samples):
         gap = as_range("gap", samples.gap or (None, None), floor=0.0)
@@ -176,7 +167,7 @@ def control_blocks(name: str, control: Piecewise | Free | float) -> list[Block]:
         return [number_block(levels, control), Block(switches, (), ())]
     if control.switch_times is None:
         duration = as_range("duration", control.duration or (None, None), floor=0.0)
-        timing = Block.of_times(switches, [duration] * as_count("pieces", control.pieces))
+        timing = Block.of_times(switches, [duration] * whole(control.pieces, "pieces", 1))
     else:
         times = as_times("switch_times", control.switch_times)
         timing = Block(switches, times, times)

@@ -1,0 +1,57 @@
+"""The first start of a run: the user's own if it will do, and otherwise a screened one."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ._blocks import WEIGHTS
+from ._candidates import even_design
+from ._criteria import UNIDENTIFIABLE, inflation
+from ._cube import from_cube, repair
+from ._designs import Designs
+from ._matching import as_values, matched
+from ._screening import first_start
+from ._study import Study, seeded
+
+
+def choose_start(study: Study, given: Tensor | None, seed: int) -> tuple[Tensor, bool]:
+    """The start x, and whether there is anything to gain from solving."""
+    if given is None:
+        given = _declared_start(study)
+    if given is not None and not (study.layout.size and _singular(study, given)):
+        return given, study.layout.size > 0
+    screened = first_start(study, seeded(seed, 1))
+    return screened, not _singular(study, screened)
+
+
+def as_start(study: Study, design: Designs) -> Tensor:
+    """A design as x, moved inside its limits."""
+    layout, designs = study.layout, matched(study.experiments, design)
+    for slot in layout.slots:
+        numbers = designs[slot.experiment][slot.block.key]
+        if WEIGHTS in designs[slot.experiment]:  # an earlier result may have dropped points
+            spare = 1e-3 if slot.block.key == WEIGHTS else numbers[0]
+            numbers += [spare] * (len(slot.block) - len(numbers))
+        if len(numbers) != len(slot.block):
+            raise ValueError(
+                f"start has {len(numbers)} entries in {slot.block.name}, "
+                f"but the experiment has {len(slot.block)}"
+            )
+    return repair(layout, layout.pack(as_values(designs, study.nominal)))[0]
+
+
+def _declared_start(study: Study) -> Tensor | None:
+    """The design that `Free(start=...)` gives, if that covers every free number."""
+    layout = study.layout
+    free = layout.upper > layout.lower
+    if any(slot.block.start is None and free[slot.where].any() for slot in layout.slots):
+        return None
+    return from_cube(layout, even_design(layout))[0]
+
+
+def _singular(study: Study, x: Tensor) -> bool:
+    """Whether the design fails even at the centre of the set."""
+    centre = study.sample(8, seeded(0))[:1, : len(study.names)]
+    rows = study.sensitivities("collocation", 1e-6)(study.layout.unpack(x[None]), centre)
+    lost = (inflation(rows)[0] > UNIDENTIFIABLE).tolist()
+    return bool(rows.isfinite().all()) and any(lost[index] for index in study.criterion.subset)
