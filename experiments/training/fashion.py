@@ -3,13 +3,14 @@
     pip install --no-deps torchattacks==3.5.1 pyautoattack==0.2.0
     python -m experiments.training.fashion
 
-About half an hour on one core. Every method is tuned on held-out training images with seed 0.
+About 20 minutes on one core. Every method is tuned on held-out training images with seed 0.
 """
 
 import argparse
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from statistics import mean
 
@@ -24,9 +25,10 @@ from experiments.training.report import SEEDS, each, fractions, print_table
 from torchmmx import robust
 
 EPS, CLIP, BATCH = 0.1, (0, 1), 64
-RATES = (0.005, 0.01, 0.02)
+RATES = (0.01, 0.02, 0.04)
 
 Data = tuple[Tensor, Tensor]
+Run = tuple[nn.Module, float]
 Criterion = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -55,9 +57,9 @@ class Method:
 
 
 METHODS = (
-    Method("torchattacks PGD-10", pgd, (0.025, 0.015, 0.04), (1, 0.5), True),
+    Method("torchattacks PGD-10", pgd, (0.04, 0.025, 0.06), (1, 0.5), True),
     Method("AdversarialLoss", ours, (EPS,), (0.5, 0.25), True),
-    Method("torchattacks fast FGSM", fast_fgsm, (0.125, 0.1), (0.5,), False),
+    Method("torchattacks fast FGSM", fast_fgsm, (0.125, 0.075), (0.5,), False),
 )
 
 
@@ -74,9 +76,7 @@ def batches(data: Data) -> Iterator[Data]:
             yield data[0][rows], data[1][rows]
 
 
-def train(
-    method: Method, rate: float, step: float, data: Data, seconds: float, seed: int
-) -> tuple[nn.Module, float]:
+def train(method: Method, data: Data, rate: float, step: float, seconds: float, seed: int) -> Run:
     """Adam on a triangular schedule that spans the budget. Returns the model and its epochs."""
     torch.manual_seed(seed)
     model, seen = network(), 0
@@ -92,16 +92,18 @@ def train(
 
 def quick_score(model: nn.Module, data: Data) -> robust.Evaluation:
     loader = zip(data[0].split(125), data[1].split(125), strict=True)
-    return robust.evaluate(model, loader, EPS, clip=CLIP, steps=15, restarts=2, progress=False)
+    return robust.evaluate(model, loader, EPS, clip=CLIP, steps=10, restarts=2, progress=False)
 
 
-def tune(method: Method, data: Data, held_out: Data, seconds: float) -> tuple[float, float]:
+def tune(
+    method: Method, fit: Callable[..., Run], held_out: Data, seconds: float
+) -> tuple[float, float]:
     """The best learning rate, and then the best step of the attack at that rate."""
     scores = {}
 
     def score(rate: float, step: float) -> float:
         if (rate, step) not in scores:
-            model, _ = train(method, rate, step, data, seconds, seed=0)
+            model, _ = fit(rate, step, seconds, SEEDS[0])
             scores[rate, step] = quick_score(model, held_out).robust_accuracy
             print(f"{method.name}, rate {rate}, step {step}: {scores[rate, step]:.1%}", flush=True)
         return scores[rate, step]
@@ -130,11 +132,14 @@ def judge(model: nn.Module, images: Tensor, labels: Tensor) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, default=idx.DEBIAN_FOLDER, help="folder of IDX files")
-    parser.add_argument("--seconds", type=float, default=48, help="CPU time of the PGD-10 loop")
+    parser.add_argument("--seconds", type=float, default=40, help="CPU time of the PGD-10 loop")
     parser.add_argument("--train", type=int, default=10_000, help="training images")
     parser.add_argument("--test", type=int, default=2000, help="test images for the short attack")
     parser.add_argument("--judge", type=int, default=250, help="test images for AutoAttack")
+    parser.add_argument("--save", type=Path, help="a folder for the trained weights")
     options = parser.parse_args()
+    if options.save:
+        options.save.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     images, labels = idx.load(options.data, "train")
     data = images[:-1000][: options.train], labels[:-1000][: options.train]
@@ -144,15 +149,19 @@ def main() -> None:
 
     training, attacks = [], []
     for method in METHODS:
-        rate, step = tune(method, data, held_out, method.budgets[0] * options.seconds)
+        fit = cache(partial(train, method, data))
+        rate, step = tune(method, fit, held_out, method.budgets[0] * options.seconds)
         for share in method.budgets:
             seconds = share * options.seconds
-            runs = [train(method, rate, step, data, seconds, seed) for seed in SEEDS]
+            runs = [fit(rate, step, seconds, seed) for seed in SEEDS]
             scores = [quick_score(model, test) for model, _ in runs]
             row = [method.name, f"{seconds:g}", f"{mean(epochs for _, epochs in runs):.1f}"]
             row.append(each([100 * score.clean_accuracy for score in scores], ".1f"))
             row.append(each([100 * score.robust_accuracy for score in scores], ".1f"))
             print(*row, flush=True)
+            if options.save:
+                models = [model.state_dict() for model, _ in runs]
+                torch.save(models, options.save / f"{method.criterion.__name__}_{seconds:g}s.pt")
             verdicts = []
             if method.judged and share == method.budgets[0]:
                 subset = images[: options.judge], labels[: options.judge]

@@ -65,7 +65,9 @@ def test_regression_reaches_the_closed_form_even_from_a_perfect_fit(norm):
 def test_steps_shrink_onto_a_maximum_inside_the_ball(norm):
     inputs = sample(8, 3)[0]
     peaks = inputs + 0.3 * (sample(8, 3, seed=1)[0] - 0.5)
-    worst = robust.attack(lambda x: x, inputs, peaks, 1, norm, loss=lambda x, t: -((x - t) ** 2))
+    worst = robust.attack(
+        lambda x: x, inputs, peaks, 1, norm, loss=lambda x, t: -((x - t) ** 2), steps=50
+    )
     assert (worst - peaks).abs().max() < 0.01
 
 

@@ -43,6 +43,6 @@ def test_host_reads_do_not_grow_with_the_steps(method):
         with count_host_reads() as training:
             robust.AdversarialLoss(0.1, method=method, steps=steps)(model, inputs, labels)
         with count_host_reads() as attacking:
-            robust.attack(model, inputs, labels, 0.01, steps=steps, restarts=2)
+            robust.attack(model, inputs, labels, 1e-4, steps=steps, restarts=2)
         counts.append((training.count, attacking.count))
-    assert counts[0] == counts[1] and max(counts[0]) <= 10
+    assert counts[0] == counts[1] and max(counts[0]) <= 12

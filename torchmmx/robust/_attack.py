@@ -9,8 +9,10 @@ from torchmmx.robust._losses import Loss, as_labels, as_logits, margins, per_exa
 from torchmmx.robust._model import Model, borrowed
 from torchmmx.robust._region import Clip, Region
 
-STEPS = 50
+STEPS = 30
 RESTARTS = 9
+_NEAR_MISS = 0.25  # the share of its clean margin that an example has left
+_RETRIES = 3  # runs for a near miss, per restart
 
 
 def attack(
@@ -42,7 +44,8 @@ def attack(
             the lead of the best wrong class over the right one, which does not saturate.
         steps: Ascent steps in each run.
         restarts: Runs after the first, from random points. With the default loss, each aims at
-            another wrong class, and skips the examples that are already misclassified.
+            another wrong class, and skips the examples that are already misclassified. Examples
+            that are nearly misclassified then get three times as many again.
         seed: Seeds the random points. The global generator is not used.
 
     Returns:
@@ -77,7 +80,7 @@ def _raise_loss(
     best = region.origin()
     value = _finite(objective(region.inputs(best)), "the loss is")
     for run in range(1 + restarts):
-        start = region.random(generator) if run else best
+        start = region.remote(generator) if run else best
         found = maximize(objective, region, start, steps)
         best, value = keep_higher(best, value, found, objective(region.inputs(found)).detach())
     return best
@@ -98,31 +101,39 @@ def _misclassify(
     _finite(logits.amax(1), "the model's outputs are")
     rivals = clean_margins.argsort(dim=1, descending=True, stable=True)[:, :-1]
 
-    best, lead = _overtake(forward, region, labels, None, best, steps)
+    best, lead, leader = _overtake(forward, region, labels, None, best, steps)
+
+    def retry(wanted: Tensor, rival: Tensor) -> None:
+        (rows,) = wanted.nonzero(as_tuple=True)
+        if len(rows):
+            part = region[rows]
+            start = part.remote(generator)
+            found, ahead, first = _overtake(forward, part, labels[rows], rival[rows], start, steps)
+            leader[rows] = torch.where(ahead > lead[rows], first, leader[rows])
+            best[rows], lead[rows] = keep_higher(best[rows], lead[rows], found, ahead)
+
     for run in range(restarts):
-        (left,) = (lead <= 0).nonzero(as_tuple=True)
-        if not len(left):
-            break
-        part, rival = region[left], rivals[left, run % rivals.shape[1]]
-        found = _overtake(forward, part, labels[left], rival, part.random(generator), steps)
-        best[left], lead[left] = keep_higher(best[left], lead[left], *found)
+        retry(lead <= 0, rivals[:, run % rivals.shape[1]])
+    for _ in range(_RETRIES * restarts):
+        retry((lead <= 0) & (lead > _NEAR_MISS * clean_margins.amax(1)), leader)
     return best
 
 
 def _overtake(
     forward: Model, region: Region, labels: Tensor, rival: Tensor | None, start: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Push class ``rival``, or else the best wrong class, ahead of the right one.
 
-    Returns the offsets found and the lead of the best wrong class there.
+    Returns the offsets found, the lead of the best wrong class there, and that class.
     """
 
-    def lead(inputs: Tensor, rival: Tensor | None) -> Tensor:
+    def lead(inputs: Tensor) -> Tensor:
         ahead = margins(as_logits(forward(inputs)), labels)
         return ahead.amax(1) if rival is None else ahead.gather(1, rival[:, None])[:, 0]
 
-    found = maximize(lambda inputs: lead(inputs, rival), region, start, steps)
-    return found, lead(region.inputs(found), None).detach()
+    found = maximize(lead, region, start, steps)
+    ahead, first = margins(as_logits(forward(region.inputs(found))), labels).detach().max(1)
+    return found, ahead, first
 
 
 def _finite(values: Tensor, subject: str) -> Tensor:

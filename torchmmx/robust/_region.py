@@ -72,6 +72,16 @@ class Region:
             return self.project(self.origin().uniform_(-1, 1, generator=generator))
         return self.outermost(self.origin().normal_(generator=generator))
 
+    def remote(self, generator: torch.Generator) -> Tensor:
+        """A random offset on the boundary, with a random bias shared by its components.
+
+        Noise without the bias averages out in the first layer, and wakes no unit that is off.
+        """
+        origin = self.origin()
+        noise = torch.empty_like(origin).uniform_(-1, 1, generator=generator)
+        bias = torch.empty_like(origin[:, :1]).uniform_(-1, 1, generator=generator)
+        return self.project(self.steepest(noise + bias, origin))
+
     def outermost(self, direction: Tensor) -> Tensor:
         """The offset where each row's direction leaves the ball, then clipped."""
         return self.project(_unit(direction, self._order))
