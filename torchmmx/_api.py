@@ -23,7 +23,7 @@ from ._solver.layout import Layout
 from ._solver.problem import Problem
 from ._solver.result import Result
 from ._solver.run import Run
-from ._solver.snapshot import OtherProblemError
+from ._solver.snapshot import UnusableSnapshotError
 from ._solver.state import Settings
 from ._solver.variables import Variables
 
@@ -175,5 +175,5 @@ def _begin(problem: Problem, settings: Settings, store: Store | None) -> Run:
     saved = ranks.from_first(store.load) if problem.objective.function.distributed else store.load()
     try:
         return Run(problem, settings, saved)
-    except OtherProblemError as error:
-        raise unusable(store, f"it belongs to another problem ({error})") from None
+    except UnusableSnapshotError as error:
+        raise unusable(store, str(error)) from None

@@ -13,6 +13,7 @@ class Sweep:
     starts: int
     steps: int
     slack: float  # see `ascent.Goal`
+    hops: int = 0  # rounds of changing single coordinates of the worst case
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
     starts = max(16, min(2 * n, 128), min(2 * chart.choices, 256))
     routine = Sweep(min(max(256, 8 * starts), 8 * width), min(starts, width), long, 1e-2)
     pool = min(max(4096, 8 * chart.choices), 32 * width)
-    thorough = Sweep(pool, min(max(96, 2 * starts), 2 * width), 4 * long, 1e-5)
+    thorough = Sweep(
+        pool, min(max(96, 2 * starts), 2 * width), 4 * long, 1e-5, 0 if chart.dim < 3 else long
+    )
     return Effort(
         routine,
         thorough,

@@ -82,6 +82,7 @@ class Scenarios(Maximizer):
     ) -> Cases:
         found = self.searcher.search(x, known, tolerance, thorough)
         self.undefined = self.searcher.undefined
+        found = replace(found, doubt=0 * found.doubt)
         if known is None:
             return found
         # Appended, not merged: a scenario is never given up for a neighbour.

@@ -54,12 +54,20 @@ class Maximizer:
             return pool if known is None else known
         spread = shuffled(torch.arange(len(pool), device=self.device), self.generator)
         self.scouts = pool.u[spread[: self.effort.scouts]]
-        starts = pool[choose_starts(pool.u, pool.value, sweep.starts)]
+        chosen = choose_starts(pool.u, pool.value, sweep.starts)
+        # The centre of a convex f scores lowest of all, and yet its gradient points the way.
+        starts = pool[chosen if self.costly else torch.cat([chosen, chosen.new_zeros(1)])]
         if known is None:
             known = pool[spread[: 0 if self.costly else self.effort.spare // 2]]
         elif thorough:
             starts += self._anchors(known.u, known.value)
-        return self._tidy(known + self._climb_afresh(x, starts, sweep, tolerance))
+        cases = self._tidy(known + self._climb_afresh(x, starts, sweep, tolerance))
+        for _ in range(sweep.hops):
+            higher = self._hop(x, cases, sweep)
+            if higher is None:
+                break
+            cases = self._tidy(cases + self._climb_afresh(x, higher, sweep, tolerance))
+        return cases
 
     def follow(
         self, x: Tensor, cases: Cases, tolerance: float, ceiling: float = torch.inf
@@ -107,6 +115,27 @@ class Maximizer:
         added = self._anchors(u, self.function.taped_values(x, u).nan_to_num(-torch.inf))
         return tidy(cases + added, len(cases) + len(u), torch.inf)
 
+    def _hop(self, x: Tensor, cases: Cases, sweep: Sweep) -> Cases | None:
+        """Points above the worst case that differ from it in single coordinates, if there are any.
+
+        In many dimensions no sample comes near the best of 2^m vertices or hills, but this does.
+        """
+        top, level = cases.u[0], float(cases.value[0])
+        u = self.chart.variations(top, sweep.pool // 2, self.generator)
+        if not len(u):
+            return None
+        value = self.function.values(x, u).nan_to_num(-torch.inf, -torch.inf)
+        order = value.argsort(descending=True, stable=True)
+        order = order[: int((value > level + 100 * self.noise(level)).sum())]
+        if not len(order):
+            return None
+        u, value = u[order], value[order]
+        # Where the coordinates hardly interact, all the good changes can be made at once.
+        merged = u.gather(0, (u != top).max(0, keepdim=True).indices)
+        merged = self.chart.face(top[None], 0 * top[None]).retract(merged)
+        merged = merged.where(merged.isfinite(), u[:1])
+        return self._anchors(torch.cat([merged, u[:7]]), torch.cat([value[:1], value[:7]]))
+
     def _climbers(self, cases: Cases) -> Tensor:
         """The peaks, and the anchors that may stand on a hill which no peak accounts for."""
         apart = distances(cases.u, cases.u).masked_fill(~cases.peak, torch.inf)
@@ -122,8 +151,8 @@ class Maximizer:
     ) -> Cases:
         slopes = partial(self.function.slopes, x)
         value, gradient = slopes(starts.u)
-        value = value.where(value.isfinite(), starts.value)
-        top, low = torch.stack([value.max(), value.min()]).tolist()
+        top, low = torch.stack([starts.value.max(), starts.value.min()]).tolist()
+        value = value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         if tolerance is None:
             tolerance = (1e-12 if sweep == self.effort.thorough else 1e-6) * (top - low or abs(top))
         noise = self.noise(top)

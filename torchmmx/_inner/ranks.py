@@ -1,6 +1,7 @@
 """Sharing a batch among the ranks of torch.distributed's default process group."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch.distributed as dist
@@ -26,13 +27,15 @@ def sharded(evaluate: Callable[[Tensor], Tensor], rows: Tensor, width: int) -> T
     table = rows.new_zeros(len(rows), width)
     if len(rows[share]):
         table[share] = evaluate(rows[share])
-    dist.all_reduce(table)
+    with _together():
+        dist.all_reduce(table)
     return table
 
 
 def largest(value: Tensor) -> Tensor:
     """The largest of the ranks' values, so that all take the same decision."""
-    dist.all_reduce(value, dist.ReduceOp.MAX)
+    with _together():
+        dist.all_reduce(value, dist.ReduceOp.MAX)
     return value
 
 
@@ -44,7 +47,19 @@ def from_first(read: Callable[[], Any]) -> Any:
             outcome[0] = read()
         except (OSError, ValueError) as error:
             outcome[1] = error
-    dist.broadcast_object_list(outcome)
+    with _together():
+        dist.broadcast_object_list(outcome)
     if outcome[1] is not None:
         raise outcome[1]
     return outcome[0]
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise RuntimeError(
+            "lost contact with another rank: it has ended, or did not answer within the process "
+            "group's timeout. Start all ranks again with the same checkpoint to resume."
+        ) from error

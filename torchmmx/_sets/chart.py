@@ -24,7 +24,8 @@ class Place:
         return torch.float32 if self.device.type == "mps" else torch.float64
 
     def put(self, tensor: Tensor) -> Tensor:
-        return tensor.to(dtype=self.working).to(self.device)
+        # Autograd refuses a tensor that was made in inference mode, but not its copy.
+        return tensor.to(dtype=self.working, copy=tensor.is_inference()).to(self.device)
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,10 @@ class Chart(ABC):
 
     @abstractmethod
     def face(self, u: Tensor, gradient: Tensor) -> Face: ...
+
+    def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
+        """At most `count` points that differ from the one point u in one part, by any distance."""
+        return self.sample(count, generator)
 
     def outline(self) -> list[Any]:
         """The numbers that define the set, to tell it from another."""

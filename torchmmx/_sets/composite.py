@@ -67,6 +67,15 @@ class ProductChart(Chart):
             columns.append(torch.cat([points[:1], sampling.shuffled(points[1:], generator)]))
         return torch.cat(columns, 1)
 
+    def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
+        blocks = []
+        for part, end in zip(self.parts, accumulate(self.dims), strict=True):
+            own = slice(end - part.dim, end)
+            varied = part.variations(u[own], max(1, count * part.dim // self.dim), generator)
+            blocks.append(u.repeat(len(varied), 1))
+            blocks[-1][:, own] = varied
+        return torch.cat(blocks)[:count]
+
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         split = zip(self.parts, u.split(self.dims, 1), gradient.split(self.dims, 1), strict=True)
         faces = [part.face(v, g) for part, v, g in split]

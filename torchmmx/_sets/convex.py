@@ -36,6 +36,16 @@ class BoxChart(Chart):
         center = corners.new_full((1, self.dim), 0.5)
         return self.place.put(torch.cat([center, corners, edges, inside])[:count]) * self.wide
 
+    def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
+        """Each coordinate in turn at its far end, and then at other places."""
+        index = torch.arange(count, device=u.device)
+        order = sampling.shuffled(torch.arange(self.dim, device=u.device), generator)
+        axis, turn = order[index % self.dim], index // self.dim
+        shifts = self.place.put(sampling.uniform(generator, self.dim))[axis]
+        elsewhere = (turn + shifts - 1) / max(1, (count - 1) // self.dim)
+        moved = torch.where(turn == 0, 1 - u[axis].round(), elsewhere)
+        return u.repeat(count, 1).scatter_(1, axis[:, None], moved[:, None]) * self.wide
+
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         return Face(gradient, self.unblocked(u, gradient), lambda v: v.clamp(0, 1))
 

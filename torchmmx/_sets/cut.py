@@ -10,7 +10,7 @@ from .chart import Face, Place
 from .convex import BoxChart
 
 _NEWTON_STEPS = 40
-_ACTIVE_SET_ROUNDS = 4
+_ACTIVE_SET_ROUNDS = 20
 
 
 class CutBoxChart(BoxChart):
@@ -35,6 +35,10 @@ class CutBoxChart(BoxChart):
             "or shrink it around the region that ineq allows."
         )
 
+    def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
+        points = self._retract(super().variations(u, count, generator))
+        return points[points[:, 0].isfinite()]
+
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         depth, normals = self._linearize(u)
         touching = depth > -100 * self.margin
@@ -43,9 +47,11 @@ class CutBoxChart(BoxChart):
             rows = normals * held[..., None] * free[:, None]
             forces = _solve(rows, (rows * gradient[:, None]).sum(2))
             tangent = gradient - (forces.clamp_min(0)[..., None] * normals).sum(1)
-            free = self.unblocked(u, tangent)
+            before, free = (held, free), self.unblocked(u, tangent)
             crossing = (normals * (tangent * free)[:, None]).sum(2) > 0
             held = touching & torch.where(held, forces > 0, crossing)
+            if torch.equal(held, before[0]) and torch.equal(free, before[1]):
+                break
         rows = normals * held[..., None] * free[:, None]
         forces = _solve(rows, (rows * gradient[:, None]).sum(2))
         basis = torch.linalg.solve_triangular(_factor(rows), rows, upper=False)
@@ -54,12 +60,13 @@ class CutBoxChart(BoxChart):
         )
 
     def _retract(self, u: Tensor, held: Tensor | None = None, free: Tensor | None = None) -> Tensor:
-        """Gauss-Newton steps onto the broken cuts, and onto the `held` ones from either side."""
+        """Gauss-Newton steps onto the `held` cuts and the broken ones; at last just into the set."""
         u = u.clamp(0, 1)
         for step in range(_NEWTON_STEPS + 1):
             depth, normals = self._linearize(u)
             wrong = depth > 0
-            if held is not None and step < _NEWTON_STEPS // 4:
+            held = wrong if held is None else held | wrong
+            if step < _NEWTON_STEPS // 4:
                 wrong = wrong | (held & (depth < -10 * self.margin))
             if step == _NEWTON_STEPS or not wrong.any():
                 break

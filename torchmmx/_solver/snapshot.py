@@ -22,8 +22,15 @@ _KINDS = {
 }
 
 
-class OtherProblemError(ValueError):
-    """The snapshot was taken of a different problem."""
+_PARTS = {"problem", "state", "scales", "origin", "scale", "generator", "functions", "history"}
+
+
+class UnusableSnapshotError(ValueError):
+    """The snapshot is incomplete, or was taken of a different problem."""
+
+
+def _other_problem(why: str) -> UnusableSnapshotError:
+    return UnusableSnapshotError(f"it belongs to another problem ({why})")
 
 
 def snapshot(
@@ -45,9 +52,11 @@ def resume(
     problem: Problem, settings: Settings, saved: dict[str, Any]
 ) -> tuple[State, list[Record]]:
     """Put `problem` back as it was, after checking that it is the same problem."""
+    if not saved.keys() >= _PARTS:
+        raise UnusableSnapshotError("it is damaged")
     for name, now in _outline(problem, settings).items():
         if not _same(now, saved["problem"][name]):
-            raise OtherProblemError(f"it differs in {name}")
+            raise _other_problem(f"it differs in {name}")
     place = problem.objective.chart.place
     problem.variables.set(place.put(saved["origin"]), place.put(saved["scale"]))
     problem.scales = _unpacked(saved["scales"], place)
@@ -96,18 +105,18 @@ def _same(a: Any, b: Any) -> bool:
 
 def _check_values(problem: Problem, point: Point) -> None:
     """Functions cannot be compared, but their values at the saved point can."""
-    digits = torch.finfo(problem.objective.chart.place.dtype).eps ** 0.4
+    digits = max(1e-4, torch.finfo(problem.objective.chart.place.dtype).eps ** 0.4)
     for m, cases, scale in zip(
         problem.maximizers, point.cases, problem.scales.searched, strict=True
     ):
-        allowed = digits * (cases.value.abs() + 1e-2 * scale) + 1e3 * m.noise(0)
+        allowed = digits * (cases.value.abs() + 1e-2 * scale) + 1e4 * m.noise(0)
         # An adaptive integrator's values depend a little on the batch that they are part of.
-        if not ((m.function.values(point.x, cases.u) - cases.value).abs() <= 100 * allowed).all():
-            raise OtherProblemError(f"{m.function.name} has other values at the saved point")
+        if not ((m.function.values(point.x, cases.u) - cases.value).abs() <= allowed).all():
+            raise _other_problem(f"{m.function.name} has other values at the saved point")
     plain = torch.cat([problem.eq.values(point.x), problem.ineq.values(point.x)])
-    allowed = 100 * digits * (point.plain.abs() + 1e-2 * problem.scales.plain)
+    allowed = digits * (point.plain.abs() + 1e-2 * problem.scales.plain)
     if plain.shape != point.plain.shape or not ((plain - point.plain).abs() <= allowed).all():
-        raise OtherProblemError("eq or ineq has other values at the saved point")
+        raise _other_problem("eq or ineq has other values at the saved point")
 
 
 def _packed(value: Any) -> Any:

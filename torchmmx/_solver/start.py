@@ -71,7 +71,7 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
     )
     sizes = _by_function(sizes, point)
     lengths = (sizes[:, None] / slopes).where(sizes[:, None] > 0, math.inf).amin(0)
-    factors = torch.where(lengths < 1e-2, 10 * lengths, 1.0)
+    factors = torch.where(lengths < 1e-2, lengths, 1.0)
 
     barrier = Barrier(*variables.limits())
     long, reach = (lengths > 10 * _ODD) & lengths.isfinite(), 10.0

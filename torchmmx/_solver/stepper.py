@@ -213,7 +213,7 @@ class Stepper:
             state.gains, state.least_error = [], self.errors.kkt
         wanted = max(state.mu, 10 * search.noise, self.negligible)
         flat = len(state.gains) == _WINDOW and sum(state.gains) < wanted
-        if state.crawling >= 5 or (flat and not self.feasible()):
+        if state.crawling >= 4 or (flat and not self.feasible()):
             self.begin_restoration()
         elif flat:
             state.stuck = "flat"

@@ -34,7 +34,7 @@ def judge(run: Stepper) -> str | None:
 
 def _quality(run: Stepper, stuck: str) -> str | None:
     errors, tol = run.errors, run.settings.tol
-    if errors.kkt <= (tol if stuck else 10 * tol):
+    if errors.kkt <= tol:
         return "solved"
     if not stuck or not errors.feasible(100 * tol):
         return None

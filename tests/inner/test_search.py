@@ -1,0 +1,74 @@
+import math
+
+import pytest
+import torch
+
+import torchmmx as mmx
+from experiments.false_success import bumps, corners, saddle, trial, waves
+from tests.solver.cases import UNIT, monomial, vector
+
+X = vector(0.0)
+
+
+def test_every_tied_maximiser_is_reported_once():
+    found = mmx.worst_case(lambda x, y: torch.cos(10 * math.pi * y[:, 0]), X, UNIT)
+    assert found.value == pytest.approx(1, abs=1e-12)
+    assert found.maximizers[:, 0].sort().values.tolist() == pytest.approx(
+        [0, 0.2, 0.4, 0.6, 0.8, 1], abs=1e-6
+    )
+
+
+def test_a_narrow_hill_on_an_edge_is_found():
+    def f(x, y):
+        edge = (y[:, :3] - vector(0, 1, 1)).abs().sum(1)
+        return 2 * torch.exp(-30 * edge - (30 * (y[:, 3] - 0.37)) ** 2) - 0.1 * y[:, 1]
+
+    assert mmx.worst_case(f, X, mmx.Box([0] * 4, 1)).value == pytest.approx(1.9, abs=1e-8)
+
+
+def test_the_best_of_very_many_hills_is_found():
+    def f(x, y):  # Rastrigin's function, with about 10^12 local maxima
+        return (10 * torch.cos(2 * math.pi * (y - 1.3)) - (y - 1.3) ** 2).sum(1)
+
+    assert mmx.worst_case(f, X, mmx.Box([-5] * 12, 5)).value == pytest.approx(120, abs=1e-7)
+
+
+def test_the_farthest_vertex_in_a_thousand_dimensions():
+    point = torch.linspace(0.1, 0.9, 1000, dtype=torch.float64)
+    found = mmx.worst_case(lambda x, y: (y - point).square().sum(1), X, mmx.Box([0] * 1000, 1))
+    assert found.value == pytest.approx(float(torch.maximum(point, 1 - point).square().sum()))
+
+
+def test_no_call_exceeds_the_batch_cap():
+    problem, sizes = monomial(4), []
+    f = problem.pop("f")
+    result = mmx.minimax(lambda x, y: sizes.append(len(y)) or f(x, y), **problem, max_batch=7)
+    assert max(sizes) == 7
+    assert result.f_calls == len(sizes)
+    assert result.value == pytest.approx(1 / 8, abs=1e-8)
+
+
+@pytest.mark.parametrize("fault", ["raises", "mixes rows"])
+def test_a_backward_that_vmap_cannot_pass_gets_one_pass_per_row(fault):
+    class Opaque(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, value):
+            return value.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            if fault == "raises":
+                return torch.tensor(gradient.tolist(), dtype=gradient.dtype)
+            return gradient * (2 if torch._C._functorch.is_legacy_batchedtensor(gradient) else 1)
+
+    problem = monomial(4)
+    f = problem.pop("f")
+    result = mmx.minimax(lambda x, y: Opaque.apply(f(x, y)), **problem)
+    assert result.success
+    assert result.value == pytest.approx(1 / 8, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("family", [saddle, corners, waves, bumps])
+def test_a_dense_search_does_not_beat_a_reported_success(family, seed):
+    assert trial(family, seed) == "true success"

@@ -1,0 +1,124 @@
+import errno
+import os
+import shutil
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchmmx as mmx
+from tests.solver.cases import everything, monomial, smooth
+from torchmmx.problems import catalog
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_minimax_v1.pt"
+PROBLEMS = {
+    "everything": everything(),
+    "limited memory": everything() | {"hessian": "lbfgs"},
+    "exchange": monomial(3) | {"method": "exchange"},
+    "restoration": catalog()["WaechterBiegler"].problem(),
+    "nudges": smooth(lambda x: x[0] ** 2 - x[1] ** 2 + x[1] ** 4, 0, 0),
+}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.pt"
+
+
+def trace(result):
+    return result.x.tolist(), result.status, [replace(r, seconds=0) for r in result.history]
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_stopping_after_every_iteration_changes_no_bit(name, path):
+    unbroken = mmx.minimax(**PROBLEMS[name])
+    for limit in range(unbroken.iterations):
+        mmx.minimax(**PROBLEMS[name], checkpoint=path, max_iter=limit)
+    seen = []
+    resumed = mmx.minimax(**PROBLEMS[name], checkpoint=path, callbacks=[seen.append])
+    assert trace(resumed) == trace(unbroken)
+    assert [record.iteration for record in seen] == [unbroken.iterations]
+    assert trace(mmx.minimax(**PROBLEMS[name], checkpoint=path)) == trace(unbroken)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_and_returns(number, path):
+    def send(record):
+        if record.iteration == 2:
+            signal.raise_signal(number)
+
+    before = signal.signal(number, signal.SIG_DFL)
+    try:
+        result = mmx.minimax(**everything(), checkpoint=path, callbacks=[send])
+    finally:
+        signal.signal(number, before)
+    assert (result.status, result.iterations) == ("interrupted", 2)
+    assert len(torch.load(path, weights_only=True)["state"]["history"]) == 3
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"f": lambda x, y: 1.01 * everything()["f"](x, y)},
+        {"y": mmx.Box([-1, 0, 0], [1, 1, 0.6])},
+        {"bounds": (-2, 2)},
+        {"eq": lambda x: x @ x - 2},
+        {"ineq": None},
+        {"for_all": None},
+        {"method": "exchange"},
+        monomial(4) | {"bounds": None, "eq": None, "ineq": None, "for_all": None},
+    ],
+)
+def test_a_checkpoint_of_another_problem_is_refused_and_kept(other, path):
+    mmx.minimax(**everything(), checkpoint=path, max_iter=2)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="another problem"):
+        mmx.minimax(**everything() | other, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda path, data: path.write_bytes(data[: len(data) // 2]), "truncated"),
+        (lambda path, data: path.write_bytes(b""), "truncated"),
+        (lambda path, data: path.write_bytes(data.replace(b"penalty", b"panalty")), "damaged"),
+        (lambda path, data: torch.save({"weight": torch.ones(1)}, path), "not written by"),
+        (lambda path, data: torch.save(torch.load(path) | {"version": 99}, path), "version 99"),
+        (lambda path, data: torch.save(torch.load(path) | {"state": {}}, path), "damaged"),
+    ],
+)
+def test_a_damaged_checkpoint_is_refused_and_kept(damage, words, path):
+    mmx.minimax(**everything(), checkpoint=path, max_iter=1)
+    damage(path, path.read_bytes())
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=words):
+        mmx.minimax(**everything(), checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_full_disk_leaves_the_previous_checkpoint_whole(path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    mmx.minimax(**everything(), checkpoint=path, max_iter=1)
+    before = path.read_bytes()
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match="earlier checkpoint is whole"),
+    ):
+        patch.setattr(os, "fsync", full)
+        mmx.minimax(**everything(), checkpoint=path)
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before
+
+
+def test_a_checkpoint_of_format_1_resumes(path):
+    """The fixture is `everything()` after two iterations."""
+    shutil.copy(FIXTURE, path)
+    seen = []
+    result = mmx.minimax(**everything(), checkpoint=path, callbacks=[seen.append])
+    assert seen[0].iteration == 3
+    assert result.value == pytest.approx(mmx.minimax(**everything()).value, abs=1e-7)
