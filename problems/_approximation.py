@@ -11,9 +11,8 @@ from torch import Tensor
 
 import torchmmx as mmx
 
-from ._entry import Arguments, cube, grid, known, polynomial, vector, with_both_signs
+from ._entry import LUKSAN, Arguments, cube, grid, known, polynomial, vector, with_both_signs
 
-LUKSAN = "Luksan & Vlcek 2000"
 WATSON = "Watson 1983; Coope & Watson 1985; constant coefficient eliminated"
 START = (0.28, -0.15, -0.24, 0.21, 0.18, -0.26)
 

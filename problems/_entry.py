@@ -15,6 +15,8 @@ from torch import Tensor
 
 import torchmmx as mmx
 
+LUKSAN = "Luksan & Vlcek 2000"
+
 Arguments = dict[str, Any]
 Builder = Callable[[], Arguments]
 

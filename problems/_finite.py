@@ -7,9 +7,7 @@ from torch import Tensor
 
 import torchmmx as mmx
 
-from ._entry import Arguments, known, vector
-
-LUKSAN = "Luksan & Vlcek 2000"
+from ._entry import LUKSAN, Arguments, known, vector
 
 
 @known("CB2", 1.952224493871, LUKSAN)

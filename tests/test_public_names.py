@@ -15,7 +15,7 @@ MODULES = ["torchmmx", "torchmmx.design", "torchmmx.problems", "torchmmx.robust"
 
 def arguments(function):
     """Names, order and kinds, with a question mark on the optional ones."""
-    parameters = inspect.signature(function).parameters.values()
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name[0] != "_"]
     bare = inspect.Signature([inspect.Parameter(p.name, p.kind) for p in parameters])
     optional = {p.name for p in parameters if p.default is not p.empty}
     words = str(bare)[1:-1].split(", ")

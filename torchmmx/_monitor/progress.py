@@ -6,8 +6,6 @@ from tqdm import tqdm
 
 from torchmmx._solver.record import Record
 
-SECONDS_BETWEEN_UPDATES = {"terminal": 0.1, "log file": 10.0}
-
 
 class ProgressBar:
     """A callback that shows the iteration, worst case, KKT error and violation on stderr."""
@@ -28,9 +26,7 @@ class ProgressBar:
                 initial=record.iteration,
                 postfix=figures,
                 miniters=0,
-                mininterval=SECONDS_BETWEEN_UPDATES[
-                    "terminal" if sys.stderr.isatty() else "log file"
-                ],
+                mininterval=0.1 if sys.stderr.isatty() else 10,  # spares a log file
                 dynamic_ncols=True,
             )
         self._bar.set_postfix_str(figures, refresh=False)
