@@ -51,7 +51,7 @@ def supervise(
             reason = _agreed(
                 run, "interrupted" if interrupted else limits.reached(record.iteration)
             )
-            if save is not None and run.stepper.status is None:
+            if save is not None and run.current.status is None:
                 save(force=reason is not None)
             if reason is not None:
                 break
@@ -64,5 +64,5 @@ def _agreed(run: Run, reason: str | None) -> str | None:
     """Clocks and signals differ between ranks, and all must stop at the same iteration."""
     if not run.problem.objective.function.distributed:
         return reason
-    code = run.stepper.state.point.x.new_tensor(_REASONS.index(reason))
+    code = run.current.state.point.x.new_tensor(_REASONS.index(reason))
     return _REASONS[int(ranks.largest(code))]

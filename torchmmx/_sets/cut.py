@@ -60,7 +60,7 @@ class CutBoxChart(BoxChart):
         )
 
     def _retract(self, u: Tensor, held: Tensor | None = None, free: Tensor | None = None) -> Tensor:
-        """Gauss-Newton steps onto the `held` cuts and the broken ones; at last just into the set."""
+        """Gauss-Newton steps onto the `held` and the broken cuts; at last just into the set."""
         u = u.clamp(0, 1)
         for step in range(_NEWTON_STEPS + 1):
             depth, normals = self._linearize(u)

@@ -55,7 +55,7 @@ class LineSearch:
         alpha = self._first(radius)
         step = alpha * self.direction.x
         trial = self._trial(step, alpha, math.inf)
-        point = trial and self.problem.differentiate(trial.point)
+        point = None if trial is None else self.problem.differentiate(trial.point)
         if point is None:
             return None
         barrier, mu = self.system.barrier, self.merit.mu

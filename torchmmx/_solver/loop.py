@@ -1,24 +1,29 @@
-"""The paper's algorithm: two nested loops."""
+"""The paper's algorithm. The comments give its line numbers; `Run` does lines 1 and 2."""
 
 from collections.abc import Iterator
 
 from .barrier import reduced
-from .stepper import Stepper
+from .iterate import Iterate
+from .steps import look_around, newton_step, restoration_step
 from .verdict import judge
 
 
-def iterate(run: Stepper) -> Iterator[None]:
-    """Yield after each iteration, with `run.state` complete. Sets `run.status` at the end."""
-    state = run.state
-    while run.status is None:  # line 3
-        while not run.centered():  # line 5
-            run.step()  # lines 6 to 9
-            yield
-            if run.status is not None:
-                return
-        if state.mu > run.least_barrier() and not run.errors.kkt <= run.settings.tol:
-            run.set_barrier(reduced(state.mu, run.errors.unit, bool(state.stuck)))  # line 11
+def iterations(current: Iterate) -> Iterator[None]:
+    """Yield after each iteration, when `current.state` is complete, until there is a status."""
+    state = current.state
+    while current.status is None:  # 3
+        while current.status is None and not current.centered():  # 5
+            if state.restoring:
+                restoration_step(current)
+            else:
+                newton_step(current)  # 6 to 8
+            look_around(current)
+            yield  # 9
+        if current.status is not None:
+            return
+        if state.mu > current.least_barrier() and current.errors.kkt > current.settings.tol:
+            current.set_barrier(reduced(state.mu, current.unit, bool(state.stuck)))  # 11
         else:
-            run.status = judge(run)
-            if run.status is None:
+            current.status = judge(current)
+            if current.status is None:
                 yield

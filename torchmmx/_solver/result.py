@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._inner.cases import Cases, tidy
 from .._inner.checks import describe_undefined
+from .iterate import Iterate
 from .point import Point
 from .record import Record
-from .stepper import Stepper
 
 SUCCESS = ("solved", "acceptable")
 MESSAGES = {
@@ -55,24 +55,24 @@ class Result:
         return self.status in SUCCESS
 
 
-def settle(run: Stepper, thorough: bool) -> None:
+def settle(current: Iterate, thorough: bool) -> None:
     """Move a run without success to its best point, with a worst case as sound as any."""
-    last, best = run.state.point, run.state.best
-    run.search(thorough)
+    last, best = current.state.point, current.state.best
+    current.search(thorough)
     if best.x is not last.x:
-        last = run.state.point
+        last = current.state.point
         # The earlier point may owe its rank to a case that was only found later.
-        run.move_to(run.problem.learn(best, last) or best)
-        run.search(thorough)
-        run.move_to(min(last, run.state.point, key=run.rank))
+        current.move_to(current.problem.learn(best, last) or best)
+        current.search(thorough)
+        current.move_to(min(last, current.state.point, key=current.rank))
 
 
-def result_of(run: Stepper, status: str, history: list[Record]) -> Result:
-    problem, point = run.problem, run.state.point
+def result_of(current: Iterate, status: str, history: list[Record]) -> Result:
+    problem, point = current.problem, current.state.point
     objective, scales = problem.objective, problem.scales.searched
     if len(point.x):
-        point = point.weighted(run.direction.weights)
-    cases = active(point.cases[0], 100 * run.resolution * scales[0])
+        point = point.weighted(current.direction.weights)
+    cases = active(point.cases[0], 100 * current.resolution * scales[0])
     others = zip(problem.maximizers[1:], point.cases[1:], strict=True)
     violators = tuple(m.chart.embed(found.u[:1])[0] for m, found in others)
     return Result(
@@ -81,11 +81,11 @@ def result_of(run: Stepper, status: str, history: list[Record]) -> Result:
         maximizers=objective.chart.embed(cases.u),
         weights=cases.weight.to(objective.chart.place.dtype),
         status=status,
-        message=MESSAGES[status] + _details(run, status, violators),
+        message=MESSAGES[status] + _details(current, status, violators),
         iterations=len(history) - 1,
-        kkt_error=run.errors.kkt if len(point.x) else 0.0,
+        kkt_error=current.errors.kkt if len(point.x) else 0.0,
         violation=max(problem.violation(point).tolist(), default=0.0),
-        multipliers=_multipliers(run, point),
+        multipliers=_multipliers(current, point),
         violators=violators,
         f_calls=objective.function.calls,
         history=tuple(history),
@@ -101,29 +101,29 @@ def active(cases: Cases, tie: float) -> Cases:
     return replace(cases, weight=weight / weight.sum())
 
 
-def _multipliers(run: Stepper, point: Point) -> dict[str, Any]:
-    problem, dtype = run.problem, run.problem.objective.chart.place.dtype
+def _multipliers(current: Iterate, point: Point) -> dict[str, Any]:
+    problem, dtype = current.problem, current.problem.objective.chart.place.dtype
     scale, *others = problem.scales.searched
     eq, ineq = (point.multipliers * scale / problem.scales.plain).to(dtype).split(point.sizes[1:3])
     totals = [c.weight.sum() * scale / s for c, s in zip(point.cases[1:], others, strict=True)]
-    duals = run.state.duals + (run.direction.duals if len(point.x) else 0)
+    duals = current.state.duals + (current.direction.duals if len(point.x) else 0)
     lower, upper = (problem.variables.multipliers(side.clamp_min(0) * scale) for side in duals)
     for_all = torch.stack(totals).to(dtype) if totals else eq[:0]
     return {"eq": eq, "ineq": ineq, "for_all": for_all, "lower": lower, "upper": upper}
 
 
-def _details(run: Stepper, status: str, violators: tuple[Tensor, ...]) -> str:
+def _details(current: Iterate, status: str, violators: tuple[Tensor, ...]) -> str:
     """Which function is to blame, and for which y."""
-    maximizers, text = run.problem.maximizers, ""
+    maximizers, text = current.problem.maximizers, ""
     for maximizer in maximizers:
         if maximizer.undefined is not None:
             where = describe_undefined(maximizer)
             text += f" {maximizer.function.name} is not finite for {where}."
     for maximizer, cases, y in zip(
-        maximizers[1:], run.state.point.cases[1:], violators, strict=True
+        maximizers[1:], current.state.point.cases[1:], violators, strict=True
     ):
         excess = float(cases.value[0])
-        if status == "infeasible" and excess > run.settings.tol:
+        if status == "infeasible" and excess > current.settings.tol:
             shown = ", ".join(f"{entry:.6g}" for entry in y.flatten()[:8].tolist())
             text += f" {maximizer.function.name} is broken by {excess:.3g} at y = ({shown})."
     return text

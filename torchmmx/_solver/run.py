@@ -7,14 +7,14 @@ from typing import Any
 
 from .barrier import Barrier
 from .curvature import identity
-from .loop import iterate
+from .iterate import Iterate
+from .loop import iterations
 from .problem import Problem
 from .record import Record
 from .result import SUCCESS, Result, result_of, settle
 from .snapshot import resume, snapshot
 from .start import first_point
 from .state import FIRST_BARRIER, Settings, State
-from .stepper import Stepper
 
 
 class Run:
@@ -29,22 +29,25 @@ class Run:
         else:
             state, self.history = resume(problem, settings, saved)
         self.earlier = self.history[-1].seconds if self.history else 0.0
-        self.stepper = Stepper(problem, settings, state)
+        self.current = Iterate(problem, settings, state)
 
     def records(self) -> Iterator[None]:
         """Iterate, with `history` one record longer each time."""
-        stepper = self.stepper
+        current = self.current
         if not self.history:
-            yield self._record()
-        stepper.event = ""
-        if not len(stepper.state.point.x):
-            return self._judge_fixed_point()
-        for _ in iterate(stepper):
-            yield self._record()
+            self._record()
+            yield
+        current.event = ""
+        if not len(current.state.point.x):
+            self._judge_fixed_point()
+            return
+        for _ in iterations(current):
+            self._record()
+            yield
 
     def latest(self) -> Record:
         """The last record, with the tensors that only callbacks get."""
-        point, objective = self.stepper.state.point, self.problem.objective
+        point, objective = self.current.state.point, self.problem.objective
         cases = point.cases[0]
         return replace(
             self.history[-1],
@@ -54,43 +57,43 @@ class Run:
         )
 
     def snapshot(self) -> dict[str, Any]:
-        return snapshot(self.problem, self.settings, self.stepper.state, self.history)
+        return snapshot(self.problem, self.settings, self.current.state, self.history)
 
     def finish(self, reason: str | None, at_once: bool = False) -> Result:
         """The result. `reason` is why the caller stopped the run; `at_once` forbids calls of f."""
-        status = self.stepper.status or reason
+        status = self.current.status or reason
         assert status is not None
         if at_once:
-            self.stepper.move_to(self.stepper.state.best)
-        elif status not in SUCCESS and len(self.stepper.state.point.x):
-            settle(self.stepper, thorough=status != "interrupted")
-        return result_of(self.stepper, status, self.history)
+            self.current.move_to(self.current.state.best)
+        elif status not in SUCCESS and len(self.current.state.point.x):
+            settle(self.current, thorough=status != "interrupted")
+        return result_of(self.current, status, self.history)
 
     def _record(self) -> None:
-        stepper, state, objective = self.stepper, self.stepper.state, self.problem.objective
+        current, state, objective = self.current, self.current.state, self.problem.objective
         movable = len(state.point.x) > 0
-        weights = stepper.direction.weights[: state.point.sizes[0]] if movable else None
+        weights = current.direction.weights[: state.point.sizes[0]] if movable else None
         record = Record(
             iteration=len(self.history),
             value=objective.function.sign * state.point.value * self.problem.scales.searched[0],
-            kkt_error=stepper.errors.kkt if movable else 0.0,
-            violation=stepper.errors.raw_violation if movable else 0.0,
+            kkt_error=current.errors.kkt if movable else 0.0,
+            violation=current.errors.raw_violation if movable else 0.0,
             barrier=state.mu,
             penalty=state.penalty,
-            primal_step=stepper.lengths[0],
-            dual_step=stepper.lengths[1],
+            primal_step=current.lengths[0],
+            dual_step=current.lengths[1],
             maximizers=1 if weights is None else int(weights.count_nonzero()),
             f_calls=objective.function.calls,
             seconds=self.earlier + time.perf_counter() - self.began,
-            event=stepper.event,
+            event=current.event,
         )
         self.history.append(record)
-        stepper.event = ""
+        current.event, current.lengths = "", (0.0, 0.0)
         self.problem.forget()
 
     def _judge_fixed_point(self) -> None:
         """When the bounds fix every variable, only the inner problem is left."""
-        stepper = self.stepper
-        point = self.problem.search(stepper.state.point, 1e-3 * stepper.resolution, thorough=True)
-        stepper.state.point = point
-        stepper.status = "solved" if point.infeasibility <= self.settings.tol**2 else "infeasible"
+        current = self.current
+        point = self.problem.search(current.state.point, 1e-3 * current.resolution, thorough=True)
+        current.state.point = point
+        current.status = "solved" if point.infeasibility <= self.settings.tol**2 else "infeasible"

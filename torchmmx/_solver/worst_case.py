@@ -20,7 +20,7 @@ class WorstCase:
     maximizers: Tensor  # the y found that reach it, worst first
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Given:
     """An x that is passed on as it is."""
 

@@ -1,4 +1,4 @@
-"""One iteration of the inner loop: direction, step length, and the updates that follow."""
+"""The current iterate: its state, what follows from that, and the ways it can change."""
 
 import math
 from functools import cached_property
@@ -7,20 +7,14 @@ from .barrier import Barrier
 from .curvature import Curvature
 from .errors import Errors, measure, unit_of
 from .kkt import Direction, NewtonSystem
-from .line_search import Lesson, LineSearch, Step
-from .merit import LEAST_PENALTY, Merit, merit_for
+from .merit import LEAST_PENALTY
 from .point import Point
 from .problem import Problem
-from .restoration import restore
 from .state import FIRST_BARRIER, FIRST_RADIUS, Settings, State
 
-_WINDOW = 10  # steps over which progress is judged
-_LESSONS = 3  # per iteration
-_DIVERGED = 1e13
 
-
-class Stepper:
-    """Moves a `State` on. The Newton system, direction and errors are derived from it on demand."""
+class Iterate:
+    """The Newton system, the direction and the errors are derived from `state` on demand."""
 
     def __init__(self, problem: Problem, settings: Settings, state: State) -> None:
         self.problem, self.settings, self.state = problem, settings, state
@@ -82,12 +76,12 @@ class Stepper:
         return not self.state.point.infeasibility or self.errors.feasible(self.settings.tol)
 
     def least_barrier(self) -> float:
+        """The μ at which all the bounds together cost less than the tolerance."""
         size = max(1.0, abs(self.state.point.value))
         share = min(0.1, size / max(1, self.barrier.count))
         noise = self.problem.objective.noise(0) / self.problem.scales.searched[0]
-        return max(
-            max(self.settings.tol * share, 1e-14) * self.unit, noise / 10, self.negligible / 50
-        )
+        wanted = max(self.settings.tol * share, 1e-14) * self.unit
+        return max(wanted, noise / 10, self.negligible / 50)
 
     def centered(self) -> bool:
         """Whether the inner loop is over, for better or worse."""
@@ -141,125 +135,15 @@ class Stepper:
         self.move_to(point or old)
         return changed
 
-    def step(self) -> None:
-        state = self.state
-        self.lengths = (0.0, 0.0)
-        if not state.restoring:
-            self._newton_step()
-        if state.restoring and not self.lengths[0]:
-            self._restoration_step()
-        state.unsearched += 1
-        extent = self.extent
-        if self._search_is_due(extent):
-            self.search()
-        if max(-state.point.value, extent) > _DIVERGED and state.point.value <= state.best.value:
-            self.search()
-            if self.feasible() and state.point.value < state.first_value:
-                self.status = "unbounded"
-
     def begin_restoration(self) -> None:
         self.state.restoring = max(1e-4 * self.state.point.infeasibility, 1e-300)
         self.state.damping, self.state.crawling = 1.0, 0
 
-    def _newton_step(self) -> None:
-        state = self.state
-        for lessons in range(_LESSONS + 1):
-            merit = merit_for(self.system, self.direction, state.curvature, state.mu, state.penalty)
-            if not merit.consistent and not self.feasible():
-                return self.begin_restoration()
-            search = LineSearch(self.problem, self.system, self.direction, merit)
-            found = self._watchdog(search, merit) or search.armijo(state.radius, lessons < _LESSONS)
-            if not isinstance(found, Lesson):
-                break
-            self.move_to(found.point)
-        if isinstance(found, Step):
-            self._accept(found, search, merit)
-        elif self.feasible():
-            state.stuck = "no step" if search.defined else "undefined"
-        else:
-            self.begin_restoration()
-
-    def _watchdog(self, search: LineSearch, merit: Merit) -> Step | None:
-        """Judge by ‖F‖² once g is nearly zero and (8) fails, or where Ψ is lost in rounding."""
-        state = self.state
-        state.watching |= merit.raised and state.point.infeasibility <= self.settings.tol
-        if not (state.watching or -merit.slope < 10 * search.noise):
-            return None
-        found = search.watchdog(state.radius)
-        state.watching &= found is not None
-        return found
-
-    def _accept(self, step: Step, search: LineSearch, merit: Merit) -> None:
-        state, old, new = self.state, search.start, step.point
-        moved = new.x - old.x
-        # Each weight has passed to its maximiser's new position, so this includes their movement.
-        change = new.weights @ new.jacobian - old.weights @ old.jacobian
-        # After a step that small, the change shows how well the peaks were climbed and no more.
-        if search.doubt <= -step.primal * merit.slope:
-            state.curvature = state.curvature.updated(moved, change)
-        state.radius = max(3 * step.primal * search.length, state.radius / 2, FIRST_RADIUS / 10)
-        state.duals = step.duals
-        state.shift = _next_shift(state.shift, step.primal / search.primal, search)
-        if step.event != "w":
-            state.penalty = merit.penalty
-        self.event += step.event
-        self.lengths = (step.primal, step.dual)
-        self.move_to(new)
-
-        futile = new.infeasibility > 0.8 * old.infeasibility and step.primal < 0.1
-        state.crawling = state.crawling + 1 if futile and not self.feasible() else 0
-        state.gains = [*state.gains[1 - _WINDOW :], step.gain]
-        if self.errors.kkt < state.least_error / 4:
-            state.gains, state.least_error = [], self.errors.kkt
-        wanted = max(state.mu, 10 * search.noise, self.negligible)
-        flat = len(state.gains) == _WINDOW and sum(state.gains) < wanted
-        if state.crawling >= 4 or (flat and not self.feasible()):
-            self.begin_restoration()
-        elif flat:
-            state.stuck = "flat"
-
-    def _restoration_step(self) -> None:
-        state = self.state
-        found = restore(self.problem, self.barrier, state.point, state.damping)
-        self.event += "r"
-        if found is None:
-            state.stuck, state.mu = "infeasible", min(state.mu, self.least_barrier())
-            return
-        point, state.damping = found
-        self.lengths = (1.0, 0.0)
-        self.move_to(point)
-        if point.infeasibility <= state.restoring or self.feasible():
-            state.restoring = 0.0
-            state.duals = self.barrier.first_duals(point.x, state.mu)
-            state.point = point.weighted(0 * point.weights)
-            self.restart_curvature()
-            self.set_barrier(state.mu)
-
-    def _search_is_due(self, extent: float) -> bool:
-        state, exchange = self.state, self.settings.exchange
-        if not exchange and all(maximizer.chart.finite for maximizer in self.problem.maximizers):
-            return False
-        # An x that runs away may only be exploiting cases that are missing.
-        if extent > 10 * max(10.0, state.searched_extent):
-            return True
-        period = self.problem.objective.effort.period
-        return state.unsearched >= period and not exchange and not state.stuck
-
     def rank(self, point: Point) -> tuple[float, float]:
+        """Lower is better: feasibility first, then the worst case."""
         violation = math.sqrt(point.infeasibility)
         return max(violation, self.settings.tol), point.value
 
     def _forget(self, *names: str) -> None:
         for name in names:
             vars(self).pop(name, None)
-
-
-def _next_shift(shift: float, cut: float, search: LineSearch) -> float:
-    """A step that was cut to a fraction shows that H is too low, by about that fraction.
-
-    Shifting H turns the next step as a trust region would, which shortening alone does not.
-    """
-    if cut >= 0.5:
-        return 0.3 * shift
-    bend = -search.merit.slope / float(search.direction.x.square().sum())
-    return max(shift, min(1.0, bend / max(cut, 1e-3)))
