@@ -115,6 +115,13 @@ class Maximizer:
         added = self._anchors(u, self.function.taped_values(x, u).nan_to_num(-torch.inf))
         return tidy(cases + added, len(cases) + len(u), torch.inf)
 
+    def affordable(self, x: Tensor, cases: Cases) -> Cases:
+        """The first working set, thinned out if it turns out that vmap cannot pass through f."""
+        if self.chart.finite or self.costly or len(cases) <= 8 or not len(x):
+            return cases
+        self.function.jacobian(x, cases.u[:3])
+        return self._tidy(cases) if self.function.rows.batched is False else cases
+
     def _hop(self, x: Tensor, cases: Cases, sweep: Sweep) -> Cases | None:
         """Points above the worst case that differ from it in single coordinates, if there are any.
 

@@ -20,8 +20,9 @@ def first_point(problem: Problem) -> Point:
     x = torch.zeros_like(problem.variables.origin)
     cases = []
     for maximizer in problem.maximizers:
-        cases.append(maximizer.search(x, None, None))
-        check_start(maximizer, x, cases[-1])
+        found = maximizer.search(x, None, None)
+        check_start(maximizer, x, found)
+        cases.append(maximizer.affordable(x, found))
     for constraint in (problem.eq, problem.ineq):
         if not constraint.values(x).isfinite().all():
             raise ValueError(
@@ -70,8 +71,12 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
         values.abs(), (slopes * (variables.origin / variables.scale).abs()).amax(1)
     )
     sizes = _by_function(sizes, point)
-    lengths = (sizes[:, None] / slopes).where(sizes[:, None] > 0, math.inf).amin(0)
-    factors = torch.where(lengths < 1e-2, lengths, 1.0)
+    lengths = sizes[:, None] / _by_function(slopes, point)
+    telling = (lengths > 0) & lengths.isfinite()
+    # One function may be near zero by accident, so all must agree that a variable's unit is small.
+    longest = lengths.where(telling, 0).amax(0)
+    factors = torch.where((longest > 0) & (longest < 1e-2), longest, 1.0)
+    lengths = lengths.where(telling, math.inf).amin(0)
 
     barrier = Barrier(*variables.limits())
     long, reach = (lengths > 10 * _ODD) & lengths.isfinite(), 10.0
@@ -102,5 +107,5 @@ def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
 def _by_function(sizes: Tensor, point: Point) -> Tensor:
     """Give all the rows of one searched function the largest of their sizes."""
     first, eq, ineq, *others = sizes.split(point.sizes)
-    first, *others = (block.max().expand(len(block)) for block in (first, *others))
+    first, *others = (block.amax(0).expand_as(block) for block in (first, *others))
     return torch.cat([first, eq, ineq, *others])
