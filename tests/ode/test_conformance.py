@@ -180,6 +180,25 @@ def test_a_failed_member_harms_no_other(name):
     assert theta.grad.flatten().tolist() == pytest.approx([2 / 0.64, 0, 0, 2 / 9], rel=1e-4)
 
 
+def test_a_power_of_a_state_that_rests_at_zero(name):
+    def hill(t, y, u, theta):
+        return torch.stack([u[..., 0], y[..., 0] ** theta[..., 0]], -1)
+
+    # The second state ends at 1 / (θ + 1).
+    arguments = inputs([[1.5]], [0.0, 0.0], [0, 1, 2], [[0.0], [1.0]])
+    leaves = [x.requires_grad_() for x in arguments]
+    found = torch.autograd.grad(make_engine(name, hill).solve(*leaves)[1][0, -1, 1], leaves)
+    assert float(found[0]) == pytest.approx(2 / 2.5**3, rel=1e-3)
+    assert all(gradient.isfinite().all() for gradient in found)
+
+
+def test_nan_weights_give_nan_gradients_for_their_member_alone(name):
+    arguments = inputs([[1.0], [1.0]], [1.0], [0, 1])
+    theta = arguments[0].requires_grad_()
+    (make_engine(name, decay).solve(*arguments)[0][:, -1, 0] @ tensor([math.nan, 1])).backward()
+    assert theta.grad[0].isnan() and float(theta.grad[1]) == pytest.approx(-1 / math.e, rel=1e-4)
+
+
 def test_descending_edges_fail_with_a_reason(name):
     engine = make_engine(name, decay)
     assert engine.solve(*inputs([[1.0]], [1.0], [0, 2, 1]))[0].isnan().all()

@@ -82,6 +82,12 @@ def test_a_wide_batch_is_worked_in_parts(name, monkeypatch):
     torch.testing.assert_close(theta.grad, 4 * torch.exp(-2 * theta), rtol=1e-4, atol=0)
 
 
+def test_a_model_that_chatters_fails_where_it_begins():
+    engine = make_engine("collocation", lambda t, y, u, theta: -theta * y.sign())
+    assert engine.solve(*inputs([[1.0]], [1.0], [0, 3]))[0].isnan().all()
+    assert float(engine.failure.split("t = ")[1].split(":")[0]) == pytest.approx(1, abs=0.01)
+
+
 def test_a_stored_state_of_version_1_opens():
     file = Path(__file__).parents[1] / "fixtures" / "engine_state_v1.pt"
     state, engine = torch.load(file, weights_only=True), make_engine("adjoint", decay)

@@ -144,7 +144,7 @@ class Engine:
                 pending.logical_and_(stuck_at.isnan())
                 self.failure = (
                     f"the solution cannot be continued past t = {float(times[-1]):.6g}: it blows "
-                    "up, the model returns NaN, or the steps become too many"
+                    "up, the model returns NaN, or it needs too many steps"
                 )
             if level and isinstance(scheme, Shooting) and pending.any():
                 raise _Unsuited("Explicit steps cannot follow this model to the tolerance")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 ZERO, ONE = 0, 1
 # Beyond this many operations a model is dense, and is better run as it was written.
-MOST_OPERATIONS = 4000
+MOST_OPERATIONS = 15_000
 
 
 class Untraceable(Exception):

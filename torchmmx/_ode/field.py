@@ -47,8 +47,13 @@ class Field:
         return self._run(formula, formula, inputs)
 
     def pull(self, formula: Formula, count: int, *inputs: Tensor, weights: Tensor) -> Tensor:
-        """Gradients of ⟨weights, formula⟩ in the first `count` inputs, as (components, *batch)."""
-        return self._run((formula, count), partial(pullback, formula, count), (*inputs, weights))
+        """Gradients of ⟨weights, formula⟩ in the first `count` inputs, as (components, *batch).
+
+        Singular derivatives count as zero. They arise for powers of a state that rests at zero,
+        where the sensitivity that they multiply is zero too.
+        """
+        pulled = self._run((formula, count), partial(pullback, formula, count), (*inputs, weights))
+        return pulled.nan_to_num_(0, 0, 0)
 
     def _run(self, name: Hashable, formula: Formula, inputs: tuple[Tensor, ...]) -> Tensor:
         key = (name, inputs[0].dtype, inputs[0].device, *(x.shape[0] for x in inputs))

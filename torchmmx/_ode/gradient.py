@@ -68,7 +68,11 @@ def _accumulate(
 
     on_sensitivities = totals(direct[:, 1:])
     pulled = scheme.pull(solved.solution, batch.intervals(path), on_sensitivities, chain)
-    gradient.theta.add_(path.total(pulled.theta))
+    # The scans hide NaN, but a member whose weights are not finite must not get a finite gradient.
+    invalid = path.total(0 * direct.sum((0, 1)))
+    gradient.initial.add_(invalid)
+    pulled.drive.add_(path.spread(invalid))
+    gradient.theta.add_(path.total(pulled.theta) + invalid)
     gradient.drive.index_add_(1, path.segment, pulled.drive)
     gradient.change.index_add_(
         1, path.segment, torch.addcmul(pulled.drive * path.start, pulled.change, path.width)

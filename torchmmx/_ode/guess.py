@@ -48,6 +48,8 @@ def _jumps_zero(
     A substrate that falls steadily to exhaustion shows no error until it is far past zero.
     """
     crossed = (y * after < 0) & (after.abs() > negligible)
+    if not crossed.any():
+        return crossed[0]
     at_zero = field(rate, after.masked_fill(crossed, 0), theta, drive)
     return (crossed & (at_zero * y >= 0)).any(0)
 
@@ -64,6 +66,8 @@ class _Front(NamedTuple):
     longest: Tensor
     borrows: Tensor  # 1 for a state that starts at zero, and so has no scale of its own
     running: Tensor
+    marked_segment: Tensor
+    marked_start: Tensor
 
 
 def _first_front(batch: Batch, members: Tensor) -> _Front:
@@ -79,12 +83,14 @@ def _first_front(batch: Batch, members: Tensor) -> _Front:
         horizon / 8,
         (y == 0).to(y.dtype),
         torch.ones_like(members, dtype=torch.bool),
+        members * batch.segments,
+        torch.zeros_like(horizon),
     )
 
 
 def _advance(field: Field, batch: Batch, front: _Front, tolerance: float) -> tuple[_Front, Tensor]:
     """Try one step for every member. Returns the new front, and whose step was accepted."""
-    member, segment, start, y, peak, length, longest, borrows, running = front
+    member, segment, start, y, peak, length, longest, borrows, running, *_ = front
     info, theta = torch.finfo(y.dtype), pick(batch.theta, member)
     change, left = pick(batch.change, segment), 1 - start
     width = length / change[0]
@@ -116,20 +122,31 @@ def _advance(field: Field, batch: Batch, front: _Front, tolerance: float) -> tup
     ), accepted
 
 
-def _is_stuck(batch: Batch, front: _Front) -> Tensor:
+def _underflows(batch: Batch, front: _Front) -> Tensor:
     eps = torch.finfo(front.y.dtype).eps
     return front.length <= batch.change[0, front.segment] * eps * (front.start + eps**2)
+
+
+def _crawls(front: _Front) -> Tensor:
+    """Whether a member has all but stopped since its mark, as it does where a model chatters."""
+    return (front.segment == front.marked_segment) & (front.start < 1.01 * front.marked_start)
 
 
 def march(field: Field, batch: Batch, members: Tensor, tolerance: float) -> tuple[Path, Tensor]:
     """Paths of the members, given by index, and for the batch the time where each stuck, or NaN."""
     front, steps = _first_front(batch, members), []
     stuck_at = front.y.new_full((batch.size,), torch.nan)
-    for rounds_left in reversed(range(_MOST_STEPS // _STEPS_BETWEEN_CHECKS)):
+    # About three times the steps that one sharp front takes at this tolerance.
+    patience = _STEPS_BETWEEN_CHECKS * round(25 * tolerance ** (-1 / 3))
+    while True:
         for _ in range(_STEPS_BETWEEN_CHECKS):
             before, (front, accepted) = front, _advance(field, batch, front, tolerance)
             steps.append((accepted, before.segment, before.start, before.y, front.y))
-        stuck = front.running & (_is_stuck(batch, front) if rounds_left else True)
+        stuck = _underflows(batch, front) | (len(steps) >= _MOST_STEPS)
+        if len(steps) % patience == 0:
+            stuck |= _crawls(front)
+            front = front._replace(marked_segment=front.segment, marked_start=front.start)
+        stuck &= front.running
         if stuck.any():
             drive, change = batch.drive[0, front.segment], batch.change[0, front.segment]
             stuck_at[front.member[stuck]] = (drive + change * front.start)[stuck]

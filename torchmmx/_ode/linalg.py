@@ -44,12 +44,19 @@ def product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
     return total
 
 
-def _is_elementwise(system: Tensor) -> bool:
+def _is_elementwise(size: int, dtype: torch.dtype) -> bool:
     """Whether to eliminate without pivoting.
 
     The callers' matrices are shifted by a positive diagonal, and float64 has digits to spare.
     """
-    return len(system) <= _ELEMENTWISE_SOLVE and system.dtype == torch.float64
+    return size <= _ELEMENTWISE_SOLVE and dtype == torch.float64
+
+
+def empty_system(rows: int, columns: int, like: Tensor) -> Tensor:
+    """Room for a system for each entry of like's last dimension, laid out as it will be solved."""
+    if _is_elementwise(rows, like.dtype):
+        return like.new_empty(rows, columns, like.shape[-1])
+    return like.new_empty(like.shape[-1], columns, rows).permute(2, 1, 0)
 
 
 def _eliminate(column: Tensor, k: int, rest: Tensor) -> None:
@@ -66,7 +73,7 @@ def solve(system: Tensor) -> Tensor:
     A singular A gives non-finite entries.
     """
     size = len(system)
-    if not _is_elementwise(system):
+    if not _is_elementwise(size, system.dtype):
         return solver(system[:, :size])(system[:, size:])
     for k in range(size):
         _eliminate(system[:, k : k + 1], k, system[:, k + 1 :])
@@ -75,7 +82,7 @@ def solve(system: Tensor) -> Tensor:
 
 def solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     """B -> matrix⁻¹ B, from one factorisation. Both arguments may be overwritten."""
-    if not _is_elementwise(matrix):
+    if not _is_elementwise(len(matrix), matrix.dtype):
         factors, pivots, _ = torch.linalg.lu_factor_ex(_batch_first(matrix))
         return lambda b: _batch_last(torch.linalg.lu_solve(factors, pivots, _batch_first(b)))
     solve(matrix)

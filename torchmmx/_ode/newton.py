@@ -22,8 +22,8 @@ from .scheme import Scheme, Step
 
 _MOST_MESHES = 20
 _SMOOTH_MESHES = 5
-_MOST_SWEEPS = 12
-_DAMPED_SWEEPS = 7
+_MOST_SWEEPS = 22
+_DAMPED_SWEEPS = 15
 # A relative correction this large may have moved a front, and with it the stiff intervals.
 _FAR = 0.05
 _WORKSPACE = 2**22
@@ -53,7 +53,9 @@ def merge(parts: list[Solved]) -> Solved:
 
 def capacity(scheme: Scheme, batch: Batch) -> int:
     """How many intervals to work on at a time, so that memory does not grow with the batch."""
-    return max(1, _WORKSPACE // scheme.footprint(len(batch.initial), len(batch.theta)))
+    fitting = _WORKSPACE // scheme.footprint(len(batch.initial), len(batch.theta))
+    # A large model runs many operations, which need some width to be worth their overhead.
+    return max(1, fitting, min(4 * fitting, 1024))
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Newton:
             guess = join(again)
 
     def _settle(self, path: Path, limit: int) -> list[Path]:
-        """Iterate on the states alone, until a member's next correction should meet the tolerance."""
+        """Iterate on the states alone, until the next correction should meet the tolerance."""
         settled, far = [], True
         for sweep in range(_MOST_SWEEPS):
             path = self._stabilize(path) if far else path
@@ -177,4 +179,4 @@ def _damp(values: Tensor, path: Path, members: Tensor) -> Tensor:
     """
     positive = path.largest((-path.values.amin(1)).clamp_(min=0)) == 0
     damped = path.spread(positive & members)[:, None]
-    return torch.where(damped, torch.maximum(values, 0.1 * path.values), values)
+    return torch.where(damped, torch.maximum(values, 0.3 * path.values), values)

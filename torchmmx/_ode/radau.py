@@ -13,7 +13,7 @@ from torch import Tensor
 from . import rates
 from .batch import Batch, Intervals
 from .field import Field
-from .linalg import identity, product, solve, solver
+from .linalg import empty_system, identity, product, solve, solver
 from .path import Path
 from .scheme import Step
 
@@ -66,10 +66,10 @@ class Radau:
         return None
 
     def _system(self, linear: Tensor) -> Tensor:
-        """[I ⊗ D - h J | the start's column of -I ⊗ D | the rest of `linear`], by state and stage."""
+        """[I ⊗ D - h J | -I ⊗ D for y₀ | the rest of `linear`], rows by state and then stage."""
         n, columns, _, count = linear.shape
         size = n * _STAGES
-        system = linear.new_empty(size, size + columns, count)
+        system = empty_system(size, size + columns, linear)
         system[:, : size + n] = self._constant
         blocks = system[:, :size].view(n, _STAGES, n, _STAGES, count)
         blocks.diagonal(dim1=1, dim2=3).sub_(linear[:, :n].transpose(2, 3))

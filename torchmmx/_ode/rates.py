@@ -5,6 +5,7 @@ These are the formulas that a Field runs or traces.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ def jacobian(model: Model, y: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:
-    return sum(left[:, k, None] * row for k, row in enumerate(right))  # type: ignore[return-value]
+    return reduce(torch.add, (left[:, k, None] * row for k, row in enumerate(right)))
 
 
 def with_sensitivities(model: Model, state: Tensor, theta: Tensor, drive: Tensor) -> Tensor:

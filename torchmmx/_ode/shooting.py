@@ -95,7 +95,7 @@ class Shooting:
     def _adjoint(
         self, formula: Formula, start: Tensor, intervals: Intervals, count: int, weights: Tensor
     ) -> tuple[Tensor, ...]:
-        """The solution, then gradients of ⟨weights, end⟩ in the start and the first `count` inputs."""
+        """The solution, then gradients of ⟨weights, end⟩ in the start and `count` of the inputs."""
         with torch.inference_mode(False), torch.enable_grad():
             start, *inputs = (x.clone() for x in (start, *intervals))
             ones = [1] * inputs[0].dim()

@@ -17,16 +17,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from .expressions import MOST_OPERATIONS, ONE, ZERO, Expressions, Ref, Untraceable
 
 # Operations that only move entries about, and fill the rest with zeros.
-_MOVES = frozenset(
-    "cat stack clone copy flip roll repeat index index_select gather select_backward "
-    "slice_backward diagonal_backward diag_embed tril triu _unsafe_view".split()
-)
-_SHAPE_ONLY = frozenset(
-    "empty_like zeros_like ones_like full_like new_empty new_empty_strided new_zeros new_ones "
-    "new_full is_same_size".split()
-)
-_MATRIX_PRODUCTS = frozenset(("mm", "bmm", "addmm", "mv"))
-_ARITHMETIC = frozenset(("add", "sub", "rsub", "mul", "div", "neg", "reciprocal"))
+_MOVES = {"cat", "stack", "clone", "copy", "flip", "roll", "repeat", "tril", "triu", "_unsafe_view"}
+_MOVES |= {"index", "index_select", "gather", "diag_embed"}
+_MOVES |= {"select_backward", "slice_backward", "diagonal_backward"}
+# Operations that use only the shape of their input.
+_SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"}
+_SHAPE_ONLY |= {"new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"}
+_MATRIX_PRODUCTS = {"mm", "bmm", "addmm", "mv"}
+_ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal"}
+# With more distinct entries than this, as in a neural network, one matrix product is faster.
+_LARGEST_MATRIX = 200
 
 
 def _tensors(values: Sequence) -> list[Tensor]:
@@ -65,7 +65,7 @@ class _Recorder(TorchDispatchMode):
     @staticmethod
     def _each(function: Callable[..., int], *tensors: Tensor) -> Tensor:
         tensors = torch.broadcast_tensors(*tensors)
-        if tensors[0].numel() > 20 * MOST_OPERATIONS:
+        if tensors[0].numel() > 5 * MOST_OPERATIONS:
             raise Untraceable
         numbers = list(map(function, *(x.flatten().tolist() for x in tensors)))
         return tensors[0].new_tensor(numbers, dtype=torch.long).view(tensors[0].shape)
@@ -101,11 +101,7 @@ class _Recorder(TorchDispatchMode):
         if name in ("sum", "mean"):
             return self._reduction(name, result, *args[:2]).view(result.shape)
         if name in _MATRIX_PRODUCTS and not kwargs:
-            *plus, left, right = (self._operand(a, result) for a in args)
-            right = right[:, None] if name == "mv" else right
-            terms = self._each(self.graph.mul, left[..., None], right[..., None, :, :])
-            start = plus[0] if plus else terms.new_zeros(())
-            return self._fold(self.graph.add, start, terms.unbind(-2)).view(result.shape)
+            return self._matrix_product(name, result, args).view(result.shape)
         if name in _ARITHMETIC and result.is_floating_point() and "rounding_mode" not in kwargs:
             return self._arithmetic(name, result, *args, **kwargs)
         if name == "pow" and not isinstance(args[1], Tensor) and args[1] in (0, 1, 2, 3):
@@ -148,6 +144,15 @@ class _Recorder(TorchDispatchMode):
             self.graph.div, total, self._operand(count if name == "mean" else 1, result)
         )
 
+    def _matrix_product(self, name: str, result: Tensor, args: tuple) -> Tensor:
+        *plus, left, right = (self._operand(a, result) for a in args)
+        right = right[:, None] if name == "mv" else right
+        if max(len(x.unique()) for x in (left, right)) > _LARGEST_MATRIX:
+            raise Untraceable
+        terms = self._each(self.graph.mul, left[..., None], right[..., None, :, :])
+        start = plus[0] if plus else terms.new_zeros(())
+        return self._fold(self.graph.add, start, terms.unbind(-2))
+
     def _put(
         self, result: Tensor, base: Tensor, indices: list, values: Tensor, accumulate: bool = False
     ) -> Tensor:
@@ -184,7 +189,7 @@ class _Recorder(TorchDispatchMode):
 
 
 def trace(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> Callable[..., Tensor]:
-    """A fast equivalent of a function of tensors (*components, *batch), from examples of batch (1,).
+    """A fast equivalent of a function of tensors (*components, *batch), from a batch of (1,).
 
     Raises Untraceable if it branches on its inputs, is large, or uses an operation without a rule.
     The first input must have the full batch shape and one component dimension or more.

@@ -1,0 +1,150 @@
+"""What one call of an engine costs: accuracy, tracing and compiling, and growth with the problem.
+
+    python -m experiments.ode.calls [--only accuracy tracing scaling]
+
+A warm call is a value and its gradient on 10 members whose inputs have moved by about 0.2%.
+"""
+
+import argparse
+import resource
+import time
+from unittest import mock
+
+import numpy as np
+import torch
+
+from torchmmx._ode import ENGINES, expressions, make_engine
+from torchmmx.problems import yeast
+
+from .measure import alone, print_header, print_row
+
+MEMBERS = 10
+
+
+def cascade(t, y, u, theta):
+    """A fed chain of saturating reactions, along which the parameters repeat."""
+    flux = theta.repeat(1, y.shape[-1] // theta.shape[-1]) * y / (1 + y)
+    return torch.cat([u[..., :1] * u[..., 1:], flux[..., :-1]], -1) - flux - 0.1 * y
+
+
+def experiment(model, y0, nominal, samples=10):
+    """The controls of the yeast problem's start, evenly spaced samples, and theta within ±50%."""
+    times, controls = np.linspace(0, 39, samples + 1), yeast.START["controls"].values()
+    edges = np.sort(np.concatenate([times, *(c["switch_times"] for c in controls)]))
+    u = [np.take(c["levels"], np.searchsorted(c["switch_times"], edges[1:])) for c in controls]
+    theta = np.multiply(
+        nominal, np.random.default_rng(0).uniform(0.5, 1.5, (MEMBERS, len(nominal)))
+    )
+    shared = (y0, np.zeros((len(y0), len(nominal))), edges, np.transpose(u), np.transpose(u))
+    rows = (torch.tensor(np.array([x] * MEMBERS, dtype=float)) for x in shared)
+    return model, [torch.tensor(theta), *rows]
+
+
+def yeast_experiment(samples=10):
+    return experiment(yeast.Yeast(), [5.5, 0.01], yeast.NOMINAL, samples)
+
+
+def cascade_experiment(states, parameters):
+    return experiment(cascade, [1.0] * states, np.linspace(1, 4, parameters))
+
+
+CASES = {
+    "yeast, 10 samples": (yeast_experiment, 10),
+    "yeast, 100 samples": (yeast_experiment, 100),
+    "cascade, 2 states, 2 parameters": (cascade_experiment, 2, 2),
+    "cascade, 10 states, 5 parameters": (cascade_experiment, 10, 5),
+    "cascade, 20 states, 10 parameters": (cascade_experiment, 20, 10),
+}
+
+
+def log_det(engine, arguments):
+    rows = engine.solve(*arguments)[1].flatten(1, 2)
+    return torch.logdet(rows.mT @ rows)
+
+
+def timed_calls(engine, arguments, count):
+    """CPU seconds of each call."""
+    generator, seconds = torch.Generator().manual_seed(0), []
+    for _ in range(count):
+        moved = [x * (1 + 2e-3 * torch.randn((), generator=generator)) for x in arguments]
+        began = time.process_time()
+        log_det(engine, [x.requires_grad_() for x in moved]).sum().backward()
+        seconds.append(time.process_time() - began)
+    return seconds
+
+
+def peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def scaling_run(name, case):
+    model, arguments = case[0](*case[1:])
+    # A tiny first call, so that lazy imports count as neither time nor memory.
+    timed_calls(make_engine(name, model, 0.1), [x[:1] for x in first_segment(arguments)], 1)
+    before, engine = peak_mib(), make_engine(name, model)
+    first, *warm = timed_calls(engine, arguments, 8)
+    return first, np.median(warm), peak_mib() - before
+
+
+def first_segment(arguments):
+    theta, y0, s0, edges, u_start, u_end = arguments
+    return theta, y0, s0, edges[:, :2], u_start[:, :1], u_end[:, :1]
+
+
+def tracing_run(name, how):
+    model, arguments = yeast_experiment()
+    program = expressions.Expressions.program
+
+    def compiled(graph, outputs):
+        return torch.compile(program(graph, outputs), dynamic=True)
+
+    with mock.patch.object(
+        expressions.Expressions, "program", compiled if how == "compiled" else program
+    ):
+        torch.compiler.config.recompile_limit = 64
+        seconds = timed_calls(make_engine(name, model, trace=how != "autograd"), arguments, 21)
+    return seconds[0], np.median(seconds[1:])
+
+
+def accuracy_run(name, tolerance):
+    model, arguments = yeast_experiment()
+    exact = log_det(make_engine("collocation", model, 1e-11), arguments)
+    engine = make_engine(name, model, tolerance)
+    error = float((log_det(engine, arguments) - exact).abs().max())
+    return error, np.median(timed_calls(engine, arguments, 15))
+
+
+def accuracy():
+    print_header("Engine", "Tolerance", "Largest error of ln det M", "Warm call, ms")
+    for name in ENGINES:
+        for tolerance in (1e-3, 1e-6, 1e-9):
+            (error, warm), _ = alone(accuracy_run, name, tolerance)
+            print_row(name, f"{tolerance:.0e}", f"{error:.0e}", f"{1e3 * warm:.0f}")
+
+
+def tracing():
+    print_header("Engine", "Right-hand side", "First call, s", "Warm call, ms")
+    for name in ENGINES:
+        for how in ("autograd", "traced", "compiled"):
+            (first, warm), _ = alone(tracing_run, name, how)
+            print_row(name, how, f"{first:.1f}", f"{1e3 * warm:.0f}")
+
+
+def scaling():
+    print_header("Problem", "Engine", "First call, s", "Warm call, ms", "Added memory, MiB")
+    for label, case in CASES.items():
+        for name in ENGINES:
+            (first, warm, memory), _ = alone(scaling_run, name, case)
+            print_row(label, name, f"{first:.1f}", f"{1e3 * warm:.0f}", f"{memory:.0f}")
+
+
+def main():
+    tables = {"accuracy": accuracy, "tracing": tracing, "scaling": scaling}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables)
+    for name in parser.parse_args().only:
+        tables[name]()
+
+
+if __name__ == "__main__":
+    main()
