@@ -72,3 +72,15 @@ def test_a_backward_that_vmap_cannot_pass_gets_one_pass_per_row(fault):
 @pytest.mark.parametrize("family", [saddle, corners, waves, bumps])
 def test_a_dense_search_does_not_beat_a_reported_success(family, seed):
     assert trial(family, seed) == "true success"
+
+
+def test_an_f_may_use_autograd_itself():
+    """The residual of u' = exp(t) for a quadratic u is that of the best line through exp."""
+
+    def residual(x, y):
+        t = y.requires_grad_()
+        (slope,) = torch.autograd.grad((x[0] * t + x[1] * t**2).sum(), t, create_graph=True)
+        return (slope - t.exp()).square()[:, 0]
+
+    result = mmx.minimax(residual, vector(0, 0), mmx.Box(-1, 1))
+    assert result.value**0.5 == pytest.approx(0.2788015858, abs=1e-7)

@@ -38,6 +38,7 @@ class Function:
         self.f, self.name, self.sign, self.argument, self.chart = f, name, sign, argument, chart
         self.max_batch, self.distributed = max_batch, distributed
         self.calls = 0
+        self._uses_autograd = False
         # Each row of a Jacobian is a backward pass over the whole batch, so the cost is quadratic.
         self._square = max(
             1, min(max_batch, math.isqrt(_MAX_ENTRIES // 8 // max(1, argument.size)))
@@ -47,8 +48,7 @@ class Function:
 
     def values(self, x: Tensor, u: Tensor) -> Tensor:
         """f at each row of u, shape (B,)."""
-        with torch.no_grad():
-            return self._map(lambda v: self._call(x, v)[:, None], u, 1)[:, 0]
+        return self._map(partial(self._values, x), u, 1)[:, 0]
 
     def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
         """Like `values`, and keeps the graph, so that `jacobian` needs no call of its own."""
@@ -81,6 +81,17 @@ class Function:
     def forget(self) -> None:
         """Drop what earlier calls left behind, which no checkpoint holds."""
         self._tape = None
+
+    def _values(self, x: Tensor, u: Tensor) -> Tensor:
+        try:
+            with torch.set_grad_enabled(self._uses_autograd):
+                return self._call(x, u).detach()[:, None]
+        except RuntimeError as error:
+            # An f that differentiates inside, as a physics-informed loss does, needs its graph.
+            if self._uses_autograd or "require grad" not in str(error):
+                raise
+        self._uses_autograd = True
+        return self._values(x, u)
 
     def _slopes(self, x: Tensor, u: Tensor) -> Tensor:
         with torch.enable_grad():

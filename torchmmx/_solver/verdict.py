@@ -20,7 +20,8 @@ def judge(current: Iterate) -> str | None:
     status = _quality(current, stuck)
     if status is None and not stuck:
         return None  # the search moved the peaks enough to need one more step
-    if status is None and state.point.value < state.restarted_at - 100 * current.resolution:
+    doubtful = status is None or (status == "acceptable" and _far_from_optimal(current))
+    if doubtful and state.point.value < state.restarted_at - 10 * current.resolution:
         current.restart_curvature()
         current.set_barrier(state.mu)
         return None
@@ -42,6 +43,10 @@ def _quality(current: Iterate, stuck: str) -> str | None:
     # An f that declares its own noise may have kinks, where no gradient vanishes.
     noisy = current.problem.objective.noise(0) > 0 and stuck != "undefined"
     return "acceptable" if noisy or errors.settled(tol**0.5, tol**0.75) else None
+
+
+def _far_from_optimal(current: Iterate) -> bool:
+    return not current.negligible and current.errors.kkt > current.settings.tol**0.5
 
 
 def _finds_lower_neighbour(current: Iterate) -> bool:
