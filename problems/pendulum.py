@@ -29,17 +29,18 @@ def dynamics(model: nn.Module, state: Tensor, plant: Tensor) -> Tensor:
     return torch.stack([speed, acceleration, angle**2 + 0.1 * (speed**2 + torque**2)], 1)
 
 
-def simulate(model: nn.Module, plant: Tensor, until: Tensor | float, outputs: int = 1) -> Tensor:
-    """The states at ``outputs`` even times up to ``until``, which may differ by member: (B, 1)."""
+def simulate(model: nn.Module, plant: Tensor, until: Tensor | float) -> Tensor:
+    """The states at even times up to ``until``, a number or one time per member (B, 1)."""
     start = plant.new_tensor([START_ANGLE, 0, 0]).expand(len(plant), 3)
-    times = torch.linspace(0, 1, outputs + 1, dtype=plant.dtype, device=plant.device)
+    # The adjoint integrates the state backwards, which is unstable for a stabilised plant. Each
+    # output time resets it.
+    times = torch.linspace(0, 1, STEPS + 1, dtype=plant.dtype, device=plant.device)
     # Time is scaled to [0, 1], since torchdiffeq gives all members the same times.
     return odeint_adjoint(
         lambda _, state: until * dynamics(model, state, plant),
         start,
         times,
         method="rk4",
-        options={"step_size": 1 / STEPS},
         adjoint_params=[p for p in (*model.parameters(), plant, until) if isinstance(p, Tensor)],
     )[1:]
 

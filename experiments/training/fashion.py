@@ -1,9 +1,10 @@
 """Training and attacks on Fashion-MNIST at Linf 0.1, beside torchattacks and AutoAttack.
 
     pip install --no-deps torchattacks==3.5.1 pyautoattack==0.2.0
-    python -m experiments.training.fashion
+    python -m experiments.training.fashion training    # 20 minutes on one core
+    python -m experiments.training.fashion attacks     # 5 minutes
 
-About 20 minutes on one core. Every method is tuned on held-out training images with seed 0.
+Every method is tuned on held-out training images with seed 0.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from experiments.training.report import SEEDS, each, fractions, print_table
 from torchmmx import robust
 
 EPS, CLIP, BATCH = 0.1, (0, 1), 64
-RATES = (0.01, 0.02, 0.04)
+RATES = (0.005, 0.01, 0.02)
 
 Data = tuple[Tensor, Tensor]
 Run = tuple[nn.Module, float]
@@ -57,9 +58,9 @@ class Method:
 
 
 METHODS = (
-    Method("torchattacks PGD-10", pgd, (0.04, 0.025, 0.06), (1, 0.5), True),
+    Method("torchattacks PGD-10", pgd, (0.025, 0.015, 0.04), (1, 0.5), True),
     Method("AdversarialLoss", ours, (EPS,), (0.5, 0.25), True),
-    Method("torchattacks fast FGSM", fast_fgsm, (0.125, 0.075), (0.5,), False),
+    Method("torchattacks fast FGSM", fast_fgsm, (0.125,), (0.5,), False),
 )
 
 
@@ -92,7 +93,7 @@ def train(method: Method, data: Data, rate: float, step: float, seconds: float, 
 
 def quick_score(model: nn.Module, data: Data) -> robust.Evaluation:
     loader = zip(data[0].split(125), data[1].split(125), strict=True)
-    return robust.evaluate(model, loader, EPS, clip=CLIP, steps=10, restarts=2, progress=False)
+    return robust.evaluate(model, loader, EPS, clip=CLIP, steps=15, restarts=2, progress=False)
 
 
 def tune(
@@ -112,74 +113,78 @@ def tune(
     return rate, max(method.attack_steps, key=lambda step: score(rate, step))
 
 
-def judge(model: nn.Module, images: Tensor, labels: Tensor) -> list[float]:
-    """Robust accuracy in percent and CPU seconds, of AutoAttack and then of `robust.attack`."""
-    auto = AutoAttack(model, norm="Linf", eps=EPS, seed=0)
-    figures = []
-    for attack in (
-        lambda: auto.run_standard_evaluation(images, labels)[0],
-        lambda: robust.attack(model, images, labels, EPS, clip=CLIP),
-    ):
-        start = time.process_time()
-        worst = attack()
-        seconds = time.process_time() - start
-        assert (worst - images).abs().max() <= EPS + 1e-6 and 0 <= worst.min() <= worst.max() <= 1
-        figures += [100 * (model(worst).argmax(1) == labels).float().mean().item(), seconds]
-    print("AutoAttack {:.1f}% in {:.0f} s, ours {:.1f}% in {:.1f} s".format(*figures), flush=True)
-    return figures
+def auto_attack(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+    return AutoAttack(model, eps=EPS, seed=0).run_standard_evaluation(images, labels)[0]
+
+
+def our_attack(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+    return robust.attack(model, images, labels, EPS, clip=CLIP)
+
+
+def judge(attack: Callable[..., Tensor], model: nn.Module, data: Data) -> tuple[float, float]:
+    """The robust accuracy that an attack leaves, in percent, and its CPU seconds."""
+    images, labels = data
+    start = time.process_time()
+    worst = attack(model, images, labels)
+    seconds = time.process_time() - start
+    assert (worst - images).abs().max() <= EPS + 1e-6 and 0 <= worst.min() <= worst.max() <= 1
+    accuracy = 100 * (model(worst).argmax(1) == labels).float().mean().item()
+    print(f"{attack.__name__}: {accuracy:.1f}% in {seconds:.1f} s", flush=True)
+    return accuracy, seconds
+
+
+def compare_training(
+    methods: list[Method], data: Data, held_out: Data, test: Data, judged: Data, budget: float
+) -> None:
+    rows = []
+    for method in methods:
+        fit = cache(partial(train, method, data))
+        rate, step = tune(method, fit, held_out, method.budgets[0] * budget)
+        for share in method.budgets:
+            models, epochs = zip(*(fit(rate, step, share * budget, s) for s in SEEDS), strict=True)
+            scores = [quick_score(model, test) for model in models]
+            in_full = models if method.judged and share == method.budgets[0] else ()
+            figures = (
+                [100 * score.clean_accuracy for score in scores],
+                [100 * score.robust_accuracy for score in scores],
+                [judge(auto_attack, model, judged)[0] for model in in_full],
+            )
+            rows.append([method.name, f"{share * budget:g}", f"{mean(epochs):.1f}"])
+            rows[-1] += [each(values, ".1f") for values in figures]
+    print_table(["Training", "CPU s", "Epochs", "Clean %", "Short attack %", "AutoAttack %"], rows)
+
+
+def compare_attacks(data: Data, judged: Data, budget: float) -> None:
+    """On models trained at the highest rate, where gradient attacks have the hardest time."""
+    models = [train(METHODS[1], data, max(RATES), EPS, budget / 4, seed)[0] for seed in SEEDS]
+    rows = []
+    for name, attack in (("AutoAttack", auto_attack), ("robust.attack", our_attack)):
+        accuracies, times = zip(*(judge(attack, model, judged) for model in models), strict=True)
+        rows.append([name, each(accuracies, ".1f"), each(times, ".1f")])
+    print_table(["Attack", "Robust %", "CPU s"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", choices=("training", "attacks"))
     parser.add_argument("--data", type=Path, default=idx.DEBIAN_FOLDER, help="folder of IDX files")
-    parser.add_argument("--seconds", type=float, default=40, help="CPU time of the PGD-10 loop")
+    parser.add_argument("--seconds", type=float, default=48, help="CPU time of the PGD-10 loop")
     parser.add_argument("--train", type=int, default=10_000, help="training images")
     parser.add_argument("--test", type=int, default=2000, help="test images for the short attack")
     parser.add_argument("--judge", type=int, default=250, help="test images for AutoAttack")
-    parser.add_argument("--save", type=Path, help="a folder for the trained weights")
+    parser.add_argument("--only", default="", help="train the methods whose name has this in it")
     options = parser.parse_args()
-    if options.save:
-        options.save.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     images, labels = idx.load(options.data, "train")
     data = images[:-1000][: options.train], labels[:-1000][: options.train]
     held_out = images[-1000:], labels[-1000:]
     images, labels = idx.load(options.data, "t10k")
-    test = images[: options.test], labels[: options.test]
-
-    training, attacks = [], []
-    for method in METHODS:
-        fit = cache(partial(train, method, data))
-        rate, step = tune(method, fit, held_out, method.budgets[0] * options.seconds)
-        for share in method.budgets:
-            seconds = share * options.seconds
-            runs = [fit(rate, step, seconds, seed) for seed in SEEDS]
-            scores = [quick_score(model, test) for model, _ in runs]
-            row = [method.name, f"{seconds:g}", f"{mean(epochs for _, epochs in runs):.1f}"]
-            row.append(each([100 * score.clean_accuracy for score in scores], ".1f"))
-            row.append(each([100 * score.robust_accuracy for score in scores], ".1f"))
-            print(*row, flush=True)
-            if options.save:
-                models = [model.state_dict() for model, _ in runs]
-                torch.save(models, options.save / f"{method.criterion.__name__}_{seconds:g}s.pt")
-            verdicts = []
-            if method.judged and share == method.budgets[0]:
-                subset = images[: options.judge], labels[: options.judge]
-                verdicts = [judge(model, *subset) for model, _ in runs]
-            training.append([*row, each([verdict[0] for verdict in verdicts], ".1f")])
-            attacks += verdicts
-
-    header = ["Training", "CPU s", "Epochs", "Clean %", "Short attack %", "AutoAttack %"]
-    print_table(header, training)
-    auto, auto_time, found, found_time = zip(*attacks, strict=True)
-    rows = [
-        [name, each(accuracy, ".1f"), f"{mean(accuracy):.2f}", f"{mean(seconds):.1f}"]
-        for name, accuracy, seconds in (
-            ("AutoAttack", auto, auto_time),
-            ("robust.attack", found, found_time),
-        )
-    ]
-    print_table(["Attack", "Robust % of each model", "Mean", "CPU s"], rows)
+    test, judged = ((images[:count], labels[:count]) for count in (options.test, options.judge))
+    if options.part == "attacks":
+        compare_attacks(data, judged, options.seconds)
+    else:
+        methods = [method for method in METHODS if options.only in method.name]
+        compare_training(methods, data, held_out, test, judged, options.seconds)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def score(model: nn.Module) -> tuple[float, float]:
 
 def penalized(model: nn.Module, plants: Tensor) -> tuple[Tensor, Tensor]:
     """Each plant's cost and excess speed, from one integration."""
-    states = pendulum.simulate(model, plants, pendulum.HORIZON, outputs=pendulum.STEPS)
+    states = pendulum.simulate(model, plants, pendulum.HORIZON)
     excess = (-states[..., 1] - pendulum.SPEED_LIMIT).amax(0).relu()
     return pendulum.total_cost(states[-1]), excess
 
@@ -70,11 +70,11 @@ def with_pgd(problem: Problem, seconds: float, rate: float, penalty: float) -> N
     adam(problem["x0"], loss, seconds, rate)
 
 
-GRID = {"rate": (0.1, 0.3), "penalty": (3, 10)}
+GRID = {"rate": (0.1, 0.3), "penalty": (3,)}
 BASELINES = (
     Contender("Adam with random parameters", with_random, GRID),
     Contender("Adam with PGD", with_pgd, GRID),
 )
 
 if __name__ == "__main__":
-    compare(pendulum.problem, BASELINES, score, seconds=20)
+    compare(pendulum.problem, BASELINES, score, seconds=30)

@@ -76,11 +76,11 @@ def with_group_dro(
 
 
 BASELINES = (
-    Contender("Cooper", with_cooper, {"rate": (0.01, 0.03, 0.1), "dual_rate": (0.01, 0.1)}),
+    Contender("Cooper", with_cooper, {"rate": (0.02, 0.1), "dual_rate": (0.01, 0.1)}),
     Contender(
         "Group DRO with an exact penalty",
         with_group_dro,
-        {"rate": (0.01, 0.05), "step_size": (0.1, 1), "penalty": (0.01, 0.1)},
+        {"rate": (0.01, 0.05), "step_size": (0.3,), "penalty": (0.01, 0.1)},
     ),
 )
 
