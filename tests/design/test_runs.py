@@ -15,11 +15,12 @@ from tests.device_check import strict_device
 from torchmmx import design
 from torchmmx.design import _campaign, _journal, _population, _solve
 from torchmmx.design._study import make_study, seeded
-from torchmmx.problems import box_lucas, michaelis_menten
+from torchmmx.problems import michaelis_menten
 
 from .models import decay, decay_experiment, regression, tank, vector
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+QUADRATIC = {"experiment": regression(3), "theta": [1, 1, 1]}
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():
@@ -85,7 +86,7 @@ def test_the_exchange_method_finds_the_same_design():
 
 def test_a_design_that_exploits_integration_error_is_solved_again(monkeypatch):
     class Flattering(_solve.Score):
-        """The first solve is told that later samples are better than they are."""
+        """The first solve is told that larger inputs are better than they are."""
 
         solves = 0
 
@@ -95,12 +96,12 @@ def test_a_design_that_exploits_integration_error_is_solved_again(monkeypatch):
             self.bias = 0.3 * (Flattering.solves == 1)
 
         def __call__(self, x, y):
-            return super().__call__(x, y) + self.bias * x[:, 0]
+            return super().__call__(x, y) + self.bias * (3 + x[:, :3].sum(1))
 
     monkeypatch.setattr(_solve, "Score", Flattering)
-    result = design.optimize(**box_lucas.problem(), engine="collocation")
+    result = design.optimize(**QUADRATIC)
     assert Flattering.solves == 2 and result.success
-    assert result.value == approx(-0.420415, abs=1e-6)
+    assert result.value == approx(math.log(4 / 27), abs=1e-6)
 
 
 def test_more_starts_leave_a_local_optimum():
@@ -115,16 +116,14 @@ def test_more_starts_leave_a_local_optimum():
 
 def test_callbacks_see_one_numbered_stream_and_can_stop_it():
     seen = []
-    result = design.optimize(**michaelis_menten.problem(), starts=2, callbacks=[seen.append])
+    result = design.optimize(**QUADRATIC, starts=2, callbacks=[seen.append])
     assert [record.iteration for record in seen] == list(range(result.iterations + 1))
     assert [record.value for record in seen] == [record.value for record in result.history]
     assert seen[-1].value == approx(result.value) and isinstance(seen[-1].x, design.StaticDesign)
 
-    stopped = design.optimize(
-        **michaelis_menten.problem(), starts=2, callbacks=[lambda record: record.event == "p"]
-    )
+    stopped = design.optimize(**QUADRATIC, starts=2, callbacks=[lambda record: record.event == "p"])
     assert stopped.status == "interrupted" and stopped.history[-1].event == "p"
-    assert stopped.value == approx(0.79247, abs=1e-5)
+    assert stopped.value == approx(math.log(4 / 27))
 
 
 def test_limits_and_signals_end_a_run_with_a_valid_design():
@@ -189,9 +188,9 @@ def test_a_run_resumed_in_any_stage_ends_bit_identical(tmp_path, monkeypatch, sh
 
 
 def test_a_raised_limit_goes_on_and_a_finished_run_is_not_repeated(tmp_path):
-    problem, seen = michaelis_menten.problem() | {"checkpoint": tmp_path / "run.pt"}, []
+    problem, seen = QUADRATIC | {"checkpoint": tmp_path / "run.pt"}, []
     assert design.optimize(**problem, max_iter=3).status == "iteration_limit"
-    resumed, whole = design.optimize(**problem), design.optimize(**michaelis_menten.problem())
+    resumed, whole = design.optimize(**problem), design.optimize(**QUADRATIC)
     again = design.optimize(**problem, callbacks=[seen.append])
     assert resumed.value == whole.value == again.value and not seen
 
@@ -209,9 +208,7 @@ def test_the_checkpoint_of_another_problem_is_refused_and_kept(tmp_path, change,
     path = Path(shutil.copy(FIXTURES / "design_checkpoint_v1.pt", tmp_path))
     before = path.read_bytes()
     with pytest.raises(ValueError, match=f"another problem.*{cause}"):
-        design.optimize(
-            **{"experiment": regression(3), "theta": [1, 1, 1]} | change, checkpoint=path
-        )
+        design.optimize(**QUADRATIC | change, checkpoint=path)
     assert path.read_bytes() == before
 
 

@@ -33,6 +33,9 @@ from ._study import Study, chart_on, seeded
 ENGINE = "collocation"
 """It copes with any theta, and is an independent check on the adjoint engine."""
 
+SEARCH = 1e-7
+"""Tight enough to locate the worst cases, which are then scored at `TIGHT`."""
+
 
 @torch.no_grad()
 def judge(study: Study, numbers: Sequence[Numbers], seed: int, known: Tensor | None) -> Result:
@@ -87,7 +90,7 @@ def _worst_cases(
     study: Study, values: Sequence[Values], seed: int, known: Tensor | None
 ) -> tuple[str | None, float, Tensor]:
     """Why the search failed if it did, the least score, and the distinct worst thetas in order."""
-    loss = Score(study, ENGINE, TIGHT, constant(values), sign=-1.0)
+    loss = Score(study, ENGINE, SEARCH, constant(values), sign=-1.0)
     unused = study.nominal.new_zeros(1)
     spread = study.sample(32, seeded(seed))
     try:
@@ -97,7 +100,10 @@ def _worst_cases(
             raise
         return failure, math.nan, study.nominal[None][:0]
     y = found if known is None else torch.cat([found, known])
-    losses, order = loss(unused.expand(len(y), 1), y).nan_to_num(-math.inf).sort(descending=True)
+    loss = Score(study, ENGINE, TIGHT, constant(values), sign=-1.0)
+    losses, order = loss(unused.expand(len(y), 1), y).sort(descending=True)
+    if failure := loss.why_undefined():
+        return failure, math.nan, study.nominal[None][:0]
     count = len(study.names)
     thetas, (least, most) = y[order, :count], spread[:, :count].aminmax(dim=0)
     near = ((thetas[:, None] - thetas).abs() <= 0.02 * (most - least)).all(2)

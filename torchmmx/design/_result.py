@@ -22,8 +22,8 @@ CORRELATED = 0.99
 
 _GO_ON = "Run again with the same checkpoint, or with start=result.design."
 MESSAGES = {
-    "solved": "The design is a local optimum, and a fresh search found no worse case.",
-    "acceptable": "The design has stopped improving, within the accuracy of the integration.",
+    "solved": "The design is a local optimum.",
+    "acceptable": "The design has stopped improving.",
     "stalled": "No step improves the design, yet it is not shown to be optimal. Check that the "
     "model is smooth, or try more starts.",
     "non_finite": "The model cannot be integrated at or next to this design, for some theta. "
