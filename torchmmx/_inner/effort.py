@@ -27,7 +27,9 @@ class Effort:
     period: int  # iterations between routine searches
 
     def narrowed(self) -> "Effort":
-        return replace(self, spare=2, patience=2, steps=min(self.steps, 4))
+        """For an f whose every backward pass is dear. The last search is as hard as ever."""
+        routine = replace(self.routine, steps=self.routine.steps // 5)
+        return replace(self, routine=routine, spare=2, patience=2, steps=4, period=20)
 
 
 def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:

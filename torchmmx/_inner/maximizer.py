@@ -115,12 +115,10 @@ class Maximizer:
         added = self._anchors(u, self.function.taped_values(x, u).nan_to_num(-torch.inf))
         return tidy(cases + added, len(cases) + len(u), torch.inf)
 
-    def affordable(self, x: Tensor, cases: Cases) -> Cases:
-        """The first working set, thinned out if it turns out that vmap cannot pass through f."""
-        if self.chart.finite or self.costly or len(cases) <= 8 or not len(x):
-            return cases
-        self.function.jacobian(x, cases.u[:3])
-        return self._tidy(cases) if self.function.rows.batched is False else cases
+    def probe(self, x: Tensor) -> None:
+        """Find out whether vmap passes through f, before the first search depends on it."""
+        if len(x) and not (self.chart.finite or self.costly):
+            self.function.jacobian(x, self.chart.sample(8, Generator("cpu").manual_seed(0))[:3])
 
     def _hop(self, x: Tensor, cases: Cases, sweep: Sweep) -> Cases | None:
         """Points above the worst case that differ from it in single coordinates, if there are any.

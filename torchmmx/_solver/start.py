@@ -20,9 +20,9 @@ def first_point(problem: Problem) -> Point:
     x = torch.zeros_like(problem.variables.origin)
     cases = []
     for maximizer in problem.maximizers:
-        found = maximizer.search(x, None, None)
-        check_start(maximizer, x, found)
-        cases.append(maximizer.affordable(x, found))
+        maximizer.probe(x)
+        cases.append(maximizer.search(x, None, None))
+        check_start(maximizer, x, cases[-1])
     for constraint in (problem.eq, problem.ineq):
         if not constraint.values(x).isfinite().all():
             raise ValueError(
