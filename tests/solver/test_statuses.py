@@ -118,3 +118,26 @@ def test_success_means_the_tolerance_was_met(capsys):
     assert result.kkt_error <= 1e-6
     assert result.message in capsys.readouterr().out
     assert torch.isclose(result.weights.sum(), vector(1))
+
+
+def test_a_worse_case_without_a_gradient_is_reported_and_is_no_success():
+    def f(x, y):
+        spike = ((y[:, 0] - 0.3).abs() < 1e-3) & (x[0] < 0.5)
+        return (
+            x[0] ** 2
+            + y[:, 0]
+            + 5 * spike
+            + (x[0] - x[0].detach() + ~spike).clamp_min(0).sqrt() * spike
+        )
+
+    result = mmx.minimax(f, vector(1), UNIT)
+    assert not result.success
+    assert result.value > 5
+
+
+def test_a_very_steep_start_does_not_excuse_a_stall():
+    def objective(x):  # the gradient of the second term is missing
+        return torch.exp(x[0] ** 2) + (x[1] - 5).detach() ** 2 + 0.1 * (x[1] - x[1].detach())
+
+    problem = smooth(objective, 7, 0, 0, eq=lambda x: x[1] - x[2])
+    assert not mmx.minimax(**problem).success

@@ -42,11 +42,6 @@ class Errors:
         """Rounding may keep a constraint in large units from the tolerance, but not x."""
         return min(max(self.violation, self.raw_violation), 100 * self.distance) <= tol
 
-    def settled(self, stationarity: float, promise: float) -> bool:
-        """The test for a run that can move no further, relative to the slopes that cancel here."""
-        unit = min(1.0, max(self.unit, self.slope, 1e-6))
-        return self.stationarity <= stationarity * unit and self.promise <= promise * unit
-
 
 def unit_of(problem: Problem, point: Point) -> float:
     """The size that errors in Φ are relative to.
@@ -57,10 +52,29 @@ def unit_of(problem: Problem, point: Point) -> float:
     return min(1.0, max(abs(point.value), min(1e-2, 1 / problem.scales.searched[0])))
 
 
+def local_errors(
+    system: NewtonSystem, direction: Direction, errors: Errors, nearby: Tensor
+) -> tuple[float, float]:
+    """Stationarity and promise for a run that can move no further.
+
+    Each is relative to the slopes that cancel at x and to those `nearby`, variable by variable,
+    since rounding leaves a fraction of these.
+    """
+    point, duals = system.point, _full_duals(system, direction)
+    gradient = lagrangian_gradient(point, system.barrier, direction.weights, duals)
+    slopes = torch.maximum(direction.weights.abs() @ point.jacobian.abs(), 1e-2 * nearby.abs())
+    units = slopes.clamp(errors.unit, 1)
+    return float((gradient / units).abs().max()), errors.promise / float(units.max())
+
+
+def _full_duals(system: NewtonSystem, direction: Direction) -> Tensor:
+    return (system.duals + direction.duals).clamp_min_(0) if system.barrier.count else system.duals
+
+
 def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: float) -> Errors:
     """Judge the point with the multipliers of a full step, which fit it best."""
     point, barrier, weights = system.point, system.barrier, direction.weights
-    duals = (system.duals + direction.duals).clamp_min_(0) if barrier.count else system.duals
+    duals = _full_duals(system, direction)
     gradient = lagrangian_gradient(point, barrier, weights, duals)
     sizes, slopes = gradient.abs(), point.jacobian.abs().amax(1)
     parts = [

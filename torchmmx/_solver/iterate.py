@@ -1,6 +1,7 @@
 """The current iterate: its state, what follows from that, and the ways it can change."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 from .barrier import Barrier
@@ -125,13 +126,16 @@ class Iterate:
         point = self.problem.differentiate(found)
         state.unsearched, state.searched_extent = 0, self.extent
         self.event += "" if "g" in self.event else "g"
-        rise = point.value - old.value if point else 0.0
-        breach = point.infeasibility**0.5 - old.infeasibility**0.5 if point else 0.0
+        rise, breach = found.value - old.value, found.infeasibility**0.5 - old.infeasibility**0.5
         changed = rise > self.resolution or breach > self.settings.tol
         if changed:
             # Earlier iterates were judged without the new cases, and x has to move again.
             state.best = old
             self.set_barrier(max(state.mu, min(FIRST_BARRIER, 1e-3 * max(rise, breach))))
+        if changed and point is None:
+            # The new worst case has to be reported, though no step can follow from it.
+            jacobian = self.problem.jacobian(found.x, found.cases).nan_to_num(0, 0, 0)
+            point, self.status = replace(found, jacobian=jacobian), "non_finite"
         self.move_to(point or old)
         return changed
 

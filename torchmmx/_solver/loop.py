@@ -24,6 +24,6 @@ def iterations(current: Iterate) -> Iterator[None]:
         if state.mu > current.least_barrier() and current.errors.kkt > current.settings.tol:
             current.set_barrier(reduced(state.mu, current.unit, bool(state.stuck)))  # 11
         else:
-            current.status = judge(current)
+            current.status = judge(current) or current.status
             if current.status is None:
                 yield

@@ -1,5 +1,8 @@
 """Line 3 of the algorithm: whether a run that has come to rest is over, and with what status."""
 
+from torch import Tensor
+
+from .errors import local_errors
 from .iterate import Iterate
 from .start import nudge
 from .state import FIRST_BARRIER
@@ -38,11 +41,21 @@ def _quality(current: Iterate, stuck: str) -> str | None:
         return "solved"
     if not stuck or not errors.feasible(100 * tol):
         return None
-    if errors.feasible(tol) and errors.settled(tol, tol):
+    nearby = _slopes_nearby(current)
+    stationarity, promise = local_errors(current.system, current.direction, errors, nearby)
+    if errors.feasible(tol) and max(stationarity, promise) <= tol:
         return "solved"
     # An f that declares its own noise may have kinks, where no gradient vanishes.
     noisy = current.problem.objective.noise(0) > 0 and stuck != "undefined"
-    return "acceptable" if noisy or errors.settled(tol**0.5, tol**0.75) else None
+    return "acceptable" if noisy or (stationarity <= tol**0.5 and promise <= tol**0.75) else None
+
+
+def _slopes_nearby(current: Iterate) -> Tensor:
+    """The size of f around x, which the slope at the start may overstate by any factor."""
+    problem, point = current.problem, current.state.point
+    x = point.x + nudge(problem, current.barrier, point.x, 1e-2)
+    slopes = problem.objective.function.jacobian(x, point.cases[0].u[:1]).nan_to_num(0, 0, 0)
+    return slopes[0] / problem.scales.searched[0]
 
 
 def _far_from_optimal(current: Iterate) -> bool:
