@@ -12,7 +12,8 @@ class Record:
 
     `event` has a letter for each special thing that happened: g, a global search of Y; s, a
     second-order correction; w, a watchdog step; r, a restoration step; n, a random nudge that led
-    to a better point; h, a restart of the curvature.
+    to a better point; h, a restart of the curvature; and in a design run p, a round of the
+    population search.
 
     Callbacks also get the iterate `x`, the working set `points` and f at each in `values`.
     These three are None in `Result.history`.
