@@ -66,6 +66,6 @@ def problem(seed: int = 0) -> dict[str, Any]:
         "x0": network(2, 4, seed),
         "y": mmx.Box(LOWER, UPPER),
         "for_all": [(overspeed, moments)],
-        # The adjoint's gradient differs from that of the stepped solution by about this much.
+        # With fixed steps the adjoint's gradient is only close to that of the stepped solution.
         "tol": 1e-3,
     }

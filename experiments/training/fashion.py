@@ -38,11 +38,6 @@ def pgd(model: nn.Module, step: float) -> Criterion:
     return lambda images, labels: F.cross_entropy(model(attack(images, labels)), labels)
 
 
-def fast_fgsm(model: nn.Module, step: float) -> Criterion:
-    attack = torchattacks.FFGSM(model, EPS, step)
-    return lambda images, labels: F.cross_entropy(model(attack(images, labels)), labels)
-
-
 def ours(model: nn.Module, _: float) -> Criterion:
     criterion = robust.AdversarialLoss(EPS, clip=CLIP)
     return lambda images, labels: criterion(model, images, labels)
@@ -53,14 +48,12 @@ class Method:
     name: str
     criterion: Callable[[nn.Module, float], Criterion]
     attack_steps: tuple[float, ...]  # to tune over
-    budgets: tuple[float, ...]  # shares of --seconds; tuned at the first
-    judged: bool  # whether AutoAttack judges the first budget's models
+    budgets: tuple[float, ...]  # shares of --seconds; tuned, and judged by AutoAttack, at the first
 
 
 METHODS = (
-    Method("torchattacks PGD-10", pgd, (0.025, 0.015, 0.04), (1, 0.5), True),
-    Method("AdversarialLoss", ours, (EPS,), (0.5, 0.25), True),
-    Method("torchattacks fast FGSM", fast_fgsm, (0.125,), (0.5,), False),
+    Method("torchattacks PGD-10", pgd, (0.025, 0.015, 0.04), (1, 0.5)),
+    Method("AdversarialLoss", ours, (EPS,), (0.5, 0.25)),
 )
 
 
@@ -143,7 +136,7 @@ def compare_training(
         for share in method.budgets:
             models, epochs = zip(*(fit(rate, step, share * budget, s) for s in SEEDS), strict=True)
             scores = [quick_score(model, test) for model in models]
-            in_full = models if method.judged and share == method.budgets[0] else ()
+            in_full = models if share == method.budgets[0] else ()
             figures = (
                 [100 * score.clean_accuracy for score in scores],
                 [100 * score.robust_accuracy for score in scores],

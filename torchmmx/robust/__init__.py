@@ -1,11 +1,11 @@
 """Robust training of neural models."""
 
-from torchmmx.robust._adversarial import AdversarialLoss
-from torchmmx.robust._attack import attack
-from torchmmx.robust._curves import TrainingCurves
-from torchmmx.robust._evaluate import Evaluation, evaluate
-from torchmmx.robust._full_batch import LoaderGroupLoss, LoaderLoss
-from torchmmx.robust._worst_group import WorstGroupLoss
+from ._adversarial import AdversarialLoss
+from ._attack import attack
+from ._curves import TrainingCurves
+from ._evaluate import Evaluation, evaluate
+from ._full_batch import LoaderGroupLoss, LoaderLoss
+from ._worst_group import WorstGroupLoss
 
 __all__ = [
     "AdversarialLoss",

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmmx.robust._ascent import Objective, climb, higher_side
-from torchmmx.robust._board import CURVES_PER_PICTURE, Log, Writer
-from torchmmx.robust._checks import check_count, check_size, checked_targets
-from torchmmx.robust._losses import (
+from ._ascent import Objective, climb, higher_side
+from ._board import CURVES_PER_PICTURE, Log, Writer
+from ._checks import check_count, check_size, checked_targets
+from ._losses import (
     Loss,
     as_labels,
     as_logits,
@@ -17,9 +17,9 @@ from torchmmx.robust._losses import (
     margins,
     per_example,
 )
-from torchmmx.robust._memory import Memory, fingerprints
-from torchmmx.robust._model import Model, borrowed
-from torchmmx.robust._region import Clip, Region, check_ball
+from ._memory import Memory, fingerprints
+from ._model import Model, borrowed
+from ._region import Clip, Region, check_ball
 
 _FORMAT = 1
 _STEP = 1.0  # in units of eps
@@ -32,6 +32,7 @@ class AdversarialLoss(nn.Module):
     The search for an example goes on from where its last visit ended, so a step or two per visit
     do the work of many from a random point. Examples are recognised by their content. One that
     is new, as every randomly augmented one is, starts at random and gets two more steps.
+    Under a custom ``loss``, the mirror image of each start is tried too.
 
     The search runs with the model in eval mode; the returned loss comes from one pass in the
     model's own mode. After ``criterion.eval()`` a call changes no state and logs nothing.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmmx.robust._region import Region
+from ._region import Region
 
 Objective = Callable[[Tensor], Tensor]
 """Maps perturbed inputs (B, ...) to one value per example (B,)."""

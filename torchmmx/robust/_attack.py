@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchmmx.robust._ascent import keep_higher, maximize
-from torchmmx.robust._checks import check_count, checked_targets
-from torchmmx.robust._losses import Loss, as_labels, as_logits, margins, per_example
-from torchmmx.robust._model import Model, borrowed
-from torchmmx.robust._region import Clip, Region
+from ._ascent import keep_higher, maximize
+from ._checks import check_count, checked_targets
+from ._losses import Loss, as_labels, as_logits, margins, per_example
+from ._model import Model, borrowed
+from ._region import Clip, Region
 
 STEPS = 30
 RESTARTS = 9

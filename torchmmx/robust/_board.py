@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchmmx._inner.ranks import is_first
-from torchmmx.robust._checks import check_count
+from .._inner.ranks import is_first
+from ._checks import check_count
 
 Writer = Any
 """A ``torch.utils.tensorboard.SummaryWriter``, which is too slow to import for an annotation."""

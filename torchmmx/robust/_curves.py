@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._solver.record import Record
-from torchmmx.robust._board import CURVES_PER_PICTURE, Log, Writer, group_names
+from .._solver.record import Record
+from ._board import CURVES_PER_PICTURE, Log, Writer, group_names
 
 
 class TrainingCurves:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchmmx._inner.ranks import is_first
-from torchmmx.robust._attack import RESTARTS, STEPS, attack
-from torchmmx.robust._board import Log, Writer
-from torchmmx.robust._checks import EMPTY_LOADER, unpacked
-from torchmmx.robust._losses import Loss, as_labels, as_logits, cross_entropy, per_example
-from torchmmx.robust._model import Model, borrowed, device_of
-from torchmmx.robust._region import Clip, check_ball
+from .._inner.ranks import is_first
+from ._attack import RESTARTS, STEPS, attack
+from ._board import Log, Writer
+from ._checks import EMPTY_LOADER, unpacked
+from ._losses import Loss, as_labels, as_logits, cross_entropy, per_example
+from ._model import Model, borrowed, device_of
+from ._region import Clip, check_ball
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchmmx.robust._checks import check_count, unpacked
-from torchmmx.robust._losses import Loss, cross_entropy, group_sums, per_example
-from torchmmx.robust._model import device_of
-from torchmmx.robust._passes import Passes
+from ._checks import check_count, unpacked
+from ._losses import Loss, cross_entropy, group_sums, per_example
+from ._model import device_of
+from ._passes import Passes
 
 
 class LoaderLoss:

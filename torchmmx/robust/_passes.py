@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from torchmmx._inner.gradients import RowGradients
-from torchmmx._inner.ranks import require_group
-from torchmmx.robust._checks import EMPTY_LOADER
+from .._inner.gradients import RowGradients
+from .._inner.ranks import require_group
+from ._checks import EMPTY_LOADER
 
 Terms = Callable[[Any, Tensor], tuple[Tensor, Tensor]]
 """``terms(batch, y)``: K sums of losses over the batch, and the number of examples in each."""

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmmx._sets.projection import onto_ball
-from torchmmx.robust._checks import check_size
+from .._sets.projection import onto_ball
+from ._checks import check_size
 
 Limit = float | Tensor | None
 Clip = tuple[Limit, Limit] | None

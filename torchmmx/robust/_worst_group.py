@@ -7,9 +7,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchmmx.robust._board import Log, Writer, group_names
-from torchmmx.robust._checks import check_size
-from torchmmx.robust._losses import group_sums, widened
+from ._board import Log, Writer, group_names
+from ._checks import check_size
+from ._losses import group_sums, widened
 
 # A group's log weight stays this close to the largest, so one huge loss is soon forgotten.
 _MAX_LOG_RATIO = 20.0
