@@ -168,3 +168,15 @@ def test_a_design_is_written_and_can_be_scored_again(cli):
     write(json.dumps(design), "late.json")
     scored = cli("evaluate box-lucas late.json")
     assert scored.code == 1 and "horizon" in scored.out
+
+
+def test_overwrite_keeps_the_earlier_run_if_the_solver_refuses_the_new_one(cli):
+    assert cli("run CB2 --out out").code == 0
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    Path("reversed.py").write_text(
+        "from torchmmx.problems import catalog\n"
+        "problem = lambda: catalog()['CB2'].problem() | {'bounds': (1, 0)}\n"
+    )
+    run = cli("run reversed.py --out out --overwrite")
+    assert run.code == 2 and "reversed" in run.err
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before

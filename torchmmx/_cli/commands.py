@@ -3,21 +3,21 @@
 import inspect
 import time
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torchmmx as mmx
 from torchmmx._monitor.progress import ProgressBar
+from torchmmx._monitor.text import printable
 from torchmmx.problems import Entry, catalog
 
 from . import folder as folders
 from . import ranks, results
 from .devices import build, choose_device, is_design
 from .loading import find_problem
-from .terminal import notify, printable, show
+from .terminal import notify, show
 
 SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time")
 DESIGN_FLAGS = ("engine", "starts")
@@ -41,7 +41,9 @@ def run(options: Namespace) -> bool:
         folder, settings = ranks.from_leader(partial(_plan, options, entry.name, cleanup))
         arguments = build(entry, device, settings.get("seed", 0))
         _check_arguments(arguments, settings, entry.name)
-        # Only now, so that a problem that cannot be built costs no earlier run.
+        if options.overwrite:
+            _rehearse(arguments | settings)
+        # Only now, so that a problem that cannot start costs no earlier run.
         ranks.from_leader(partial(folders.begin, folder, entry.name, settings, options.resume))
         started = time.perf_counter()
         result = _solve(arguments | settings, entry.name, folder, options.verbose)
@@ -94,12 +96,28 @@ def _check_arguments(arguments: dict[str, Any], settings: dict[str, Any], proble
             raise ValueError(f"--{flag} is for experiment designs, and {problem} is not one")
 
 
-def _solve(arguments: dict[str, Any], problem: str, folder: Path, verbose: bool) -> Any:
-    solver: Callable[..., Any]
+def _call(arguments: dict[str, Any]) -> Any:
     if is_design(arguments):
-        solver = mmx.design.optimize
-    else:
-        solver = mmx.maximin if arguments.pop("maximize", False) else mmx.minimax
+        return mmx.design.optimize(**arguments)
+    solver = mmx.maximin if arguments.pop("maximize", False) else mmx.minimax
+    return solver(**arguments)
+
+
+def _rehearse(arguments: dict[str, Any]) -> None:
+    """Run as far as the start point, writing nothing, so that the solver refuses what it will."""
+
+    class StartedError(Exception):
+        pass
+
+    def stop(record: mmx.Record) -> None:
+        raise StartedError
+
+    silent = {"log_dir": None, "checkpoint": None, "callbacks": [stop], "verbose": False}
+    with suppress(StartedError):
+        _call(arguments | silent)
+
+
+def _solve(arguments: dict[str, Any], problem: str, folder: Path, verbose: bool) -> Any:
     verbose = verbose or arguments.get("verbose", False)
     with closing(ProgressBar(printable(problem))) as bar:
         bars = [bar] if ranks.is_leader() and not verbose else []
@@ -110,7 +128,7 @@ def _solve(arguments: dict[str, Any], problem: str, folder: Path, verbose: bool)
             "verbose": verbose,
             "distributed": ranks.is_distributed(),
         }
-        return solver(**arguments)
+        return _call(arguments)
 
 
 def _report(

@@ -3,16 +3,17 @@
 import sys
 from typing import TextIO
 
+from torchmmx._monitor.text import printable
+
 
 def show(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    print(
+        printable(text, keep="\n").encode(encoding, "backslashreplace").decode(encoding),
+        file=stream,
+    )
 
 
 def notify(text: str) -> None:
     show(f"torchmmx: {text}", sys.stderr)
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

@@ -8,6 +8,7 @@ from collections import Counter
 from typing import Any
 
 from torchmmx._monitor.atomic import replacing
+from torchmmx._monitor.text import printable
 
 from ._designs import AnyDesign, Designs, as_designs, as_dict
 from ._variables import as_number
@@ -110,7 +111,3 @@ def _check_version(document: dict[str, Any]) -> None:
 def _brief(message: str) -> str:
     """A message may quote the file, whose text is neither short nor safe for a terminal."""
     return printable(message if len(message) <= 300 else f"{message[:300]}...")
-
-
-def printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchmmx._monitor.text import printable
+
 from ._designs import AnyDesign, Design, StaticDesign, as_designs
 from ._experiment import blocks
-from ._files import printable
 from ._matching import as_values, matched, repeated
 from ._result import Result, replicates
 from ._simulation import Dynamics, Regression

@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchmmx._monitor.atomic import replacing
+from torchmmx._monitor.text import printable
 
 from ._campaign import Campaign
 from ._designs import as_designs
-from ._files import printable, save, write_text
+from ._files import save, write_text
 from ._journal import Journal
 from ._judge import judge
 from ._matching import as_values, matched

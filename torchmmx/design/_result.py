@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._monitor.text import printable
 from torchmmx._solver.record import Record
 
 from ._designs import AnyDesign, Design, StaticDesign, as_designs
 from ._experiment import AnyExperiment, StaticExperiment
-from ._files import printable
 from ._study import Study
 
 SUCCESSES = ("solved", "acceptable", "evaluated")

@@ -8,9 +8,11 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from torchmmx._monitor.text import printable
+
 from ._designs import AnyDesign, Design, StaticDesign
 from ._experiment import AnyExperiment
-from ._files import printable, write_text
+from ._files import write_text
 from ._result import replicates
 
 VERSION = 1
