@@ -25,6 +25,7 @@ class Goal:
     steps: int
     noise: float  # a loss below this may be rounding
     ceiling: float = torch.inf  # all stop once one value is above this
+    floor: float = -torch.inf  # the top counts as at least this high
 
 
 def climb(
@@ -32,7 +33,8 @@ def climb(
 ) -> Cases:
     """Move every point uphill by projected limited-memory BFGS steps within a trust radius."""
     party = _Party(cases.u, cases.value, cases.memory, torch.full_like(cases.value, radius))
-    party, blur, doubt = _ascend(slopes, chart, party, _usable(gradient), goal, cases.value.max())
+    top = cases.value.max().clamp_min(goal.floor)
+    party, blur, doubt = _ascend(slopes, chart, party, _usable(gradient), goal, top)
     return replace(
         cases,
         u=party.u,

@@ -27,9 +27,10 @@ class Effort:
     period: int  # iterations between routine searches
 
     def narrowed(self) -> "Effort":
-        """For an f whose every backward pass is dear. The last search is as hard as ever."""
+        """For an f whose every backward pass is dear. Peaks converge over several iterations."""
         routine = replace(self.routine, steps=self.routine.steps // 5)
-        return replace(self, routine=routine, spare=2, patience=2, steps=4, period=20)
+        thorough = replace(self.thorough, steps=self.thorough.steps // 4)
+        return Effort(routine, thorough, self.scouts, steps=1, spare=2, patience=1, period=20)
 
 
 def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:

@@ -28,6 +28,7 @@ class Maximizer:
         self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly)
         self.pairs = 0 if self.chart.finite else min(2 * m - 1, 8)
         self.scouts = torch.empty(0, m, dtype=self.chart.place.working, device=self.device)
+        self.floor = -torch.inf  # for a constraint 0, as peaks far below that hardly matter
         self.undefined: Tensor | None = None  # a point of the last search where f was NaN or +inf
 
     @property
@@ -92,7 +93,7 @@ class Maximizer:
 
         index = self._climbers(cases).nonzero()[:, 0]
         before = cases[index]
-        goal = Goal(tolerance, 1e-2, self.effort.steps, self.noise(top), ceiling)
+        goal = Goal(tolerance, 1e-2, self.effort.steps, self.noise(top), ceiling, self.floor)
         slopes = partial(self.function.slopes, x)
         after = climb(slopes, self.chart, before, gradient[index], JUMP, goal)
         glides = before.peak & ((after.u - before.u).norm(dim=1) <= JUMP)

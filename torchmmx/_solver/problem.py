@@ -39,6 +39,8 @@ class Problem:
     ) -> None:
         self.variables, self.maximizers, self.generator = variables, maximizers, generator
         self.eq, self.ineq, self.objective = eq, ineq, maximizers[0]
+        for constraint in maximizers[1:]:
+            constraint.floor = 0.0
         self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
 
     def assemble(self, x: Tensor, cases: Sequence[Cases], multipliers: Tensor | None) -> Point:
