@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 
@@ -13,3 +15,11 @@ def device(request):
 def one_thread():
     """The test problems are small, and parallel test workers would fight over the cores."""
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A background job inherits an ignored SIGINT, which the solver would rightly leave alone."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
