@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from numbers import Real
 from typing import Any
 
 import torch
@@ -14,8 +13,9 @@ from ._inner import ranks
 from ._monitor.board import Board
 from ._monitor.checkpoint import CheckpointFile, Saver, Store, unusable
 from ._monitor.signals import stop_requests
-from ._monitor.supervisor import Callback, Limits, supervise
+from ._monitor.supervisor import Callback, Limits, as_callbacks, supervise
 from ._monitor.table import IterationTable
+from ._sets.arguments import check_tol
 from ._sets.public import UncertaintySet
 from ._solver.build import SearchOptions, build_problem
 from ._solver.curvature import is_dense
@@ -112,7 +112,7 @@ def maximin(
 def _solve(sign: float, **given: Any) -> Result:
     max_iter = _MAX_ITER if given["max_iter"] is None else given["max_iter"]
     limits = Limits(max_iter, given["max_time"], time.monotonic())
-    callbacks, store = _callbacks(given["callbacks"]), _store(given["checkpoint"])
+    callbacks, store = as_callbacks(given["callbacks"]), _store(given["checkpoint"])
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
@@ -144,8 +144,7 @@ def _prepare(sign: float, given: dict[str, Any]) -> tuple[Problem, Settings]:
     method, tol = given["method"], given["tol"]
     if method not in ("interior-point", "exchange"):
         raise ValueError(f"method must be 'interior-point' or 'exchange', not {method!r}.")
-    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
-        raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
+    check_tol(tol)
     exchange = method == "exchange"
     options = SearchOptions(given["seed"], given["max_batch"], given["distributed"], exchange)
     variables = Variables(Layout(given["x0"]), given["bounds"])
@@ -157,13 +156,6 @@ def _prepare(sign: float, given: dict[str, Any]) -> tuple[Problem, Settings]:
     return problem, Settings(tol, dense, exchange)
 
 
-def _callbacks(callbacks: Any) -> list[Callback]:
-    callbacks = () if callbacks is None else callbacks
-    if not isinstance(callbacks, list | tuple) or not all(map(callable, callbacks)):
-        raise TypeError("callbacks must be a list of functions, each of which takes a Record.")
-    return list(callbacks)
-
-
 def _store(checkpoint: Any) -> Store | None:
     is_store = checkpoint is None or isinstance(checkpoint, Store)
     return checkpoint if is_store else CheckpointFile(checkpoint)
@@ -172,7 +164,7 @@ def _store(checkpoint: Any) -> Store | None:
 def _begin(problem: Problem, settings: Settings, store: Store | None) -> Run:
     if store is None:
         return Run(problem, settings, None)
-    saved = ranks.from_first(store.load) if problem.objective.function.distributed else store.load()
+    saved = ranks.from_first(store.load, problem.objective.function.distributed)
     try:
         return Run(problem, settings, saved)
     except UnusableSnapshotError as error:

@@ -8,7 +8,7 @@ import torch
 from torchmmx._cli.results import to_json
 from torchmmx.problems import catalog
 
-from .samples import PARABOLA, result_in, write
+from .samples import PARABOLA, contents, result_in, write
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -172,11 +172,11 @@ def test_a_design_is_written_and_can_be_scored_again(cli):
 
 def test_overwrite_keeps_the_earlier_run_if_the_solver_refuses_the_new_one(cli):
     assert cli("run CB2 --out out").code == 0
-    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    before = contents("out")
     Path("reversed.py").write_text(
         "from torchmmx.problems import catalog\n"
         "problem = lambda: catalog()['CB2'].problem() | {'bounds': (1, 0)}\n"
     )
     run = cli("run reversed.py --out out --overwrite")
     assert run.code == 2 and "reversed" in run.err
-    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+    assert contents("out") == before

@@ -1,6 +1,5 @@
 """What f must satisfy at the start point, where a fault can still be named plainly."""
 
-import torch
 from torch import Tensor
 
 from .cases import Cases
@@ -33,7 +32,7 @@ def check_start(maximizer: Maximizer, x: Tensor, cases: Cases) -> None:
             f"{name}, and do not shuffle or augment data inside it."
         )
     # An adaptive integrator shares its step size across a batch, so small changes are honest.
-    if not change <= max(1e-2 * size, torch.finfo(function.chart.place.dtype).eps ** 0.5 * size):
+    if not change <= 1e-2 * size:
         raise ValueError(
             f"the value of {name} for one y depends on the other members of its batch. It may sum "
             "or average over the batch, or hold a BatchNorm in training mode. Reduce over the "

@@ -28,8 +28,7 @@ class Enumerator(Maximizer):
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
         value = self.function.taped_values(x, self.members)
-        undefined = self.members[~(value < torch.inf)]
-        self.undefined = undefined[:1] if len(undefined) else None
+        self._note_undefined(self.members, value)
         return self._choose(value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), known)
 
     def follow(

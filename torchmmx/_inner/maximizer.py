@@ -169,10 +169,13 @@ class Maximizer:
     def _scored(self, x: Tensor, u: Tensor) -> Cases:
         """The points of u at which f is finite, as anchors."""
         value = self.function.values(x, u)
-        undefined = u[~(value < torch.inf)]
-        self.undefined = undefined[:1] if len(undefined) else None
+        self._note_undefined(u, value)
         finite = value.isfinite().nonzero()[:, 0]
         return self._anchors(u[finite], value[finite])
+
+    def _note_undefined(self, u: Tensor, value: Tensor) -> None:
+        undefined = u[~(value < torch.inf)]
+        self.undefined = undefined[:1] if len(undefined) else None
 
     def _anchors(self, u: Tensor, value: Tensor) -> Cases:
         return Cases.at(u, value, self.pairs)

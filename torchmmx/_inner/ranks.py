@@ -8,8 +8,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 
+def in_group() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 def require_group() -> None:
-    if not (dist.is_available() and dist.is_initialized()):
+    if not in_group():
         raise ValueError(
             "distributed=True needs a process group: start the program with torchrun, and call "
             "torch.distributed.init_process_group() first."
@@ -18,7 +22,7 @@ def require_group() -> None:
 
 def is_first() -> bool:
     """Whether this process is the one that writes files."""
-    return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+    return not in_group() or dist.get_rank() == 0
 
 
 def sharded(evaluate: Callable[[Tensor], Tensor], rows: Tensor, width: int) -> Tensor:
@@ -39,8 +43,10 @@ def largest(value: Tensor) -> Tensor:
     return value
 
 
-def from_first(read: Callable[[], Any]) -> Any:
+def from_first(read: Callable[[], Any], distributed: bool) -> Any:
     """What `read` gives or raises on the first rank, since the others may not see its files."""
+    if not distributed:
+        return read()
     outcome: list[Any] = [None, None]
     if is_first():
         try:

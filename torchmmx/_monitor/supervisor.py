@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 from .._inner import ranks
 from .._sets.arguments import whole
@@ -37,6 +38,13 @@ class Limits:
             return "iteration_limit"
         late = self.max_time is not None and time.monotonic() - self.began >= self.max_time
         return "time_limit" if late else None
+
+
+def as_callbacks(callbacks: Any) -> list[Callback]:
+    callbacks = () if callbacks is None else callbacks
+    if not isinstance(callbacks, list | tuple) or not all(map(callable, callbacks)):
+        raise TypeError("callbacks must be a list of functions, each of which takes a Record.")
+    return list(callbacks)
 
 
 def supervise(

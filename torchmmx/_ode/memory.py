@@ -38,7 +38,7 @@ class Memory:
 
     def recall(self, batch: Batch, members: Tensor, nodes: tuple[float, ...]) -> Path | None:
         """The nearest stored path for each of the members, given by index."""
-        if batch.size > _WIDEST_BATCH:
+        if not self.accepts(batch):
             return None
         nearest = self._nearest(batch, members, 1 + len(batch.initial) * len(nodes))
         if not nearest:

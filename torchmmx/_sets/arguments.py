@@ -1,5 +1,6 @@
 """Turning what a caller passes into checked tensors."""
 
+from numbers import Real
 from typing import Any
 
 import torch
@@ -42,6 +43,11 @@ def whole(value: Any, name: str, least: int) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+def check_tol(tol: Any) -> None:
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
 
 
 def check_device(found: torch.device, wanted: torch.device, name: str) -> None:

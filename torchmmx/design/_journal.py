@@ -32,7 +32,7 @@ class Journal:
         if self.file is None:
             return
         outline = _outline(study)
-        saved = ranks.from_first(self.file.load) if distributed else self.file.load()
+        saved = ranks.from_first(self.file.load, distributed)
         if saved is not None and (differs := _difference(outline, saved["problem"])):
             raise unusable(self, f"it belongs to another problem (it differs in {differs})")
         self.state = saved or self.state | {"problem": outline}
@@ -58,7 +58,7 @@ class Journal:
 
     def agreed(self, value: Any) -> Any:
         """The first rank's value. All compute it, but rounding and clocks differ between them."""
-        return ranks.from_first(lambda: value) if self.distributed else value
+        return ranks.from_first(lambda: value, self.distributed)
 
     def load(self) -> dict[str, Any] | None:
         return self.state["solver"].get(self.stage)

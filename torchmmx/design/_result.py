@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchmmx._monitor.text import printable
 from torchmmx._solver.record import Record
+from torchmmx._solver.result import SUCCESS
 
 from ._designs import AnyDesign, Design, StaticDesign, as_designs
 from ._experiment import AnyExperiment, StaticExperiment
 from ._study import Study
 
-SUCCESSES = ("solved", "acceptable", "evaluated")
+SUCCESSES = (*SUCCESS, "evaluated")
 CORRELATED = 0.99
 
 _GO_ON = "Run again with the same checkpoint, or with start=result.design."

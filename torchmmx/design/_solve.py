@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -15,7 +14,7 @@ from torchmmx._inner import ranks
 from torchmmx._monitor.checkpoint import Store
 from torchmmx._monitor.supervisor import Limits
 from torchmmx._ode import ENGINES
-from torchmmx._sets.arguments import whole
+from torchmmx._sets.arguments import check_tol, whole
 from torchmmx._solver.record import Record
 
 from ._information import TIGHT
@@ -44,8 +43,7 @@ class Settings:
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:
             raise ValueError(f"engine must be one of {ENGINES}, not {self.engine!r}")
-        if self.tol is not None and not (isinstance(self.tol, Real) and 0 < float(self.tol) < 1):
-            raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}")
+        check_tol(self.tol)
         whole(1 if self.starts is None else self.starts, "starts", 1)
         whole(self.seed, "seed", 0)
         Limits(self.max_iter or 0, self.max_time, self.began)

@@ -50,7 +50,7 @@ class Study:
     def chart(self) -> Chart:
         return chart_on(self.adversary, self.nominal)
 
-    @property
+    @cached_property
     def local(self) -> bool:
         chart = chart_on(self.theta, self.nominal)
         return chart.finite and chart.choices == 1

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchmmx._monitor.board import Board
+from torchmmx._monitor.supervisor import as_callbacks
 from torchmmx._monitor.table import IterationTable
 from torchmmx._solver.record import Record
 
@@ -26,11 +27,8 @@ class Watch:
         log_dir: Any,
         hparams: dict[str, Any],
     ) -> None:
-        callbacks = () if callbacks is None else callbacks
-        if not isinstance(callbacks, (list, tuple)) or not all(map(callable, callbacks)):
-            raise TypeError("callbacks must be a list of functions, each of which takes a Record")
         self.study, self.verbose, self.log_dir, self.hparams = study, verbose, log_dir, hparams
-        self.callbacks = [IterationTable()] * verbose + list(callbacks)
+        self.callbacks = [IterationTable()] * verbose + as_callbacks(callbacks)
         self.history: list[Record] = []
         self._board: Board | None = None
 

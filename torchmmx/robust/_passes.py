@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from .._inner.gradients import RowGradients
 from .._inner.ranks import require_group
+from .._sets.chart import Place
 from ._checks import EMPTY_LOADER
 
 Terms = Callable[[Any, Tensor], tuple[Tensor, Tensor]]
@@ -152,5 +153,5 @@ def _require_equal(y: Tensor) -> None:
 
 
 def _widest(like: Tensor) -> torch.dtype:
-    """Rounding in a long sum would be noise to the line search. MPS has no float64."""
-    return torch.float32 if like.is_mps else torch.float64
+    """Rounding in a long sum would be noise to the line search."""
+    return Place(like.device, like.dtype).working

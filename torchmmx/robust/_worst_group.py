@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._inner.ranks import in_group
 from ._board import Log, Writer, group_names
 from ._checks import check_size
 from ._losses import group_sums, widened
@@ -92,7 +93,7 @@ class WorstGroupLoss(nn.Module):
 
 def _pooled(sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     """Totals over all ranks. The gradient is this rank's times their number, as DDP divides."""
-    if not (dist.is_available() and dist.is_initialized()):
+    if not in_group():
         return sums, counts
     totals = torch.stack([sums.detach(), counts])
     dist.all_reduce(totals)
