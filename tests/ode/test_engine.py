@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
-from torchmmx._ode import ENGINES, make_engine, newton
+from torchmmx._ode import ENGINES, make_engine, newton, radau
 
 from .models import (
     YEAST_NOMINAL,
@@ -111,3 +112,11 @@ def test_wrong_calls_name_their_cause():
         make_engine("adjoint", lambda t, y, u, theta: [y]).solve(*arguments)
     with pytest.raises(ZeroDivisionError):
         make_engine("adjoint", lambda t, y, u, theta: y * (1 / 0)).solve(*arguments)
+
+
+def test_the_radau_nodes_are_real_where_numpy_gives_complex_roots(monkeypatch):
+    eigenvalues = np.linalg.eigvals
+    monkeypatch.setattr(np.linalg, "eigvals", lambda matrix: eigenvalues(matrix).astype(complex))
+    nodes, derivative = radau._tableau(3)
+    assert all(type(entry) is float for entry in (*nodes, *derivative[0]))
+    assert nodes == pytest.approx([0, 0.4 - 6**0.5 / 10, 0.4 + 6**0.5 / 10, 1])

@@ -24,7 +24,8 @@ _GAMMA = 0.159
 
 def _tableau(stages: int) -> tuple[tuple[float, ...], list[list[float]]]:
     """The nodes, 0 included, and the matrix that differentiates a polynomial given there."""
-    roots = np.polynomial.legendre.legroots([0] * (stages - 1) + [-1, 1])
+    # The roots are real, but from NumPy 2.5 on they come as complex numbers.
+    roots = np.polynomial.legendre.legroots([0] * (stages - 1) + [-1, 1]).real
     nodes = np.r_[0, (roots[:-1] + 1) / 2, 1]
     gaps = nodes[:, None] - nodes + np.eye(stages + 1)
     matrix = gaps.prod(1)[:, None] / gaps.prod(1) / gaps
