@@ -1,5 +1,6 @@
 """States and parameter sensitivities of ODE models, with time in the batch."""
 
-from .engine import ENGINES, Engine, make_engine
+from .engine import ENGINES, FASTEST, Engine, make_engine
+from .interrupts import interruptible
 
-__all__ = ["ENGINES", "Engine", "make_engine"]
+__all__ = ["ENGINES", "FASTEST", "Engine", "interruptible", "make_engine"]

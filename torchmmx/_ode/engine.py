@@ -22,6 +22,7 @@ from .scheme import Scheme
 from .shooting import Shooting
 
 ENGINES = ("adjoint", "collocation")
+FASTEST = "collocation"
 
 _STATE_VERSION = 1
 _GUESS_TOLERANCES = (5e-3, 1e-4, 1e-7)
@@ -86,6 +87,13 @@ class Engine:
         initial = initial.masked_fill(ends[:, -1].isnan(), torch.nan)
         joint = torch.cat([initial[:, None], ends], 1)
         return joint[..., 0], joint[..., 1:]
+
+    def states(
+        self, theta: Tensor, y0: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
+    ) -> Tensor:
+        """The states of `solve`, for a caller that has no use for the sensitivities."""
+        s0 = y0.new_zeros(*y0.shape, theta.shape[1])
+        return self.solve(theta, y0, s0, edges, u_start, u_end)[0]
 
     def _integrate(self, batch: Batch, tracked: bool) -> tuple[Tensor, Scheme, list[Solved]]:
         field = self._field

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .batch import Batch
+from .interrupts import poll
 from .linalg import pick, product, scan
 from .newton import Solved, capacity, merge
 from .scheme import Scheme
@@ -30,6 +31,7 @@ class AtEdges(torch.autograd.Function):
         gradient = Batch(*(torch.zeros_like(x) for x in ctx.saved_tensors))
         with torch.inference_mode():
             for solved in _merged(ctx.parts, ctx.scheme, batch):
+                poll()
                 _accumulate(gradient, ctx.scheme, batch, solved, weights)
         return None, None, None, gradient.theta, gradient.initial, gradient.drive, gradient.change
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .batch import Batch
 from .field import Field
+from .interrupts import poll
 from .linalg import pick
 from .path import Path
 from .rates import jacobian, rate
@@ -139,6 +140,7 @@ def march(field: Field, batch: Batch, members: Tensor, tolerance: float) -> tupl
     # About three times the steps that one sharp front takes at this tolerance.
     patience = _STEPS_BETWEEN_CHECKS * round(25 * tolerance ** (-1 / 3))
     while True:
+        poll()
         for _ in range(_STEPS_BETWEEN_CHECKS):
             before, (front, accepted) = front, _advance(field, batch, front, tolerance)
             steps.append((accepted, before.segment, before.start, before.y, front.y))

@@ -16,6 +16,7 @@ from .accuracy import (
     with_accumulation,
 )
 from .batch import Batch
+from .interrupts import poll
 from .linalg import pick, product, scan
 from .path import Path, join
 from .scheme import Scheme, Step
@@ -89,6 +90,7 @@ class Newton:
         """Iterate on the states alone, until the next correction should meet the tolerance."""
         settled, far = [], True
         for sweep in range(_MOST_SWEEPS):
+            poll()
             path = self._stabilize(path) if far else path
             if not len(path):
                 break
@@ -108,6 +110,7 @@ class Newton:
 
     def _finish(self, path: Path) -> tuple[Solved, Tensor]:
         """A last correction, with the sensitivities and the error estimate; and its size."""
+        poll()
         step, estimate = self.scheme.step(path.values, self.batch.intervals(path))
         solution, scale, correction = self._chain(step, path)
         gain, local = step.gain[:, :, -1].contiguous(), estimate(solution)
