@@ -38,7 +38,13 @@ SEARCH = 1e-7
 
 
 @torch.no_grad()
-def judge(study: Study, numbers: Sequence[Numbers], seed: int, known: Tensor | None) -> Result:
+def judge(
+    study: Study,
+    numbers: Sequence[Numbers],
+    seed: int,
+    known: Tensor | None,
+    confirm: bool = True,
+) -> Result:
     """Score a design, with `known` holding points y that are already thought to be bad."""
     values = as_values(numbers, study.nominal)
     breaches = list(broken_limits(study.experiments, numbers))
