@@ -1,6 +1,7 @@
 """The constraints eq(x) = 0 and ineq(x) <= 0."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,6 +10,17 @@ from torch import Tensor
 from .._inner.gradients import RowGradients
 from .._sets.arguments import check_device
 from .variables import Variables
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """A constraint on a vector x whose Jacobian is known, so that it needs no backward pass."""
+
+    matrix: Tensor
+    offset: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.addmv(self.offset, self.matrix, x)
 
 
 class Constraint:
@@ -23,11 +35,15 @@ class Constraint:
         self._tape: tuple[Sequence[Tensor], Tensor] | None = None
 
     def values(self, x: Tensor) -> Tensor:
+        if isinstance(self.g, Affine):
+            return self.g(self.variables.flat(x))
         return self._taped(x)[1].detach() if self.g is not None else x[:0]
 
     def jacobian(self, x: Tensor) -> Tensor:
         if self.count == 0:
             return x.new_zeros(0, len(x))
+        if isinstance(self.g, Affine):
+            return self.variables.pull_back(self.g.matrix)
         leaves, values = self._taped(x)
         rows = torch.arange(len(values), device=x.device)
         return self.variables.pull_back(self._rows(values, leaves, rows))

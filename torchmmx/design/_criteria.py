@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 RIDGE = 1e-12
 """Keeps the scaled triangle invertible: a singular M is then a very bad finite value."""
@@ -21,10 +23,14 @@ UNIDENTIFIABLE = 1e7
 
 
 def triangle(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """R, (B, p, p), and the column lengths d, (B, p), with M = diag(d) RᵀR diag(d)."""
+    """R, (B, p, p), and the column lengths d, (B, p), with M = diag(d) RᵀR diag(d).
+
+    Neither has a gradient, since the orthogonal factor is never formed.
+    """
+    rows = rows.detach()
     lengths = (rows.square().sum(1) + 1e-200).sqrt()
     ridge = torch.diag_embed(torch.full_like(lengths, RIDGE))
-    return torch.linalg.qr(torch.cat([rows / lengths[:, None], ridge], dim=1)).R, lengths
+    return torch.linalg.qr(torch.cat([rows / lengths[:, None], ridge], dim=1), mode="r").R, lengths
 
 
 def covariance_root(factor: Tensor, lengths: Tensor) -> Tensor:
@@ -58,24 +64,13 @@ class Criterion:
 
     def score(self, rows: Tensor) -> Tensor:
         """(B,) from rows (B, N, p); NaN for a member whose rows are not finite."""
-        finite = rows.detach().square().sum((1, 2)).isfinite()
-        rows = torch.where(finite[:, None, None], rows, 1.0)
-        others = [index for index in range(rows.shape[-1]) if index not in self.subset]
-        if others:
-            rows = torch.stack([rows[..., index] for index in (*others, *self.subset)], dim=-1)
-        # With the subset last, the triangle's last block is the factor of its Schur complement.
-        factor, lengths = triangle(rows)
-        first = len(others)
-        score = self._of_factor(factor[:, first:, first:], lengths[:, first:])
-        return torch.where(finite, score, math.nan)
+        return _Score.apply(self.subset_last(rows), self.name, len(self.subset))
 
-    def _of_factor(self, factor: Tensor, lengths: Tensor) -> Tensor:
-        if self.name == "D":
-            return 2 * (factor.diagonal(dim1=1, dim2=2).abs().log() + lengths.log()).sum(1)
-        root = covariance_root(factor, lengths)
-        if self.name == "A":
-            return -root.square().sum((1, 2)).log()
-        return -2 * torch.linalg.svdvals(root)[:, 0].log()
+    def subset_last(self, rows: Tensor) -> Tensor:
+        """The columns reordered so that the last block of the triangle is the factor of the
+        subset's Schur complement."""
+        others = [index for index in range(rows.shape[-1]) if index not in self.subset]
+        return rows[..., [*others, *self.subset]] if others else rows
 
     @property
     def degree(self) -> int:
@@ -93,6 +88,48 @@ class Criterion:
         if self.standardized:
             return f"{self.name}-efficiency"
         return {"D": "ln det M", "A": "trace of inverse M", "E": "least eigenvalue of M"}[self.name]
+
+
+class _Score(torch.autograd.Function):
+    """The score of the last `size` parameters, with its gradient in closed form.
+
+    Let M⁻¹ = F Fᵀ with F upper triangular, G the last `size` columns of F, and H the last rows of
+    G, so that H Hᵀ is the subset's covariance. The score's derivative in M is then (G W)(G W)ᵀ,
+    where W is the identity for D, Hᵀ / ‖H‖ for A, and H's first right singular vector for E.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, name: str, size: int) -> Tensor:
+        failed = ~rows.square().sum((1, 2)).isfinite()
+        rows = rows.masked_fill(failed[:, None, None], 1.0)
+        factor, lengths = triangle(rows)
+        ctx.name, ctx.size = name, size
+        ctx.save_for_backward(rows, factor, lengths, failed)
+        factor, lengths = factor[:, -size:, -size:], lengths[:, -size:]
+        if name == "D":
+            score = 2 * (factor.diagonal(dim1=1, dim2=2).abs() * lengths).log().sum(1)
+        elif name == "A":
+            score = -covariance_root(factor, lengths).square().sum((1, 2)).log()
+        else:
+            score = -2 * torch.linalg.svdvals(covariance_root(factor, lengths))[:, 0].log()
+        return score.masked_fill_(failed, math.nan)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
+        rows, factor, lengths, failed = ctx.saved_tensors
+        root = covariance_root(factor, lengths)[..., -ctx.size :]
+        own = root[:, -ctx.size :]
+        if ctx.name == "A":
+            root = root @ (own.mT / own.norm(dim=(1, 2), keepdim=True))
+        elif ctx.name == "E":
+            root = root @ torch.linalg.svd(own).Vh[:, :1].mT
+        # Multiplying the rows first keeps the condition number from being squared.
+        gradient = (rows @ root) @ root.mT
+        # The ridge grows with the columns, which is all the slope that a singular M has.
+        gradient.addcmul_(rows, (RIDGE * root).square().sum(2)[:, None])
+        gradient.mul_(2 * weights[:, None, None])
+        return gradient.masked_fill_(failed[:, None, None], 0.0), None, None
 
 
 def _exp(value: float) -> float:

@@ -7,10 +7,14 @@ clamp, and a round trip through the cube repairs a design that is slightly outsi
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from ._blocks import SAMPLES, WEIGHTS
+from ._blocks import HORIZON, SAMPLES, WEIGHTS
 from ._layout import Layout, Slot
 
 
@@ -18,16 +22,21 @@ def from_cube(layout: Layout, z: Tensor) -> Tensor:
     """The designs x, (B, n), at the points z of the cube, (B, n)."""
     fractions = z.new_zeros(len(z), len(layout.lower)).index_copy(1, layout.free, z)
     plain = layout.lower + fractions * (layout.upper - layout.lower)
-    parts = []
-    for slot in layout.slots:
-        part, horizon = plain[:, slot.where], plain[:, slot.horizon]
+    parts = list(plain.split_with_sizes(layout.sizes, dim=1))
+    horizons = {
+        slot.experiment: part
+        for slot, part in zip(layout.slots, parts, strict=True)
+        if slot.block.key == HORIZON
+    }
+    for index, shares in enumerate(fractions.split_with_sizes(layout.sizes, dim=1)):
+        slot = layout.slots[index]
         if slot.block.key == WEIGHTS:
-            part = (part + 1e-30) / (part + 1e-30).sum(1, keepdim=True)
-        elif slot.block.ordered:
-            part = _walk(slot, horizon, fractions[:, slot.where], inverse=False)
+            weights = parts[index] + 1e-30
+            parts[index] = weights / weights.sum(1, keepdim=True)
+        elif slot.block.ordered and len(slot.block):
+            parts[index] = _Times.apply(shares, horizons[slot.experiment], slot)
         elif slot.block.gaps:
-            part = fractions[:, slot.where] * horizon[:, None]
-        parts.append(part)
+            parts[index] = shares * horizons[slot.experiment]
     return torch.cat(parts, dim=1)[:, layout.free]
 
 
@@ -41,8 +50,10 @@ def to_cube(layout: Layout, x: Tensor) -> Tensor:
         horizon = full[:, slot.horizon].clamp(
             layout.lower[slot.horizon], layout.upper[slot.horizon]
         )
-        if slot.block.ordered:
-            part = _walk(slot, horizon, full[:, slot.where].sort(dim=1).values, inverse=True)
+        if slot.block.ordered and len(slot.block):
+            times = full[:, slot.where].sort(dim=1).values.T
+            _, room = _walk(slot, horizon, times, lambda early, late, t: t.clamp(early, late))
+            part = _fraction(times, *room.unbind(1)).T
         elif slot.block.gaps:
             part = (full[:, slot.where] / horizon[:, None]).clamp(0, 1)
         parts.append(part)
@@ -63,17 +74,46 @@ def in_order(layout: Layout, x: Tensor) -> Tensor:
     return full[:, layout.free]
 
 
-def _walk(slot: Slot, horizon: Tensor, given: Tensor, inverse: bool) -> Tensor:
-    """Turn fractions into times, first to last; or with `inverse`, times into fractions."""
-    time, columns = torch.zeros_like(horizon), [given[:, :0]]
-    for index, (least, most) in enumerate(slot.block.gaps[:-1]):
-        rest = slot.block.span(index + 1)
-        earliest = torch.maximum(time + least, horizon - rest[1])
-        latest = torch.minimum(time + most, horizon - rest[0])
-        fraction = _fraction(given[:, index], earliest, latest) if inverse else given[:, index]
-        time = earliest + fraction * (latest - earliest)
-        columns.append((fraction if inverse else time)[:, None])
-    return torch.cat(columns, dim=1)
+def _walk(
+    slot: Slot, horizon: Tensor, given: Tensor, place: Callable[[Tensor, Tensor, Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Times, (N, B), first to last, each at `place(earliest, latest, given)`; and those two ends
+    of each one's room, (N, 2, B)."""
+    time, times, rooms = torch.zeros_like(horizon), [], []
+    for gap, first, last, entry in zip(slot.gaps, *_reach(slot, horizon), given, strict=True):
+        rooms.append((time + gap).clamp_(first, last))
+        times.append(time := place(*rooms[-1].unbind(), entry))
+    return torch.stack(times), torch.stack(rooms)
+
+
+def _reach(slot: Slot, horizon: Tensor) -> tuple[Tensor, Tensor]:
+    """The earliest and the latest times from which the later gaps can end at the horizon."""
+    return horizon - slot.rest[:, 1], horizon - slot.rest[:, 0]
+
+
+class _Times(torch.autograd.Function):
+    """Fractions, (B, N), as times. One node, since a graph of the walk costs more than the walk."""
+
+    @staticmethod
+    def forward(ctx: Any, fractions: Tensor, horizon: Tensor, slot: Slot) -> Tensor:
+        times, room = _walk(slot, horizon[:, 0], fractions.T, torch.lerp)
+        ctx.slot = slot
+        ctx.save_for_backward(fractions.T, times, room)
+        return times.T
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, Tensor, None]:
+        fractions, times, room = ctx.saved_tensors
+        # Each end of a time's room moves either with the time before it, or with the horizon.
+        follows = room == torch.constant_pad_nd(times[:-1], (0, 0, 1, 0))[:, None] + ctx.slot.gaps
+        carried = torch.lerp(*follows.to(times.dtype).unbind(1), fractions)
+        totals = weights.T.clone(memory_format=torch.contiguous_format)
+        each, shares = totals.unbind(), carried.unbind()
+        for index in range(len(each) - 1, 0, -1):
+            each[index - 1].addcmul_(each[index], shares[index])
+        by_horizon = (totals * (1 - carried)).sum(0)[:, None]
+        return (totals * (room[:, 1] - room[:, 0])).T, by_horizon, None
 
 
 def _fraction(value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

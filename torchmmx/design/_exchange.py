@@ -1,7 +1,8 @@
 """Moving whole samples from one time to another, which no gradient step can do.
 
 Most local optima differ in how many samples each informative moment gets. One integration gives
-the information of every time on a grid, and after that trying a sample elsewhere is only algebra.
+the information of every time on a grid, and after that trying a sample elsewhere is only algebra:
+a sum of two small matrices, and an elimination that runs over all the trials at once.
 """
 
 from __future__ import annotations
@@ -15,12 +16,18 @@ from torch import Generator, Tensor
 from torchmmx._sets.sampling import shuffled
 
 from ._blocks import HORIZON, SAMPLES, Block, Values
-from ._criteria import triangle
+from ._criteria import Criterion, covariance_root, triangle
 from ._objective import Score
 from ._simulation import Dynamics
 
 EVEN_TIMES, EARLY_TIMES = 40, 8
 MOST_MOVES = 16
+
+FLOOR = 1e-13
+"""The least pivot of a trial's matrix, relative to the whole grid's: smaller ones are rounding."""
+
+ENTRIES = 2**19
+"""The trials' matrices of one group of designs hold about this many numbers, to fit in a cache."""
 
 
 def exchange_samples(
@@ -46,14 +53,63 @@ def exchange_samples(
         rows = rows * theta[:, None] if study.relative else rows
         rows = rows.unflatten(1, (grid.shape[1], -1)).unflatten(0, y.shape[:2])
         rest = score.own(values, theta, without=slot.experiment).unflatten(0, y.shape[:2])
-
-        def rate(candidates: Tensor) -> Tensor:
-            scores = study.criterion.score(candidates.flatten(0, 2)).view(candidates.shape[:3])
-            return blend((scores - offset[..., None]).mT)
-
         grid, horizon = grid[:: y.shape[1]], full[:, slot.horizon]
-        full[:, slot.where] = _exchanged(grid, rows, rest, slot.block, horizon, rate, generator)
+        order = shuffled(torch.arange(len(slot.block), device="cpu"), generator).tolist()
+        group = max(1, ENTRIES // (rows.shape[1] * rows.shape[2] * rows.shape[4] ** 2))
+        for some in (slice(first, first + group) for first in range(0, len(x), group)):
+            trials = Trials(study.criterion, rows[some], rest[some], offset[some])
+            full[some, slot.where] = _exchanged(
+                grid[some], trials, slot.block, horizon[some], blend, (2 * order)[:MOST_MOVES]
+            )
     return full[:, layout.free]
+
+
+class Trials:
+    """Scores of sets of samples from a grid. rows is (B, K, G, r, p), and rest (B, K, ·, p).
+
+    Adding matrices squares the condition number, so the parameters are first changed to ones in
+    which the whole grid's matrix is the identity. The change is triangular, which keeps the
+    subset's block apart. Matrices have their batch last, (p, p, B, K, G).
+    """
+
+    def __init__(self, criterion: Criterion, rows: Tensor, rest: Tensor, offset: Tensor) -> None:
+        self.name, self.size = criterion.name, len(criterion.subset)
+        stacked = criterion.subset_last(torch.cat([rows.flatten(2, 3), rest], dim=2))
+        root = covariance_root(*triangle(stacked.flatten(0, 1))).unflatten(0, rows.shape[:2])
+        own, others = (stacked @ root).tensor_split([rows.shape[2] * rows.shape[3]], dim=2)
+        own = own.unflatten(2, rows.shape[2:4]).permute(3, 4, 0, 1, 2).contiguous()
+        self.each = own[0, :, None] * own[0]
+        for response in own[1:]:
+            self.each.addcmul_(response[:, None], response)
+        self.rest = (others.mT @ others).permute(2, 3, 0, 1)[..., None]
+        self.root = root[..., -self.size :, -self.size :].permute(3, 2, 0, 1)[..., None]
+        self.offset = offset[..., None]
+        if self.name == "D":
+            self.offset = self.offset + 2 * self.root.diagonal().abs().log().sum(-1)
+
+    def scores(self, kept: Tensor) -> Tensor:
+        """Of the samples `kept`, (B, N), joined by each time of the grid in turn: (B, K, G)."""
+        index = kept[:, None].expand(*self.each.shape[:-1], -1)
+        matrix = self.each + (self.each.gather(4, index).sum(4, keepdim=True) + self.rest)
+        for k in range(len(matrix)):  # M = Uᵀ diag(pivots)⁻¹ U, with U left in the upper triangle
+            pivot, row = matrix[k, k].clamp_min_(FLOOR), matrix[k, k + 1 :]
+            matrix[k + 1 :, k + 1 :].addcmul_(row[:, None], row / pivot, value=-1)
+        block = matrix[-self.size :, -self.size :]
+        if self.name == "D":
+            return block.diagonal().movedim(-1, 0).log().sum(0) - self.offset
+        return -self._variance(block).log() - self.offset
+
+    def _variance(self, block: Tensor) -> Tensor:
+        """The trace or the largest eigenvalue of the subset's covariance."""
+        root = self.root.expand_as(block).contiguous()
+        for k in range(self.size):
+            root[k + 1 :].addcmul_((block[k, k + 1 :] / block[k, k])[:, None], root[k], value=-1)
+            root[k] *= block[k, k].rsqrt()
+        trace = root.square().sum((0, 1))
+        if self.name == "A":
+            return trace
+        root = (root / trace.sqrt()).nan_to_num(0, 0, 0).permute(2, 3, 4, 0, 1)
+        return trace * torch.linalg.eigvalsh(root.mT @ root)[..., -1]
 
 
 def _grid(values: Values, block: Block) -> Tensor:
@@ -70,33 +126,34 @@ def _grid(values: Values, block: Block) -> Tensor:
 
 def _exchanged(
     grid: Tensor,
-    rows: Tensor,
-    rest: Tensor,
+    trials: Trials,
     block: Block,
     horizon: Tensor,
-    rate: Callable[[Tensor], Tensor],
-    generator: Generator,
+    blend: Callable[[Tensor], Tensor],
+    moves: list[int],
 ) -> Tensor:
-    """Give one sample after another its best place. rows is (B, K, G, r, p), rest (B, K, ·, p)."""
-    count, size = len(block), grid.shape[1]
-    taken = torch.arange(count, device=grid.device).repeat(len(grid), 1)
-    order = shuffled(torch.arange(count, device="cpu"), generator).tolist()
-    for moved in (2 * order)[:MOST_MOVES]:
+    """Give one sample after another its best place."""
+    taken = torch.arange(len(block), device=grid.device).repeat(len(grid), 1)
+    for moved in moves:
         others = torch.cat([taken[:, :moved], taken[:, moved + 1 :]], dim=1)
-        kept = rows.take_along_dim(others[:, None, :, None, None], dim=2).flatten(2, 3)
-        factor, lengths = triangle(torch.cat([kept, rest], dim=2).flatten(0, 1).nan_to_num(0))
-        root = (factor * lengths[:, None]).unflatten(0, rows.shape[:2])
-        ratings = rate(torch.cat([root[:, :, None].expand(-1, -1, size, -1, -1), rows], dim=3))
-        ratings = ratings.masked_fill(~_allowed(grid, others, block, horizon), -math.inf)
-        best = ratings.max(1)
+        ratings = blend(trials.scores(others).mT)
+        best = ratings.masked_fill(~_allowed(grid, others, block, horizon), -math.inf).max(1)
         taken[:, moved] = torch.where(best.values.isfinite(), best.indices, taken[:, moved])
     return grid.gather(1, taken).sort(dim=1).values
 
 
 def _allowed(grid: Tensor, others: Tensor, block: Block, horizon: Tensor) -> Tensor:
     """Whether each time of the grid, joined to the other samples, keeps the gaps: (B, G)."""
-    fixed = torch.cat([torch.zeros_like(grid[:, :1]), grid.gather(1, others)], dim=1)
-    joined = torch.cat([fixed[:, None].expand(-1, grid.shape[1], -1), grid[..., None]], dim=2)
-    gaps, (least, most) = joined.sort(dim=2).values.diff(dim=2), block.gaps[0]
-    rounding = 1e-9 * horizon[:, None, None]
-    return ((gaps >= least - rounding) & (gaps <= most + rounding)).all(2)
+    (least, most), rounding = block.gaps[0], 1e-9 * horizon[:, None]
+
+    def broken(gaps: Tensor) -> Tensor:
+        return (gaps < least - rounding) | (gaps > most + rounding)
+
+    fixed = torch.constant_pad_nd(grid.gather(1, others).sort(dim=1).values, (1, 0))
+    before = torch.searchsorted(fixed, grid.contiguous(), right=True).sub_(1).clamp_min_(0)
+    last = before == others.shape[1]
+    after = fixed.gather(1, before + ~last)
+    # A time splits one gap in two, so it can mend that gap and no other.
+    faults = torch.constant_pad_nd(broken(fixed.diff(dim=1)), (0, 1))
+    mended = faults.sum(1, keepdim=True) == faults.gather(1, before)
+    return mended & ~broken(grid - fixed.gather(1, before)) & (last | ~broken(after - grid))

@@ -38,9 +38,11 @@ class Sensitivities:
         """`without` is the number of an experiment to leave out."""
         pairs = enumerate(zip(self.simulations, values, strict=True))
         parts = [each.rows(design, theta) for index, (each, design) in pairs if index != without]
-        rows = torch.cat([theta[:, None][:, :0], *parts], dim=1)
+        rows = parts[0] if len(parts) == 1 else torch.cat([theta[:, None][:, :0], *parts], dim=1)
         if self.relative:
             rows = rows * theta[:, None]
+        if not len(self.prior_root):
+            return rows
         return torch.cat([rows, self.prior_root.expand(len(theta), -1, -1)], dim=1)
 
 

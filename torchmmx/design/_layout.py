@@ -10,10 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._solver.constraints import Affine
+
 from ._blocks import HORIZON, WEIGHTS, Block, Values, horizon_range
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Slot:
     """Where a block lies in the vector of all numbers, and where its experiment's horizon does."""
 
@@ -21,6 +23,8 @@ class Slot:
     block: Block
     where: slice
     horizon: int
+    gaps: Tensor  # (N, 2, 1): the least and the most time before each of N free times
+    rest: Tensor  # (N, 2, 1): the same from each of them to the horizon
 
 
 class Layout:
@@ -30,7 +34,8 @@ class Layout:
     """
 
     def __init__(self, experiments: Sequence[Sequence[Block]], like: Tensor) -> None:
-        self.slots = list(_place(experiments))
+        self.slots = list(_place(experiments, like))
+        self.sizes = [len(slot.block) for slot in self.slots]
         self.count = len(experiments)
         ranges = [r for s in self.slots for r in _ranges(s.block, experiments[s.experiment])]
         self.lower, self.upper = like.new_tensor(ranges).unbind(-1)
@@ -45,8 +50,8 @@ class Layout:
 
     def split(self, full: Tensor) -> list[Values]:
         values: list[Values] = [{} for _ in range(self.count)]
-        for slot in self.slots:
-            values[slot.experiment][slot.block.key] = full[:, slot.where]
+        for slot, part in zip(self.slots, full.split_with_sizes(self.sizes, dim=1), strict=True):
+            values[slot.experiment][slot.block.key] = part
         return values
 
     def unpack(self, x: Tensor) -> list[Values]:
@@ -65,20 +70,29 @@ class Layout:
                 for index, sign in terms:
                     row[index] = sign
             offset = self.lower.new_tensor([limit for _, limit in self._gap_rows])
-            limits["ineq"] = lambda x: matrix @ self.full(x[None])[0] - offset
+            limits["ineq"] = self._on_free(matrix, offset)
         if self._weights:
-            limits["eq"] = lambda x: torch.stack(
-                [self.full(x[None])[0, where].sum() - 1 for where in self._weights]
-            )
+            matrix = self.lower.new_zeros(len(self._weights), len(self.lower))
+            for row, where in zip(matrix, self._weights, strict=True):
+                row[where] = 1
+            limits["eq"] = self._on_free(matrix, matrix.new_ones(len(matrix)))
         return limits
 
+    def _on_free(self, matrix: Tensor, limit: Tensor) -> Affine:
+        """matrix @ full - limit, as a function of x."""
+        fixed = self.lower.index_fill(0, self.free, 0)
+        return Affine(matrix[:, self.free], matrix @ fixed - limit)
 
-def _place(experiments: Sequence[Sequence[Block]]) -> Iterator[Slot]:
+
+def _place(experiments: Sequence[Sequence[Block]], like: Tensor) -> Iterator[Slot]:
     position = 0
     for number, blocks in enumerate(experiments):
         horizon = position  # an experiment that has a horizon lists it first
         for block in blocks:
-            yield Slot(number, block, slice(position, position + len(block)), horizon)
+            gaps = like.new_tensor(block.gaps).view(-1, 2, 1)
+            rest = gaps[1:].flip(0).cumsum(0).flip(0)
+            where = slice(position, position + len(block))
+            yield Slot(number, block, where, horizon, gaps[:-1], rest)
             position += len(block)
 
 

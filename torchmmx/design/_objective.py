@@ -63,9 +63,11 @@ class Score(Integrated):
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         theta = y[:, : len(self.study.names)]
-        score = self.study.criterion.score(self.own(self.unpack(x), theta)) - self.offset(y)
+        score = self.study.criterion.score(self.own(self.unpack(x), theta))
+        if self.study.criterion.standardized:
+            score = score - self.offset(y)
         self._last = theta.detach(), score.detach()
-        return self.sign * score
+        return score if self.sign > 0 else -score
 
     def offset(self, y: Tensor) -> Tensor:
         """The rival's score, or zero if the criterion is not standardized."""

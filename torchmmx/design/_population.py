@@ -143,7 +143,9 @@ class Breeder:
             by_x, by_u = torch.autograd.grad(scores.sum(), (x, u), materialize_grads=True)
             blended = self.screen.blend(scores.view(len(z), -1), softness)
             (weights,) = torch.autograd.grad(blended.sum(), scores)
-            (by_z,) = torch.autograd.grad(x, z, by_x.nan_to_num(0, 0, 0) * weights[:, None])
+            # Passing the weights as grad_outputs would make torch import sympy, which is slow.
+            pulled = x * (by_x.nan_to_num(0, 0, 0) * weights[:, None])
+            (by_z,) = torch.autograd.grad(pulled.sum(), z)
         return by_z, by_u.nan_to_num(0, 0, 0)
 
 

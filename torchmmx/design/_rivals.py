@@ -11,6 +11,7 @@ import dataclasses
 import torch
 from torch import Generator, Tensor
 
+from torchmmx._ode import FASTEST
 from torchmmx._sets.chart import Chart, Place
 from torchmmx._sets.composite import ProductChart
 from torchmmx._sets.public import Box, UncertaintySet, chart_of
@@ -18,7 +19,7 @@ from torchmmx._sets.public import Box, UncertaintySet, chart_of
 from ._candidates import even_design, random_designs
 from ._cube import from_cube, in_order, to_cube
 from ._objective import Score
-from ._screening import ENGINE, ascend
+from ._screening import ascend
 from ._study import Study
 
 ANCHORS = 32
@@ -65,7 +66,7 @@ def find_anchors(study: Study, generator: Generator) -> Tensor:
         )
     coordinates = study.chart.sample(ANCHORS, generator)
     thetas = study.chart.embed(coordinates)
-    score = Score(study.at(study.nominal), ENGINE, 1e-4)
+    score = Score(study.at(study.nominal), FASTEST, 1e-4)
     labels = torch.linspace(0, 1, len(thetas), dtype=thetas.dtype, device=thetas.device)
 
     def rate(points: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from torchmmx._inner.ascent import Goal, climb
 from torchmmx._inner.cases import Cases
 from torchmmx._inner.starts import choose_starts
+from torchmmx._ode import FASTEST
 from torchmmx._sets.public import Box
 
 from ._candidates import even_design, random_designs
@@ -18,9 +19,6 @@ from ._exchange import exchange_samples
 from ._objective import Score
 from ._state_limits import state_limits
 from ._study import Study, chart_on
-
-ENGINE = "collocation"
-"""Random designs can be stiff where good ones are not."""
 
 FAILED = -1e4
 """The score of a member that cannot be integrated."""
@@ -32,7 +30,7 @@ class Screen:
 
     def __init__(self, study: Study, tolerance: float) -> None:
         self.study, self.layout, self.chart = study, study.layout, study.chart
-        self.score = Score(study, ENGINE, tolerance)
+        self.score = Score(study, FASTEST, tolerance)
         self.limits = state_limits(study, tolerance)
         self.calls = 0
         self._cold = [part.state_dict() for part in (self.score, *self.limits)]

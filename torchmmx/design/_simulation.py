@@ -50,8 +50,14 @@ class Dynamics:
         states, sensitivities = self.engine.solve(
             theta, *self._start(values, theta), line.edges, line.u_start, line.u_end
         )
-        member = torch.arange(len(theta), device=theta.device)[:, None]
-        return states[member, line.readings], sensitivities[member, line.readings]
+        return _at(states, line.readings), _at(sensitivities, line.readings)
+
+    def trajectory(self, values: Values, theta: Tensor, times: Tensor) -> Tensor:
+        """The states alone, (B, N, n), which cost far less than with their sensitivities."""
+        line = self.timeline(values, times)
+        initial = self._start(values, theta)[0]
+        states = self.engine.states(theta, initial, line.edges, line.u_start, line.u_end)
+        return _at(states, line.readings)
 
     def timeline(self, values: Values, times: Tensor) -> Timeline:
         profiles = [
@@ -62,6 +68,9 @@ class Dynamics:
 
     def _start(self, values: Values, theta: Tensor) -> tuple[Tensor, Tensor]:
         """y(0), (B, n), and its derivative in θ, (B, n, p)."""
+        if not any(map(callable, self.initial.values())):
+            initial = torch.cat([values["initial", name] for name in self.initial], dim=1)
+            return initial, initial.new_zeros(*initial.shape, theta.shape[1])
         parts = [
             _initial_state(name, given, theta)
             if callable(given)
@@ -70,6 +79,12 @@ class Dynamics:
         ]
         states, sensitivities = zip(*parts, strict=True)
         return torch.cat(states, dim=1), torch.cat(sensitivities, dim=1)
+
+
+def _at(series: Tensor, edges: Tensor) -> Tensor:
+    """Each member's entries of `series`, (B, S + 1, ...), at its own `edges`, (B, N)."""
+    index = edges.view(*edges.shape, *[1] * (series.ndim - 2))
+    return series.gather(1, index.expand(-1, -1, *series.shape[2:]))
 
 
 def _initial_state(name: str, function: Any, theta: Tensor) -> tuple[Tensor, Tensor]:

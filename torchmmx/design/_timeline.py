@@ -27,24 +27,29 @@ def timeline(times: Tensor, profiles: Sequence[Profile], horizon: Tensor) -> Tim
     """Every event becomes an edge, so no pulse is stepped over and each time has a gradient."""
     events = torch.cat([times, *(profile.switch_times for profile in profiles)], dim=1)
     ordered, order = events.clamp_min(0).sort(dim=1, stable=True)
-    edges = torch.cat([torch.zeros_like(horizon), ordered], dim=1)
-    ends, first = [edges.new_zeros(2, *order.shape, 0)], times.shape[1]
+    edges = torch.constant_pad_nd(ordered, (1, 0))
+    ends, first = [], times.shape[1]
     for profile in profiles:
         last = first + profile.switch_times.shape[1]
         switches = ((order >= first) & (order < last)).long()
-        piece = switches.cumsum(1) - switches
-        ends.append(_control(profile, piece, edges, horizon)[..., None])
+        ends.append(_control(profile, switches.cumsum(1) - switches, edges, horizon))
         first = last
-    u_start, u_end = torch.cat(ends, dim=-1)
+    u_start = u_end = edges.new_zeros(*order.shape, 0)
+    if ends:
+        u_start = u_end = torch.stack([start for start, _ in ends], dim=-1)
+    if any(start is not end for start, end in ends):
+        u_end = torch.stack([end for _, end in ends], dim=-1)
     return Timeline(edges, u_start, u_end, order.argsort(dim=1)[:, : times.shape[1]] + 1)
 
 
-def _control(profile: Profile, piece: Tensor, edges: Tensor, horizon: Tensor) -> Tensor:
-    """The control at the start and at the end of each segment, (2, B, S)."""
+def _control(
+    profile: Profile, piece: Tensor, edges: Tensor, horizon: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The control at the start and at the end of each segment, both (B, S)."""
     level = profile.levels.gather(1, piece)
     if profile.levels.shape[1] == profile.switch_times.shape[1] + 1:
-        return level.expand(2, -1, -1)
+        return level, level
     knots = torch.cat([edges[:, :1], profile.switch_times.sort(dim=1).values, horizon], dim=1)
     begin, length = knots.gather(1, piece), knots.diff(dim=1).gather(1, piece)
     slope = profile.levels.diff(dim=1).gather(1, piece) / torch.where(length > 0, length, 1.0)
-    return level + slope * (torch.stack([edges[:, :-1], edges[:, 1:]]) - begin)
+    return level + slope * (edges[:, :-1] - begin), level + slope * (edges[:, 1:] - begin)
