@@ -82,7 +82,8 @@ def _walk(
     time, times, rooms = torch.zeros_like(horizon), [], []
     for gap, first, last, entry in zip(slot.gaps, *_reach(slot, horizon), given, strict=True):
         rooms.append((time + gap).clamp_(first, last))
-        times.append(time := place(*rooms[-1].unbind(), entry))
+        earliest, latest = rooms[-1].unbind()
+        times.append(time := place(earliest, latest, entry))
     return torch.stack(times), torch.stack(rooms)
 
 
@@ -107,7 +108,8 @@ class _Times(torch.autograd.Function):
         fractions, times, room = ctx.saved_tensors
         # Each end of a time's room moves either with the time before it, or with the horizon.
         follows = room == torch.constant_pad_nd(times[:-1], (0, 0, 1, 0))[:, None] + ctx.slot.gaps
-        carried = torch.lerp(*follows.to(times.dtype).unbind(1), fractions)
+        early, late = follows.to(times.dtype).unbind(1)
+        carried = torch.lerp(early, late, fractions)
         totals = weights.T.clone(memory_format=torch.contiguous_format)
         each, shares = totals.unbind(), carried.unbind()
         for index in range(len(each) - 1, 0, -1):
