@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 .PHONY: run test lint
 
-# Each run gets a new folder under runs/. For other flags: make run ARGS="--engine collocation"
+# Each run gets a new folder under runs/. For other flags: make run ARGS="--engine compiled"
 run: $(VENV)/has-package
 	$(BIN)/python -m torchmmx run yeast $(ARGS)
 

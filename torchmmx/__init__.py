@@ -5,12 +5,14 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from ._api import maximin, minimax
-from ._sets.public import Ball, Box, Ellipsoid, Finite, Product, Simplex
-from ._solver.record import Record
-from ._solver.result import Result
-from ._solver.worst_case import WorstCase, worst_case
+if TYPE_CHECKING:
+    from ._api import maximin, minimax
+    from ._sets.public import Ball, Box, Ellipsoid, Finite, Product, Simplex
+    from ._solver.record import Record
+    from ._solver.result import Result
+    from ._solver.worst_case import WorstCase, worst_case
 
 __version__ = "0.1.0"
 
@@ -29,9 +31,27 @@ __all__ = [
     "worst_case",
 ]
 
+# Names are imported on first use, so that the command can prepare its process before torch loads,
+# and nobody waits for a part that they do not need.
+_HOMES = {
+    "._api": ("maximin", "minimax"),
+    "._sets.public": ("Ball", "Box", "Ellipsoid", "Finite", "Product", "Simplex"),
+    "._solver.record": ("Record",),
+    "._solver.result": ("Result",),
+    "._solver.worst_case": ("WorstCase", "worst_case"),
+}
+
 
 def __getattr__(name: str) -> ModuleType:
-    # On first use, since torchdiffeq and matplotlib are slow to import.
+    # Annotated for the subpackages: a type checker has the other names from the imports above.
     if name in ("design", "robust"):
-        return importlib.import_module(f"{__name__}.{name}")
+        return importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(home, __name__), name)
+            return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

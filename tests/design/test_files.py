@@ -2,11 +2,13 @@
 
 import csv
 import dataclasses
+import itertools
 import json
 import math
 from pathlib import Path
 
 import pytest
+from matplotlib.text import Text
 from pytest import approx
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -150,3 +152,30 @@ def test_a_users_names_stay_text(tmp_path):
     with (tmp_path / "schedule.csv").open(encoding="utf-8-sig") as file:
         assert "input =$\\nonsense$\\x1b[2Jµ" in next(csv.reader(file))
     assert list(design.load(tmp_path / "design.json").points) == [name]
+
+
+def test_no_text_is_clipped_or_overprinted(tmp_path, monkeypatch):
+    names = [f"W{index} " + "rate of the very slow uptake " * index for index in range(8)]
+    experiment = design.Experiment(
+        lambda t, y, u, theta: u[..., :1] - theta * y,
+        {name: -1.2345 * 10.0 ** (2 * index - 5) for index, name in enumerate(names)},
+        controls={"W" * 90: design.Piecewise(0, 1e-7, switch_times=[1])},
+        samples=design.Samples(2),
+        horizon=2,
+    )
+    plan = {"sample_times": [1, 2], "controls": {"W" * 90: {"levels": [0, 1e-7]}}}
+    result = design.evaluate(experiment, plan, mmx.Finite([[1] * 8, [2] * 8]), parameters=names)
+    pages, draw = [], Text.draw
+
+    def noting(text, renderer):
+        draw(text, renderer)
+        if text.get_visible() and text.get_text():
+            pages.append((text.figure, text.get_text(), text.get_window_extent(renderer)))
+
+    monkeypatch.setattr(Text, "draw", noting)
+    design.report(result, tmp_path)
+    assert len({figure for figure, _, _ in pages}) == 2
+    for figure, text, box in pages:
+        assert all(figure.bbox.contains(*corner) for corner in box.corners()), text
+    for (first, one, box), (second, other, neighbour) in itertools.combinations(pages, 2):
+        assert first is not second or not box.overlaps(neighbour), (one, other)

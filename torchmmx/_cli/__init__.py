@@ -1,22 +1,46 @@
 """The ``torchmmx`` command. It exits 0 on success, 1 without it, and 2 on a wrong call."""
 
 import errno
+import gc
+import importlib
 import os
 import sys
 import traceback
+from argparse import Namespace
 from collections.abc import Sequence
 
-from .commands import evaluate, list_problems, run
-from .loading import place_in_problem_file
 from .parser import make_parser
 from .terminal import notify
 
-COMMANDS = {"list": list_problems, "run": run, "evaluate": evaluate}
 STORAGE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+
+COLLECT_AFTER = 20_000
+"""New objects between garbage collections. Python's 700 suits programs that import far less."""
+
+
+def program() -> int:
+    """The command in a process of its own, whose garbage collector it may therefore tune."""
+    options = make_parser().parse_args()
+    # What torch creates on import lives to the end. Frozen, it is searched by no collection:
+    # neither during the import, nor during the run, nor at exit.
+    gc.disable()
+    importlib.import_module(".commands", __name__)
+    gc.freeze()
+    gc.set_threshold(COLLECT_AFTER)
+    gc.enable()
+    return _execute(options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = make_parser().parse_args(argv)
+    """The command inside another program."""
+    return _execute(make_parser().parse_args(argv))
+
+
+def _execute(options: Namespace) -> int:
+    # Only now, so that --help and a wrong flag need not wait for torch.
+    from .commands import COMMANDS
+    from .loading import place_in_problem_file
+
     try:
         success = COMMANDS[options.command](options)
         sys.stdout.flush()

@@ -1,6 +1,7 @@
 """``list``, ``run`` and ``evaluate``. Each returns whether it succeeded."""
 
 import inspect
+import math
 import time
 from argparse import Namespace
 from contextlib import ExitStack, closing, suppress
@@ -10,6 +11,7 @@ from typing import Any
 
 import torchmmx as mmx
 from torchmmx._monitor.progress import ProgressBar
+from torchmmx._monitor.signals import stop_requests
 from torchmmx._monitor.text import printable
 from torchmmx.problems import Entry, catalog
 
@@ -18,6 +20,7 @@ from . import ranks, results
 from .devices import build, choose_device, is_design
 from .loading import find_problem
 from .terminal import notify, show
+from .threads import with_threads
 
 SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time")
 DESIGN_FLAGS = ("engine", "starts")
@@ -39,34 +42,41 @@ def run(options: Namespace) -> bool:
     device = choose_device(options.device)
     with ranks.process_group(device, options.rank_timeout), ExitStack() as cleanup:
         folder, settings = ranks.from_leader(partial(_plan, options, entry.name, cleanup))
-        arguments = build(entry, device, settings.get("seed", 0))
+        builder = partial(build, entry, device, settings.get("seed", 0))
+        arguments = cleanup.enter_context(with_threads(builder))
         _check_arguments(arguments, settings, entry.name)
         if options.overwrite:
             _rehearse(arguments | settings)
         # Only now, so that a problem that cannot start costs no earlier run.
         ranks.from_leader(partial(folders.begin, folder, entry.name, settings, options.resume))
-        started = time.perf_counter()
-        result = _solve(arguments | settings, entry.name, folder, options.verbose)
-        if ranks.is_leader():
-            _report(result, entry, settings, folder, time.perf_counter() - started)
+        arguments, started = arguments | settings, time.monotonic()
+        # One request for both, so that no signal falls between the solve and its files.
+        with stop_requests():
+            result = _solve(dict(arguments), entry.name, folder, options.verbose)
+            if ranks.is_leader():
+                _report(result, entry, settings, folder, started, arguments.get("max_time"))
     return result.success
 
 
 def evaluate(options: Namespace) -> bool:
     entry = find_problem(options.problem)
     settings = _given_settings(options)
-    arguments = build(entry, choose_device(options.device), settings.get("seed", 0))
-    if not is_design(arguments):
-        raise ValueError(
-            f"evaluate scores experiment designs, and {entry.name} is not one. "
-            "For the worst case at a given x, call torchmmx.worst_case."
-        )
-    accepted = inspect.signature(mmx.design.evaluate).parameters
-    arguments = {key: value for key, value in (arguments | settings).items() if key in accepted}
-    result = mmx.design.evaluate(**arguments | {"design": mmx.design.load(options.design)})
+    builder = partial(build, entry, choose_device(options.device), settings.get("seed", 0))
+    with with_threads(builder) as arguments:
+        if not is_design(arguments):
+            raise ValueError(
+                f"evaluate scores experiment designs, and {entry.name} is not one. "
+                "For the worst case at a given x, call torchmmx.worst_case."
+            )
+        accepted = inspect.signature(mmx.design.evaluate).parameters
+        arguments = {key: value for key, value in (arguments | settings).items() if key in accepted}
+        result = mmx.design.evaluate(**arguments | {"design": mmx.design.load(options.design)})
     document = results.describe(result, entry.name, settings) | _design_fields(result)
     show(results.to_json(document) if options.json else result.summary())
     return result.success
+
+
+COMMANDS = {"list": list_problems, "run": run, "evaluate": evaluate}
 
 
 def _given_settings(options: Namespace) -> dict[str, Any]:
@@ -132,18 +142,28 @@ def _solve(arguments: dict[str, Any], problem: str, folder: Path, verbose: bool)
 
 
 def _report(
-    result: Any, entry: Entry, settings: dict[str, Any], folder: Path, seconds: float
+    result: Any,
+    entry: Entry,
+    settings: dict[str, Any],
+    folder: Path,
+    started: float,
+    max_time: float | None,
 ) -> None:
+    seconds = time.monotonic() - started
     document = results.describe(result, entry.name, settings) | {"seconds": seconds}
     if isinstance(result, mmx.Result):
         document |= results.store_solution(result, folder)
+        results.write_json(folder / results.RESULT, document)
         summary = results.summary(result, entry.value)
     else:
-        document |= _design_fields(result)
+        from torchmmx.design._report import write_findings, write_plan
+
+        # result.json after the design, so that it vouches for it, and before all that is slow.
+        write_plan(result, folder)
+        results.write_json(folder / results.RESULT, document | _design_fields(result))
         notify("writing the report, which can take one more optimisation")
-        summary = mmx.design.report(result, folder, log_dir=folder)
-    # Last, so that a result.json means that the other files are there too.
-    results.write_json(folder / results.RESULT, document)
+        deadline = math.inf if max_time is None else started + max_time
+        summary = write_findings(result, folder, folder, deadline, logged=("design",))
     hint = " Add --resume to go on." if result.status in RESUMABLE else ""
     show(f"{summary.rstrip()}\nResults are in {folder}, after {seconds:.1f} s.{hint}")
 

@@ -48,7 +48,8 @@ def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help="results folder (default: a new one under runs/)")
     add("--method", choices=["interior-point", "exchange"], help="default: interior-point")
-    add("--engine", choices=["adjoint", "collocation"], help="ODE engine of a design")
+    engines = ["adjoint", "collocation", "compiled"]
+    add("--engine", choices=engines, help="ODE engine of a design (default: adjoint)")
     add("--starts", type=_whole(1), metavar="N", help="starting designs to try")
     add("--tol", type=_positive, help="tolerance on the KKT error")
     add("--max-iter", type=_whole(0), metavar="N", help="stop after this iteration")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import os
 from collections.abc import Mapping
@@ -67,8 +68,13 @@ class Board:
 
     def __call__(self, record: Record) -> None:
         scalars = {tag: getattr(record, field) for tag, field in CURVES.items()}
-        for tag, value in (scalars | _members(record)).items():
-            if math.isfinite(value):
+        finite = {tag: v for tag, v in (scalars | _members(record)).items() if math.isfinite(v)}
+        if self._owns_writer:
+            # As one event, since each costs a checksum and a visit to the file.
+            values = [{"tag": tag, "simple_value": value} for tag, value in finite.items()]
+            _add_values(self.writer, values, record.iteration)
+        else:
+            for tag, value in finite.items():
                 self.writer.add_scalar(tag, value, record.iteration)
         # Written before the checkpoint is, or a kill would leave a gap in the curves.
         self.writer.flush()
@@ -95,6 +101,26 @@ class Board:
             self.writer.close()
         else:
             self.writer.flush()
+
+
+def add_png(writer: Any, tag: str, png: bytes, step: int) -> None:
+    """Log a picture that is already encoded. Only a writer of another kind needs its pixels."""
+    import numpy
+    from PIL import Image
+    from torch.utils.tensorboard import SummaryWriter
+
+    picture = Image.open(io.BytesIO(png))
+    if type(writer) is SummaryWriter:
+        shape = {"height": picture.height, "width": picture.width, "colorspace": 3}
+        _add_values(writer, [{"tag": tag, "image": shape | {"encoded_image_string": png}}], step)
+    else:
+        writer.add_image(tag, numpy.array(picture.convert("RGB")), step, dataformats="HWC")
+
+
+def _add_values(writer: SummaryWriter, values: list[dict[str, Any]], step: int) -> None:
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    writer._get_file_writer().add_summary(Summary(value=values), step)
 
 
 def _open_writer(folder: str, first_step: int) -> SummaryWriter:

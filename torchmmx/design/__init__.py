@@ -1,6 +1,7 @@
 """Robust design of experiments: the design whose worst case over uncertain parameters is best."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from ._designs import Design, StaticDesign
@@ -9,6 +10,7 @@ from ._experiment import Experiment, StaticExperiment
 from ._files import load, save
 from ._information import information
 from ._optimize import optimize
+from ._report import write_findings, write_plan
 from ._result import Result
 from ._variables import Free, Piecewise, Samples
 
@@ -35,8 +37,7 @@ def report(result: Result, folder: str | os.PathLike[str], log_dir: Any = None) 
 
     A robust design is also compared with the design for the nominal theta, in the text and in
     comparison.png, which takes one more optimisation. With `log_dir`, a folder or a SummaryWriter,
-    the pictures also go to TensorBoard.
+    the pictures also go to TensorBoard. Ctrl-C or SIGTERM ends the report without the comparison.
     """
-    from ._report import write_report  # matplotlib is slow to import
-
-    return write_report(result, folder, log_dir)
+    write_plan(result, Path(folder))  # first, so that nothing that follows can cost it
+    return write_findings(result, Path(folder), log_dir)

@@ -1,0 +1,74 @@
+"""A robust design beside the design for the nominal theta, across the set of theta."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmmx._ode import FASTEST, interruptible
+
+from ._judge import judge
+from ._matching import Numbers, as_values, matched
+from ._objective import Score, constant
+from ._result import Result
+from ._rivals import ANCHORS
+from ._solve import Settings, solve
+from ._start import as_start
+from ._study import Study, seeded
+from ._tidy import tidied
+
+TOLERANCE = 1e-6
+"""Of the integration: the table shows six digits."""
+
+ITERATIONS = 100
+THETAS = 160
+
+
+class Comparison(NamedTuple):
+    thetas: Tensor  # (K, p)
+    values: list[list[float]]  # for each design, at each theta
+    rows: list[list[str]]  # a table of the main figures
+
+
+def is_comparable(result: Result) -> bool:
+    """A run that was cut short should end promptly, and not begin another optimisation."""
+    return result.success and not result._study.local and result._study.layout.size > 0
+
+
+@torch.no_grad()
+def compare(result: Result, check: Callable[[], None]) -> Comparison:
+    """`check` is called often, and ends the work by raising."""
+    study = result._study
+    local = study.at(study.nominal)
+    settings = Settings(FASTEST, max_iter=ITERATIONS)
+    with interruptible(check):
+        check()
+        start = as_start(local, result.design)
+        outcome = solve(local, start, settings, TOLERANCE, None, lambda record: check())
+        check()
+        nominal = tidied(local, outcome.x, outcome.worst)
+        worst = judge(study, nominal, 0, known=None, confirm=False).value
+        designs = matched(study.experiments, result.design), nominal
+        # Only the anchors of a standardized criterion come with their own best designs.
+        y = study.sample(ANCHORS if study.criterion.standardized else THETAS, seeded(0))
+        values = [_values(study, design, y) for design in designs]
+        at_nominal = [_values(local, design, study.nominal[None])[0] for design in designs]
+    label = study.criterion.label
+    medians = [torch.tensor(row, device="cpu").nanmedian().item() for row in values]
+    figures = {
+        f"worst {label} found": [result.value, worst],
+        f"median {label} over {len(y)} thetas": medians,
+        f"{local.criterion.label} at the nominal theta": at_nominal,
+    }
+    rows = [[name, *(f"{value:.6g}" for value in pair)] for name, pair in figures.items()]
+    return Comparison(
+        y[:, : len(study.names)], values, [["", "this design", "nominal design"], *rows]
+    )
+
+
+def _values(study: Study, design: Sequence[Numbers], y: Tensor) -> list[float]:
+    scores = Score(study, FASTEST, TOLERANCE, constant(as_values(design, y)))(y[:, :1], y)
+    return [study.criterion.reported(score) for score in scores.tolist()]
