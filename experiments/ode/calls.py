@@ -1,30 +1,24 @@
-"""What one call of an engine costs: accuracy, tracing and compiling, and growth with the problem.
+"""What one call of an engine costs: accuracy, tracing, and growth with the problem.
 
-    python -m experiments.ode.calls [--only accuracy tracing scaling]
+    python -m experiments.ode.calls [--only accuracy tracing scaling] [--engines compiled ...]
 
-A warm call is a value and its gradient on 10 members whose inputs have moved by about 0.2%.
+A warm call is a value and its gradient on 10 members whose inputs have moved by about 0.2%. A first
+call includes tracing and compilation.
 """
 
 import argparse
-import resource
 import time
-from unittest import mock
 
 import numpy as np
 import torch
 
-from torchmmx._ode import ENGINES, expressions, make_engine
+from torchmmx._ode import ENGINES, make_engine
 from torchmmx.problems import yeast
 
-from .measure import alone, print_header, print_row
+from .measure import alone, peak_mib, print_header, print_row
+from .models import cascade_rates
 
 MEMBERS = 10
-
-
-def cascade(t, y, u, theta):
-    """A fed chain of saturating reactions, along which the parameters repeat."""
-    flux = theta.repeat(1, y.shape[-1] // theta.shape[-1]) * y / (1 + y)
-    return torch.cat([u[..., :1] * u[..., 1:], flux[..., :-1]], -1) - flux - 0.1 * y
 
 
 def experiment(model, y0, nominal, samples=10):
@@ -45,7 +39,7 @@ def yeast_experiment(samples=10):
 
 
 def cascade_experiment(states, parameters):
-    return experiment(cascade, [1.0] * states, np.linspace(1, 4, parameters))
+    return experiment(cascade_rates, [1.0] * states, np.linspace(1, 4, parameters))
 
 
 CASES = {
@@ -54,6 +48,7 @@ CASES = {
     "cascade, 2 states, 2 parameters": (cascade_experiment, 2, 2),
     "cascade, 10 states, 5 parameters": (cascade_experiment, 10, 5),
     "cascade, 20 states, 10 parameters": (cascade_experiment, 20, 10),
+    "cascade, 50 states, 10 parameters": (cascade_experiment, 50, 10),
 }
 
 
@@ -73,14 +68,11 @@ def timed_calls(engine, arguments, count):
     return seconds
 
 
-def peak_mib():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
 def scaling_run(name, case):
     model, arguments = case[0](*case[1:])
-    # A tiny first call, so that lazy imports count as neither time nor memory.
-    timed_calls(make_engine(name, model, 0.1), [x[:1] for x in first_segment(arguments)], 1)
+    # A tiny call on another model, so that lazy imports count as neither time nor memory.
+    other, inputs = cascade_experiment(1, 1)
+    timed_calls(make_engine(name, other, 0.1), [x[:1] for x in first_segment(inputs)], 1)
     before, engine = peak_mib(), make_engine(name, model)
     first, *warm = timed_calls(engine, arguments, 8)
     return first, np.median(warm), peak_mib() - before
@@ -93,16 +85,7 @@ def first_segment(arguments):
 
 def tracing_run(name, how):
     model, arguments = yeast_experiment()
-    program = expressions.Expressions.program
-
-    def compiled(graph, outputs):
-        return torch.compile(program(graph, outputs), dynamic=True)
-
-    with mock.patch.object(
-        expressions.Expressions, "program", compiled if how == "compiled" else program
-    ):
-        torch.compiler.config.recompile_limit = 64
-        seconds = timed_calls(make_engine(name, model, trace=how != "autograd"), arguments, 21)
+    seconds = timed_calls(make_engine(name, model, trace=how == "traced"), arguments, 21)
     return seconds[0], np.median(seconds[1:])
 
 
@@ -114,36 +97,38 @@ def accuracy_run(name, tolerance):
     return error, np.median(timed_calls(engine, arguments, 15))
 
 
-def accuracy():
+def accuracy(engines):
     print_header("Engine", "Tolerance", "Largest error of ln det M", "Warm call, ms")
-    for name in ENGINES:
+    for name in engines:
         for tolerance in (1e-3, 1e-6, 1e-9):
-            (error, warm), _ = alone(accuracy_run, name, tolerance)
-            print_row(name, f"{tolerance:.0e}", f"{error:.0e}", f"{1e3 * warm:.0f}")
+            error, warm = alone(accuracy_run, name, tolerance)
+            print_row(name, f"{tolerance:.0e}", f"{error:.0e}", f"{1e3 * warm:.1f}")
 
 
-def tracing():
+def tracing(engines):
     print_header("Engine", "Right-hand side", "First call, s", "Warm call, ms")
-    for name in ENGINES:
-        for how in ("autograd", "traced", "compiled"):
-            (first, warm), _ = alone(tracing_run, name, how)
-            print_row(name, how, f"{first:.1f}", f"{1e3 * warm:.0f}")
+    for name in engines:
+        for how in ("traced",) if name == "compiled" else ("autograd", "traced"):
+            first, warm = alone(tracing_run, name, how)
+            print_row(name, how, f"{first:.2f}", f"{1e3 * warm:.1f}")
 
 
-def scaling():
+def scaling(engines):
     print_header("Problem", "Engine", "First call, s", "Warm call, ms", "Added memory, MiB")
     for label, case in CASES.items():
-        for name in ENGINES:
-            (first, warm, memory), _ = alone(scaling_run, name, case)
-            print_row(label, name, f"{first:.1f}", f"{1e3 * warm:.0f}", f"{memory:.0f}")
+        for name in engines:
+            first, warm, memory = alone(scaling_run, name, case)
+            print_row(label, name, f"{first:.2f}", f"{1e3 * warm:.1f}", f"{memory:.0f}")
 
 
 def main():
     tables = {"accuracy": accuracy, "tracing": tracing, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=tables, default=tables)
-    for name in parser.parse_args().only:
-        tables[name]()
+    parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
+    options = parser.parse_args()
+    for name in options.only:
+        tables[name](options.engines)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,14 @@
 """The robust yeast design without torch: an exchange method on CasADi and SciPy, and a judge.
 
+    python -m experiments.ode.casadi_yeast rk4|cvodes START_AS_JSON
+
 A design is a vector of y1(0), 10 sample times, 4 + 4 switch times and 5 + 5 levels. A parameter
 point is theta over its nominal value, in [0.5, 1.5]⁴.
 """
 
 import itertools
+import json
+import sys
 import tempfile
 
 import casadi
@@ -202,3 +206,7 @@ def judge(design):
     minima = Criterion(cvodes_segment(1e-9)).local_minima(vector, candidates(21, 256, 1000), 24)
     margins = np.r_[0, matrix @ vector + constant, vector - LOWEST, HIGHEST - vector]
     return float(minima[0][0]), float(abs(margins.min()))
+
+
+if __name__ == "__main__":
+    print(json.dumps(solve(json.loads(sys.argv[2]), compiled=sys.argv[1] == "rk4")))

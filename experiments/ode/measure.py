@@ -1,66 +1,53 @@
-"""CPU time and peak memory of a job in a process of its own, and where its time goes."""
+"""Time and peak memory of a command or a job, each in a process of its own. Linux only."""
 
 import multiprocessing
 import os
-import resource
-import signal
+import subprocess
+import sys
+import tempfile
 import time
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
 
-# A sample belongs to the first row that matches any frame of its stack.
-STAGES = {
-    "imports and tracing": ("<frozen importlib._bootstrap>", "Field._program"),
-    "sequential first guesses": ("march",),
-    "gradients": ("AtEdges.backward",),
-    "Newton sweeps on the states": ("Newton._settle",),
-    "sensitivities and error estimates": ("Newton._finish",),
-    "meshes, warm starts and checks": ("Engine.solve",),
-}
-ELSEWHERE = "solver, criterion and schedules"
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def cpu_seconds():
-    """Of this process and of those it has waited for, such as a C compiler."""
-    return sum(os.times()[:4])
+class Cost(NamedTuple):
+    wall: float
+    cpu: float  # with that of the processes it waited for, such as a C compiler
+    peak_mib: float
 
 
-def _measured(job, arguments):
-    result = job(*arguments)
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+def python(*arguments):
+    """What a whole single-threaded Python process prints and costs, from its start to its exit.
+
+    A child's peak memory starts at its parent's, so the caller should import nothing large.
+    """
+    command, began = [sys.executable, *map(str, arguments)], time.perf_counter()
+    with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+        child = subprocess.Popen(command, stdout=out, stderr=err, env=os.environ | ONE_THREAD)
+        _, status, usage = os.wait4(child.pid, 0)
+        wall, child.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
+        out.seek(0)
+        err.seek(0)
+        if child.returncode:
+            sys.exit(f"{' '.join(command)} failed:\n{(out.read() + err.read()).decode()}")
+        cost = Cost(wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+        return out.read().decode(), cost
 
 
 def alone(job, *arguments):
-    """(job(*arguments), peak MiB), from a fresh single-threaded process."""
-    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    """job(*arguments), from a fresh single-threaded process."""
+    os.environ.update(ONE_THREAD)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, job, arguments).result()
+        return pool.submit(job, *arguments).result()
 
 
-@contextmanager
-def seconds_by_stage():
-    """Samples the stack, which unlike a tracing profiler does not slow small calls."""
-    seconds, last = Counter(), time.process_time()
-
-    def sample(_, frame):
-        nonlocal last
-        names = set()
-        while frame is not None:
-            names |= {frame.f_code.co_qualname, frame.f_code.co_filename}
-            frame = frame.f_back
-        stage = next((s for s, marks in STAGES.items() if names.intersection(marks)), ELSEWHERE)
-        now = time.process_time()
-        seconds[stage] += now - last
-        last = now
-
-    previous = signal.signal(signal.SIGPROF, sample)
-    signal.setitimer(signal.ITIMER_PROF, 0.02, 0.02)
-    try:
-        yield seconds
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.signal(signal.SIGPROF, previous)
+def peak_mib():
+    """Of this process alone: getrusage would count its parent's too."""
+    status = Path("/proc/self/status").read_text(encoding="utf-8")
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def print_row(*cells):

@@ -1,57 +1,33 @@
-"""The yeast design on both engines, beside an exchange method on CasADi, judged on CVODES.
+"""Whole commands on the yeast design, beside an exchange method on CasADi, judged on CVODES.
 
-    python -m experiments.ode.yeast [--only adjoint collocation compiled cvodes] [--out DIR]
+    python -m experiments.ode.yeast [--only casadi compiled default ...] [--repeats N] [--out DIR]
 
-The CVODES baseline takes about a quarter of an hour, and the compiled one needs a C compiler.
+Every time is that of a process on one thread, with its imports, its compilation and, for torchmmx,
+its report. `casadi` needs a C compiler. `cvodes` takes a quarter of an hour, and runs only if named.
 """
 
 import argparse
 import json
+import statistics
 import tempfile
 from pathlib import Path
 
-from .measure import (
-    ELSEWHERE,
-    STAGES,
-    alone,
-    cpu_seconds,
-    print_header,
-    print_row,
-    seconds_by_stage,
-)
+from .measure import Cost, alone, print_header, print_row, python
 
-BASELINES = {"cvodes": "CasADi, CVODES", "compiled": "CasADi, compiled RK4"}
-ENGINES = {"adjoint": "adjoint engine", "collocation": "collocation engine"}
+BASELINES = {"casadi": "CasADi, compiled RK4", "cvodes": "CasADi, CVODES"}
+COMMANDS = {
+    "compiled": "run yeast --engine compiled",
+    "default": "run yeast",
+    "collocation": "run yeast --engine collocation",
+    "adjoint": "run yeast --engine adjoint --starts 1",
+}
 
 
-# Each job imports its own libraries, so that peak memory counts nobody else's.
+# These two run in processes of their own, so that this one stays small.
 def yeast_start():
     from torchmmx.problems import yeast
 
     return yeast.START
-
-
-def run_baseline(name, start):
-    from . import casadi_yeast
-
-    began = cpu_seconds()
-    found, claimed = casadi_yeast.solve(start, compiled=name == "compiled")
-    return {"design": found, "claimed": claimed, "seconds": cpu_seconds() - began}
-
-
-def run_engine(name, _):
-    from torchmmx import design
-    from torchmmx.problems import yeast
-
-    problem, began = yeast.problem(), cpu_seconds()
-    with seconds_by_stage() as stages:
-        result = design.optimize(**problem | {"engine": name})
-    seconds = cpu_seconds() - began
-    with tempfile.TemporaryDirectory() as folder:
-        design.save(result.design, Path(folder, "design.json"))
-        found = json.loads(Path(folder, "design.json").read_text(encoding="utf-8"))
-    run = {"design": found, "claimed": result.value, "seconds": seconds, "stages": dict(stages)}
-    return run | {"calls": result.f_calls}
 
 
 def judge(design):
@@ -60,45 +36,57 @@ def judge(design):
     return casadi_yeast.judge(design)
 
 
-def report(runs):
-    baselines = [name for name in BASELINES if name in runs]
-    speedups = [f"speed over {name}" for name in baselines]
-    print_header("Method", "CPU s", *speedups, "Claimed", "Judged", "Violation", "Peak MiB")
-    for name, run in runs.items():
-        print_row(
-            (BASELINES | ENGINES)[name],
-            f"{run['seconds']:.0f}",
-            *(f"{runs[other]['seconds'] / run['seconds']:.1f}" for other in baselines),
-            f"{run['claimed']:.3f}",
-            f"{run['judged']:.3f}",
-            f"{run['violation']:.0e}",
-            f"{run['peak']:.0f}",
+def run(name, start):
+    """The design, the worst ln det M claimed for it, and what it cost."""
+    if name in BASELINES:
+        integrator = "rk4" if name == "casadi" else "cvodes"
+        printed, cost = python("-m", "experiments.ode.casadi_yeast", integrator, json.dumps(start))
+        return *json.loads(printed.splitlines()[-1]), cost
+    with tempfile.TemporaryDirectory() as folder:
+        _, cost = python("-m", "torchmmx", *COMMANDS[name].split(), "--out", folder)
+        design, result = (
+            Path(folder, f"{stem}.json").read_bytes() for stem in ("design", "result")
         )
-    engines = [name for name in ENGINES if name in runs]
-    if engines:
-        print_header("CPU s spent on", *engines)
-        for stage in (*STAGES, ELSEWHERE):
-            print_row(stage, *(f"{runs[name]['stages'].get(stage, 0):.1f}" for name in engines))
-        print_row("(calls of the criterion)", *(runs[name]["calls"] for name in engines))
+    return json.loads(design), json.loads(result)["value"], cost
+
+
+def report(rows):
+    baseline = next((rows[name][0] for name in BASELINES if name in rows), None)
+    speeds = ["Speed, wall", "Speed, CPU"] if baseline else []
+    print_header("Method", "Wall s", "CPU s", *speeds, "Claimed", "Judged", "Violation", "Peak MiB")
+    for name, (cost, claimed, judged, violation) in rows.items():
+        ratios = [baseline.wall / cost.wall, baseline.cpu / cost.cpu] if baseline else []
+        print_row(
+            BASELINES.get(name) or f"`{COMMANDS[name]}`",
+            *(f"{figure:.1f}" for figure in (cost.wall, cost.cpu, *ratios)),
+            f"{claimed:.3f}",
+            f"{judged:.3f}",
+            f"{violation:.0e}",
+            f"{cost.peak_mib:.0f}",
+        )
 
 
 def main():
-    names = [*BASELINES, *ENGINES]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    parser.add_argument("--out", type=Path, help="a folder for each method's design, as NAME.json")
+    add = parser.add_argument
+    add("--only", nargs="+", choices=[*BASELINES, *COMMANDS], default=["casadi", *COMMANDS])
+    add("--repeats", type=int, default=1, help="runs of each method, whose median cost is shown")
+    add("--out", type=Path, help="a folder for each method's design, as NAME.json")
     options = parser.parse_args()
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
-    (start, _), runs = alone(yeast_start), {}
+    start, rows = alone(yeast_start), {}
     for name in options.only:
-        run, peak = alone(run_engine if name in ENGINES else run_baseline, name, start)
+        designs, claims, costs = zip(
+            *(run(name, start) for _ in range(options.repeats)), strict=True
+        )
+        cost = Cost(*map(statistics.median, zip(*costs, strict=True)))
         if options.out:
-            (options.out / f"{name}.json").write_text(json.dumps(run["design"]), encoding="utf-8")
-        (judged, violation), _ = alone(judge, run["design"])
-        runs[name] = run | {"peak": peak, "judged": judged, "violation": violation}
-        print(f"{name}: {judged:.3f} in {run['seconds']:.0f} s", flush=True)
-    report(runs)
+            (options.out / f"{name}.json").write_text(json.dumps(designs[0]), encoding="utf-8")
+        judged, violation = alone(judge, designs[0])
+        rows[name] = cost, claims[0], judged, violation
+        print(f"{name}: {judged:.3f} in {cost.wall:.1f} s", flush=True)
+    report(rows)
 
 
 if __name__ == "__main__":

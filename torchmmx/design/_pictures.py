@@ -109,7 +109,9 @@ def comparison_picture(result: Result, comparison: Comparison) -> bytes:
             axes[0].plot(shares, sorted(values), color=color, label=label)
             for ax, (_, column) in zip(axes[1:], varying, strict=True):
                 ax.plot(column, values, ".", color=color, alpha=0.6)
-        axes[0].axhline(result.value, color=NOMINAL, linestyle=":", label="its worst case found")
+        axes[0].axhline(
+            result.value, color=NOMINAL, linestyle=":", label="this design's worst case"
+        )
         names = ["percentile of the sampled thetas", *(name for name, _ in varying)]
         for ax, name in zip(axes, names, strict=True):
             page.name_x(ax, name)
@@ -210,7 +212,7 @@ def _worst_cases(column: Column, study: Study, thetas: Tensor) -> None:
     _curves(ax, [(row, range(count)) for row in places.tolist()], marker="o")
     lines = 2 if height / count > 1.5 * PARAMETER else 1
     labels = [
-        f"{page.fitted(name, margin - 0.15, lines)}\n{low:.3g} to {high:.3g}"
+        f"{page.fitted(name, margin - 0.15, lines)}\n{low:.4g} to {high:.4g}"
         for name, low, high in zip(study.names, least.tolist(), most.tolist(), strict=True)
     ]
     ax.set_yticks(range(count), labels)
