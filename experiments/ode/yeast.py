@@ -3,7 +3,7 @@
     python -m experiments.ode.yeast [--only casadi compiled default ...] [--repeats N] [--out DIR]
 
 Every time is that of a process on one thread, with its imports, its compilation and, for torchmmx,
-its report. `casadi` needs a C compiler. `cvodes` takes a quarter of an hour, and runs only if named.
+its report. `casadi` needs a C compiler. `cvodes` takes about 15 minutes, and runs only if named.
 """
 
 import argparse
