@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._inner import ranks
 from ._monitor.board import Board
-from ._monitor.checkpoint import CheckpointFile, Saver, Store, unusable
+from ._monitor.checkpoint import CheckpointFile, Relay, Saver, Store, unusable
 from ._monitor.signals import stop_requests
 from ._monitor.supervisor import Callback, Limits, as_callbacks, supervise
 from ._monitor.table import IterationTable
@@ -98,7 +98,7 @@ def maximin(
     max_time: float | None = None,
     seed: int = 0,
     log_dir: Any = None,
-    checkpoint: str | os.PathLike[str] | Store | None = None,
+    checkpoint: str | os.PathLike[str] | Store | Relay | None = None,
     callbacks: Sequence[Callback] = (),
     verbose: bool = False,
     hessian: str = "auto",
@@ -112,14 +112,15 @@ def maximin(
 def _solve(sign: float, **given: Any) -> Result:
     max_iter = _MAX_ITER if given["max_iter"] is None else given["max_iter"]
     limits = Limits(max_iter, given["max_time"], time.monotonic())
-    callbacks, store = as_callbacks(given["callbacks"]), _store(given["checkpoint"])
+    callbacks, relay = as_callbacks(given["callbacks"]), _relay(given["checkpoint"])
+    store = relay.store
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         problem, settings = _prepare(sign, given)
         stack.enter_context(problem.variables.layout.protected())
         stop = stack.enter_context(stop_requests())
-        run = _begin(problem, settings, store)
+        run = _begin(problem, settings, relay)
 
         board, save = None, None
         if not given["distributed"] or ranks.is_first():
@@ -133,6 +134,7 @@ def _solve(sign: float, **given: Any) -> Result:
                 stack.callback(board.close)
                 callbacks.insert(0, board)
         result = supervise(run, limits, callbacks, save, stop)
+        relay.left = run.legacy() if relay is given["checkpoint"] else None
         if board is not None:
             board.finish(result)
         if given["verbose"] and ranks.is_first():
@@ -156,16 +158,18 @@ def _prepare(sign: float, given: dict[str, Any]) -> tuple[Problem, Settings]:
     return problem, Settings(tol, dense, exchange)
 
 
-def _store(checkpoint: Any) -> Store | None:
+def _relay(checkpoint: Any) -> Relay:
+    if isinstance(checkpoint, Relay):
+        return checkpoint
     is_store = checkpoint is None or isinstance(checkpoint, Store)
-    return checkpoint if is_store else CheckpointFile(checkpoint)
+    return Relay(checkpoint if is_store else CheckpointFile(checkpoint))
 
 
-def _begin(problem: Problem, settings: Settings, store: Store | None) -> Run:
-    if store is None:
-        return Run(problem, settings, None)
+def _begin(problem: Problem, settings: Settings, relay: Relay) -> Run:
+    if (store := relay.store) is None:
+        return Run(problem, settings, None, relay.inherited)
     saved = ranks.from_first(store.load, problem.objective.function.distributed)
     try:
-        return Run(problem, settings, saved)
+        return Run(problem, settings, saved, relay.inherited)
     except UnusableSnapshotError as error:
         raise unusable(store, str(error)) from None

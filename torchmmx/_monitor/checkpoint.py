@@ -5,6 +5,7 @@ import os
 import time
 import zipfile
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
@@ -21,6 +22,16 @@ class Store(Protocol):
     def load(self) -> dict[str, Any] | None: ...
 
     def save(self, state: dict[str, Any]) -> None: ...
+
+
+@dataclass
+class Relay:
+    """Stands in for a checkpoint where one run hands its last state to another, which solves the
+    same problem with f computed in another way."""
+
+    store: Store | None
+    inherited: dict[str, Any] | None = None
+    left: dict[str, Any] | None = None
 
 
 class CheckpointFile:

@@ -1,22 +1,36 @@
 """Ctrl-C and SIGTERM as a request to stop after the current iteration."""
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+
+
+class Halt(BaseException):
+    """Ends a computation that is under way. No `except Exception` in a model can swallow it."""
+
+    def __init__(self, status: str) -> None:
+        super().__init__(status)
+        self.status = status
 
 
 class StopRequest:
     """A signal handler. The first signal is noted, and a second one raises KeyboardInterrupt."""
 
     def __init__(self) -> None:
-        self.made = False
+        self.made_at = math.inf
+
+    @property
+    def made(self) -> bool:
+        return self.made_at < math.inf
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         if self.made:
             raise KeyboardInterrupt
-        self.made = True
+        self.made_at = time.monotonic()
 
 
 @contextmanager

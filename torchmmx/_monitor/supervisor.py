@@ -12,7 +12,7 @@ from .._solver.record import Record
 from .._solver.result import Result
 from .._solver.run import Run
 from .checkpoint import Saver
-from .signals import StopRequest
+from .signals import Halt, StopRequest
 
 Callback = Callable[[Record], object]
 _REASONS = (None, "iteration_limit", "time_limit", "interrupted")
@@ -66,6 +66,8 @@ def supervise(
         return run.finish(reason)
     except KeyboardInterrupt:
         return run.finish("interrupted", at_once=True)
+    except Halt as halt:
+        return run.finish(halt.status, at_once=True)
 
 
 def _agreed(run: Run, reason: str | None) -> str | None:

@@ -45,6 +45,11 @@ def whole(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def refuse_over(name: str, size: int, most: int, remedy: str) -> None:
+    if size > most:
+        raise ValueError(f"{name} is {size:,}, over the limit of {most:,}: {remedy}.")
+
+
 def check_tol(tol: Any) -> None:
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")

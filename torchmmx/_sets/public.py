@@ -2,25 +2,35 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .arguments import check_device, finite, whole
+from .arguments import check_device, finite, refuse_over, whole
 from .chart import Chart, Place
 from .composite import FiniteChart, ProductChart
 from .convex import BallChart, BoxChart, DiamondChart, SimplexChart
 from .cut import CutBoxChart
+
+MOST_DIMENSIONS = 10**7  # a search holds about a hundred points at once: 8 GB at this size
+MOST_MEMBERS = 10**8  # of a finite set, all of which every search scores
 
 
 class UncertaintySet(ABC):
     """A compact set Y."""
 
     def __init__(self, *given: Any) -> None:
+        for value in given if not isinstance(self, Finite) else ():
+            if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
+                self._check_dimension(len(value))
         self._devices = {value.device for value in given if isinstance(value, Tensor)}
+
+    def _check_dimension(self, dim: int) -> None:
+        name = f"{type(self).__name__}: the dimension"
+        refuse_over(name, dim, MOST_DIMENSIONS, "describe y by fewer numbers")
 
     @abstractmethod
     def _chart(self, place: Place) -> Chart: ...
@@ -121,6 +131,7 @@ class Simplex(UncertaintySet):
     def __init__(self, n: int) -> None:
         super().__init__()
         self._n = whole(n, "Simplex: n", 1)
+        self._check_dimension(self._n)
 
     def _chart(self, place: Place) -> Chart:
         return SimplexChart(self._n, place)
@@ -134,6 +145,7 @@ class Finite(UncertaintySet):
         self._points: Tensor | None = None
         if isinstance(points, Integral):
             self._count = whole(points, "Finite: the number of members", 1)
+            refuse_over("Finite: the number of members", self._count, MOST_MEMBERS, "use a Box")
             return
         rows = finite(points, "Finite: points")
         if rows.ndim == 0:

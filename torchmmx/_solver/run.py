@@ -13,16 +13,25 @@ from .problem import Problem
 from .record import Record
 from .result import SUCCESS, Result, result_of, settle
 from .snapshot import resume, snapshot
-from .start import first_point
+from .start import first_point, inherited_state
 from .state import FIRST_BARRIER, Settings, State
 
 
 class Run:
-    def __init__(self, problem: Problem, settings: Settings, saved: dict[str, Any] | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        saved: dict[str, Any] | None,
+        inherited: dict[str, Any] | None = None,
+    ) -> None:
+        """`saved` is this run's own `snapshot`, and `inherited` the `legacy` of another run."""
         self.problem, self.settings = problem, settings
         self.began = time.perf_counter()
         self.history: list[Record] = []
-        if saved is None:
+        if saved is None and inherited is not None:
+            state = inherited_state(problem, inherited)
+        elif saved is None:
             point = first_point(problem)
             duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
             state = State(point, duals, identity(point.x, settings.dense), point, point.value)
@@ -58,6 +67,11 @@ class Run:
 
     def snapshot(self) -> dict[str, Any]:
         return snapshot(self.problem, self.settings, self.current.state, self.history)
+
+    def legacy(self) -> dict[str, Any]:
+        """What lets another run on the same problem begin where this one has ended."""
+        saved = snapshot(self.problem, self.settings, self.current.state, [])
+        return {part: saved[part] for part in ("state", "scales", "origin", "scale")}
 
     def finish(self, reason: str | None, at_once: bool = False) -> Result:
         """The result. `reason` is why the caller stopped the run; `at_once` forbids calls of f."""

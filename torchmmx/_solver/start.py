@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,8 +12,11 @@ from .._sets.sampling import uniform
 from .barrier import Barrier
 from .point import Point
 from .problem import Problem, Scales
+from .snapshot import _unpacked
+from .state import State
 
 _ODD = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
+_OWN_STEPS = 3  # an heir takes at least this many before it may find that the value is flat
 
 
 def first_point(problem: Problem) -> Point:
@@ -38,6 +42,20 @@ def first_point(problem: Problem) -> Point:
     point = replace(point, jacobian=point.jacobian * (problem.variables.scale / before))
     problem.scales, rows = _function_scales(problem, point)
     return replace(problem.assemble(x, point.cases, None), jacobian=point.jacobian / rows[:, None])
+
+
+def inherited_state(problem: Problem, legacy: dict[str, Any]) -> State:
+    """Another run's last state, with every value and gradient computed afresh and no verdict."""
+    place = problem.objective.chart.place
+    problem.variables.set(place.put(legacy["origin"]), place.put(legacy["scale"]))
+    problem.scales = _unpacked(legacy["scales"], place)
+    state: State = _unpacked(legacy["state"], place)
+    trial = problem.trial(state.point, state.point.x, max(state.mu, problem.noise(state.point)))
+    if trial is None:
+        raise ValueError("a function is not finite (NaN or infinite) at the start point.")
+    point = _differentiated(problem, trial.point)
+    gains = state.gains[_OWN_STEPS:]
+    return replace(state, point=point, best=point, stuck="", gains=gains, nudges=0, unsearched=0)
 
 
 def nudge(problem: Problem, barrier: Barrier, x: Tensor, size: float) -> Tensor:

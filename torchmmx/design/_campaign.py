@@ -1,8 +1,9 @@
-"""The stages of a design run: solves from several starts, the final check, and one more solve if
-that check disagrees."""
+"""The stages of a design run: solves from several starts, the final check, one more solve if
+that check disagrees, and the closing solve on the adjoint engine."""
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import replace
 from functools import partial
@@ -11,19 +12,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._monitor.signals import stop_requests
+from torchmmx._monitor.checkpoint import Relay
+from torchmmx._monitor.signals import Halt, stop_requests
+from torchmmx._ode import FASTEST
 from torchmmx._solver.record import Record
 
 from ._blocks import LIMIT_TOLERANCE
-from ._cube import from_cube
+from ._cube import from_cube, repair
+from ._deadline import CHECK, Deadline, NoDeadline
 from ._information import TIGHT
 from ._journal import Journal
-from ._judge import judge
+from ._judge import judge, unchecked
 from ._population import ROUNDS, Breeder, Population
 from ._result import MESSAGES, SUCCESSES, Result
 from ._solve import Outcome, Settings, UndefinedStart, solve
 from ._study import Study, seeded
-from ._tidy import tidied
+from ._tidy import as_numbers, tidied
 from ._watch import Watch
 
 SMALL = 8
@@ -41,27 +45,84 @@ TIE = 1e-4
 """Between scores this close, the design whose solve converged is preferred."""
 
 
+Judged = tuple[Outcome, Result]
+
+
+def count_starts(study: Study, settings: Settings) -> int:
+    return settings.starts or (1 if study.layout.size <= SMALL else 2)
+
+
+def closes_on_adjoint(study: Study, settings: Settings) -> bool:
+    """Whether the fastest engine does the searching, and the adjoint engine the last solve."""
+    return study.dynamic and settings.engine == "adjoint" and settings.starts != 1
+
+
 class Campaign:
-    def __init__(self, study: Study, settings: Settings, journal: Journal, watch: Watch) -> None:
+    def __init__(
+        self,
+        study: Study,
+        settings: Settings,
+        journal: Journal,
+        watch: Watch,
+        deadline: Deadline | None = None,
+    ) -> None:
         self.study, self.settings, self.journal, self.watch = study, settings, journal, watch
+        self.deadline = deadline or NoDeadline()
         self.small = study.layout.size <= SMALL
-        self.starts = settings.starts or (1 if self.small else 2)
+        self.starts = count_starts(study, settings)
+        self.closing = closes_on_adjoint(study, settings)
+        # By its own name the compiled engine would explain a fallback in every solve.
+        self.engine = FASTEST if self.closing or settings.engine == "compiled" else settings.engine
         self.outcomes: list[Outcome] = []
         self.contenders: list[Outcome] = []  # designs that no solve has vouched for
         self.stop: str | None = None  # the status of a run that is cut short
 
     def run(self, first: Tensor) -> Result:
         tolerance, brief = self._tolerance(), self.starts > 1 and not self.small
+        self.watch.enter("solving from start 1")
         self._solve("parent" if brief else "solve 1", first, tolerance, brief)
         for number in range(2, self.starts + 1):
             if (start := self._next_start(number)) is not None:
+                self.watch.enter(f"solving from start {number}")
                 self._solve(f"solve {number}", start, tolerance)
-        judged = [self._judged(outcome) for outcome in (self._ranked()[0], *self.contenders)]
+        self.watch.enter("checking the best design" if self.closing else "final check")
+        outcomes = (*self._ranked()[:1], *self.contenders)
+        judged = [self._judged(outcome, not self.closing) for outcome in outcomes]
         if self._doubtful(*judged[0]) and self._may_go_on():
+            self.watch.enter("polishing", new=False)
             stage, x = f"polish {self.starts}", judged[0][0].x
             if again := self._solve(stage, x, max(TIGHT, tolerance / 10)):
-                judged.append(self._judged(again))
-        return self._completed(*max(judged, key=_merit))
+                judged.append(self._judged(again, not self.closing))
+                tolerance = max(TIGHT, tolerance / 10) if _best(judged)[0] is again else tolerance
+        best = _best(judged)
+        if self.closing and self.stop is None and self.journal.agreed(best[1].success):
+            best = self._closed(best, tolerance)
+        return self._completed(*best)
+
+    def abandon(self, x: Tensor, status: str) -> Result:
+        """The result of a run that was stopped before its first solve."""
+        self.stop = status
+        self.watch.enter("final check", new=False)
+        return self._completed(*self._judged(self._unsolved(x), confirm=False))
+
+    def _closed(self, best: Judged, tolerance: float) -> Judged:
+        """The design of a solve on the adjoint engine that begins where the best has ended."""
+        parent, last = best[0], None
+        # The checkpoint of an earlier release may hold solves on the adjoint engine.
+        if parent.engine != "adjoint" and self._may_go_on():
+            self.watch.enter("solving on the adjoint engine")
+            last = self._solve(f"adjoint {self.starts}", parent.x, tolerance, parent=parent)
+        if self.stop is not None:
+            return best
+        self.watch.enter("final check")
+        if last is not None:
+            closed = self._judged(last, confirm=True)
+            succeeded = closed[1].success and (last.status in SUCCESSES or parent.legacy is None)
+            if self.stop is not None:
+                return best
+            if self.journal.agreed(succeeded):
+                return closed
+        return self._judged(parent, confirm=True)
 
     def _tolerance(self) -> float:
         """Of the integration. The criterion is flat at its optimum, so the design has about half
@@ -80,12 +141,22 @@ class Campaign:
         return sorted(self.outcomes, key=lambda o: _rank(o.violation, o.score, o), reverse=True)
 
     def _solve(
-        self, stage: str, start: Tensor, tolerance: float, brief: bool = False
+        self,
+        stage: str,
+        start: Tensor,
+        tolerance: float,
+        brief: bool = False,
+        parent: Outcome | None = None,
     ) -> Outcome | None:
-        """None if a later start cannot be integrated, which does not end the run."""
+        """None if a later start cannot be integrated, which does not end the run, or if the run
+        stops before the start is scored. A solve with a `parent` is on the adjoint engine."""
         saved = self.journal.finished(stage)
         if saved is None:
-            saved = self._fresh_solve(start, tolerance, brief)
+            try:
+                saved = self._fresh_solve(start, tolerance, brief, parent)
+            except Halt as halt:
+                self.stop = halt.status
+                self.contenders += [] if self.outcomes else [self._unsolved(start)]
             if self.stop is None:
                 self.journal.finish(stage, saved)
         if not saved:
@@ -96,26 +167,48 @@ class Campaign:
         self.watch.extend([Record(*row) for row in outcome.history])
         return outcome
 
-    def _fresh_solve(self, start: Tensor, tolerance: float, brief: bool) -> dict[str, Any]:
+    def _fresh_solve(
+        self, start: Tensor, tolerance: float, brief: bool, parent: Outcome | None
+    ) -> dict[str, Any]:
         given, earlier = self.settings, self.outcomes
         left = None if given.max_iter is None else given.max_iter - len(self.watch.history)
         brief = brief and (left is None or left > BRIEF)
-        engine = (earlier and earlier[-1].engine) or given.engine  # a handover holds for all
-        settings = replace(
-            given, engine=engine, max_iter=BRIEF if brief else left, seed=given.seed + len(earlier)
+        settings = replace(given, max_iter=BRIEF if brief else left, seed=given.seed + len(earlier))
+        relay = Relay(
+            self.journal if self.journal.file else None, parent.legacy if parent else None
         )
-        store = self.journal if self.journal.file else None
-        try:
-            outcome = solve(self.study, start, settings, tolerance, store, self.watch)
-        except UndefinedStart:
-            if not earlier:
-                raise
+        engines = self._engines(parent)
+        for engine in engines:
+            settings = replace(settings, engine=engine)
+            work = partial(solve, self.study, start, settings, tolerance, relay, self.watch)
+            try:
+                outcome = self.deadline.solving(work)
+                break
+            except UndefinedStart:
+                if engine == engines[-1] and not earlier:
+                    raise
+        else:
             return {}
         # The solver's own iteration limit ends only that start, if there are others.
         exhausted = not brief and (left is not None or self.starts == 1)
         if outcome.status in ("interrupted", "time_limit", exhausted and "iteration_limit"):
             self.stop = outcome.status
-        return outcome._asdict()
+        self.stop = self.deadline.halted or self.stop
+        wanted = self.closing and parent is None
+        return outcome._replace(legacy=outcome.legacy if wanted else None)._asdict()
+
+    def _engines(self, parent: Outcome | None) -> tuple[str, ...]:
+        """Those to try on a start, in order."""
+        if parent is not None:
+            return ("adjoint",)
+        if self.engine == "adjoint" and self.outcomes:  # a handover holds for all
+            return (self.outcomes[-1].engine or self.engine,)
+        if self.engine in ("adjoint", "collocation") or self.outcomes or not self.study.dynamic:
+            return (self.engine,)
+        return self.engine, "collocation"
+
+    def _unsolved(self, x: Tensor) -> Outcome:
+        return Outcome(x, math.nan, x.new_zeros(0, 0), 0.0, math.nan, "", None, [])
 
     def _next_start(self, number: int) -> Tensor | None:
         """The best design of a population search; None if the run stops before it is solved."""
@@ -125,14 +218,22 @@ class Campaign:
         found = torch.stack([outcome.x for outcome in ranked])
         # Now and then a population starts from nothing, or all would share one ancestor.
         population = breeder.founded(found[: 0 if number % 3 == 1 else 3])
-        for index in range(len(ROUNDS) * (1 if self.small else GENERATIONS)):
+        rounds = len(ROUNDS) * (1 if self.small else GENERATIONS)
+        for index in range(rounds):
+            self.watch.enter(f"population search, round {index + 1}/{rounds}", new=index == 0)
             advance = partial(self._round, breeder, population, number, index)
-            *fields, row = self.journal.once(f"start {number}, round {index + 1}", advance)
-            population = Population(*(field.to(found) for field in fields))
-            self.watch.extend([Record(*row)])
+            try:
+                *fields, row = self.journal.once(f"start {number}, round {index + 1}", advance)
+            except Halt as halt:
+                self.stop = halt.status
+            else:
+                population = Population(*(field.to(found) for field in fields))
+                self.watch.extend([Record(*row)])
             if not self._may_go_on():
-                x, worst = self._leader(population)
-                self.contenders.append(ranked[0]._replace(x=x, worst=worst, status=""))
+                if len(population.scores):
+                    x, worst = self._leader(population)
+                    leader = self._unsolved(x)._replace(worst=worst, engine=ranked[0].engine)
+                    self.contenders.append(leader)
                 return None
         converged = [i for i, outcome in enumerate(ranked) if outcome.status in SUCCESSES]
         return breeder.novel(population, [found[index] for index in converged])
@@ -144,7 +245,8 @@ class Campaign:
     def _round(self, breeder: Breeder, before: Population, number: int, index: int) -> list[Any]:
         """One round of the search counts as an iteration, so it is shown and can be stopped."""
         began = time.monotonic()
-        after = breeder.advanced(before, index, seeded(self.settings.seed, number, index))
+        generator = seeded(self.settings.seed, number, index)
+        after = self.deadline.attempt(partial(breeder.advanced, before, index, generator))
         record = replace(
             self.watch.history[-1],
             iteration=0,
@@ -163,10 +265,21 @@ class Campaign:
         self.stop = self.journal.agreed(stop)
         return [*after, list(vars(record).values())]
 
-    def _judged(self, outcome: Outcome) -> tuple[Outcome, Result]:
-        numbers = tidied(self.study, outcome.x, outcome.worst)
+    def _judged(self, outcome: Outcome, confirm: bool) -> Judged:
+        study, known = self.study, outcome.worst if len(outcome.worst) else None
         seed = self.settings.seed + len(self.outcomes)
-        return outcome, judge(self.study, numbers, seed, known=outcome.worst)
+        plain = as_numbers(study, repair(study.layout, outcome.x[None])[0])
+
+        def check() -> Result:
+            numbers = plain if known is None else tidied(study, outcome.x, known)
+            # A run that has been stopped is no success in any case.
+            return judge(study, numbers, seed, known, confirm and self.stop is None)
+
+        try:
+            return outcome, self.deadline.attempt(check, CHECK)
+        except Halt as halt:
+            self.stop = self.stop or halt.status
+            return outcome, unchecked(study, plain, outcome.score, known)
 
     def _doubtful(self, outcome: Outcome, result: Result) -> bool:
         """Whether the solver missed a worst case, used integration error, or fell short."""
@@ -189,10 +302,10 @@ class Campaign:
             result,
             status=status,
             message=message,
-            engine=self.outcomes[-1].engine,
-            iterations=len(history) - 1,
+            engine=best.engine or result.engine,
+            iterations=max(0, len(history) - 1),
             kkt_error=best.kkt_error,
-            f_calls=history[-1].f_calls,
+            f_calls=history[-1].f_calls if history else 0,
             history=history,
         )
 
@@ -201,6 +314,11 @@ def _rank(violation: float, score: float, outcome: Outcome) -> tuple[float, floa
     return -max(violation, LIMIT_TOLERANCE), score + TIE * (outcome.status in SUCCESSES)
 
 
-def _merit(judged: tuple[Outcome, Result]) -> tuple[bool, float, float]:
+def _best(judged: list[Judged]) -> Judged:
+    return max(judged, key=_merit)
+
+
+def _merit(judged: Judged) -> tuple[bool, bool, float, float]:
     outcome, result = judged
-    return result.success, *_rank(result.violation, result._score, outcome)
+    violation = outcome.violation if math.isnan(result.violation) else result.violation
+    return result.success, not math.isnan(result._score), *_rank(violation, result._score, outcome)

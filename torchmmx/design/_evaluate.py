@@ -36,7 +36,7 @@ def evaluate(
     """The worst case of a given design, and the limits that it breaks.
 
     The arguments are those of `optimize`, whose final check this is. The status is "evaluated",
-    or without success "infeasible", "singular" or "non_finite".
+    or without success "infeasible", "singular", "non_finite" or "unconfirmed".
     """
     study = make_study(
         experiment, theta, criterion, standardized, subset, relative, prior, nominal, parameters,

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._sets.arguments import whole
+from torchmmx._sets.arguments import refuse_over, whole
 
 from ._blocks import HORIZON, WEIGHTS, Block, horizon_range
 from ._readings import Noise
+from ._sizes import MOST_ENTRIES
 from ._variables import (
     Free,
     Piecewise,
@@ -95,6 +96,7 @@ class StaticExperiment:
     def __post_init__(self) -> None:
         _check_common(self, "inputs")
         points = whole(self.points, "points", 1)
+        refuse_over("points", points, MOST_ENTRIES, "p(p + 1) / 2 suffice for one theta")
         if self.runs is not None and whole(self.runs, "runs", 1) < points:
             raise ValueError(f"{self.runs} runs cannot cover {points} points; lower points")
         blocks(self)

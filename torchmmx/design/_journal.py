@@ -14,10 +14,13 @@ import torch
 
 from torchmmx._inner import ranks
 from torchmmx._monitor.checkpoint import CheckpointFile, unusable
+from torchmmx._ode import FASTEST
 
 from ._candidates import even_design
 from ._cube import from_cube
 from ._study import Study, seeded
+
+_MODEL = "the model, noise or prior"
 
 
 class Journal:
@@ -31,8 +34,11 @@ class Journal:
         self.state: dict[str, Any] = {"finished": {}, "solver": {}}
         if self.file is None:
             return
-        outline = _outline(study)
         saved = ranks.from_first(self.file.load, distributed)
+        outline = _outline(study, FASTEST)
+        if saved is not None and _difference(outline, saved["problem"]) == _MODEL:
+            # Collocation may have written the file, and engines differ in entries that are noise.
+            outline = _outline(study, "collocation")
         if saved is not None and (differs := _difference(outline, saved["problem"])):
             raise unusable(self, f"it belongs to another problem (it differs in {differs})")
         self.state = saved or self.state | {"problem": outline}
@@ -72,12 +78,12 @@ class Journal:
             self.file.save(self.state)
 
 
-def _outline(study: Study) -> dict[str, Any]:
+def _outline(study: Study, engine: str) -> dict[str, Any]:
     """What tells this problem from another. Models are compared by their sensitivities."""
     layout = study.layout
     values = layout.unpack(from_cube(layout, even_design(layout)))
     with torch.no_grad():
-        rows = study.sensitivities("collocation", 1e-7)(values, study.nominal[None])
+        rows = study.sensitivities(engine, 1e-7)(values, study.nominal[None])
     limits = [getattr(experiment, "limits", None) for experiment in study.experiments]
     return {
         "its limits": repr(
@@ -86,7 +92,7 @@ def _outline(study: Study) -> dict[str, Any]:
         "the limits on states": repr(limits),
         "the criterion": [*vars(study.criterion).values()],
         "the set of theta": study.sample(16, seeded(0)).cpu(),
-        "the model, noise or prior": rows[0].norm(dim=0).cpu(),
+        _MODEL: rows[0].norm(dim=0).cpu(),
     }
 
 

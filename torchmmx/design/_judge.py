@@ -6,14 +6,18 @@ An optimiser exploits integration error, so nothing that it computed is reused a
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchmmx._ode import FASTEST, Engine
 from torchmmx._solver.worst_case import worst_case
 
 from ._blocks import LIMIT_TOLERANCE, Values
+from ._confirm import AGREEMENT, allowed_gap, second_opinion
 from ._criteria import UNIDENTIFIABLE, covariance_root, inflation, triangle
 from ._information import TIGHT
 from ._matching import (
@@ -27,14 +31,45 @@ from ._matching import (
 )
 from ._objective import Score, constant
 from ._result import Result
-from ._state_limits import state_limits
-from ._study import Study, chart_on, seeded
-
-ENGINE = "collocation"
-"""It copes with any theta, and is an independent check on the adjoint engine."""
+from ._state_limits import StateLimit, state_limits
+from ._study import Study, chart_on, engine_name, seeded
 
 SEARCH = 1e-7
 """Tight enough to locate the worst cases, which are then scored at `TIGHT`."""
+
+
+CONFIRMED = 3
+"""The worst cases that a second engine scores too. The value rests on the first alone."""
+
+
+@dataclass
+class _Findings:
+    """What one engine finds out about a design."""
+
+    worst: Tensor  # the distinct worst points y, in order
+    scores: Tensor
+    failure: str | None = None
+    lost: Tensor | None = None  # a theta at which the model could not be integrated
+    engines: Sequence[Engine] = ()
+    peaks: list[tuple[StateLimit, Tensor, Tensor]] = field(default_factory=list)  # y, the state
+    breaches: list[tuple[float, str]] = field(default_factory=list)
+
+
+class _Loss(Score):
+    """The negated score of one design."""
+
+    def __init__(self, study: Study, values: Sequence[Values], engine: str, tolerance: float):
+        super().__init__(study, engine, tolerance, constant(values), sign=-1.0)
+        self.lost: Tensor | None = None
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        losses = super().__call__(x, y)
+        if (undefined := losses.isnan()).any():
+            self.lost = y.detach()[undefined][0, : len(self.study.names)]
+        return losses
+
+    def at(self, y: Tensor) -> Tensor:
+        return self(y.new_zeros(len(y), 1), y)
 
 
 @torch.no_grad()
@@ -45,43 +80,77 @@ def judge(
     known: Tensor | None,
     confirm: bool = True,
 ) -> Result:
-    """Score a design, with `known` holding points y that are already thought to be bad."""
-    values = as_values(numbers, study.nominal)
+    """Score a design, with `known` holding points y that are already thought to be bad.
+
+    With `confirm`, a success needs a second engine to agree at the worst cases.
+    """
+    values, blank = as_values(numbers, study.nominal), unchecked(study, numbers)
     breaches = list(broken_limits(study.experiments, numbers))
-    failure, score, worst = why_meaningless(numbers), math.nan, study.nominal[None][:0]
-    if failure is None and is_outlandish(study.experiments, numbers):
-        failure = "it is far outside its limits"
-    if failure is None:
-        failure, score, worst = _worst_cases(study, values, seed, known)
-    covariance = study.nominal.new_full((2, *2 * study.nominal.shape), math.nan)
-    confusion, unidentifiable = None, tuple[str, ...]()
-    if failure is None:
-        breaches += _state_breaches(study, values, seed)
-        thetas = torch.stack([study.nominal, worst[0]])
-        rows = study.sensitivities(ENGINE, TIGHT)(repeated(values, 2), thetas)
-        covariance = _covariance(rows, thetas if study.relative else torch.ones_like(thetas))
-        unidentifiable, confusion = _confusion(study, rows[1], worst[0])
+    found, engine = (
+        _Findings(blank.maximizers, study.nominal[:0], why_meaningless(numbers)),
+        FASTEST,
+    )
+    if found.failure is None and is_outlandish(study.experiments, numbers):
+        found.failure = "it is far outside its limits"
+    if found.failure is None:
+        found = _examine(study, values, seed, known, engine)
+        if _only_the_kernel_fails(study, values, found):
+            engine = "collocation"
+            found = _examine(study, values, seed, known, engine)
+    thetas, result, confusion, doubt = found.worst[:, : len(study.names)], blank, None, None
+    if found.failure is None:
+        pair = torch.stack([study.nominal, thetas[0]])
+        rows = study.sensitivities(engine, TIGHT)(repeated(values, 2), pair)
+        covariance = _covariance(rows, pair if study.relative else torch.ones_like(pair))
+        unidentifiable, confusion = _confusion(study, rows[1], thetas[0])
+        result = replace(
+            unchecked(study, numbers, found.scores[0].item(), thetas),
+            covariance=covariance[0],
+            unidentifiable=unidentifiable,
+            _worst_errors=covariance[1].diagonal().sqrt(),
+        )
+        if confirm and confusion is None:
+            doubt = _doubt_of_score(study, values, found, rows[1]) or _doubt_of_limits(study, found)
+    breaches += found.breaches
     broken = tuple(text for excess, text in breaches if excess > LIMIT_TOLERANCE)
-    status, message = _verdict(broken, failure, confusion)
-    designs = tuple(map(as_design, values))
-    return Result(
-        design=designs if study.several else designs[0],
-        value=study.criterion.reported(score),
+    status, message = _verdict(broken, found.failure, confusion, doubt)
+    return replace(
+        result,
         status=status,
         message=message,
-        maximizers=worst,
-        covariance=covariance[0],
-        unidentifiable=unidentifiable,
         broken_limits=broken,
         violation=max((excess for excess, _ in breaches), default=0.0),
-        engine=ENGINE if study.dynamic else None,
-        _study=study,
-        _score=score,
-        _worst_errors=covariance[1].diagonal().sqrt(),
+        engine=engine_name(found.engines),
     )
 
 
-def _verdict(broken: Sequence[str], failure: str | None, confusion: str | None) -> tuple[str, str]:
+def unchecked(
+    study: Study, numbers: Sequence[Numbers], score: float = math.nan, worst: Tensor | None = None
+) -> Result:
+    """A design whose final check was cut short, with what the solver knew of its worst case."""
+    designs = tuple(map(as_design, as_values(numbers, study.nominal)))
+    unknown = study.nominal.new_full(2 * study.nominal.shape, math.nan)
+    what = "the design has no value" if math.isnan(score) else "the value is only the solver's own"
+    return Result(
+        design=designs if study.several else designs[0],
+        value=study.criterion.reported(score),
+        status="interrupted",
+        message=f"The final check was cut short, so {what}, and limits on states are unchecked.",
+        maximizers=unknown[:0] if worst is None else worst[:, : len(study.names)],
+        covariance=unknown,
+        unidentifiable=(),
+        broken_limits=(),
+        violation=math.nan if state_limits(study, None) else 0.0,
+        engine=None,
+        _study=study,
+        _score=score,
+        _worst_errors=unknown[0],
+    )
+
+
+def _verdict(
+    broken: Sequence[str], failure: str | None, confusion: str | None, doubt: str | None
+) -> tuple[str, str]:
     if broken:
         more = f"; and {len(broken) - 10} more" * (len(broken) > 10)
         return "infeasible", f"The design breaks its limits: {'; '.join(broken[:10])}{more}."
@@ -89,47 +158,105 @@ def _verdict(broken: Sequence[str], failure: str | None, confusion: str | None) 
         return "non_finite", f"The design cannot be scored: {failure}."
     if confusion:
         return "singular", confusion
+    if doubt:
+        return "unconfirmed", (
+            f"A second engine does not confirm {doubt}. Check that the model is smooth and not "
+            "chaotic, and that the parameters can be told apart."
+        )
     return "evaluated", "The design keeps all its limits."
 
 
+def _examine(
+    study: Study, values: Sequence[Values], seed: int, known: Tensor | None, engine: str
+) -> _Findings:
+    found = _worst_cases(study, values, seed, known, engine)
+    if found.failure is None:
+        for limit in state_limits(study, TIGHT, constant(values), engine):
+            _add_peak(study, limit, seed, found)
+    return found
+
+
+def _only_the_kernel_fails(study: Study, values: Sequence[Values], found: _Findings) -> bool:
+    if found.lost is None or all(engine.name != "compiled" for engine in found.engines):
+        return False
+    rows = study.sensitivities("collocation", TIGHT)(values, found.lost[None])
+    return bool(rows.isfinite().all())
+
+
 def _worst_cases(
-    study: Study, values: Sequence[Values], seed: int, known: Tensor | None
-) -> tuple[str | None, float, Tensor]:
-    """Why the search failed if it did, the least score, and the distinct worst thetas in order."""
-    loss = Score(study, ENGINE, SEARCH, constant(values), sign=-1.0)
-    unused = study.nominal.new_zeros(1)
+    study: Study, values: Sequence[Values], seed: int, known: Tensor | None, engine: str
+) -> _Findings:
+    loss, unused = _Loss(study, values, engine, SEARCH), study.nominal.new_zeros(1)
     spread = study.sample(32, seeded(seed))
     try:
-        found = worst_case(loss, unused, study.adversary, seed=seed + 1).maximizers
+        y = worst_case(
+            loss, unused, study.adversary, seed=seed + 1, max_batch=study.max_batch
+        ).maximizers
     except ValueError:
         if (failure := loss.why_undefined()) is None:
             raise
-        return failure, math.nan, study.nominal[None][:0]
-    y = found if known is None else torch.cat([found, known])
-    loss = Score(study, ENGINE, TIGHT, constant(values), sign=-1.0)
-    losses, order = loss(unused.expand(len(y), 1), y).sort(descending=True)
+        return _Findings(spread[:0], unused[:0], failure, loss.lost, loss.engines)
+    y = y if known is None else torch.cat([y, known])
+    loss = _Loss(study, values, engine, TIGHT)
+    losses, order = loss.at(y).sort(descending=True)
     if failure := loss.why_undefined():
-        return failure, math.nan, study.nominal[None][:0]
+        return _Findings(spread[:0], unused[:0], failure, loss.lost, loss.engines)
     count = len(study.names)
     thetas, (least, most) = y[order, :count], spread[:, :count].aminmax(dim=0)
     near = ((thetas[:, None] - thetas).abs() <= 0.02 * (most - least)).all(2)
-    return None, -losses[0].item(), thetas[~near.tril(-1).any(1)]
+    distinct = ~near.tril(-1).any(1)
+    return _Findings(y[order][distinct], -losses[distinct], engines=loss.engines)
 
 
-def _state_breaches(
-    study: Study, values: Sequence[Values], seed: int
-) -> Iterator[tuple[float, str]]:
+def _add_peak(study: Study, limit: StateLimit, seed: int, found: _Findings) -> None:
+    """Find where the state comes closest to its limit, or breaks it most."""
     chart, unused = chart_on(study.theta, study.nominal), study.nominal.new_zeros(1)
     thetas = chart.embed(chart.sample(64, seeded(seed)))
-    for limit in state_limits(study, TIGHT, constant(values)):
-        # The search tries one time for each theta, and could miss a peak that a grid sees.
-        excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, 24)
-        if excess.isnan().any():
-            yield math.inf, limit.why_undefined(thetas[excess.isnan()][0])
-            continue
-        gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
-        found = worst_case(limit, unused, limit.region, seed=seed + 1).maximizers[0]
-        yield from sorted(limit.breaches(unused, found) + limit.breaches(unused, gridded))[-1:]
+    # The search tries one time for each theta, and could miss a peak that a grid sees.
+    excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, 24)
+    if excess.isnan().any():
+        found.lost = thetas[excess.isnan()][0]
+        found.breaches.append((math.inf, limit.why_undefined(found.lost)))
+        return
+    gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
+    searched = worst_case(limit, unused, limit.region, seed=seed + 1, max_batch=study.max_batch)
+    candidates = [(y, limit.state_at(unused, y)) for y in (searched.maximizers[0], gridded)]
+    y, state = max(candidates, key=lambda pair: limit.excess(pair[1]).item())
+    found.peaks.append((limit, y, state))
+    found.breaches += limit.breaches(unused, y, state.item())
+
+
+def _doubt_of_score(
+    study: Study, values: Sequence[Values], found: _Findings, rows: Tensor
+) -> str | None:
+    def measure(engine: str, tolerance: float) -> tuple[Tensor, Sequence[Engine]]:
+        loss = _Loss(study, values, engine, tolerance)
+        return -loss.at(found.worst[:CONFIRMED]).amax(0, keepdim=True), loss.engines
+
+    allowed = allowed_gap(rows, study.criterion.degree)
+    doubt = second_opinion(measure, found.scores[:1], found.engines, allowed)[1]
+    return doubt and f"the worst case, at {study.describe(found.worst[0].tolist())}: {doubt}"
+
+
+def _doubt_of_limits(study: Study, found: _Findings) -> str | None:
+    """Adds the breaches that only the second engine sees."""
+    unused = study.nominal.new_zeros(1)
+    for limit, y, state in found.peaks:
+        allowed = AGREEMENT * max(limit.size, state.abs().item())
+        measure = partial(_state, limit, unused, y)
+        second, doubt = second_opinion(measure, state, limit.engines, allowed)
+        if doubt:
+            return f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {doubt}"
+        if limit.excess(state) <= LIMIT_TOLERANCE:
+            found.breaches += limit.breaches(unused, y, second.item())
+    return None
+
+
+def _state(
+    limit: StateLimit, x: Tensor, y: Tensor, engine: str, tolerance: float
+) -> tuple[Tensor, Sequence[Engine]]:
+    other = limit.on_engine(engine, tolerance)
+    return other.state_at(x, y), other.engines
 
 
 def _covariance(rows: Tensor, units: Tensor) -> Tensor:

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmmx._inner import ranks
-from torchmmx._monitor.signals import stop_requests
+from torchmmx._monitor.signals import Halt, stop_requests
 from torchmmx._solver.record import Record
 
-from ._campaign import Campaign
+from ._campaign import Campaign, closes_on_adjoint, count_starts
+from ._deadline import CHECK, Deadline
 from ._designs import Designs
 from ._experiment import AnyExperiment
 from ._journal import Journal
-from ._judge import judge
-from ._result import Result
+from ._judge import judge, unchecked
+from ._result import MESSAGES, Result
 from ._rivals import find_anchors, with_rivals
+from ._simulation import Dynamics
 from ._solve import Settings
-from ._start import as_start, choose_start
+from ._start import as_start, choose_start, plain_start
 from ._study import Study, make_study, seeded
 from ._tidy import as_numbers
 from ._watch import Watch
@@ -63,7 +67,8 @@ def optimize(
         theta: a set such as `Box`, or one point for a local design.
         criterion: "D", "A" or "E".
         standardized: take the worst efficiency against the best design for each theta.
-        engine: "adjoint", on torchdiffeq, or "collocation", which is implicit.
+        engine: "adjoint", on torchdiffeq; "collocation", which is implicit; or "compiled", the
+            fastest. Unless `starts=1`, "adjoint" runs only the last solve, from the best design.
         subset: the parameters of interest, by name or index. The others are estimated too.
         relative: multiply each sensitivity by its parameter.
         prior: a (p, p) information matrix that is added to M.
@@ -88,24 +93,78 @@ def optimize(
     if distributed and not ranks.is_first():
         verbose, log_dir = False, None
     watch = Watch(study, callbacks, bool(verbose), log_dir, hparams)
-    with torch.no_grad(), stop_requests(), closing(watch):
-        result = _run(study, given, settings, Journal(checkpoint, study, distributed), watch)
+    with torch.no_grad(), stop_requests() as request, closing(watch):
+        deadline = Deadline(settings, request, watch.pulse, study.nominal)
+        result = _run(study, given, settings, checkpoint, watch, deadline)
         watch.finish(result)
     return result
 
 
 def _run(
-    study: Study, given: Tensor | None, settings: Settings, journal: Journal, watch: Watch
+    study: Study,
+    given: Tensor | None,
+    settings: Settings,
+    checkpoint: str | os.PathLike[str] | None,
+    watch: Watch,
+    deadline: Deadline,
 ) -> Result:
-    if study.criterion.standardized:
-        anchors = journal.once("anchors", lambda: find_anchors(study, seeded(settings.seed)))
-        study = with_rivals(study, anchors)
-    first, worth_solving = journal.once(
-        "start 1", lambda: choose_start(study, given, settings.seed)
-    )
+    standardized, seed = study.criterion.standardized, settings.seed
+    closing_stages = 2 * closes_on_adjoint(study, settings)
+    watch.stages = standardized + 2 * count_starts(study, settings) + 1 + closing_stages
+    journal, explained = Journal(None, study, settings.distributed), False
+    watch.enter("local designs" if standardized else "choosing a start")
+    try:
+        journal = deadline.attempt(partial(Journal, checkpoint, study, settings.distributed))
+        if settings.engine == "compiled":
+            explained = deadline.attempt(partial(_explain_fallback, study, given))
+        if standardized:
+            find = partial(find_anchors, study, seeded(seed))
+            study = with_rivals(study, journal.once("anchors", partial(deadline.attempt, find)))
+            watch.enter("choosing a start")
+        choose = partial(choose_start, study, given, seed)
+        first, worth_solving = journal.once("start 1", partial(deadline.attempt, choose))
+    except Halt as halt:
+        first = plain_start(study, given)
+        if standardized and study.adversary is study.theta:  # no efficiency without the anchors
+            return _cut_short(study, first, halt.status)
+        return Campaign(study, settings, journal, watch, deadline).abandon(first, halt.status)
     first = first.to(study.nominal)
     if worth_solving:
-        return Campaign(study, settings, journal, watch).run(first)
-    result = judge(study, as_numbers(study, first), settings.seed, known=None)
+        result = Campaign(study, settings, journal, watch, deadline).run(first)
+    else:
+        watch.enter("final check")
+        result = _scored(study, first, seed, deadline)
+    if settings.engine == "compiled" and result.engine == "collocation" and not explained:
+        warnings.warn(
+            "The compiled engine could not follow this model everywhere, so collocation took over.",
+            stacklevel=4,
+        )
+    return result
+
+
+def _explain_fallback(study: Study, given: Tensor | None) -> bool:
+    """Whether the compiled engine gives way to collocation. It says why here, and only here."""
+    values = study.layout.unpack(plain_start(study, given)[None])
+    for simulation, design in zip(
+        study.sensitivities("compiled", None).simulations, values, strict=True
+    ):
+        if isinstance(simulation, Dynamics):
+            simulation.rows(design, study.nominal[None])
+            if simulation.engine.name != "compiled":
+                return True
+    return False
+
+
+def _scored(study: Study, x: Tensor, seed: int, deadline: Deadline) -> Result:
+    try:
+        result = deadline.attempt(partial(judge, study, as_numbers(study, x), seed, None), CHECK)
+    except Halt as halt:
+        return _cut_short(study, x, halt.status)
     message = "The experiment leaves nothing free, so its one design was scored."
     return dataclasses.replace(result, message=message) if result.success else result
+
+
+def _cut_short(study: Study, x: Tensor, status: str) -> Result:
+    result = unchecked(study, as_numbers(study, x))
+    message = f"{MESSAGES[status]} {result.message}"
+    return dataclasses.replace(result, status=status, message=message)

@@ -49,7 +49,8 @@ class Result:
         unidentifiable: the parameters that the design cannot tell apart.
         broken_limits: a sentence for each limit that the design breaks by more than 1e-6.
         violation: the largest excess over any limit.
-        engine: the ODE engine that the run ended on; None for static experiments.
+        engine: the ODE engine of the solve that gave the design, or else of the final check;
+            None for static experiments.
     """
 
     design: Any

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from torchmmx._api import maximin
 from torchmmx._inner import ranks
-from torchmmx._monitor.checkpoint import Store
+from torchmmx._monitor.checkpoint import Relay
 from torchmmx._monitor.supervisor import Limits
-from torchmmx._ode import ENGINES
+from torchmmx._ode import ENGINES, FASTEST
 from torchmmx._sets.arguments import check_tol, whole
 from torchmmx._solver.record import Record
 
 from ._information import TIGHT
 from ._objective import Score
 from ._state_limits import state_limits
-from ._study import Study
+from ._study import Study, engine_name
 
 NEGLIGIBLE = 3e-4
 """A large robust design creeps along kinks for a long time, for gains that no lab could see."""
@@ -41,7 +41,7 @@ class Settings:
     began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
-        if self.engine not in ENGINES:
+        if self.engine not in (*ENGINES, FASTEST):
             raise ValueError(f"engine must be one of {ENGINES}, not {self.engine!r}")
         check_tol(self.tol)
         whole(1 if self.starts is None else self.starts, "starts", 1)
@@ -66,6 +66,7 @@ class Outcome(NamedTuple):
     status: str
     engine: str | None
     history: list[list[Any]]  # the fields of each record
+    legacy: dict[str, Any] | None = None  # the solver's last state, if another solve may want it
 
 
 class UndefinedStart(ValueError):
@@ -77,7 +78,7 @@ def solve(
     start: Tensor,
     settings: Settings,
     tolerance: float,
-    store: Store | None,
+    relay: Relay,
     callback: Callable[[Record], object],
 ) -> Outcome:
     score = Score(study, settings.engine, tolerance)
@@ -95,8 +96,9 @@ def solve(
             max_iter=settings.max_iter,
             max_time=settings.time_left(),
             seed=settings.seed,
-            checkpoint=store,
+            checkpoint=relay,
             callbacks=[callback],
+            max_batch=study.max_batch,
             distributed=settings.distributed,
         )
     except ValueError as error:
@@ -106,7 +108,6 @@ def solve(
             f"the starting design cannot be scored: {failure}. Check the model, narrow the set of "
             "theta or the design's limits, or give a start= at which the model is defined"
         ) from error
-    names = {engine.name for engine in score.engines}
     return Outcome(
         result.x,
         result.value,
@@ -114,6 +115,7 @@ def solve(
         result.violation,
         result.kkt_error,
         result.status,
-        "collocation" if "collocation" in names else next(iter(names), None),
+        engine_name(score.engines),
         [list(vars(record).values()) for record in result.history],
+        relay.left if result.success else None,
     )

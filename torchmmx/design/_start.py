@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from torchmmx._ode import FASTEST
+
 from ._blocks import WEIGHTS
 from ._candidates import even_design
 from ._criteria import UNIDENTIFIABLE, inflation
@@ -22,6 +24,11 @@ def choose_start(study: Study, given: Tensor | None, seed: int) -> tuple[Tensor,
         return given, study.layout.size > 0
     screened = first_start(study, seeded(seed, 1))
     return screened, not _singular(study, screened)
+
+
+def plain_start(study: Study, given: Tensor | None) -> Tensor:
+    """The best that can be said of x without a call of the model."""
+    return from_cube(study.layout, even_design(study.layout))[0] if given is None else given
 
 
 def as_start(study: Study, design: Designs) -> Tensor:
@@ -52,6 +59,6 @@ def _declared_start(study: Study) -> Tensor | None:
 def _singular(study: Study, x: Tensor) -> bool:
     """Whether the design fails even at the centre of the set."""
     centre = study.sample(8, seeded(0))[:1, : len(study.names)]
-    rows = study.sensitivities("collocation", 1e-6)(study.layout.unpack(x[None]), centre)
+    rows = study.sensitivities(FASTEST, 1e-6)(study.layout.unpack(x[None]), centre)
     lost = (inflation(rows)[0] > UNIDENTIFIABLE).tolist()
     return bool(rows.isfinite().all()) and any(lost[index] for index in study.criterion.subset)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmmx._ode import FASTEST
 from torchmmx._sets.public import Box, Product, UncertaintySet
 
 from ._blocks import HORIZON, Values, outside
@@ -30,7 +31,13 @@ class StateLimit(Integrated):
     """
 
     def __init__(
-        self, study: Study, index: int, name: str, tolerance: float | None, unpack: Unpack | None
+        self,
+        study: Study,
+        index: int,
+        name: str,
+        tolerance: float | None,
+        unpack: Unpack | None,
+        engine: str = FASTEST,
     ) -> None:
         experiment = study.experiments[index]
         assert isinstance(experiment, Experiment) and experiment.limits
@@ -38,7 +45,7 @@ class StateLimit(Integrated):
         self.unpack = unpack or study.layout.unpack
         self.state = list(experiment.initial).index(name)
         self.lower, self.upper = as_range(name, experiment.limits[name])
-        self.dynamics = Dynamics(experiment, study.nominal, "collocation", tolerance)
+        self.dynamics = Dynamics(experiment, study.nominal, engine, tolerance)
         self.engines = [self.dynamics.engine]
         self.size = max(abs(v) for v in (self.lower, self.upper) if math.isfinite(v)) or 1.0
         self.noise = self.dynamics.engine.tolerance * self.size
@@ -51,18 +58,24 @@ class StateLimit(Integrated):
         # The margin absorbs the integration error, which for a large limit exceeds 1e-6. It grows
         # from zero, since a state may start exactly on its limit.
         states = self._states(x, y[:, :-1], y[:, -1:])[1][:, 0]
-        return self._excess(states) + MARGIN * states.abs() * y[:, -1]
+        return self.excess(states) + MARGIN * states.abs() * y[:, -1]
 
     def on_grid(self, x: Tensor, theta: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest excess at `count` positions on each stretch, and its position: both (B,)."""
         stretches = _knots(self.unpack(x)[self.index]).shape[1] - 1
         grid = torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
-        excess, where = self._excess(self._states(x, theta, grid.expand(len(x), -1))[1]).max(1)
+        excess, where = self.excess(self._states(x, theta, grid.expand(len(x), -1))[1]).max(1)
         return excess, grid[where]
 
-    def breaches(self, x: Tensor, y: Tensor) -> list[tuple[float, str]]:
-        """The excess at one point y with a sentence, if there is any."""
-        time, state = (part.item() for part in self._states(x[None], y[None, :-1], y[None, -1:]))
+    def on_engine(self, engine: str, tolerance: float) -> StateLimit:
+        return StateLimit(self.study, self.index, self.name, tolerance, self.unpack, engine)
+
+    def state_at(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._states(x[None], y[None, :-1], y[None, -1:])[1][0]
+
+    def breaches(self, x: Tensor, y: Tensor, state: float) -> list[tuple[float, str]]:
+        """The excess of the state at one point y with a sentence, if there is any."""
+        time = _times(_knots(self.unpack(x[None])[self.index]), y[None, -1:]).item()
         owner = of_experiment(self.index, self.study.experiments)
         what = (
             f"{owner}state {self.name} at time {time:.6g}, for {self.study.describe(y.tolist())},"
@@ -79,15 +92,15 @@ class StateLimit(Integrated):
         times = _times(_knots(values), positions)
         return times, self.dynamics.states(values, theta, times)[0][..., self.state]
 
-    def _excess(self, states: Tensor) -> Tensor:
+    def excess(self, states: Tensor) -> Tensor:
         return torch.maximum(states - self.upper, self.lower - states)
 
 
 def state_limits(
-    study: Study, tolerance: float | None, unpack: Unpack | None = None
+    study: Study, tolerance: float | None, unpack: Unpack | None = None, engine: str = FASTEST
 ) -> Sequence[StateLimit]:
     return [
-        StateLimit(study, index, name, tolerance, unpack)
+        StateLimit(study, index, name, tolerance, unpack, engine)
         for index, experiment in enumerate(study.experiments)
         if isinstance(experiment, Experiment)
         for name, limit in (experiment.limits or {}).items()

@@ -10,9 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._ode import Engine
+from torchmmx._ode.interrupts import poll
+from torchmmx._sets.arguments import refuse_over
 from torchmmx._sets.chart import Chart, Place
 from torchmmx._sets.public import Finite, Product, UncertaintySet, chart_of
 
+from ._blocks import WEIGHTS
 from ._criteria import Criterion
 from ._experiment import AnyExperiment, Experiment, blocks
 from ._information import (
@@ -25,6 +29,18 @@ from ._information import (
 )
 from ._layout import Layout
 from ._readings import as_tensor
+from ._sizes import MOST_ENTRIES, MOST_PARAMETERS
+
+_BATCH_ENTRIES = 2**23
+"""Sensitivities in one call of the solver or the final check: 64 MiB for each copy of them."""
+
+
+class _Polling(Sensitivities):
+    """Lets a run be stopped where no engine does, as in a static experiment."""
+
+    def __call__(self, *arguments: Any, **options: Any) -> Tensor:
+        poll()
+        return super().__call__(*arguments, **options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +75,16 @@ class Study:
     def dynamic(self) -> bool:
         return any(isinstance(experiment, Experiment) for experiment in self.experiments)
 
+    @cached_property
+    def max_batch(self) -> int | None:
+        """The most members in one call; None where the solver's own cap is small enough."""
+        count, slots = len(self.names), self.layout.slots
+        events = sum(len(slot.block) for slot in slots if slot.block.is_times)
+        events += sum(len(slot.block) for slot in slots if slot.block.key == WEIGHTS)
+        states = max(len(e.initial) if isinstance(e, Experiment) else 1 for e in self.experiments)
+        fitting = max(1, _BATCH_ENTRIES // ((events * states + count) * (count + 1)))
+        return fitting if fitting < 1024 else None
+
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """At most `count` points y that cover the set and its boundary."""
         return self.chart.embed(self.chart.sample(count, generator))
@@ -70,7 +96,7 @@ class Study:
         return replace(self, theta=point, adversary=point, criterion=plain)
 
     def sensitivities(self, engine: str, tolerance: float | None) -> Sensitivities:
-        return Sensitivities(self.experiments, self.prior_root, self.relative, engine, tolerance)
+        return _Polling(self.experiments, self.prior_root, self.relative, engine, tolerance)
 
     def describe(self, y: Sequence[float]) -> str:
         return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.names, y, strict=False))
@@ -96,9 +122,13 @@ def make_study(
     like = float64_on(_device_of(theta) if device is None else device)
     region = theta if isinstance(theta, UncertaintySet) else _single_point(theta, like)
     chart = chart_on(region, like)
+    refuse_over("the dimension of theta", chart.dim, MOST_PARAMETERS, "fix some parameters")
+    for block in (block for each in experiments for block in blocks(each)):
+        refuse_over(f"the length of {block.name}", len(block), MOST_ENTRIES, "thin it out")
     spread = chart.embed(chart.sample(256, seeded(0)))
     if not spread.is_floating_point():
         raise TypeError("theta must hold parameter values: use Finite(points), not Finite(k)")
+    refuse_over("the dimension of theta", spread.shape[1], MOST_PARAMETERS, "fix some parameters")
     centre = _nominal(nominal, spread, chart.finite)
     names = parameter_names(parameters, len(centre))
     if relative:
@@ -115,6 +145,12 @@ def make_study(
         bool(relative),
         prior_root(prior, len(centre), like),
     )
+
+
+def engine_name(engines: Sequence[Engine]) -> str | None:
+    """What ran. Collocation takes over from the others, perhaps in only one experiment."""
+    names = {engine.name for engine in engines}
+    return "collocation" if "collocation" in names else next(iter(names), None)
 
 
 def chart_on(region: UncertaintySet, like: Tensor) -> Chart:

@@ -9,6 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchmmx._ode import FASTEST
+from torchmmx._ode.interrupts import poll
+
 from ._blocks import SAMPLES, WEIGHTS, Values
 from ._cube import from_cube, repair, to_cube
 from ._designs import StaticDesign
@@ -25,6 +28,9 @@ REACHES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 0.0)
 
 AFFORDABLE = 1e-7
 
+_AT_ONCE = 256
+"""Points that are compared with all others in one go, which keeps the memory linear."""
+
 
 def tidied(study: Study, x: Tensor, worst: Tensor) -> list[Numbers]:
     """The design near x that keeps its limits exactly; `worst` holds the worst cases y at x."""
@@ -33,7 +39,7 @@ def tidied(study: Study, x: Tensor, worst: Tensor) -> list[Numbers]:
     snap = not state_limits(study, None)
     options = torch.cat([_merged(layout, _snapped(layout, x, r * snap), r) for r in REACHES])
     with torch.no_grad():
-        score = Score(study, "collocation", TIGHT)
+        score = Score(study, FASTEST, TIGHT)
         scores = score(options.repeat_interleave(len(worst), 0), worst.repeat(len(options), 1))
     least = scores.reshape(len(options), -1).amin(1).nan_to_num(-torch.inf)
     choice = (least >= least[-1] - AFFORDABLE).int().argmax()
@@ -60,14 +66,27 @@ def _merged(layout: Layout, x: Tensor, reach: float) -> Tensor:
             for slot in layout.slots
             if slot.experiment == number and slot.block.key[0] in (SAMPLES[0], "points")
         ]
+        if not any((layout.upper > layout.lower)[slot.where].any() for slot in slots):
+            continue
         points = torch.stack([full[slot.where] for slot in slots], dim=1)
         scale = torch.stack([width[slot.where].max() for slot in slots])
-        group = ((points[:, None] - points).abs() <= reach * scale).all(2).int().argmax(1)
-        shares = (group[:, None] == group) * (values.get(WEIGHTS, full.new_ones(1)) + 1e-300)
-        means = points[group] + (shares / shares.sum(1, keepdim=True)) @ (points - points[group])
+        means = _means(points, values.get(WEIGHTS, full.new_ones(1)) + 1e-300, reach * scale)
         for slot, column in zip(slots, means.T, strict=True):
             full[slot.where] = column
     return repair(layout, full[None, layout.free])
+
+
+def _means(points: Tensor, weights: Tensor, reach: Tensor) -> Tensor:
+    """For each point, the mean of those that have the same first point within `reach`."""
+    firsts, shifts = [], []
+    for some in points.split(_AT_ONCE):
+        poll()
+        firsts.append(((some[:, None] - points).abs() <= reach).all(2).int().argmax(1))
+    group = torch.cat(firsts)
+    for first in firsts:
+        shares = (first[:, None] == group) * weights
+        shifts.append((shares / shares.sum(1, keepdim=True)) @ (points - points[group]))
+    return points[group] + torch.cat(shifts)
 
 
 def _numbers(experiment: AnyExperiment, values: Values) -> Numbers:

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torchmmx._sets.arguments import whole
+from torchmmx._sets.arguments import refuse_over, whole
 
 from ._blocks import Block, Key
+from ._sizes import MOST_FREE_TIMES
 
 
 def as_number(name: str, value: Any) -> float:
@@ -80,7 +81,8 @@ class Samples:
     gap: tuple[float | None, float | None] | None = None
 
     def __post_init__(self) -> None:
-        whole(self.count, "Samples: count", 1)
+        count = whole(self.count, "Samples: count", 1)
+        refuse_over("Samples: count", count, MOST_FREE_TIMES, "take fewer, or list fixed times")
         if self.gap is not None:
             as_range("Samples: gap", self.gap, floor=0.0)
 
@@ -106,6 +108,9 @@ class Piecewise:
             self._check_switches()
         elif self.pieces is None:
             raise TypeError("Piecewise needs pieces=N, or switch_times=[...] to fix the switches")
+        else:
+            pieces = whole(self.pieces, "Piecewise: pieces", 1)
+            refuse_over("Piecewise: pieces", pieces, MOST_FREE_TIMES, "fix the switch_times")
         if self.duration is not None:
             as_range("Piecewise: duration", self.duration, floor=0.0)
         for limits in zip(*level_bounds(self), strict=True):

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchmmx._monitor.board import Board
+from torchmmx._monitor.progress import ShowsStages
 from torchmmx._monitor.supervisor import as_callbacks
 from torchmmx._monitor.table import IterationTable
 from torchmmx._solver.record import Record
@@ -31,6 +32,12 @@ class Watch:
         self.callbacks = [IterationTable()] * verbose + as_callbacks(callbacks)
         self.history: list[Record] = []
         self._board: Board | None = None
+        self._displays: list[ShowsStages] = [
+            each for each in self.callbacks if isinstance(each, ShowsStages)
+        ]
+        self._stage = ""
+        self.stages = 0  # how many the run plans
+        self._number = 0
 
     def __call__(self, record: Record) -> bool:
         assert record.points is not None and record.values is not None
@@ -47,6 +54,16 @@ class Watch:
             self._opened(record.iteration)(record)
         asked = [callback(record) is True for callback in self.callbacks]
         return any(asked)
+
+    def enter(self, stage: str, new: bool = True) -> None:
+        """Name what the run does now: the next stage of its plan, or else part of the present."""
+        self._number += new
+        self._stage = f"stage {self._number}/{self.stages} ({stage})"
+        self.pulse()
+
+    def pulse(self) -> None:
+        for display in self._displays:
+            display.show_stage(self._stage)
 
     def extend(self, records: Sequence[Record]) -> None:
         self.history += [self._continued(record) for record in records]
