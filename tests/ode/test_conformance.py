@@ -1,7 +1,8 @@
-"""What both engines promise."""
+"""What every engine promises."""
 
 import io
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -25,6 +26,12 @@ from .models import (
 
 # A handover would let the adjoint engine pass on the other's merits.
 pytestmark = [pytest.mark.parametrize("name", ENGINES), pytest.mark.filterwarnings("error")]
+
+
+def falling_back(name, expected=True):
+    if expected and name == "compiled":
+        return pytest.warns(UserWarning, match="cannot be compiled")
+    return nullcontext()
 
 
 def forced_inputs():
@@ -235,7 +242,8 @@ def test_a_module_is_left_alone_and_its_changes_are_seen(name, width):
     engine, theta = make_engine(name, model), arguments[0].requires_grad_()
     for gain in (1.0, 1.5, 0.2):
         model.gain.fill_(gain)
-        _, sensitivities = engine.solve(*arguments)
+        with falling_back(name, width > 3 and gain == 1):
+            _, sensitivities = engine.solve(*arguments)
         theta.grad = None
         sensitivities[0, -1].sum().backward()
         assert float(theta.grad) == pytest.approx(4 * gain**2 * math.exp(-gain), rel=1e-4)
@@ -248,14 +256,19 @@ def test_models_that_branch_on_their_inputs(name):
 
     arguments = forced_inputs()
     expected = gradients(make_engine(name, forced), arguments)
-    torch.testing.assert_close(gradients(make_engine(name, branching), arguments), expected)
+    with falling_back(name):
+        actual = gradients(make_engine(name, branching), arguments)
+    # Another method takes over from the compiled one, and agrees only to the tolerance.
+    allowed = {"rtol": 1e-4, "atol": 1e-4} if name == "compiled" else {}
+    torch.testing.assert_close(actual, expected, **allowed)
 
 
 def test_data_that_leaves_torch_is_not_frozen(name):
     def model(t, y, u, theta):
         return tensor([math.cos(time) for time in t.tolist()])[:, None] * theta
 
-    states, _ = make_engine(name, model).solve(*inputs([[2.0]], [0.0], [0, 1]))
+    with falling_back(name):
+        states, _ = make_engine(name, model).solve(*inputs([[2.0]], [0.0], [0, 1]))
     assert float(states[0, -1, 0]) == pytest.approx(2 * math.sin(1), rel=1e-5)
 
 
@@ -301,4 +314,4 @@ def test_warm_starts_take_bounded_memory(name):
         theta = torch.linspace(0.1, 1, 60)[:, None] * (-1) ** call * (1 + call / 7)
         engine.solve(*inputs(theta, [1.0 + call], [0, 1]))
         stored.append(len(engine.state_dict()["warm_starts"]))
-    assert stored[0] == 60 and stored[-1] == stored[-2] < 200
+    assert stored[0] == (0 if name == "compiled" else 60) and stored[-1] == stored[-2] < 200

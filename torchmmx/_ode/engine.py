@@ -8,8 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._kernel import integrate
 from .accuracy import for_stability
 from .batch import Batch
+from .expressions import Untraceable
+from .failures import ILL_POSED, inaccurate, stuck_at
 from .field import Field, StaleTrace
 from .gradient import AtEdges
 from .guess import march
@@ -21,8 +24,9 @@ from .rates import Model
 from .scheme import Scheme
 from .shooting import Shooting
 
-ENGINES = ("adjoint", "collocation")
-FASTEST = "collocation"
+ENGINES = ("adjoint", "collocation", "compiled")
+FASTEST = "fastest"
+"""The compiled engine for work that the user did not choose one for: it falls back silently."""
 
 _STATE_VERSION = 1
 _GUESS_TOLERANCES = (5e-3, 1e-4, 1e-7)
@@ -52,11 +56,12 @@ class Engine:
     """
 
     def __init__(self, name: str, model: Model, tolerance: float, trace: bool) -> None:
-        if name not in ENGINES:
+        if name not in (*ENGINES, FASTEST):
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}")
         if not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-6, not {tolerance!r}")
-        self.name, self.tolerance = name, tolerance
+        self.name, self.tolerance = "compiled" if name == FASTEST else name, tolerance
+        self._model, self._chosen = model, name != FASTEST
         self.failure: str | None = None
         self._field = Field(model, trace)
         self._memory = Memory()
@@ -72,10 +77,45 @@ class Engine:
         differentiated once in every input. A member that cannot be integrated is NaN, with a zero
         gradient.
         """
-        initial = torch.cat([y0[..., None], s0], -1)
+        joint = self._at_edges(theta, torch.cat([y0[..., None], s0], -1), edges, u_start, u_end)
+        return joint[..., 0], joint[..., 1:]
+
+    def states(
+        self, theta: Tensor, y0: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
+    ) -> Tensor:
+        """The states of `solve`, for a caller that has no use for the sensitivities."""
+        return self._at_edges(theta, y0[..., None], edges, u_start, u_end)[..., 0]
+
+    def _at_edges(
+        self, theta: Tensor, initial: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
+    ) -> Tensor:
+        """From [y | S] or y alone at the first edge, (B, n, ·), to at least that at every edge."""
         if not edges[:, 1:].numel():
-            joint = initial[:, None].expand(-1, edges.shape[1], -1, -1)
-            return joint[..., 0], joint[..., 1:]
+            return initial[:, None].expand(-1, edges.shape[1], -1, -1)
+        inputs = theta, initial, edges, u_start, u_end
+        if self.name == "compiled":
+            try:
+                solution, failure = integrate(self._model, self.tolerance, *inputs)
+            except Untraceable as reason:
+                self._fall_back(str(reason))
+            else:
+                self.failure = failure or self.failure
+                return solution
+        return self._on_mesh(*inputs)
+
+    def _fall_back(self, reason: str) -> None:
+        self.name = "collocation"
+        if self._chosen:
+            warnings.warn(
+                f"The model cannot be compiled: {reason}. The collocation engine takes over, which "
+                'is slower. Pass engine="collocation" to start with it.',
+                stacklevel=4,
+            )
+
+    def _on_mesh(
+        self, theta: Tensor, initial: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
+    ) -> Tensor:
+        initial = torch.nn.functional.pad(initial, (0, 1 + theta.shape[1] - initial.shape[2]))
         drive = torch.cat([edges[:, :-1, None], u_start], -1).flatten(0, 1).T
         change = torch.cat([edges[:, 1:, None], u_end], -1).flatten(0, 1).T - drive
         inputs = [x.contiguous() for x in (theta.T, initial.permute(1, 2, 0), drive, change)]
@@ -85,15 +125,7 @@ class Engine:
         ends = AtEdges.apply(ends.clone(), scheme, parts, *inputs)
         ends = ends.unflatten(-1, (len(edges), -1)).permute(2, 3, 0, 1)
         initial = initial.masked_fill(ends[:, -1].isnan(), torch.nan)
-        joint = torch.cat([initial[:, None], ends], 1)
-        return joint[..., 0], joint[..., 1:]
-
-    def states(
-        self, theta: Tensor, y0: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
-    ) -> Tensor:
-        """The states of `solve`, for a caller that has no use for the sensitivities."""
-        s0 = y0.new_zeros(*y0.shape, theta.shape[1])
-        return self.solve(theta, y0, s0, edges, u_start, u_end)[0]
+        return torch.cat([initial[:, None], ends], 1)
 
     def _integrate(self, batch: Batch, tracked: bool) -> tuple[Tensor, Scheme, list[Solved]]:
         field = self._field
@@ -131,7 +163,7 @@ class Engine:
         eps = torch.finfo(batch.theta.dtype).eps
         pending = batch.well_posed()
         if not pending.all():
-            self.failure = "an input is not finite, or the edges do not ascend"
+            self.failure = ILL_POSED
 
         def attempt(guess: Path | None) -> Iterator[Solved]:
             if guess is not None and len(guess):
@@ -145,22 +177,16 @@ class Engine:
         for level, rough in enumerate(_GUESS_TOLERANCES):
             if not len(members := pending.nonzero().squeeze(1)):
                 return
-            guess, stuck_at = march(self._field, batch, members, max(rough, 100 * eps))
+            guess, stuck = march(self._field, batch, members, max(rough, 100 * eps))
             yield from attempt(_first_mesh(guess, scheme, batch) if len(guess) else None)
             # A very rough solution can run away where the true one does not, so it gets a retry.
-            if level and len(times := stuck_at[~stuck_at.isnan()]):
-                pending.logical_and_(stuck_at.isnan())
-                self.failure = (
-                    f"the solution cannot be continued past t = {float(times[-1]):.6g}: it blows "
-                    "up, the model returns NaN, or it needs too many steps"
-                )
+            if level and len(times := stuck[~stuck.isnan()]):
+                pending.logical_and_(stuck.isnan())
+                self.failure = stuck_at(float(times[-1]))
             if level and isinstance(scheme, Shooting) and pending.any():
                 raise _Unsuited("Explicit steps cannot follow this model to the tolerance")
         if pending.any():
-            self.failure = (
-                f"no solution met the tolerance {tolerance:g}: the model may be discontinuous, "
-                "chaotic or not differentiable along the way"
-            )
+            self.failure = inaccurate(tolerance)
 
     def state_dict(self) -> dict[str, Any]:
         """Everything that later results depend on."""
@@ -190,7 +216,7 @@ def _first_mesh(guess: Path, scheme: Scheme, batch: Batch) -> Path:
 
 
 def make_engine(name: str, model: Model, tolerance: float = 1e-6, trace: bool = True) -> Engine:
-    """The engine "adjoint" or "collocation" for model(t, y, u, theta) -> dy/dt.
+    """One of `ENGINES`, or `FASTEST`, for model(t, y, u, theta) -> dy/dt.
 
     With `trace`, the model and its derivatives run as traced scalar programs where they can.
     """

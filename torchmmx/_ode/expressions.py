@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ MOST_OPERATIONS = 15_000
 
 
 class Untraceable(Exception):
-    """The function cannot be written as a fixed list of scalar operations."""
+    """The function cannot be written as a fixed list of scalar operations. The message says why."""
 
 
 class Ref(NamedTuple):
@@ -26,6 +26,25 @@ class _Node(NamedTuple):
     function: Callable | None  # None for a constant or an input
     args: tuple
     kwargs: tuple = ()
+
+
+class Operation(NamedTuple):
+    """An elementwise function of torch's, with a Ref for each argument that is an expression."""
+
+    function: Callable[..., Tensor]
+    args: tuple
+    kwargs: tuple
+
+    @property
+    def name(self) -> str:
+        return self.function.__name__.partition(".")[0]
+
+
+class _Signed(Protocol):
+    def __neg__(self) -> Self: ...
+
+
+Value = TypeVar("Value", bound=_Signed)
 
 
 class Expressions:
@@ -43,7 +62,7 @@ class Expressions:
     def _intern(self, node: _Node) -> int:
         if node not in self._numbers:
             if len(self._nodes) > MOST_OPERATIONS:
-                raise Untraceable
+                raise Untraceable(f"it has over {MOST_OPERATIONS:,} operations")
             self._numbers[node] = len(self._nodes)
             self._nodes.append(node)
         return self._numbers[node]
@@ -94,13 +113,36 @@ class Expressions:
         result = self._record(torch.div, (Ref(abs(a)), Ref(abs(b))))
         return result if a * b >= 0 else -result
 
-    def program(self, outputs: Sequence[int]) -> Callable[..., tuple[Tensor, ...]]:
-        """A function from one tensor for each input to one for each output."""
-        results = [self._unsigned(output).number for output in outputs]
+    def _uses(self, results: Sequence[int]) -> Counter[int]:
+        """How often each node is read on the way to the results."""
         uses = Counter(results)
         for number in reversed(range(len(self._nodes))):
             if uses[number]:
                 uses.update(a.number for a in self._nodes[number].args if isinstance(a, Ref))
+        return uses
+
+    def evaluate(
+        self,
+        outputs: Sequence[int],
+        inputs: Sequence[Value],
+        constant: Callable[[float], Value],
+        apply: Callable[[Operation, Sequence[Value]], Value],
+    ) -> list[Value]:
+        """The outputs in another arithmetic. `apply` gets the value of each Ref, in order."""
+        uses = self._uses([abs(output) for output in outputs])
+        values = dict(zip(self._inputs, inputs, strict=True))
+        for number, (function, args, kwargs) in enumerate(self._nodes):
+            if uses[number] and number in self._constants:
+                values[number] = constant(args[0])
+            elif uses[number] and function is not None:
+                operands = [values[a.number] for a in args if isinstance(a, Ref)]
+                values[number] = apply(Operation(function, args, kwargs), operands)
+        return [values[k] if k >= 0 else -values[-k] for k in outputs]
+
+    def program(self, outputs: Sequence[int]) -> Callable[..., tuple[Tensor, ...]]:
+        """A function from one tensor for each input to one for each output."""
+        results = [self._unsigned(output).number for output in outputs]
+        uses = self._uses(results)
         graph = torch.fx.Graph()
         placed = {number: graph.placeholder(f"x{number}") for number in self._inputs}
         constants = {f"c{k}": value for k, value in self._constants.items() if uses[k]}

@@ -6,27 +6,48 @@ and leave nothing to run, and the structural zeros of a Jacobian fold away.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial, reduce
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .expressions import MOST_OPERATIONS, ONE, ZERO, Expressions, Ref, Untraceable
 
 # Operations that only move entries about, and fill the rest with zeros.
 _MOVES = {"cat", "stack", "clone", "copy", "flip", "roll", "repeat", "tril", "triu", "_unsafe_view"}
-_MOVES |= {"index", "index_select", "gather", "diag_embed"}
+_MOVES |= {"index", "index_select", "gather", "diag_embed", "diag", "diagonal_copy"}
 _MOVES |= {"select_backward", "slice_backward", "diagonal_backward"}
 # Operations that use only the shape of their input.
 _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"}
 _SHAPE_ONLY |= {"new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"}
-_MATRIX_PRODUCTS = {"mm", "bmm", "addmm", "mv"}
+_MATRIX_PRODUCTS = {"mm", "bmm", "addmm", "mv", "addmv", "dot"}
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal"}
-# With more distinct entries than this, as in a neural network, one matrix product is faster.
+_REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min"}
+# Elementwise, although torch does not tag them so.
+_POINTWISE = {"masked_fill", "softplus_backward", "floor_divide", "hardswish", "_prelu_kernel"}
+# What arithmetic means on truth values.
+_LOGICAL = {"add": "or", "bitwise_or": "or", "mul": "and", "bitwise_and": "and"}
+_LOGICAL |= {"bitwise_xor": "xor", "bitwise_not": "not"}
+# Ways out of torch that its dispatcher does not see.
+_EXITS = {"tolist", "numpy", "__array__", "__dlpack__"}
+# With more distinct entries than this, as in a neural network, torch's matrix product is faster.
 _LARGEST_MATRIX = 200
+
+
+_READS_VALUES = (
+    "it reads the values of its inputs in Python, as `if`, `float`, `math` and NumPy do "
+    "(torch.where and torch's own functions can be traced)"
+)
+
+
+def _no_rule(name: str) -> Untraceable:
+    return Untraceable(f"it uses torch's {name.strip('_')}, for which the tracer has no rule")
 
 
 def _tensors(values: Sequence) -> list[Tensor]:
@@ -34,16 +55,18 @@ def _tensors(values: Sequence) -> list[Tensor]:
     return [v for group in nested for v in group if isinstance(v, Tensor)]
 
 
-class _Recorder(TorchDispatchMode):
-    def __init__(self, graph: Expressions) -> None:
-        super().__init__()
-        self.graph = graph
-        # The tensor is kept so that no other takes over its address.
-        self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
-
+class Observer(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # Otherwise the first call imports the compiler, which takes seconds.
+
+
+class _Recorder(Observer):
+    def __init__(self, graph: Expressions, largest_matrix: int) -> None:
+        super().__init__()
+        self.graph, self._largest_matrix = graph, largest_matrix
+        # The tensor is kept so that no other takes over its address.
+        self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
 
     def _tracked(self, tensor: Tensor) -> bool:
         return tensor.numel() > 0 and tensor.untyped_storage().data_ptr() in self._shadows
@@ -66,7 +89,7 @@ class _Recorder(TorchDispatchMode):
     def _each(function: Callable[..., int], *tensors: Tensor) -> Tensor:
         tensors = torch.broadcast_tensors(*tensors)
         if tensors[0].numel() > 5 * MOST_OPERATIONS:
-            raise Untraceable
+            raise Untraceable(f"it computes a tensor of {tensors[0].numel():,} entries")
         numbers = list(map(function, *(x.flatten().tolist() for x in tensors)))
         return tensors[0].new_tensor(numbers, dtype=torch.long).view(tensors[0].shape)
 
@@ -74,17 +97,21 @@ class _Recorder(TorchDispatchMode):
         self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
-        if torch.Tag.nondeterministic_seeded in func.tags or _tensors(list(kwargs.values())):
-            raise Untraceable
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise Untraceable("it draws random numbers")
+        if _tensors(list(kwargs.values())):
+            raise _no_rule(name)
         moves_nothing = func.is_view or torch.Tag.inplace_view in func.tags or name in _SHAPE_ONLY
         if moves_nothing or not any(map(self._tracked, _tensors(args))):
             return func(*args, **kwargs)
+        if name in ("_local_scalar_dense", "equal", "any", "all", "nonzero"):
+            raise Untraceable(_READS_VALUES)
         in_place = name.endswith("_")
         if in_place:
             func = getattr(getattr(torch.ops.aten, name[:-1]), func._overloadname)
         result = func(*args, **kwargs)
         if not isinstance(result, Tensor) or result.is_complex():
-            raise Untraceable
+            raise _no_rule(name)
         numbers = self._numbers(func, name.removesuffix("_"), args, kwargs, result)
         if in_place:
             result = args[0].copy_(result)
@@ -98,8 +125,19 @@ class _Recorder(TorchDispatchMode):
             return self._operand(args[0], result)
         if name in ("index_put", "_index_put_impl"):
             return self._put(result, *args[:4])
-        if name in ("sum", "mean"):
+        if name == "constant_pad_nd":
+            value = self.graph.constant([*args, 0][2], result.dtype)
+            return func(self.read(args[0]), args[1], value)
+        if name in ("fill", "zero"):
+            return self._operand([*args, 0][1], result).expand(result.shape)
+        if name in _REDUCTIONS and result.is_floating_point():
             return self._reduction(name, result, *args[:2]).view(result.shape)
+        if name == "cumsum" and result.is_floating_point():
+            return self._running_sum(self._operand(args[0], result), args[1])
+        if name in _LOGICAL and result.dtype == torch.bool:
+            logical = getattr(torch.ops.aten, f"logical_{_LOGICAL[name]}").default
+            operands = tuple(a if isinstance(a, Tensor) else result.new_tensor(a) for a in args)
+            return self._pointwise(logical, name, operands, {})
         if name in _MATRIX_PRODUCTS and not kwargs:
             return self._matrix_product(name, result, args).view(result.shape)
         if name in _ARITHMETIC and result.is_floating_point() and "rounding_mode" not in kwargs:
@@ -107,9 +145,9 @@ class _Recorder(TorchDispatchMode):
         if name == "pow" and not isinstance(args[1], Tensor) and args[1] in (0, 1, 2, 3):
             base = self._operand(args[0], result)
             return self._fold(self.graph.mul, torch.full_like(base, ONE), [base] * int(args[1]))
-        if torch.Tag.pointwise in func.tags or name in ("masked_fill", "softplus_backward"):
+        if torch.Tag.pointwise in func.tags or name in _POINTWISE:
             return self._pointwise(func, name, args, kwargs)
-        raise Untraceable
+        raise _no_rule(name)
 
     def _moved(self, value: Any, dtype: torch.dtype) -> Any:
         if isinstance(value, list | tuple):
@@ -119,7 +157,7 @@ class _Recorder(TorchDispatchMode):
         if value.dtype == dtype or (value.is_floating_point() and dtype.is_floating_point):
             return self.read(value)
         if self._tracked(value) or not dtype.is_floating_point:
-            raise Untraceable
+            raise Untraceable("it indexes by its inputs, or joins tensors of different types")
         return value  # An index.
 
     def _operand(self, value: Any, result: Tensor) -> Tensor:
@@ -139,16 +177,27 @@ class _Recorder(TorchDispatchMode):
         count = math.prod(tensor.shape[d] for d in dims)
         terms = self._operand(tensor, result).movedim(tuple(dims), tuple(range(len(dims))))
         first, *rest = terms.reshape(count, -1).unbind()
-        total = self._fold(self.graph.add, first, rest)
+        if name.endswith(("max", "min")):
+            extreme = getattr(torch.ops.aten, f"{name[-3:]}imum").default
+            return self._fold(
+                lambda a, b: self.graph.apply(extreme, (Ref(a), Ref(b)), {}), first, rest
+            )
+        total = self._fold(self.graph.mul if name == "prod" else self.graph.add, first, rest)
         return self._each(
             self.graph.div, total, self._operand(count if name == "mean" else 1, result)
         )
 
+    def _running_sum(self, terms: Tensor, dim: int) -> Tensor:
+        return torch.stack(
+            list(accumulate(terms.unbind(dim), partial(self._each, self.graph.add))), dim
+        )
+
     def _matrix_product(self, name: str, result: Tensor, args: tuple) -> Tensor:
         *plus, left, right = (self._operand(a, result) for a in args)
-        right = right[:, None] if name == "mv" else right
-        if max(len(x.unique()) for x in (left, right)) > _LARGEST_MATRIX:
-            raise Untraceable
+        if right.dim() == 1:
+            left, right, plus = torch.atleast_2d(left), right[:, None], [x[..., None] for x in plus]
+        if max(len(x.unique()) for x in (left, right)) > self._largest_matrix:
+            raise Untraceable(f"it holds a matrix of over {self._largest_matrix:,} numbers")
         terms = self._each(self.graph.mul, left[..., None], right[..., None, :, :])
         start = plus[0] if plus else terms.new_zeros(())
         return self._fold(self.graph.add, start, terms.unbind(-2))
@@ -188,21 +237,54 @@ class _Recorder(TorchDispatchMode):
         return self._each(entry, *map(self.read, _tensors(args)))
 
 
+class _Exits(TorchFunctionMode):
+    """Refuses to let the inputs' values leave torch, where a trace would freeze them."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        if getattr(func, "__name__", "") in _EXITS and self._recorder._tracked(args[0]):
+            raise Untraceable(_READS_VALUES)
+        return func(*args, **kwargs or {})
+
+
+def record(
+    function: Callable[..., Tensor], examples: Sequence[Tensor], largest_matrix: int
+) -> tuple[Expressions, Tensor]:
+    """The expressions of a function, with one input for each entry of the examples in order.
+
+    Also returns the result as expression numbers. Raises Untraceable if the function branches on
+    its inputs, is large, or uses an operation without a rule.
+    """
+    with plain_copies(examples) as copies:
+        graph = Expressions(copies[0].dtype, copies[0].device)
+        recorder = _Recorder(graph, largest_matrix)
+        for x in copies:
+            numbers = [graph.input() for _ in range(x.numel())]
+            recorder.write(x, x.new_tensor(numbers, dtype=torch.long).view(x.shape))
+        with _Exits(recorder), recorder:
+            result = function(*copies)
+        return graph, recorder.read(result)
+
+
+@contextmanager
+def plain_copies(examples: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """In inference mode the dispatcher would pass on operations such as `linear` whole."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield [x.clone(memory_format=torch.contiguous_format) for x in examples]
+
+
 def trace(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> Callable[..., Tensor]:
     """A fast equivalent of a function of tensors (*components, *batch), from a batch of (1,).
 
-    Raises Untraceable if it branches on its inputs, is large, or uses an operation without a rule.
     The first input must have the full batch shape and one component dimension or more.
     """
-    examples = [x.clone(memory_format=torch.contiguous_format) for x in examples]
-    graph = Expressions(examples[0].dtype, examples[0].device)
-    recorder = _Recorder(graph)
-    for x in examples:
-        numbers = [graph.input() for _ in range(x.numel())]
-        recorder.write(x, x.new_tensor(numbers, dtype=torch.long).view(x.shape))
-    with recorder:
-        result = function(*examples)
-    program, shape = graph.program(recorder.read(result).flatten().tolist()), result.shape[:-1]
+    graph, results = record(function, examples, _LARGEST_MATRIX)
+    program, shape = graph.program(results.flatten().tolist()), results.shape[:-1]
     matrices = [x.dim() > 2 for x in examples]
 
     def run(*inputs: Tensor) -> Tensor:

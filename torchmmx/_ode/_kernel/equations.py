@@ -1,0 +1,114 @@
+"""The model's right-hand side and its derivatives: as terms, and as code at one point."""
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ..expressions import Expressions, Untraceable
+from . import elementary
+from .calculus import jacobian, pullback
+from .foreign import TorchFunction, libm_address
+from .lanes import Array, Code, Lanes, where
+from .lowering import lower
+from .terms import Graph, Term, needed_for
+
+
+class Equations:
+    """f(y, θ, drive) for n states and p parameters; the drive is the time, then the controls."""
+
+    def __init__(
+        self, traced: Expressions, results: Sequence[int], n: int, p: int, drives: int
+    ) -> None:
+        graph = Graph()
+        self.n, self.p, self.drives = n, p, drives
+        self.y, self.theta = graph.inputs("y", n), graph.inputs("theta", p)
+        self.drive = graph.inputs("drive", drives)
+        inputs = [*self.y, *self.theta, *self.drive]
+        self.rate = lower(traced, results, inputs)
+
+        entries = jacobian(self.rate, inputs[: n + p])
+        # The entries that are not always zero: by (row, column) of J, and by (row, parameter).
+        self.by_state = {(i, j): entry for (i, j), entry in entries.items() if j < n}
+        self.by_theta = {(i, j - n): entry for (i, j), entry in entries.items() if j >= n}
+
+        # Gradients in all the inputs: of weighted rates, and of weighted derivatives.
+        self.derivatives = [*self.by_state.values(), *self.by_theta.values()]
+        self.rate_weights = graph.inputs("weight of a rate", n)
+        self.derivative_weights = graph.inputs("weight of a derivative", len(self.derivatives))
+        self.first_order = pullback(zip(self.rate_weights, self.rate, strict=True), inputs)
+        weighted = zip(self.derivative_weights, self.derivatives, strict=True)
+        self.second_order = pullback(weighted, inputs)
+        everything = [*self.rate, *self.derivatives, *self.first_order, *self.second_order]
+        _try_torch_functions(needed_for(everything))
+
+
+def _try_torch_functions(terms: Iterable[Term]) -> None:
+    for term in terms:
+        if isinstance(term.detail, TorchFunction):
+            try:
+                term.detail(np.ones((len(term.args), 1)))
+            except Exception as error:  # torch has no one type for a missing derivative
+                raise Untraceable(f"it uses {term.detail.function}: {error}") from error
+
+
+_EMITTERS: dict[str, Callable[..., Lanes]] = {
+    "add": operator.add,
+    "neg": operator.neg,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "abs": abs,
+    "gated": lambda a, b: where(a.equals(0), 0, a * b),
+    "less": lambda a, b: where(a < b, 1, 0),
+    "at most": lambda a, b: where(a <= b, 1, 0),
+    "equal": lambda a, b: where(a.equals(b), 1, 0),
+    "where": lambda condition, a, b: where(condition.equals(0), b, a),
+    **{name: operator.methodcaller("instruction", name) for name in ("sqrt", "floor", "rint")},
+    "exp": elementary.exp,
+    "expm1": elementary.expm1,
+    "log": elementary.log,
+    "log1p": elementary.log1p,
+    "tanh": elementary.tanh,
+    "sigmoid": lambda x: 1 / (1 + elementary.exp(-x)),
+    "pow": elementary.power,
+}
+
+
+class Point:
+    """Writes the code of terms, each term once, from the values that its inputs are given."""
+
+    def __init__(self, code: Code, known: dict[Term, Lanes] | None = None) -> None:
+        self._code, self._known = code, dict(known or {})
+
+    def given(self, inputs: Sequence[Term], values: Array | Sequence[Lanes]) -> "Point":
+        """A new point that knows these inputs too. This one stays valid outside its loop."""
+        return Point(self._code, self._known | {x: values[i] for i, x in enumerate(inputs)})
+
+    def prepare(self, results: Sequence[Term]) -> None:
+        """Compute now all that the results need and the known inputs allow, as ahead of a loop."""
+        for term in needed_for(results):
+            if term.primitive != "input" and all(arg in self._known for arg in term.args):
+                self[term]
+
+    def store(self, results: Iterable[Term], target: Array) -> None:
+        for place, result in enumerate(results):
+            target[place] = self[result]
+
+    def __getitem__(self, result: Term) -> Lanes:
+        pending = [result]
+        while pending:  # not by recursion, which a long sum would exhaust
+            term = pending.pop()
+            if missing := [arg for arg in term.args if arg not in self._known]:
+                pending += [term, *reversed(missing)]
+            elif term not in self._known:
+                self._known[term] = self._emit(term, [self._known[arg] for arg in term.args])
+        return self._known[result]
+
+    def _emit(self, term: Term, args: Sequence[Lanes]) -> Lanes:
+        if term.constant is not None:
+            return self._code.lanes(term.constant)
+        if isinstance(term.detail, TorchFunction):
+            return term.detail.emit(*args)
+        if term.primitive == "libm":
+            return args[0].lane_by_lane(libm_address(str(term.detail)), *args[1:])
+        return _EMITTERS[term.primitive](*args)

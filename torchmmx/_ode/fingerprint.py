@@ -1,0 +1,52 @@
+"""What a function does when it runs, in a form that can be compared with an earlier run."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .tracing import Observer, plain_copies
+
+
+class _Log(Observer):
+    """Lists each operation. A tensor appears by its origin, or if it has none by its contents."""
+
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.entries: list[Hashable] = [(x.shape, x.dtype) for x in inputs]
+        # The tensors are kept so that no other takes over an id.
+        self._origins = {id(x): ((0, place), x) for place, x in enumerate(inputs)}
+
+    def describe(self, value: object) -> Hashable:
+        if isinstance(value, Tensor):
+            if known := self._origins.get(id(value)):
+                return "tensor", known[0]
+            return value.dtype, value.shape, value.numpy(force=True).tobytes()
+        if isinstance(value, list | tuple):
+            return tuple(map(self.describe, value))
+        return value if value == value else "nan"
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        self.entries += [
+            func,
+            self.describe(args),
+            kwargs and self.describe([*kwargs.items()]) or 0,
+        ]
+        result = func(*args, **kwargs or {})
+        for place, part in enumerate(result if isinstance(result, list | tuple) else [result]):
+            if isinstance(part, Tensor):
+                self._origins[id(part)] = (len(self.entries), place), part
+        return result
+
+
+def fingerprint(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> Hashable:
+    """Equal for two runs only if they apply the same operations to the same constants.
+
+    The values of the examples play no part, unless the function reads them.
+    """
+    with plain_copies(examples) as copies:
+        with _Log(copies) as log:
+            result = function(*copies)
+        return *log.entries, log.describe(result)
