@@ -6,7 +6,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,7 +15,7 @@ import torch
 
 from torchmmx._monitor.atomic import replacing
 from torchmmx._monitor.board import add_png
-from torchmmx._monitor.signals import StopRequest, stop_requests
+from torchmmx._monitor.signals import Halt, StopRequest, stop_requests
 from torchmmx._ode import interruptible
 
 from ._comparison import compare, is_comparable
@@ -25,17 +25,14 @@ from ._result import Result, table
 from ._schedule import write_schedule
 
 PICTURES = ("design", "comparison")
+CAUSES = {"interrupted": "the run was interrupted", "time_limit": "the time was up"}
 
-GRACE = 2.0
+GRACE = 1.5
 """Seconds for which design.png may still integrate once the run should end: it is worth a wait."""
 
 # A run draws its design for TensorBoard, and the report needs the same picture. Each is kept with
 # the numbers that it shows, since a caller can change a design in place.
 _DRAWN: WeakKeyDictionary[Result, tuple[object, bytes]] = WeakKeyDictionary()
-
-
-class CutShort(Exception):
-    """A signal or the time limit has ended a part of the report."""
 
 
 def write_plan(result: Result, folder: Path) -> None:
@@ -62,13 +59,19 @@ def write_findings(
 
     lines, pictures = [result.summary()], {}
     with stop_requests() as stop:
-        if png := _design_picture(result, _check(stop, deadline, GRACE)):
-            pictures["design"] = png
+        try:
+            if len(result.maximizers):
+                pictures["design"] = _design_picture(result, _check(stop, deadline, GRACE))
+        except Halt as halt:
+            lines += ["", f"The design was not drawn: {CAUSES[halt.status]}."]
         if is_comparable(result):
             try:
                 comparison = compare(result, _check(stop, deadline))
-            except CutShort as cause:
-                lines += ["", f"No comparison with the nominal design was made: {cause}."]
+            except Halt as halt:
+                lines += [
+                    "",
+                    f"No comparison with the nominal design was made: {CAUSES[halt.status]}.",
+                ]
             else:
                 lines += ["", *table(comparison.rows)]
                 pictures["comparison"] = comparison_picture(result, comparison)
@@ -86,27 +89,20 @@ def write_findings(
 
 
 def log_figures(writer: Any, result: Result) -> None:
-    with stop_requests() as stop:
-        if png := _design_picture(result, _check(stop, math.inf, GRACE)):
+    deadline = -math.inf if result.status == "time_limit" else math.inf
+    with stop_requests() as stop, suppress(Halt):
+        if len(result.maximizers):
+            png = _design_picture(result, _check(stop, deadline, GRACE))
             add_png(writer, "design/design", png, result.iterations + 1)
 
 
-def _design_picture(result: Result, check: Callable[[], None]) -> bytes | None:
-    """None for a design that cannot be scored, or whose curves take too long after a stop."""
+def _design_picture(result: Result, check: Callable[[], None]) -> bytes:
     from ._pictures import design_picture
 
-    if not len(result.maximizers):
-        return None
-    if result.status in ("interrupted", "time_limit"):
-        check = _check(StopRequest(), time.monotonic(), GRACE)
     numbers = [as_dict(design) for design in as_designs(result.design)]
-    if result in _DRAWN and _DRAWN[result][0] == numbers:
-        return _DRAWN[result][1]
-    try:
+    if result not in _DRAWN or _DRAWN[result][0] != numbers:
         with interruptible(check):
             _DRAWN[result] = numbers, design_picture(result)
-    except CutShort:
-        return None
     return _DRAWN[result][1]
 
 
@@ -120,7 +116,7 @@ def _check(stop: StopRequest, deadline: float, grace: float = 0.0) -> Callable[[
         if stop.made or now >= deadline:
             end = min(end, now + grace)
         if now >= end:
-            raise CutShort("the report was interrupted" if stop.made else "the time was up")
+            raise Halt("interrupted" if stop.made else "time_limit")
 
     return check
 
