@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmmx._monitor.checkpoint import Relay
 from torchmmx._ode import FASTEST, interruptible
 
 from ._judge import judge
@@ -47,7 +48,7 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
     with interruptible(check):
         check()
         start = as_start(local, result.design)
-        outcome = solve(local, start, settings, TOLERANCE, None, lambda record: check())
+        outcome = solve(local, start, settings, TOLERANCE, Relay(None), lambda record: check())
         check()
         nominal = tidied(local, outcome.x, outcome.worst)
         worst = judge(study, nominal, 0, known=None, confirm=False).value
@@ -70,5 +71,6 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
 
 
 def _values(study: Study, design: Sequence[Numbers], y: Tensor) -> list[float]:
-    scores = Score(study, FASTEST, TOLERANCE, constant(as_values(design, y)))(y[:, :1], y)
-    return [study.criterion.reported(score) for score in scores.tolist()]
+    score = Score(study, FASTEST, TOLERANCE, constant(as_values(design, y)))
+    scores = torch.cat([score(part[:, :1], part) for part in y.split(study.max_batch or len(y))])
+    return [study.criterion.reported(value) for value in scores.tolist()]
