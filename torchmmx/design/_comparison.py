@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,9 @@ from torch import Tensor
 
 from torchmmx._monitor.checkpoint import Relay
 from torchmmx._ode import FASTEST, interruptible
+from torchmmx._solver.record import Record
 
+from ._blocks import LIMIT_TOLERANCE
 from ._judge import judge
 from ._matching import Numbers, as_values, matched
 from ._objective import Score, constant
@@ -26,6 +29,10 @@ TOLERANCE = 1e-6
 
 ITERATIONS = 100
 THETAS = 160
+
+WINDOW, SETTLED = 6, 3e-4
+"""The nominal design is final once this many iterates have scores this close. Going on can double
+its cost, to gain hundredths of a percent in efficiency."""
 
 
 class Comparison(NamedTuple):
@@ -45,10 +52,17 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
     study = result._study
     local = study.at(study.nominal)
     settings = Settings(FASTEST, max_iter=ITERATIONS)
+    recent: deque[Record] = deque(maxlen=WINDOW)
+
+    def settled(record: Record) -> bool:
+        check()
+        recent.append(record)
+        return _has_settled(recent)
+
     with interruptible(check):
         check()
         start = as_start(local, result.design)
-        outcome = solve(local, start, settings, TOLERANCE, Relay(None), lambda record: check())
+        outcome = solve(local, start, settings, TOLERANCE, Relay(None), settled)
         check()
         nominal = tidied(local, outcome.x, outcome.worst)
         worst = judge(study, nominal, 0, known=None, confirm=False).value
@@ -68,6 +82,13 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
     return Comparison(
         y[:, : len(study.names)], values, [["", "this design", "nominal design"], *rows]
     )
+
+
+def _has_settled(recent: Sequence[Record]) -> bool:
+    """A high barrier also holds the score still, short of its optimum."""
+    scores, last = [record.value for record in recent], recent[-1]
+    still = len(scores) == WINDOW and max(scores) - min(scores) < SETTLED
+    return still and last.barrier < SETTLED and last.violation <= LIMIT_TOLERANCE
 
 
 def _values(study: Study, design: Sequence[Numbers], y: Tensor) -> list[float]:

@@ -120,8 +120,14 @@ class Sheet:
     def png(self) -> bytes:
         self.canvas.draw()
         pixels = Image.frombuffer("RGBA", self.canvas.get_width_height(), self.canvas.buffer_rgba())
-        file = io.BytesIO()
-        pixels.convert("RGB").save(file, "png", compress_level=3)
+        # With a palette the file is a third of the size, and quicker to encode and to log.
+        picture, file = (
+            pixels.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE),
+            io.BytesIO(),
+        )
+        # Quantising averages the paper with the faintest ink, which leaves it just off white.
+        picture.putpalette([255 if level > 250 else level for level in picture.getpalette() or ()])
+        picture.save(file, "png", compress_level=3)
         return file.getvalue()
 
     def _place(self, left: float, top: float) -> tuple[float, float]:
