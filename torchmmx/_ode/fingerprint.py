@@ -3,9 +3,15 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .tracing import Observer, plain_copies
+
+
+def _contents(tensor: Tensor) -> bytes:
+    dense = tensor if tensor.layout == torch.strided else tensor.to_dense()
+    return dense.to(torch.promote_types(dense.dtype, torch.float64)).numpy(force=True).tobytes()
 
 
 class _Log(Observer):
@@ -21,10 +27,10 @@ class _Log(Observer):
         if isinstance(value, Tensor):
             if known := self._origins.get(id(value)):
                 return "tensor", known[0]
-            return value.dtype, value.shape, value.numpy(force=True).tobytes()
+            return value.dtype, value.shape, _contents(value)
         if isinstance(value, list | tuple):
             return tuple(map(self.describe, value))
-        return value if value == value else "nan"
+        return value if isinstance(value, Hashable) and value == value else repr(value)
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None

@@ -99,6 +99,8 @@ class _Recorder(Observer):
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable("it draws random numbers")
+        if any(x.layout != torch.strided for x in _tensors(args)):
+            raise Untraceable("it holds a sparse tensor (a dense one can be traced)")
         if _tensors(list(kwargs.values())):
             raise _no_rule(name)
         moves_nothing = func.is_view or torch.Tag.inplace_view in func.tags or name in _SHAPE_ONLY

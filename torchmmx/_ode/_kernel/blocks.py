@@ -74,7 +74,6 @@ class Blocks:
 
         progress = self._to_members(self._state[:, : len(Progress)])
         self.failures, self.times = progress[:, Progress.FAILURE], progress[:, Progress.TIME]
-        self.attempts_left = progress[:, Progress.ATTEMPTS_LEFT]
 
     def ends(self) -> np.ndarray:
         """z at the end of each segment, (B, S, columns, n); anything for a member that failed."""
@@ -96,7 +95,7 @@ class Blocks:
                     assert page.tape is not None
                     arrays = self._inputs[block], adjoint[block], packed[block], page.tape
                     counters = page.next_segment, page.recorded, self._columns
-                    _call(reverse.call, (workspace, *arrays, gradient[block]), counters)
+                    _call(reverse, (workspace, *arrays, gradient[block]), counters)
 
         self._share_out(backward)
         return self._to_members(gradient), self._to_members(adjoint)
@@ -136,7 +135,7 @@ class Blocks:
         tape = aligned(self._page_steps if taped else 1, kernel.sizes.record, kernel.width)
         arrays = workspace, self._inputs[block], state, self._ends[block], tape
         counters = segment, 0, self._segments, self._columns, self._page_steps, taped
-        next_segment, recorded, *_ = _call(kernel.forward.call, arrays, counters)
+        next_segment, recorded, *_ = _call(kernel.forward, arrays, counters)
         return _Page(before, segment, tape if taped else None, recorded, next_segment)
 
     def _share_out(self, work: Callable[[range], None]) -> None:

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from ..expressions import Untraceable
@@ -42,22 +43,22 @@ _kernels: dict[Hashable, Kernel | str] = {}  # or why there is none; the latest 
 _lock = threading.Lock()
 
 
-def kernel_for(model: Model, y: Tensor, theta: Tensor, drive: Tensor) -> Kernel:
-    """From the inputs of one member, each (components, 1). Raises Untraceable if there is none.
+def kernel_for(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Kernel:
+    """From the model's arguments for a batch of one. Raises Untraceable if there is none.
 
     The model runs once on every call, to show all its operations and constants. A changed weight,
     attribute or global variable therefore leads to another kernel.
     """
     host()
-    function, examples = partial(rate, model), (y, theta, drive)
-    key = fingerprint(function, examples)
+    key = fingerprint(model, (t, y, u, theta))
     with _lock:
         found = _kernels.pop(key, None)
     if found is None:
         try:
-            if fingerprint(function, examples) != key:
+            if fingerprint(model, (t, y, u, theta)) != key:
                 raise Untraceable("it does not compute the same thing on every call")
-            traced, results = record(function, examples, _LARGEST_MATRIX)
+            examples = y.T, theta.T, torch.cat([t[None], u.T])
+            traced, results = record(partial(rate, model), examples, _LARGEST_MATRIX)
             found = Kernel(Equations(traced, results.flatten().tolist(), *map(len, examples)))
         except Untraceable as reason:
             found = str(reason)

@@ -26,6 +26,9 @@ _LEAST_PARAMETER = 1e-8
 _ONSET = 0.1
 # Of the tolerance, the estimated error of one step. The steps' errors add up.
 _LOCAL_SHARE = 0.5
+# Of that, Newton's last correction. The sensitivities use J from before it, and in a stiff model a
+# looser J costs more steps than the iterations that it saves.
+_NEWTON_SHARE = 0.02
 
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 5.0, 0.1
 _AFTER_BREAKDOWN = 0.25  # what is left of a step whose stage equations had no solution
@@ -43,35 +46,45 @@ class ErrorControl:
         self._tolerance = state[Progress.TOLERANCE] * _LOCAL_SHARE
         # An entry v may have the error _relative · |v| + _absolute.
         self._relative, self._absolute = code.array(sizes.solution), code.array(sizes.solution)
+        self._rounding = code.array(sizes.n)  # of each state in this step
 
     def measure(self, columns: Index, matrix: Linearization, h: Lanes, ahead: Lanes) -> None:
         """Set the allowed errors of a step, from J at its start and the time left after it."""
         code, n = self.code, self.n
-        fed, fed_states = code.array(n), code.array(n)
+        rounding = code.array(n)
         for column in code.count(0, columns):
             z, first = self.z.after(column * n), column * n
             floor = code.variable(_STATE_FLOOR)
             for i in code.each(n):
-                fed[i] = 0
+                rounding[i] = 0
             for i, j, place in matrix.entries():
-                fed[i] += abs(matrix.jacobian[place] * z[j])
+                rounding[i] += abs(matrix.jacobian[place] * z[j]) * (h * _ROUNDING)
             with code.when(column < 1):
                 for i in code.each(n):
-                    fed_states[i] = fed[i]
+                    self._rounding[i] = rounding[i]
             with code.when(column >= 1):
                 floor.value = _SENSITIVITY_FLOOR
                 per_theta = 1 / at_least(abs(self.theta[column - 1]), _LEAST_PARAMETER)
                 for i in code.each(n):
-                    fed[i] += fed_states[i] * per_theta
+                    rounding[i] += self._rounding[i] * per_theta
             for i in code.each(n):
                 onset = ahead * _ONSET / (self._age[first + i] + h + _TINY)
                 self._relative[first + i] = self._tolerance * (1 + onset)
                 under_peak = self._tolerance * floor.value * self._peak[first + i]
-                self._absolute[first + i] = under_peak + _ROUNDING * h * fed[i] + _TINY
+                self._absolute[first + i] = under_peak + rounding[i] + _TINY
 
     def allowed(self, entry: Integer, value: Lanes) -> Lanes:
         size = at_least(abs(value), abs(self.z[entry]))
         return self._relative[entry] * size + self._absolute[entry]
+
+    def negligible(self, state: Integer, value: Lanes) -> Lanes:
+        """A correction of Newton's method that is small enough to be the last."""
+        rounding = self._rounding[state] + _ROUNDING * abs(value)
+        return _NEWTON_SHARE * self.allowed(state, value) + rounding
+
+    def count_in(self, entry: Integer, size: Lanes) -> None:
+        """Let the entry count as larger by `size`, for the rest of this step."""
+        self._absolute[entry] += self._relative[entry] * size
 
     def accept(self, entry: Integer, value: Lanes, h: Lanes, accepted: Mask) -> None:
         self.z[entry] = z = where(accepted, value, self.z[entry])

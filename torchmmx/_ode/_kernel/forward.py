@@ -161,7 +161,9 @@ class _Integrator:
                 control.measure(self.columns, matrix, step.h, at_least(ahead, 0))
             excess = code.variable(0)
             for i in code.each(n):
-                over = abs(gamma * correction[i]) - control.allowed(i, y[i])
+                over = abs(gamma * correction[i]) - control.negligible(
+                    i, known[i] + gamma * slope[i]
+                )
                 excess.value = at_least(excess.value, over)
             unsolved = excess.value > 0
             # A member that is done keeps its slope, and so repeats its last iteration exactly.
@@ -205,6 +207,10 @@ class _Integrator:
     def _error(self, result: Array) -> Lanes:
         """The largest estimated error over its allowed size, or NaN if anything is not finite."""
         code, largest, probe = self.code, self.code.variable(0), self.code.variable(0)
+        for i in code.each(self.n):
+            self.control.count_in(i, self.clipped[i])
+            ratio = self.clipped[i] / self.control.allowed(i, result[i])
+            largest.value = at_least(largest.value, ratio)
         for entry in code.count(0, self.columns * self.n):
             estimate = code.lanes(0)
             for stage, weight in enumerate(ERROR_WEIGHTS):
@@ -212,9 +218,6 @@ class _Integrator:
             ratio = abs(estimate) / self.control.allowed(entry, result[entry])
             largest.value = at_least(largest.value, ratio)
             probe.value += result[entry] * 0
-        for i in code.each(self.n):
-            ratio = self.clipped[i] / self.control.allowed(i, result[i])
-            largest.value = at_least(largest.value, ratio)
         return largest.value + probe.value
 
     def _give_up(self, segment: Array, moving: Mask, unfinished: Mask) -> None:

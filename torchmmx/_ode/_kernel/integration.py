@@ -35,8 +35,7 @@ def integrate(
     Raises Untraceable if the model has no kernel.
     """
     with torch.no_grad():
-        drive = torch.cat([edges[0, :1], u_start[0, 0]])
-        kernel = kernel_for(model, initial[0, :, :1], theta[0, :, None], drive[:, None])
+        kernel = kernel_for(model, edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1])
     inputs = theta, initial, edges, u_start, u_end
     taped = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     with np.errstate(all="ignore"):

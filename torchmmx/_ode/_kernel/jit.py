@@ -41,7 +41,8 @@ class Compiled:
         target = llvm.Target.from_triple(llvm.get_process_triple())
         machine = target.create_target_machine(host().cpu, host().features, opt=1, jit=True)
         # A context of its own, since the global one would keep every constant for ever.
-        module = llvm.parse_assembly(code.text("kernel"), llvm.create_context())
+        context = llvm.create_context()
+        module = llvm.parse_assembly(code.text("kernel"), context)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         # The code is already vectorised and inlined, and LLVM's full pipeline only costs time.
         passes = llvm.create_new_module_pass_manager()
@@ -51,6 +52,13 @@ class Compiled:
         engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(code.arguments))
-        self.call = signature(engine.get_function_address("kernel"))
+        self._function = signature(engine.get_function_address("kernel"))
         self.workspace = code.workspace
         self._alive = engine, code.referenced
+        # In this order, which the garbage collector would not keep.
+        engine.remove_module(module)
+        module.close()
+        context.close()
+
+    def __call__(self, *addresses: int) -> None:
+        self._function(*addresses)
