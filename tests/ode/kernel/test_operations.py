@@ -1,6 +1,7 @@
 """The kernel's functions and their first two derivatives, against torch's."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -51,8 +52,8 @@ def test_powers_with_every_sign_and_special_value():
     np.testing.assert_allclose(actual, expected, rtol=3e-14)
 
 
-def unary(owner, names):
-    return {name: lambda a, b, f=getattr(owner, name): f(a * b) for name in names.split()}
+def unary(owner, names, use=lambda f, a, b: f(a * b)):
+    return {name: partial(use, getattr(owner, name)) for name in names.split()}
 
 
 def binary(owner, names):
@@ -86,10 +87,7 @@ GROUPS = {
         "sigmoid abs neg reciprocal square deg2rad rad2deg",
     )
     | binary(torch, "atan2 hypot logaddexp xlogy")
-    | {
-        name: lambda a, b, f=getattr(torch, name): a * f(b)
-        for name in ["log", "log2", "log10", "sqrt", "rsqrt", "logit"]
-    }
+    | unary(torch, "log log2 log10 sqrt rsqrt logit", lambda f, a, b: a * f(b))
     | {"acosh": lambda a, b: torch.acosh(2 + a * b)},
     "powers": {
         "variable": lambda a, b: b**a,
@@ -100,10 +98,7 @@ GROUPS = {
         "lerp": lambda a, b: torch.lerp(a, b, a * b) + torch.add(a, b, alpha=3),
     },
     "piecewise": binary(torch, "maximum minimum fmod remainder")
-    | {
-        name: lambda a, b, f=getattr(torch, name): f(5 * a) * b * b
-        for name in ["floor", "ceil", "round", "trunc", "frac", "sign", "sgn"]
-    }
+    | unary(torch, "floor ceil round trunc frac sign sgn", lambda f, a, b: f(5 * a) * b * b)
     | {
         "clamp": lambda a, b: a.clamp(-0.3, 0.4) * a.clamp(min=0) + a.clamp(max=b),
         "where": lambda a, b: torch.where((a > 0) & (b < 0.6) | ~(a >= -0.5), a * b, b * b),
