@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 
 import pytest
-import torch
 from pytest import approx
 
 import torchmmx as mmx
@@ -108,7 +107,7 @@ def test_the_engines_that_give_the_solver_its_gradients(monkeypatch, engine, sta
 @pytest.mark.parametrize("engine, count", [("compiled", 1), ("adjoint", 0), ("collocation", 0)])
 def test_a_fallback_is_explained_once_and_only_to_those_who_asked_for_the_kernel(engine, count):
     def untraceable(t, y, u, theta):
-        return -theta * torch.special.i1(y)
+        return -theta * y if (t >= 0).all() else y
 
     experiment = design.Experiment(untraceable, {"y": 1}, samples=design.Samples(1), horizon=3)
     with warnings.catch_warnings(record=True) as caught:

@@ -1,8 +1,12 @@
 """Time limits and signals in every stage of a run, and sizes that are refused."""
 
 import math
+import os
 import signal
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -71,6 +75,22 @@ def test_a_signal_in_the_middle_of_a_late_iteration_keeps_the_progress(tmp_path)
     assert cut.status == "interrupted" and "only the solver's own" in cut.message
     assert whole.history[0].value < cut.value <= whole.value + 1e-6
     assert trace(design.optimize(**options, checkpoint=tmp_path / "run.pt")) == trace(whole)
+
+
+def test_all_ranks_stop_when_one_is_cut_short(tmp_path):
+    program = [sys.executable, "-m", "tests.design.ranks_program"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    options = {"cwd": Path(__file__).parents[2], "env": os.environ | loopback, "text": True}
+    ranks = [
+        subprocess.Popen([*program, rank, tmp_path / "group"], stdout=subprocess.PIPE, **options)
+        for rank in "01"
+    ]
+    try:
+        for rank in ranks:
+            assert rank.communicate(timeout=60)[0].split()[-4:] == ["interrupted"] * 4
+    finally:
+        for rank in ranks:
+            rank.kill()
 
 
 def test_max_time_ends_the_screening_of_a_slow_model(monkeypatch):

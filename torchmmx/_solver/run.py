@@ -13,7 +13,7 @@ from .problem import Problem
 from .record import Record
 from .result import SUCCESS, Result, result_of, settle
 from .snapshot import resume, snapshot
-from .start import first_point, inherited_state
+from .start import first_point, inherited_state, search_lightly
 from .state import FIRST_BARRIER, Settings, State
 
 
@@ -29,6 +29,8 @@ class Run:
         self.problem, self.settings = problem, settings
         self.began = time.perf_counter()
         self.history: list[Record] = []
+        if inherited is not None:
+            search_lightly(problem)
         if saved is None and inherited is not None:
             state = inherited_state(problem, inherited)
         elif saved is None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._inner.checks import check_start
+from .._inner.effort import Sweep
 from .._sets.sampling import uniform
 from .barrier import Barrier
 from .point import Point
@@ -17,6 +18,7 @@ from .state import State
 
 _ODD = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
 _OWN_STEPS = 3  # an heir takes at least this many before it may find that the value is flat
+_LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
 
 
 def first_point(problem: Problem) -> Point:
@@ -42,6 +44,13 @@ def first_point(problem: Problem) -> Point:
     point = replace(point, jacobian=point.jacobian * (problem.variables.scale / before))
     problem.scales, rows = _function_scales(problem, point)
     return replace(problem.assemble(x, point.cases, None), jacobian=point.jacobian / rows[:, None])
+
+
+def search_lightly(problem: Problem) -> None:
+    """For an heir, whose working set comes from a thorough search at almost the same x. Whoever
+    starts one must search thoroughly again at the x that it returns."""
+    objective = problem.objective
+    objective._effort = replace(objective._effort, routine=_LIGHT, thorough=_LIGHT)
 
 
 def inherited_state(problem: Problem, legacy: dict[str, Any]) -> State:

@@ -34,8 +34,24 @@ from ._sizes import MOST_ENTRIES, MOST_PARAMETERS
 _BATCH_ENTRIES = 2**23
 """Sensitivities in one call of the solver or the final check: 64 MiB for each copy of them."""
 
+_AT_ONCE = 2**30
+"""Multiplications in the factorisations between two polls: a fraction of a second."""
 
-class _Polling(Sensitivities):
+
+class _PollingCriterion(Criterion):
+    def score(self, rows: Tensor) -> Tensor:
+        _, readings, count = rows.shape
+        members = max(1, _AT_ONCE // ((readings + count) * count**2))
+        if len(rows) <= members:
+            return super().score(rows)
+        scores = []
+        for some in rows.split(members):
+            poll()
+            scores.append(super().score(some))
+        return torch.cat(scores)
+
+
+class _PollingSensitivities(Sensitivities):
     """Lets a run be stopped where no engine does, as in a static experiment."""
 
     def __call__(self, *arguments: Any, **options: Any) -> Tensor:
@@ -96,7 +112,9 @@ class Study:
         return replace(self, theta=point, adversary=point, criterion=plain)
 
     def sensitivities(self, engine: str, tolerance: float | None) -> Sensitivities:
-        return _Polling(self.experiments, self.prior_root, self.relative, engine, tolerance)
+        return _PollingSensitivities(
+            self.experiments, self.prior_root, self.relative, engine, tolerance
+        )
 
     def describe(self, y: Sequence[float]) -> str:
         return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.names, y, strict=False))
@@ -141,7 +159,7 @@ def make_study(
         region,
         centre,
         names,
-        Criterion(criterion, _subset(subset, names), bool(standardized)),
+        _PollingCriterion(criterion, _subset(subset, names), bool(standardized)),
         bool(relative),
         prior_root(prior, len(centre), like),
     )
