@@ -120,3 +120,21 @@ def test_the_radau_nodes_are_real_where_numpy_gives_complex_roots(monkeypatch):
     nodes, derivative = radau._tableau(3)
     assert all(type(entry) is float for entry in (*nodes, *derivative[0]))
     assert nodes == pytest.approx([0, 0.4 - 6**0.5 / 10, 0.4 + 6**0.5 / 10, 1])
+
+
+def test_a_member_whose_sensitivities_are_undefined_is_given_up_at_once(monkeypatch):
+    sizes, finish = [], newton.Newton._finish
+    monkeypatch.setattr(newton.Newton, "_finish", lambda *a: sizes.append(len(a[1])) or finish(*a))
+    engine = make_engine("collocation", lambda t, y, u, theta: -((t[..., None] - 5) ** theta))
+    # A negative number has a square, but no derivative in that exponent.
+    assert engine.solve(*inputs([[2.0]], [1.0], [0, 1]))[1].isnan().all()
+    assert max(sizes) < 500
+
+
+def test_a_member_whose_mesh_would_not_fit_in_memory_fails_alone(monkeypatch):
+    monkeypatch.setattr(newton, "_MEMBER_WORKSPACE", 0)
+    monkeypatch.setattr(newton, "_MEMBER_INTERVALS", 100)
+    monkeypatch.setattr("torchmmx._ode.engine._GUESS_TOLERANCES", (5e-3,))
+    engine = make_engine("collocation", lambda t, y, u, theta: (theta * t[..., None]).cos() - y)
+    states, _ = engine.solve(*inputs([[0.0], [300.0]], [1.0], [0, 2]))
+    assert states[1].isnan().all() and float(states[0, -1]) == pytest.approx(1)

@@ -28,6 +28,8 @@ _DAMPED_SWEEPS = 15
 # A relative correction this large may have moved a front, and with it the stiff intervals.
 _FAR = 0.05
 _WORKSPACE = 2**22
+# A member is worked on whole. Its mesh may ask for this many numbers, or have this many intervals.
+_MEMBER_WORKSPACE, _MEMBER_INTERVALS = 2**26, 2000
 
 
 class Solved(NamedTuple):
@@ -71,7 +73,7 @@ class Newton:
         limit = capacity(self.scheme, self.batch)
         for meshes in range(_MOST_MESHES):
             again = []
-            for part in guess.split(limit):
+            for part in self._affordable(guess).split(limit):
                 for path in self._settle(part, limit):
                     solved, correction = self._finish(path)
                     coarse = path.largest(solved.error) > 1
@@ -80,11 +82,17 @@ class Newton:
                         yield finished
                     if len(finished.path) < len(path):
                         fits = path.counts <= self.scheme.most_intervals
-                        rest = solved.select(~done & fits & (correction < _FAR))
+                        # Where no interval's error is finite, nothing shows where to refine.
+                        measured = path.total(solved.error.isfinite().long()) > 0
+                        rest = solved.select(~done & fits & measured & (correction < _FAR))
                         again.append(self._refine(rest, coarse, meshes < _SMOOTH_MESHES))
             if not any(map(len, again)):
                 return
             guess = join(again)
+
+    def _affordable(self, path: Path) -> Path:
+        footprint = self.scheme.footprint(len(self.batch.initial), len(self.batch.theta))
+        return path.select(path.counts <= max(_MEMBER_INTERVALS, _MEMBER_WORKSPACE // footprint))
 
     def _settle(self, path: Path, limit: int) -> list[Path]:
         """Iterate on the states alone, until the next correction should meet the tolerance."""

@@ -94,7 +94,8 @@ class Radau:
     def step(self, values: Tensor, intervals: Intervals) -> tuple[Step, Callable]:
         n = len(values)
         linear = self.field(rates.linearize, values, *intervals.at(self._nodes))
-        linear = linear * intervals.duration
+        # Where no time passes, a derivative that is undefined changes nothing.
+        linear = (linear * intervals.duration).masked_fill_(intervals.duration == 0, 0)
 
         def error(solution: Tensor) -> Tensor:
             """The defect at the interval's start, with its stiff components damped."""

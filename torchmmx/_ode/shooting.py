@@ -7,11 +7,11 @@ the whole batch the hardest member's step, and end it at one member's NaN.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint, odeint_adjoint
 
 from . import rates
 from .batch import Batch, Intervals
@@ -23,6 +23,13 @@ from .scheme import Step
 _NODES = (0.0, 0.5, 1.0)
 # Two steps, each inside the fourth-order method's stability limit of 2.78.
 _STABLE_LENGTH = 2 * 2.7
+
+
+def _torchdiffeq() -> ModuleType:
+    """On first use: it imports SciPy's integrators, which takes half a second."""
+    import torchdiffeq
+
+    return torchdiffeq
 
 
 def _over_unit_time(formula: Formula) -> Formula:
@@ -85,7 +92,7 @@ class Shooting:
     def _forward(
         self, formula: Formula, start: Tensor, intervals: Intervals, times: tuple[float, ...]
     ) -> Tensor:
-        return odeint(
+        return _torchdiffeq().odeint(
             lambda t, state: self.field(formula, state, *intervals, t.view(1, 1)),
             start,
             start.new_tensor(times),
@@ -100,7 +107,7 @@ class Shooting:
             start, *inputs = (x.clone() for x in (start, *intervals))
             ones = [1] * inputs[0].dim()
             leaves = [x.requires_grad_() for x in (start, *inputs[:count])]
-            solution = odeint_adjoint(
+            solution = _torchdiffeq().odeint_adjoint(
                 lambda t, state: _Rate.apply(
                     self.field, formula, state, *inputs, t.detach().view(ones)
                 ),
