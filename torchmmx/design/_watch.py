@@ -32,9 +32,8 @@ class Watch:
         self.callbacks = [IterationTable()] * verbose + as_callbacks(callbacks)
         self.history: list[Record] = []
         self._board: Board | None = None
-        self._displays: list[ShowsStages] = [
-            each for each in self.callbacks if isinstance(each, ShowsStages)
-        ]
+        given: Sequence[object] = self.callbacks
+        self._displays = [each for each in given if isinstance(each, ShowsStages)]
         self._stage = ""
         self.stages = 0  # how many the run plans
         self._number = 0
