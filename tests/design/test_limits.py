@@ -11,6 +11,7 @@ from torchmmx import design
 from torchmmx.design._candidates import even_design, random_designs, variations
 from torchmmx.design._cube import from_cube, repair
 from torchmmx.design._matching import broken_limits
+from torchmmx.design._start import _within_limits
 from torchmmx.design._study import make_study, seeded
 from torchmmx.design._tidy import as_numbers
 
@@ -145,3 +146,11 @@ def test_a_state_that_blows_up_after_the_last_sample_breaks_its_limit():
     )
     result = design.evaluate(experiment, {"sample_times": [0.5]}, [1.0])
     assert result.status == "infeasible" and "state y" in result.message
+
+
+def test_a_screened_start_retreats_from_a_broken_state_limit():
+    experiment = tank_experiment(design.Free(0, 2), [1, 4], 5, limits={"y": (None, 2)})
+    study = make_study(experiment, GAIN_AND_RATE, "D", False, None, False, *[None] * 4)
+    feed = _within_limits(study, study.nominal.new_tensor([2.0]), seeded(0)).item()
+    highest = 2 * 0.5 / (2 * (1 - math.exp(-0.5 * 5)))
+    assert highest - 2 / 8 <= feed <= highest

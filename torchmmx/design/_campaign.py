@@ -33,6 +33,9 @@ from ._watch import Watch
 SMALL = 8
 """Up to this many free numbers, one screened start is the default."""
 
+FEW_SENSITIVITIES = 24
+"""Up to this many states times parameters, a search of the set is cheap at any tolerance."""
+
 BRIEF = 20
 """Iterations for a first design that only seeds the population."""
 
@@ -129,7 +132,10 @@ class Campaign:
         as many correct digits; a small problem can afford to get them all."""
         if self.settings.tol is not None:
             return max(TIGHT, min(1e-6, 100 * self.settings.tol))
-        return TIGHT if self.small else 1e-6
+        study = self.study
+        states = sum(len(getattr(experiment, "initial", ())) for experiment in study.experiments)
+        cheap = study.local or states * len(study.names) <= FEW_SENSITIVITIES
+        return TIGHT if self.small and cheap else 1e-6
 
     def _may_go_on(self) -> bool:
         limit = self.settings.max_iter

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from torchmmx._ode import FASTEST
 
 from ._blocks import WEIGHTS
-from ._candidates import even_design
+from ._candidates import even_design, random_designs
 from ._criteria import UNIDENTIFIABLE, inflation
-from ._cube import from_cube, repair
+from ._cube import from_cube, repair, to_cube
 from ._designs import Designs
 from ._matching import as_values, matched
 from ._screening import first_start
+from ._state_limits import state_limits
 from ._study import Study, seeded
+
+_THETAS, _HARDEST, _REFUGES, _STOPS = 64, 4, 64, 8
+"""Members that the retreat from a broken limit may use: about as many as the screening."""
 
 
 def choose_start(study: Study, given: Tensor | None, seed: int) -> tuple[Tensor, bool]:
@@ -23,7 +28,35 @@ def choose_start(study: Study, given: Tensor | None, seed: int) -> tuple[Tensor,
     if given is not None and not (study.layout.size and _singular(study, given)):
         return given, study.layout.size > 0
     screened = first_start(study, seeded(seed, 1))
+    if study.layout.size and state_limits(study, None):
+        screened = _within_limits(study, screened, seeded(seed, 0))
     return screened, not _singular(study, screened)
+
+
+def _within_limits(study: Study, x: Tensor, generator: torch.Generator) -> Tensor:
+    """x, or a design on the way from it to a safe one if it breaks a limit on a state.
+
+    The screening sees a few thetas only. If a state runs away for another, the excess is nearly
+    flat in x, and the solver cannot find its way back.
+    """
+    layout, limits = study.layout, state_limits(study, 1e-4)
+
+    def excess(z: Tensor, thetas: Tensor) -> Tensor:
+        designs = from_cube(layout, z).repeat_interleave(len(thetas), 0)
+        pairs = designs, thetas.repeat(len(z), 1)
+        each = torch.stack([limit.on_grid(*pairs, 12)[0] / limit.size for limit in limits])
+        return each.nan_to_num(torch.inf).amax(0).view(len(z), -1)
+
+    z, thetas = to_cube(layout, x[None]), study.sample(_THETAS, generator)[:, : len(study.names)]
+    own = excess(z, thetas)[0]
+    if own.max() <= 0:
+        return x
+    refuges = random_designs(layout, _REFUGES, generator)
+    hardest = thetas[own.argsort(descending=True, stable=True)[:_HARDEST]]
+    refuge = refuges[excess(refuges, hardest).amax(1).argmin()]
+    way = z.lerp(refuge, torch.linspace(0, 1, _STOPS + 1, dtype=z.dtype, device=z.device)[1:, None])
+    safe = excess(way, thetas).amax(1) <= 0
+    return from_cube(layout, way)[safe.int().argmax()] if safe.any() else x
 
 
 def plain_start(study: Study, given: Tensor | None) -> Tensor:
