@@ -42,9 +42,9 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
     long = 40 + min(chart.dim, 500)
     many = min(chart.choices, 16)
     if costly:
-        routine = Sweep(min(32 * chart.dim, 256) * many, 6 * many, 8, 3e-2)
+        routine = Sweep(min(32 * chart.dim, 256) * many, 12 * many, 5, 3e-2)
         thorough = Sweep(min(128 * chart.dim, 1024) * many, 20 * many, 25, 1e-3)
-        return Effort(routine, thorough, scouts=0, steps=2, spare=5, patience=2, period=15)
+        return Effort(routine, thorough, scouts=0, steps=1, spare=6, patience=2, period=12)
     starts = max(16, min(2 * n, 128), min(2 * chart.choices, 256))
     routine = Sweep(min(max(256, 8 * starts), 8 * width), min(starts, width), long, 1e-2)
     pool = min(max(4096, 8 * chart.choices), 32 * width)

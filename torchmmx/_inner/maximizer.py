@@ -50,7 +50,10 @@ class Maximizer:
     ) -> Cases:
         """Search all of Y from fresh points, and add the peaks found to `known`."""
         sweep = self.effort.thorough if thorough else self.effort.routine
-        pool = self._scored(x, self.chart.sample(sweep.pool, self.generator))
+        points = self.chart.sample(sweep.pool, self.generator)
+        if self.costly and known is not None and self.chart.dim > 2:
+            points = torch.cat([points, *self._relatives(known, sweep.pool // 2)])
+        pool = self._scored(x, points)
         if not len(pool):
             return pool if known is None else known
         spread = shuffled(torch.arange(len(pool), device=self.device), self.generator)
@@ -120,6 +123,15 @@ class Maximizer:
         """Find out whether vmap passes through f, before the first search depends on it."""
         if len(x) and not (self.chart.finite or self.costly):
             self.function.jacobian(x, self.chart.sample(8, Generator("cpu").manual_seed(0))[:3])
+
+    def _relatives(self, known: Cases, count: int) -> list[Tensor]:
+        """About `count` points that differ from a weighted case in one coordinate.
+
+        New peaks often rise on the ridge of an old one, which a small pool seldom hits.
+        """
+        bearing = known.u[known.weight > 0]
+        share = count // max(1, len(bearing))
+        return [self.chart.variations(u, share, self.generator) for u in bearing if share]
 
     def _hop(self, x: Tensor, cases: Cases, sweep: Sweep) -> Cases | None:
         """Points above the worst case that differ from it in single coordinates, if there are any.

@@ -14,7 +14,7 @@ class RowWise(ABC):
     """
 
     noise: float = 0.0  # the absolute error of a value
-    negligible: float = 0.0  # a run ends once ten steps together gain less than this
+    negligible: float = 0.0  # a run ends once five steps together gain less than this
 
     @abstractmethod
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:

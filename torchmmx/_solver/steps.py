@@ -7,6 +7,7 @@ from .restoration import restore
 from .state import FIRST_RADIUS
 
 _WINDOW = 10  # steps over which progress is judged
+_SHORT_WINDOW = 5  # the same for an f that says which gains are negligible
 _LESSONS = 3  # per iteration
 _DIVERGED = 1e13
 
@@ -109,11 +110,12 @@ def _review(current: Iterate, step: Step, search: LineSearch) -> None:
     state, feasible = current.state, current.feasible()
     futile = step.point.infeasibility > 0.8 * search.start.infeasibility and step.primal < 0.1
     state.crawling = state.crawling + 1 if futile and not feasible else 0
-    state.gains = [*state.gains[1 - _WINDOW :], step.gain]
+    window = _SHORT_WINDOW if current.negligible else _WINDOW
+    state.gains = [*state.gains[1 - window :], step.gain]
     if current.errors.kkt < state.least_error / 4:
         state.gains, state.least_error = [], current.errors.kkt
     wanted = max(state.mu, 10 * search.noise, current.negligible)
-    flat = len(state.gains) == _WINDOW and sum(state.gains) < wanted
+    flat = len(state.gains) == window and sum(state.gains) < wanted
     if state.crawling >= 4 or (flat and not feasible):
         current.begin_restoration()
     elif flat:
