@@ -50,6 +50,10 @@ class Function:
         """f at each row of u, shape (B,)."""
         return self._map(partial(self._values, x), u, 1)[:, 0]
 
+    def rough_values(self, x: Tensor, u: Tensor) -> Tensor:
+        """Like `values`, for a pool from which only the starts of a search are taken."""
+        return self.values(x, u)
+
     def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
         """Like `values`, and keeps the graph, so that `jacobian` needs no call of its own."""
         if self.distributed or len(u) > self.max_batch:
@@ -154,6 +158,14 @@ class RowWiseFunction(Function):
 
     f: RowWise
     _seen: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def rough_values(self, x: Tensor, u: Tensor) -> Tensor:
+        def column(rows: Tensor) -> Tensor:
+            copies = self.argument.bind(x)[0].expand(len(rows), -1)
+            with torch.no_grad():
+                return self._checked(self.f.rough(copies, self.chart.embed(rows)), rows)[:, None]
+
+        return self._map(column, u, 1)[:, 0]
 
     def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
         return self.slopes(x, u)[0] if len(u) <= 16 else self.values(x, u)

@@ -24,6 +24,7 @@ class Maximizer:
         self.function, self.chart, self.generator = function, function.chart, generator
         self.costly = isinstance(function.f, RowWise)
         self.negligible = function.f.negligible if isinstance(function.f, RowWise) else 0.0
+        self.suspects = function.f.suspects if isinstance(function.f, RowWise) else None
         n, m = function.argument.size, self.chart.dim
         self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly)
         self.pairs = 0 if self.chart.finite else min(2 * m - 1, 8)
@@ -61,6 +62,8 @@ class Maximizer:
         chosen = choose_starts(pool.u, pool.value, sweep.starts)
         # The centre of a convex f scores lowest of all, and yet its gradient points the way.
         starts = pool[chosen if self.costly else torch.cat([chosen, chosen.new_zeros(1)])]
+        if self.suspects is not None:
+            starts += self._anchors(self.suspects, pool.value.max().expand(len(self.suspects)))
         if known is None:
             known = pool[spread[: 0 if self.costly else self.effort.spare // 2]]
         elif thorough:
@@ -180,7 +183,7 @@ class Maximizer:
 
     def _scored(self, x: Tensor, u: Tensor) -> Cases:
         """The points of u at which f is finite, as anchors."""
-        value = self.function.values(x, u)
+        value = self.function.rough_values(x, u)
         self._note_undefined(u, value)
         finite = value.isfinite().nonzero()[:, 0]
         return self._anchors(u[finite], value[finite])

@@ -15,10 +15,15 @@ class RowWise(ABC):
 
     noise: float = 0.0  # the absolute error of a value
     negligible: float = 0.0  # a run ends once five steps together gain less than this
+    suspects: Tensor | None = None  # chart coordinates of likely worst cases, for every search
 
     @abstractmethod
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """Map x of shape (B, n) and y of shape (B, m) to shape (B,)."""
+
+    def rough(self, x: Tensor, y: Tensor) -> Tensor:
+        """Values that only choose where to search, and so may be cheaper and less accurate."""
+        return self(x, y)
 
     def state_dict(self) -> dict[str, Any]:
         """Whatever earlier calls left behind that changes later values, such as warm starts."""

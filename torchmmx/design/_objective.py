@@ -17,6 +17,9 @@ from ._study import Study
 
 Unpack = Callable[[Tensor], list[Values]]
 
+ROUGH = 1e-4
+"""An integration tolerance that is enough to tell which points are worth a closer look."""
+
 
 def constant(values: Sequence[Values]) -> Unpack:
     """Stands in for `Layout.unpack` where the design is given and only theta varies."""
@@ -68,6 +71,18 @@ class Score(Integrated):
             score = score - self.offset(y)
         self._last = theta.detach(), score.detach()
         return score if self.sign > 0 else -score
+
+    def rough(self, x: Tensor, y: Tensor) -> Tensor:
+        # The other engines would spoil their warm starts.
+        tolerances = [(e, e.tolerance) for e in self.engines if e.name == "compiled"]
+        try:
+            for engine, tolerance in tolerances:
+                engine.tolerance = max(tolerance, ROUGH)
+            scores = self(x, y)
+        finally:
+            for engine, tolerance in tolerances:
+                engine.tolerance = tolerance
+        return self(x, y) if tolerances and scores.isnan().any() else scores
 
     def offset(self, y: Tensor) -> Tensor:
         """The rival's score, or zero if the criterion is not standardized."""

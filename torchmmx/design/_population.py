@@ -3,6 +3,7 @@
 Each generation draws variations of the best designs so far, and halves their number over three
 rounds of ever finer steps. Every design carries its own scenarios, which move against it at the
 same time: with fixed scenarios a design soon fits them and fails in between.
+The scenarios that bear weight are kept, since a design soon fails again where it is not watched.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ._adam import Adam, Climber
 from ._candidates import random_designs, variations
 from ._cube import from_cube, in_order, to_cube
-from ._screening import Screen, highest
+from ._screening import FAILED, Screen, highest
 from ._study import Study
 
 
@@ -34,6 +36,15 @@ ROUNDS = (
     Round((0.025, 0.005), (0.3, 0.1), survivors=4, scenarios=8),
 )
 STEPS, CLIMBERS, FIRST_SCENARIOS, MOST_ARCHIVED = 16, 12, 6, 24
+LEGS = 2
+"""A round's steps come in this many legs, after each of which a design gets a new scenario."""
+
+FRESH, FRESH_AT_END = 96, 256
+"""Random scenarios in all that are tried on a generation after a leg, and after its last."""
+
+SAME, NEAR = 0.04, 0.2
+"""Distances in the chart within which two scenarios are one, and are taken to be on one hill."""
+
 DIFFERENT = 0.1
 """Designs differ if some entry does by this fraction of its range."""
 
@@ -65,17 +76,21 @@ class Breeder:
             z, u = self._offspring(elite, archive, generator, first=number == 0)
         else:
             z = self.screen.resampled(z, u, plan.softness[0], generator)
-        z, u = self._descent_ascent(z, u, plan)
+        climber = Climber(self.layout)
+        for leg in range(LEGS):
+            if leg:
+                u = self._renewed(z, u, archive, FRESH // len(z), u.shape[1], generator)[0]
+            steps = range(leg * STEPS // LEGS, (leg + 1) * STEPS // LEGS)
+            z, u = self._descent_ascent(z, u, plan, steps, climber)
         if last:
             z, u = torch.cat([z, elite]), torch.cat([u, u[:1].expand(len(elite), -1, -1)])
-        pool = self._pool(u, archive, (640 if last else 256) // len(z), generator)
-        u, scores = self.screen.hardest(z, pool, plan.scenarios)
-        order = highest(
-            self.screen.blend(scores, plan.softness[1] / 2), self.width * plan.survivors
-        )
+        fresh = (FRESH_AT_END if last else FRESH) // len(z)
+        u, scores = self._renewed(z, u, archive, fresh, plan.scenarios, generator)
+        order = highest(self.screen.blend(scores, plan.softness[1]), self.width * plan.survivors)
         z, u = z[order], u[order]
-        archive = _thinned(torch.cat([u[:2].transpose(0, 1).flatten(0, 1), archive]))
-        return Population(z if last else elite, archive, z, u, self.screen.scores(z[:1], u[0])[0])
+        archive = torch.cat([*u[:2], archive])
+        archive = archive[~_repeats(archive)][:MOST_ARCHIVED]
+        return Population(z if last else elite, archive, z, u, scores[order[0]])
 
     def novel(self, population: Population, solved: list[Tensor]) -> Tensor:
         """The best design x that differs from those `solved`, or else the least like them."""
@@ -110,60 +125,61 @@ class Breeder:
         z = torch.cat(
             [screen.best(screen.resampled(z, shared, 1, generator), shared, 1, n) for z, n in pools]
         )
-        pool = self._pool(shared.expand(len(z), -1, -1), archive[FIRST_SCENARIOS:], 16, generator)
-        return z, screen.hardest(z, pool, FIRST_SCENARIOS)[0]
+        own, others = shared.expand(len(z), -1, -1), archive[FIRST_SCENARIOS:]
+        return z, self._renewed(z, own, others, FRESH // len(z), FIRST_SCENARIOS, generator)[0]
 
-    def _pool(self, own: Tensor, archive: Tensor, fresh: int, generator: Generator) -> Tensor:
-        if self.chart.finite and self.chart.choices <= 2 * fresh:
-            return self.chart.sample(self.chart.choices, generator)
-        shared = torch.cat([archive, self.chart.sample(fresh, generator)])
-        return torch.cat([own, shared.expand(len(own), -1, -1)], dim=1)
+    def _renewed(
+        self, z: Tensor, u: Tensor, archive: Tensor, fresh: int, count: int, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """At most `count` scenarios for each design, and their scores: its own but for the last,
+        and then the worst of those, of the archive and of `fresh` ones, each on another hill."""
+        if self.chart.finite and self.chart.choices <= count:
+            u = self.chart.sample(count, generator).expand(len(z), -1, -1)
+            return u, self.screen.scores(z, u)
+        shared = torch.cat([archive, self.chart.sample(max(2, fresh), generator)])
+        pool = torch.cat([u, shared.expand(len(z), -1, -1)], dim=1)
+        scores = self.screen.scores(z, pool)
+        index = torch.arange(max(1, min(u.shape[1], count) - 1), device=z.device).repeat(len(z), 1)
+        while index.shape[1] < min(count, pool.shape[1]):
+            chosen = pool.take_along_dim(index[..., None], dim=1)
+            apart = torch.cdist(pool, chosen, p=math.inf).amin(2)
+            known = (apart < NEAR) & (scores >= scores.gather(1, index).amin(1, keepdim=True))
+            handicap = known.to(scores) + (apart == 0)
+            worst = (scores - 10 * FAILED * handicap).argmin(1, keepdim=True)
+            index = torch.cat([index, worst], dim=1)
+        return pool.take_along_dim(index[..., None], dim=1), scores.gather(1, index)
 
-    def _descent_ascent(self, z: Tensor, u: Tensor, plan: Round) -> tuple[Tensor, Tensor]:
-        """Adam's steps suit this surface: they cross kinks, and take levels to a bound at once."""
-        shape, u = u.shape, u.flatten(0, 1)
-        upward, downward = _Adam(0.7), _Adam(0.0)
-        for step in range(STEPS):
+    def _descent_ascent(
+        self, z: Tensor, u: Tensor, plan: Round, steps: range, climber: Climber
+    ) -> tuple[Tensor, Tensor]:
+        """The designs after these steps of a round, and their scenarios, the weightiest first."""
+        shape, borne, downward = u.shape, torch.zeros_like(u[..., 0]), Adam(0.0)
+        x, u = from_cube(self.layout, z), u.flatten(0, 1)
+        for step in steps:
             rate, softness = (
                 a * (b / a) ** (step / (STEPS - 1)) for a, b in (plan.rates, plan.softness)
             )
-            by_z, by_u = self._slopes(z, u, softness)
-            z = (z + rate * upward(by_z)).clamp(0, 1)
+            scores, by_x, by_u = self._slopes(x.repeat_interleave(shape[1], dim=0), u)
+            weights = self.screen.weights(scores.view(shape[:2]), softness)
+            borne += weights
+            x = climber.stepped(x, (weights[:, None] @ by_x.unflatten(0, shape[:2]))[:, 0], rate)
             face = self.chart.face(u, -by_u)
             moved = face.retract(u - 0.03 * rate / plan.rates[0] * downward(by_u))
             u = torch.where(moved.isnan(), u, moved)
-        return z, u.view(shape)
+        u = u.view(shape)
+        u = u.take_along_dim(borne.argsort(dim=1, descending=True, stable=True)[..., None], dim=1)
+        u = u.take_along_dim(_repeats(u).int().argsort(dim=1, stable=True)[..., None], dim=1)
+        return to_cube(self.layout, x), u
 
-    def _slopes(self, z: Tensor, u: Tensor, softness: float) -> tuple[Tensor, Tensor]:
-        """Of each design's blended score in z, and of each member's own score in u."""
+    def _slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each member's score, and its gradients in x and in u."""
         with torch.enable_grad():
-            z, u = z.detach().requires_grad_(), u.detach().requires_grad_()
-            x = from_cube(self.layout, z).repeat_interleave(len(u) // len(z), dim=0)
+            x, u = x.detach().requires_grad_(), u.detach().requires_grad_()
             scores = self.screen.members(x, u)
             by_x, by_u = torch.autograd.grad(scores.sum(), (x, u), materialize_grads=True)
-            blended = self.screen.blend(scores.view(len(z), -1), softness)
-            (weights,) = torch.autograd.grad(blended.sum(), scores)
-            # Passing the weights as grad_outputs would make torch import sympy, which is slow.
-            pulled = x * (by_x.nan_to_num(0, 0, 0) * weights[:, None])
-            (by_z,) = torch.autograd.grad(pulled.sum(), z)
-        return by_z, by_u.nan_to_num(0, 0, 0)
+        return scores.detach(), by_x.nan_to_num(0, 0, 0), by_u.nan_to_num(0, 0, 0)
 
 
-class _Adam:
-    """Turns gradients into steps of about unit size in each coordinate."""
-
-    def __init__(self, momentum: float) -> None:
-        self.momentum, self.count = momentum, 0
-        self.mean: Tensor | float = 0.0
-        self.square: Tensor | float = 0.0
-
-    def __call__(self, gradient: Tensor) -> Tensor:
-        self.count += 1
-        self.mean = mean = self.momentum * self.mean + (1 - self.momentum) * gradient
-        self.square = square = 0.9 * self.square + 0.1 * gradient.square()
-        size = (square / (1 - 0.9**self.count)).sqrt() + 1e-9
-        return mean / (1 - self.momentum**self.count) / size
-
-
-def _thinned(u: Tensor) -> Tensor:
-    return u[~(torch.cdist(u, u, p=math.inf) < 0.04).tril(-1).any(1)][:MOST_ARCHIVED]
+def _repeats(u: Tensor) -> Tensor:
+    """Which of the scenarios, (..., K, m), all but coincide with an earlier one."""
+    return (torch.cdist(u, u, p=math.inf) < SAME).tril(-1).any(-1)

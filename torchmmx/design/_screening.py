@@ -23,6 +23,10 @@ from ._study import Study, chart_on
 FAILED = -1e4
 """The score of a member that cannot be integrated."""
 
+SLIGHT = 0.01
+"""Beyond this relative excess over a limit, the penalty grows as a square. The solver can mend a
+slight excess, but no gradient leads back from a runaway, however informative that is."""
+
 
 class Screen:
     """Designs are points z of the unit cube, (B, n). Each has its own scenarios u, (B, K, m), in
@@ -48,7 +52,8 @@ class Screen:
         self.calls += 1
         for limit in self.limits:
             excess = limit.on_grid(x, y[:, :count], 6)[0] / limit.size
-            scores = scores - 20 * count * torch.nn.functional.softplus(excess, beta=200)
+            excess = torch.nn.functional.softplus(excess, beta=200)
+            scores = scores - 20 * count * excess * (1 + excess / SLIGHT)
         return scores.nan_to_num(FAILED, FAILED, FAILED)
 
     def scores(self, z: Tensor, u: Tensor) -> Tensor:
@@ -59,8 +64,15 @@ class Screen:
 
     def blend(self, scores: Tensor, softness: float) -> Tensor:
         """A worst case without kinks. A softness of 1 blends scores within 25% in efficiency."""
-        width = softness / 4 * self.study.criterion.degree
+        width = self._width(softness)
         return -width * (-scores.nan_to_num(FAILED) / width).logsumexp(-1)
+
+    def weights(self, scores: Tensor, softness: float) -> Tensor:
+        """The gradient of `blend`."""
+        return (-scores / self._width(softness)).softmax(-1)
+
+    def _width(self, softness: float) -> float:
+        return softness / 4 * self.study.criterion.degree
 
     def hardest(self, z: Tensor, pool: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """For each design, `count` bad scenarios on different hills; and all the pool's scores."""
@@ -96,7 +108,14 @@ def first_start(study: Study, generator: Generator) -> Tensor:
         return screen.blend(screen.scores(points, scenarios), 0.1)
 
     for count in (4, 1):
-        z, ratings = ascend(rate, screen.resampled(z, scenarios, 0.1, generator), 20, 1e-4)
+        starts = screen.resampled(z, scenarios, 0.1, generator)
+        z, ratings = ascend(rate, starts, 20, 1e-4)
+        if screen.limits and len(spread) > 4:
+            # A limit binds at other scenarios than the criterion does, and the climb exploits that.
+            z = torch.cat([z, starts])
+            hardest, scores = screen.hardest(z, spread, 1)
+            ratings = screen.blend(scores, 0.1)
+            scenarios = torch.cat([scenarios, hardest[:, 0].unique(dim=0)[:4]])
         z = z[highest(ratings, count)]
     return from_cube(layout, z)[0]
 
