@@ -36,8 +36,8 @@ SMALL = 8
 FEW_SENSITIVITIES = 24
 """Up to this many states times parameters, a search of the set is cheap at any tolerance."""
 
-BRIEF = 20
-"""Iterations for a first design that only seeds the population."""
+BRIEF = 1
+"""Iterations for a first design that only seeds the population, which climbs far more cheaply."""
 
 GENERATIONS = 3
 
@@ -78,6 +78,7 @@ class Campaign:
         self.engine = FASTEST if self.closing or settings.engine == "compiled" else settings.engine
         self.outcomes: list[Outcome] = []
         self.contenders: list[Outcome] = []  # designs that no solve has vouched for
+        self.suspects: Tensor | None = None  # the scenarios of the latest population's leader
         self.stop: str | None = None  # the status of a run that is cut short
 
     def run(self, first: Tensor) -> Result:
@@ -186,7 +187,10 @@ class Campaign:
         engines = self._engines(parent)
         for engine in engines:
             settings = replace(settings, engine=engine)
-            work = partial(solve, self.study, start, settings, tolerance, relay, self.watch)
+            suspects = self.suspects if parent is None else None
+            work = partial(
+                solve, self.study, start, settings, tolerance, relay, self.watch, suspects
+            )
             try:
                 outcome = self.deadline.solving(work)
                 break
@@ -241,6 +245,7 @@ class Campaign:
                     leader = self._unsolved(x)._replace(worst=worst, engine=ranked[0].engine)
                     self.contenders.append(leader)
                 return None
+        self.suspects = population.u[0]
         converged = [i for i, outcome in enumerate(ranked) if outcome.status in SUCCESSES]
         return breeder.novel(population, [found[index] for index in converged])
 

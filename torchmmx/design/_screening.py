@@ -23,6 +23,9 @@ from ._study import Study, chart_on
 FAILED = -1e4
 """The score of a member that cannot be integrated."""
 
+WATCHED = 48
+"""About this many times are checked against a limit on a state; fewer would miss a spike."""
+
 SLIGHT = 0.01
 """Beyond this relative excess over a limit, the penalty grows as a square. The solver can mend a
 slight excess, but no gradient leads back from a runaway, however informative that is."""
@@ -36,6 +39,10 @@ class Screen:
         self.study, self.layout, self.chart = study, study.layout, study.chart
         self.score = Score(study, FASTEST, tolerance)
         self.limits = state_limits(study, tolerance)
+        switches = sum(
+            len(slot.block) for slot in self.layout.slots if slot.block.key[2:] == ("switch_times",)
+        )
+        self.positions = max(6, WATCHED // (1 + switches))  # on each stretch between switches
         self.calls = 0
         self._cold = [part.state_dict() for part in (self.score, *self.limits)]
 
@@ -51,7 +58,7 @@ class Screen:
         scores = self.score(x, y)
         self.calls += 1
         for limit in self.limits:
-            excess = limit.on_grid(x, y[:, :count], 6)[0] / limit.size
+            excess = limit.on_grid(x, y[:, :count], self.positions)[0] / limit.size
             excess = torch.nn.functional.softplus(excess, beta=200)
             scores = scores - 20 * count * excess * (1 + excess / SLIGHT)
         return scores.nan_to_num(FAILED, FAILED, FAILED)
@@ -82,6 +89,15 @@ class Screen:
         pairs = zip(pool, scores, strict=True)
         return torch.stack([u[choose_starts(u[:, :width], -s, count)] for u, s in pairs]), scores
 
+    def guarded(self, u: Tensor, z: Tensor, pool: Tensor) -> Tensor:
+        """The scenarios u, joined by those of the pool that take each design nearest each limit."""
+        theta, found = self.chart.embed(pool)[:, : len(self.study.names)], [u]
+        for limit in self.limits:
+            for x in from_cube(self.layout, z):
+                excess = limit.on_grid(x.expand(len(pool), -1), theta, self.positions)[0]
+                found.append(pool[excess.argmax(0, keepdim=True)])
+        return torch.cat(found).unique(dim=0)
+
     def resampled(self, z: Tensor, u: Tensor, softness: float, generator: Generator) -> Tensor:
         u = u.expand(len(z), -1, -1)
         y = self.chart.embed(u.flatten(0, 1)).unflatten(0, u.shape[:2])
@@ -102,7 +118,11 @@ def first_start(study: Study, generator: Generator) -> Tensor:
     scenarios = spread
     if len(spread) > 4:
         scenarios = torch.cat([spread[:1], screen.hardest(pool[:1], spread, 3)[0][0]])
-    z = screen.best(pool, scenarios, 0.1, 48 // len(scenarios))
+    climbers = 48 // len(scenarios)
+    if screen.limits:
+        wide = study.chart.sample(256, generator)
+        scenarios = screen.guarded(scenarios, screen.best(pool, scenarios, 0.1, 2), wide)
+    z = screen.best(pool, scenarios, 0.1, climbers)
 
     def rate(points: Tensor) -> Tensor:
         return screen.blend(screen.scores(points, scenarios), 0.1)
@@ -110,12 +130,10 @@ def first_start(study: Study, generator: Generator) -> Tensor:
     for count in (4, 1):
         starts = screen.resampled(z, scenarios, 0.1, generator)
         z, ratings = ascend(rate, starts, 20, 1e-4)
-        if screen.limits and len(spread) > 4:
-            # A limit binds at other scenarios than the criterion does, and the climb exploits that.
+        if screen.limits:  # the climb may have crossed a limit where it was not watched
+            scenarios = screen.guarded(scenarios, z[highest(ratings, 4)], wide)
             z = torch.cat([z, starts])
-            hardest, scores = screen.hardest(z, spread, 1)
-            ratings = screen.blend(scores, 0.1)
-            scenarios = torch.cat([scenarios, hardest[:, 0].unique(dim=0)[:4]])
+            ratings = rate(z)
         z = z[highest(ratings, count)]
     return from_cube(layout, z)[0]
 

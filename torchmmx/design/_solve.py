@@ -80,8 +80,10 @@ def solve(
     tolerance: float,
     relay: Relay,
     callback: Callable[[Record], object],
+    suspects: Tensor | None = None,
 ) -> Outcome:
     score = Score(study, settings.engine, tolerance)
+    score.suspects = suspects
     if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
         score.negligible = NEGLIGIBLE
     try:

@@ -90,7 +90,7 @@ class StateLimit(Integrated):
     def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
         values = self.unpack(x)[self.index]
         times = _times(_knots(values), positions)
-        return times, self.dynamics.states(values, theta, times)[0][..., self.state]
+        return times, self.dynamics.trajectory(values, theta, times)[..., self.state]
 
     def excess(self, states: Tensor) -> Tensor:
         return torch.maximum(states - self.upper, self.lower - states)
