@@ -31,13 +31,17 @@ HIGHEST_FEED = 0.5 / (1 - math.exp(-2.5))  # at which y(5) = 2 for the gain 2 an
 
 def spoil(monkeypatch, name, states=1.0, sensitivities=1.0):
     """Make one engine's results wrong by these factors."""
-    solve = Engine.solve
+    solve, alone = Engine.solve, Engine.states
 
     def spoilt(engine, *arguments):
         y, s = solve(engine, *arguments)
         return (y * states, s * sensitivities) if engine.name == name else (y, s)
 
+    def spoilt_states(engine, *arguments):
+        return alone(engine, *arguments) * (states if engine.name == name else 1.0)
+
     monkeypatch.setattr(Engine, "solve", spoilt)
+    monkeypatch.setattr(Engine, "states", spoilt_states)
 
 
 def evaluate_decay(times=(0, 1)):
