@@ -86,12 +86,15 @@ def solve(
     score.suspects = suspects
     if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
         score.negligible = NEGLIGIBLE
+    limits = state_limits(study, TIGHT)
+    for limit in limits:
+        limit.wary = True
     try:
         result = maximin(
             score,
             start,
             study.adversary,
-            for_all=[(limit, limit.region) for limit in state_limits(study, TIGHT)],
+            for_all=[(limit, limit.region) for limit in limits],
             **study.layout.constraints(),
             method=settings.method,
             tol=settings.tol,

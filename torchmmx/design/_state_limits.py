@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +21,10 @@ from ._study import Study
 from ._variables import as_range
 
 MARGIN = 2e-8
+
+GROSS, LOOKOUTS = 0.02, 6
+"""The solver follows a few times only, and would step into a runaway at another. So it is also
+charged for any excess over this share of the limit, at this many positions on each stretch."""
 
 
 class StateLimit(Integrated):
@@ -47,6 +52,7 @@ class StateLimit(Integrated):
         self.lower, self.upper = as_range(name, experiment.limits[name])
         self.dynamics = Dynamics(experiment, study.nominal, engine, tolerance)
         self.engines = [self.dynamics.engine]
+        self.wary = False  # whether a gross excess at any time counts at every position
         self.size = max(abs(v) for v in (self.lower, self.upper) if math.isfinite(v)) or 1.0
         self.noise = self.dynamics.engine.tolerance * self.size
 
@@ -57,13 +63,24 @@ class StateLimit(Integrated):
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         # The margin absorbs the integration error, which for a large limit exceeds 1e-6. It grows
         # from zero, since a state may start exactly on its limit.
-        states = self._states(x, y[:, :-1], y[:, -1:])[1][:, 0]
-        return self.excess(states) + MARGIN * states.abs() * y[:, -1]
+        positions = y[:, -1:]
+        if self.wary:
+            positions = torch.cat([positions, self._grid(x, LOOKOUTS).expand(len(x), -1)], dim=1)
+        states = self._states(x, y[:, :-1], positions)[1]
+        excess = self.excess(states)
+        gross = (excess[:, 1:] - GROSS * self.size).relu().sum(1)
+        return excess[:, 0] + MARGIN * states[:, 0].abs() * y[:, -1] + gross
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"wary": self.wary}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.wary = state.get("wary", False)  # a solve goes on with the function that it began with
 
     def on_grid(self, x: Tensor, theta: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest excess at `count` positions on each stretch, and its position: both (B,)."""
-        stretches = _knots(self.unpack(x)[self.index]).shape[1] - 1
-        grid = torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
+        grid = self._grid(x, count)
         excess, where = self.excess(self._states(x, theta, grid.expand(len(x), -1))[1]).max(1)
         return excess, grid[where]
 
@@ -86,6 +103,10 @@ class StateLimit(Integrated):
         owner = of_experiment(self.index, self.study.experiments)
         where = self.study.describe(theta.tolist())
         return f"{owner}state {self.name} is undefined for {where}: {self.dynamics.engine.failure}"
+
+    def _grid(self, x: Tensor, count: int) -> Tensor:
+        stretches = _knots(self.unpack(x)[self.index]).shape[1] - 1
+        return torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
 
     def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
         values = self.unpack(x)[self.index]
