@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._kernel import integrate
+from ._kernel import Kernel, integrate, kernel_for
 from .accuracy import for_stability
 from .batch import Batch
 from .expressions import Untraceable
@@ -94,23 +94,27 @@ class Engine:
             return initial[:, None].expand(-1, edges.shape[1], -1, -1)
         inputs = theta, initial, edges, u_start, u_end
         if self.name == "compiled":
-            try:
-                solution, failure = integrate(self._model, self.tolerance, *inputs)
-            except Untraceable as reason:
-                self._fall_back(str(reason))
-            else:
+            if kernel := self._kernel(edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1]):
+                solution, failure = integrate(kernel, self.tolerance, *inputs)
                 self.failure = failure or self.failure
                 return solution
+            self.name = "collocation"
         return self._on_mesh(*inputs)
 
-    def _fall_back(self, reason: str) -> None:
-        self.name = "collocation"
-        if self._chosen:
-            warnings.warn(
-                f"The model cannot be compiled: {reason}. The collocation engine takes over, which "
-                'is slower. Pass engine="collocation" to start with it.',
-                stacklevel=4,
-            )
+    def _kernel(self, *member: Tensor) -> Kernel | None:
+        """From the model's arguments for one member; None if collocation is to take over."""
+        try:
+            kernel = kernel_for(self._model, *member)
+        except Untraceable as reason:
+            if self._chosen:
+                warnings.warn(
+                    f"The model cannot be compiled: {reason}. The collocation engine takes over, "
+                    'which is slower. Pass engine="collocation" to start with it.',
+                    stacklevel=4,
+                )
+            return None
+        # Collocation calls torch once for all members and steps, and the kernel once for each.
+        return kernel if self._chosen or not kernel.calls_torch else None
 
     def _on_mesh(
         self, theta: Tensor, initial: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor

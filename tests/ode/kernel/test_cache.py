@@ -112,3 +112,12 @@ def test_a_fault_of_the_model_reaches_the_caller():
         make_engine("compiled", lambda t, y, u, theta: [y]).solve(*arguments)
     with pytest.raises(ZeroDivisionError):
         make_engine("compiled", lambda t, y, u, theta: y * (1 / 0)).solve(*arguments)
+
+
+def test_a_kernel_that_calls_torch_runs_only_where_it_was_asked_for():
+    def model(t, y, u, theta):
+        return -torch.lgamma(2 + theta) * y
+
+    engines = make_engine("compiled", model), make_engine(FASTEST, model)
+    assert [end(engine) for engine in engines] == pytest.approx([0.5, 0.5], rel=1e-5)
+    assert [engine.name for engine in engines] == ["compiled", "collocation"]

@@ -11,6 +11,7 @@ From the model to the machine:
     blocks      runs a batch through the machine code, and `integration` gives it to autograd
 """
 
+from .cache import Kernel, kernel_for
 from .integration import integrate
 
-__all__ = ["integrate"]
+__all__ = ["Kernel", "integrate", "kernel_for"]

@@ -62,7 +62,7 @@ class Blocks:
         # The machine code checks no bounds. They all follow from these sizes.
         if spare or (len(inputs), n) != (self._size, sizes.n) or self._columns > 1 + sizes.p:
             raise ValueError("the inputs of the integration do not have the sizes of the model")
-        self._kernel, self._taped = kernel, taped
+        self._kernel, self._advance_code, self._taped = kernel, kernel.forward, taped
         self._inputs = self._to_blocks(inputs)
         self._state = self._to_blocks(self._first_state(inputs, initial, tolerance))
         self._ends = aligned(len(self._state), self._segments * self._columns * n, kernel.width)
@@ -131,11 +131,11 @@ class Blocks:
     def _advance(self, block: int, state: np.ndarray, segment: int, taped: bool) -> _Page:
         """One page of steps, which changes `state`."""
         kernel, before = self._kernel, state.copy()
-        workspace = aligned(kernel.forward.workspace, kernel.width)
+        workspace = aligned(self._advance_code.workspace, kernel.width)
         tape = aligned(self._page_steps if taped else 1, kernel.sizes.record, kernel.width)
         arrays = workspace, self._inputs[block], state, self._ends[block], tape
         counters = segment, 0, self._segments, self._columns, self._page_steps, taped
-        next_segment, recorded, *_ = _call(kernel.forward, arrays, counters)
+        next_segment, recorded, *_ = _call(self._advance_code, arrays, counters)
         return _Page(before, segment, tape if taped else None, recorded, next_segment)
 
     def _share_out(self, work: Callable[[range], None]) -> None:

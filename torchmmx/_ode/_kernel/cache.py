@@ -27,7 +27,11 @@ class Kernel:
     def __init__(self, equations: Equations) -> None:
         self.sizes, self.width = Sizes(equations.n, equations.p, equations.drives), host().width
         self._equations, self._plan = equations, Elimination(equations.n, list(equations.by_state))
-        self.forward = self._compiled(write_forward)
+        self.calls_torch = equations.calls_torch
+
+    @cached_property
+    def forward(self) -> Compiled:
+        return self._compiled(write_forward)
 
     @cached_property
     def adjoint(self) -> Compiled:

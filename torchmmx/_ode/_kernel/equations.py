@@ -40,16 +40,18 @@ class Equations:
         weighted = zip(self.derivative_weights, self.derivatives, strict=True)
         self.second_order = pullback(weighted, inputs)
         everything = [*self.rate, *self.derivatives, *self.first_order, *self.second_order]
-        _try_torch_functions(needed_for(everything))
+        self.calls_torch = _try_torch_functions(needed_for(everything))
 
 
-def _try_torch_functions(terms: Iterable[Term]) -> None:
-    for term in terms:
-        if isinstance(term.detail, TorchFunction):
-            try:
-                term.detail(np.ones((len(term.args), 1)))
-            except Exception as error:  # torch has no one type for a missing derivative
-                raise Untraceable(f"it uses {term.detail.function}: {error}") from error
+def _try_torch_functions(terms: Iterable[Term]) -> bool:
+    """Whether there are any. Raises Untraceable if one of them does not run."""
+    calls = [(t.detail, len(t.args)) for t in terms if isinstance(t.detail, TorchFunction)]
+    for function, operands in calls:
+        try:
+            function(np.ones((operands, 1)))
+        except Exception as error:  # torch has no one type for a missing derivative
+            raise Untraceable(f"it uses {function.function}: {error}") from error
+    return bool(calls)
 
 
 _EMITTERS: dict[str, Callable[..., Lanes]] = {

@@ -8,9 +8,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..failures import ILL_POSED, stuck_at
-from ..rates import Model
 from .blocks import Blocks
-from .cache import Kernel, kernel_for
+from .cache import Kernel
 from .storage import Failure
 
 _LEAST_TOLERANCE = 1e-13  # under it, rounding decides
@@ -22,7 +21,7 @@ class Integration(NamedTuple):
 
 
 def integrate(
-    model: Model,
+    kernel: Kernel,
     tolerance: float,
     theta: Tensor,
     initial: Tensor,
@@ -30,12 +29,7 @@ def integrate(
     u_start: Tensor,
     u_end: Tensor,
 ) -> Integration:
-    """`initial` is (B, n, columns): [y | S], or y alone. The rest is as in `Engine.solve`.
-
-    Raises Untraceable if the model has no kernel.
-    """
-    with torch.no_grad():
-        kernel = kernel_for(model, edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1])
+    """`initial` is (B, n, columns): [y | S], or y alone. The rest is as in `Engine.solve`."""
     inputs = theta, initial, edges, u_start, u_end
     taped = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     with np.errstate(all="ignore"):
