@@ -12,7 +12,7 @@ from ._layout import Layout, Slot
 
 MOMENTUM = 0.7
 
-TIME_SPAN = 0.4
+TIME_SPAN = 0.2
 """A time's range counts as at most this share of the horizon, or it would jump its neighbours."""
 
 

@@ -2,7 +2,7 @@
 
 Each time is placed as a fraction of the room that the times before it leave. Any point of the
 cube is then a valid design, so many designs can be drawn or improved at once with nothing but a
-clamp, and a round trip through the cube repairs a design that is slightly outside its limits.
+clamp.
 """
 
 from __future__ import annotations
@@ -31,8 +31,7 @@ def from_cube(layout: Layout, z: Tensor) -> Tensor:
     for index, shares in enumerate(fractions.split_with_sizes(layout.sizes, dim=1)):
         slot = layout.slots[index]
         if slot.block.key == WEIGHTS:
-            weights = parts[index] + 1e-30
-            parts[index] = weights / weights.sum(1, keepdim=True)
+            parts[index] = _shares(parts[index])
         elif slot.block.ordered and len(slot.block):
             parts[index] = _Times.apply(shares, horizons[slot.experiment], slot)
         elif slot.block.gaps:
@@ -52,7 +51,7 @@ def to_cube(layout: Layout, x: Tensor) -> Tensor:
         )
         if slot.block.ordered and len(slot.block):
             times = full[:, slot.where].sort(dim=1).values.T
-            _, room = _walk(slot, horizon, times, lambda early, late, t: t.clamp(early, late))
+            _, room = _walk(slot, horizon, times, _nearest)
             part = _fraction(times, *room.unbind(1)).T
         elif slot.block.gaps:
             part = (full[:, slot.where] / horizon[:, None]).clamp(0, 1)
@@ -61,7 +60,19 @@ def to_cube(layout: Layout, x: Tensor) -> Tensor:
 
 
 def repair(layout: Layout, x: Tensor) -> Tensor:
-    return from_cube(layout, to_cube(layout, x))
+    """Designs near x that keep the limits: those of a round trip through the cube."""
+    given = layout.full(x)
+    full = given.clamp(layout.lower, layout.upper)
+    for slot in layout.slots:
+        part, horizon = full[:, slot.where], full[:, slot.horizon]
+        if slot.block.key == WEIGHTS:
+            part.copy_(_shares(part))
+        elif slot.block.ordered and len(slot.block):
+            times = given[:, slot.where].sort(dim=1).values.T
+            part.copy_(_walk(slot, horizon, times, _nearest)[0].T)
+        elif slot.block.gaps:
+            part.clamp_max_(horizon[:, None])
+    return full[:, layout.free]
 
 
 def in_order(layout: Layout, x: Tensor) -> Tensor:
@@ -116,6 +127,14 @@ class _Times(torch.autograd.Function):
             each[index - 1].addcmul_(each[index], shares[index])
         by_horizon = (totals * (1 - carried)).sum(0)[:, None]
         return (totals * (room[:, 1] - room[:, 0])).T, by_horizon, None
+
+
+def _nearest(earliest: Tensor, latest: Tensor, time: Tensor) -> Tensor:
+    return time.clamp(earliest, latest)
+
+
+def _shares(weights: Tensor) -> Tensor:
+    return (weights + 1e-30) / (weights + 1e-30).sum(1, keepdim=True)
 
 
 def _fraction(value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

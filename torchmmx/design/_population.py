@@ -31,12 +31,13 @@ class Round:
 
 
 ROUNDS = (
-    Round((0.1, 0.04), (2.0, 1.0), survivors=6, scenarios=8),
-    Round((0.05, 0.02), (0.8, 0.3), survivors=3, scenarios=12),
-    Round((0.025, 0.005), (0.3, 0.1), survivors=4, scenarios=8),
+    Round((0.16, 0.08), (3.0, 1.5), survivors=6, scenarios=8),
+    Round((0.08, 0.04), (1.2, 0.55), survivors=3, scenarios=10),
+    Round((0.04, 0.008), (0.45, 0.15), survivors=4, scenarios=8),
 )
-STEPS, CLIMBERS, FIRST_SCENARIOS, MOST_ARCHIVED = 16, 12, 6, 24
-LEGS = 2
+STEPS, CLIMBERS, FIRST_SCENARIOS, MOST_ARCHIVED = 12, 12, 6, 24
+
+LEGS = 3
 """A round's steps come in this many legs, after each of which a design gets a new scenario."""
 
 FRESH, FRESH_AT_END = 96, 256
