@@ -41,7 +41,7 @@ def test_every_start_keeps_the_limits(horizon, gap, duration):
     designs = torch.cat([drawn, from_cube(layout, variations(layout, drawn, 8, generator))])
     limits = layout.constraints()
     for x in designs:
-        assert all(excess < 1e-9 for excess, _ in broken_limits([experiment], as_numbers(study, x)))
+        assert all(b.excess < 1e-9 for b in broken_limits([experiment], as_numbers(study, x)))
         assert limits.get("ineq", torch.zeros_like)(x).max() < 1e-9
     assert torch.allclose(repair(layout, designs), designs)
 

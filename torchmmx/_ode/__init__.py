@@ -1,6 +1,7 @@
 """States and parameter sensitivities of ODE models, with time in the batch."""
 
 from .engine import ENGINES, FASTEST, Engine, make_engine
+from .floors import STATE_FLOOR
 from .interrupts import interruptible
 
-__all__ = ["ENGINES", "FASTEST", "Engine", "interruptible", "make_engine"]
+__all__ = ["ENGINES", "FASTEST", "STATE_FLOOR", "Engine", "interruptible", "make_engine"]

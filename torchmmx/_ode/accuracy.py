@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .batch import Batch
+from .floors import SENSITIVITY_FLOOR, STATE_FLOOR, Accuracy
 from .linalg import scan
 from .path import Path
 
@@ -20,28 +21,34 @@ def relative(difference: Tensor, scale: Tensor) -> Tensor:
     return ratio.nan_to_num_(torch.inf, torch.inf).masked_fill_(overflow, torch.inf)
 
 
-def state_scale(states: Tensor, gain: Tensor, path: Path, batch: Batch, tolerance: float) -> Tensor:
+def state_scale(
+    states: Tensor, gain: Tensor, path: Path, batch: Batch, accuracy: Accuracy
+) -> Tensor:
     """What errors in y are relative to, (n, N): the state's own size, down to a floor.
 
-    The floor is low, because a population that dips and regrows carries its relative error along.
-    It is never under the rounding of the state's peak, or of the other states that feed it.
+    The usual floor is never under the rounding of the state's peak, and no floor is under that of
+    the other states that feed it.
     """
     size = states.abs().amax(1)
-    rounding = 10 * torch.finfo(states.dtype).eps / tolerance
-    floor, initial = path.largest(size) * max(1e-7, rounding), batch.initial[:, 0].abs()
+    rounding = 10 * torch.finfo(states.dtype).eps / accuracy.tolerance
+    share = max(STATE_FLOOR, rounding) if accuracy.floor == STATE_FLOOR else accuracy.floor
+    floor, initial = path.largest(size) * share, batch.initial[:, 0].abs()
     floor = torch.where(initial > 0, torch.minimum(floor, initial + rounding * floor), floor)
     fed = (gain.abs() * size).sum(1)
     return size.add_(path.spread(floor)).add_(fed, alpha=max(1e-3, rounding))
 
 
-def joint_scale(solution: Tensor, scale: Tensor, path: Path, tolerance: float) -> Tensor:
+def joint_scale(solution: Tensor, scale: Tensor, path: Path, accuracy: Accuracy) -> Tensor:
     """The states' scale, followed by what errors in S are relative to, as (n, 1 + p, N)."""
     size = torch.cat([scale[:, None], solution[:, 1:, -1].abs()], 1)
     states, own = path.largest(size).tensor_split([1], 1)
     # An entry of S that is only rounding noise is measured against the largest relative one.
     largest = (own / states).nan_to_num_(0, 0).sum((0, 1))
-    rounding = 100 * torch.finfo(scale.dtype).eps / tolerance
-    size[:, 1:].add_(path.spread(0.1 * own + rounding * states * largest))
+    rounding = 100 * torch.finfo(scale.dtype).eps / accuracy.tolerance
+    floor = path.spread(SENSITIVITY_FLOOR * own + rounding * states * largest)
+    if accuracy.floor < STATE_FLOOR:
+        floor *= (size[:, :1] / (STATE_FLOOR * path.spread(states))).nan_to_num_(1).clamp_(max=1)
+    size[:, 1:].add_(floor)
     return size
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from .batch import Batch
 from .expressions import Untraceable
 from .failures import ILL_POSED, inaccurate, stuck_at
 from .field import Field, StaleTrace
+from .floors import DEEP_FLOOR, STATE_FLOOR, Accuracy
 from .gradient import AtEdges
 from .guess import march
 from .memory import Memory
@@ -63,6 +65,7 @@ class Engine:
         self.name, self.tolerance = "compiled" if name == FASTEST else name, tolerance
         self._model, self._chosen = model, name != FASTEST
         self.failure: str | None = None
+        self._floor = STATE_FLOOR
         self._field = Field(model, trace)
         self._memory = Memory()
         _keep_freed_memory()
@@ -86,6 +89,15 @@ class Engine:
         """The states of `solve`, for a caller that has no use for the sensitivities."""
         return self._at_edges(theta, y0[..., None], edges, u_start, u_end)[..., 0]
 
+    @contextmanager
+    def deep(self) -> Iterator[None]:
+        """Inside the block, errors stay relative however far a state falls under its peak."""
+        self._floor = DEEP_FLOOR
+        try:
+            yield
+        finally:
+            self._floor = STATE_FLOOR
+
     def _at_edges(
         self, theta: Tensor, initial: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
     ) -> Tensor:
@@ -95,7 +107,9 @@ class Engine:
         inputs = theta, initial, edges, u_start, u_end
         if self.name == "compiled":
             if kernel := self._kernel(edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1]):
-                solution, failure = integrate(kernel, self.tolerance, *inputs)
+                solution, failure = integrate(
+                    kernel, Accuracy(self.tolerance, self._floor), *inputs
+                )
                 self.failure = failure or self.failure
                 return solution
             self.name = "collocation"
@@ -136,7 +150,9 @@ class Engine:
         scheme = Shooting(field) if self.name == "adjoint" else Radau(field, batch.initial)
         tolerance = max(self.tolerance, 300 * torch.finfo(batch.theta.dtype).eps)
         remember, parts = self._memory.accepts(batch), []
-        newton = Newton(scheme, batch, tolerance, scheme.lasting_target if remember else 0.15)
+        newton = Newton(
+            scheme, batch, tolerance, scheme.lasting_target if remember else 0.15, self._floor
+        )
         ends = batch.initial.new_full((*batch.initial.shape[:2], batch.drive.shape[1]), torch.nan)
         try:
             for solved in self._attempts(newton):

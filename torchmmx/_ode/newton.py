@@ -16,6 +16,7 @@ from .accuracy import (
     with_accumulation,
 )
 from .batch import Batch
+from .floors import Accuracy
 from .interrupts import poll
 from .linalg import pick, product, scan
 from .path import Path, join
@@ -67,6 +68,7 @@ class Newton:
     batch: Batch
     tolerance: float
     target: float  # the share of the allowed error that a new mesh aims at
+    floor: float  # see `floors`
 
     def converge(self, guess: Path) -> Iterator[Solved]:
         """Yields members as they converge. Those that do not are left out."""
@@ -122,7 +124,7 @@ class Newton:
         step, estimate = self.scheme.step(path.values, self.batch.intervals(path))
         solution, scale, correction = self._chain(step, path)
         gain, local = step.gain[:, :, -1].contiguous(), estimate(solution)
-        scale = joint_scale(solution, scale, path, self.tolerance)
+        scale = joint_scale(solution, scale, path, Accuracy(self.tolerance, self.floor))
         error = relative(local, scale) / self.scheme.allowance(self.tolerance)
         if self.scheme.sharp_estimate:
             error = with_accumulation(error, local, gain, scale, path, self.tolerance)
@@ -139,7 +141,9 @@ class Newton:
         offset[:, 0].sub_(path.values[:, 0])
         starts = scan(gain.roll(1, -1).masked_fill_(first, 0), offset, path.longest)
         solution = product(step.gain, starts[:, :, None], step.offset)
-        scale = state_scale(solution[:, 0], gain, path, self.batch, self.tolerance)
+        scale = state_scale(
+            solution[:, 0], gain, path, self.batch, Accuracy(self.tolerance, self.floor)
+        )
         change = relative(solution[:, 0] - path.values, scale[:, None])
         return solution, scale, path.largest(change)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -18,7 +19,14 @@ HORIZON: Key = ("horizon",)
 SAMPLES: Key = ("sample_times",)
 WEIGHTS: Key = ("weights",)
 
-LIMIT_TOLERANCE = 1e-6
+# An excess is put down to rounding if it is under both this number and this share of the limits.
+LIMIT_TOLERANCE, _TOLERATED_SHARE = 1e-6, 1e-4
+
+
+class Breach(NamedTuple):
+    excess: float
+    text: str
+    counts: bool = True  # False if it is put down to rounding
 
 
 @dataclass(frozen=True)
@@ -60,11 +68,12 @@ class Block:
         gaps = self.gaps[first:last]
         return math.fsum(gap[0] for gap in gaps), math.fsum(gap[1] for gap in gaps)
 
-    def broken(self, numbers: Sequence[float], horizon: float) -> Iterator[tuple[float, str]]:
+    def broken(self, numbers: Sequence[float], horizon: float) -> Iterator[Breach]:
         """Each limit that `numbers` break: by how much, and in words."""
         if len(numbers) != len(self):
             excess = abs(len(numbers) - len(self))
-            yield excess, f"{self.name} has {len(numbers)} entries; the experiment has {len(self)}"
+            text = f"{self.name} has {len(numbers)} entries; the experiment has {len(self)}"
+            yield Breach(excess, text)
         elif not self.gaps:
             for index, limits in enumerate(zip(self.lower, self.upper, strict=True)):
                 entry = self.name if len(self) == 1 else f"entry {index + 1} of {self.name}"
@@ -72,7 +81,7 @@ class Block:
         if self.gaps:
             yield from self._broken_gaps(numbers, horizon)
 
-    def _broken_gaps(self, times: Sequence[float], horizon: float) -> Iterator[tuple[float, str]]:
+    def _broken_gaps(self, times: Sequence[float], horizon: float) -> Iterator[Breach]:
         knots = [0.0, *times, horizon]
         for index in range(len(times) + 1):
             before, after = knots[index : index + 2]
@@ -86,14 +95,19 @@ class Block:
             yield from outside(f"{what} ({before:.8g} to {after:.8g})", after - before, *limits)
 
 
-def outside(what: str, value: float, lower: float, upper: float) -> Iterator[tuple[float, str]]:
+def outside(what: str, value: float, lower: float, upper: float) -> Iterator[Breach]:
     """The excess of `value` over its limits, with a sentence; nothing if there is none."""
     if lower == upper != value:
-        yield abs(value - lower), f"{what} is {value:.8g}, but is fixed at {lower:.8g}"
+        excess, how = abs(value - lower), f"but is fixed at {lower:.8g}"
     elif value < lower:
-        yield lower - value, f"{what} is {value:.8g}, below its lower limit {lower:.8g}"
+        excess, how = lower - value, f"below its lower limit {lower:.8g}"
     elif value > upper:
-        yield value - upper, f"{what} is {value:.8g}, above its upper limit {upper:.8g}"
+        excess, how = value - upper, f"above its upper limit {upper:.8g}"
+    else:
+        return
+    size = max(abs(limit) for limit in (0, lower, upper) if math.isfinite(limit)) or math.inf
+    tolerated = min(LIMIT_TOLERANCE, _TOLERATED_SHARE * size)
+    yield Breach(excess, f"{what} is {value:.8g}, {how}", excess > tolerated)
 
 
 def horizon_range(horizon: Block, blocks: Sequence[Block]) -> tuple[float, float]:

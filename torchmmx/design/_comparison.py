@@ -65,7 +65,7 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
         outcome = solve(local, start, settings, TOLERANCE, Relay(None), settled)
         check()
         nominal = tidied(local, outcome.x, outcome.worst)
-        worst = judge(study, nominal, 0, known=None, confirm=False).value
+        checked = judge(study, nominal, 0, known=None, confirm=False)
         designs = matched(study.experiments, result.design), nominal
         # Only the anchors of a standardized criterion come with their own best designs.
         y = study.sample(ANCHORS if study.criterion.standardized else THETAS, seeded(0))
@@ -74,11 +74,13 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
     label = study.criterion.label
     medians = [torch.tensor(row, device="cpu").nanmedian().item() for row in values]
     figures = {
-        f"worst {label} found": [result.value, worst],
+        f"worst {label} found": [result.value, checked.value],
         f"median {label} over {len(y)} thetas": medians,
         f"{local.criterion.label} at the nominal theta": at_nominal,
     }
     rows = [[name, *(f"{value:.6g}" for value in pair)] for name, pair in figures.items()]
+    if checked.broken_limits:
+        rows.append(["keeps the limits for every theta found", "yes", "no"])
     return Comparison(
         y[:, : len(study.names)], values, [["", "this design", "nominal design"], *rows]
     )

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchmmx._ode import FASTEST, Engine
 from torchmmx._solver.worst_case import worst_case
 
-from ._blocks import LIMIT_TOLERANCE, Values
+from ._blocks import Breach, Values
 from ._confirm import AGREEMENT, allowed_gap, second_opinion
 from ._criteria import UNIDENTIFIABLE, covariance_root, inflation, triangle
 from ._information import TIGHT
@@ -52,7 +52,7 @@ class _Findings:
     lost: Tensor | None = None  # a theta at which the model could not be integrated
     engines: Sequence[Engine] = ()
     peaks: list[tuple[StateLimit, Tensor, Tensor]] = field(default_factory=list)  # y, the state
-    breaches: list[tuple[float, str]] = field(default_factory=list)
+    breaches: list[Breach] = field(default_factory=list)
 
 
 class _Loss(Score):
@@ -60,13 +60,6 @@ class _Loss(Score):
 
     def __init__(self, study: Study, values: Sequence[Values], engine: str, tolerance: float):
         super().__init__(study, engine, tolerance, constant(values), sign=-1.0)
-        self.lost: Tensor | None = None
-
-    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        losses = super().__call__(x, y)
-        if (undefined := losses.isnan()).any():
-            self.lost = y.detach()[undefined][0, : len(self.study.names)]
-        return losses
 
     def at(self, y: Tensor) -> Tensor:
         return self(y.new_zeros(len(y), 1), y)
@@ -112,14 +105,14 @@ def judge(
         if confirm and confusion is None:
             doubt = _doubt_of_score(study, values, found, rows[1]) or _doubt_of_limits(study, found)
     breaches += found.breaches
-    broken = tuple(text for excess, text in breaches if excess > LIMIT_TOLERANCE)
+    broken = tuple(breach.text for breach in breaches if breach.counts)
     status, message = _verdict(broken, found.failure, confusion, doubt)
     return replace(
         result,
         status=status,
         message=message,
         broken_limits=broken,
-        violation=max((excess for excess, _ in breaches), default=0.0),
+        violation=max((breach.excess for breach in breaches), default=0.0),
         engine=engine_name(found.engines),
     )
 
@@ -216,7 +209,7 @@ def _add_peak(study: Study, limit: StateLimit, seed: int, found: _Findings) -> N
     excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, 24)
     if excess.isnan().any():
         found.lost = thetas[excess.isnan()][0]
-        found.breaches.append((math.inf, limit.why_undefined(found.lost)))
+        found.breaches.append(Breach(math.inf, limit.why_undefined(found.lost)))
         return
     gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
     searched = worst_case(limit, unused, limit.region, seed=seed + 1, max_batch=study.max_batch)
@@ -247,7 +240,7 @@ def _doubt_of_limits(study: Study, found: _Findings) -> str | None:
         second, doubt = second_opinion(measure, state, limit.engines, allowed)
         if doubt:
             return f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {doubt}"
-        if limit.excess(state) <= LIMIT_TOLERANCE:
+        if not any(breach.counts for breach in limit.breaches(unused, y, state.item())):
             found.breaches += limit.breaches(unused, y, second.item())
     return None
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from ._blocks import HORIZON, SAMPLES, WEIGHTS, Key, Values, outside
+from ._blocks import HORIZON, SAMPLES, WEIGHTS, Breach, Key, Values, outside
 from ._designs import AnyDesign, Design, Designs, StaticDesign, as_designs, entries
 from ._experiment import AnyExperiment, StaticExperiment, blocks
 
@@ -60,7 +60,7 @@ def _resized(experiment: AnyExperiment, numbers: Numbers) -> AnyExperiment:
 
 def broken_limits(
     experiments: Sequence[AnyExperiment], designs: Sequence[Numbers]
-) -> Iterator[tuple[float, str]]:
+) -> Iterator[Breach]:
     """Every excess over a limit on the design itself, however small, with a sentence."""
     for index, (experiment, numbers) in enumerate(zip(experiments, designs, strict=True)):
         horizon = numbers.get(HORIZON, [0.0])[0]
@@ -71,7 +71,8 @@ def broken_limits(
         ]
         if WEIGHTS in numbers:
             found += outside("the sum of the weights", sum(numbers[WEIGHTS]), 1.0, 1.0)
-        yield from ((excess, of_experiment(index, experiments) + text) for excess, text in found)
+        owner = of_experiment(index, experiments)
+        yield from (breach._replace(text=owner + breach.text) for breach in found)
 
 
 def of_experiment(index: int, experiments: Sequence[AnyExperiment]) -> str:

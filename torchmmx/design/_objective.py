@@ -62,19 +62,21 @@ class Score(Integrated):
             self.rival = study.sensitivities(engine, tolerance)
             self.engines += self.rival.engines
         self.noise = max((engine.tolerance for engine in self.engines), default=1e-13)
-        self._last: tuple[Tensor, Tensor] | None = None
+        self.lost: Tensor | None = None  # the latest theta that gave NaN
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         theta = y[:, : len(self.study.names)]
         score = self.study.criterion.score(self.own(self.unpack(x), theta))
         if self.study.criterion.standardized:
             score = score - self.offset(y)
-        self._last = theta.detach(), score.detach()
+        if (undefined := score.isnan()).any():
+            self.lost = theta.detach()[undefined][0]
         return score if self.sign > 0 else -score
 
     def rough(self, x: Tensor, y: Tensor) -> Tensor:
         # The other engines would spoil their warm starts.
         tolerances = [(e, e.tolerance) for e in self.engines if e.name == "compiled"]
+        lost = self.lost
         try:
             for engine, tolerance in tolerances:
                 engine.tolerance = max(tolerance, ROUGH)
@@ -82,7 +84,10 @@ class Score(Integrated):
         finally:
             for engine, tolerance in tolerances:
                 engine.tolerance = tolerance
-        return self(x, y) if tolerances and scores.isnan().any() else scores
+        if not tolerances or self.lost is lost:
+            return scores
+        self.lost = lost
+        return self(x, y)
 
     def offset(self, y: Tensor) -> Tensor:
         """The rival's score, or zero if the criterion is not standardized."""
@@ -93,12 +98,11 @@ class Score(Integrated):
         return criterion.score(self.rival(rivals, y[:, :count]))
 
     def why_undefined(self) -> str | None:
-        """Where and why the last call gave NaN, if it did."""
-        if self._last is None or not self._last[1].isnan().any():
+        """Where and why the score was last NaN, if it ever was."""
+        if self.lost is None:
             return None
-        theta = self._last[0][self._last[1].isnan()][0].tolist()
         cause = next(
             (engine.failure for engine in self.engines if engine.failure),
             "a response or its derivative is not finite, or the noise is not positive",
         )
-        return f"at {self.study.describe(theta)}, {cause}"
+        return f"at {self.study.describe(self.lost.tolist())}, {cause}"

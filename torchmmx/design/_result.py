@@ -47,7 +47,7 @@ class Result:
         maximizers: the worst cases, (k, p), the very worst first.
         covariance: the predicted covariance of the estimates at the nominal theta, (p, p).
         unidentifiable: the parameters that the design cannot tell apart.
-        broken_limits: a sentence for each limit that the design breaks by more than 1e-6.
+        broken_limits: a sentence for each limit that the design breaks by more than rounding.
         violation: the largest excess over any limit.
         engine: the ODE engine of the solve that gave the design, or else of the final check;
             None for static experiments.

@@ -7,12 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._ode import make_engine
+from torchmmx._ode import STATE_FLOOR, make_engine
 
 from ._blocks import HORIZON, SAMPLES, WEIGHTS, Values
 from ._experiment import AnyExperiment, Experiment, StaticExperiment
 from ._readings import Noise, placed, with_jacobian
 from ._timeline import Profile, Timeline, timeline
+
+FADED = 1e-2 * STATE_FLOOR
+"""Under this share of its peak, a state has too few right digits for a reading to rest on."""
+
+SLIGHT = 1e-6
+"""Faded states may supply this share of the sensitivities to a parameter."""
 
 
 class Dynamics:
@@ -30,27 +36,51 @@ class Dynamics:
 
     def rows(self, values: Values, theta: Tensor) -> Tensor:
         """Q of (14), weighted by the noise: (B, samples × responses, p)."""
-        return self.noise.weigh(*self.responses(values, theta, values[SAMPLES])).flatten(1, 2)
+        line = self.timeline(values, values[SAMPLES])
+        states, sensitivities, peaks = self._solution(values, theta, line)
+        rows = self._weighted(states, sensitivities, theta)
+        # A logarithm, or noise in proportion, can turn a state that is all but gone into news.
+        magnified = self.observe is not None or self.noise.function is not None
+        if magnified and (faded := (states.abs() < FADED * peaks) & (states != 0)).any():
+            with torch.no_grad():
+                rest = self._weighted(states, sensitivities * ~faded[..., None], theta)
+                slight = (rows - rest).abs().amax(1) <= SLIGHT * rows.abs().amax(1)
+            if (faded.any((1, 2)) & ~slight.all(1)).any():
+                with self.engine.deep():
+                    return self._weighted(*self._solution(values, theta, line)[:2], theta)
+        return rows
+
+    def _weighted(self, states: Tensor, sensitivities: Tensor, theta: Tensor) -> Tensor:
+        return self.noise.weigh(*self._observed(states, sensitivities, theta)).flatten(1, 2)
 
     def responses(self, values: Values, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The responses at `times`, (B, N, r), and their derivatives in θ, (B, N, r, p)."""
-        states, sensitivities = self.states(values, theta, times)
+        return self._observed(
+            *self._solution(values, theta, self.timeline(values, times))[:2], theta
+        )
+
+    def _observed(
+        self, states: Tensor, sensitivities: Tensor, theta: Tensor
+    ) -> tuple[Tensor, Tensor]:
         observe = self.observe
         if observe is None:
             return states, sensitivities
-        theta = theta[:, None].expand(-1, times.shape[1], -1)
+        theta = theta[:, None].expand(-1, states.shape[1], -1)
 
         def shifted(shift: Tensor) -> Tensor:
             return observe(states + (sensitivities @ shift[..., None])[..., 0], theta + shift)
 
         return with_jacobian(shifted, theta, "observe")
 
-    def states(self, values: Values, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-        line = self.timeline(values, times)
+    def _solution(
+        self, values: Values, theta: Tensor, line: Timeline
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """y and S at the readings, and the largest |y| at any edge."""
         states, sensitivities = self.engine.solve(
             theta, *self._start(values, theta), line.edges, line.u_start, line.u_end
         )
-        return _at(states, line.readings), _at(sensitivities, line.readings)
+        peaks = states.detach().abs().amax(1, keepdim=True)
+        return _at(states, line.readings), _at(sensitivities, line.readings), peaks
 
     def trajectory(self, values: Values, theta: Tensor, times: Tensor) -> Tensor:
         """The states alone, (B, N, n), which cost far less than with their sensitivities."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmmx._ode import FASTEST
 from torchmmx._sets.public import Box, Product, UncertaintySet
 
-from ._blocks import HORIZON, Values, outside
+from ._blocks import HORIZON, Breach, Values, outside
 from ._experiment import Experiment
 from ._matching import of_experiment
 from ._objective import Integrated, Unpack
@@ -90,7 +90,7 @@ class StateLimit(Integrated):
     def state_at(self, x: Tensor, y: Tensor) -> Tensor:
         return self._states(x[None], y[None, :-1], y[None, -1:])[1][0]
 
-    def breaches(self, x: Tensor, y: Tensor, state: float) -> list[tuple[float, str]]:
+    def breaches(self, x: Tensor, y: Tensor, state: float) -> list[Breach]:
         """The excess of the state at one point y with a sentence, if there is any."""
         time = _times(_knots(self.unpack(x[None])[self.index]), y[None, -1:]).item()
         owner = of_experiment(self.index, self.study.experiments)

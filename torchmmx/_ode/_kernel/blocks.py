@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..floors import Accuracy
 from ..interrupts import poll
 from .cache import Kernel
 from .foreign import raise_pending
@@ -24,6 +25,7 @@ _TAPE_BYTES = 2**27  # kept for the backward pass of one batch
 _BLOCKS_PER_THREAD = 8  # fewer do not repay the start of a thread
 _CACHE_LINE = 64  # bytes; an entry that straddles two is slower to load
 
+_LEAST_TOLERANCE = 1e-13  # under it, rounding decides
 _FIRST_STEP = 1e-2  # of the whole experiment
 # Attempts for one member, at a tolerance of 1e-6: enough for some hundreds of oscillations.
 _MOST_ATTEMPTS, _ATTEMPTS_PER_SEGMENT = 50_000, 100
@@ -55,7 +57,12 @@ class Blocks:
     """
 
     def __init__(
-        self, kernel: Kernel, inputs: np.ndarray, initial: np.ndarray, tolerance: float, taped: bool
+        self,
+        kernel: Kernel,
+        inputs: np.ndarray,
+        initial: np.ndarray,
+        accuracy: Accuracy,
+        taped: bool,
     ) -> None:
         sizes, (self._size, self._columns, n) = kernel.sizes, initial.shape
         self._segments, spare = divmod(inputs.shape[1] - sizes.p, sizes.segment)
@@ -64,7 +71,7 @@ class Blocks:
             raise ValueError("the inputs of the integration do not have the sizes of the model")
         self._kernel, self._advance_code, self._taped = kernel, kernel.forward, taped
         self._inputs = self._to_blocks(inputs)
-        self._state = self._to_blocks(self._first_state(inputs, initial, tolerance))
+        self._state = self._to_blocks(self._first_state(inputs, initial, accuracy))
         self._ends = aligned(len(self._state), self._segments * self._columns * n, kernel.width)
         record_bytes = sizes.record * self._ends[0, 0].nbytes
         self._page_steps = max(_LEAST_PAGE_STEPS, _PAGE_BYTES // record_bytes)
@@ -100,12 +107,15 @@ class Blocks:
         self._share_out(backward)
         return self._to_members(gradient), self._to_members(adjoint)
 
-    def _first_state(self, inputs: np.ndarray, initial: np.ndarray, tolerance: float) -> np.ndarray:
+    def _first_state(
+        self, inputs: np.ndarray, initial: np.ndarray, accuracy: Accuracy
+    ) -> np.ndarray:
         sizes, z = self._kernel.sizes, initial.reshape(self._size, -1)
         durations = inputs[:, sizes.p + sizes.drives :: sizes.segment]
         posed = np.isfinite(inputs).all(1) & np.isfinite(z).all(1) & (durations >= 0).all(1)
         state = np.zeros((self._size, sizes.state))
-        state[:, Progress.TOLERANCE] = tolerance
+        tolerance = max(accuracy.tolerance, _LEAST_TOLERANCE)
+        state[:, Progress.TOLERANCE], state[:, Progress.FLOOR] = tolerance, accuracy.floor
         # The number of steps grows as the fifth root of the accuracy.
         state[:, Progress.ATTEMPTS_LEFT] = _MOST_ATTEMPTS * (1e-6 / tolerance) ** 0.2
         state[:, Progress.ATTEMPTS_LEFT] += _ATTEMPTS_PER_SEGMENT * self._segments

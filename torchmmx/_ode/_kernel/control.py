@@ -8,15 +8,13 @@ allowance while it has only just left zero.
 import math
 import sys
 
+from ..floors import SENSITIVITY_FLOOR, STATE_FLOOR
 from . import elementary
 from .lanes import Array, Code, Index, Integer, Lanes, Mask, at_least, at_most, where
 from .sparse import Linearization
 from .storage import Progress, Sizes
 from .tableau import ORDER
 
-# Shares of an entry's peak. That of a state is low, because a population that dips and regrows
-# carries its relative error along. A sensitivity changes sign all the time.
-_STATE_FLOOR, _SENSITIVITY_FLOOR = 1e-7, 0.1
 _ROUNDING = 10 * sys.float_info.epsilon
 _TINY = 1e-290  # a scale is never zero, nor so small that its inverse overflows
 # The rounding of ∂f/∂θ is about that of f / θ, but a parameter near 0 says nothing of its scale.
@@ -51,10 +49,13 @@ class ErrorControl:
     def measure(self, columns: Index, matrix: Linearization, h: Lanes, ahead: Lanes) -> None:
         """Set the allowed errors of a step, from J at its start and the time left after it."""
         code, n = self.code, self.n
-        rounding = code.array(n)
+        rounding, fading = code.array(n), code.array(n)
+        for i in code.each(n):
+            height = abs(self.z[i]) / (self._peak[i] + _TINY) + self.state[Progress.FLOOR]
+            fading[i] = at_most(height * (1 / STATE_FLOOR), 1)
         for column in code.count(0, columns):
             z, first = self.z.after(column * n), column * n
-            floor = code.variable(_STATE_FLOOR)
+            floor = code.variable(STATE_FLOOR)
             for i in code.each(n):
                 rounding[i] = 0
             for i, j, place in matrix.entries():
@@ -63,14 +64,14 @@ class ErrorControl:
                 for i in code.each(n):
                     self._rounding[i] = rounding[i]
             with code.when(column >= 1):
-                floor.value = _SENSITIVITY_FLOOR
+                floor.value = SENSITIVITY_FLOOR
                 per_theta = 1 / at_least(abs(self.theta[column - 1]), _LEAST_PARAMETER)
                 for i in code.each(n):
                     rounding[i] += self._rounding[i] * per_theta
             for i in code.each(n):
                 onset = ahead * _ONSET / (self._age[first + i] + h + _TINY)
                 self._relative[first + i] = self._tolerance * (1 + onset)
-                under_peak = self._tolerance * floor.value * self._peak[first + i]
+                under_peak = self._tolerance * floor.value * fading[i] * self._peak[first + i]
                 self._absolute[first + i] = under_peak + rounding[i] + _TINY
 
     def allowed(self, entry: Integer, value: Lanes) -> Lanes:

@@ -8,11 +8,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..failures import ILL_POSED, stuck_at
+from ..floors import Accuracy
 from .blocks import Blocks
 from .cache import Kernel
 from .storage import Failure
-
-_LEAST_TOLERANCE = 1e-13  # under it, rounding decides
 
 
 class Integration(NamedTuple):
@@ -22,7 +21,7 @@ class Integration(NamedTuple):
 
 def integrate(
     kernel: Kernel,
-    tolerance: float,
+    accuracy: Accuracy,
     theta: Tensor,
     initial: Tensor,
     edges: Tensor,
@@ -33,7 +32,7 @@ def integrate(
     inputs = theta, initial, edges, u_start, u_end
     taped = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     with np.errstate(all="ignore"):
-        blocks = _run(kernel, max(tolerance, _LEAST_TOLERANCE), taped, *map(_on_host, inputs))
+        blocks = _run(kernel, accuracy, taped, *map(_on_host, inputs))
     return Integration(_AtEdges.apply(blocks, *inputs), _why_failed(blocks))
 
 
@@ -41,11 +40,11 @@ def _on_host(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to("cpu", torch.float64).numpy()
 
 
-def _run(kernel: Kernel, tolerance: float, taped: bool, *arrays: np.ndarray) -> Blocks:
+def _run(kernel: Kernel, accuracy: Accuracy, taped: bool, *arrays: np.ndarray) -> Blocks:
     theta, initial, edges, u_start, u_end = arrays
     drive = [edges[:, :-1, None], u_start, np.diff(edges)[..., None], u_end - u_start]
     inputs = np.concatenate([theta, np.concatenate(drive, 2).reshape(len(theta), -1)], 1)
-    return Blocks(kernel, inputs, initial.transpose(0, 2, 1), tolerance, taped)
+    return Blocks(kernel, inputs, initial.transpose(0, 2, 1), accuracy, taped)
 
 
 def _why_failed(blocks: Blocks) -> str | None:

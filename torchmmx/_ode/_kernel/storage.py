@@ -31,6 +31,7 @@ class Progress(IntEnum):
     LAST_ERROR = 8  # and its error
     REJECTED = 9  # 1 if the last attempt was
     GUARDED = 10  # 1 if the next attempt keeps states from crossing zero
+    FLOOR = 11  # the share of its peak under which a state's error is no longer relative
 
 
 class Record(IntEnum):
