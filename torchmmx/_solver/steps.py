@@ -112,7 +112,7 @@ def _review(current: Iterate, step: Step, search: LineSearch) -> None:
     state.crawling = state.crawling + 1 if futile and not feasible else 0
     window = _SHORT_WINDOW if current.negligible else _WINDOW
     state.gains = [*state.gains[1 - window :], step.gain]
-    if current.errors.kkt < state.least_error / 4:
+    if current.errors.kkt < state.least_error / 4 and not current.negligible:
         state.gains, state.least_error = [], current.errors.kkt
     wanted = max(state.mu, 10 * search.noise, current.negligible)
     flat = len(state.gains) == window and sum(state.gains) < wanted
