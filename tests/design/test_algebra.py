@@ -8,6 +8,7 @@ import torch
 from pytest import approx
 
 from torchmmx import design
+from torchmmx.design._adam import Climber
 from torchmmx.design._blocks import SAMPLES, Block
 from torchmmx.design._criteria import Criterion
 from torchmmx.design._cube import from_cube, to_cube
@@ -95,3 +96,17 @@ def test_the_cube_has_the_right_gradient_and_inverse_under_a_free_horizon():
         designs = from_cube(layout, z)
         torch.testing.assert_close(to_cube(layout, designs), z)
     assert all(layout.constraints()["ineq"](x).max() <= 1e-12 for x in designs)
+
+
+def test_samples_that_want_one_time_gather_around_it_and_draw_the_horizon_out():
+    experiment = design.Experiment(
+        lambda t, y, u, theta: -y,
+        {"y": 1},
+        samples=design.Samples(3, gap=(1, None)),
+        horizon=design.Free(4, 12),
+    )
+    climber = Climber(Layout([blocks(experiment)], draws(0)))
+    x = torch.tensor([[4, 1, 2, 3]], dtype=torch.float64)
+    for step in range(200):
+        x = climber.stepped(x, (8 - x) * x.new_tensor([0, 1, 1, 1]), 0.2 * 0.98**step)
+    assert x[0, 1:].tolist() == approx([7, 8, 9], abs=0.05) and x[0, 0] >= x[0, 3]
