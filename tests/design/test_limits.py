@@ -50,7 +50,7 @@ def test_every_start_keeps_the_limits(horizon, gap, duration):
     shaken = designs + 0.5 * torch.randn(designs.shape, generator=generator, dtype=torch.float64)
     for x in shaken.clamp(lower, upper):
         if limits.get("ineq", torch.zeros_like)(x).max() <= 0:
-            assert all(e < 1e-9 for e, _ in broken_limits([experiment], as_numbers(study, x)))
+            assert all(b.excess < 1e-9 for b in broken_limits([experiment], as_numbers(study, x)))
 
 
 @pytest.mark.parametrize("unit", [1, 1e6])
