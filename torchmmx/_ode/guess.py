@@ -106,7 +106,7 @@ def _advance(field: Field, batch: Batch, front: _Front, tolerance: float) -> tup
     largest = torch.maximum(size, peak)
     scale = size.add_(peak, alpha=1e-3).addcmul_(borrows, largest.amax(0), value=1e-2 * tolerance)
     # A state that leaves zero like a power of t has the same relative error on every scale.
-    scale.addcmul_(largest * (peak == 0), longest / (change[0] + info.tiny), value=_ONSET)
+    scale.add_((largest * (peak == 0) * longest / change[0]).nan_to_num_(0), alpha=_ONSET)
     ratio = (error.abs_() / scale.add_(info.tiny)).amax(0).nan_to_num_(info.max) / tolerance
     jumps = _jumps_zero(field, y, after, theta, drive + change, 1e-2 * tolerance * peak)
     ratio = torch.maximum(ratio, 4 * jumps)
