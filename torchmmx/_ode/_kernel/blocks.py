@@ -23,7 +23,8 @@ from .storage import Failure, Progress
 _PAGE_BYTES, _LEAST_PAGE_STEPS = 2**20, 16
 _TAPE_BYTES = 2**27  # kept for the backward pass of one batch
 _BLOCKS_PER_THREAD = 8  # fewer do not repay the start of a thread
-_CACHE_LINE = 64  # bytes; an entry that straddles two is slower to load
+_NO_BYTES = ctypes.c_char * 0
+_DOUBLE, _CACHE_LINE = 8, 64  # bytes; an entry that straddles two is slower to load
 
 _LEAST_TOLERANCE = 1e-13  # under it, rounding decides
 _FIRST_STEP = 1e-2  # of the whole experiment
@@ -33,10 +34,15 @@ _MOST_ATTEMPTS, _ATTEMPTS_PER_SEGMENT = 50_000, 100
 
 def aligned(*shape: int) -> np.ndarray:
     """An uninitialised array of doubles that starts on a cache line."""
-    size, item = math.prod(shape), np.float64().itemsize
-    buffer = np.empty(size + _CACHE_LINE // item)
-    start = -buffer.ctypes.data % _CACHE_LINE // item
+    size = math.prod(shape)
+    buffer = np.empty(size + _CACHE_LINE // _DOUBLE)
+    start = -_address(buffer) % _CACHE_LINE // _DOUBLE
     return buffer[start : start + size].reshape(shape)
+
+
+def _address(array: np.ndarray) -> int:
+    """Several times faster than `array.ctypes.data`, and refuses an array with gaps."""
+    return ctypes.addressof(_NO_BYTES.from_buffer(array))
 
 
 class _Page(NamedTuple):
@@ -119,7 +125,7 @@ class Blocks:
         # The number of steps grows as the fifth root of the accuracy.
         state[:, Progress.ATTEMPTS_LEFT] = _MOST_ATTEMPTS * (1e-6 / tolerance) ** 0.2
         state[:, Progress.ATTEMPTS_LEFT] += _ATTEMPTS_PER_SEGMENT * self._segments
-        state[:, Progress.FAILURE] = np.where(posed, Failure.NONE, Failure.ILL_POSED)
+        state[:, Progress.FAILURE] = ~posed * Failure.ILL_POSED.value
         state[:, Progress.TIME] = inputs[:, sizes.p]
         state[:, Progress.NEXT_STEP] = _FIRST_STEP * durations.sum(1)
         parts = state[:, len(Progress) :].reshape(self._size, 3, -1)[..., : z.shape[1]]
@@ -129,13 +135,14 @@ class Blocks:
     def _forward(self, blocks: range) -> None:
         for block in blocks:
             state, segment, pages = self._state[block], 0, self._pages[block]
-            while segment < self._segments and (state[Progress.FAILURE] == Failure.NONE).any():
+            failures = state[Progress.FAILURE.value]
+            while segment < self._segments and not all(failures.tolist()):
                 page = self._advance(block, state, segment, self._taped and self._steps_to_keep > 0)
                 self._steps_to_keep -= page.recorded
                 segment = page.next_segment
                 if self._taped:
                     pages.append(page)
-            if not (state[Progress.FAILURE] == Failure.NONE).any():
+            if segment < self._segments:  # no member has a gradient
                 pages.clear()
 
     def _advance(self, block: int, state: np.ndarray, segment: int, taped: bool) -> _Page:
@@ -177,6 +184,6 @@ def _call(
     """Returns the counters as the machine code left them."""
     poll()
     cells = [ctypes.c_int64(counter) for counter in counters]
-    function(*(array.ctypes.data for array in arrays), *map(ctypes.addressof, cells))
+    function(*map(_address, arrays), *map(ctypes.addressof, cells))
     raise_pending()
     return [cell.value for cell in cells]

@@ -60,13 +60,13 @@ class _AtEdges(torch.autograd.Function):
     def forward(ctx: Any, blocks: Blocks, theta: Tensor, initial: Tensor, *_: Tensor) -> Tensor:
         ctx.blocks, ctx.parameters = blocks, theta.shape[1]
         z = np.concatenate([_on_host(initial)[:, None], blocks.ends().transpose(0, 1, 3, 2)], 1)
-        z[blocks.failures != Failure.NONE] = np.nan
+        z[blocks.failures > 0] = np.nan
         return torch.from_numpy(z).to(initial)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
-        weights, failed = _on_host(given), ctx.blocks.failures != Failure.NONE
+        weights, failed = _on_host(given), ctx.blocks.failures > 0
         size, edges, n, _ = weights.shape
         by_inputs, by_initial = ctx.blocks.pull_back(weights[:, 1:].transpose(0, 1, 3, 2))
         with np.errstate(all="ignore"):
