@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ._api import maximin, minimax
-    from ._sets.public import Ball, Box, Ellipsoid, Finite, Product, Simplex
-    from ._solver.record import Record
-    from ._solver.result import Result
-    from ._solver.worst_case import WorstCase, worst_case
+    from ._sets import Ball, Box, Ellipsoid, Finite, Product, Simplex
+    from ._solver import Record, Result, WorstCase, worst_case
 
 __version__ = "0.1.0"
 

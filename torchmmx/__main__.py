@@ -1,6 +1,6 @@
 """``python -m torchmmx`` is the ``torchmmx`` command."""
 
-from torchmmx._cli import program
+from ._cli import program
 
 if __name__ == "__main__":
     raise SystemExit(program())

@@ -10,22 +10,33 @@ import torch
 from torch import Tensor
 
 from ._inner import ranks
-from ._monitor.board import Board
-from ._monitor.checkpoint import CheckpointFile, Relay, Saver, Store, unusable
-from ._monitor.signals import stop_requests
-from ._monitor.supervisor import Callback, Limits, as_callbacks, supervise
-from ._monitor.table import IterationTable
-from ._sets.arguments import check_tol
-from ._sets.public import UncertaintySet
-from ._solver.build import SearchOptions, build_problem
-from ._solver.curvature import is_dense
-from ._solver.layout import Layout
-from ._solver.problem import Problem
-from ._solver.result import Result
-from ._solver.run import Run
-from ._solver.snapshot import UnusableSnapshotError
-from ._solver.state import Settings
-from ._solver.variables import Variables
+from ._monitor import (
+    Board,
+    Callback,
+    CheckpointFile,
+    IterationTable,
+    Limits,
+    Relay,
+    Saver,
+    Store,
+    as_callbacks,
+    stop_requests,
+    supervise,
+    unusable,
+)
+from ._sets import UncertaintySet, check_tol
+from ._solver import (
+    Layout,
+    Problem,
+    Result,
+    Run,
+    SearchOptions,
+    Settings,
+    UnusableSnapshotError,
+    Variables,
+    build_problem,
+    is_dense,
+)
 
 Objective = Callable[[Any, Tensor], Tensor]
 _MAX_ITER = 1000

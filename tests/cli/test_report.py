@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from torchmmx.design import _comparison, _pictures
+from torchmmx.design._output import pictures as _pictures
+from torchmmx.design._run import comparison as _comparison
 
 from .samples import result_in, write
 

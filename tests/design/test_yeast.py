@@ -5,9 +5,9 @@ import torch
 from pytest import approx
 
 from torchmmx import design
-from torchmmx.design._objective import Score
-from torchmmx.design._start import as_start
-from torchmmx.design._study import make_study
+from torchmmx.design._problem.objective import Score
+from torchmmx.design._problem.study import make_study
+from torchmmx.design._search.start import as_start
 from torchmmx.problems import yeast, yeast_wide
 
 from .models import vector

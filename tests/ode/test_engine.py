@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchmmx._ode import ENGINES, make_engine, newton, radau
+from torchmmx._ode import ENGINES, make_engine
+from torchmmx._ode._mesh import newton, radau
 
 from .models import (
     YEAST_NOMINAL,

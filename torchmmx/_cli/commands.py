@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import torchmmx as mmx
-from torchmmx._monitor.progress import ProgressBar
-from torchmmx._monitor.signals import stop_requests
-from torchmmx._monitor.text import printable
+from torchmmx._monitor import ProgressBar, stop_requests
+from torchmmx._text import printable
 from torchmmx.problems import Entry, catalog
 
 from . import folder as folders

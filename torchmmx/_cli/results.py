@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import torchmmx as mmx
-from torchmmx._monitor.atomic import replacing
+from torchmmx._monitor import replacing
 
 RESULT = "result.json"
 RESULT_FORMAT = {"format": "torchmmx.result", "version": 1}

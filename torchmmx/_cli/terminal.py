@@ -3,7 +3,7 @@
 import sys
 from typing import TextIO
 
-from torchmmx._monitor.text import printable
+from torchmmx._text import printable
 
 
 def show(text: str, stream: TextIO | None = None) -> None:

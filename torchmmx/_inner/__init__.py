@@ -1,1 +1,39 @@
 """The inner problem: the largest f(x, y) over y in Y, for one x."""
+
+from . import ranks
+from .ascent import Goal, climb
+from .cases import Cases, distances, prune
+from .checks import check_start, describe_undefined
+from .effort import Sweep
+from .enumerator import maximizer_for
+from .function import Function, RowWiseFunction, default_batch
+from .gradients import Argument, RowGradients
+from .maximizer import JUMP, Maximizer
+from .ranks import in_group, is_first, require_group
+from .rowwise import RowWise
+from .starts import choose_starts
+
+__all__ = [
+    "Argument",
+    "Cases",
+    "Function",
+    "Goal",
+    "JUMP",
+    "Maximizer",
+    "RowGradients",
+    "RowWise",
+    "RowWiseFunction",
+    "Sweep",
+    "check_start",
+    "choose_starts",
+    "climb",
+    "default_batch",
+    "describe_undefined",
+    "distances",
+    "in_group",
+    "is_first",
+    "maximizer_for",
+    "ranks",
+    "require_group",
+    "prune",
+]

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vecdot, vector_norm
 
-from .._sets.chart import Chart, Face
+from torchmmx._sets import Chart, Face
+
 from .cases import SAME, Cases
 
 Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]

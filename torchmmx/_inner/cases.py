@@ -54,7 +54,7 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def tidy(cases: Cases, spare: int, patience: float) -> Cases:
+def prune(cases: Cases, spare: int, patience: float) -> Cases:
     """Merge points that coincide, and thin out those without weight; the worst case comes first.
 
     A merged point hands its weight on. Besides the weighted points, the `spare` highest peaks stay,

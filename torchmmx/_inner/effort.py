@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from .._sets.chart import Chart
+from torchmmx._sets import Chart
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Effort:
     thorough: Sweep  # before a result is reported
     scouts: int  # fixed points that are scored at every trial x
     steps: int  # of the ascent that follows the peaks to a trial x
-    spare: int  # see `cases.tidy`
+    spare: int  # see `cases.prune`
     patience: int
     period: int  # iterations between routine searches
 

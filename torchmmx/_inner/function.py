@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._sets.arguments import check_device
-from .._sets.chart import Chart
+from torchmmx._sets import Chart, check_device
+
 from .gradients import Argument, RowGradients
 from .ranks import sharded
 from .rowwise import RowWise

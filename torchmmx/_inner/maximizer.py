@@ -6,9 +6,10 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
-from .._sets.sampling import shuffled
+from torchmmx._sets import shuffled
+
 from .ascent import Goal, climb
-from .cases import SAME, Cases, distances, tidy
+from .cases import SAME, Cases, distances, prune
 from .effort import Effort, Sweep, effort_for
 from .function import Function, default_batch
 from .rowwise import RowWise
@@ -68,12 +69,12 @@ class Maximizer:
             known = pool[spread[: 0 if self.costly else self.effort.spare // 2]]
         elif thorough:
             starts += self._anchors(known.u, known.value)
-        cases = self._tidy(known + self._climb_afresh(x, starts, sweep, tolerance))
+        cases = self._prune(known + self._climb_afresh(x, starts, sweep, tolerance))
         for _ in range(sweep.hops):
             higher = self._hop(x, cases, sweep)
             if higher is None:
                 break
-            cases = self._tidy(cases + self._climb_afresh(x, higher, sweep, tolerance))
+            cases = self._prune(cases + self._climb_afresh(x, higher, sweep, tolerance))
         return cases
 
     def follow(
@@ -95,7 +96,7 @@ class Maximizer:
             cases += self._anchors(u[scout], value[scout])
             gradient = torch.cat([gradient[:count], gradient[scout]])
         if top > ceiling:
-            return self._tidy(cases), value[:count]
+            return self._prune(cases), value[:count]
 
         index = self._climbers(cases).nonzero()[:, 0]
         before = cases[index]
@@ -115,12 +116,12 @@ class Maximizer:
         )
         carried = cases.value.index_put((index,), torch.where(glides, after.value, before.value))
         after = replace(after, weight=after.weight * glides)
-        return self._tidy(after + anchors), carried[:count]
+        return self._prune(after + anchors), carried[:count]
 
     def include(self, x: Tensor, cases: Cases, u: Tensor) -> Cases:
         """`cases` and the points u, as anchors at x."""
         added = self._anchors(u, self.function.taped_values(x, u).nan_to_num(-torch.inf))
-        return tidy(cases + added, len(cases) + len(u), torch.inf)
+        return prune(cases + added, len(cases) + len(u), torch.inf)
 
     def probe(self, x: Tensor) -> None:
         """Find out whether vmap passes through f, before the first search depends on it."""
@@ -195,5 +196,5 @@ class Maximizer:
     def _anchors(self, u: Tensor, value: Tensor) -> Cases:
         return Cases.at(u, value, self.pairs)
 
-    def _tidy(self, cases: Cases) -> Cases:
-        return tidy(cases, self.effort.spare, self.effort.patience)
+    def _prune(self, cases: Cases) -> Cases:
+        return prune(cases, self.effort.spare, self.effort.patience)

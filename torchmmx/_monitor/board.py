@@ -8,8 +8,7 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from torchmmx._solver.record import Record
-from torchmmx._solver.result import Result
+from torchmmx._solver import Record, Result
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 from tqdm import tqdm
 
-from torchmmx._solver.record import Record
+from torchmmx._solver import Record
 
 _QUIET = 1.0  # seconds before a stage alone opens the bar, so that a refused call shows none
 

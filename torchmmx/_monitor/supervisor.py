@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from .._inner import ranks
-from .._sets.arguments import whole
-from .._solver.record import Record
-from .._solver.result import Result
-from .._solver.run import Run
+from torchmmx._inner import ranks
+from torchmmx._sets import whole
+from torchmmx._solver import Record, Result, Run
+
 from .checkpoint import Saver
 from .signals import Halt, StopRequest
 

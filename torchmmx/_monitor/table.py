@@ -4,7 +4,7 @@ import sys
 
 from tqdm import tqdm
 
-from torchmmx._solver.record import Record
+from torchmmx._solver import Record
 
 ROWS_PER_HEADER = 20
 

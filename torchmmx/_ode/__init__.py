@@ -2,6 +2,6 @@
 
 from .engine import ENGINES, FASTEST, Engine, make_engine
 from .floors import STATE_FLOOR
-from .interrupts import interruptible
+from .interrupts import interruptible, poll
 
-__all__ = ["ENGINES", "FASTEST", "STATE_FLOOR", "Engine", "interruptible", "make_engine"]
+__all__ = ["ENGINES", "Engine", "FASTEST", "STATE_FLOOR", "interruptible", "make_engine", "poll"]

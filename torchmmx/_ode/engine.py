@@ -10,21 +10,23 @@ import torch
 from torch import Tensor
 
 from ._kernel import Kernel, integrate, kernel_for
-from .accuracy import for_stability
-from .batch import Batch
-from .expressions import Untraceable
+from ._mesh import (
+    AtEdges,
+    Batch,
+    Memory,
+    Newton,
+    Path,
+    Radau,
+    Scheme,
+    Shooting,
+    Solved,
+    for_stability,
+    march,
+    merge,
+)
+from ._model import Field, Model, StaleTrace, Untraceable
 from .failures import ILL_POSED, inaccurate, stuck_at
-from .field import Field, StaleTrace
 from .floors import DEEP_FLOOR, STATE_FLOOR, Accuracy
-from .gradient import AtEdges
-from .guess import march
-from .memory import Memory
-from .newton import Newton, Solved, merge
-from .path import Path
-from .radau import Radau
-from .rates import Model
-from .scheme import Scheme
-from .shooting import Shooting
 
 ENGINES = ("adjoint", "collocation", "compiled")
 FASTEST = "fastest"

@@ -1,1 +1,32 @@
 """The interior-point method. `loop.py` holds the paper's algorithm, and calls on the rest."""
+
+from .build import SearchOptions, build_problem
+from .constraints import Affine
+from .curvature import is_dense
+from .layout import Layout
+from .problem import Problem
+from .record import Record
+from .result import SUCCESS, Result
+from .run import Run
+from .snapshot import UnusableSnapshotError
+from .state import Settings
+from .variables import Variables
+from .worst_case import WorstCase, worst_case
+
+__all__ = [
+    "Affine",
+    "Layout",
+    "Problem",
+    "Record",
+    "Result",
+    "Run",
+    "SUCCESS",
+    "SearchOptions",
+    "Settings",
+    "UnusableSnapshotError",
+    "Variables",
+    "WorstCase",
+    "build_problem",
+    "is_dense",
+    "worst_case",
+]

@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from .._inner.enumerator import maximizer_for
-from .._inner.function import Function, RowWiseFunction, default_batch
-from .._inner.gradients import Argument
-from .._inner.maximizer import Maximizer
-from .._inner.ranks import require_group
-from .._inner.rowwise import RowWise
-from .._sets.arguments import whole
-from .._sets.chart import Place
-from .._sets.public import chart_of
+from torchmmx._inner import (
+    Argument,
+    Function,
+    Maximizer,
+    RowWise,
+    RowWiseFunction,
+    default_batch,
+    maximizer_for,
+    require_group,
+)
+from torchmmx._sets import Place, chart_of, whole
+
 from .constraints import Constraint
 from .problem import Problem
 from .variables import Variables

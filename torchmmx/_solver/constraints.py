@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inner.gradients import RowGradients
-from .._sets.arguments import check_device
+from torchmmx._inner import RowGradients
+from torchmmx._sets import check_device
+
 from .variables import Variables
 
 

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._sets.arguments import check_device, numbers
-from .._sets.chart import Place
+from torchmmx._sets import Place, check_device, numbers
 
 
 class Layout:

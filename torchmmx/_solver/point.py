@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._inner.cases import Cases
+from torchmmx._inner import Cases
 
 
 @dataclass(frozen=True)

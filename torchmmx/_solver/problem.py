@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from .._inner.cases import Cases, distances
-from .._inner.maximizer import JUMP, Maximizer
+from torchmmx._inner import JUMP, Cases, Maximizer, distances
+
 from .constraints import Constraint
 from .point import Point, violations
 from .variables import Variables

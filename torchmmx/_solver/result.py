@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inner.cases import Cases, tidy
-from .._inner.checks import describe_undefined
+from torchmmx._inner import Cases, describe_undefined, prune
+
 from .iterate import Iterate
 from .point import Point
 from .record import Record
@@ -94,7 +94,7 @@ def result_of(current: Iterate, status: str, history: list[Record]) -> Result:
 
 def active(cases: Cases, tie: float) -> Cases:
     """The cases that have weight or tie with the worst, each once."""
-    cases = tidy(replace(cases, blur=cases.blur.clamp_min(_DISTINCT)), len(cases), torch.inf)
+    cases = prune(replace(cases, blur=cases.blur.clamp_min(_DISTINCT)), len(cases), torch.inf)
     cases = cases[(cases.weight > 1e-7) | (cases.value >= cases.value[0] - tie)]
     weight = cases.weight.clone()
     weight[0] += weight.sum() == 0

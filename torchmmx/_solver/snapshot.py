@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inner.cases import Cases
-from .._inner.maximizer import Maximizer
-from .._inner.rowwise import RowWise
-from .._sets.chart import Place
+from torchmmx._inner import Cases, Maximizer, RowWise
+from torchmmx._sets import Place
+
 from .curvature import DenseCurvature, LimitedCurvature
 from .point import Point
 from .problem import Problem, Scales

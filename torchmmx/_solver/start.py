@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inner.checks import check_start
-from .._inner.effort import Sweep
-from .._sets.sampling import uniform
+from torchmmx._inner import Sweep, check_start
+from torchmmx._sets import uniform
+
 from .barrier import Barrier
 from .point import Point
 from .problem import Problem, Scales

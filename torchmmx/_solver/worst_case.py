@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inner.checks import check_start
-from .._sets.public import UncertaintySet
+from torchmmx._inner import check_start
+from torchmmx._sets import UncertaintySet
+
 from .build import SearchOptions
 from .layout import Layout
 from .result import active

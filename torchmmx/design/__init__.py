@@ -4,15 +4,22 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ._designs import Design, StaticDesign
+from ._describe import (
+    Design,
+    Experiment,
+    Free,
+    Piecewise,
+    Samples,
+    StaticDesign,
+    StaticExperiment,
+    load,
+    save,
+)
 from ._evaluate import evaluate
-from ._experiment import Experiment, StaticExperiment
-from ._files import load, save
-from ._information import information
+from ._measure import information
 from ._optimize import optimize
 from ._report import write_findings, write_plan
-from ._result import Result
-from ._variables import Free, Piecewise, Samples
+from ._run import Result
 
 __all__ = [
     "Design",

@@ -7,13 +7,10 @@ from typing import Any
 
 import torch
 
-from ._designs import Designs
-from ._experiment import AnyExperiment
-from ._judge import judge
-from ._matching import matched
-from ._result import Result
-from ._rivals import find_anchors, with_rivals
-from ._study import make_study, seeded
+from ._describe import AnyExperiment, Designs, matched
+from ._problem import make_study, seeded
+from ._run import Result, judge
+from ._search import find_anchors, with_reference_designs
 
 
 @torch.inference_mode(False)
@@ -44,5 +41,5 @@ def evaluate(
     )  # fmt: skip
     numbers = matched(study.experiments, design)
     if standardized:
-        study = with_rivals(study, find_anchors(study, seeded(seed)))
+        study = with_reference_designs(study, find_anchors(study, seeded(seed)))
     return judge(study, numbers, seed, known=None)

@@ -14,23 +14,28 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import ranks
-from torchmmx._monitor.signals import Halt, stop_requests
-from torchmmx._solver.record import Record
+from torchmmx._monitor import Halt, stop_requests
+from torchmmx._solver import Record
 
-from ._campaign import Campaign, closes_on_adjoint, count_starts
-from ._deadline import CHECK, Deadline
-from ._designs import Designs
-from ._experiment import AnyExperiment
-from ._journal import Journal
-from ._judge import judge, unchecked
-from ._result import MESSAGES, Result
-from ._rivals import find_anchors, with_rivals
-from ._simulation import Dynamics
-from ._solve import Settings
-from ._start import as_start, choose_start, plain_start
-from ._study import Study, make_study, seeded
-from ._tidy import as_numbers
-from ._watch import Watch
+from ._describe import AnyExperiment, Designs
+from ._measure import Dynamics
+from ._problem import Study, make_study, seeded
+from ._run import (
+    CHECK,
+    MESSAGES,
+    Campaign,
+    Deadline,
+    Journal,
+    Result,
+    Settings,
+    Watch,
+    as_numbers,
+    closes_on_adjoint,
+    count_starts,
+    judge,
+    unchecked,
+)
+from ._search import as_start, choose_start, find_anchors, plain_start, with_reference_designs
 
 
 @torch.inference_mode(False)
@@ -119,7 +124,9 @@ def _run(
             explained = deadline.attempt(partial(_explain_fallback, study, given))
         if standardized:
             find = partial(find_anchors, study, seeded(seed))
-            study = with_rivals(study, journal.once("anchors", partial(deadline.attempt, find)))
+            study = with_reference_designs(
+                study, journal.once("anchors", partial(deadline.attempt, find))
+            )
             watch.enter("choosing a start")
         choose = partial(choose_start, study, given, seed)
         first, worth_solving = journal.once("start 1", partial(deadline.attempt, choose))

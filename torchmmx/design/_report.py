@@ -13,16 +13,12 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from torchmmx._monitor.atomic import replacing
-from torchmmx._monitor.board import add_png
-from torchmmx._monitor.signals import Halt, StopRequest, stop_requests
+from torchmmx._monitor import Halt, StopRequest, add_png, replacing, stop_requests
 from torchmmx._ode import interruptible
 
-from ._comparison import compare, is_comparable
-from ._designs import as_designs, as_dict
-from ._files import save, write_text
-from ._result import Result, table
-from ._schedule import write_schedule
+from ._describe import as_designs, as_dict, save, write_text
+from ._output import write_schedule
+from ._run import Result, compare, is_comparable, table
 
 PICTURES = ("design", "comparison")
 CAUSES = {"interrupted": "the run was interrupted", "time_limit": "the time was up"}
@@ -55,7 +51,7 @@ def write_findings(
 ) -> str:
     """The pictures and report.txt. The comparison is given up at a signal, or at `deadline` on the
     monotonic clock. `logged` names the pictures that `log_dir` already has."""
-    from ._pictures import comparison_picture  # matplotlib is slow to import
+    from ._output.pictures import comparison_picture
 
     lines, pictures = [result.summary()], {}
     with stop_requests() as stop:
@@ -97,7 +93,7 @@ def log_figures(writer: Any, result: Result) -> None:
 
 
 def _design_picture(result: Result, check: Callable[[], None]) -> bytes:
-    from ._pictures import design_picture
+    from ._output.pictures import design_picture
 
     numbers = [as_dict(design) for design in as_designs(result.design)]
     if result not in _DRAWN or _DRAWN[result][0] != numbers:

@@ -8,15 +8,7 @@ from torch import Tensor, nn
 from ._ascent import Objective, climb, higher_side
 from ._board import CURVES_PER_PICTURE, Log, Writer
 from ._checks import check_count, check_size, checked_targets
-from ._losses import (
-    Loss,
-    as_labels,
-    as_logits,
-    cross_entropy,
-    divergence,
-    margins,
-    per_example,
-)
+from ._losses import Loss, as_labels, as_logits, cross_entropy, divergence, margins, per_example
 from ._memory import Memory, fingerprints
 from ._model import Model, borrowed
 from ._region import Clip, Region, check_ball

@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._inner.ranks import is_first
+from torchmmx._inner import is_first
+
 from ._checks import check_count
 
 Writer = Any

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solver.record import Record
+from torchmmx._solver import Record
+
 from ._board import CURVES_PER_PICTURE, Log, Writer, group_names
 
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._inner.ranks import is_first
+from torchmmx._inner import is_first
+
 from ._attack import RESTARTS, STEPS, attack
 from ._board import Log, Writer
 from ._checks import EMPTY_LOADER, unpacked

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from .._inner.gradients import RowGradients
-from .._inner.ranks import require_group
-from .._sets.chart import Place
+from torchmmx._inner import RowGradients, require_group
+from torchmmx._sets import Place
+
 from ._checks import EMPTY_LOADER
 
 Terms = Callable[[Any, Tensor], tuple[Tensor, Tensor]]

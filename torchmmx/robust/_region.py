@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._sets.projection import onto_ball
+from torchmmx._sets import onto_ball
+
 from ._checks import check_size
 
 Limit = float | Tensor | None

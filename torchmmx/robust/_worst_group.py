@@ -7,7 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._inner.ranks import in_group
+from torchmmx._inner import in_group
+
 from ._board import Log, Writer, group_names
 from ._checks import check_size
 from ._losses import group_sums, widened

@@ -42,7 +42,7 @@ def aligned(*shape: int) -> np.ndarray:
 
 def _address(array: np.ndarray) -> int:
     """Several times faster than `array.ctypes.data`, and refuses an array with gaps."""
-    return ctypes.addressof(_NO_BYTES.from_buffer(array))
+    return ctypes.addressof(_NO_BYTES.from_buffer(array))  # type: ignore[arg-type]
 
 
 class _Page(NamedTuple):

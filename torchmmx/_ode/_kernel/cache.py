@@ -7,10 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..expressions import Untraceable
-from ..fingerprint import fingerprint
-from ..rates import Model, rate
-from ..tracing import record
+from .._model import Model, Untraceable, fingerprint, rate, record
 from .adjoint import write_adjoint
 from .equations import Equations
 from .forward import write_forward

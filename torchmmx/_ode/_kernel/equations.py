@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..expressions import Expressions, Untraceable
+from .._model import Expressions, Untraceable
 from . import elementary
 from .calculus import jacobian, pullback
 from .foreign import TorchFunction, libm_address

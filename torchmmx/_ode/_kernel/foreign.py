@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..expressions import Ref
-from ..rates import gradients
+from .._model import Ref, gradients
 from .lanes import Lanes
 
 # An exception cannot cross machine code, so it waits here until the kernel returns.

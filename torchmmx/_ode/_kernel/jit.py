@@ -4,7 +4,7 @@ import ctypes
 from functools import cache
 from typing import NamedTuple
 
-from ..expressions import Untraceable
+from .._model import Untraceable
 from .lanes import Code
 
 

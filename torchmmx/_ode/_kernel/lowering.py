@@ -7,7 +7,7 @@ from functools import partial
 
 import torch
 
-from ..expressions import Expressions, Operation, Ref
+from .._model import Expressions, Operation, Ref
 from .foreign import TorchFunction
 from .terms import Operand, Term, power, sign, where
 

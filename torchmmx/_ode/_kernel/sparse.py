@@ -8,7 +8,7 @@ takes a shorter step instead of another pivot.
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
-from ..expressions import Untraceable
+from .._model import Untraceable
 from .lanes import Array, Code, Indices, Integer, Lanes, Mask, at_most
 
 # No change of the states' units alters a pivot. This one costs the solution two digits.

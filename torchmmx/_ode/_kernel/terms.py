@@ -9,7 +9,7 @@ import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
-from ..expressions import Untraceable
+from .._model import Untraceable
 
 # LLVM takes a few seconds for this many, and cannot be interrupted.
 MOST_TERMS = 60_000

@@ -1,0 +1,78 @@
+"""Traced programs against autograd."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.nn import functional
+
+from torchmmx._ode._model import rates
+from torchmmx._ode._model.expressions import Untraceable
+from torchmmx._ode._model.field import pullback
+from torchmmx._ode._model.tracing import trace
+
+MATRIX = torch.tensor([[1.0, -2, 0], [0, 0.5, -1], [3, 0, 0]], dtype=torch.float64)
+
+
+def written_in_place(t, y, u, theta):
+    rate = torch.zeros(y.shape, dtype=y.dtype)
+    rate[..., 0] = -theta[..., 0] * y[..., 1]
+    rate[..., 1:] += y[..., :2].exp() / 4
+    rate[..., 2] *= t
+    return rate
+
+
+def filled_when_empty(t, y, u, theta):
+    rate = torch.empty_like(y)
+    for i in range(3):
+        rate[..., i] = theta[..., i] * y[..., i - 1] ** 2 - 1
+    return rate
+
+
+MODELS = {
+    "in place": written_in_place,
+    "empty": filled_when_empty,
+    "powers": lambda t, y, u, k: y**k / (2**y + y**2.5) - (1 - y) ** 3 + 1 / y + y.sqrt(),
+    "arrhenius": lambda t, y, u, k: -k * torch.exp(-k.flip(-1) / (8.314 * u)) * y.log(),
+    "matrix": lambda t, y, u, k: (k * y) @ MATRIX.T + torch.einsum("ij,...j->...i", MATRIX, y * y),
+    "network": lambda t, y, u, k: functional.linear(y.tanh(), MATRIX, MATRIX[0]).sigmoid() * k,
+    "softplus": lambda t, y, u, k: functional.softplus(y - k) + (y - k).relu(),
+    "kinks": lambda t, y, u, k: torch.where(y > k, y, -k * y).clamp(min=-1) + y.maximum(u).abs(),
+    "masks": lambda t, y, u, k: (t > 1)[..., None] * y - (y < k).double() * k + ~(y > 1) * u,
+    "reductions": lambda t, y, u, k: y / y.sum(-1, keepdim=True) - (k * y).mean(-1)[..., None],
+    "indices": lambda t, y, u, k: y[..., [2, 0, 0]] * y.roll(1, -1) * k[..., [1]],
+    "pieces": lambda t, y, u, k: torch.cat((y * k).split([1, 2], -1)[::-1], -1).sub(y, alpha=2),
+    "constant": lambda t, y, u, k: torch.ones_like(y) * -2,
+}
+
+
+def point(count, *shapes):
+    generator = torch.Generator().manual_seed(count)
+    return [0.5 + torch.rand(*s, count, generator=generator, dtype=torch.float64) for s in shapes]
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_first_and_second_derivatives_are_traced_correctly(model):
+    second = partial(pullback, rates.with_sensitivities, 3, model)
+    for function, shapes in [
+        (partial(rates.linearize, model), [(3,), (3,), (2,)]),
+        (second, [(3, 4), (3,), (2,), (3, 4)]),
+    ]:
+        with torch.no_grad():
+            program = trace(function, point(1, *shapes))
+            torch.testing.assert_close(program(*point(20, *shapes)), function(*point(20, *shapes)))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, y, u, k: y if y.sum() > 0 else -y,
+        lambda t, y, u, k: y * MATRIX[0, t.long()][..., None],
+        lambda t, y, u, k: y[y > 0].view_as(y),
+        lambda t, y, u, k: y.sort(-1).values,
+    ],
+    ids=["branch", "table", "mask", "sort"],
+)
+def test_what_depends_on_the_data_is_refused(model):
+    with pytest.raises(Untraceable):
+        trace(partial(rates.rate, model), point(1, (3,), (3,), (2,)))

@@ -1,0 +1,30 @@
+"""What watches a run: limits, signals, checkpoints, progress and TensorBoard."""
+
+from .atomic import replacing
+from .board import Board, add_png
+from .checkpoint import CheckpointFile, Relay, Saver, Store, unusable
+from .progress import ProgressBar, ShowsStages
+from .signals import Halt, StopRequest, stop_requests
+from .supervisor import Callback, Limits, as_callbacks, supervise
+from .table import IterationTable
+
+__all__ = [
+    "Board",
+    "Callback",
+    "CheckpointFile",
+    "Halt",
+    "IterationTable",
+    "Limits",
+    "ProgressBar",
+    "Relay",
+    "Saver",
+    "ShowsStages",
+    "StopRequest",
+    "Store",
+    "add_png",
+    "as_callbacks",
+    "replacing",
+    "stop_requests",
+    "supervise",
+    "unusable",
+]

@@ -1,0 +1,197 @@
+"""Newton's method on all intervals of all members at once, each member on an adaptive mesh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..floors import Accuracy
+from ..interrupts import poll
+from .accuracy import (
+    for_error,
+    for_stability,
+    joint_scale,
+    relative,
+    state_scale,
+    with_accumulation,
+)
+from .batch import Batch
+from .linalg import pick, product, scan
+from .path import Path, join
+from .scheme import Scheme, Step
+
+_MOST_MESHES = 20
+_SMOOTH_MESHES = 5
+_MOST_SWEEPS = 22
+_DAMPED_SWEEPS = 15
+# A relative correction this large may have moved a front, and with it the stiff intervals.
+_FAR = 0.05
+_WORKSPACE = 2**22
+# A member is worked on whole. Its mesh may ask for this many numbers, or have this many intervals.
+_MEMBER_WORKSPACE, _MEMBER_INTERVALS = 2**26, 2000
+
+
+class Solved(NamedTuple):
+    """Members that have converged, on meshes that meet the tolerance."""
+
+    path: Path
+    solution: Tensor  # (n, 1 + p, m, N): [y | S] at the nodes
+    gain: Tensor  # (n, n, N): each interval's ∂end/∂start
+    error: Tensor  # (N,): the local error over the allowed one
+
+    def select(self, members: Tensor) -> "Solved":
+        index = self.path.locate(members)
+        if len(index) == len(self.path):
+            return self
+        return Solved(self.path.take(index), *(pick(x, index) for x in self[1:]))
+
+
+def merge(parts: list[Solved]) -> Solved:
+    if len(parts) == 1:
+        return parts[0]
+    paths, *columns = zip(*parts, strict=True)
+    return Solved(join(paths), *(torch.cat(column, -1) for column in columns))
+
+
+def capacity(scheme: Scheme, batch: Batch) -> int:
+    """How many intervals to work on at a time, so that memory does not grow with the batch."""
+    fitting = _WORKSPACE // scheme.footprint(len(batch.initial), len(batch.theta))
+    # A large model runs many operations, which need some width to be worth their overhead.
+    return max(1, fitting, min(4 * fitting, 1024))
+
+
+@dataclass(frozen=True)
+class Newton:
+    scheme: Scheme
+    batch: Batch
+    tolerance: float
+    target: float  # the share of the allowed error that a new mesh aims at
+    floor: float  # see `floors`
+
+    def converge(self, guess: Path) -> Iterator[Solved]:
+        """Yields members as they converge. Those that do not are left out."""
+        limit = capacity(self.scheme, self.batch)
+        for meshes in range(_MOST_MESHES):
+            again = []
+            for part in self._affordable(guess).split(limit):
+                for path in self._settle(part, limit):
+                    solved, correction = self._finish(path)
+                    coarse = path.largest(solved.error) > 1
+                    done = (correction <= 3 * self.tolerance) & ~coarse
+                    if len((finished := solved.select(done)).path):
+                        yield finished
+                    if len(finished.path) < len(path):
+                        fits = path.counts <= self.scheme.most_intervals
+                        # Where no interval's error is finite, nothing shows where to refine.
+                        measured = path.total(solved.error.isfinite().long()) > 0
+                        rest = solved.select(~done & fits & measured & (correction < _FAR))
+                        again.append(self._refine(rest, coarse, meshes < _SMOOTH_MESHES))
+            if not any(map(len, again)):
+                return
+            guess = join(again)
+
+    def _affordable(self, path: Path) -> Path:
+        footprint = self.scheme.footprint(len(self.batch.initial), len(self.batch.theta))
+        return path.select(path.counts <= max(_MEMBER_INTERVALS, _MEMBER_WORKSPACE // footprint))
+
+    def _settle(self, path: Path, limit: int) -> list[Path]:
+        """Iterate on the states alone, until the next correction should meet the tolerance."""
+        settled, far = [], True
+        for sweep in range(_MOST_SWEEPS):
+            poll()
+            path = self._stabilize(path) if far else path
+            if not len(path):
+                break
+            step = self.scheme.correct(path.values, self.batch.intervals(path))
+            solution, _, correction = self._chain(step, path)
+            far = float(correction.max()) > _FAR
+            values = solution[:, 0]
+            if far and sweep < _DAMPED_SWEEPS:
+                values = _damp(values, path, correction > _FAR)
+            path, close = path.with_values(values), correction <= 2 * self.tolerance**0.5
+            settled.append(path.select(close))
+            if len(settled[-1]) == len(path):
+                break
+            path = path.select(~close & (correction < torch.inf))
+        settled = [part for part in settled if len(part)]
+        return join(settled).split(2 * limit) if settled else []
+
+    def _finish(self, path: Path) -> tuple[Solved, Tensor]:
+        """A last correction, with the sensitivities and the error estimate; and its size."""
+        poll()
+        step, estimate = self.scheme.step(path.values, self.batch.intervals(path))
+        solution, scale, correction = self._chain(step, path)
+        gain, local = step.gain[:, :, -1].contiguous(), estimate(solution)
+        scale = joint_scale(solution, scale, path, Accuracy(self.tolerance, self.floor))
+        error = relative(local, scale) / self.scheme.allowance(self.tolerance)
+        if self.scheme.sharp_estimate:
+            error = with_accumulation(error, local, gain, scale, path, self.tolerance)
+        return Solved(path.with_values(solution[:, 0]), solution, gain, error), correction
+
+    def _chain(self, step: Step, path: Path) -> tuple[Tensor, Tensor, Tensor]:
+        """Start each interval where the one before it ends.
+
+        Returns the solution at the nodes, the states' scale and each member's relative correction.
+        """
+        first, gain = path.opens_member, step.gain[:, :, -1]
+        initial = path.spread(self.batch.initial[:, : step.offset.shape[1]])
+        offset = torch.where(first, initial, step.offset[:, :, -1].roll(1, -1))
+        offset[:, 0].sub_(path.values[:, 0])
+        starts = scan(gain.roll(1, -1).masked_fill_(first, 0), offset, path.longest)
+        solution = product(step.gain, starts[:, :, None], step.offset)
+        scale = state_scale(
+            solution[:, 0], gain, path, self.batch, Accuracy(self.tolerance, self.floor)
+        )
+        change = relative(solution[:, 0] - path.values, scale[:, None])
+        return solution, scale, path.largest(change)
+
+    def _refine(self, solved: Solved, coarse: Tensor, smooth: bool) -> Path:
+        path = solved.path
+        if not len(path) or not (coarse := path.spread(coarse)).any():
+            return path
+        if smooth:
+            return path.remesh(self._wanted(solved).where(coarse, 1), path.nodes)
+        # The error has not fallen at the scheme's order, so close in on a kink or a jump.
+        wanted = torch.ones_like(solved.error).masked_fill_(solved.error > 0.5, 8)
+        return path.remesh(wanted, path.nodes)
+
+    def _wanted(self, solved: Solved) -> Tensor:
+        crowding = self.scheme.crowding(solved.path, self.batch)
+        return for_stability(for_error(solved.error / self.target, self.scheme.order), crowding)
+
+    def _stabilize(self, path: Path) -> Path:
+        """Refine where an explicit step would be unstable, and drop members gone far astray."""
+        crowding = self.scheme.crowding(path, self.batch) if len(path) else None
+        if crowding is None or (crowding <= 1).all():
+            return path
+        crowded = path.spread(path.largest(crowding) > 1)
+        wanted = for_stability(torch.ones_like(crowding), crowding).where(crowded, 1)
+        index = path.locate(path.total(wanted) <= 5 * path.counts)
+        return (
+            path.take(index).remesh(wanted[index], path.nodes) if len(index) else path.take(index)
+        )
+
+    def for_later(self, solved: Solved) -> Path:
+        """The path to remember. A mesh stays as long as it suits, which keeps results smooth."""
+        path, ideal = solved.path, for_error(solved.error / self.target, self.scheme.order)
+        wasteful = path.total(ideal) + path.segments < 0.7 * path.counts
+        if not (wasteful | (tight := path.largest(solved.error) > 0.7)).any():
+            return path
+        wanted = self._wanted(solved)
+        unsuited = tight | (path.total(wanted) + path.segments < 0.7 * path.counts)
+        if not unsuited.any():
+            return path
+        return path.remesh(wanted.where(path.spread(unsuited), 1), path.nodes)
+
+
+def _damp(values: Tensor, path: Path, members: Tensor) -> Tensor:
+    """Keep a state that was positive throughout from crossing zero in one early sweep.
+
+    Rate laws have poles and roots just below zero, and a linearisation overshoots into them. A
+    state that really changes sign gets its way after the first sweeps.
+    """
+    positive = path.largest((-path.values.amin(1)).clamp_(min=0)) == 0
+    damped = path.spread(positive & members)[:, None]
+    return torch.where(damped, torch.maximum(values, 0.3 * path.values), values)

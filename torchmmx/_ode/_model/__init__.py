@@ -1,0 +1,25 @@
+"""A user's model as the engines need it: traced into expressions, or run through autograd."""
+
+from . import rates
+from .expressions import Expressions, Operation, Ref, Untraceable
+from .field import Field, Formula, StaleTrace
+from .fingerprint import fingerprint
+from .rates import Model, gradients, jacobian, rate
+from .tracing import record
+
+__all__ = [
+    "Expressions",
+    "Field",
+    "Formula",
+    "Model",
+    "Operation",
+    "Ref",
+    "StaleTrace",
+    "Untraceable",
+    "fingerprint",
+    "gradients",
+    "jacobian",
+    "rate",
+    "rates",
+    "record",
+]

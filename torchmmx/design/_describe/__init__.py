@@ -1,0 +1,75 @@
+"""What users write and store: experiments, their variables, designs and design.json."""
+
+from .blocks import (
+    HORIZON,
+    LIMIT_TOLERANCE,
+    SAMPLES,
+    WEIGHTS,
+    Block,
+    Breach,
+    Values,
+    horizon_range,
+    outside,
+)
+from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, as_dict
+from .experiment import AnyExperiment, Experiment, StaticExperiment, blocks
+from .files import load, save, write_text
+from .matching import (
+    Numbers,
+    as_design,
+    as_values,
+    broken_limits,
+    is_outlandish,
+    matched,
+    of_experiment,
+    repeated,
+    why_meaningless,
+)
+from .noise import Noise, as_tensor, placed, symmetric_matrix, with_jacobian
+from .sizes import MOST_ENTRIES, MOST_PARAMETERS
+from .variables import Free, Piecewise, Samples, as_range
+
+__all__ = [
+    "AnyDesign",
+    "AnyExperiment",
+    "Block",
+    "Breach",
+    "Design",
+    "Designs",
+    "Experiment",
+    "Free",
+    "HORIZON",
+    "LIMIT_TOLERANCE",
+    "MOST_ENTRIES",
+    "MOST_PARAMETERS",
+    "Noise",
+    "Numbers",
+    "Piecewise",
+    "SAMPLES",
+    "Samples",
+    "StaticDesign",
+    "StaticExperiment",
+    "Values",
+    "WEIGHTS",
+    "as_design",
+    "as_designs",
+    "as_dict",
+    "as_range",
+    "as_tensor",
+    "as_values",
+    "blocks",
+    "broken_limits",
+    "horizon_range",
+    "is_outlandish",
+    "load",
+    "matched",
+    "of_experiment",
+    "outside",
+    "placed",
+    "repeated",
+    "save",
+    "symmetric_matrix",
+    "why_meaningless",
+    "with_jacobian",
+    "write_text",
+]

@@ -1,0 +1,149 @@
+"""Finished designs, and their layout as plain dicts and lists, which design.json stores."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._sets import whole
+
+from .blocks import HORIZON, SAMPLES, WEIGHTS, Key
+from .variables import as_number, as_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The schedule of a dynamic experiment. What the experiment fixes may be left out.
+
+    `controls` maps each name to {"levels": tensor, "switch_times": tensor}. Lists are accepted
+    for tensors, and the sample times are put in order.
+    """
+
+    sample_times: Tensor
+    initial: Mapping[str, float] = field(default_factory=dict)
+    controls: Mapping[str, Mapping[str, Tensor]] = field(default_factory=dict)
+    horizon: float | None = None
+
+    def __post_init__(self) -> None:
+        initial = {
+            name: as_number(f"initial.{name}", value)
+            for name, value in _mapping("initial", self.initial).items()
+        }
+        controls = {
+            name: _profile(f"controls.{name}", profile)
+            for name, profile in _mapping("controls", self.controls).items()
+        }
+        times = _vector("sample_times", self.sample_times).sort().values
+        if not len(times):
+            raise ValueError("sample_times is empty; a design needs at least one sample")
+        horizon = None if self.horizon is None else as_number("horizon", self.horizon)
+        vars(self).update(sample_times=times, initial=initial, controls=controls, horizon=horizon)
+
+
+@dataclass(frozen=True, eq=False)
+class StaticDesign:
+    """Settings of a static experiment's inputs, and the share of the runs that each one gets."""
+
+    points: Mapping[str, Tensor]
+    weights: Tensor
+
+    def __post_init__(self) -> None:
+        weights = _vector("weights", self.weights)
+        points = {
+            name: _vector(f"points.{name}", column)
+            for name, column in _mapping("points", self.points).items()
+        }
+        if not len(weights) or any(len(column) != len(weights) for column in points.values()):
+            raise ValueError("points and weights must have the same number of entries, at least 1")
+        vars(self).update(points=points, weights=weights)
+
+    def counts(self, runs: int) -> Tensor:
+        """Whole numbers of runs for the points, by Pukelsheim and Rieder's efficient rounding."""
+        weights = self.weights.tolist()
+        support = [index for index, weight in enumerate(weights) if weight > 0]
+        support = sorted(support, key=lambda index: -weights[index])[: whole(runs, "runs", 1)]
+        # Adams's apportionment: one run for each point, then each run where it is most lacking.
+        spare = (runs - len(support)) / sum(weights[index] for index in support)
+        counts = {index: max(1, int(spare * weights[index])) for index in support}
+        for _ in range(runs - sum(counts.values())):
+            counts[min(support, key=lambda index: counts[index] / weights[index])] += 1
+        listed = [counts.get(index, 0) for index in range(len(weights))]
+        return torch.tensor(listed, device=self.weights.device)
+
+
+AnyDesign = Design | StaticDesign
+Designs = AnyDesign | Mapping[str, Any] | Sequence[AnyDesign | Mapping[str, Any]]
+
+
+def as_designs(given: Any) -> tuple[AnyDesign, ...]:
+    """One design for each experiment, from designs or from dicts laid out like design.json."""
+    if isinstance(given, Mapping) and "experiments" in given:
+        given = given["experiments"]
+        if not isinstance(given, (list, tuple)) or not given:
+            raise ValueError("experiments must be a list with one design for each experiment")
+    return tuple(map(_as_design, given if isinstance(given, (list, tuple)) else [given]))
+
+
+def _as_design(given: Any) -> AnyDesign:
+    if isinstance(given, (Design, StaticDesign)):
+        return given
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"a design must be a Design, a StaticDesign or a dict, not {type(given).__name__}"
+        )
+    if "sample_times" in given:
+        optional = {key: given[key] for key in ("initial", "controls", "horizon") if key in given}
+        return Design(given["sample_times"], **optional)
+    if "points" in given and "weights" in given:
+        return StaticDesign(given["points"], given["weights"])
+    raise ValueError('a design needs the key "sample_times", or the keys "points" and "weights"')
+
+
+def as_dict(design: AnyDesign) -> dict[str, Any]:
+    if isinstance(design, StaticDesign):
+        return {"points": _lists(design.points), "weights": design.weights.tolist()}
+    return {
+        "initial": dict(design.initial),
+        "sample_times": design.sample_times.tolist(),
+        "controls": {name: _lists(profile) for name, profile in design.controls.items()},
+        **({} if design.horizon is None else {"horizon": design.horizon}),
+    }
+
+
+def entries(design: AnyDesign) -> dict[Key, list[float]]:
+    """The numbers of a design, by block."""
+    if isinstance(design, StaticDesign):
+        points: dict[Key, list[float]] = {
+            ("points", n): c.tolist() for n, c in design.points.items()
+        }
+        return {**points, WEIGHTS: design.weights.tolist()}
+    found = {SAMPLES: design.sample_times.tolist()}
+    found.update({("initial", name): [value] for name, value in design.initial.items()})
+    for name, profile in design.controls.items():
+        found.update({("controls", name, key): part.tolist() for key, part in profile.items()})
+    return found if design.horizon is None else {**found, HORIZON: [design.horizon]}
+
+
+def _lists(tensors: Mapping[str, Tensor]) -> dict[str, list[float]]:
+    return {name: tensor.tolist() for name, tensor in tensors.items()}
+
+
+def _profile(name: str, profile: Any) -> dict[str, Tensor]:
+    given = _mapping(name, profile)
+    keys = [key for key in ("levels", "switch_times") if key in given]
+    return {key: _vector(f"{name}.{key}", given[key]) for key in keys}
+
+
+def _mapping(name: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{name} must map names to values, but is a {type(value).__name__}")
+    return value
+
+
+def _vector(name: str, value: Any) -> Tensor:
+    device = value.device if isinstance(value, Tensor) else torch.device("cpu")
+    return torch.tensor(as_numbers(name, value), dtype=torch.float64, device=device)

@@ -1,0 +1,134 @@
+"""The descriptions of experiments that users write."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._sets import refuse_over, whole
+
+from .blocks import HORIZON, WEIGHTS, Block, horizon_range
+from .noise import Noise
+from .sizes import MOST_ENTRIES
+from .variables import (
+    Free,
+    Piecewise,
+    Samples,
+    as_range,
+    control_blocks,
+    number_block,
+    sample_block,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """An experiment on an ODE model, and what its design may choose.
+
+    Args:
+        model: `model(t, y, u, theta)` gives dy/dt. Components are last, in the order of `initial`
+            and `controls`, after any leading batch dimensions.
+        initial: for each state a number, a `Free`, or a function of theta.
+        controls: for each input a `Piecewise`, or a constant: a number or a `Free`.
+        samples: `Samples`, or a list of fixed times.
+        horizon: the length of the experiment, a number or a `Free`.
+        observe: `observe(y, theta)` gives the measured responses; all states by default.
+        noise_variance: a number, one per response, a covariance matrix, or a function of the
+            responses. The default is 1.
+        noise_std: standard deviations instead: a number, one per response, or a function.
+        limits: `{state: (lower, upper)}`, to hold at all times for every theta; None is no limit.
+    """
+
+    model: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+    initial: Mapping[str, float | Free | Callable[[Tensor], Tensor]]
+    _: KW_ONLY
+    controls: Mapping[str, Piecewise | Free | float] | None = None
+    samples: Samples | Sequence[float] | Tensor
+    horizon: float | Free
+    observe: Callable[[Tensor, Tensor], Tensor] | None = None
+    noise_variance: Any = None
+    noise_std: Any = None
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None
+
+    def __post_init__(self) -> None:
+        _check_common(self, "initial")
+        if self.controls:
+            _check_names("controls", self.controls)
+        if self.observe is not None and not callable(self.observe):
+            raise TypeError("observe must be a function observe(y, theta), or None for all states")
+        if self.limits:
+            _check_names("limits", self.limits)
+        for name, limit in (self.limits or {}).items():
+            if name not in self.initial:
+                raise ValueError(f"limits names {name!r}, but the states are {list(self.initial)}")
+            as_range(f"limits[{name!r}]", limit)
+        horizon, *rest = blocks(self)
+        if horizon.upper[0] <= 0 or horizon.lower[0] < 0:
+            raise ValueError("horizon must be positive: an experiment starts at time 0")
+        horizon_range(horizon, rest)
+
+
+@dataclass(frozen=True, eq=False)
+class StaticExperiment:
+    """Independent runs of a model without time, at settings that the design chooses and weighs.
+
+    Args:
+        model: `model(x, theta)` gives the responses; x holds the inputs, components last.
+        inputs: for each input a `Free`, or a fixed number.
+        points: the most distinct settings to use. Those not needed are dropped.
+        runs: the number of runs, to which the weights are rounded. Without it the weights are
+            continuous, and the information is that of one run.
+        noise_variance, noise_std: as for `Experiment`.
+    """
+
+    model: Callable[[Tensor, Tensor], Tensor]
+    inputs: Mapping[str, Free | float]
+    _: KW_ONLY
+    points: int
+    runs: int | None = None
+    noise_variance: Any = None
+    noise_std: Any = None
+
+    def __post_init__(self) -> None:
+        _check_common(self, "inputs")
+        points = whole(self.points, "points", 1)
+        refuse_over("points", points, MOST_ENTRIES, "p(p + 1) / 2 suffice for one theta")
+        if self.runs is not None and whole(self.runs, "runs", 1) < points:
+            raise ValueError(f"{self.runs} runs cannot cover {points} points; lower points")
+        blocks(self)
+
+
+AnyExperiment = Experiment | StaticExperiment
+
+
+def blocks(experiment: AnyExperiment) -> list[Block]:
+    """Every number of a design for this experiment, free or fixed; a horizon comes first."""
+    if isinstance(experiment, StaticExperiment):
+        count = experiment.points
+        points = [number_block(("points", n), x, count) for n, x in experiment.inputs.items()]
+        return [*points, Block(WEIGHTS, (float(count == 1),) * count, (1.0,) * count)]
+    found = [number_block(HORIZON, experiment.horizon)]
+    for name, value in experiment.initial.items():
+        if not callable(value):
+            found.append(number_block(("initial", name), value))
+    found.append(sample_block(experiment.samples))
+    for name, control in (experiment.controls or {}).items():
+        found += control_blocks(name, control)
+    return found
+
+
+def _check_common(experiment: AnyExperiment, variables: str) -> None:
+    if not callable(experiment.model) or isinstance(experiment.model, type):
+        raise TypeError("model must be a function or an instance of nn.Module")
+    _check_names(variables, getattr(experiment, variables))
+    host = torch.empty(0, dtype=torch.float64, device="cpu")
+    Noise(experiment.noise_variance, experiment.noise_std, host)
+
+
+def _check_names(argument: str, given: Any) -> None:
+    if not isinstance(given, Mapping) or not given or not all(isinstance(n, str) for n in given):
+        raise TypeError(f'{argument} must be a dict with a name for each entry, like {{"y1": ...}}')

@@ -1,0 +1,164 @@
+"""Running an experiment's model on a batch of designs and parameters, one pair per member."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._ode import STATE_FLOOR, make_engine
+
+from .._describe import (
+    HORIZON,
+    SAMPLES,
+    WEIGHTS,
+    AnyExperiment,
+    Experiment,
+    Noise,
+    StaticExperiment,
+    Values,
+    placed,
+    with_jacobian,
+)
+from .timeline import Profile, Timeline, timeline
+
+FADED = 1e-2 * STATE_FLOOR
+"""Under this share of its peak, a state has too few right digits for a reading to rest on."""
+
+SLIGHT = 1e-6
+"""Faded states may supply this share of the sensitivities to a parameter."""
+
+
+class Dynamics:
+    """An ODE experiment, with an engine of its own: an engine remembers its last solutions."""
+
+    def __init__(
+        self, experiment: Experiment, like: Tensor, engine: str, tolerance: float | None
+    ) -> None:
+        self.experiment = experiment
+        self.noise = Noise(experiment.noise_variance, experiment.noise_std, like)
+        self.observe = placed(experiment.observe, like)
+        self.initial = {name: placed(given, like) for name, given in experiment.initial.items()}
+        options: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
+        self.engine = make_engine(engine, placed(experiment.model, like), **options)
+
+    def rows(self, values: Values, theta: Tensor) -> Tensor:
+        """Q of (14), weighted by the noise: (B, samples × responses, p)."""
+        line = self.timeline(values, values[SAMPLES])
+        states, sensitivities, peaks = self._solution(values, theta, line)
+        rows = self._weighted(states, sensitivities, theta)
+        # A logarithm, or noise in proportion, can turn a state that is all but gone into news.
+        magnified = self.observe is not None or self.noise.function is not None
+        if magnified and (faded := (states.abs() < FADED * peaks) & (states != 0)).any():
+            with torch.no_grad():
+                rest = self._weighted(states, sensitivities * ~faded[..., None], theta)
+                slight = (rows - rest).abs().amax(1) <= SLIGHT * rows.abs().amax(1)
+            if (faded.any((1, 2)) & ~slight.all(1)).any():
+                with self.engine.deep():
+                    return self._weighted(*self._solution(values, theta, line)[:2], theta)
+        return rows
+
+    def _weighted(self, states: Tensor, sensitivities: Tensor, theta: Tensor) -> Tensor:
+        return self.noise.weigh(*self._observed(states, sensitivities, theta)).flatten(1, 2)
+
+    def responses(self, values: Values, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The responses at `times`, (B, N, r), and their derivatives in θ, (B, N, r, p)."""
+        return self._observed(
+            *self._solution(values, theta, self.timeline(values, times))[:2], theta
+        )
+
+    def _observed(
+        self, states: Tensor, sensitivities: Tensor, theta: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        observe = self.observe
+        if observe is None:
+            return states, sensitivities
+        theta = theta[:, None].expand(-1, states.shape[1], -1)
+
+        def shifted(shift: Tensor) -> Tensor:
+            return observe(states + (sensitivities @ shift[..., None])[..., 0], theta + shift)
+
+        return with_jacobian(shifted, theta, "observe")
+
+    def _solution(
+        self, values: Values, theta: Tensor, line: Timeline
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """y and S at the readings, and the largest |y| at any edge."""
+        states, sensitivities = self.engine.solve(
+            theta, *self._start(values, theta), line.edges, line.u_start, line.u_end
+        )
+        peaks = states.detach().abs().amax(1, keepdim=True)
+        return _at(states, line.readings), _at(sensitivities, line.readings), peaks
+
+    def trajectory(self, values: Values, theta: Tensor, times: Tensor) -> Tensor:
+        """The states alone, (B, N, n), which cost far less than with their sensitivities."""
+        line = self.timeline(values, times)
+        initial = self._start(values, theta)[0]
+        states = self.engine.states(theta, initial, line.edges, line.u_start, line.u_end)
+        return _at(states, line.readings)
+
+    def timeline(self, values: Values, times: Tensor) -> Timeline:
+        profiles = [
+            Profile(values["controls", name, "levels"], values["controls", name, "switch_times"])
+            for name in self.experiment.controls or {}
+        ]
+        return timeline(times, profiles, values[HORIZON])
+
+    def _start(self, values: Values, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """y(0), (B, n), and its derivative in θ, (B, n, p)."""
+        if not any(map(callable, self.initial.values())):
+            initial = torch.cat([values["initial", name] for name in self.initial], dim=1)
+            return initial, initial.new_zeros(*initial.shape, theta.shape[1])
+        parts = [
+            _initial_state(name, given, theta)
+            if callable(given)
+            else (values["initial", name], torch.zeros_like(theta)[:, None])
+            for name, given in self.initial.items()
+        ]
+        states, sensitivities = zip(*parts, strict=True)
+        return torch.cat(states, dim=1), torch.cat(sensitivities, dim=1)
+
+
+def _at(series: Tensor, edges: Tensor) -> Tensor:
+    """Each member's entries of `series`, (B, S + 1, ...), at its own `edges`, (B, N)."""
+    index = edges.view(*edges.shape, *[1] * (series.ndim - 2))
+    return series.gather(1, index.expand(-1, -1, *series.shape[2:]))
+
+
+def _initial_state(name: str, function: Any, theta: Tensor) -> tuple[Tensor, Tensor]:
+    state, slope = with_jacobian(lambda shift: function(theta + shift), theta, f"initial[{name!r}]")
+    if state.shape[1] != 1:
+        raise ValueError(f"initial[{name!r}] must give one number for each theta, as theta[..., 0]")
+    return state, slope
+
+
+class Regression:
+    """A static experiment."""
+
+    def __init__(self, experiment: StaticExperiment, like: Tensor) -> None:
+        self.experiment = experiment
+        self.noise = Noise(experiment.noise_variance, experiment.noise_std, like)
+        self.model = placed(experiment.model, like)
+
+    def rows(self, values: Values, theta: Tensor) -> Tensor:
+        rows = self.noise.weigh(*self.responses(self.inputs(values), theta))
+        # The floor keeps the root differentiable at a point that has lost all its weight.
+        weights = values[WEIGHTS].clamp_min(0) + 1e-30
+        runs = (self.experiment.runs or 1) * weights / weights.sum(1, keepdim=True)
+        return (rows * runs.sqrt()[..., None, None]).flatten(1, 2)
+
+    def inputs(self, values: Values) -> Tensor:
+        return torch.stack([values["points", name] for name in self.experiment.inputs], dim=-1)
+
+    def responses(self, inputs: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        theta = theta[:, None].expand(-1, inputs.shape[1], -1)
+        return with_jacobian(lambda shift: self.model(inputs, theta + shift), theta, "model")
+
+
+def simulation(
+    experiment: AnyExperiment, like: Tensor, engine: str, tolerance: float | None
+) -> Dynamics | Regression:
+    if isinstance(experiment, StaticExperiment):
+        return Regression(experiment, like)
+    return Dynamics(experiment, like, engine, tolerance)

@@ -1,0 +1,71 @@
+"""schedule.csv: what to do in the lab, in time order."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from torchmmx._text import printable
+
+from .._describe import AnyDesign, AnyExperiment, Design, StaticDesign, write_text
+from .._run import replicates
+
+VERSION = 1
+
+Row = dict[str, Any]
+
+
+def write_schedule(
+    experiments: Sequence[AnyExperiment], designs: Sequence[AnyDesign], path: os.PathLike[str]
+) -> None:
+    """A user's name appears only in a heading and after a word of ours, so it is no formula."""
+    rows = [
+        {"experiment": number, **row}
+        for number, (experiment, design) in enumerate(zip(experiments, designs, strict=True), 1)
+        for row in (
+            _runs(design, getattr(experiment, "runs", None))
+            if isinstance(design, StaticDesign)
+            else sorted(_steps(design), key=lambda step: float(_cell(step["time"])))
+        )
+    ]
+    used = dict.fromkeys(heading for row in rows for heading in row)
+    leading = [name for name in ("experiment", "time", "action", "count") if name in used]
+    headings = [*dict.fromkeys([*leading, *used]), "version"]
+    rows[0]["version"] = VERSION
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(printable, headings))
+    writer.writerows([_cell(row.get(heading, "")) for heading in headings] for row in rows)
+    # Spreadsheets need the byte-order mark to read anything beyond ASCII.
+    write_text(path, text.getvalue(), "utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def _steps(design: Design) -> Iterator[Row]:
+    """Steps at one time stay in this order, so a sample precedes a change of the controls."""
+    initial = {f"initial {name}": value for name, value in design.initial.items()}
+    levels = {f"control {name}": p["levels"][0].item() for name, p in design.controls.items()}
+    yield {"time": 0.0, "action": "start", **initial, **levels}
+    for time, count in replicates(design):
+        yield {"time": time, "action": "sample", "count": count}
+    for name, profile in design.controls.items():
+        times, later = profile["switch_times"].tolist(), profile["levels"].tolist()[1:]
+        linear = len(later) > len(times)
+        for time, level in zip([*times, design.horizon], later, strict=False):
+            yield {"time": time, "action": "reach" if linear else "set", f"control {name}": level}
+    yield {"time": design.horizon, "action": "end"}
+
+
+def _runs(design: StaticDesign, runs: int | None) -> Iterator[Row]:
+    columns = {f"input {name}": column for name, column in design.points.items()}
+    columns["weight"] = design.weights
+    if runs is not None:
+        columns["count"] = design.counts(runs)
+    for index in range(len(design.weights)):
+        yield {"action": "run", **{name: column[index].item() for name, column in columns.items()}}
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.9g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,134 @@
+"""A page of charts that is laid out by hand, in inches, and drawn once.
+
+Matplotlib's own layout engines draw a figure several times to measure it. Here the margins hold
+the longest tick label that the style allows, and users' names are fitted to the room they have.
+"""
+
+from __future__ import annotations
+
+import io
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from torchmmx._text import printable
+
+NOMINAL, WORST, OTHER, MARK = "#1f5fa8", "#c8382d", "#e8a49b", "#222222"
+DPI = 110
+
+# Room around a chart, in inches.
+TICKS = 0.75  # on its left, for tick labels as long as −0.00125
+LEFT = TICKS + 0.4  # and for two lines of a name
+RIGHT = 0.3  # for half of the last tick label
+ABOVE = 0.25  # for the power of ten
+BELOW = 0.75  # for tick labels, the power of ten and two lines of a name
+HEAD = 0.35  # for a title or a legend
+
+_STYLE: Any = {
+    # Names are shown as they are written, dollar signs included.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    # The margins rest on these, whatever the user's own style says.
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    "font.size": 9,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "legend.fontsize": 9,
+    "axes.labelsize": 9,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": True,
+    "axes.formatter.offset_threshold": 3,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+@contextmanager
+def sheet(width: float, height: float) -> Iterator[Sheet]:
+    with matplotlib.rc_context(_STYLE):
+        yield Sheet(width, height)
+
+
+class Sheet:
+    """Places are measured from the top left corner."""
+
+    def __init__(self, width: float, height: float) -> None:
+        self.width, self.height = width, height
+        self.figure = Figure(figsize=(width, height), dpi=DPI)
+        # Not through pyplot, which would choose the user's backend for them.
+        self.canvas = FigureCanvasAgg(self.figure)
+
+    def chart(self, left: float, top: float, width: float, height: float, **shared: Any) -> Axes:
+        x, y = self._place(left, top + height)
+        ax = self.figure.add_axes((x, y, width / self.width, height / self.height), **shared)
+        # Ticks are most of the cost of a chart. A label is wider than it is high.
+        for axis, count in ((ax.xaxis, width / 0.7), (ax.yaxis, min(5, height / 0.3))):
+            axis.set_major_locator(MaxNLocator(max(2, int(count)), steps=[1, 2, 2.5, 5, 10]))
+        # Labels and titles with a given place spare Matplotlib from measuring the ticks.
+        ax.xaxis.set_label_coords(0.5, -0.38 / height)
+        ax.yaxis.set_label_coords(-TICKS / width, 0.5)
+        ax.set_title("", y=1)
+        return ax
+
+    def name_x(self, ax: Axes, name: str) -> None:
+        ax.set_xlabel(self.fitted(name, ax.bbox.width / DPI))
+
+    def name_y(self, ax: Axes, name: str) -> None:
+        ax.set_ylabel(self.fitted(name, ax.bbox.height / DPI + ABOVE / 2))
+
+    def title(self, text: str, centre: float, top: float) -> None:
+        self.figure.text(*self._place(centre, top + HEAD / 2), text, size=11, ha="center", va="top")
+
+    def legend(self, charts: Sequence[Axes], top: float) -> None:
+        """One row across the page, with each label once."""
+        lines: dict[str, Any] = {}
+        for line in (line for ax in charts for line in ax.lines):
+            lines.setdefault(str(line.get_label()), line)
+        named = {label: line for label, line in lines.items() if not label.startswith("_")}
+        if named:
+            row: dict[str, Any] = {"ncols": len(named), "frameon": False, "loc": "center"}
+            place = self._place(self.width / 2, top + HEAD / 2)
+            self.figure.legend(named.values(), named, bbox_to_anchor=place, **row)
+
+    def fitted(self, name: str, room: float, lines: int = 2) -> str:
+        """`name` on lines no longer than `room`. If it must be cut, both its ends are kept."""
+        name, font = printable(name), FontProperties()
+        measure = self.canvas.get_renderer().get_text_width_height_descent
+        widths = {letter: measure(letter, font, False)[0] for letter in {*name, "…"}}
+        # No letter is narrower than a fortieth of an inch.
+        for letters in range(min(len(name), int(40 * room)), 0, -1):
+            rows = textwrap.wrap(name, letters)
+            if len(rows) > lines:
+                half = (letters * lines - 1) // 2
+                short = name if len(name) <= letters * lines else f"{name[:half]}…{name[-half:]}"
+                rows = [short[start : start + letters] for start in range(0, len(short), letters)]
+            if all(sum(widths[c] for c in row) <= room * DPI for row in rows):
+                return "\n".join(rows)
+        return ""
+
+    def png(self) -> bytes:
+        self.canvas.draw()
+        pixels = Image.frombuffer("RGBA", self.canvas.get_width_height(), self.canvas.buffer_rgba())
+        # With a palette the file is a third of the size, and quicker to encode and to log.
+        picture, file = (
+            pixels.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE),
+            io.BytesIO(),
+        )
+        # Quantising averages the paper with the faintest ink, which leaves it just off white.
+        picture.putpalette([255 if level > 250 else level for level in picture.getpalette() or ()])
+        picture.save(file, "png", compress_level=3)
+        return file.getvalue()
+
+    def _place(self, left: float, top: float) -> tuple[float, float]:
+        return left / self.width, 1 - top / self.height

@@ -1,0 +1,25 @@
+"""A design as the solver's x, f and constraints."""
+
+from .cube import from_cube, in_order, repair, to_cube
+from .layout import Layout, Slot
+from .objective import Score, constant
+from .state_limits import StateLimit, state_limits
+from .study import Study, chart_on, engine_name, make_study, seeded
+
+__all__ = [
+    "Layout",
+    "Score",
+    "Slot",
+    "StateLimit",
+    "Study",
+    "chart_on",
+    "constant",
+    "engine_name",
+    "from_cube",
+    "in_order",
+    "make_study",
+    "repair",
+    "seeded",
+    "state_limits",
+    "to_cube",
+]

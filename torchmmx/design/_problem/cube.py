@@ -1,0 +1,141 @@
+"""The designs that keep their limits, as the image of a unit cube.
+
+Each time is placed as a fraction of the room that the times before it leave. Any point of the
+cube is then a valid design, so many designs can be drawn or improved at once with nothing but a
+clamp.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._describe import HORIZON, SAMPLES, WEIGHTS
+from .layout import Layout, Slot
+
+
+def from_cube(layout: Layout, z: Tensor) -> Tensor:
+    """The designs x, (B, n), at the points z of the cube, (B, n)."""
+    fractions = z.new_zeros(len(z), len(layout.lower)).index_copy(1, layout.free, z)
+    plain = layout.lower + fractions * (layout.upper - layout.lower)
+    parts = list(plain.split_with_sizes(layout.sizes, dim=1))
+    horizons = {
+        slot.experiment: part
+        for slot, part in zip(layout.slots, parts, strict=True)
+        if slot.block.key == HORIZON
+    }
+    for index, shares in enumerate(fractions.split_with_sizes(layout.sizes, dim=1)):
+        slot = layout.slots[index]
+        if slot.block.key == WEIGHTS:
+            parts[index] = _shares(parts[index])
+        elif slot.block.ordered and len(slot.block):
+            parts[index] = _Times.apply(shares, horizons[slot.experiment], slot)
+        elif slot.block.gaps:
+            parts[index] = shares * horizons[slot.experiment]
+    return torch.cat(parts, dim=1)[:, layout.free]
+
+
+def to_cube(layout: Layout, x: Tensor) -> Tensor:
+    """The points of the cube that give x, or a design near x if x breaks a limit."""
+    full = layout.full(x)
+    plain = _fraction(full, layout.lower, layout.upper)
+    parts = []
+    for slot in layout.slots:
+        part = plain[:, slot.where]
+        horizon = full[:, slot.horizon].clamp(
+            layout.lower[slot.horizon], layout.upper[slot.horizon]
+        )
+        if slot.block.ordered and len(slot.block):
+            times = full[:, slot.where].sort(dim=1).values.T
+            _, room = _walk(slot, horizon, times, _nearest)
+            part = _fraction(times, *room.unbind(1)).T
+        elif slot.block.gaps:
+            part = (full[:, slot.where] / horizon[:, None]).clamp(0, 1)
+        parts.append(part)
+    return torch.cat(parts, dim=1)[:, layout.free]
+
+
+def repair(layout: Layout, x: Tensor) -> Tensor:
+    """Designs near x that keep the limits: those of a round trip through the cube."""
+    given = layout.full(x)
+    full = given.clamp(layout.lower, layout.upper)
+    for slot in layout.slots:
+        part, horizon = full[:, slot.where], full[:, slot.horizon]
+        if slot.block.key == WEIGHTS:
+            part.copy_(_shares(part))
+        elif slot.block.ordered and len(slot.block):
+            times = given[:, slot.where].sort(dim=1).values.T
+            part.copy_(_walk(slot, horizon, times, _nearest)[0].T)
+        elif slot.block.gaps:
+            part.clamp_max_(horizon[:, None])
+    return full[:, layout.free]
+
+
+def in_order(layout: Layout, x: Tensor) -> Tensor:
+    """The same designs with samples and static points sorted, so that equal designs look equal."""
+    full = layout.full(x)
+    leading = [slot for slot in layout.slots if slot.block.key[0] in (SAMPLES[0], "points")]
+    orders = {s.experiment: full[:, s.where].argsort(dim=1, stable=True) for s in leading[::-1]}
+    for slot in (slot for slot in layout.slots if slot in leading or slot.block.key == WEIGHTS):
+        full[:, slot.where] = full[:, slot.where].gather(1, orders[slot.experiment])
+    return full[:, layout.free]
+
+
+def _walk(
+    slot: Slot, horizon: Tensor, given: Tensor, place: Callable[[Tensor, Tensor, Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Times, (N, B), first to last, each at `place(earliest, latest, given)`; and those two ends
+    of each one's room, (N, 2, B)."""
+    time, times, rooms = torch.zeros_like(horizon), [], []
+    for gap, first, last, entry in zip(slot.gaps, *_reach(slot, horizon), given, strict=True):
+        rooms.append((time + gap).clamp_(first, last))
+        earliest, latest = rooms[-1].unbind()
+        times.append(time := place(earliest, latest, entry))
+    return torch.stack(times), torch.stack(rooms)
+
+
+def _reach(slot: Slot, horizon: Tensor) -> tuple[Tensor, Tensor]:
+    """The earliest and the latest times from which the later gaps can end at the horizon."""
+    return horizon - slot.rest[:, 1], horizon - slot.rest[:, 0]
+
+
+class _Times(torch.autograd.Function):
+    """Fractions, (B, N), as times. One node, since a graph of the walk costs more than the walk."""
+
+    @staticmethod
+    def forward(ctx: Any, fractions: Tensor, horizon: Tensor, slot: Slot) -> Tensor:
+        times, room = _walk(slot, horizon[:, 0], fractions.T, torch.lerp)
+        ctx.slot = slot
+        ctx.save_for_backward(fractions.T, times, room)
+        return times.T
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, Tensor, None]:
+        fractions, times, room = ctx.saved_tensors
+        # Each end of a time's room moves either with the time before it, or with the horizon.
+        follows = room == torch.constant_pad_nd(times[:-1], (0, 0, 1, 0))[:, None] + ctx.slot.gaps
+        early, late = follows.to(times.dtype).unbind(1)
+        carried = torch.lerp(early, late, fractions)
+        totals = weights.T.clone(memory_format=torch.contiguous_format)
+        each, shares = totals.unbind(), carried.unbind()
+        for index in range(len(each) - 1, 0, -1):
+            each[index - 1].addcmul_(each[index], shares[index])
+        by_horizon = (totals * (1 - carried)).sum(0)[:, None]
+        return (totals * (room[:, 1] - room[:, 0])).T, by_horizon, None
+
+
+def _nearest(earliest: Tensor, latest: Tensor, time: Tensor) -> Tensor:
+    return time.clamp(earliest, latest)
+
+
+def _shares(weights: Tensor) -> Tensor:
+    return (weights + 1e-30) / (weights + 1e-30).sum(1, keepdim=True)
+
+
+def _fraction(value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return ((value - lower) / (upper - lower).clamp_min(1e-300)).clamp(0, 1)

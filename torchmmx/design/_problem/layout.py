@@ -1,0 +1,125 @@
+"""The free numbers of the experiments as the solver's flat vector, with its linear limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._solver import Affine
+
+from .._describe import HORIZON, WEIGHTS, Block, Values, horizon_range
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """Where a block lies in the vector of all numbers, and where its experiment's horizon does."""
+
+    experiment: int
+    block: Block
+    where: slice
+    horizon: int
+    gaps: Tensor  # (N, 2, 1): the least and the most time before each of N free times
+    rest: Tensor  # (N, 2, 1): the same from each of them to the horizon
+
+
+class Layout:
+    """Maps between the blocks of all experiments and the vector x of their free entries.
+
+    A "full" vector holds the fixed entries too. Every method takes and returns a batch.
+    """
+
+    def __init__(self, experiments: Sequence[Sequence[Block]], like: Tensor) -> None:
+        self.slots = list(_place(experiments, like))
+        self.sizes = [len(slot.block) for slot in self.slots]
+        self.count = len(experiments)
+        ranges = [r for s in self.slots for r in _ranges(s.block, experiments[s.experiment])]
+        self.lower, self.upper = like.new_tensor(ranges).unbind(-1)
+        free = [index for index, (lower, upper) in enumerate(ranges) if lower < upper]
+        self.free = torch.tensor(free, dtype=torch.long, device=like.device)
+        self.size = len(free)
+        self._gap_rows = [row for slot in self.slots for row in _gap_rows(slot, ranges)]
+        self._weights = [s.where for s in self.slots if s.block.key == WEIGHTS and len(s.block) > 1]
+
+    def full(self, x: Tensor) -> Tensor:
+        return self.lower.expand(len(x), -1).index_copy(1, self.free, x)
+
+    def split(self, full: Tensor) -> list[Values]:
+        values: list[Values] = [{} for _ in range(self.count)]
+        for slot, part in zip(self.slots, full.split_with_sizes(self.sizes, dim=1), strict=True):
+            values[slot.experiment][slot.block.key] = part
+        return values
+
+    def unpack(self, x: Tensor) -> list[Values]:
+        return self.split(self.full(x))
+
+    def pack(self, values: Sequence[Values]) -> Tensor:
+        parts = [values[slot.experiment][slot.block.key] for slot in self.slots]
+        return torch.cat(parts, dim=1)[:, self.free]
+
+    def constraints(self) -> dict[str, Any]:
+        """The limits on x, as keyword arguments of `maximin`."""
+        limits: dict[str, Any] = {"bounds": (self.lower[self.free], self.upper[self.free])}
+        if self._gap_rows:
+            matrix = self.lower.new_zeros(len(self._gap_rows), len(self.lower))
+            for row, (terms, _) in zip(matrix, self._gap_rows, strict=True):
+                for index, sign in terms:
+                    row[index] = sign
+            offset = self.lower.new_tensor([limit for _, limit in self._gap_rows])
+            limits["ineq"] = self._on_free(matrix, offset)
+        if self._weights:
+            matrix = self.lower.new_zeros(len(self._weights), len(self.lower))
+            for row, where in zip(matrix, self._weights, strict=True):
+                row[where] = 1
+            limits["eq"] = self._on_free(matrix, matrix.new_ones(len(matrix)))
+        return limits
+
+    def _on_free(self, matrix: Tensor, limit: Tensor) -> Affine:
+        """matrix @ full - limit, as a function of x."""
+        fixed = self.lower.index_fill(0, self.free, 0)
+        return Affine(matrix[:, self.free], matrix @ fixed - limit)
+
+
+def _place(experiments: Sequence[Sequence[Block]], like: Tensor) -> Iterator[Slot]:
+    position = 0
+    for number, blocks in enumerate(experiments):
+        horizon = position  # an experiment that has a horizon lists it first
+        for block in blocks:
+            gaps = like.new_tensor(block.gaps).view(-1, 2, 1)
+            rest = gaps[1:].flip(0).cumsum(0).flip(0)
+            where = slice(position, position + len(block))
+            yield Slot(number, block, where, horizon, gaps[:-1], rest)
+            position += len(block)
+
+
+def _ranges(block: Block, siblings: Sequence[Block]) -> list[tuple[float, float]]:
+    """The bounds of each entry, narrowed to what the gaps and the horizon leave possible."""
+    if block.key != HORIZON and not block.gaps:
+        return list(zip(block.lower, block.upper, strict=True))
+    shortest, longest = horizon_range(siblings[0], siblings)
+    ranges = [(shortest, longest)] if block.key == HORIZON else []
+    for index in range(1, len(block.gaps)):
+        before, after = block.span(0, index), block.span(index)
+        ranges.append((max(before[0], shortest - after[1]), min(before[1], longest - after[0])))
+    return [(low, high if high - low > 1e-11 * longest else low) for low, high in ranges]
+
+
+def _gap_rows(
+    slot: Slot, ranges: Sequence[tuple[float, float]]
+) -> Iterator[tuple[list[tuple[int, float]], float]]:
+    """Rows Σ sign · entry <= limit for the gaps of a block, without those the bounds imply."""
+    times = list(range(slot.where.start, slot.where.stop))
+    if slot.block.ordered:
+        pairs = list(zip(times, [*times[1:], slot.horizon], slot.block.gaps[1:], strict=False))
+    else:
+        pairs = [(time, slot.horizon, (0.0, math.inf)) for time in times if slot.block.gaps]
+    rounding = 1e-10 * ranges[slot.horizon][1]
+    for early, late, (least, most) in pairs:
+        if ranges[late][0] - ranges[early][1] < least - rounding:
+            yield [(early, 1.0), (late, -1.0)], -least
+        if ranges[late][1] - ranges[early][0] > most + rounding:
+            yield [(early, -1.0), (late, 1.0)], most

@@ -1,0 +1,107 @@
+"""The criterion as the solver sees it: the function that (15) takes the max-min of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._inner import RowWise
+
+from .._describe import Values, repeated
+from .cube import from_cube
+from .study import Study
+
+Unpack = Callable[[Tensor], list[Values]]
+
+ROUGH = 1e-4
+"""An integration tolerance that is enough to tell which points are worth a closer look."""
+
+
+def constant(values: Sequence[Values]) -> Unpack:
+    """Stands in for `Layout.unpack` where the design is given and only theta varies."""
+    return lambda x: repeated(values, len(x))
+
+
+class Integrated(RowWise):
+    """A function that runs ODE engines, whose warm starts belong in a checkpoint."""
+
+    engines: list[Any]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"engines": [engine.state_dict() for engine in self.engines]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for engine, saved in zip(self.engines, state["engines"], strict=True):
+            engine.load_state_dict(saved)
+
+
+class Score(Integrated):
+    """The criterion of design x at y = theta, times `sign`.
+
+    For a standardized criterion y also holds a rival design, as a point of the unit cube, and the
+    rival's score is subtracted. The worst case over y then picks the best design for its theta,
+    which makes it the logarithm of the worst efficiency, with no nested optimisation.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        engine: str,
+        tolerance: float | None = None,
+        unpack: Unpack | None = None,
+        sign: float = 1.0,
+    ) -> None:
+        self.study, self.unpack, self.sign = study, unpack or study.layout.unpack, sign
+        self.own = study.sensitivities(engine, tolerance)
+        self.engines = list(self.own.engines)
+        if study.criterion.standardized:
+            self.rival = study.sensitivities(engine, tolerance)
+            self.engines += self.rival.engines
+        self.noise = max((engine.tolerance for engine in self.engines), default=1e-13)
+        self.lost: Tensor | None = None  # the latest theta that gave NaN
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        theta = y[:, : len(self.study.names)]
+        score = self.study.criterion.score(self.own(self.unpack(x), theta))
+        if self.study.criterion.standardized:
+            score = score - self.offset(y)
+        if (undefined := score.isnan()).any():
+            self.lost = theta.detach()[undefined][0]
+        return score if self.sign > 0 else -score
+
+    def rough(self, x: Tensor, y: Tensor) -> Tensor:
+        # The other engines would spoil their warm starts.
+        tolerances = [(e, e.tolerance) for e in self.engines if e.name == "compiled"]
+        lost = self.lost
+        try:
+            for engine, tolerance in tolerances:
+                engine.tolerance = max(tolerance, ROUGH)
+            scores = self(x, y)
+        finally:
+            for engine, tolerance in tolerances:
+                engine.tolerance = tolerance
+        if not tolerances or self.lost is lost:
+            return scores
+        self.lost = lost
+        return self(x, y)
+
+    def offset(self, y: Tensor) -> Tensor:
+        """The rival's score, or zero if the criterion is not standardized."""
+        criterion, layout, count = self.study.criterion, self.study.layout, len(self.study.names)
+        if not criterion.standardized:
+            return torch.zeros_like(y[:, 0])
+        rivals = layout.unpack(from_cube(layout, y[:, count:]))
+        return criterion.score(self.rival(rivals, y[:, :count]))
+
+    def why_undefined(self) -> str | None:
+        """Where and why the score was last NaN, if it ever was."""
+        if self.lost is None:
+            return None
+        cause = next(
+            (engine.failure for engine in self.engines if engine.failure),
+            "a response or its derivative is not finite, or the noise is not positive",
+        )
+        return f"at {self.study.describe(self.lost.tolist())}, {cause}"

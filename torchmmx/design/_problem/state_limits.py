@@ -1,0 +1,141 @@
+"""Limits on states, as constraints for every theta and every time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._ode import FASTEST
+from torchmmx._sets import Box, Product, UncertaintySet
+
+from .._describe import HORIZON, Breach, Experiment, Values, as_range, of_experiment, outside
+from .._measure import Dynamics
+from .objective import Integrated, Unpack
+from .study import Study
+
+MARGIN = 2e-8
+
+GROSS, LOOKOUTS = 0.02, 6
+"""The solver follows a few times only, and would step into a runaway at another. So it is also
+charged for any excess over this share of the limit, at this many positions on each stretch."""
+
+
+class StateLimit(Integrated):
+    """How far one state lies outside its limits, at y = (theta, position in the experiment).
+
+    The position runs from 0 to 1, and gives each stretch between two switches an equal share. A
+    peak on a switch thus keeps its position while the switch moves. Time also slows to a halt at
+    each switch, which rounds such a peak into a smooth maximum.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        index: int,
+        name: str,
+        tolerance: float | None,
+        unpack: Unpack | None,
+        engine: str = FASTEST,
+    ) -> None:
+        experiment = study.experiments[index]
+        assert isinstance(experiment, Experiment) and experiment.limits
+        self.study, self.index, self.name = study, index, name
+        self.unpack = unpack or study.layout.unpack
+        self.state = list(experiment.initial).index(name)
+        self.lower, self.upper = as_range(name, experiment.limits[name])
+        self.dynamics = Dynamics(experiment, study.nominal, engine, tolerance)
+        self.engines = [self.dynamics.engine]
+        self.wary = False  # whether a gross excess at any time counts at every position
+        self.size = max(abs(v) for v in (self.lower, self.upper) if math.isfinite(v)) or 1.0
+        self.noise = self.dynamics.engine.tolerance * self.size
+
+    @property
+    def region(self) -> UncertaintySet:
+        return Product(self.study.theta, Box([0.0], [1.0]))
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        # The margin absorbs the integration error, which for a large limit exceeds 1e-6. It grows
+        # from zero, since a state may start exactly on its limit.
+        positions = y[:, -1:]
+        if self.wary:
+            positions = torch.cat([positions, self._grid(x, LOOKOUTS).expand(len(x), -1)], dim=1)
+        states = self._states(x, y[:, :-1], positions)[1]
+        excess = self.excess(states)
+        gross = (excess[:, 1:] - GROSS * self.size).relu().sum(1)
+        return excess[:, 0] + MARGIN * states[:, 0].abs() * y[:, -1] + gross
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"wary": self.wary}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.wary = state.get("wary", False)  # a solve goes on with the function that it began with
+
+    def on_grid(self, x: Tensor, theta: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The largest excess at `count` positions on each stretch, and its position: both (B,)."""
+        grid = self._grid(x, count)
+        excess, where = self.excess(self._states(x, theta, grid.expand(len(x), -1))[1]).max(1)
+        return excess, grid[where]
+
+    def on_engine(self, engine: str, tolerance: float) -> StateLimit:
+        return StateLimit(self.study, self.index, self.name, tolerance, self.unpack, engine)
+
+    def state_at(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._states(x[None], y[None, :-1], y[None, -1:])[1][0]
+
+    def breaches(self, x: Tensor, y: Tensor, state: float) -> list[Breach]:
+        """The excess of the state at one point y with a sentence, if there is any."""
+        time = _times(_knots(self.unpack(x[None])[self.index]), y[None, -1:]).item()
+        owner = of_experiment(self.index, self.study.experiments)
+        what = (
+            f"{owner}state {self.name} at time {time:.6g}, for {self.study.describe(y.tolist())},"
+        )
+        return list(outside(what, state, self.lower, self.upper))
+
+    def why_undefined(self, theta: Tensor) -> str:
+        owner = of_experiment(self.index, self.study.experiments)
+        where = self.study.describe(theta.tolist())
+        return f"{owner}state {self.name} is undefined for {where}: {self.dynamics.engine.failure}"
+
+    def _grid(self, x: Tensor, count: int) -> Tensor:
+        stretches = _knots(self.unpack(x)[self.index]).shape[1] - 1
+        return torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
+
+    def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+        values = self.unpack(x)[self.index]
+        times = _times(_knots(values), positions)
+        return times, self.dynamics.trajectory(values, theta, times)[..., self.state]
+
+    def excess(self, states: Tensor) -> Tensor:
+        return torch.maximum(states - self.upper, self.lower - states)
+
+
+def state_limits(
+    study: Study, tolerance: float | None, unpack: Unpack | None = None, engine: str = FASTEST
+) -> Sequence[StateLimit]:
+    return [
+        StateLimit(study, index, name, tolerance, unpack, engine)
+        for index, experiment in enumerate(study.experiments)
+        if isinstance(experiment, Experiment)
+        for name, limit in (experiment.limits or {}).items()
+        if any(map(math.isfinite, as_range(name, limit)))
+    ]
+
+
+def _knots(values: Values) -> Tensor:
+    """Time 0, every switch of every control, and the horizon, in order."""
+    switches = [times for key, times in values.items() if key[2:] == ("switch_times",)]
+    horizon = values[HORIZON]
+    return torch.cat([torch.zeros_like(horizon), *switches, horizon], dim=1).sort(dim=1).values
+
+
+def _times(knots: Tensor, positions: Tensor) -> Tensor:
+    scaled = positions * (knots.shape[1] - 1)
+    stretch = scaled.detach().long().clamp_max(knots.shape[1] - 2)
+    share = (scaled - stretch).square() * (3 - 2 * (scaled - stretch))
+    begin, end = knots.gather(1, stretch), knots.gather(1, stretch + 1)
+    return begin + share * (end - begin)

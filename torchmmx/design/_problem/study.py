@@ -1,0 +1,228 @@
+"""One design problem with its arguments checked: experiments, set of theta and criterion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._ode import Engine, poll
+from torchmmx._sets import Chart, Finite, Place, Product, UncertaintySet, chart_of, refuse_over
+
+from .._describe import (
+    MOST_ENTRIES,
+    MOST_PARAMETERS,
+    WEIGHTS,
+    AnyExperiment,
+    Experiment,
+    as_tensor,
+    blocks,
+)
+from .._measure import (
+    Criterion,
+    Sensitivities,
+    as_experiments,
+    float64_on,
+    parameter_names,
+    prior_root,
+    refuse_zeros,
+)
+from .layout import Layout
+
+_BATCH_ENTRIES = 2**23
+"""Sensitivities in one call of the solver or the final check: 64 MiB for each copy of them."""
+
+_AT_ONCE = 2**30
+"""Multiplications in the factorisations between two polls: a fraction of a second."""
+
+
+class _PollingCriterion(Criterion):
+    def score(self, rows: Tensor) -> Tensor:
+        _, readings, count = rows.shape
+        members = max(1, _AT_ONCE // ((readings + count) * count**2))
+        if len(rows) <= members:
+            return super().score(rows)
+        scores = []
+        for some in rows.split(members):
+            poll()
+            scores.append(super().score(some))
+        return torch.cat(scores)
+
+
+class _PollingSensitivities(Sensitivities):
+    """Lets a run be stopped where no engine does, as in a static experiment."""
+
+    def __call__(self, *arguments: Any, **options: Any) -> Tensor:
+        poll()
+        return super().__call__(*arguments, **options)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The worst case is sought in `adversary`: the set `theta`, or for a standardized criterion
+    that set paired with rival designs. Either way its points y begin with theta."""
+
+    experiments: tuple[AnyExperiment, ...]
+    several: bool
+    theta: UncertaintySet
+    adversary: UncertaintySet
+    nominal: Tensor
+    names: tuple[str, ...]
+    criterion: Criterion
+    relative: bool
+    prior_root: Tensor
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout([blocks(experiment) for experiment in self.experiments], self.nominal)
+
+    @cached_property
+    def chart(self) -> Chart:
+        return chart_on(self.adversary, self.nominal)
+
+    @cached_property
+    def local(self) -> bool:
+        chart = chart_on(self.theta, self.nominal)
+        return chart.finite and chart.choices == 1
+
+    @property
+    def dynamic(self) -> bool:
+        return any(isinstance(experiment, Experiment) for experiment in self.experiments)
+
+    @cached_property
+    def max_batch(self) -> int | None:
+        """The most members in one call; None where the solver's own cap is small enough."""
+        count, slots = len(self.names), self.layout.slots
+        events = sum(len(slot.block) for slot in slots if slot.block.is_times)
+        events += sum(len(slot.block) for slot in slots if slot.block.key == WEIGHTS)
+        states = max(len(e.initial) if isinstance(e, Experiment) else 1 for e in self.experiments)
+        fitting = max(1, _BATCH_ENTRIES // ((events * states + count) * (count + 1)))
+        return fitting if fitting < 1024 else None
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """At most `count` points y that cover the set and its boundary."""
+        return self.chart.embed(self.chart.sample(count, generator))
+
+    def at(self, theta: Tensor) -> Study:
+        """The local design problem at one theta, with the plain criterion."""
+        point = Finite(theta[None])
+        plain = replace(self.criterion, standardized=False)
+        return replace(self, theta=point, adversary=point, criterion=plain)
+
+    def sensitivities(self, engine: str, tolerance: float | None) -> Sensitivities:
+        return _PollingSensitivities(
+            self.experiments, self.prior_root, self.relative, engine, tolerance
+        )
+
+    def describe(self, y: Sequence[float]) -> str:
+        return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.names, y, strict=False))
+
+
+def make_study(
+    experiment: Any,
+    theta: Any,
+    criterion: str,
+    standardized: bool,
+    subset: Any,
+    relative: bool,
+    prior: Any,
+    nominal: Any,
+    parameters: Any,
+    device: torch.device | str | None,
+) -> Study:
+    experiments = as_experiments(experiment)
+    if criterion not in ("D", "A", "E"):
+        raise ValueError(
+            f'criterion must be "D", "A" or "E", not {criterion!r}; for Ds, add subset=[...] to "D"'
+        )
+    like = float64_on(_device_of(theta) if device is None else device)
+    region = theta if isinstance(theta, UncertaintySet) else _single_point(theta, like)
+    chart = chart_on(region, like)
+    refuse_over("the dimension of theta", chart.dim, MOST_PARAMETERS, "fix some parameters")
+    for block in (block for each in experiments for block in blocks(each)):
+        refuse_over(f"the length of {block.name}", len(block), MOST_ENTRIES, "thin it out")
+    spread = chart.embed(chart.sample(256, seeded(0)))
+    if not spread.is_floating_point():
+        raise TypeError("theta must hold parameter values: use Finite(points), not Finite(k)")
+    refuse_over("the dimension of theta", spread.shape[1], MOST_PARAMETERS, "fix some parameters")
+    centre = _nominal(nominal, spread, chart.finite)
+    names = parameter_names(parameters, len(centre))
+    if relative:
+        least, most = torch.cat([spread, centre[None]]).aminmax(dim=0)
+        refuse_zeros((spread == 0).any(0) if chart.finite else least * most <= 0, names)
+    return Study(
+        experiments,
+        isinstance(experiment, (list, tuple)),
+        region,
+        region,
+        centre,
+        names,
+        _PollingCriterion(criterion, _subset(subset, names), bool(standardized)),
+        bool(relative),
+        prior_root(prior, len(centre), like),
+    )
+
+
+def engine_name(engines: Sequence[Engine]) -> str | None:
+    """What ran. Collocation takes over from the others, perhaps in only one experiment."""
+    names = {engine.name for engine in engines}
+    return "collocation" if "collocation" in names else next(iter(names), None)
+
+
+def chart_on(region: UncertaintySet, like: Tensor) -> Chart:
+    return chart_of(region, Place(like.device, like.dtype), "theta")
+
+
+def seeded(*seeds: int) -> torch.Generator:
+    """A generator for one purpose, so that a resumed run needs no record of earlier draws."""
+    return torch.Generator(device="cpu").manual_seed(hash(seeds) % 2**63)
+
+
+def _device_of(theta: Any) -> torch.device | None:
+    if isinstance(theta, Product):
+        return next(filter(None, map(_device_of, theta._sets)), None)
+    if isinstance(theta, UncertaintySet):
+        return next(iter(theta._devices), None)
+    return theta.device if isinstance(theta, Tensor) else None
+
+
+def _single_point(theta: Any, like: Tensor) -> Finite:
+    point = as_tensor("theta", theta, like).detach()
+    if point.ndim > 1 or not point.numel():
+        raise ValueError(
+            f"theta has shape {tuple(point.shape)}, but must be one point of shape (p,) or a set: "
+            "Box(lower, upper) for ranges, Finite(points) for several points"
+        )
+    return Finite(point.reshape(1, -1))
+
+
+def _nominal(given: Any, spread: Tensor, finite: bool) -> Tensor:
+    """The given point, or the centre of the set; of a finite set, its most central member."""
+    if given is not None:
+        point = as_tensor("nominal", given, spread).detach().reshape(-1)
+        if point.shape != spread.shape[1:]:
+            raise ValueError(f"nominal has {len(point)} entries, but theta has {spread.shape[1]}")
+        return point
+    if not finite:
+        return spread[0]
+    offsets = (spread - spread.mean(0)) / spread.std(0, correction=0).clamp_min(1e-300)
+    return spread[offsets.norm(dim=1).argmin()]
+
+
+def _subset(given: Any, names: tuple[str, ...]) -> tuple[int, ...]:
+    if given is None:
+        return tuple(range(len(names)))
+    if not isinstance(given, (list, tuple, range)):
+        raise TypeError("subset must be a list of parameter names, or of indices into theta")
+    indices = [names.index(entry) if entry in names else entry for entry in given]
+    valid = all(type(index) is int and 0 <= index < len(names) for index in indices)
+    if not indices or not valid or len(set(indices)) < len(indices):
+        raise ValueError(
+            f"subset must list different parameters, by name from {list(names)} or by index "
+            f"from 0 to {len(names) - 1}; got {list(given)}"
+        )
+    return tuple(indices)

@@ -1,0 +1,96 @@
+"""A robust design beside the design for the nominal theta, across the set of theta."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmmx._monitor import Relay
+from torchmmx._ode import FASTEST, interruptible
+from torchmmx._solver import Record
+
+from .._describe import LIMIT_TOLERANCE, Numbers, as_values, matched
+from .._problem import Score, Study, constant, seeded
+from .._search import ANCHORS, as_start
+from .final_check import judge
+from .result import Result
+from .rounding import tidied
+from .solve import Settings, solve
+
+TOLERANCE = 1e-6
+"""Of the integration: the table shows six digits."""
+
+ITERATIONS = 100
+THETAS = 160
+
+WINDOW, SETTLED = 6, 3e-4
+"""The nominal design is final once this many iterates have scores this close. Going on can double
+its cost, to gain hundredths of a percent in efficiency."""
+
+
+class Comparison(NamedTuple):
+    thetas: Tensor  # (K, p)
+    values: list[list[float]]  # for each design, at each theta
+    rows: list[list[str]]  # a table of the main figures
+
+
+def is_comparable(result: Result) -> bool:
+    """A run that was cut short should end promptly, and not begin another optimisation."""
+    return result.success and not result._study.local and result._study.layout.size > 0
+
+
+@torch.no_grad()
+def compare(result: Result, check: Callable[[], None]) -> Comparison:
+    """`check` is called often, and ends the work by raising."""
+    study = result._study
+    local = study.at(study.nominal)
+    settings = Settings(FASTEST, max_iter=ITERATIONS)
+    recent: deque[Record] = deque(maxlen=WINDOW)
+
+    def settled(record: Record) -> bool:
+        check()
+        recent.append(record)
+        return _has_settled(recent)
+
+    with interruptible(check):
+        check()
+        start = as_start(local, result.design)
+        outcome = solve(local, start, settings, TOLERANCE, Relay(None), settled)
+        check()
+        nominal = tidied(local, outcome.x, outcome.worst)
+        checked = judge(study, nominal, 0, known=None, confirm=False)
+        designs = matched(study.experiments, result.design), nominal
+        # Only the anchors of a standardized criterion come with their own best designs.
+        y = study.sample(ANCHORS if study.criterion.standardized else THETAS, seeded(0))
+        values = [_values(study, design, y) for design in designs]
+        at_nominal = [_values(local, design, study.nominal[None])[0] for design in designs]
+    label = study.criterion.label
+    medians = [torch.tensor(row, device="cpu").nanmedian().item() for row in values]
+    figures = {
+        f"worst {label} found": [result.value, checked.value],
+        f"median {label} over {len(y)} thetas": medians,
+        f"{local.criterion.label} at the nominal theta": at_nominal,
+    }
+    rows = [[name, *(f"{value:.6g}" for value in pair)] for name, pair in figures.items()]
+    if checked.broken_limits:
+        rows.append(["keeps the limits for every theta found", "yes", "no"])
+    return Comparison(
+        y[:, : len(study.names)], values, [["", "this design", "nominal design"], *rows]
+    )
+
+
+def _has_settled(recent: Sequence[Record]) -> bool:
+    """A high barrier also holds the score still, short of its optimum."""
+    scores, last = [record.value for record in recent], recent[-1]
+    still = len(scores) == WINDOW and max(scores) - min(scores) < SETTLED
+    return still and last.barrier < SETTLED and last.violation <= LIMIT_TOLERANCE
+
+
+def _values(study: Study, design: Sequence[Numbers], y: Tensor) -> list[float]:
+    score = Score(study, FASTEST, TOLERANCE, constant(as_values(design, y)))
+    scores = torch.cat([score(part[:, :1], part) for part in y.split(study.max_batch or len(y))])
+    return [study.criterion.reported(value) for value in scores.tolist()]

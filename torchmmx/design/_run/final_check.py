@@ -1,0 +1,289 @@
+"""The verdict on a finished design: a fresh, hard search at a tight integration tolerance.
+
+An optimiser exploits integration error, so nothing that it computed is reused as a figure.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmmx._ode import FASTEST, Engine
+from torchmmx._solver import worst_case
+
+from .._describe import (
+    Breach,
+    Numbers,
+    Values,
+    as_design,
+    as_values,
+    broken_limits,
+    is_outlandish,
+    repeated,
+    why_meaningless,
+)
+from .._measure import TIGHT, UNIDENTIFIABLE, covariance_root, inflation, triangle
+from .._problem import (
+    Score,
+    StateLimit,
+    Study,
+    chart_on,
+    constant,
+    engine_name,
+    seeded,
+    state_limits,
+)
+from .result import Result
+from .second_engine import AGREEMENT, allowed_gap, second_opinion
+
+SEARCH = 1e-7
+"""Tight enough to locate the worst cases, which are then scored at `TIGHT`."""
+
+
+CONFIRMED = 3
+"""The worst cases that a second engine scores too. The value rests on the first alone."""
+
+
+@dataclass
+class _Findings:
+    """What one engine finds out about a design."""
+
+    worst: Tensor  # the distinct worst points y, in order
+    scores: Tensor
+    failure: str | None = None
+    lost: Tensor | None = None  # a theta at which the model could not be integrated
+    engines: Sequence[Engine] = ()
+    peaks: list[tuple[StateLimit, Tensor, Tensor]] = field(default_factory=list)  # y, the state
+    breaches: list[Breach] = field(default_factory=list)
+
+
+class _Loss(Score):
+    """The negated score of one design."""
+
+    def __init__(self, study: Study, values: Sequence[Values], engine: str, tolerance: float):
+        super().__init__(study, engine, tolerance, constant(values), sign=-1.0)
+
+    def at(self, y: Tensor) -> Tensor:
+        return self(y.new_zeros(len(y), 1), y)
+
+
+@torch.no_grad()
+def judge(
+    study: Study,
+    numbers: Sequence[Numbers],
+    seed: int,
+    known: Tensor | None,
+    confirm: bool = True,
+) -> Result:
+    """Score a design, with `known` holding points y that are already thought to be bad.
+
+    With `confirm`, a success needs a second engine to agree at the worst cases.
+    """
+    values, blank = as_values(numbers, study.nominal), unchecked(study, numbers)
+    breaches = list(broken_limits(study.experiments, numbers))
+    found, engine = (
+        _Findings(blank.maximizers, study.nominal[:0], why_meaningless(numbers)),
+        FASTEST,
+    )
+    if found.failure is None and is_outlandish(study.experiments, numbers):
+        found.failure = "it is far outside its limits"
+    if found.failure is None:
+        found = _examine(study, values, seed, known, engine)
+        if _only_the_kernel_fails(study, values, found):
+            engine = "collocation"
+            found = _examine(study, values, seed, known, engine)
+    thetas, result, confusion, doubt = found.worst[:, : len(study.names)], blank, None, None
+    if found.failure is None:
+        pair = torch.stack([study.nominal, thetas[0]])
+        rows = study.sensitivities(engine, TIGHT)(repeated(values, 2), pair)
+        covariance = _covariance(rows, pair if study.relative else torch.ones_like(pair))
+        unidentifiable, confusion = _confusion(study, rows[1], thetas[0])
+        result = replace(
+            unchecked(study, numbers, found.scores[0].item(), thetas),
+            covariance=covariance[0],
+            unidentifiable=unidentifiable,
+            _worst_errors=covariance[1].diagonal().sqrt(),
+        )
+        if confirm and confusion is None:
+            doubt = _doubt_of_score(study, values, found, rows[1]) or _doubt_of_limits(study, found)
+    breaches += found.breaches
+    broken = tuple(breach.text for breach in breaches if breach.counts)
+    status, message = _verdict(broken, found.failure, confusion, doubt)
+    return replace(
+        result,
+        status=status,
+        message=message,
+        broken_limits=broken,
+        violation=max((breach.excess for breach in breaches), default=0.0),
+        engine=engine_name(found.engines),
+    )
+
+
+def unchecked(
+    study: Study, numbers: Sequence[Numbers], score: float = math.nan, worst: Tensor | None = None
+) -> Result:
+    """A design whose final check was cut short, with what the solver knew of its worst case."""
+    designs = tuple(map(as_design, as_values(numbers, study.nominal)))
+    unknown = study.nominal.new_full(2 * study.nominal.shape, math.nan)
+    what = "the design has no value" if math.isnan(score) else "the value is only the solver's own"
+    return Result(
+        design=designs if study.several else designs[0],
+        value=study.criterion.reported(score),
+        status="interrupted",
+        message=f"The final check was cut short, so {what}, and limits on states are unchecked.",
+        maximizers=unknown[:0] if worst is None else worst[:, : len(study.names)],
+        covariance=unknown,
+        unidentifiable=(),
+        broken_limits=(),
+        violation=math.nan if state_limits(study, None) else 0.0,
+        engine=None,
+        _study=study,
+        _score=score,
+        _worst_errors=unknown[0],
+    )
+
+
+def _verdict(
+    broken: Sequence[str], failure: str | None, confusion: str | None, doubt: str | None
+) -> tuple[str, str]:
+    if broken:
+        more = f"; and {len(broken) - 10} more" * (len(broken) > 10)
+        return "infeasible", f"The design breaks its limits: {'; '.join(broken[:10])}{more}."
+    if failure:
+        return "non_finite", f"The design cannot be scored: {failure}."
+    if confusion:
+        return "singular", confusion
+    if doubt:
+        return "unconfirmed", (
+            f"A second engine does not confirm {doubt}. Check that the model is smooth and not "
+            "chaotic, and that the parameters can be told apart."
+        )
+    return "evaluated", "The design keeps all its limits."
+
+
+def _examine(
+    study: Study, values: Sequence[Values], seed: int, known: Tensor | None, engine: str
+) -> _Findings:
+    found = _worst_cases(study, values, seed, known, engine)
+    if found.failure is None:
+        for limit in state_limits(study, TIGHT, constant(values), engine):
+            _add_peak(study, limit, seed, found)
+    return found
+
+
+def _only_the_kernel_fails(study: Study, values: Sequence[Values], found: _Findings) -> bool:
+    if found.lost is None or all(engine.name != "compiled" for engine in found.engines):
+        return False
+    rows = study.sensitivities("collocation", TIGHT)(values, found.lost[None])
+    return bool(rows.isfinite().all())
+
+
+def _worst_cases(
+    study: Study, values: Sequence[Values], seed: int, known: Tensor | None, engine: str
+) -> _Findings:
+    loss, unused = _Loss(study, values, engine, SEARCH), study.nominal.new_zeros(1)
+    spread = study.sample(32, seeded(seed))
+    try:
+        y = worst_case(
+            loss, unused, study.adversary, seed=seed + 1, max_batch=study.max_batch
+        ).maximizers
+    except ValueError:
+        if (failure := loss.why_undefined()) is None:
+            raise
+        return _Findings(spread[:0], unused[:0], failure, loss.lost, loss.engines)
+    y = y if known is None else torch.cat([y, known])
+    loss = _Loss(study, values, engine, TIGHT)
+    losses, order = loss.at(y).sort(descending=True)
+    if failure := loss.why_undefined():
+        return _Findings(spread[:0], unused[:0], failure, loss.lost, loss.engines)
+    count = len(study.names)
+    thetas, (least, most) = y[order, :count], spread[:, :count].aminmax(dim=0)
+    near = ((thetas[:, None] - thetas).abs() <= 0.02 * (most - least)).all(2)
+    distinct = ~near.tril(-1).any(1)
+    return _Findings(y[order][distinct], -losses[distinct], engines=loss.engines)
+
+
+def _add_peak(study: Study, limit: StateLimit, seed: int, found: _Findings) -> None:
+    """Find where the state comes closest to its limit, or breaks it most."""
+    chart, unused = chart_on(study.theta, study.nominal), study.nominal.new_zeros(1)
+    thetas = chart.embed(chart.sample(64, seeded(seed)))
+    # The search tries one time for each theta, and could miss a peak that a grid sees.
+    excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, 24)
+    if excess.isnan().any():
+        found.lost = thetas[excess.isnan()][0]
+        found.breaches.append(Breach(math.inf, limit.why_undefined(found.lost)))
+        return
+    gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
+    searched = worst_case(limit, unused, limit.region, seed=seed + 1, max_batch=study.max_batch)
+    candidates = [(y, limit.state_at(unused, y)) for y in (searched.maximizers[0], gridded)]
+    y, state = max(candidates, key=lambda pair: limit.excess(pair[1]).item())
+    found.peaks.append((limit, y, state))
+    found.breaches += limit.breaches(unused, y, state.item())
+
+
+def _doubt_of_score(
+    study: Study, values: Sequence[Values], found: _Findings, rows: Tensor
+) -> str | None:
+    def measure(engine: str, tolerance: float) -> tuple[Tensor, Sequence[Engine]]:
+        loss = _Loss(study, values, engine, tolerance)
+        return -loss.at(found.worst[:CONFIRMED]).amax(0, keepdim=True), loss.engines
+
+    allowed = allowed_gap(rows, study.criterion.degree)
+    doubt = second_opinion(measure, found.scores[:1], found.engines, allowed)[1]
+    return doubt and f"the worst case, at {study.describe(found.worst[0].tolist())}: {doubt}"
+
+
+def _doubt_of_limits(study: Study, found: _Findings) -> str | None:
+    """Adds the breaches that only the second engine sees."""
+    unused = study.nominal.new_zeros(1)
+    for limit, y, state in found.peaks:
+        allowed = AGREEMENT * max(limit.size, state.abs().item())
+        measure = partial(_state, limit, unused, y)
+        second, doubt = second_opinion(measure, state, limit.engines, allowed)
+        if doubt:
+            return f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {doubt}"
+        if not any(breach.counts for breach in limit.breaches(unused, y, state.item())):
+            found.breaches += limit.breaches(unused, y, second.item())
+    return None
+
+
+def _state(
+    limit: StateLimit, x: Tensor, y: Tensor, engine: str, tolerance: float
+) -> tuple[Tensor, Sequence[Engine]]:
+    other = limit.on_engine(engine, tolerance)
+    return other.state_at(x, y), other.engines
+
+
+def _covariance(rows: Tensor, units: Tensor) -> Tensor:
+    root = covariance_root(*triangle(rows)) * units[..., None]
+    return root @ root.mT
+
+
+def _confusion(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, ...], str | None]:
+    """The parameters that cannot be estimated, and a message if any of them is of interest."""
+    lost = (inflation(rows[None])[0] > UNIDENTIFIABLE).tolist()
+    silent = (rows.abs().amax(0) < 1e-100).tolist()
+    names = tuple(name for name, flag in zip(study.names, lost, strict=True) if flag)
+    if not any(lost[index] for index in study.criterion.subset):
+        return names, None
+    unseen = [name for name, flag in zip(study.names, silent, strict=True) if flag]
+    mixed = [name for name in names if name not in unseen]
+    faults = [f"{_joined(mixed)} cannot be told apart"] * bool(mixed)
+    faults += [f"no reading depends on {_joined(unseen)}"] * bool(unseen)
+    readings = len(rows) - len(study.prior_root)
+    if readings < len(study.names):
+        faults.append(f"{len(study.names)} parameters need as many readings, not {readings}")
+    return names, (
+        f"At {study.describe(theta.tolist())} the information matrix is singular: "
+        f"{'; '.join(faults)}. Add samples or responses, fix or merge parameters, give a prior, "
+        "or leave this theta out of the set."
+    )
+
+
+def _joined(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

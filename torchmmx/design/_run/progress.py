@@ -1,0 +1,94 @@
+"""The records of a run's stages as one numbered stream, for TensorBoard and callbacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torchmmx._monitor import Board, IterationTable, ShowsStages, as_callbacks
+from torchmmx._solver import Record
+
+from .._describe import as_design
+from .._problem import Study
+from .result import Result
+
+
+class Watch:
+    """A solver callback. `history` holds the records of the solves before the current one."""
+
+    def __init__(
+        self,
+        study: Study,
+        callbacks: Sequence[Callable[[Record], object]] | None,
+        verbose: bool,
+        log_dir: Any,
+        hparams: dict[str, Any],
+    ) -> None:
+        self.study, self.verbose, self.log_dir, self.hparams = study, verbose, log_dir, hparams
+        self.callbacks = [IterationTable()] * verbose + as_callbacks(callbacks)
+        self.history: list[Record] = []
+        self._board: Board | None = None
+        given: Sequence[object] = self.callbacks
+        self._displays = [each for each in given if isinstance(each, ShowsStages)]
+        self._stage = ""
+        self.stages = 0  # how many the run plans
+        self._number = 0
+
+    def __call__(self, record: Record) -> bool:
+        assert record.points is not None and record.values is not None
+        study = self.study
+        designs = tuple(map(as_design, study.layout.unpack(record.x[None])))
+        values = [study.criterion.reported(value) for value in record.values.tolist()]
+        record = replace(
+            self._continued(record),
+            x=designs if study.several else designs[0],
+            points=record.points[:, : len(study.names)],
+            values=record.values.new_tensor(values),
+        )
+        if self.log_dir is not None:
+            self._opened(record.iteration)(record)
+        asked = [callback(record) is True for callback in self.callbacks]
+        return any(asked)
+
+    def enter(self, stage: str, new: bool = True) -> None:
+        """Name what the run does now: the next stage of its plan, or else part of the present."""
+        self._number += new
+        self._stage = f"stage {self._number}/{self.stages} ({stage})"
+        self.pulse()
+
+    def pulse(self) -> None:
+        for display in self._displays:
+            display.show_stage(self._stage)
+
+    def extend(self, records: Sequence[Record]) -> None:
+        self.history += [self._continued(record) for record in records]
+
+    def finish(self, result: Result) -> None:
+        if self.log_dir is not None:
+            from .._report import log_figures
+
+            board = self._opened(len(self.history))
+            board.finish(result)  # type: ignore[arg-type]
+            log_figures(board.writer, result)
+        if self.verbose:
+            print(result.summary())
+
+    def close(self) -> None:
+        if self._board is not None:
+            self._board.close()
+
+    def _continued(self, record: Record) -> Record:
+        last = self.history[-1] if self.history else None
+        return replace(
+            record,
+            iteration=len(self.history) + record.iteration,
+            value=self.study.criterion.reported(record.value),
+            f_calls=record.f_calls + (last.f_calls if last else 0),
+            seconds=record.seconds + (last.seconds if last else 0.0),
+        )
+
+    def _opened(self, step: int) -> Board:
+        """Opened late, since only the first record tells where a resumed run goes on."""
+        self._board = self._board or Board(self.log_dir, step, self.hparams)
+        return self._board

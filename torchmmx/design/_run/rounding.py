@@ -1,0 +1,106 @@
+"""From the solver's last iterate to a design for the lab.
+
+An interior point stops just short of its bounds, and replicates differ in their last digits.
+Both are put right as far as that costs nothing in the criterion.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchmmx._ode import FASTEST, poll
+
+from .._describe import (
+    SAMPLES,
+    WEIGHTS,
+    AnyExperiment,
+    Numbers,
+    StaticDesign,
+    StaticExperiment,
+    Values,
+)
+from .._measure import TIGHT
+from .._problem import Layout, Score, Study, from_cube, repair, state_limits, to_cube
+
+REACHES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 0.0)
+"""How far an entry may be moved, as a fraction of its range."""
+
+AFFORDABLE = 1e-7
+
+_AT_ONCE = 256
+"""Points that are compared with all others in one go, which keeps the memory linear."""
+
+
+def tidied(study: Study, x: Tensor, worst: Tensor) -> list[Numbers]:
+    """The design near x that keeps its limits exactly; `worst` holds the worst cases y at x."""
+    layout = study.layout
+    # Snapping a level to its bound could push a state over its limit; moving samples cannot.
+    snap = not state_limits(study, None)
+    options = torch.cat([_merged(layout, _snapped(layout, x, r * snap), r) for r in REACHES])
+    with torch.no_grad():
+        score = Score(study, FASTEST, TIGHT)
+        scores = score(options.repeat_interleave(len(worst), 0), worst.repeat(len(options), 1))
+    least = scores.reshape(len(options), -1).amin(1).nan_to_num(-torch.inf)
+    choice = (least >= least[-1] - AFFORDABLE).int().argmax()
+    return as_numbers(study, options[choice])
+
+
+def as_numbers(study: Study, x: Tensor) -> list[Numbers]:
+    values = study.layout.unpack(x[None])
+    return [_numbers(*pair) for pair in zip(study.experiments, values, strict=True)]
+
+
+def _snapped(layout: Layout, x: Tensor, reach: float) -> Tensor:
+    z = to_cube(layout, x[None])
+    return from_cube(layout, torch.where((z - z.round()).abs() < reach, z.round(), z))
+
+
+def _merged(layout: Layout, x: Tensor, reach: float) -> Tensor:
+    """Sample times, or settings of a static experiment, within `reach` move to their mean."""
+    full = layout.full(x)[0]
+    width = (layout.upper - layout.lower).clamp_min(1e-300)
+    for number, values in enumerate(layout.split(full[None].clone())):
+        slots = [
+            slot
+            for slot in layout.slots
+            if slot.experiment == number and slot.block.key[0] in (SAMPLES[0], "points")
+        ]
+        if not any((layout.upper > layout.lower)[slot.where].any() for slot in slots):
+            continue
+        points = torch.stack([full[slot.where] for slot in slots], dim=1)
+        scale = torch.stack([width[slot.where].max() for slot in slots])
+        means = _means(points, values.get(WEIGHTS, full.new_ones(1)) + 1e-300, reach * scale)
+        for slot, column in zip(slots, means.T, strict=True):
+            full[slot.where] = column
+    return repair(layout, full[None, layout.free])
+
+
+def _means(points: Tensor, weights: Tensor, reach: Tensor) -> Tensor:
+    """For each point, the mean of those that have the same first point within `reach`."""
+    firsts, shifts = [], []
+    for some in points.split(_AT_ONCE):
+        poll()
+        firsts.append(((some[:, None] - points).abs() <= reach).all(2).int().argmax(1))
+    group = torch.cat(firsts)
+    for first in firsts:
+        shares = (first[:, None] == group) * weights
+        shifts.append((shares / shares.sum(1, keepdim=True)) @ (points - points[group]))
+    return points[group] + torch.cat(shifts)
+
+
+def _numbers(experiment: AnyExperiment, values: Values) -> Numbers:
+    numbers = {key: batch[0].tolist() for key, batch in values.items()}
+    if not isinstance(experiment, StaticExperiment):
+        return numbers | {SAMPLES: sorted(numbers[SAMPLES])}
+    weights = numbers.pop(WEIGHTS)
+    support: dict[tuple[float, ...], float] = {}
+    for *point, weight in sorted(zip(*numbers.values(), weights, strict=True)):
+        if weight > 1e-12:
+            support[tuple(point)] = support.get(tuple(point), 0.0) + weight
+    weights = list(support.values())
+    if experiment.runs is not None:
+        counts = StaticDesign({}, values[WEIGHTS].new_tensor(weights)).counts(experiment.runs)
+        weights = [count / experiment.runs for count in counts.tolist()]
+    columns = map(list, zip(*support, strict=True))
+    return dict(zip(numbers, columns, strict=True)) | {WEIGHTS: weights}

@@ -1,0 +1,123 @@
+"""One call of the solver on a design problem."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchmmx._api import maximin
+from torchmmx._inner import ranks
+from torchmmx._monitor import Limits, Relay
+from torchmmx._ode import ENGINES, FASTEST
+from torchmmx._sets import check_tol, whole
+from torchmmx._solver import Record
+
+from .._measure import TIGHT
+from .._problem import Score, Study, engine_name, state_limits
+
+NEGLIGIBLE = 3e-4
+"""A large robust design creeps along kinks for a long time, for gains that no lab could see."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked at once: the solver would refuse them only after the screening."""
+
+    engine: str
+    starts: int | None = None
+    method: str = "interior-point"
+    tol: float | None = None
+    max_iter: int | None = None
+    max_time: float | None = None
+    seed: int = 0
+    distributed: bool = False
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        if self.engine not in (*ENGINES, FASTEST):
+            raise ValueError(f"engine must be one of {ENGINES}, not {self.engine!r}")
+        check_tol(self.tol)
+        whole(1 if self.starts is None else self.starts, "starts", 1)
+        whole(self.seed, "seed", 0)
+        Limits(self.max_iter or 0, self.max_time, self.began)
+        if self.distributed:
+            ranks.require_group()
+
+    def time_left(self) -> float | None:
+        spent = time.monotonic() - self.began
+        return None if self.max_time is None else max(0.0, self.max_time - spent)
+
+
+class Outcome(NamedTuple):
+    """Where a stage ended, as plain data that a checkpoint can hold."""
+
+    x: Tensor
+    score: float
+    worst: Tensor  # the points y that give the score
+    violation: float
+    kkt_error: float
+    status: str
+    engine: str | None
+    history: list[list[Any]]  # the fields of each record
+    legacy: dict[str, Any] | None = None  # the solver's last state, if another solve may want it
+
+
+class UndefinedStart(ValueError):
+    """The criterion cannot be computed at the start, for some theta."""
+
+
+def solve(
+    study: Study,
+    start: Tensor,
+    settings: Settings,
+    tolerance: float,
+    relay: Relay,
+    callback: Callable[[Record], object],
+    suspects: Tensor | None = None,
+) -> Outcome:
+    score = Score(study, settings.engine, tolerance)
+    score.suspects = suspects
+    if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
+        score.negligible = NEGLIGIBLE
+    limits = state_limits(study, TIGHT)
+    for limit in limits:
+        limit.wary = True
+    try:
+        result = maximin(
+            score,
+            start,
+            study.adversary,
+            for_all=[(limit, limit.region) for limit in limits],
+            **study.layout.constraints(),
+            method=settings.method,
+            tol=settings.tol,
+            max_iter=settings.max_iter,
+            max_time=settings.time_left(),
+            seed=settings.seed,
+            checkpoint=relay,
+            callbacks=[callback],
+            max_batch=study.max_batch,
+            distributed=settings.distributed,
+        )
+    except ValueError as error:
+        if (failure := score.why_undefined()) is None:
+            raise
+        raise UndefinedStart(
+            f"the starting design cannot be scored: {failure}. Check the model, narrow the set of "
+            "theta or the design's limits, or give a start= at which the model is defined"
+        ) from error
+    return Outcome(
+        result.x,
+        result.value,
+        result.maximizers,
+        result.violation,
+        result.kkt_error,
+        result.status,
+        engine_name(score.engines),
+        [list(vars(record).values()) for record in result.history],
+        relay.left if result.success else None,
+    )

@@ -1,0 +1,158 @@
+"""Moving whole samples from one time to another, which no gradient step can do.
+
+Most local optima differ in how many samples each informative moment gets. One integration gives
+the information of every time on a grid, and after that trying a sample elsewhere is only algebra:
+a sum of two small matrices, and an elimination that runs over all the trials at once.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from torchmmx._sets import shuffled
+
+from .._describe import HORIZON, SAMPLES, Block, Values
+from .._measure import Criterion, Dynamics, covariance_root, triangle
+from .._problem import Score
+
+EVEN_TIMES, EARLY_TIMES = 40, 8
+MOST_MOVES = 16
+
+FLOOR = 1e-13
+"""The least pivot of a trial's matrix, relative to the whole grid's: smaller ones are rounding."""
+
+ENTRIES = 2**19
+"""The trials' matrices of one group of designs hold about this many numbers, to fit in a cache."""
+
+
+def exchange_samples(
+    score: Score, x: Tensor, y: Tensor, blend: Callable[[Tensor], Tensor], generator: Generator
+) -> Tensor:
+    """Designs x, (B, n), with better sample times for their scenarios y, (B, K, m).
+
+    `blend` turns scores (..., K) into one rating.
+    """
+    study, layout = score.study, score.study.layout
+    full = layout.full(x)
+    slots = [s for s in layout.slots if s.block.key == SAMPLES and s.block.gaps]
+    if not slots:
+        return x
+    scenarios = y.flatten(0, 1)
+    theta, offset = scenarios[:, : len(study.names)], score.offset(scenarios).view(y.shape[:2])
+    for slot in slots:
+        values = layout.split(full.repeat_interleave(y.shape[1], dim=0))
+        grid = _grid(values[slot.experiment], slot.block)
+        dynamics = score.own.simulations[slot.experiment]
+        assert isinstance(dynamics, Dynamics)
+        rows = dynamics.rows(values[slot.experiment] | {SAMPLES: grid}, theta)
+        rows = rows * theta[:, None] if study.relative else rows
+        rows = rows.unflatten(1, (grid.shape[1], -1)).unflatten(0, y.shape[:2])
+        rest = score.own(values, theta, without=slot.experiment).unflatten(0, y.shape[:2])
+        grid, horizon = grid[:: y.shape[1]], full[:, slot.horizon]
+        order = shuffled(torch.arange(len(slot.block), device="cpu"), generator).tolist()
+        group = max(1, ENTRIES // (rows.shape[1] * rows.shape[2] * rows.shape[4] ** 2))
+        for some in (slice(first, first + group) for first in range(0, len(x), group)):
+            trials = Trials(study.criterion, rows[some], rest[some], offset[some])
+            full[some, slot.where] = _exchanged(
+                grid[some], trials, slot.block, horizon[some], blend, (2 * order)[:MOST_MOVES]
+            )
+    return full[:, layout.free]
+
+
+class Trials:
+    """Scores of sets of samples from a grid. rows is (B, K, G, r, p), and rest (B, K, ·, p).
+
+    Adding matrices squares the condition number, so the parameters are first changed to ones in
+    which the whole grid's matrix is the identity. The change is triangular, which keeps the
+    subset's block apart. Matrices have their batch last, (p, p, B, K, G).
+    """
+
+    def __init__(self, criterion: Criterion, rows: Tensor, rest: Tensor, offset: Tensor) -> None:
+        self.name, self.size = criterion.name, len(criterion.subset)
+        stacked = criterion.subset_last(torch.cat([rows.flatten(2, 3), rest], dim=2))
+        root = covariance_root(*triangle(stacked.flatten(0, 1))).unflatten(0, rows.shape[:2])
+        own, others = (stacked @ root).tensor_split([rows.shape[2] * rows.shape[3]], dim=2)
+        own = own.unflatten(2, rows.shape[2:4]).permute(3, 4, 0, 1, 2).contiguous()
+        self.each = own[0, :, None] * own[0]
+        for response in own[1:]:
+            self.each.addcmul_(response[:, None], response)
+        self.rest = (others.mT @ others).permute(2, 3, 0, 1)[..., None]
+        self.root = root[..., -self.size :, -self.size :].permute(3, 2, 0, 1)[..., None]
+        self.offset = offset[..., None]
+        if self.name == "D":
+            self.offset = self.offset + 2 * self.root.diagonal().abs().log().sum(-1)
+
+    def scores(self, kept: Tensor) -> Tensor:
+        """Of the samples `kept`, (B, N), joined by each time of the grid in turn: (B, K, G)."""
+        index = kept[:, None].expand(*self.each.shape[:-1], -1)
+        matrix = self.each + (self.each.gather(4, index).sum(4, keepdim=True) + self.rest)
+        for k in range(len(matrix)):  # M = Uᵀ diag(pivots)⁻¹ U, with U left in the upper triangle
+            pivot, row = matrix[k, k].clamp_min_(FLOOR), matrix[k, k + 1 :]
+            matrix[k + 1 :, k + 1 :].addcmul_(row[:, None], row / pivot, value=-1)
+        block = matrix[-self.size :, -self.size :]
+        if self.name == "D":
+            return block.diagonal().movedim(-1, 0).log().sum(0) - self.offset
+        return -self._variance(block).log() - self.offset
+
+    def _variance(self, block: Tensor) -> Tensor:
+        """The trace or the largest eigenvalue of the subset's covariance."""
+        root = self.root.expand_as(block).contiguous()
+        for k in range(self.size):
+            root[k + 1 :].addcmul_((block[k, k + 1 :] / block[k, k])[:, None], root[k], value=-1)
+            root[k] *= block[k, k].rsqrt()
+        trace = root.square().sum((0, 1))
+        if self.name == "A":
+            return trace
+        root = (root / trace.sqrt()).nan_to_num(0, 0, 0).permute(2, 3, 4, 0, 1)
+        return trace * torch.linalg.eigvalsh(root.mT @ root)[..., -1]
+
+
+def _grid(values: Values, block: Block) -> Tensor:
+    """The present samples first; then their neighbours, the switches, and a spread of times."""
+    times, horizon = values[SAMPLES], values[HORIZON]
+    even = [step / EVEN_TIMES for step in range(EVEN_TIMES + 1)]
+    early = [0.5**step / EVEN_TIMES for step in range(1, EARLY_TIMES + 1)]
+    least = block.gaps[0][0]
+    neighbours = [times - least, times + least] if least else []
+    switches = [part for key, part in values.items() if key[2:] == ("switch_times",)]
+    spread = horizon * times.new_tensor(even + early * (not least))
+    return torch.cat([times, *neighbours, *switches, spread], dim=1).clamp_min(0).minimum(horizon)
+
+
+def _exchanged(
+    grid: Tensor,
+    trials: Trials,
+    block: Block,
+    horizon: Tensor,
+    blend: Callable[[Tensor], Tensor],
+    moves: list[int],
+) -> Tensor:
+    """Give one sample after another its best place."""
+    taken = torch.arange(len(block), device=grid.device).repeat(len(grid), 1)
+    for moved in moves:
+        others = torch.cat([taken[:, :moved], taken[:, moved + 1 :]], dim=1)
+        ratings = blend(trials.scores(others).mT)
+        best = ratings.masked_fill(~_allowed(grid, others, block, horizon), -math.inf).max(1)
+        taken[:, moved] = torch.where(best.values.isfinite(), best.indices, taken[:, moved])
+    return grid.gather(1, taken).sort(dim=1).values
+
+
+def _allowed(grid: Tensor, others: Tensor, block: Block, horizon: Tensor) -> Tensor:
+    """Whether each time of the grid, joined to the other samples, keeps the gaps: (B, G)."""
+    (least, most), rounding = block.gaps[0], 1e-9 * horizon[:, None]
+
+    def broken(gaps: Tensor) -> Tensor:
+        return (gaps < least - rounding) | (gaps > most + rounding)
+
+    fixed = torch.constant_pad_nd(grid.gather(1, others).sort(dim=1).values, (1, 0))
+    before = torch.searchsorted(fixed, grid.contiguous(), right=True).sub_(1).clamp_min_(0)
+    last = before == others.shape[1]
+    after = fixed.gather(1, before + ~last)
+    # A time splits one gap in two, so it can mend that gap and no other.
+    faults = torch.constant_pad_nd(broken(fixed.diff(dim=1)), (0, 1))
+    mended = faults.sum(1, keepdim=True) == faults.gather(1, before)
+    return mended & ~broken(grid - fixed.gather(1, before)) & (last | ~broken(after - grid))

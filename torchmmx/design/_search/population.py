@@ -1,0 +1,185 @@
+"""A search among the many local optima of a large design, for the starts after the first.
+
+Each generation draws variations of the best designs so far, and halves their number over three
+rounds of ever finer steps. Every design carries its own scenarios, which move against it at the
+same time: with fixed scenarios a design soon fits them and fails in between.
+The scenarios that bear weight are kept, since a design soon fails again where it is not watched.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from .._problem import Study, from_cube, in_order, to_cube
+from .adam import Adam, Climber
+from .candidates import random_designs, variations
+from .screening import FAILED, Screen, highest
+
+
+@dataclass(frozen=True)
+class Round:
+    rates: tuple[float, float]  # of the first and the last step, as fractions of each range
+    softness: tuple[float, float]
+    survivors: int
+    scenarios: int  # for each survivor
+
+
+ROUNDS = (
+    Round((0.16, 0.08), (3.0, 1.5), survivors=6, scenarios=8),
+    Round((0.08, 0.04), (1.2, 0.55), survivors=3, scenarios=10),
+    Round((0.04, 0.008), (0.45, 0.15), survivors=4, scenarios=8),
+)
+STEPS, CLIMBERS, FIRST_SCENARIOS, MOST_ARCHIVED = 12, 12, 6, 24
+
+LEGS = 3
+"""A round's steps come in this many legs, after each of which a design gets a new scenario."""
+
+FRESH, FRESH_AT_END = 96, 256
+"""Random scenarios in all that are tried on a generation after a leg, and after its last."""
+
+SAME, NEAR = 0.04, 0.2
+"""Distances in the chart within which two scenarios are one, and are taken to be on one hill."""
+
+DIFFERENT = 0.1
+"""Designs differ if some entry does by this fraction of its range."""
+
+
+class Population(NamedTuple):
+    elite: Tensor  # (E, n) the best of the earlier generations, best first
+    archive: Tensor  # (A, m) scenarios that have been bad for good designs, latest first
+    z: Tensor  # (B, n) the generation under way, best first
+    u: Tensor  # (B, K, m) its scenarios
+    scores: Tensor  # (K,) those of z[0] at its scenarios
+
+
+class PopulationSearch:
+    def __init__(self, study: Study) -> None:
+        self.screen, self.layout, self.chart = Screen(study, 1e-3), study.layout, study.chart
+        self.width = 4 if study.local else 1  # with one scenario each, more designs cost the same
+
+    def founded(self, parents: Tensor) -> Population:
+        """A population of designs x, which may be none."""
+        z, none = to_cube(self.layout, parents), parents.new_zeros(0, self.chart.dim)
+        return Population(z, none, z, none[None], parents.new_zeros(0))
+
+    def advanced(self, population: Population, number: int, generator: Generator) -> Population:
+        """The population after round `number`, counted from 0 through the generations."""
+        self.screen.forget()
+        plan, last = ROUNDS[number % len(ROUNDS)], (number + 1) % len(ROUNDS) == 0
+        elite, archive, z, u, _ = population
+        if plan is ROUNDS[0]:
+            z, u = self._offspring(elite, archive, generator, first=number == 0)
+        else:
+            z = self.screen.resampled(z, u, plan.softness[0], generator)
+        climber = Climber(self.layout)
+        for leg in range(LEGS):
+            if leg:
+                u = self._renewed(z, u, archive, FRESH // len(z), u.shape[1], generator)[0]
+            steps = range(leg * STEPS // LEGS, (leg + 1) * STEPS // LEGS)
+            z, u = self._descent_ascent(z, u, plan, steps, climber)
+        if last:
+            z, u = torch.cat([z, elite]), torch.cat([u, u[:1].expand(len(elite), -1, -1)])
+        fresh = (FRESH_AT_END if last else FRESH) // len(z)
+        u, scores = self._renewed(z, u, archive, fresh, plan.scenarios, generator)
+        order = highest(self.screen.blend(scores, plan.softness[1]), self.width * plan.survivors)
+        z, u = z[order], u[order]
+        archive = torch.cat([*u[:2], archive])
+        archive = archive[~_repeats(archive)][:MOST_ARCHIVED]
+        return Population(z if last else elite, archive, z, u, scores[order[0]])
+
+    def novel(self, population: Population, solved: list[Tensor]) -> Tensor:
+        """The best design x that differs from those `solved`, or else the least like them."""
+        layout = self.layout
+        designs = from_cube(layout, population.elite)
+        if not solved:
+            return designs[0]
+        width = (layout.upper - layout.lower)[layout.free]
+        new, old = (in_order(layout, x) / width for x in (designs, torch.stack(solved)))
+        distance = torch.cdist(new, old, p=math.inf).amin(1)
+        return designs[(distance >= distance.max().clamp_max(DIFFERENT)).int().argmax()]
+
+    def _offspring(
+        self, elite: Tensor, archive: Tensor, generator: Generator, first: bool
+    ) -> tuple[Tensor, Tensor]:
+        """At first mostly random designs, and later mostly variations."""
+        screen, layout = self.screen, self.layout
+        climbers = self.width * CLIMBERS
+        strangers = climbers if not len(elite) else climbers * 2 // 3 if first else 0
+        pools = []
+        if strangers:
+            pools.append((random_designs(layout, 4 * strangers, generator), strangers))
+        if count := climbers - strangers:
+            parents = from_cube(layout, elite[:3])
+            pools.append((variations(layout, parents, 2 * count, generator), count))
+        shared = archive[:FIRST_SCENARIOS]
+        if not len(shared):
+            known = elite if len(elite) else pools[0][0]
+            shared = screen.hardest(known[:1], self.chart.sample(128, generator), FIRST_SCENARIOS)[
+                0
+            ]
+        z = torch.cat(
+            [screen.best(screen.resampled(z, shared, 1, generator), shared, 1, n) for z, n in pools]
+        )
+        own, others = shared.expand(len(z), -1, -1), archive[FIRST_SCENARIOS:]
+        return z, self._renewed(z, own, others, FRESH // len(z), FIRST_SCENARIOS, generator)[0]
+
+    def _renewed(
+        self, z: Tensor, u: Tensor, archive: Tensor, fresh: int, count: int, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """At most `count` scenarios for each design, and their scores: its own but for the last,
+        and then the worst of those, of the archive and of `fresh` ones, each on another hill."""
+        if self.chart.finite and self.chart.choices <= count:
+            u = self.chart.sample(count, generator).expand(len(z), -1, -1)
+            return u, self.screen.scores(z, u)
+        shared = torch.cat([archive, self.chart.sample(max(2, fresh), generator)])
+        pool = torch.cat([u, shared.expand(len(z), -1, -1)], dim=1)
+        scores = self.screen.scores(z, pool)
+        index = torch.arange(max(1, min(u.shape[1], count) - 1), device=z.device).repeat(len(z), 1)
+        while index.shape[1] < min(count, pool.shape[1]):
+            chosen = pool.take_along_dim(index[..., None], dim=1)
+            apart = torch.cdist(pool, chosen, p=math.inf).amin(2)
+            known = (apart < NEAR) & (scores >= scores.gather(1, index).amin(1, keepdim=True))
+            handicap = known.to(scores) + (apart == 0)
+            worst = (scores - 10 * FAILED * handicap).argmin(1, keepdim=True)
+            index = torch.cat([index, worst], dim=1)
+        return pool.take_along_dim(index[..., None], dim=1), scores.gather(1, index)
+
+    def _descent_ascent(
+        self, z: Tensor, u: Tensor, plan: Round, steps: range, climber: Climber
+    ) -> tuple[Tensor, Tensor]:
+        """The designs after these steps of a round, and their scenarios, the weightiest first."""
+        shape, borne, downward = u.shape, torch.zeros_like(u[..., 0]), Adam(0.0)
+        x, u = from_cube(self.layout, z), u.flatten(0, 1)
+        for step in steps:
+            rate, softness = (
+                a * (b / a) ** (step / (STEPS - 1)) for a, b in (plan.rates, plan.softness)
+            )
+            scores, by_x, by_u = self._slopes(x.repeat_interleave(shape[1], dim=0), u)
+            weights = self.screen.weights(scores.view(shape[:2]), softness)
+            borne += weights
+            x = climber.stepped(x, (weights[:, None] @ by_x.unflatten(0, shape[:2]))[:, 0], rate)
+            face = self.chart.face(u, -by_u)
+            moved = face.retract(u - 0.03 * rate / plan.rates[0] * downward(by_u))
+            u = torch.where(moved.isnan(), u, moved)
+        u = u.view(shape)
+        u = u.take_along_dim(borne.argsort(dim=1, descending=True, stable=True)[..., None], dim=1)
+        u = u.take_along_dim(_repeats(u).int().argsort(dim=1, stable=True)[..., None], dim=1)
+        return to_cube(self.layout, x), u
+
+    def _slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each member's score, and its gradients in x and in u."""
+        with torch.enable_grad():
+            x, u = x.detach().requires_grad_(), u.detach().requires_grad_()
+            scores = self.screen.members(x, u)
+            by_x, by_u = torch.autograd.grad(scores.sum(), (x, u), materialize_grads=True)
+        return scores.detach(), by_x.nan_to_num(0, 0, 0), by_u.nan_to_num(0, 0, 0)
+
+
+def _repeats(u: Tensor) -> Tensor:
+    """Which of the scenarios, (..., K, m), all but coincide with an earlier one."""
+    return (torch.cdist(u, u, p=math.inf) < SAME).tril(-1).any(-1)

@@ -1,0 +1,93 @@
+"""The adversary of a standardized design: theta together with the best design for it.
+
+The search over this set climbs in theta and in the rival at once. Random rivals would be too poor
+to show which theta is worst, so each fresh theta is handed the local design of a nearby anchor.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import torch
+from torch import Generator, Tensor
+
+from torchmmx._ode import FASTEST
+from torchmmx._sets import Box, Chart, Place, ProductChart, UncertaintySet, chart_of
+
+from .._problem import Score, Study, from_cube, in_order, to_cube
+from .candidates import even_design, random_designs
+from .screening import ascend
+
+ANCHORS = 32
+
+
+class Rivals(UncertaintySet):
+    """Points (theta, z). `anchors` holds chart coordinates of theta, then the local design z."""
+
+    def __init__(self, theta: UncertaintySet, anchors: Tensor) -> None:
+        super().__init__()
+        self.theta, self.anchors = theta, anchors
+
+    def _chart(self, place: Place) -> Chart:
+        theta = chart_of(self.theta, place)
+        cube = chart_of(Box([0.0] * (self.anchors.shape[1] - theta.dim), 1.0), place)
+        return _RivalChart(theta, cube, place.put(self.anchors))
+
+
+class _RivalChart(ProductChart):
+    def __init__(self, theta: Chart, cube: Chart, anchors: Tensor) -> None:
+        super().__init__([theta, cube], theta.place)
+        self.anchors = anchors
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        if count <= len(self.anchors):
+            return self.anchors[:count]
+        theta = self.parts[0].sample(count - len(self.anchors), generator)
+        centres, designs = self.anchors.split(self.dims, dim=1)
+        nearest = designs[torch.cdist(theta, centres).argmin(1)]
+        return torch.cat([self.anchors, torch.cat([theta, nearest], dim=1)])
+
+
+def with_reference_designs(study: Study, anchors: Tensor) -> Study:
+    return dataclasses.replace(study, adversary=Rivals(study.theta, anchors))
+
+
+def find_anchors(study: Study, generator: Generator) -> Tensor:
+    """Local designs for a spread of theta, all climbed in one batch."""
+    layout = study.layout
+    if not layout.size:
+        raise ValueError(
+            "standardized=True compares with the best design for each theta, "
+            "but the experiment leaves nothing free; use standardized=False"
+        )
+    coordinates = study.chart.sample(ANCHORS, generator)
+    thetas = study.chart.embed(coordinates)
+    score = Score(study.at(study.nominal), FASTEST, 1e-4)
+    labels = torch.linspace(0, 1, len(thetas), dtype=thetas.dtype, device=thetas.device)
+
+    def rate(points: Tensor) -> Tensor:
+        # The first coordinate says whose climb this is. It has no gradient, so it never moves.
+        owner = (points[:, 0].detach() * (len(thetas) - 1)).round().long()
+        return score(from_cube(layout, points[:, 1:]), thetas[owner])
+
+    def best_of(pool: Tensor, climbers: int) -> Tensor:
+        owners = labels.repeat_interleave(len(pool))[:, None]
+        pairs = torch.cat([owners, pool.repeat(len(thetas), 1)], dim=1)
+        with torch.no_grad():
+            starts = _highest(pairs, rate(pairs), len(thetas), climbers)
+        return _highest(*ascend(rate, starts, 60, 1e-6, slack=0), len(thetas), 1)[:, 1:]
+
+    pool = torch.cat([even_design(layout), random_designs(layout, 23, generator)])
+    # A second round lets each anchor try the others' designs, in case its own is a lesser optimum.
+    designs = from_cube(layout, best_of(best_of(pool, 3), 1))
+    return torch.cat([coordinates, to_cube(layout, in_order(layout, designs))], dim=1)
+
+
+def _highest(points: Tensor, ratings: Tensor, groups: int, count: int) -> Tensor:
+    """The `count` best points of each of `groups` equal runs."""
+    index = ratings.nan_to_num(-torch.inf).reshape(groups, -1).topk(count).indices
+    return (
+        points.reshape(groups, -1, points.shape[1])
+        .take_along_dim(index[..., None], 1)
+        .flatten(0, 1)
+    )
