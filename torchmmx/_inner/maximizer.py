@@ -42,6 +42,10 @@ class Maximizer:
         # Without vmap, every case of the working set costs a backward pass of its own.
         return self._effort.narrowed() if self.function.rows.batched is False else self._effort
 
+    def limit_effort(self, sweep: Sweep) -> None:
+        """Use `sweep` for every global search from now on, the thorough ones included."""
+        self._effort = replace(self._effort, routine=sweep, thorough=sweep)
+
     def noise(self, magnitude: float) -> float:
         """The error to expect in a value of this size."""
         own = self.function.f.noise if isinstance(self.function.f, RowWise) else 0.0

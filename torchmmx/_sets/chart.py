@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
@@ -56,6 +56,12 @@ class Face:
 
 class Chart(ABC):
     """A set on one device, in coordinates u of order one. `embed` turns u into the user's y."""
+
+    # The name under which checkpoints store the chart: the class's name, unless it sets its own.
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        cls.kind = vars(cls).get("kind", cls.__name__)
 
     def __init__(self, dim: int, place: Place) -> None:
         self.dim = dim

@@ -87,7 +87,7 @@ def _outline(problem: Problem, settings: Settings) -> dict[str, Any]:
     return {
         "the shape of x": [[str(key), *tensor.shape] for key, tensor in layout.tensors.items()],
         "the bounds": [problem.variables.lower, problem.variables.upper],
-        "the sets": [[type(chart).__name__, *chart.outline()] for chart in charts],
+        "the sets": [[chart.kind, *chart.outline()] for chart in charts],
         "minimax or maximin": problem.objective.function.sign,
         "the method": settings.exchange,
     }

@@ -49,8 +49,7 @@ def first_point(problem: Problem) -> Point:
 def search_lightly(problem: Problem) -> None:
     """For an heir, whose working set comes from a thorough search at almost the same x. Whoever
     starts one must search thoroughly again at the x that it returns."""
-    objective = problem.objective
-    objective._effort = replace(objective._effort, routine=_LIGHT, thorough=_LIGHT)
+    problem.objective.limit_effort(_LIGHT)
 
 
 def inherited_state(problem: Problem, legacy: dict[str, Any]) -> State:
