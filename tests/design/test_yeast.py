@@ -5,8 +5,8 @@ import torch
 from pytest import approx
 
 from torchmmx import design
+from torchmmx.design._problem import StudyOptions, make_study
 from torchmmx.design._problem.objective import Score
-from torchmmx.design._problem.study import make_study
 from torchmmx.design._search.start import as_start
 from torchmmx.problems import yeast, yeast_wide
 
@@ -44,7 +44,7 @@ def test_the_worst_case_of_the_start_lies_on_an_edge():
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_gradients_in_all_29_variables_and_in_theta(engine):
-    study = make_study(PROBLEM["experiment"], NOMINAL, "D", False, None, False, *[None] * 4)
+    study = make_study(PROBLEM["experiment"], NOMINAL, StudyOptions())
     point = torch.cat([as_start(study, yeast.START), NOMINAL]).requires_grad_()
     assert len(point) == 29 + 4
     (gradient,) = torch.autograd.grad(Score(study, engine, 1e-8)(*point[None].split(29, 1)), point)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ._describe import AnyExperiment, Designs, matched
-from ._problem import make_study, seeded
+from ._problem import StudyOptions, make_study, seeded
 from ._run import Result, judge
 from ._search import find_anchors, with_reference_designs
 
@@ -35,10 +35,17 @@ def evaluate(
     The arguments are those of `optimize`, whose final check this is. The status is "evaluated",
     or without success "infeasible", "singular", "non_finite" or "unconfirmed".
     """
-    study = make_study(
-        experiment, theta, criterion, standardized, subset, relative, prior, nominal, parameters,
-        device,
-    )  # fmt: skip
+    options = StudyOptions(
+        criterion=criterion,
+        standardized=standardized,
+        subset=subset,
+        relative=relative,
+        prior=prior,
+        nominal=nominal,
+        parameters=parameters,
+        device=device,
+    )
+    study = make_study(experiment, theta, options)
     numbers = matched(study.experiments, design)
     if standardized:
         study = with_reference_designs(study, find_anchors(study, seeded(seed)))

@@ -19,7 +19,7 @@ from torchmmx._solver import Record
 
 from ._describe import AnyExperiment, Designs
 from ._measure import Dynamics
-from ._problem import Study, make_study, seeded
+from ._problem import Study, StudyOptions, make_study, seeded
 from ._run import (
     CHECK,
     MESSAGES,
@@ -88,10 +88,17 @@ def optimize(
     The other arguments are those of `torchmmx.minimax`; `max_iter` and `max_time` cover all starts.
     """
     settings = Settings(engine, starts, method, tol, max_iter, max_time, seed, distributed)
-    study = make_study(
-        experiment, theta, criterion, standardized, subset, relative, prior, nominal, parameters,
-        device,
-    )  # fmt: skip
+    options = StudyOptions(
+        criterion=criterion,
+        standardized=standardized,
+        subset=subset,
+        relative=relative,
+        prior=prior,
+        nominal=nominal,
+        parameters=parameters,
+        device=device,
+    )
+    study = make_study(experiment, theta, options)
     given = None if start is None else as_start(study, start)
     hparams = {"criterion": criterion, "standardized": standardized, "engine": engine}
     hparams |= {"starts": starts, "method": method, "seed": seed, "variables": study.layout.size}

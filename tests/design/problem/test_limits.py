@@ -10,8 +10,8 @@ import torchmmx as mmx
 from tests.design.models import tank
 from torchmmx import design
 from torchmmx.design._describe.matching import broken_limits
+from torchmmx.design._problem import StudyOptions, make_study, seeded
 from torchmmx.design._problem.cube import from_cube, repair
-from torchmmx.design._problem.study import make_study, seeded
 from torchmmx.design._run.rounding import as_numbers
 from torchmmx.design._search.candidates import even_design, random_designs, variations
 from torchmmx.design._search.start import _within_limits
@@ -32,7 +32,7 @@ def tank_experiment(control, samples, horizon, **options):
 def test_every_start_keeps_the_limits(horizon, gap, duration):
     control = design.Piecewise(0, 1, pieces=3, duration=duration)
     experiment = tank_experiment(control, design.Samples(4, gap), horizon)
-    study = make_study(experiment, [1, 1], "D", False, None, False, *[None] * 4)
+    study = make_study(experiment, [1, 1], StudyOptions())
     layout, generator = study.layout, seeded(0)
     drawn = from_cube(
         layout, torch.cat([even_design(layout), random_designs(layout, 8, generator)])
@@ -149,7 +149,7 @@ def test_a_state_that_blows_up_after_the_last_sample_breaks_its_limit():
 
 def test_a_screened_start_retreats_from_a_broken_state_limit():
     experiment = tank_experiment(design.Free(0, 2), [1, 4], 5, limits={"y": (None, 2)})
-    study = make_study(experiment, GAIN_AND_RATE, "D", False, None, False, *[None] * 4)
+    study = make_study(experiment, GAIN_AND_RATE, StudyOptions())
     feed = _within_limits(study, study.nominal.new_tensor([2.0]), seeded(0)).item()
     highest = 2 * 0.5 / (2 * (1 - math.exp(-0.5 * 5)))
     assert highest - 2 / 8 <= feed <= highest

@@ -14,7 +14,7 @@ import torchmmx as mmx
 from tests.design.models import decay, decay_experiment, regression, tank, vector
 from tests.device_check import strict_device
 from torchmmx import design
-from torchmmx.design._problem.study import make_study, seeded
+from torchmmx.design._problem import StudyOptions, make_study, seeded
 from torchmmx.design._run import checkpoint as _journal
 from torchmmx.design._run import solve as _solve
 from torchmmx.design._run import stages as _campaign
@@ -243,7 +243,9 @@ def test_every_tensor_of_the_search_is_made_on_the_problems_device(device, short
         limits={"y": (None, 9)},
     )
     with strict_device():
-        study = make_study(experiment, [1, 0.5], "A", False, None, True, *[None] * 3, device)
+        study = make_study(
+            experiment, [1, 0.5], StudyOptions(criterion="A", relative=True, device=device)
+        )
         breeder, x = (
             _population.PopulationSearch(study),
             study.layout.upper[None, study.layout.free],

@@ -4,7 +4,7 @@ from .cube import from_cube, in_order, repair, to_cube
 from .layout import Layout, Slot
 from .objective import Score, constant
 from .state_limits import StateLimit, state_limits
-from .study import Study, chart_on, engine_name, make_study, seeded
+from .study import Study, StudyOptions, chart_on, engine_name, make_study, seeded
 
 __all__ = [
     "Layout",
@@ -12,6 +12,7 @@ __all__ = [
     "Slot",
     "StateLimit",
     "Study",
+    "StudyOptions",
     "chart_on",
     "constant",
     "engine_name",

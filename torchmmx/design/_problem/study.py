@@ -122,18 +122,22 @@ class Study:
         return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.names, y, strict=False))
 
 
-def make_study(
-    experiment: Any,
-    theta: Any,
-    criterion: str,
-    standardized: bool,
-    subset: Any,
-    relative: bool,
-    prior: Any,
-    nominal: Any,
-    parameters: Any,
-    device: torch.device | str | None,
-) -> Study:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StudyOptions:
+    """The arguments that `optimize` and `evaluate` share, as given; `make_study` checks them."""
+
+    criterion: str = "D"
+    standardized: bool = False
+    subset: Sequence[int | str] | None = None
+    relative: bool = False
+    prior: object = None
+    nominal: object = None
+    parameters: Sequence[str] | None = None
+    device: torch.device | str | None = None
+
+
+def make_study(experiment: object, theta: object, options: StudyOptions) -> Study:
+    criterion, device = options.criterion, options.device
     experiments = as_experiments(experiment)
     if criterion not in ("D", "A", "E"):
         raise ValueError(
@@ -149,9 +153,9 @@ def make_study(
     if not spread.is_floating_point():
         raise TypeError("theta must hold parameter values: use Finite(points), not Finite(k)")
     refuse_over("the dimension of theta", spread.shape[1], MOST_PARAMETERS, "fix some parameters")
-    centre = _nominal(nominal, spread, chart.finite)
-    names = parameter_names(parameters, len(centre))
-    if relative:
+    centre = _nominal(options.nominal, spread, chart.finite)
+    names = parameter_names(options.parameters, len(centre))
+    if options.relative:
         least, most = torch.cat([spread, centre[None]]).aminmax(dim=0)
         refuse_zeros((spread == 0).any(0) if chart.finite else least * most <= 0, names)
     return Study(
@@ -161,9 +165,9 @@ def make_study(
         region,
         centre,
         names,
-        _PollingCriterion(criterion, _subset(subset, names), bool(standardized)),
-        bool(relative),
-        prior_root(prior, len(centre), like),
+        _PollingCriterion(criterion, _subset(options.subset, names), bool(options.standardized)),
+        bool(options.relative),
+        prior_root(options.prior, len(centre), like),
     )
 
 
