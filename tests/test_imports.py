@@ -3,6 +3,7 @@
 import ast
 import importlib
 import tomllib
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -25,6 +26,15 @@ MAY_IMPORT = {
     "_inner": {"_sets"},
     "_sets": set(),
     "_ode": set(),
+    "_text": set(),
+    "_pickles": set(),
+}
+FOR_ALL = {"_text", "_pickles"}
+
+# Inside these packages a layer imports only from those after it.
+LAYERS = {
+    "torchmmx.design": ["_output", "_run", "_search", "_problem", "_measure", "_describe"],
+    "torchmmx._ode": ["_kernel", "_mesh", "_model"],
 }
 
 
@@ -65,9 +75,57 @@ def test_imports_run_one_way():
         for module in MODULES
         for name in imports(module)
         if name.split(".")[0] == "torchmmx"
-        and part(name) not in MAY_IMPORT[part(module)] | {part(module)}
+        and part(name) not in MAY_IMPORT[part(module)] | {part(module)} | FOR_ALL
     ]
     assert wrong == []
+
+
+def source_of(name):
+    """The module that a dotted name comes from, or None if it is not ours."""
+    while name and not {name, f"{name}.__init__"} & MODULES.keys():
+        name = name.rpartition(".")[0]
+    return name if name in MODULES else f"{name}.__init__" if name else None
+
+
+EDGES = [(m, source) for m in MODULES for name in imports(m) if (source := source_of(name))]
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_layers_import_only_from_below(package):
+    def depth(module):
+        layer = module.removeprefix(f"{package}.").partition(".")[0]
+        return LAYERS[package].index(layer) if layer in LAYERS[package] else None
+
+    # The modules beside the layers are design's verbs above them, or the engines' leaves below.
+    above = -1 if package.endswith("design") else len(LAYERS[package])
+    for module, source in EDGES:
+        if depth(module) is not None and source.startswith(f"{package}."):
+            assert depth(module) <= (above if depth(source) is None else depth(source)), module
+
+
+def test_no_import_runs_in_a_circle():
+    graph = TopologicalSorter()
+    for module, source in EDGES:
+        if source != module:
+            graph.add(module, source)
+    assert len(list(graph.static_order())) > 100  # raises CycleError, with the circle
+
+
+def test_packages_are_entered_through_their_init():
+    for module in MODULES:
+        for node in ast.walk(ast.parse(MODULES[module].read_bytes())):
+            if isinstance(node, ast.ImportFrom):
+                here = module.rpartition(".")[0]
+                source = source_of(resolve_name("." * node.level + (node.module or ""), here))
+                if source and not source.endswith(".__init__"):
+                    inside = module.startswith(source.rpartition(".")[0] + ".")
+                    # The command writes result.json between the two halves of a design's report.
+                    assert inside or source == "torchmmx.design._report", f"{module}: {source}"
+
+
+def test_only_the_kernel_imports_llvmlite():
+    users = {m for m in MODULES for name in imports(m) if name.startswith("llvmlite")}
+    assert users == {"torchmmx._ode._kernel.jit"}
 
 
 def test_only_the_ode_package_imports_torchdiffeq():

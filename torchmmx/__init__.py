@@ -29,25 +29,17 @@ __all__ = [
     "worst_case",
 ]
 
-# Names are imported on first use, so that the command can prepare its process before torch loads,
-# and nobody waits for a part that they do not need.
-_HOMES = {
-    "._api": ("maximin", "minimax"),
-    "._sets.public": ("Ball", "Box", "Ellipsoid", "Finite", "Product", "Simplex"),
-    "._solver.record": ("Record",),
-    "._solver.result": ("Result",),
-    "._solver.worst_case": ("WorstCase", "worst_case"),
-}
-
 
 def __getattr__(name: str) -> ModuleType:
-    # Annotated for the subpackages: a type checker has the other names from the imports above.
+    """Imports on first use, so that the command can prepare its process before torch loads.
+
+    Annotated for the subpackages: a type checker has the other names from the imports above.
+    """
     if name in ("design", "robust"):
         return importlib.import_module(f".{name}", __name__)
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(importlib.import_module(home, __name__), name)
-            return globals()[name]
+    for home in ("._sets", "._solver", "._api") if name in __all__ else ():
+        if name in (members := vars(importlib.import_module(home, __name__))):
+            return globals().setdefault(name, members[name])
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -135,7 +135,7 @@ def test_a_member_whose_sensitivities_are_undefined_is_given_up_at_once(monkeypa
 def test_a_member_whose_mesh_would_not_fit_in_memory_fails_alone(monkeypatch):
     monkeypatch.setattr(newton, "_MEMBER_WORKSPACE", 0)
     monkeypatch.setattr(newton, "_MEMBER_INTERVALS", 100)
-    monkeypatch.setattr("torchmmx._ode.engine._GUESS_TOLERANCES", (5e-3,))
+    monkeypatch.setattr("torchmmx._ode._mesh.integrator._GUESS_TOLERANCES", (5e-3,))
     engine = make_engine("collocation", lambda t, y, u, theta: (theta * t[..., None]).cos() - y)
     states, _ = engine.solve(*inputs([[0.0], [300.0]], [1.0], [0, 2]))
     assert states[1].isnan().all() and float(states[0, -1]) == pytest.approx(1)

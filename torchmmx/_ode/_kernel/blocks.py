@@ -19,6 +19,7 @@ from ..interrupts import poll
 from .cache import Kernel
 from .foreign import raise_pending
 from .storage import Failure, Progress
+from .tableau import ORDER
 
 _PAGE_BYTES, _LEAST_PAGE_STEPS = 2**20, 16
 _TAPE_BYTES = 2**27  # kept for the backward pass of one batch
@@ -28,7 +29,8 @@ _DOUBLE, _CACHE_LINE = 8, 64  # bytes; an entry that straddles two is slower to 
 
 _LEAST_TOLERANCE = 1e-13  # under it, rounding decides
 _FIRST_STEP = 1e-2  # of the whole experiment
-# Attempts for one member, at a tolerance of 1e-6: enough for some hundreds of oscillations.
+# Attempts for one member, at the usual tolerance: enough for some hundreds of oscillations.
+_USUAL = 1e-6
 _MOST_ATTEMPTS, _ATTEMPTS_PER_SEGMENT = 50_000, 100
 
 
@@ -122,8 +124,7 @@ class Blocks:
         state = np.zeros((self._size, sizes.state))
         tolerance = max(accuracy.tolerance, _LEAST_TOLERANCE)
         state[:, Progress.TOLERANCE], state[:, Progress.FLOOR] = tolerance, accuracy.floor
-        # The number of steps grows as the fifth root of the accuracy.
-        state[:, Progress.ATTEMPTS_LEFT] = _MOST_ATTEMPTS * (1e-6 / tolerance) ** 0.2
+        state[:, Progress.ATTEMPTS_LEFT] = _MOST_ATTEMPTS * (_USUAL / tolerance) ** (1 / ORDER)
         state[:, Progress.ATTEMPTS_LEFT] += _ATTEMPTS_PER_SEGMENT * self._segments
         state[:, Progress.FAILURE] = ~posed * Failure.ILL_POSED.value
         state[:, Progress.TIME] = inputs[:, sizes.p]

@@ -7,6 +7,9 @@ from typing import NamedTuple
 from .._model import Untraceable
 from .lanes import Code
 
+# Where a register holds only two numbers, two registers hide each other's latency.
+_AVX512_WIDTH, _LEAST_WIDTH = 8, 4
+
 
 class Host(NamedTuple):
     cpu: str
@@ -28,8 +31,8 @@ def host() -> Host:
         raise Untraceable("llvmlite is not installed (pip install llvmlite)") from error
     except (OSError, RuntimeError) as error:
         raise Untraceable(f"llvmlite cannot run on this machine ({error})") from error
-    # Where a register holds two numbers, two registers hide each other's latency.
-    return Host(llvm.get_host_cpu_name(), features.flatten(), 8 if features.get("avx512f") else 4)
+    width = _AVX512_WIDTH if features.get("avx512f") else _LEAST_WIDTH
+    return Host(llvm.get_host_cpu_name(), features.flatten(), width)
 
 
 class Compiled:

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_ELEMENTWISE_PRODUCT = 5
-_ELEMENTWISE_SOLVE = 20
-_DOUBLING_ENTRIES = 4096
+_ELEMENTWISE_PRODUCT, _ELEMENTWISE_SOLVE = 5, 20  # the largest sizes at which that is faster
+_DOUBLING_ENTRIES = 4096  # up to here a scan's cost is the number of its operations
 
 
 def _batch_first(matrix: Tensor) -> Tensor:

@@ -22,13 +22,19 @@ from .linalg import pick, product, scan
 from .path import Path, join
 from .scheme import Scheme, Step
 
-_MOST_MESHES = 20
-_SMOOTH_MESHES = 5
-_MOST_SWEEPS = 22
-_DAMPED_SWEEPS = 15
+_MOST_MESHES, _SMOOTH_MESHES = 20, 5  # for one member; after the first few, a kink is suspected
+_AT_A_KINK, _SPLIT = 0.5, 8  # an interval with this share of the allowed error is then split so
+_MOST_SWEEPS, _DAMPED_SWEEPS = 22, 15  # of Newton's method on one mesh
+_DAMPED_FALL = 0.3  # the share of a positive state that a damped sweep leaves at least
+_LAST_CORRECTION = 3  # in tolerances
+_MOST_STABILIZING = 5  # a member that needs so many times its intervals has gone astray
+_REMESH = 0.7  # a kept mesh is replaced above this share of the error, or under this of its size
 # A relative correction this large may have moved a front, and with it the stiff intervals.
 _FAR = 0.05
-_WORKSPACE = 2**22
+_WORKSPACE = 2**22  # numbers at a time
+# A large model runs many operations, which need some width to be worth their overhead. It may
+# stretch the workspace this much, to reach this many intervals.
+_MOST_STRETCH, _USEFUL_WIDTH = 4, 1024
 # A member is worked on whole. Its mesh may ask for this many numbers, or have this many intervals.
 _MEMBER_WORKSPACE, _MEMBER_INTERVALS = 2**26, 2000
 
@@ -58,17 +64,15 @@ def merge(parts: list[Solved]) -> Solved:
 def capacity(scheme: Scheme, batch: Batch) -> int:
     """How many intervals to work on at a time, so that memory does not grow with the batch."""
     fitting = _WORKSPACE // scheme.footprint(len(batch.initial), len(batch.theta))
-    # A large model runs many operations, which need some width to be worth their overhead.
-    return max(1, fitting, min(4 * fitting, 1024))
+    return max(1, fitting, min(_MOST_STRETCH * fitting, _USEFUL_WIDTH))
 
 
 @dataclass(frozen=True)
 class Newton:
     scheme: Scheme
     batch: Batch
-    tolerance: float
+    accuracy: Accuracy
     target: float  # the share of the allowed error that a new mesh aims at
-    floor: float  # see `floors`
 
     def converge(self, guess: Path) -> Iterator[Solved]:
         """Yields members as they converge. Those that do not are left out."""
@@ -79,7 +83,7 @@ class Newton:
                 for path in self._settle(part, limit):
                     solved, correction = self._finish(path)
                     coarse = path.largest(solved.error) > 1
-                    done = (correction <= 3 * self.tolerance) & ~coarse
+                    done = (correction <= _LAST_CORRECTION * self.accuracy.tolerance) & ~coarse
                     if len((finished := solved.select(done)).path):
                         yield finished
                     if len(finished.path) < len(path):
@@ -110,7 +114,7 @@ class Newton:
             values = solution[:, 0]
             if far and sweep < _DAMPED_SWEEPS:
                 values = _damp(values, path, correction > _FAR)
-            path, close = path.with_values(values), correction <= 2 * self.tolerance**0.5
+            path, close = path.with_values(values), correction <= 2 * self.accuracy.tolerance**0.5
             settled.append(path.select(close))
             if len(settled[-1]) == len(path):
                 break
@@ -124,10 +128,10 @@ class Newton:
         step, estimate = self.scheme.step(path.values, self.batch.intervals(path))
         solution, scale, correction = self._chain(step, path)
         gain, local = step.gain[:, :, -1].contiguous(), estimate(solution)
-        scale = joint_scale(solution, scale, path, Accuracy(self.tolerance, self.floor))
-        error = relative(local, scale) / self.scheme.allowance(self.tolerance)
+        scale = joint_scale(solution, scale, path, self.accuracy)
+        error = relative(local, scale) / self.scheme.allowance(self.accuracy.tolerance)
         if self.scheme.sharp_estimate:
-            error = with_accumulation(error, local, gain, scale, path, self.tolerance)
+            error = with_accumulation(error, local, gain, scale, path, self.accuracy.tolerance)
         return Solved(path.with_values(solution[:, 0]), solution, gain, error), correction
 
     def _chain(self, step: Step, path: Path) -> tuple[Tensor, Tensor, Tensor]:
@@ -141,9 +145,7 @@ class Newton:
         offset[:, 0].sub_(path.values[:, 0])
         starts = scan(gain.roll(1, -1).masked_fill_(first, 0), offset, path.longest)
         solution = product(step.gain, starts[:, :, None], step.offset)
-        scale = state_scale(
-            solution[:, 0], gain, path, self.batch, Accuracy(self.tolerance, self.floor)
-        )
+        scale = state_scale(solution[:, 0], gain, path, self.batch, self.accuracy)
         change = relative(solution[:, 0] - path.values, scale[:, None])
         return solution, scale, path.largest(change)
 
@@ -154,21 +156,21 @@ class Newton:
         if smooth:
             return path.remesh(self._wanted(solved).where(coarse, 1), path.nodes)
         # The error has not fallen at the scheme's order, so close in on a kink or a jump.
-        wanted = torch.ones_like(solved.error).masked_fill_(solved.error > 0.5, 8)
+        wanted = torch.ones_like(solved.error).masked_fill_(solved.error > _AT_A_KINK, _SPLIT)
         return path.remesh(wanted, path.nodes)
 
     def _wanted(self, solved: Solved) -> Tensor:
-        crowding = self.scheme.crowding(solved.path, self.batch)
-        return for_stability(for_error(solved.error / self.target, self.scheme.order), crowding)
+        stiffness = self.scheme.stiffness(solved.path, self.batch)
+        return for_stability(for_error(solved.error / self.target, self.scheme.order), stiffness)
 
     def _stabilize(self, path: Path) -> Path:
         """Refine where an explicit step would be unstable, and drop members gone far astray."""
-        crowding = self.scheme.crowding(path, self.batch) if len(path) else None
-        if crowding is None or (crowding <= 1).all():
+        stiffness = self.scheme.stiffness(path, self.batch) if len(path) else None
+        if stiffness is None or (stiffness <= 1).all():
             return path
-        crowded = path.spread(path.largest(crowding) > 1)
-        wanted = for_stability(torch.ones_like(crowding), crowding).where(crowded, 1)
-        index = path.locate(path.total(wanted) <= 5 * path.counts)
+        crowded = path.spread(path.largest(stiffness) > 1)
+        wanted = for_stability(torch.ones_like(stiffness), stiffness).where(crowded, 1)
+        index = path.locate(path.total(wanted) <= _MOST_STABILIZING * path.counts)
         return (
             path.take(index).remesh(wanted[index], path.nodes) if len(index) else path.take(index)
         )
@@ -176,11 +178,11 @@ class Newton:
     def for_later(self, solved: Solved) -> Path:
         """The path to remember. A mesh stays as long as it suits, which keeps results smooth."""
         path, ideal = solved.path, for_error(solved.error / self.target, self.scheme.order)
-        wasteful = path.total(ideal) + path.segments < 0.7 * path.counts
-        if not (wasteful | (tight := path.largest(solved.error) > 0.7)).any():
+        wasteful = path.total(ideal) + path.segments < _REMESH * path.counts
+        if not (wasteful | (tight := path.largest(solved.error) > _REMESH)).any():
             return path
         wanted = self._wanted(solved)
-        unsuited = tight | (path.total(wanted) + path.segments < 0.7 * path.counts)
+        unsuited = tight | (path.total(wanted) + path.segments < _REMESH * path.counts)
         if not unsuited.any():
             return path
         return path.remesh(wanted.where(path.spread(unsuited), 1), path.nodes)
@@ -194,4 +196,4 @@ def _damp(values: Tensor, path: Path, members: Tensor) -> Tensor:
     """
     positive = path.largest((-path.values.amin(1)).clamp_(min=0)) == 0
     damped = path.spread(positive & members)[:, None]
-    return torch.where(damped, torch.maximum(values, 0.3 * path.values), values)
+    return torch.where(damped, torch.maximum(values, _DAMPED_FALL * path.values), values)

@@ -12,6 +12,7 @@ from .linalg import pick
 
 # Positions along a mesh are counted in integers, which stay exact in a long float32 batch.
 _TICKS = 1024
+_KEY_BITS = 61  # of an int64 that sorts by segment, and then by position in it
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class Path:
     def _evaluate(self, group: Tensor, fractions: Tensor) -> Tensor:
         """States at (m, N) fractions of the segments, numbered in their order here by `group`."""
         own = self.closes_segment.cumsum(0) - self.closes_segment.long()
-        bits = 61 - int(own[-1]).bit_length()
+        bits = _KEY_BITS - int(own[-1]).bit_length()
         keys = (own << (bits + 1)) + (self.start * 2.0**bits).long()
         wanted = (group << (bits + 1)) + (fractions * 2.0**bits).long()
         old = torch.searchsorted(keys, wanted, right=True) - 1

@@ -19,6 +19,7 @@ from .scheme import Step
 _STAGES = 5
 # Weight of the embedded formula that estimates the error: 1 / (the real eigenvalue of D).
 _GAMMA = 0.159
+_ALLOWANCE = 0.6  # calibrated so that the global error stays under the tolerance
 
 
 def _tableau(stages: int) -> tuple[tuple[float, ...], list[list[float]]]:
@@ -39,7 +40,6 @@ def _sensitivity_rate(
 
 
 class Radau:
-    name = "collocation"
     nodes, _rows = _tableau(_STAGES)
     order = _STAGES + 1
     sharp_estimate = False
@@ -57,12 +57,12 @@ class Radau:
 
     def allowance(self, tolerance: float) -> float:
         # The estimate has order s + 1 and the global error order 2s - 1, as in Hairer's RADAU.
-        return 0.6 * tolerance ** (self.order / (2 * _STAGES - 1))
+        return _ALLOWANCE * tolerance ** (self.order / (2 * _STAGES - 1))
 
     def footprint(self, n: int, p: int) -> int:
         return _STAGES * n * (2 * _STAGES * n + 5 * (n + 1 + p))
 
-    def crowding(self, path: Path, batch: Batch) -> None:
+    def stiffness(self, path: Path, batch: Batch) -> None:
         return None
 
     def _system(self, linear: Tensor) -> Tensor:

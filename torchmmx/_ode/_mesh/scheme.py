@@ -21,7 +21,6 @@ class Step(NamedTuple):
 
 
 class Scheme(Protocol):
-    name: str
     nodes: tuple[float, ...]
     order: int  # the error estimate falls as the interval's length to this power
     sharp_estimate: bool  # whether it is the local error itself, sign included, or only a bound
@@ -35,7 +34,7 @@ class Scheme(Protocol):
     def footprint(self, n: int, p: int) -> int:
         """About how many numbers a sweep holds for one interval."""
 
-    def crowding(self, path: Path, batch: Batch) -> Tensor | None:
+    def stiffness(self, path: Path, batch: Batch) -> Tensor | None:
         """Each interval's length over the longest stable one, or None if any length is stable."""
 
     def correct(self, values: Tensor, intervals: Intervals) -> Step:

@@ -22,6 +22,10 @@ from .scheme import Step
 _NODES = (0.0, 0.5, 1.0)
 # Two steps, each inside the fourth-order method's stability limit of 2.78.
 _STABLE_LENGTH = 2 * 2.7
+_RICHARDSON = 2**4 - 1  # two steps of order 4 are this much closer to the truth than to one step
+# Most intervals lie well under their limit, and errors in fast components die out. The second
+# factor holds at loose tolerances, where the estimate itself is poor.
+_ALLOWANCE, _LOOSE_ALLOWANCE = 8, 0.05
 
 
 def _torchdiffeq() -> ModuleType:
@@ -64,7 +68,6 @@ class _Rate(torch.autograd.Function):
 
 
 class Shooting:
-    name = "adjoint"
     nodes: tuple[float, ...] = _NODES
     order = 5
     sharp_estimate = True
@@ -76,13 +79,12 @@ class Shooting:
         self.field = field
 
     def allowance(self, tolerance: float) -> float:
-        # Most intervals lie well under the limit, and errors in fast components die out.
-        return min(8 * tolerance, 0.05 * tolerance**0.5)
+        return min(_ALLOWANCE * tolerance, _LOOSE_ALLOWANCE * tolerance**0.5)
 
     def footprint(self, n: int, p: int) -> int:
         return 15 * n * (2 * n + p)
 
-    def crowding(self, path: Path, batch: Batch) -> Tensor:
+    def stiffness(self, path: Path, batch: Batch) -> Tensor:
         intervals = batch.intervals(path)
         jacobian = self.field(rates.jacobian, path.values[:, 0], intervals.theta, intervals.drive)
         radius = spectral_radius(jacobian[:, :-1] * intervals.duration)
@@ -140,7 +142,7 @@ class Shooting:
         def error(solution: Tensor) -> Tensor:
             """Richardson's estimate, against a single step."""
             coarse = self._forward(_WITH_SENSITIVITIES, solution[:, :, 0], intervals, (0.0, 1.0))
-            return (solution[:, :, -1] - coarse[-1]) / 15
+            return (solution[:, :, -1] - coarse[-1]) / _RICHARDSON
 
         return Step(gain, offset), error
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -88,7 +88,7 @@ class Expressions:
     def _unsigned(self, a: int) -> Ref:
         return Ref(a if a >= 0 else self._intern(_Node(torch.neg, (Ref(-a),))))
 
-    def apply(self, function: Callable, args: Sequence, kwargs: dict[str, Any]) -> int:
+    def apply(self, function: Callable, args: Sequence, kwargs: dict[str, object]) -> int:
         """Any elementwise function, with Ref for the arguments that are expressions."""
         args = tuple(self._unsigned(a.number) if isinstance(a, Ref) else a for a in args)
         return self._record(function, args, tuple(kwargs.items()))

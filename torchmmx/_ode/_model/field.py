@@ -15,6 +15,7 @@ from .tracing import trace
 Formula = Callable[..., Tensor]
 
 _CHECKED_POINTS = 256
+_ROUNDING = 100  # errors by which a trace may differ from its model, since it reorders the terms
 
 
 class StaleTrace(Exception):
@@ -81,7 +82,7 @@ class Field:
         linear = self(linearize, y, theta, drive)
         traced, actual = linear[:, len(y)], _eagerly(partial(rate, self._model), y, theta, drive)
         sizes = torch.cat([y, torch.ones_like(y[:1]), theta])
-        rounding = 100 * torch.finfo(y.dtype).eps * (linear * sizes).abs_().sum(1)
+        rounding = _ROUNDING * torch.finfo(y.dtype).eps * (linear * sizes).abs_().sum(1)
         if (((traced - actual).abs() > rounding) | (traced.isnan() != actual.isnan())).any():
             self._traceable, self._confirmed = self._confirmed, False
             self._programs.clear()

@@ -1,10 +1,10 @@
 """What a function does when it runs, in a form that can be compared with an earlier run."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 
 from .tracing import Observer, plain_copies
 
@@ -33,8 +33,8 @@ class _Log(Observer):
         return value if isinstance(value, Hashable) and value == value else repr(value)
 
     def __torch_dispatch__(
-        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
+        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
         self.entries += [
             func,
             self.describe(args),

@@ -14,10 +14,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .expressions import MOST_OPERATIONS, ONE, ZERO, Expressions, Ref, Untraceable
+
+Operand = Tensor | float
 
 # Operations that only move entries about, and fill the rest with zeros.
 _MOVES = {"cat", "stack", "clone", "copy", "flip", "roll", "repeat", "tril", "triu", "_unsafe_view"}
@@ -38,6 +41,7 @@ _LOGICAL |= {"bitwise_xor": "xor", "bitwise_not": "not"}
 _EXITS = {"tolist", "numpy", "__array__", "__dlpack__"}
 # With more distinct entries than this, as in a neural network, torch's matrix product is faster.
 _LARGEST_MATRIX = 200
+_LARGEST_TENSOR = 5 * MOST_OPERATIONS  # entries; many fold away, but each takes time to look at
 
 
 _READS_VALUES = (
@@ -68,17 +72,17 @@ class _Recorder(Observer):
         # The tensor is kept so that no other takes over its address.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
 
-    def _tracked(self, tensor: Tensor) -> bool:
+    def tracks(self, tensor: Tensor) -> bool:
         return tensor.numel() > 0 and tensor.untyped_storage().data_ptr() in self._shadows
 
     def read(self, tensor: Tensor) -> Tensor:
-        if self._tracked(tensor):
+        if self.tracks(tensor):
             shadow = self._shadows[tensor.untyped_storage().data_ptr()][1]
             return shadow.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
         return self._each(lambda value: self.graph.constant(value, tensor.dtype), tensor)
 
     def write(self, tensor: Tensor, numbers: Tensor, fresh: bool = True) -> None:
-        if tensor.numel() and not self._tracked(tensor):
+        if tensor.numel() and not self.tracks(tensor):
             storage = tensor.untyped_storage()
             whole = tensor.detach().as_strided((storage.nbytes() // tensor.itemsize,), (1,), 0)
             shadow = torch.zeros_like(whole, dtype=torch.long) if fresh else self.read(whole)
@@ -88,14 +92,14 @@ class _Recorder(Observer):
     @staticmethod
     def _each(function: Callable[..., int], *tensors: Tensor) -> Tensor:
         tensors = torch.broadcast_tensors(*tensors)
-        if tensors[0].numel() > 5 * MOST_OPERATIONS:
+        if tensors[0].numel() > _LARGEST_TENSOR:
             raise Untraceable(f"it computes a tensor of {tensors[0].numel():,} entries")
         numbers = list(map(function, *(x.flatten().tolist() for x in tensors)))
         return tensors[0].new_tensor(numbers, dtype=torch.long).view(tensors[0].shape)
 
     def __torch_dispatch__(
-        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
+        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable("it draws random numbers")
@@ -104,7 +108,7 @@ class _Recorder(Observer):
         if _tensors(list(kwargs.values())):
             raise _no_rule(name)
         moves_nothing = func.is_view or torch.Tag.inplace_view in func.tags or name in _SHAPE_ONLY
-        if moves_nothing or not any(map(self._tracked, _tensors(args))):
+        if moves_nothing or not any(map(self.tracks, _tensors(args))):
             return func(*args, **kwargs)
         if name in ("_local_scalar_dense", "equal", "any", "all", "nonzero"):
             raise Untraceable(_READS_VALUES)
@@ -120,7 +124,9 @@ class _Recorder(Observer):
         self.write(result, numbers, fresh=not in_place)
         return result
 
-    def _numbers(self, func: Any, name: str, args: tuple, kwargs: dict, result: Tensor) -> Tensor:
+    def _numbers(
+        self, func: OpOverload, name: str, args: tuple, kwargs: dict, result: Tensor
+    ) -> Tensor:
         if name in _MOVES:
             return func(*(self._moved(a, result.dtype) for a in args), **kwargs)
         if name == "_to_copy":
@@ -158,11 +164,11 @@ class _Recorder(Observer):
             return value
         if value.dtype == dtype or (value.is_floating_point() and dtype.is_floating_point):
             return self.read(value)
-        if self._tracked(value) or not dtype.is_floating_point:
+        if self.tracks(value) or not dtype.is_floating_point:
             raise Untraceable("it indexes by its inputs, or joins tensors of different types")
         return value  # An index.
 
-    def _operand(self, value: Any, result: Tensor) -> Tensor:
+    def _operand(self, value: Operand, result: Tensor) -> Tensor:
         """A number or a tensor, converted to the result's type."""
         if not isinstance(value, Tensor):
             return result.new_full((), self.graph.constant(value, result.dtype), dtype=torch.long)
@@ -174,7 +180,9 @@ class _Recorder(Observer):
     def _fold(self, operation: Callable, start: Tensor, terms: Sequence[Tensor]) -> Tensor:
         return self._each(lambda *numbers: reduce(operation, numbers), start, *terms)
 
-    def _reduction(self, name: str, result: Tensor, tensor: Tensor, dims: Any = None) -> Tensor:
+    def _reduction(
+        self, name: str, result: Tensor, tensor: Tensor, dims: Sequence[int] | int | None = None
+    ) -> Tensor:
         dims = [dims] if isinstance(dims, int) else dims or range(tensor.dim())
         count = math.prod(tensor.shape[d] for d in dims)
         terms = self._operand(tensor, result).movedim(tuple(dims), tuple(range(len(dims))))
@@ -215,18 +223,20 @@ class _Recorder(Observer):
             numbers[place] = self.graph.add(numbers[place] if accumulate else ZERO, number)
         return places.new_tensor(numbers).view(base.shape)
 
-    def _arithmetic(self, name: str, result: Tensor, a: Any, b: Any = 1, alpha: Any = 1) -> Tensor:
-        a, b, alpha = (self._operand(value, result) for value in (a, b, alpha))
+    def _arithmetic(
+        self, name: str, result: Tensor, first: Operand, second: Operand = 1, alpha: Operand = 1
+    ) -> Tensor:
+        a, b, factor = (self._operand(value, result) for value in (first, second, alpha))
         if name in ("rsub", "reciprocal"):
             a, b = b, a
         if name == "neg":
             return -a
         if name in ("mul", "div", "reciprocal"):
             return self._each(self.graph.mul if name == "mul" else self.graph.div, a, b)
-        term = self._each(self.graph.mul, b, alpha)
+        term = self._each(self.graph.mul, b, factor)
         return self._each(self.graph.add, a, term if name == "add" else -term)
 
-    def _pointwise(self, func: Any, name: str, args: tuple, kwargs: dict) -> Tensor:
+    def _pointwise(self, func: OpOverload, name: str, args: tuple, kwargs: dict) -> Tensor:
         def entry(*numbers: int) -> int:
             if name.endswith("_backward") and numbers[0] == ZERO:
                 return ZERO
@@ -247,9 +257,9 @@ class _Exits(TorchFunctionMode):
         self._recorder = recorder
 
     def __torch_function__(
-        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
-        if getattr(func, "__name__", "") in _EXITS and self._recorder._tracked(args[0]):
+        self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        if getattr(func, "__name__", "") in _EXITS and self._recorder.tracks(args[0]):
             raise Untraceable(_READS_VALUES)
         return func(*args, **kwargs or {})
 

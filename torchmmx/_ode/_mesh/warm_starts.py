@@ -1,6 +1,6 @@
 """Recent solutions, kept as warm starts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -10,8 +10,7 @@ from .path import Path
 
 # A wider batch shares the cost of a sequential guess so well that warm starts gain nothing.
 _WIDEST_BATCH = 96
-_MOST_ENTRIES = 128
-_MOST_NUMBERS = 2**22
+_MOST_ENTRIES, _MOST_NUMBERS = 128, 2**22  # they go into every checkpoint
 # A solution this close to the one it started from takes its place.
 _SAME = 0.01
 
@@ -22,6 +21,14 @@ class _Entry(NamedTuple):
     table: Tensor  # (1 + n m, K): the intervals' starts, then the states at the nodes
 
 
+class StoredPath(TypedDict):
+    """An entry as a checkpoint stores it."""
+
+    key: Tensor
+    segment: Tensor
+    table: Tensor
+
+
 def _keys(batch: Batch) -> Tensor:
     rows = [
         x.view(len(x), batch.size, -1).transpose(1, 2).flatten(0, 1)
@@ -30,7 +37,7 @@ def _keys(batch: Batch) -> Tensor:
     return torch.cat([batch.theta, batch.initial[:, 0], *rows]).T
 
 
-class Memory:
+class WarmStarts:
     """One trajectory for each of the members seen last, found again by its inputs."""
 
     def __init__(self) -> None:
@@ -83,8 +90,8 @@ class Memory:
         while numbers > _MOST_NUMBERS:
             numbers -= self._entries.pop(0).table.numel()
 
-    def state_dict(self) -> list[dict[str, Any]]:
-        return [entry._asdict() for entry in self._entries]
+    def state_dict(self) -> list[StoredPath]:
+        return [StoredPath(key=e.key, segment=e.segment, table=e.table) for e in self._entries]
 
-    def load_state_dict(self, state: list[dict[str, Any]]) -> None:
-        self._entries = [_Entry(**entry) for entry in state]
+    def load_state_dict(self, state: list[StoredPath]) -> None:
+        self._entries = [_Entry(e["key"], e["segment"], e["table"]) for e in state]

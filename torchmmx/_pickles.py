@@ -1,0 +1,23 @@
+"""Keeps pickles independent of where the code lives, since a pickle names each class's module."""
+
+import sys
+from collections.abc import Iterable
+
+OLD_MODULES = {
+    "torchmmx.design._designs": "torchmmx.design",
+    "torchmmx.design._experiment": "torchmmx.design",
+    "torchmmx.design._variables": "torchmmx.design",
+}
+"""Modules that the pickles of earlier releases name, and the public module that stands in for each.
+
+They also name `_sets.public`, `_solver.record`, `_solver.result` and `_solver.worst_case`, which
+need a line here if their public classes move.
+"""
+
+
+def publish(module: str, members: Iterable[object]) -> None:
+    """Make `module` the home of the classes among `members`, in new pickles and in old ones."""
+    for member in members:
+        if isinstance(member, type):
+            member.__module__ = module
+    sys.modules.update({old: sys.modules[new] for old, new in OLD_MODULES.items() if new == module})
