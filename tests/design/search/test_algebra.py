@@ -13,7 +13,7 @@ from torchmmx.design._describe.experiment import blocks
 from torchmmx.design._measure.criteria import Criterion
 from torchmmx.design._problem.cube import from_cube, to_cube
 from torchmmx.design._problem.layout import Layout
-from torchmmx.design._search.adam import Climber
+from torchmmx.design._search.adam import ProjectedAdam
 from torchmmx.design._search.moving_samples import Trials, _allowed
 
 CRITERIA = [Criterion(n, subset, False) for n in "DAE" for subset in [(0, 1, 2, 3), (2, 0), (1,)]]
@@ -105,7 +105,7 @@ def test_samples_that_want_one_time_gather_around_it_and_draw_the_horizon_out():
         samples=design.Samples(3, gap=(1, None)),
         horizon=design.Free(4, 12),
     )
-    climber = Climber(Layout([blocks(experiment)], draws(0)))
+    climber = ProjectedAdam(Layout([blocks(experiment)], draws(0)))
     x = torch.tensor([[4, 1, 2, 3]], dtype=torch.float64)
     for step in range(200):
         x = climber.stepped(x, (8 - x) * x.new_tensor([0, 1, 1, 1]), 0.2 * 0.98**step)

@@ -1,5 +1,6 @@
 """What users write and store: experiments, their variables, designs and design.json."""
 
+from .arguments import as_range, as_tensor, symmetric_matrix
 from .blocks import (
     HORIZON,
     LIMIT_TOLERANCE,
@@ -8,8 +9,10 @@ from .blocks import (
     Block,
     Breach,
     Values,
+    control_keys,
     horizon_range,
     outside,
+    switch_times,
 )
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, as_dict
 from .experiment import AnyExperiment, Experiment, StaticExperiment, blocks
@@ -25,9 +28,9 @@ from .matching import (
     repeated,
     why_meaningless,
 )
-from .noise import Noise, as_tensor, placed, symmetric_matrix, with_jacobian
+from .noise import Noise, placed
 from .sizes import MOST_ENTRIES, MOST_PARAMETERS
-from .variables import Free, Piecewise, Samples, as_range
+from .variables import Free, Piecewise, Samples
 
 __all__ = [
     "AnyDesign",
@@ -59,6 +62,7 @@ __all__ = [
     "as_values",
     "blocks",
     "broken_limits",
+    "control_keys",
     "horizon_range",
     "is_outlandish",
     "load",
@@ -68,8 +72,8 @@ __all__ = [
     "placed",
     "repeated",
     "save",
+    "switch_times",
     "symmetric_matrix",
     "why_meaningless",
-    "with_jacobian",
     "write_text",
 ]

@@ -1,4 +1,4 @@
-"""A design is a few named runs of numbers, the blocks; this is one block and its limits."""
+"""Blocks: the named vectors that make up a design, such as its sample times, and their limits."""
 
 from __future__ import annotations
 
@@ -22,8 +22,24 @@ WEIGHTS: Key = ("weights",)
 # An excess is put down to rounding if it is under both this number and this share of the limits.
 LIMIT_TOLERANCE, _TOLERATED_SHARE = 1e-6, 1e-4
 
+_SUM_ROUNDING = 1e-12  # relative; three pieces of 10 / 3 must fit a horizon of 10
+
+
+def control_keys(name: str) -> tuple[Key, Key]:
+    return ("controls", name, "levels"), ("controls", name, "switch_times")
+
+
+def is_switch_key(key: Key) -> bool:
+    return key[0] == "controls" and key[-1] == "switch_times"
+
+
+def switch_times(values: Values) -> list[Tensor]:
+    return [times for key, times in values.items() if is_switch_key(key)]
+
 
 class Breach(NamedTuple):
+    """A broken limit: by how much, and in words."""
+
     excess: float
     text: str
     counts: bool = True  # False if it is put down to rounding
@@ -53,15 +69,27 @@ class Block:
         return ".".join(self.key)
 
     @property
+    def is_levels(self) -> bool:
+        return self.key[0] == "controls" and not self.is_switches
+
+    @property
+    def is_switches(self) -> bool:
+        return is_switch_key(self.key)
+
+    @property
+    def is_points(self) -> bool:
+        return self.key[0] == "points"
+
+    @property
     def is_times(self) -> bool:
-        return self.key[0] in ("sample_times", "controls") and self.key[-1] != "levels"
+        return self.key == SAMPLES or self.is_switches
 
     @property
     def ordered(self) -> bool:
-        """Whether each time is tied to its neighbours. Samples without a gap may pass each
-        other: ordering them would only add degenerate constraints at every replicate."""
+        """Whether there are free times that must keep their order. Samples without a gap may
+        pass each other: ordering them would add a degenerate constraint at every replicate."""
         unlimited = all(gap == (0.0, math.inf) for gap in self.gaps)
-        return bool(self.gaps) and not (self.key == SAMPLES and unlimited)
+        return len(self.gaps) > 1 and not (self.key == SAMPLES and unlimited)
 
     def span(self, first: int = 0, last: int | None = None) -> tuple[float, float]:
         """The least and the most time that the gaps from `first` up to `last` take together."""
@@ -69,7 +97,6 @@ class Block:
         return math.fsum(gap[0] for gap in gaps), math.fsum(gap[1] for gap in gaps)
 
     def broken(self, numbers: Sequence[float], horizon: float) -> Iterator[Breach]:
-        """Each limit that `numbers` break: by how much, and in words."""
         if len(numbers) != len(self):
             excess = abs(len(numbers) - len(self))
             text = f"{self.name} has {len(numbers)} entries; the experiment has {len(self)}"
@@ -117,12 +144,12 @@ def horizon_range(horizon: Block, blocks: Sequence[Block]) -> tuple[float, float
         if not block.is_times:
             continue
         least, most = block.span() if block.gaps else (max(block.upper, default=0.0), math.inf)
-        if least > longest * (1 + 1e-12):
+        if least > longest * (1 + _SUM_ROUNDING):
             raise ValueError(
                 f"{block.name} needs a horizon of at least {least:g}, but it is at most "
                 f"{longest:g}; lengthen the horizon, or ask for fewer or closer times"
             )
-        if most < shortest * (1 - 1e-12):
+        if most < shortest * (1 - _SUM_ROUNDING):
             raise ValueError(
                 f"the pieces of control {block.key[1]} last {most:g} at most, but the horizon is "
                 f"at least {shortest:g}; add pieces or allow a longer duration"

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchmmx._sets import whole
 
+from .arguments import as_number, as_numbers
 from .blocks import HORIZON, SAMPLES, WEIGHTS, Key
-from .variables import as_number, as_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +76,10 @@ class StaticDesign:
 
 
 AnyDesign = Design | StaticDesign
-Designs = AnyDesign | Mapping[str, Any] | Sequence[AnyDesign | Mapping[str, Any]]
+Designs = AnyDesign | Mapping[str, object] | Sequence[AnyDesign | Mapping[str, object]]
 
 
-def as_designs(given: Any) -> tuple[AnyDesign, ...]:
+def as_designs(given: object) -> tuple[AnyDesign, ...]:
     """One design for each experiment, from designs or from dicts laid out like design.json."""
     if isinstance(given, Mapping) and "experiments" in given:
         given = given["experiments"]
@@ -88,7 +88,7 @@ def as_designs(given: Any) -> tuple[AnyDesign, ...]:
     return tuple(map(_as_design, given if isinstance(given, (list, tuple)) else [given]))
 
 
-def _as_design(given: Any) -> AnyDesign:
+def _as_design(given: object) -> AnyDesign:
     if isinstance(given, (Design, StaticDesign)):
         return given
     if not isinstance(given, Mapping):
@@ -116,11 +116,10 @@ def as_dict(design: AnyDesign) -> dict[str, Any]:
 
 def entries(design: AnyDesign) -> dict[Key, list[float]]:
     """The numbers of a design, by block."""
+    found: dict[Key, list[float]]
     if isinstance(design, StaticDesign):
-        points: dict[Key, list[float]] = {
-            ("points", n): c.tolist() for n, c in design.points.items()
-        }
-        return {**points, WEIGHTS: design.weights.tolist()}
+        found = {("points", name): column.tolist() for name, column in design.points.items()}
+        return {**found, WEIGHTS: design.weights.tolist()}
     found = {SAMPLES: design.sample_times.tolist()}
     found.update({("initial", name): [value] for name, value in design.initial.items()})
     for name, profile in design.controls.items():
@@ -132,18 +131,18 @@ def _lists(tensors: Mapping[str, Tensor]) -> dict[str, list[float]]:
     return {name: tensor.tolist() for name, tensor in tensors.items()}
 
 
-def _profile(name: str, profile: Any) -> dict[str, Tensor]:
+def _profile(name: str, profile: object) -> dict[str, Tensor]:
     given = _mapping(name, profile)
     keys = [key for key in ("levels", "switch_times") if key in given]
     return {key: _vector(f"{name}.{key}", given[key]) for key in keys}
 
 
-def _mapping(name: str, value: Any) -> Mapping[str, Any]:
+def _mapping(name: str, value: object) -> Mapping[str, object]:
     if not isinstance(value, Mapping):
         raise TypeError(f"{name} must map names to values, but is a {type(value).__name__}")
     return value
 
 
-def _vector(name: str, value: Any) -> Tensor:
+def _vector(name: str, value: object) -> Tensor:
     device = value.device if isinstance(value, Tensor) else torch.device("cpu")
     return torch.tensor(as_numbers(name, value), dtype=torch.float64, device=device)

@@ -4,25 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmmx._sets import refuse_over, whole
 
+from .arguments import as_range
 from .blocks import HORIZON, WEIGHTS, Block, horizon_range
-from .noise import Noise
+from .noise import Noise, NoiseLevel
 from .sizes import MOST_ENTRIES
-from .variables import (
-    Free,
-    Piecewise,
-    Samples,
-    as_range,
-    control_blocks,
-    number_block,
-    sample_block,
-)
+from .variables import Free, Piecewise, Samples, control_blocks, number_block, sample_block
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +42,12 @@ class Experiment:
     samples: Samples | Sequence[float] | Tensor
     horizon: float | Free
     observe: Callable[[Tensor, Tensor], Tensor] | None = None
-    noise_variance: Any = None
-    noise_std: Any = None
+    noise_variance: NoiseLevel = None
+    noise_std: NoiseLevel = None
     limits: Mapping[str, tuple[float | None, float | None]] | None = None
 
     def __post_init__(self) -> None:
-        _check_common(self, "initial")
+        _check_common(self, "initial", self.initial)
         if self.controls:
             _check_names("controls", self.controls)
         if self.observe is not None and not callable(self.observe):
@@ -90,16 +82,16 @@ class StaticExperiment:
     _: KW_ONLY
     points: int
     runs: int | None = None
-    noise_variance: Any = None
-    noise_std: Any = None
+    noise_variance: NoiseLevel = None
+    noise_std: NoiseLevel = None
 
     def __post_init__(self) -> None:
-        _check_common(self, "inputs")
+        _check_common(self, "inputs", self.inputs)
         points = whole(self.points, "points", 1)
         refuse_over("points", points, MOST_ENTRIES, "p(p + 1) / 2 suffice for one theta")
         if self.runs is not None and whole(self.runs, "runs", 1) < points:
             raise ValueError(f"{self.runs} runs cannot cover {points} points; lower points")
-        blocks(self)
+        blocks(self)  # checks the inputs
 
 
 AnyExperiment = Experiment | StaticExperiment
@@ -110,7 +102,8 @@ def blocks(experiment: AnyExperiment) -> list[Block]:
     if isinstance(experiment, StaticExperiment):
         count = experiment.points
         points = [number_block(("points", n), x, count) for n, x in experiment.inputs.items()]
-        return [*points, Block(WEIGHTS, (float(count == 1),) * count, (1.0,) * count)]
+        least_weight = 1.0 if count == 1 else 0.0
+        return [*points, Block(WEIGHTS, (least_weight,) * count, (1.0,) * count)]
     found = [number_block(HORIZON, experiment.horizon)]
     for name, value in experiment.initial.items():
         if not callable(value):
@@ -121,14 +114,14 @@ def blocks(experiment: AnyExperiment) -> list[Block]:
     return found
 
 
-def _check_common(experiment: AnyExperiment, variables: str) -> None:
+def _check_common(experiment: AnyExperiment, argument: str, variables: object) -> None:
     if not callable(experiment.model) or isinstance(experiment.model, type):
         raise TypeError("model must be a function or an instance of nn.Module")
-    _check_names(variables, getattr(experiment, variables))
+    _check_names(argument, variables)
     host = torch.empty(0, dtype=torch.float64, device="cpu")
-    Noise(experiment.noise_variance, experiment.noise_std, host)
+    Noise(experiment.noise_variance, experiment.noise_std, host)  # checks them
 
 
-def _check_names(argument: str, given: Any) -> None:
+def _check_names(argument: str, given: object) -> None:
     if not isinstance(given, Mapping) or not given or not all(isinstance(n, str) for n in given):
         raise TypeError(f'{argument} must be a dict with a name for each entry, like {{"y1": ...}}')

@@ -5,25 +5,25 @@ from __future__ import annotations
 import json
 import os
 from collections import Counter
-from typing import Any
 
 from torchmmx._monitor import replacing
 from torchmmx._text import printable
 
+from .arguments import as_number
 from .designs import AnyDesign, Designs, as_designs, as_dict
-from .variables import as_number
+from .sizes import MOST_ENTRIES
 
 FORMAT, VERSION = "torchmmx-design", 1
-MAX_BYTES = 4_000_000
-MAX_DEPTH = 16
-MAX_NUMBERS = 10_000
-"""Per list. An engine needs at least one step for each time, and many thetas are searched."""
+MAX_BYTES, MAX_DEPTH = 4_000_000, 16  # far above any real design, and still quick to parse
+MAX_MESSAGE = 300  # characters: a few lines of a terminal
+_TOO_DEEP = f"the file is nested more than {MAX_DEPTH} levels deep, too deep for a design"
 
 
 def save(design: Designs, path: str | os.PathLike[str]) -> None:
     """Write a design, or a sequence with one for each experiment, as design.json."""
     parts = [as_dict(part) for part in as_designs(design)]
-    body = {"experiments": parts} if isinstance(design, (list, tuple)) or parts[1:] else parts[0]
+    several = isinstance(design, (list, tuple)) or len(parts) > 1
+    body = {"experiments": parts} if several else parts[0]
     document = {"format": FORMAT, "version": VERSION, **body}
     write_text(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
 
@@ -49,7 +49,7 @@ def load(path: str | os.PathLike[str]) -> AnyDesign | tuple[AnyDesign, ...]:
     return designs if "experiments" in document else designs[0]
 
 
-def _parse(data: bytes) -> dict[str, Any]:
+def _parse(data: bytes) -> dict[str, object]:
     if len(data) > MAX_BYTES:
         raise ValueError(f"the file is larger than {MAX_BYTES:,} bytes, too large for a design")
     try:
@@ -75,21 +75,18 @@ def _parse(data: bytes) -> dict[str, Any]:
     return document
 
 
-_TOO_DEEP = f"the file is nested more than {MAX_DEPTH} levels deep, too deep for a design"
-
-
-def _check_size(node: Any, depth: int) -> None:
+def _check_size(node: object, depth: int) -> None:
     if not isinstance(node, (dict, list)):
         return
     if depth >= MAX_DEPTH:
         raise ValueError(_TOO_DEEP)
-    if len(node) > MAX_NUMBERS:
-        raise ValueError(f"a list has more than {MAX_NUMBERS:,} entries, too large for a design")
+    if len(node) > MOST_ENTRIES:
+        raise ValueError(f"a list has more than {MOST_ENTRIES:,} entries, too large for a design")
     for child in node.values() if isinstance(node, dict) else node:
         _check_size(child, depth + 1)
 
 
-def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
     found = dict(pairs)
     if len(found) < len(pairs):
         key, _ = Counter(key for key, _ in pairs).most_common(1)[0]
@@ -97,7 +94,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _check_version(document: dict[str, Any]) -> None:
+def _check_version(document: dict[str, object]) -> None:
     """A file with neither key is the bare layout, which is that of version 1."""
     if document.get("format", FORMAT) != FORMAT:
         raise ValueError(f"this is a {document['format']!r} file, not a design")
@@ -110,4 +107,4 @@ def _check_version(document: dict[str, Any]) -> None:
 
 def _brief(message: str) -> str:
     """A message may quote the file, whose text is neither short nor safe for a terminal."""
-    return printable(message if len(message) <= 300 else f"{message[:300]}...")
+    return printable(message if len(message) <= MAX_MESSAGE else f"{message[:MAX_MESSAGE]}...")

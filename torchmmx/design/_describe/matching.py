@@ -7,11 +7,26 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from .blocks import HORIZON, SAMPLES, WEIGHTS, Breach, Key, Values, outside
+from .blocks import (
+    HORIZON,
+    SAMPLES,
+    WEIGHTS,
+    Breach,
+    Key,
+    Values,
+    control_keys,
+    is_switch_key,
+    outside,
+)
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, entries
 from .experiment import AnyExperiment, StaticExperiment, blocks
 
 Numbers = dict[Key, list[float]]
+"""One design for one experiment, by block."""
+
+# A design is not integrated if a block has this many times its entries, and the spare ones more,
+# or a number this many times its bound. Anything less may be an honest edit, and is scored.
+_TIMES_LONGER, _SPARE_ENTRIES, _TIMES_LARGER = 10, 100, 100
 
 
 def matched(experiments: Sequence[AnyExperiment], given: Designs) -> list[Numbers]:
@@ -40,12 +55,12 @@ def _complete(experiment: AnyExperiment, design: AnyDesign) -> Numbers:
         if key not in numbers and block.lower != block.upper:
             raise ValueError(f"the design lacks {block.name}, which the experiment leaves free")
         numbers.setdefault(key, list(block.lower))
-    for key in (key for key in expected if key[-1] == "levels"):
-        switches = (*key[:-1], "switch_times")
+    for name in (key[1] for key, block in expected.items() if block.is_levels):
+        key, switches = control_keys(name)
         needed = len(numbers[switches]) + len(expected[key]) - len(expected[switches])
         if len(numbers[key]) != needed:
             raise ValueError(
-                f"control {key[1]} has {len(numbers[key])} levels, but its "
+                f"control {name} has {len(numbers[key])} levels, but its "
                 f"{len(numbers[switches])} switch_times need {needed}"
             )
     return numbers
@@ -76,13 +91,14 @@ def broken_limits(
 
 
 def of_experiment(index: int, experiments: Sequence[AnyExperiment]) -> str:
+    """The prefix that says which experiment a message is about."""
     return f"experiment {index + 1}: " if len(experiments) > 1 else ""
 
 
 def why_meaningless(designs: Sequence[Numbers]) -> str | None:
     """Why a design has no information matrix at all; one that only breaks a limit still does."""
     for key, numbers in (item for design in designs for item in design.items()):
-        timed = key in (SAMPLES, HORIZON) or key[2:] == ("switch_times",)
+        timed = key in (SAMPLES, HORIZON) or is_switch_key(key)
         if (timed or key == WEIGHTS) and min(numbers, default=0.0) < 0:
             return f"{'.'.join(key)} holds a negative number"
         if timed and numbers != sorted(numbers):
@@ -100,7 +116,8 @@ def is_outlandish(experiments: Sequence[AnyExperiment], designs: Sequence[Number
             given = numbers[block.key]
             bounds = allowed[0].upper if block.is_times else block.lower + block.upper
             size = max(map(abs, bounds), default=0.0) or 1.0
-            if len(given) > 10 * len(block) + 100 or any(abs(v) > 100 * size for v in given):
+            too_long = len(given) > _TIMES_LONGER * len(block) + _SPARE_ENTRIES
+            if too_long or any(abs(number) > _TIMES_LARGER * size for number in given):
                 return True
     return False
 
@@ -119,9 +136,12 @@ def as_design(values: Values) -> AnyDesign:
     rows = {key: batch[0].detach() for key, batch in values.items()}
     if WEIGHTS in rows:
         return StaticDesign({k[1]: row for k, row in rows.items() if k != WEIGHTS}, rows[WEIGHTS])
+    initial: dict[str, float] = {}
     controls: dict[str, dict[str, Tensor]] = {}
     for key, row in rows.items():
-        if key[0] == "controls":
-            controls.setdefault(key[1], {})[key[2]] = row
-    initial = {key[1]: row.item() for key, row in rows.items() if key[0] == "initial"}
+        match key:
+            case "initial", name:
+                initial[name] = row.item()
+            case "controls", name, part:
+                controls.setdefault(name, {})[part] = row
     return Design(rows[SAMPLES], initial, controls, rows[HORIZON].item())

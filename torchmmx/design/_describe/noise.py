@@ -1,14 +1,17 @@
-"""From predicted responses to the rows of Q in (14): derivatives in θ, weighted by the noise."""
+"""Measurement noise, which weights the responses' derivatives in θ to give the rows Q of (14)."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from .arguments import as_tensor, symmetric_matrix
+
+NoiseLevel = float | Sequence[float | Sequence[float]] | Tensor | Callable[[Tensor], Tensor] | None
 Function = TypeVar("Function")
 
 
@@ -19,71 +22,14 @@ def placed(function: Function, like: Tensor) -> Function:
     return function
 
 
-def with_jacobian(
-    function: Callable[[Tensor], Tensor], theta: Tensor, name: str
-) -> tuple[Tensor, Tensor]:
-    """`function(δ)` at δ = 0, (..., r), and its derivative in δ, (..., r, p); δ is shaped like θ.
-
-    Both stay differentiable in whatever `function` closes over.
-    """
-    differentiable = torch.is_grad_enabled()
-    with torch.enable_grad():
-        shift = torch.zeros_like(theta, requires_grad=True)
-        values = _as_responses(function(shift), theta, name)
-        values = values + 0 * shift[..., :1]  # a response may ignore θ altogether
-        rows = [
-            torch.autograd.grad(value.sum(), shift, retain_graph=True, create_graph=differentiable)
-            for value in values.unbind(-1)
-        ]
-    jacobian = torch.stack([row for (row,) in rows], dim=-2)
-    return (values if differentiable else values.detach()), jacobian
-
-
-def _as_responses(values: Any, theta: Tensor, name: str) -> Tensor:
-    batch = theta.shape[:-1]
-    if not isinstance(values, Tensor):
-        raise TypeError(f"{name} must return a tensor, not {type(values).__name__}")
-    if values.shape == batch:
-        return values[..., None]
-    if values.shape[:-1] != batch:
-        raise ValueError(
-            f"{name} returned shape {tuple(values.shape)} for a batch of shape {tuple(batch)}; "
-            "keep the leading dimensions and put components last, as in theta[..., 0]"
-        )
-    return values
-
-
-def symmetric_matrix(name: str, value: Any, like: Tensor) -> tuple[Tensor, Tensor]:
-    """A checked symmetric matrix as (C, d), with unit diagonal in C and the matrix d C d."""
-    matrix = as_tensor(name, value, like)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"{name} must be a square matrix, not of shape {tuple(matrix.shape)}")
-    scale = matrix.diagonal().abs().sqrt()
-    scale = torch.where(scale > 0, scale, 1.0)
-    unit = matrix / scale / scale[:, None]
-    if not torch.allclose(unit, unit.T, rtol=1e-6, atol=1e-7):
-        raise ValueError(f"{name} is not symmetric: entry (i, j) must equal entry (j, i)")
-    return (unit + unit.T) / 2, scale
-
-
-def as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
-    try:
-        tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"{name} must be a tensor or a list of numbers, not {value!r}") from None
-    if not tensor.isfinite().all():
-        raise ValueError(f"{name} must be finite, but holds NaN or inf")
-    return tensor.clone()
-
-
 class Noise:
     """The measurement noise of one sample; different samples are independent."""
 
-    def __init__(self, variance: Any, std: Any, like: Tensor) -> None:
+    def __init__(self, variance: NoiseLevel, std: NoiseLevel, like: Tensor) -> None:
         if variance is not None and std is not None:
             raise ValueError("give noise_variance or noise_std, not both")
         self.name = "noise_variance" if std is None else "noise_std"
-        given = std if std is not None else 1.0 if variance is None else variance
+        given = next(level for level in (std, variance, 1.0) if level is not None)
         self.function = placed(given, like) if callable(given) else None
         self.level = like.new_ones(()) if callable(given) else as_tensor(self.name, given, like)
         self.whitener: Tensor | None = None

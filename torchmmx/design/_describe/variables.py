@@ -5,57 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from torchmmx._sets import refuse_over, whole
 
-from .blocks import Block, Key
+from .arguments import as_number, as_numbers, as_range, as_times
+from .blocks import SAMPLES, Block, Key, control_keys
 from .sizes import MOST_FREE_TIMES
-
-
-def as_number(name: str, value: Any) -> float:
-    """A finite float, or an error that names the argument."""
-    try:
-        if isinstance(value, (str, bytes, bool)):
-            raise TypeError
-        number = float(value)
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"{name} must be a number, not {value!r}") from None
-    if not math.isfinite(number):
-        raise ValueError(f"{name} must be finite, not {number}")
-    return number
-
-
-def as_numbers(name: str, value: Any, repeat: int | None = None) -> tuple[float, ...]:
-    """A sequence of finite floats; with `repeat`, exactly that many, or one that stands for all."""
-    entries = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(entries, str) or not isinstance(entries, Sequence):
-        if repeat is None:
-            raise TypeError(f"{name} must be a list of numbers, not {value!r}")
-        return (as_number(name, entries),) * repeat
-    if repeat is not None and len(entries) != repeat:
-        raise ValueError(f"{name} has {len(entries)} entries; give one number, or {repeat}")
-    return tuple(as_number(f"each entry of {name}", entry) for entry in entries)
-
-
-def as_range(name: str, pair: Any, floor: float = -math.inf) -> tuple[float, float]:
-    """(least, most), where None or an infinity leaves that side open."""
-    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
-        raise TypeError(f"{name} must be a pair (least, most), either may be None; got {pair!r}")
-    least = floor if pair[0] in (None, -math.inf) else as_number(name, pair[0])
-    most = math.inf if pair[1] in (None, math.inf) else as_number(name, pair[1])
-    if least < floor:
-        raise ValueError(f"{name} cannot start below {floor:g}; got {pair!r}")
-    if least > most:
-        raise ValueError(f"{name} is reversed; write it as (least, most), not {pair!r}")
-    return least, most
-
-
-def as_times(name: str, value: Any) -> tuple[float, ...]:
-    times = as_numbers(name, value)
-    if any(time < 0 for time in times):
-        raise ValueError(f"{name} cannot be negative: an experiment starts at time 0")
-    return times
 
 
 @dataclass(frozen=True)
@@ -153,21 +108,20 @@ def number_block(key: Key, value: float | Free, count: int = 1) -> Block:
     return Block(key, (float(value.lower),) * count, (float(value.upper),) * count, start)
 
 
-def sample_block(samples: Any) -> Block:
-    key = ("sample_times",)
+def sample_block(samples: object) -> Block:
     if isinstance(samples, Samples):
         gap = as_range("gap", samples.gap or (None, None), floor=0.0)
-        return Block.of_times(key, [gap] * samples.count + [(0.0, math.inf)])
+        return Block.of_times(SAMPLES, [gap] * samples.count + [(0.0, math.inf)])
     if isinstance(samples, int):
         raise TypeError(f"samples must be design.Samples({samples}), or a list of fixed times")
     times = tuple(sorted(as_times("samples", samples)))
     if not times:
         raise ValueError("samples is empty; give at least one time")
-    return Block(key, times, times)
+    return Block(SAMPLES, times, times)
 
 
 def control_blocks(name: str, control: Piecewise | Free | float) -> list[Block]:
-    levels, switches = ("controls", name, "levels"), ("controls", name, "switch_times")
+    levels, switches = control_keys(name)
     if not isinstance(control, Piecewise):
         return [number_block(levels, control), Block(switches, (), ())]
     if control.switch_times is None:

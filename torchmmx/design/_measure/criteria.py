@@ -15,11 +15,17 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchmmx._ode import poll
+
 RIDGE = 1e-12
 """Keeps the scaled triangle invertible: a singular M is then a very bad finite value."""
 
 UNIDENTIFIABLE = 1e7
 """A parameter whose standard error grows this much because of the others cannot be estimated."""
+
+_LEAST_SQUARE = 1e-200  # gives a column of zeros a length to divide by
+_LARGEST_EXPONENT = 709  # math.exp raises an error beyond it
+_WORK_PER_POLL = 2**30  # multiplications between two chances to stop: a fraction of a second
 
 
 def triangle(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,26 +34,21 @@ def triangle(rows: Tensor) -> tuple[Tensor, Tensor]:
     Neither has a gradient, since the orthogonal factor is never formed.
     """
     rows = rows.detach()
-    lengths = (rows.square().sum(1) + 1e-200).sqrt()
+    lengths = (rows.square().sum(1) + _LEAST_SQUARE).sqrt()
     ridge = torch.diag_embed(torch.full_like(lengths, RIDGE))
     return torch.linalg.qr(torch.cat([rows / lengths[:, None], ridge], dim=1), mode="r").R, lengths
 
 
 def covariance_root(factor: Tensor, lengths: Tensor) -> Tensor:
     """F with M⁻¹ = F Fᵀ."""
-    return (
-        torch.linalg.solve_triangular(factor, _identity(lengths), upper=True) / lengths[..., None]
-    )
+    identity = torch.diag_embed(torch.ones_like(lengths))
+    return torch.linalg.solve_triangular(factor, identity, upper=True) / lengths[..., None]
 
 
 def inflation(rows: Tensor) -> Tensor:
     """Each parameter's standard error, over what it would be were the others known: (B, p)."""
     factor, lengths = triangle(rows)
     return covariance_root(factor, torch.ones_like(lengths)).norm(dim=-1)
-
-
-def _identity(like: Tensor) -> Tensor:
-    return torch.diag_embed(torch.ones_like(like))
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,14 @@ class Criterion:
 
     def score(self, rows: Tensor) -> Tensor:
         """(B,) from rows (B, N, p); NaN for a member whose rows are not finite."""
+        _, readings, count = rows.shape
+        members = max(1, _WORK_PER_POLL // ((readings + count) * count**2))
+        if len(rows) > members:
+            scores = []
+            for some in rows.split(members):
+                poll()
+                scores.append(self.score(some))
+            return torch.cat(scores)
         return _Score.apply(self.subset_last(rows), self.name, len(self.subset))
 
     def subset_last(self, rows: Tensor) -> Tensor:
@@ -81,7 +90,7 @@ class Criterion:
         """A score, or for a standardized design a difference of two, in the units users expect."""
         if self.standardized:
             return _exp(score / self.degree)
-        return score if self.name == "D" else _exp(-score if self.name == "A" else score)
+        return {"D": score, "A": _exp(-score), "E": _exp(score)}[self.name]
 
     @property
     def label(self) -> str:
@@ -126,11 +135,11 @@ class _Score(torch.autograd.Function):
             root = root @ torch.linalg.svd(own).Vh[:, :1].mT
         # Multiplying the rows first keeps the condition number from being squared.
         gradient = (rows @ root) @ root.mT
-        # The ridge grows with the columns, which is all the slope that a singular M has.
+        # The ridge scales with the columns' lengths. At a singular M only this term is nonzero.
         gradient.addcmul_(rows, (RIDGE * root).square().sum(2)[:, None])
         gradient.mul_(2 * weights[:, None, None])
         return gradient.masked_fill_(failed[:, None, None], 0.0), None, None
 
 
 def _exp(value: float) -> float:
-    return math.inf if value > 709 else math.exp(value)
+    return math.inf if value > _LARGEST_EXPONENT else math.exp(value)

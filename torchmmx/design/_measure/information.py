@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._ode import poll
+
 from .._describe import (
     AnyExperiment,
     Designs,
-    Experiment,
     StaticExperiment,
     Values,
     as_tensor,
@@ -21,10 +22,14 @@ from .._describe import (
     symmetric_matrix,
     why_meaningless,
 )
-from .simulation import Dynamics, simulation
+from .simulation import Dynamics, Regression
 
 TIGHT = 1e-9
 """The integration tolerance of every figure that is reported."""
+
+# Eigenvalues of a prior scaled to a unit diagonal. One that was computed in float32 may be
+# negative down to the first; below the second, one is float64 rounding.
+_NEGATIVE_EIGENVALUE, _ZERO_EIGENVALUE = -1e-6, 1e-14
 
 
 class Sensitivities:
@@ -38,15 +43,22 @@ class Sensitivities:
         engine: str,
         tolerance: float | None,
     ) -> None:
-        self.simulations = [simulation(e, prior_root, engine, tolerance) for e in experiments]
+        self.simulations = [
+            Regression(each, prior_root)
+            if isinstance(each, StaticExperiment)
+            else Dynamics(each, prior_root, engine, tolerance)
+            for each in experiments
+        ]
         self.engines = [s.engine for s in self.simulations if isinstance(s, Dynamics)]
         self.prior_root, self.relative = prior_root, relative
 
     def __call__(self, values: Sequence[Values], theta: Tensor, without: int = -1) -> Tensor:
-        """`without` is the number of an experiment to leave out."""
+        """`without` is the index of an experiment to leave out; by default none is."""
+        poll()  # a static experiment has no engine that would let a run stop
         pairs = enumerate(zip(self.simulations, values, strict=True))
         parts = [each.rows(design, theta) for index, (each, design) in pairs if index != without]
-        rows = parts[0] if len(parts) == 1 else torch.cat([theta[:, None][:, :0], *parts], dim=1)
+        no_rows = theta[:, None][:, :0]  # (B, 0, p), in case the only experiment is left out
+        rows = parts[0] if len(parts) == 1 else torch.cat([no_rows, *parts], dim=1)
         if self.relative:
             rows = rows * theta[:, None]
         if not len(self.prior_root):
@@ -90,11 +102,9 @@ def information(
     return matrices if points.ndim == 2 else matrices[0]
 
 
-def as_experiments(given: Any) -> tuple[AnyExperiment, ...]:
+def as_experiments(given: object) -> tuple[AnyExperiment, ...]:
     experiments = tuple(given) if isinstance(given, (list, tuple)) else (given,)
-    if not experiments or not all(
-        isinstance(e, Experiment | StaticExperiment) for e in experiments
-    ):
+    if not experiments or not all(isinstance(each, AnyExperiment) for each in experiments):
         raise TypeError("experiment must be an Experiment, a StaticExperiment, or a list of them")
     return experiments
 
@@ -109,7 +119,7 @@ def float64_on(device: torch.device | str | None) -> Tensor:
     return torch.empty(0, dtype=torch.float64, device=place)
 
 
-def prior_root(prior: Any, count: int, like: Tensor) -> Tensor:
+def prior_root(prior: object, count: int, like: Tensor) -> Tensor:
     """Rows whose Gram matrix is the prior; it may be singular, so Cholesky will not do."""
     if prior is None:
         return like.new_zeros(0, count)
@@ -117,16 +127,17 @@ def prior_root(prior: Any, count: int, like: Tensor) -> Tensor:
     if len(unit) != count:
         raise ValueError(f"prior is {len(unit)} by {len(unit)}, but theta has {count} parameters")
     eigenvalues, vectors = torch.linalg.eigh(unit)
-    if eigenvalues[0] < -1e-6:
+    if eigenvalues[0] < _NEGATIVE_EIGENVALUE:
         raise ValueError(
             "prior has a negative eigenvalue, so it is not an information matrix; "
             "give the inverse of a covariance, or the information of earlier experiments"
         )
     # The root of a rounding error would be large enough to pass for information.
-    return eigenvalues.where(eigenvalues > 1e-14, 0).sqrt()[:, None] * vectors.T * scale
+    eigenvalues = eigenvalues.where(eigenvalues > _ZERO_EIGENVALUE, 0)
+    return eigenvalues.sqrt()[:, None] * vectors.T * scale
 
 
-def parameter_names(given: Any, count: int) -> tuple[str, ...]:
+def parameter_names(given: object, count: int) -> tuple[str, ...]:
     if given is None:
         return tuple(f"theta[{index}]" for index in range(count))
     if not isinstance(given, (list, tuple)) or not all(isinstance(name, str) for name in given):

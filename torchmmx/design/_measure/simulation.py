@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,21 +13,24 @@ from .._describe import (
     HORIZON,
     SAMPLES,
     WEIGHTS,
-    AnyExperiment,
     Experiment,
     Noise,
     StaticExperiment,
     Values,
+    control_keys,
     placed,
-    with_jacobian,
 )
+from .jacobian import with_jacobian
 from .timeline import Profile, Timeline, timeline
 
-FADED = 1e-2 * STATE_FLOOR
+DECAYED = 1e-2 * STATE_FLOOR
 """Under this share of its peak, a state has too few right digits for a reading to rest on."""
 
-SLIGHT = 1e-6
-"""Faded states may supply this share of the sensitivities to a parameter."""
+DECAYED_SHARE = 1e-6
+"""If decayed states supply more of the sensitivities to a parameter, they are integrated again
+with a lower floor on the error control."""
+
+_LEAST_WEIGHT = 1e-30  # keeps the square root differentiable at a point without weight
 
 
 class Dynamics:
@@ -40,21 +43,25 @@ class Dynamics:
         self.noise = Noise(experiment.noise_variance, experiment.noise_std, like)
         self.observe = placed(experiment.observe, like)
         self.initial = {name: placed(given, like) for name, given in experiment.initial.items()}
-        options: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
-        self.engine = make_engine(engine, placed(experiment.model, like), **options)
+        model = placed(experiment.model, like)
+        self.engine = (
+            make_engine(engine, model)
+            if tolerance is None
+            else make_engine(engine, model, tolerance)
+        )
 
     def rows(self, values: Values, theta: Tensor) -> Tensor:
         """Q of (14), weighted by the noise: (B, samples × responses, p)."""
         line = self.timeline(values, values[SAMPLES])
         states, sensitivities, peaks = self._solution(values, theta, line)
         rows = self._weighted(states, sensitivities, theta)
-        # A logarithm, or noise in proportion, can turn a state that is all but gone into news.
+        # A logarithm, or noise in proportion, magnifies the error of a state near zero.
         magnified = self.observe is not None or self.noise.function is not None
-        if magnified and (faded := (states.abs() < FADED * peaks) & (states != 0)).any():
+        if magnified and (decayed := (states.abs() < DECAYED * peaks) & (states != 0)).any():
             with torch.no_grad():
-                rest = self._weighted(states, sensitivities * ~faded[..., None], theta)
-                slight = (rows - rest).abs().amax(1) <= SLIGHT * rows.abs().amax(1)
-            if (faded.any((1, 2)) & ~slight.all(1)).any():
+                rest = self._weighted(states, sensitivities * ~decayed[..., None], theta)
+                negligible = (rows - rest).abs().amax(1) <= DECAYED_SHARE * rows.abs().amax(1)
+            if (decayed.any((1, 2)) & ~negligible.all(1)).any():
                 with self.engine.deep():
                     return self._weighted(*self._solution(values, theta, line)[:2], theta)
         return rows
@@ -64,9 +71,8 @@ class Dynamics:
 
     def responses(self, values: Values, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The responses at `times`, (B, N, r), and their derivatives in θ, (B, N, r, p)."""
-        return self._observed(
-            *self._solution(values, theta, self.timeline(values, times))[:2], theta
-        )
+        states, sensitivities, _ = self._solution(values, theta, self.timeline(values, times))
+        return self._observed(states, sensitivities, theta)
 
     def _observed(
         self, states: Tensor, sensitivities: Tensor, theta: Tensor
@@ -99,10 +105,8 @@ class Dynamics:
         return _at(states, line.readings)
 
     def timeline(self, values: Values, times: Tensor) -> Timeline:
-        profiles = [
-            Profile(values["controls", name, "levels"], values["controls", name, "switch_times"])
-            for name in self.experiment.controls or {}
-        ]
+        keys = map(control_keys, self.experiment.controls or {})
+        profiles = [Profile(values[levels], values[switches]) for levels, switches in keys]
         return timeline(times, profiles, values[HORIZON])
 
     def _start(self, values: Values, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,7 +130,9 @@ def _at(series: Tensor, edges: Tensor) -> Tensor:
     return series.gather(1, index.expand(-1, -1, *series.shape[2:]))
 
 
-def _initial_state(name: str, function: Any, theta: Tensor) -> tuple[Tensor, Tensor]:
+def _initial_state(
+    name: str, function: Callable[[Tensor], Tensor], theta: Tensor
+) -> tuple[Tensor, Tensor]:
     state, slope = with_jacobian(lambda shift: function(theta + shift), theta, f"initial[{name!r}]")
     if state.shape[1] != 1:
         raise ValueError(f"initial[{name!r}] must give one number for each theta, as theta[..., 0]")
@@ -143,8 +149,7 @@ class Regression:
 
     def rows(self, values: Values, theta: Tensor) -> Tensor:
         rows = self.noise.weigh(*self.responses(self.inputs(values), theta))
-        # The floor keeps the root differentiable at a point that has lost all its weight.
-        weights = values[WEIGHTS].clamp_min(0) + 1e-30
+        weights = values[WEIGHTS].clamp_min(0) + _LEAST_WEIGHT
         runs = (self.experiment.runs or 1) * weights / weights.sum(1, keepdim=True)
         return (rows * runs.sqrt()[..., None, None]).flatten(1, 2)
 
@@ -154,11 +159,3 @@ class Regression:
     def responses(self, inputs: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         theta = theta[:, None].expand(-1, inputs.shape[1], -1)
         return with_jacobian(lambda shift: self.model(inputs, theta + shift), theta, "model")
-
-
-def simulation(
-    experiment: AnyExperiment, like: Tensor, engine: str, tolerance: float | None
-) -> Dynamics | Regression:
-    if isinstance(experiment, StaticExperiment):
-        return Regression(experiment, like)
-    return Dynamics(experiment, like, engine, tolerance)

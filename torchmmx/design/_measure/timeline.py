@@ -32,7 +32,8 @@ def timeline(times: Tensor, profiles: Sequence[Profile], horizon: Tensor) -> Tim
     for profile in profiles:
         last = first + profile.switch_times.shape[1]
         switches = ((order >= first) & (order < last)).long()
-        ends.append(_control(profile, switches.cumsum(1) - switches, edges, horizon))
+        piece = switches.cumsum(1) - switches  # of this control, on each segment
+        ends.append(_control(profile, piece, edges, horizon))
         first = last
     u_start = u_end = edges.new_zeros(*order.shape, 0)
     if ends:

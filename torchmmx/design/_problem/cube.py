@@ -15,7 +15,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._describe import HORIZON, SAMPLES, WEIGHTS
-from .layout import Layout, Slot
+from .layout import TINY, Layout, Slot
+
+_LEAST_WEIGHT = 1e-30  # weights that are all zero become equal ones
 
 
 def from_cube(layout: Layout, z: Tensor) -> Tensor:
@@ -32,7 +34,7 @@ def from_cube(layout: Layout, z: Tensor) -> Tensor:
         slot = layout.slots[index]
         if slot.block.key == WEIGHTS:
             parts[index] = _shares(parts[index])
-        elif slot.block.ordered and len(slot.block):
+        elif slot.block.ordered:
             parts[index] = _Times.apply(shares, horizons[slot.experiment], slot)
         elif slot.block.gaps:
             parts[index] = shares * horizons[slot.experiment]
@@ -49,9 +51,9 @@ def to_cube(layout: Layout, x: Tensor) -> Tensor:
         horizon = full[:, slot.horizon].clamp(
             layout.lower[slot.horizon], layout.upper[slot.horizon]
         )
-        if slot.block.ordered and len(slot.block):
+        if slot.block.ordered:
             times = full[:, slot.where].sort(dim=1).values.T
-            _, room = _walk(slot, horizon, times, _nearest)
+            _, room = _place_times(slot, horizon, times, _nearest)
             part = _fraction(times, *room.unbind(1)).T
         elif slot.block.gaps:
             part = (full[:, slot.where] / horizon[:, None]).clamp(0, 1)
@@ -67,9 +69,9 @@ def repair(layout: Layout, x: Tensor) -> Tensor:
         part, horizon = full[:, slot.where], full[:, slot.horizon]
         if slot.block.key == WEIGHTS:
             part.copy_(_shares(part))
-        elif slot.block.ordered and len(slot.block):
+        elif slot.block.ordered:
             times = given[:, slot.where].sort(dim=1).values.T
-            part.copy_(_walk(slot, horizon, times, _nearest)[0].T)
+            part.copy_(_place_times(slot, horizon, times, _nearest)[0].T)
         elif slot.block.gaps:
             part.clamp_max_(horizon[:, None])
     return full[:, layout.free]
@@ -78,37 +80,36 @@ def repair(layout: Layout, x: Tensor) -> Tensor:
 def in_order(layout: Layout, x: Tensor) -> Tensor:
     """The same designs with samples and static points sorted, so that equal designs look equal."""
     full = layout.full(x)
-    leading = [slot for slot in layout.slots if slot.block.key[0] in (SAMPLES[0], "points")]
-    orders = {s.experiment: full[:, s.where].argsort(dim=1, stable=True) for s in leading[::-1]}
-    for slot in (slot for slot in layout.slots if slot in leading or slot.block.key == WEIGHTS):
-        full[:, slot.where] = full[:, slot.where].gather(1, orders[slot.experiment])
+    orders: dict[int, Tensor] = {}  # by each experiment's sample times, or its first input
+    for slot in layout.slots:
+        if slot.block.key in (SAMPLES, WEIGHTS) or slot.block.is_points:
+            part = full[:, slot.where]
+            order = orders.setdefault(slot.experiment, part.argsort(dim=1, stable=True))
+            full[:, slot.where] = part.gather(1, order)
     return full[:, layout.free]
 
 
-def _walk(
+def _place_times(
     slot: Slot, horizon: Tensor, given: Tensor, place: Callable[[Tensor, Tensor, Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Times, (N, B), first to last, each at `place(earliest, latest, given)`; and those two ends
-    of each one's room, (N, 2, B)."""
+    """Place N times from first to last, each at `place(earliest, latest, given)` within the room
+    that its gaps allow. Returns the times, (N, B), and the two ends of each room, (N, 2, B)."""
     time, times, rooms = torch.zeros_like(horizon), [], []
-    for gap, first, last, entry in zip(slot.gaps, *_reach(slot, horizon), given, strict=True):
+    # The earliest and the latest times from which the later gaps can end at the horizon.
+    reach = horizon - slot.rest[:, 1], horizon - slot.rest[:, 0]
+    for gap, first, last, entry in zip(slot.gaps, *reach, given, strict=True):
         rooms.append((time + gap).clamp_(first, last))
         earliest, latest = rooms[-1].unbind()
         times.append(time := place(earliest, latest, entry))
     return torch.stack(times), torch.stack(rooms)
 
 
-def _reach(slot: Slot, horizon: Tensor) -> tuple[Tensor, Tensor]:
-    """The earliest and the latest times from which the later gaps can end at the horizon."""
-    return horizon - slot.rest[:, 1], horizon - slot.rest[:, 0]
-
-
 class _Times(torch.autograd.Function):
-    """Fractions, (B, N), as times. One node, since a graph of the walk costs more than the walk."""
+    """Fractions, (B, N), as times. Autograd through the loop would cost more than the loop."""
 
     @staticmethod
     def forward(ctx: Any, fractions: Tensor, horizon: Tensor, slot: Slot) -> Tensor:
-        times, room = _walk(slot, horizon[:, 0], fractions.T, torch.lerp)
+        times, room = _place_times(slot, horizon[:, 0], fractions.T, torch.lerp)
         ctx.slot = slot
         ctx.save_for_backward(fractions.T, times, room)
         return times.T
@@ -134,8 +135,8 @@ def _nearest(earliest: Tensor, latest: Tensor, time: Tensor) -> Tensor:
 
 
 def _shares(weights: Tensor) -> Tensor:
-    return (weights + 1e-30) / (weights + 1e-30).sum(1, keepdim=True)
+    return (weights + _LEAST_WEIGHT) / (weights + _LEAST_WEIGHT).sum(1, keepdim=True)
 
 
 def _fraction(value: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    return ((value - lower) / (upper - lower).clamp_min(1e-300)).clamp(0, 1)
+    return ((value - lower) / (upper - lower).clamp_min(TINY)).clamp(0, 1)

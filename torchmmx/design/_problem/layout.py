@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -13,6 +13,18 @@ from torch import Tensor
 from torchmmx._solver import Affine
 
 from .._describe import HORIZON, WEIGHTS, Block, Values, horizon_range
+
+TINY = 1e-300  # stands in for a width of zero in a division
+
+# Shares of the horizon that are rounding in sums of gaps: a time with a narrower range is fixed,
+# and a gap that the bounds keep to within the second needs no constraint.
+_FIXED_WIDTH, _IMPLIED_GAP = 1e-11, 1e-10
+
+
+class Constraints(TypedDict, total=False):
+    bounds: tuple[Tensor, Tensor]
+    ineq: Affine
+    eq: Affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +34,7 @@ class Slot:
     experiment: int
     block: Block
     where: slice
-    horizon: int
+    horizon: int  # an index into the same vector
     gaps: Tensor  # (N, 2, 1): the least and the most time before each of N free times
     rest: Tensor  # (N, 2, 1): the same from each of them to the horizon
 
@@ -61,9 +73,9 @@ class Layout:
         parts = [values[slot.experiment][slot.block.key] for slot in self.slots]
         return torch.cat(parts, dim=1)[:, self.free]
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> Constraints:
         """The limits on x, as keyword arguments of `maximin`."""
-        limits: dict[str, Any] = {"bounds": (self.lower[self.free], self.upper[self.free])}
+        limits: Constraints = {"bounds": (self.lower[self.free], self.upper[self.free])}
         if self._gap_rows:
             matrix = self.lower.new_zeros(len(self._gap_rows), len(self.lower))
             for row, (terms, _) in zip(matrix, self._gap_rows, strict=True):
@@ -105,7 +117,7 @@ def _ranges(block: Block, siblings: Sequence[Block]) -> list[tuple[float, float]
     for index in range(1, len(block.gaps)):
         before, after = block.span(0, index), block.span(index)
         ranges.append((max(before[0], shortest - after[1]), min(before[1], longest - after[0])))
-    return [(low, high if high - low > 1e-11 * longest else low) for low, high in ranges]
+    return [(low, high if high - low > _FIXED_WIDTH * longest else low) for low, high in ranges]
 
 
 def _gap_rows(
@@ -117,7 +129,7 @@ def _gap_rows(
         pairs = list(zip(times, [*times[1:], slot.horizon], slot.block.gaps[1:], strict=False))
     else:
         pairs = [(time, slot.horizon, (0.0, math.inf)) for time in times if slot.block.gaps]
-    rounding = 1e-10 * ranges[slot.horizon][1]
+    rounding = _IMPLIED_GAP * ranges[slot.horizon][1]
     for early, late, (least, most) in pairs:
         if ranges[late][0] - ranges[early][1] < least - rounding:
             yield [(early, 1.0), (late, -1.0)], -least

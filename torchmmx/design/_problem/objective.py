@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import RowWise
+from torchmmx._ode import Engine
 
 from .._describe import Values, repeated
 from .cube import from_cube
@@ -19,6 +20,8 @@ Unpack = Callable[[Tensor], list[Values]]
 ROUGH = 1e-4
 """An integration tolerance that is enough to tell which points are worth a closer look."""
 
+_ROUNDING = 1e-13  # the error of a score that needs no integration
+
 
 def constant(values: Sequence[Values]) -> Unpack:
     """Stands in for `Layout.unpack` where the design is given and only theta varies."""
@@ -28,7 +31,7 @@ def constant(values: Sequence[Values]) -> Unpack:
 class Integrated(RowWise):
     """A function that runs ODE engines, whose warm starts belong in a checkpoint."""
 
-    engines: list[Any]
+    engines: list[Engine]
 
     def state_dict(self) -> dict[str, Any]:
         return {"engines": [engine.state_dict() for engine in self.engines]}
@@ -41,8 +44,8 @@ class Integrated(RowWise):
 class Score(Integrated):
     """The criterion of design x at y = theta, times `sign`.
 
-    For a standardized criterion y also holds a rival design, as a point of the unit cube, and the
-    rival's score is subtracted. The worst case over y then picks the best design for its theta,
+    For a standardized criterion y also holds a reference design, as a point of the unit cube,
+    whose score is subtracted. The worst case over y then picks the best design for its theta,
     which makes it the logarithm of the worst efficiency, with no nested optimisation.
     """
 
@@ -58,9 +61,9 @@ class Score(Integrated):
         self.own = study.sensitivities(engine, tolerance)
         self.engines = list(self.own.engines)
         if study.criterion.standardized:
-            self.rival = study.sensitivities(engine, tolerance)
-            self.engines += self.rival.engines
-        self.noise = max((engine.tolerance for engine in self.engines), default=1e-13)
+            self.reference = study.sensitivities(engine, tolerance)
+            self.engines += self.reference.engines
+        self.noise = max((engine.tolerance for engine in self.engines), default=_ROUNDING)
         self.lost: Tensor | None = None  # the latest theta that gave NaN
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
@@ -73,7 +76,8 @@ class Score(Integrated):
         return score if self.sign > 0 else -score
 
     def rough(self, x: Tensor, y: Tensor) -> Tensor:
-        # The other engines would spoil their warm starts.
+        """The score at a loose tolerance, or at the usual one if that gives NaN. Only the compiled
+        engine is loosened: the others would spoil their warm starts."""
         tolerances = [(e, e.tolerance) for e in self.engines if e.name == "compiled"]
         lost = self.lost
         try:
@@ -89,12 +93,12 @@ class Score(Integrated):
         return self(x, y)
 
     def offset(self, y: Tensor) -> Tensor:
-        """The rival's score, or zero if the criterion is not standardized."""
+        """The reference design's score, or zero if the criterion is not standardized."""
         criterion, layout, count = self.study.criterion, self.study.layout, len(self.study.names)
         if not criterion.standardized:
             return torch.zeros_like(y[:, 0])
-        rivals = layout.unpack(from_cube(layout, y[:, count:]))
-        return criterion.score(self.rival(rivals, y[:, :count]))
+        designs = layout.unpack(from_cube(layout, y[:, count:]))
+        return criterion.score(self.reference(designs, y[:, :count]))
 
     def why_undefined(self) -> str | None:
         """Where and why the score was last NaN, if it ever was."""

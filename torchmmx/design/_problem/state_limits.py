@@ -12,16 +12,27 @@ from torch import Tensor
 from torchmmx._ode import FASTEST
 from torchmmx._sets import Box, Product, UncertaintySet
 
-from .._describe import HORIZON, Breach, Experiment, Values, as_range, of_experiment, outside
+from .._describe import (
+    HORIZON,
+    Breach,
+    Experiment,
+    Values,
+    as_range,
+    of_experiment,
+    outside,
+    switch_times,
+)
 from .._measure import Dynamics
 from .objective import Integrated, Unpack
 from .study import Study
 
 MARGIN = 2e-8
+"""A relative margin that absorbs the integration error, which for a large limit exceeds 1e-6."""
 
-GROSS, LOOKOUTS = 0.02, 6
-"""The solver follows a few times only, and would step into a runaway at another. So it is also
-charged for any excess over this share of the limit, at this many positions on each stretch."""
+GROSS_EXCESS, GRID_POINTS = 0.02, 6
+"""The solver tracks the state at a few times only, and could step to a design that blows up at
+another. So it is also charged for any excess over this share of the limit, on a grid with this
+many points between two switches."""
 
 
 class StateLimit(Integrated):
@@ -58,14 +69,13 @@ class StateLimit(Integrated):
         return Product(self.study.theta, Box([0.0], [1.0]))
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        # The margin absorbs the integration error, which for a large limit exceeds 1e-6. It grows
-        # from zero, since a state may start exactly on its limit.
         positions = y[:, -1:]
         if self.wary:
-            positions = torch.cat([positions, self._grid(x, LOOKOUTS).expand(len(x), -1)], dim=1)
-        states = self._states(x, y[:, :-1], positions)[1]
+            positions = torch.cat([positions, self._grid(x, GRID_POINTS).expand(len(x), -1)], dim=1)
+        states = self._states(x, y[:, :-1], positions)
         excess = self.excess(states)
-        gross = (excess[:, 1:] - GROSS * self.size).relu().sum(1)
+        gross = (excess[:, 1:] - GROSS_EXCESS * self.size).relu().sum(1)
+        # The margin grows from zero with the position, since a state may start on its limit.
         return excess[:, 0] + MARGIN * states[:, 0].abs() * y[:, -1] + gross
 
     def state_dict(self) -> dict[str, Any]:
@@ -73,27 +83,26 @@ class StateLimit(Integrated):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.wary = state.get("wary", False)  # a solve goes on with the function that it began with
+        self.wary = state.get("wary", False)  # older checkpoints were solved without the grid
 
     def on_grid(self, x: Tensor, theta: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest excess at `count` positions on each stretch, and its position: both (B,)."""
         grid = self._grid(x, count)
-        excess, where = self.excess(self._states(x, theta, grid.expand(len(x), -1))[1]).max(1)
+        excess, where = self.excess(self._states(x, theta, grid.expand(len(x), -1))).max(1)
         return excess, grid[where]
 
     def on_engine(self, engine: str, tolerance: float) -> StateLimit:
         return StateLimit(self.study, self.index, self.name, tolerance, self.unpack, engine)
 
     def state_at(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._states(x[None], y[None, :-1], y[None, -1:])[1][0]
+        return self._states(x[None], y[None, :-1], y[None, -1:])[0]
 
     def breaches(self, x: Tensor, y: Tensor, state: float) -> list[Breach]:
         """The excess of the state at one point y with a sentence, if there is any."""
         time = _times(_knots(self.unpack(x[None])[self.index]), y[None, -1:]).item()
         owner = of_experiment(self.index, self.study.experiments)
-        what = (
-            f"{owner}state {self.name} at time {time:.6g}, for {self.study.describe(y.tolist())},"
-        )
+        where = self.study.describe(y.tolist())
+        what = f"{owner}state {self.name} at time {time:.6g}, for {where},"
         return list(outside(what, state, self.lower, self.upper))
 
     def why_undefined(self, theta: Tensor) -> str:
@@ -105,10 +114,10 @@ class StateLimit(Integrated):
         stretches = _knots(self.unpack(x)[self.index]).shape[1] - 1
         return torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
 
-    def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> Tensor:
         values = self.unpack(x)[self.index]
         times = _times(_knots(values), positions)
-        return times, self.dynamics.trajectory(values, theta, times)[..., self.state]
+        return self.dynamics.trajectory(values, theta, times)[..., self.state]
 
     def excess(self, states: Tensor) -> Tensor:
         return torch.maximum(states - self.upper, self.lower - states)
@@ -128,12 +137,12 @@ def state_limits(
 
 def _knots(values: Values) -> Tensor:
     """Time 0, every switch of every control, and the horizon, in order."""
-    switches = [times for key, times in values.items() if key[2:] == ("switch_times",)]
-    horizon = values[HORIZON]
+    switches, horizon = switch_times(values), values[HORIZON]
     return torch.cat([torch.zeros_like(horizon), *switches, horizon], dim=1).sort(dim=1).values
 
 
 def _times(knots: Tensor, positions: Tensor) -> Tensor:
+    """Positions as times, by the smoothstep s²(3 − 2s) from each knot to the next."""
     scaled = positions * (knots.shape[1] - 1)
     stretch = scaled.detach().long().clamp_max(knots.shape[1] - 2)
     share = (scaled - stretch).square() * (3 - 2 * (scaled - stretch))

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmmx._ode import Engine, poll
+from torchmmx._ode import Engine
 from torchmmx._sets import Chart, Finite, Place, Product, UncertaintySet, chart_of, refuse_over
 
 from .._describe import (
@@ -31,43 +30,22 @@ from .._measure import (
     prior_root,
     refuse_zeros,
 )
-from .layout import Layout
+from .layout import TINY, Layout
 
 _BATCH_ENTRIES = 2**23
 """Sensitivities in one call of the solver or the final check: 64 MiB for each copy of them."""
 
-_AT_ONCE = 2**30
-"""Multiplications in the factorisations between two polls: a fraction of a second."""
-
-
-class _PollingCriterion(Criterion):
-    def score(self, rows: Tensor) -> Tensor:
-        _, readings, count = rows.shape
-        members = max(1, _AT_ONCE // ((readings + count) * count**2))
-        if len(rows) <= members:
-            return super().score(rows)
-        scores = []
-        for some in rows.split(members):
-            poll()
-            scores.append(super().score(some))
-        return torch.cat(scores)
-
-
-class _PollingSensitivities(Sensitivities):
-    """Lets a run be stopped where no engine does, as in a static experiment."""
-
-    def __call__(self, *arguments: Any, **options: Any) -> Tensor:
-        poll()
-        return super().__call__(*arguments, **options)
+_SOLVER_BATCH = 1024  # the solver's own cap on the members of a call
+_SURVEY = 256  # points of the set of theta, from which its centre and its signs are read
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """The worst case is sought in `adversary`: the set `theta`, or for a standardized criterion
-    that set paired with rival designs. Either way its points y begin with theta."""
+    that set paired with reference designs. Either way its points y begin with theta."""
 
     experiments: tuple[AnyExperiment, ...]
-    several: bool
+    several: bool  # whether the experiments came as a list, so that the designs do too
     theta: UncertaintySet
     adversary: UncertaintySet
     nominal: Tensor
@@ -86,6 +64,7 @@ class Study:
 
     @cached_property
     def local(self) -> bool:
+        """Whether theta is a single point."""
         chart = chart_on(self.theta, self.nominal)
         return chart.finite and chart.choices == 1
 
@@ -96,12 +75,11 @@ class Study:
     @cached_property
     def max_batch(self) -> int | None:
         """The most members in one call; None where the solver's own cap is small enough."""
-        count, slots = len(self.names), self.layout.slots
-        events = sum(len(slot.block) for slot in slots if slot.block.is_times)
-        events += sum(len(slot.block) for slot in slots if slot.block.key == WEIGHTS)
+        count, every = len(self.names), [slot.block for slot in self.layout.slots]
+        events = sum(len(block) for block in every if block.is_times or block.key == WEIGHTS)
         states = max(len(e.initial) if isinstance(e, Experiment) else 1 for e in self.experiments)
         fitting = max(1, _BATCH_ENTRIES // ((events * states + count) * (count + 1)))
-        return fitting if fitting < 1024 else None
+        return fitting if fitting < _SOLVER_BATCH else None
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """At most `count` points y that cover the set and its boundary."""
@@ -114,9 +92,7 @@ class Study:
         return replace(self, theta=point, adversary=point, criterion=plain)
 
     def sensitivities(self, engine: str, tolerance: float | None) -> Sensitivities:
-        return _PollingSensitivities(
-            self.experiments, self.prior_root, self.relative, engine, tolerance
-        )
+        return Sensitivities(self.experiments, self.prior_root, self.relative, engine, tolerance)
 
     def describe(self, y: Sequence[float]) -> str:
         return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.names, y, strict=False))
@@ -149,7 +125,7 @@ def make_study(experiment: object, theta: object, options: StudyOptions) -> Stud
     refuse_over("the dimension of theta", chart.dim, MOST_PARAMETERS, "fix some parameters")
     for block in (block for each in experiments for block in blocks(each)):
         refuse_over(f"the length of {block.name}", len(block), MOST_ENTRIES, "thin it out")
-    spread = chart.embed(chart.sample(256, seeded(0)))
+    spread = chart.embed(chart.sample(_SURVEY, seeded(0)))
     if not spread.is_floating_point():
         raise TypeError("theta must hold parameter values: use Finite(points), not Finite(k)")
     refuse_over("the dimension of theta", spread.shape[1], MOST_PARAMETERS, "fix some parameters")
@@ -158,16 +134,17 @@ def make_study(experiment: object, theta: object, options: StudyOptions) -> Stud
     if options.relative:
         least, most = torch.cat([spread, centre[None]]).aminmax(dim=0)
         refuse_zeros((spread == 0).any(0) if chart.finite else least * most <= 0, names)
+    subset = _subset(options.subset, names)
     return Study(
         experiments,
-        isinstance(experiment, (list, tuple)),
-        region,
-        region,
-        centre,
-        names,
-        _PollingCriterion(criterion, _subset(options.subset, names), bool(options.standardized)),
-        bool(options.relative),
-        prior_root(options.prior, len(centre), like),
+        several=isinstance(experiment, (list, tuple)),
+        theta=region,
+        adversary=region,
+        nominal=centre,
+        names=names,
+        criterion=Criterion(criterion, subset, bool(options.standardized)),
+        relative=bool(options.relative),
+        prior_root=prior_root(options.prior, len(centre), like),
     )
 
 
@@ -186,7 +163,7 @@ def seeded(*seeds: int) -> torch.Generator:
     return torch.Generator(device="cpu").manual_seed(hash(seeds) % 2**63)
 
 
-def _device_of(theta: Any) -> torch.device | None:
+def _device_of(theta: object) -> torch.device | None:
     if isinstance(theta, Product):
         return next(filter(None, map(_device_of, theta._sets)), None)
     if isinstance(theta, UncertaintySet):
@@ -194,7 +171,7 @@ def _device_of(theta: Any) -> torch.device | None:
     return theta.device if isinstance(theta, Tensor) else None
 
 
-def _single_point(theta: Any, like: Tensor) -> Finite:
+def _single_point(theta: object, like: Tensor) -> Finite:
     point = as_tensor("theta", theta, like).detach()
     if point.ndim > 1 or not point.numel():
         raise ValueError(
@@ -204,7 +181,7 @@ def _single_point(theta: Any, like: Tensor) -> Finite:
     return Finite(point.reshape(1, -1))
 
 
-def _nominal(given: Any, spread: Tensor, finite: bool) -> Tensor:
+def _nominal(given: object, spread: Tensor, finite: bool) -> Tensor:
     """The given point, or the centre of the set; of a finite set, its most central member."""
     if given is not None:
         point = as_tensor("nominal", given, spread).detach().reshape(-1)
@@ -213,11 +190,11 @@ def _nominal(given: Any, spread: Tensor, finite: bool) -> Tensor:
         return point
     if not finite:
         return spread[0]
-    offsets = (spread - spread.mean(0)) / spread.std(0, correction=0).clamp_min(1e-300)
+    offsets = (spread - spread.mean(0)) / spread.std(0, correction=0).clamp_min(TINY)
     return spread[offsets.norm(dim=1).argmin()]
 
 
-def _subset(given: Any, names: tuple[str, ...]) -> tuple[int, ...]:
+def _subset(given: object, names: tuple[str, ...]) -> tuple[int, ...]:
     if given is None:
         return tuple(range(len(names)))
     if not isinstance(given, (list, tuple, range)):

@@ -9,7 +9,10 @@ from torch import Tensor
 from .._describe import WEIGHTS
 from .._problem import Layout, Slot, repair
 
-MOMENTUM = 0.7
+MOMENTUM, SQUARE_DECAY = 0.7, 0.9  # Adam's β₁ and β₂, short because a round has few steps
+SQUARE_GAIN = 0.1  # 1 − β₂
+EPSILON = 1e-9  # a coordinate without a gradient takes no step
+GAP_ROUNDING = 1e-9  # a gap within this share of the horizon of its limit is on the limit
 
 TIME_SPAN = 0.2
 """A time's range counts as at most this share of the horizon, or it would jump its neighbours."""
@@ -26,12 +29,12 @@ class Adam:
     def __call__(self, gradient: Tensor) -> Tensor:
         self.count += 1
         self.mean = mean = self.momentum * self.mean + (1 - self.momentum) * gradient
-        self.square = square = 0.9 * self.square + 0.1 * gradient.square()
-        size = (square / (1 - 0.9**self.count)).sqrt() + 1e-9
+        self.square = square = SQUARE_DECAY * self.square + SQUARE_GAIN * gradient.square()
+        size = (square / (1 - SQUARE_DECAY**self.count)).sqrt() + EPSILON
         return mean / (1 - self.momentum**self.count) / size
 
 
-class Climber:
+class ProjectedAdam:
     """Moves designs x uphill within their limits.
 
     The steps are in the times themselves. In the cube, each would shake all the later times, and
@@ -40,7 +43,7 @@ class Climber:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.adam = layout, Adam(MOMENTUM)
-        self.ordered = [slot for slot in layout.slots if slot.block.ordered and len(slot.block)]
+        self.ordered = [slot for slot in layout.slots if slot.block.ordered]
         self.widths = layout.upper - layout.lower
         for slot in layout.slots:
             if slot.block.gaps:
@@ -69,12 +72,13 @@ def _tie(slot: Slot, full: Tensor, slopes: Tensor) -> Tensor:
 
     Adds the followers' slopes to their leader's, and returns each time's leader, (B, N).
     """
-    gaps, rounding = full[:, slot.where].diff(dim=1).T, 1e-9 * full[:, slot.horizon]
+    gaps, rounding = full[:, slot.where].diff(dim=1).T, GAP_ROUNDING * full[:, slot.horizon]
     least, most = slot.gaps[1:].unbind(1)
-    walls = ((gaps >= most - rounding).to(gaps) - (gaps <= least + rounding).to(gaps)).unbind()
+    # 1 where a gap is at its upper limit, −1 at its lower, else 0.
+    active = ((gaps >= most - rounding).to(gaps) - (gaps <= least + rounding).to(gaps)).unbind()
     columns, tied = slopes[:, slot.where].unbind(1), []
-    for index in reversed(range(len(walls))):
-        tied.append(walls[index] * columns[index + 1] > 0)
+    for index in reversed(range(len(active))):
+        tied.append(active[index] * columns[index + 1] > 0)
         columns[index].addcmul_(columns[index + 1], tied[-1])
     follows = torch.stack([torch.zeros_like(rounding, dtype=torch.bool), *reversed(tied)], dim=1)
     return (torch.arange(len(columns), device=full.device) * ~follows).cummax(1).values

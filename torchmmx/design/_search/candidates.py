@@ -10,7 +10,16 @@ from torchmmx._sets import uniform
 from .._describe import WEIGHTS
 from .._problem import Layout, Slot, from_cube, to_cube
 
-_GOLDEN = 0.6180339887498949
+_GOLDEN = 0.6180339887498949  # its multiples, modulo 1, are spread evenly
+
+# An even design's levels alternate between low and high, as shares of their range. The jitter
+# keeps two controls from being proportional.
+_LOW_LEVEL, _LEVEL_SWING, _LEVEL_JITTER = 0.15, 0.6, 0.1
+
+_MOST_DECADES = 6  # that random samples or points span, where they are drawn on a log scale
+_MOST_STRETCH = 4  # added to the width of a draw of levels, which is then clamped to the bounds
+_ENTRIES_PER_CHANGE = 5  # a variation changes up to two entries, and one in this many more
+_SHIFTED_ONE_IN = 4  # variations that shift a control, which no change of single entries can do
 
 
 def even_design(layout: Layout) -> Tensor:
@@ -23,8 +32,8 @@ def even_design(layout: Layout) -> Tensor:
         size = len(slot.block)
         steps = torch.arange(size, dtype=layout.lower.dtype, device=layout.lower.device)
         scattered = (0.5 + _GOLDEN * steps * (1 + number)) % 1
-        if slot.block.key[2:] == ("levels",) and size > 1:
-            scattered = 0.15 + 0.6 * ((steps + 1) % 2) + 0.1 * scattered
+        if slot.block.is_levels and size > 1:
+            scattered = _LOW_LEVEL + _LEVEL_SWING * ((steps + 1) % 2) + _LEVEL_JITTER * scattered
         fractions.append((steps + 1) / (size + 1) if slot.block.gaps else scattered)
     full = _spread(layout, torch.cat(fractions)[None])
     for slot in layout.slots:
@@ -52,31 +61,34 @@ def variations(layout: Layout, parents: Tensor, count: int, generator: Generator
     fresh = from_cube(layout, random_designs(layout, count, generator))
     mirrored = layout.lower[layout.free] + layout.upper[layout.free] - parents
     draws = uniform(generator, count, layout.size + 2).to(parents)
-    changed = 1 + (draws[:, :1] ** 2 * (2 + layout.size / 5)).long()
+    changed = 1 + (draws[:, :1] ** 2 * (2 + layout.size / _ENTRIES_PER_CHANGE)).long()
     chosen = draws[:, 2:].argsort(dim=1) < changed
     varied = torch.where(chosen, torch.where(draws[:, 1:2] < 0.5, fresh, mirrored), parents)
-    shifted = _shifted(layout, parents[: count // 4], generator)
+    shifted = _shifted(layout, parents[: count // _SHIFTED_ONE_IN], generator)
     return to_cube(layout, torch.cat([shifted, varied[len(shifted) :]]))
 
 
 def _shifted(layout: Layout, x: Tensor, generator: Generator) -> Tensor:
-    """Nothing, if there is no control with several pieces."""
-    slots = [s for s in layout.slots if s.block.key[2:] == ("levels",) and len(s.block) > 1]
+    """Designs x with one control's levels rolled by a piece; none if no control has several."""
+    slots = [s for s in layout.slots if s.block.is_levels and len(s.block) > 1]
     full = layout.full(x)
     for row, (which, way) in zip(full, uniform(generator, len(x), 2).tolist(), strict=True):
         if slots:
             where = slots[int(which * len(slots))].where
             row[where] = row[where].roll(1 if way < 0.5 else -1)
-    return full[: len(x) * bool(slots), layout.free]
+    return full[: len(x) if slots else 0, layout.free]
 
 
 def _shaped(slot: Slot, draws: Tensor, style: Tensor) -> Tensor:
+    """Uniform draws, crowded towards 0 or the bounds the more, the nearer `style` is to 1."""
     if slot.block.key == WEIGHTS:
         return torch.full_like(draws, 1 / len(slot.block))
-    if slot.block.gaps or slot.block.key[0] == "points":
-        decades = (12 * (style - 0.5)).clamp_min(0) if slot.block.key[2:] == () else 0 * style
+    if slot.block.gaps and slot.block.is_switches:
+        return draws
+    if slot.block.gaps or slot.block.is_points:
+        decades = (2 * _MOST_DECADES * (style - 0.5)).clamp_min(0)
         return torch.where(decades > 1, 10 ** (-decades * draws), draws)
-    return (0.5 + (draws - 0.5) * (1 + 4 * style**2)).clamp(0, 1)
+    return (0.5 + (draws - 0.5) * (1 + _MOST_STRETCH * style**2)).clamp(0, 1)
 
 
 def _spread(layout: Layout, fractions: Tensor) -> Tensor:

@@ -15,12 +15,13 @@ from torch import Generator, Tensor
 
 from torchmmx._sets import shuffled
 
-from .._describe import HORIZON, SAMPLES, Block, Values
+from .._describe import HORIZON, SAMPLES, Block, Values, switch_times
 from .._measure import Criterion, Dynamics, covariance_root, triangle
 from .._problem import Score
+from .adam import GAP_ROUNDING
 
-EVEN_TIMES, EARLY_TIMES = 40, 8
-MOST_MOVES = 16
+EVEN_TIMES, EARLY_TIMES = 40, 8  # of the grid; the early ones halve towards 0, for fast models
+MOST_MOVES = 16  # each sample moves twice, unless that would take more moves than this
 
 FLOOR = 1e-13
 """The least pivot of a trial's matrix, relative to the whole grid's: smaller ones are rounding."""
@@ -54,7 +55,7 @@ def exchange_samples(
         rest = score.own(values, theta, without=slot.experiment).unflatten(0, y.shape[:2])
         grid, horizon = grid[:: y.shape[1]], full[:, slot.horizon]
         order = shuffled(torch.arange(len(slot.block), device="cpu"), generator).tolist()
-        group = max(1, ENTRIES // (rows.shape[1] * rows.shape[2] * rows.shape[4] ** 2))
+        group = max(1, ENTRIES // (y.shape[1] * grid.shape[1] * len(study.names) ** 2))
         for some in (slice(first, first + group) for first in range(0, len(x), group)):
             trials = Trials(study.criterion, rows[some], rest[some], offset[some])
             full[some, slot.where] = _exchanged(
@@ -64,7 +65,8 @@ def exchange_samples(
 
 
 class Trials:
-    """Scores of sets of samples from a grid. rows is (B, K, G, r, p), and rest (B, K, ·, p).
+    """Scores of sets of samples from a grid of G times, for B designs with K scenarios each.
+    `rows`, (B, K, G, r, p), are the grid's; `rest`, (B, K, ·, p), other experiments' and a prior's.
 
     Adding matrices squares the condition number, so the parameters are first changed to ones in
     which the whole grid's matrix is the identity. The change is triangular, which keeps the
@@ -118,8 +120,8 @@ def _grid(values: Values, block: Block) -> Tensor:
     early = [0.5**step / EVEN_TIMES for step in range(1, EARLY_TIMES + 1)]
     least = block.gaps[0][0]
     neighbours = [times - least, times + least] if least else []
-    switches = [part for key, part in values.items() if key[2:] == ("switch_times",)]
-    spread = horizon * times.new_tensor(even + early * (not least))
+    switches = switch_times(values)
+    spread = horizon * times.new_tensor(even if least else even + early)
     return torch.cat([times, *neighbours, *switches, spread], dim=1).clamp_min(0).minimum(horizon)
 
 
@@ -143,7 +145,7 @@ def _exchanged(
 
 def _allowed(grid: Tensor, others: Tensor, block: Block, horizon: Tensor) -> Tensor:
     """Whether each time of the grid, joined to the other samples, keeps the gaps: (B, G)."""
-    (least, most), rounding = block.gaps[0], 1e-9 * horizon[:, None]
+    (least, most), rounding = block.gaps[0], GAP_ROUNDING * horizon[:, None]
 
     def broken(gaps: Tensor) -> Tensor:
         return (gaps < least - rounding) | (gaps > most + rounding)

@@ -3,7 +3,7 @@
 Each generation draws variations of the best designs so far, and halves their number over three
 rounds of ever finer steps. Every design carries its own scenarios, which move against it at the
 same time: with fixed scenarios a design soon fits them and fails in between.
-The scenarios that bear weight are kept, since a design soon fails again where it is not watched.
+Scenarios with weight in the soft minimum are kept, or a design would soon fail at them again.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._problem import Study, from_cube, in_order, to_cube
-from .adam import Adam, Climber
+from .adam import Adam, ProjectedAdam
 from .candidates import random_designs, variations
 from .screening import FAILED, Screen, highest
 
@@ -34,7 +34,17 @@ ROUNDS = (
     Round((0.08, 0.04), (1.2, 0.55), survivors=3, scenarios=10),
     Round((0.04, 0.008), (0.45, 0.15), survivors=4, scenarios=8),
 )
+
+# The budget of a generation: a step integrates every design at each of its scenarios.
 STEPS, CLIMBERS, FIRST_SCENARIOS, MOST_ARCHIVED = 12, 12, 6, 24
+LOCAL_WIDTH = 4  # with one scenario each, this many times more designs cost the same
+TOLERANCE = 1e-3  # of the integration; the solver refines the winner
+SCENARIO_STEP = 0.03  # in the chart; it shrinks through a round as the designs' step does
+
+PARENTS, RANDOM_SHARE = 3, 2 / 3  # the elite that is varied; random designs in a first generation
+RANDOM_DRAWS, VARIED_DRAWS = 4, 2  # for each one kept; a variation is more likely to be good
+FIRST_DRAWS = 128  # scenarios from which the first are chosen, while the archive is empty
+HANDICAP = -10 * FAILED  # larger than any difference of scores
 
 LEGS = 3
 """A round's steps come in this many legs, after each of which a design gets a new scenario."""
@@ -43,7 +53,7 @@ FRESH, FRESH_AT_END = 96, 256
 """Random scenarios in all that are tried on a generation after a leg, and after its last."""
 
 SAME, NEAR = 0.04, 0.2
-"""Distances in the chart within which two scenarios are one, and are taken to be on one hill."""
+"""Distances in the chart within which two scenarios are one, and lie in the basin of one minimum."""
 
 DIFFERENT = 0.1
 """Designs differ if some entry does by this fraction of its range."""
@@ -59,8 +69,8 @@ class Population(NamedTuple):
 
 class PopulationSearch:
     def __init__(self, study: Study) -> None:
-        self.screen, self.layout, self.chart = Screen(study, 1e-3), study.layout, study.chart
-        self.width = 4 if study.local else 1  # with one scenario each, more designs cost the same
+        self.screen, self.layout, self.chart = Screen(study, TOLERANCE), study.layout, study.chart
+        self.width = LOCAL_WIDTH if study.local else 1
 
     def founded(self, parents: Tensor) -> Population:
         """A population of designs x, which may be none."""
@@ -75,13 +85,13 @@ class PopulationSearch:
         if plan is ROUNDS[0]:
             z, u = self._offspring(elite, archive, generator, first=number == 0)
         else:
-            z = self.screen.resampled(z, u, plan.softness[0], generator)
-        climber = Climber(self.layout)
+            z = self.screen.with_samples_moved(z, u, plan.softness[0], generator)
+        ascent = ProjectedAdam(self.layout)
         for leg in range(LEGS):
             if leg:
                 u = self._renewed(z, u, archive, FRESH // len(z), u.shape[1], generator)[0]
             steps = range(leg * STEPS // LEGS, (leg + 1) * STEPS // LEGS)
-            z, u = self._descent_ascent(z, u, plan, steps, climber)
+            z, u = self._descent_ascent(z, u, plan, steps, ascent)
         if last:
             z, u = torch.cat([z, elite]), torch.cat([u, u[:1].expand(len(elite), -1, -1)])
         fresh = (FRESH_AT_END if last else FRESH) // len(z)
@@ -101,7 +111,8 @@ class PopulationSearch:
         width = (layout.upper - layout.lower)[layout.free]
         new, old = (in_order(layout, x) / width for x in (designs, torch.stack(solved)))
         distance = torch.cdist(new, old, p=math.inf).amin(1)
-        return designs[(distance >= distance.max().clamp_max(DIFFERENT)).int().argmax()]
+        different = distance >= distance.max().clamp_max(DIFFERENT)
+        return designs[different.int().argmax()]
 
     def _offspring(
         self, elite: Tensor, archive: Tensor, generator: Generator, first: bool
@@ -109,30 +120,33 @@ class PopulationSearch:
         """At first mostly random designs, and later mostly variations."""
         screen, layout = self.screen, self.layout
         climbers = self.width * CLIMBERS
-        strangers = climbers if not len(elite) else climbers * 2 // 3 if first else 0
+        randoms = climbers
+        if len(elite):
+            randoms = round(climbers * RANDOM_SHARE) if first else 0
         pools = []
-        if strangers:
-            pools.append((random_designs(layout, 4 * strangers, generator), strangers))
-        if count := climbers - strangers:
-            parents = from_cube(layout, elite[:3])
-            pools.append((variations(layout, parents, 2 * count, generator), count))
+        if randoms:
+            pools.append((random_designs(layout, RANDOM_DRAWS * randoms, generator), randoms))
+        if count := climbers - randoms:
+            parents = from_cube(layout, elite[:PARENTS])
+            pools.append((variations(layout, parents, VARIED_DRAWS * count, generator), count))
         shared = archive[:FIRST_SCENARIOS]
         if not len(shared):
             known = elite if len(elite) else pools[0][0]
-            shared = screen.hardest(known[:1], self.chart.sample(128, generator), FIRST_SCENARIOS)[
-                0
-            ]
-        z = torch.cat(
-            [screen.best(screen.resampled(z, shared, 1, generator), shared, 1, n) for z, n in pools]
-        )
+            drawn = self.chart.sample(FIRST_DRAWS, generator)
+            shared = screen.hardest(known, drawn, FIRST_SCENARIOS)
+        kept = []
+        for pool, wanted in pools:
+            moved = screen.with_samples_moved(pool, shared, 1, generator)
+            kept.append(screen.best(moved, shared, 1, wanted))
+        z = torch.cat(kept)
         own, others = shared.expand(len(z), -1, -1), archive[FIRST_SCENARIOS:]
         return z, self._renewed(z, own, others, FRESH // len(z), FIRST_SCENARIOS, generator)[0]
 
     def _renewed(
         self, z: Tensor, u: Tensor, archive: Tensor, fresh: int, count: int, generator: Generator
     ) -> tuple[Tensor, Tensor]:
-        """At most `count` scenarios for each design, and their scores: its own but for the last,
-        and then the worst of those, of the archive and of `fresh` ones, each on another hill."""
+        """At most `count` scenarios for each design, and their scores: all its own but the last,
+        then the worst of its own, the archive and `fresh` random ones, from different basins."""
         if self.chart.finite and self.chart.choices <= count:
             u = self.chart.sample(count, generator).expand(len(z), -1, -1)
             return u, self.screen.scores(z, u)
@@ -145,29 +159,31 @@ class PopulationSearch:
             apart = torch.cdist(pool, chosen, p=math.inf).amin(2)
             known = (apart < NEAR) & (scores >= scores.gather(1, index).amin(1, keepdim=True))
             handicap = known.to(scores) + (apart == 0)
-            worst = (scores - 10 * FAILED * handicap).argmin(1, keepdim=True)
+            worst = (scores + HANDICAP * handicap).argmin(1, keepdim=True)
             index = torch.cat([index, worst], dim=1)
         return pool.take_along_dim(index[..., None], dim=1), scores.gather(1, index)
 
     def _descent_ascent(
-        self, z: Tensor, u: Tensor, plan: Round, steps: range, climber: Climber
+        self, z: Tensor, u: Tensor, plan: Round, steps: range, ascent: ProjectedAdam
     ) -> tuple[Tensor, Tensor]:
-        """The designs after these steps of a round, and their scenarios, the weightiest first."""
-        shape, borne, downward = u.shape, torch.zeros_like(u[..., 0]), Adam(0.0)
+        """The designs after these steps of a round, and their scenarios by falling weight."""
+        shape, total_weight, descent = u.shape, torch.zeros_like(u[..., 0]), Adam(0.0)
         x, u = from_cube(self.layout, z), u.flatten(0, 1)
         for step in steps:
-            rate, softness = (
+            rate, softness = (  # each falls geometrically through the round
                 a * (b / a) ** (step / (STEPS - 1)) for a, b in (plan.rates, plan.softness)
             )
             scores, by_x, by_u = self._slopes(x.repeat_interleave(shape[1], dim=0), u)
             weights = self.screen.weights(scores.view(shape[:2]), softness)
-            borne += weights
-            x = climber.stepped(x, (weights[:, None] @ by_x.unflatten(0, shape[:2]))[:, 0], rate)
+            total_weight += weights
+            x = ascent.stepped(x, (weights[:, None] @ by_x.unflatten(0, shape[:2]))[:, 0], rate)
             face = self.chart.face(u, -by_u)
-            moved = face.retract(u - 0.03 * rate / plan.rates[0] * downward(by_u))
+            moved = face.retract(u - SCENARIO_STEP * rate / plan.rates[0] * descent(by_u))
             u = torch.where(moved.isnan(), u, moved)
         u = u.view(shape)
-        u = u.take_along_dim(borne.argsort(dim=1, descending=True, stable=True)[..., None], dim=1)
+        u = u.take_along_dim(
+            total_weight.argsort(dim=1, descending=True, stable=True)[..., None], dim=1
+        )
         u = u.take_along_dim(_repeats(u).int().argsort(dim=1, stable=True)[..., None], dim=1)
         return to_cube(self.layout, x), u
 

@@ -1,7 +1,9 @@
 """The adversary of a standardized design: theta together with the best design for it.
 
-The search over this set climbs in theta and in the rival at once. Random rivals would be too poor
-to show which theta is worst, so each fresh theta is handed the local design of a nearby anchor.
+The efficiency of a design is measured against this reference design. The worst-case search climbs
+in theta and in the reference at once. Random references would be too poor to show which theta is
+worst, so a few thetas, the anchors, get their locally optimal designs beforehand, and each fresh
+theta starts with the design of the nearest anchor.
 """
 
 from __future__ import annotations
@@ -20,8 +22,13 @@ from .screening import ascend
 
 ANCHORS = 32
 
+# Every anchor rates the same random designs, and climbs from the best few. The worst-case search
+# refines the results, so a loose integration will do.
+_RANDOM, _CLIMBERS, _INTEGRATION_TOLERANCE = 23, 3, 1e-4
+_ASCENT_STEPS, _ASCENT_TOLERANCE = 60, 1e-6
 
-class Rivals(UncertaintySet):
+
+class ThetaAndReference(UncertaintySet):
     """Points (theta, z). `anchors` holds chart coordinates of theta, then the local design z."""
 
     def __init__(self, theta: UncertaintySet, anchors: Tensor) -> None:
@@ -31,10 +38,12 @@ class Rivals(UncertaintySet):
     def _chart(self, place: Place) -> Chart:
         theta = chart_of(self.theta, place)
         cube = chart_of(Box([0.0] * (self.anchors.shape[1] - theta.dim), 1.0), place)
-        return _RivalChart(theta, cube, place.put(self.anchors))
+        return _ReferenceChart(theta, cube, place.put(self.anchors))
 
 
-class _RivalChart(ProductChart):
+class _ReferenceChart(ProductChart):
+    kind = "_RivalChart"  # the name that checkpoints hold
+
     def __init__(self, theta: Chart, cube: Chart, anchors: Tensor) -> None:
         super().__init__([theta, cube], theta.place)
         self.anchors = anchors
@@ -49,7 +58,7 @@ class _RivalChart(ProductChart):
 
 
 def with_reference_designs(study: Study, anchors: Tensor) -> Study:
-    return dataclasses.replace(study, adversary=Rivals(study.theta, anchors))
+    return dataclasses.replace(study, adversary=ThetaAndReference(study.theta, anchors))
 
 
 def find_anchors(study: Study, generator: Generator) -> Tensor:
@@ -62,11 +71,11 @@ def find_anchors(study: Study, generator: Generator) -> Tensor:
         )
     coordinates = study.chart.sample(ANCHORS, generator)
     thetas = study.chart.embed(coordinates)
-    score = Score(study.at(study.nominal), FASTEST, 1e-4)
+    score = Score(study.at(study.nominal), FASTEST, _INTEGRATION_TOLERANCE)
     labels = torch.linspace(0, 1, len(thetas), dtype=thetas.dtype, device=thetas.device)
 
     def rate(points: Tensor) -> Tensor:
-        # The first coordinate says whose climb this is. It has no gradient, so it never moves.
+        # The first coordinate labels a point's anchor. It has no gradient, so it never moves.
         owner = (points[:, 0].detach() * (len(thetas) - 1)).round().long()
         return score(from_cube(layout, points[:, 1:]), thetas[owner])
 
@@ -75,19 +84,17 @@ def find_anchors(study: Study, generator: Generator) -> Tensor:
         pairs = torch.cat([owners, pool.repeat(len(thetas), 1)], dim=1)
         with torch.no_grad():
             starts = _highest(pairs, rate(pairs), len(thetas), climbers)
-        return _highest(*ascend(rate, starts, 60, 1e-6, slack=0), len(thetas), 1)[:, 1:]
+        points, ratings = ascend(rate, starts, _ASCENT_STEPS, _ASCENT_TOLERANCE, slack=0)
+        return _highest(points, ratings, len(thetas), 1)[:, 1:]
 
-    pool = torch.cat([even_design(layout), random_designs(layout, 23, generator)])
+    pool = torch.cat([even_design(layout), random_designs(layout, _RANDOM, generator)])
     # A second round lets each anchor try the others' designs, in case its own is a lesser optimum.
-    designs = from_cube(layout, best_of(best_of(pool, 3), 1))
+    designs = from_cube(layout, best_of(best_of(pool, _CLIMBERS), 1))
     return torch.cat([coordinates, to_cube(layout, in_order(layout, designs))], dim=1)
 
 
 def _highest(points: Tensor, ratings: Tensor, groups: int, count: int) -> Tensor:
     """The `count` best points of each of `groups` equal runs."""
     index = ratings.nan_to_num(-torch.inf).reshape(groups, -1).topk(count).indices
-    return (
-        points.reshape(groups, -1, points.shape[1])
-        .take_along_dim(index[..., None], 1)
-        .flatten(0, 1)
-    )
+    grouped = points.reshape(groups, -1, points.shape[1])
+    return grouped.take_along_dim(index[..., None], 1).flatten(0, 1)

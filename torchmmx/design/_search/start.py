@@ -11,10 +11,20 @@ from .._describe import WEIGHTS, Designs, as_values, matched
 from .._measure import UNIDENTIFIABLE, inflation
 from .._problem import Study, from_cube, repair, seeded, state_limits, to_cube
 from .candidates import even_design, random_designs
-from .screening import first_start
+from .screening import Screen, ascend, highest
 
-_THETAS, _HARDEST, _REFUGES, _STOPS = 64, 4, 64, 8
-"""Members that the retreat from a broken limit may use: about as many as the screening."""
+# The screening narrows its designs in steps, each of which costs about one batch of integrations.
+_RANDOM, _KEPT, _FINALISTS = 127, 96, 4  # designs: drawn, kept at the central theta, climbed twice
+_SPREAD, _HARDEST = 48, 3  # scenarios: drawn, and kept beside the central one
+_ASCENT_MEMBERS, _ASCENT_STEPS = 48, 20  # the members are designs times scenarios
+_LIMIT_SPREAD = 256  # scenarios tried against limits on states, which need no sensitivities
+_TOLERANCE, _SOFTNESS = 1e-4, 0.1  # enough to rank designs by nearly their true worst case
+
+# The retreat from a broken limit uses about as many members as the screening.
+_THETAS, _WORST_THETAS, _SAFE_CANDIDATES, _STOPS, _GRID_POINTS = 64, 4, 64, 8, 12
+
+_RANK_DRAWS, _RANK_TOLERANCE = 8, 1e-6  # the test for a singular start uses the first, central draw
+_ADDED_WEIGHT = 1e-3  # of a point added to a static start: off its bound, yet of little effect
 
 
 def choose_start(study: Study, given: Tensor | None, seed: int) -> tuple[Tensor, bool]:
@@ -23,40 +33,72 @@ def choose_start(study: Study, given: Tensor | None, seed: int) -> tuple[Tensor,
         given = _declared_start(study)
     if given is not None and not (study.layout.size and _singular(study, given)):
         return given, study.layout.size > 0
-    screened = first_start(study, seeded(seed, 1))
+    screened = _screened_start(study, seeded(seed, 1))
     if study.layout.size and state_limits(study, None):
         screened = _within_limits(study, screened, seeded(seed, 0))
     return screened, not _singular(study, screened)
 
 
+def _screened_start(study: Study, generator: torch.Generator) -> Tensor:
+    """The best of many random designs, after a short ascent against a few hard scenarios."""
+    screen, layout = Screen(study, _TOLERANCE), study.layout
+    scenarios = spread = study.chart.sample(_SPREAD, generator)
+    pool = torch.cat([even_design(layout), random_designs(layout, _RANDOM, generator)])
+    pool = screen.best(pool, spread[:1], _SOFTNESS, _KEPT)
+    if len(spread) > 1 + _HARDEST:
+        scenarios = torch.cat([spread[:1], screen.hardest(pool, spread, _HARDEST)])
+    climbers = _ASCENT_MEMBERS // len(scenarios)
+    if screen.limits:
+        wide = study.chart.sample(_LIMIT_SPREAD, generator)
+        leaders = screen.best(pool, scenarios, _SOFTNESS, 2)
+        scenarios = screen.with_limit_scenarios(scenarios, leaders, wide)
+    z = screen.best(pool, scenarios, _SOFTNESS, climbers)
+
+    def rate(points: Tensor) -> Tensor:
+        return screen.blend(screen.scores(points, scenarios), _SOFTNESS)
+
+    for count in (_FINALISTS, 1):
+        starts = screen.with_samples_moved(z, scenarios, _SOFTNESS, generator)
+        z, ratings = ascend(rate, starts, _ASCENT_STEPS, _TOLERANCE)
+        if screen.limits:  # the ascent may have broken a limit for a theta outside its scenarios
+            leaders = z[highest(ratings, _FINALISTS)]
+            scenarios = screen.with_limit_scenarios(scenarios, leaders, wide)
+            z = torch.cat([z, starts])
+            ratings = rate(z)
+        z = z[highest(ratings, count)]
+    return from_cube(layout, z)[0]
+
+
 def _within_limits(study: Study, x: Tensor, generator: torch.Generator) -> Tensor:
     """x, or a design on the way from it to a safe one if it breaks a limit on a state.
 
-    The screening sees a few thetas only. If a state runs away for another, the excess is nearly
+    The screening sees a few thetas only. If a state blows up for another, the excess is nearly
     flat in x, and the solver cannot find its way back.
     """
-    layout, limits = study.layout, state_limits(study, 1e-4)
+    layout, limits = study.layout, state_limits(study, _TOLERANCE)
 
     def excess(z: Tensor, thetas: Tensor) -> Tensor:
         designs = from_cube(layout, z).repeat_interleave(len(thetas), 0)
         pairs = designs, thetas.repeat(len(z), 1)
-        each = torch.stack([limit.on_grid(*pairs, 12)[0] / limit.size for limit in limits])
+        each = torch.stack(
+            [limit.on_grid(*pairs, _GRID_POINTS)[0] / limit.size for limit in limits]
+        )
         return each.nan_to_num(torch.inf).amax(0).view(len(z), -1)
 
     z, thetas = to_cube(layout, x[None]), study.sample(_THETAS, generator)[:, : len(study.names)]
     own = excess(z, thetas)[0]
     if own.max() <= 0:
         return x
-    refuges = random_designs(layout, _REFUGES, generator)
-    hardest = thetas[own.argsort(descending=True, stable=True)[:_HARDEST]]
-    refuge = refuges[excess(refuges, hardest).amax(1).argmin()]
-    way = z.lerp(refuge, torch.linspace(0, 1, _STOPS + 1, dtype=z.dtype, device=z.device)[1:, None])
+    candidates = random_designs(layout, _SAFE_CANDIDATES, generator)
+    hardest = thetas[highest(own, _WORST_THETAS)]
+    safest = candidates[excess(candidates, hardest).amax(1).argmin()]
+    way = z.lerp(safest, torch.linspace(0, 1, _STOPS + 1, dtype=z.dtype, device=z.device)[1:, None])
     safe = excess(way, thetas).amax(1) <= 0
     return from_cube(layout, way)[safe.int().argmax()] if safe.any() else x
 
 
 def plain_start(study: Study, given: Tensor | None) -> Tensor:
-    """The best that can be said of x without a call of the model."""
+    """A start that needs no call of the model: the given one, or the even design."""
     return from_cube(study.layout, even_design(study.layout))[0] if given is None else given
 
 
@@ -66,7 +108,7 @@ def as_start(study: Study, design: Designs) -> Tensor:
     for slot in layout.slots:
         numbers = designs[slot.experiment][slot.block.key]
         if WEIGHTS in designs[slot.experiment]:  # an earlier result may have dropped points
-            spare = 1e-3 if slot.block.key == WEIGHTS else numbers[0]
+            spare = _ADDED_WEIGHT if slot.block.key == WEIGHTS else numbers[0]
             numbers += [spare] * (len(slot.block) - len(numbers))
         if len(numbers) != len(slot.block):
             raise ValueError(
@@ -82,12 +124,12 @@ def _declared_start(study: Study) -> Tensor | None:
     free = layout.upper > layout.lower
     if any(slot.block.start is None and free[slot.where].any() for slot in layout.slots):
         return None
-    return from_cube(layout, even_design(layout))[0]
+    return plain_start(study, None)
 
 
 def _singular(study: Study, x: Tensor) -> bool:
     """Whether the design fails even at the centre of the set."""
-    centre = study.sample(8, seeded(0))[:1, : len(study.names)]
-    rows = study.sensitivities(FASTEST, 1e-6)(study.layout.unpack(x[None]), centre)
+    centre = study.sample(_RANK_DRAWS, seeded(0))[:1, : len(study.names)]
+    rows = study.sensitivities(FASTEST, _RANK_TOLERANCE)(study.layout.unpack(x[None]), centre)
     lost = (inflation(rows)[0] > UNIDENTIFIABLE).tolist()
     return bool(rows.isfinite().all()) and any(lost[index] for index in study.criterion.subset)

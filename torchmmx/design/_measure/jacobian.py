@@ -1,0 +1,40 @@
+"""The derivative in θ of a user's function, for a batch."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def with_jacobian(
+    function: Callable[[Tensor], Tensor], theta: Tensor, name: str
+) -> tuple[Tensor, Tensor]:
+    """`function(δ)` at δ = 0, (..., r), and its derivative in δ, (..., r, p); δ is shaped like θ.
+
+    Both stay differentiable in whatever `function` closes over.
+    """
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        shift = torch.zeros_like(theta, requires_grad=True)
+        values = _as_responses(function(shift), theta, name)
+        values = values + 0 * shift[..., :1]  # a response may ignore θ altogether
+        rows = [
+            torch.autograd.grad(value.sum(), shift, retain_graph=True, create_graph=differentiable)
+            for value in values.unbind(-1)
+        ]
+    jacobian = torch.stack([row for (row,) in rows], dim=-2)
+    return (values if differentiable else values.detach()), jacobian
+
+
+def _as_responses(values: object, theta: Tensor, name: str) -> Tensor:
+    batch = theta.shape[:-1]
+    if not isinstance(values, Tensor):
+        raise TypeError(f"{name} must return a tensor, not {type(values).__name__}")
+    if values.shape == batch:
+        return values[..., None]
+    if values.shape[:-1] != batch:
+        raise ValueError(
+            f"{name} returned shape {tuple(values.shape)} for a batch of shape {tuple(batch)}; "
+            "keep the leading dimensions and put components last, as in theta[..., 0]"
+        )
+    return values
