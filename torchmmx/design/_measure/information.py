@@ -53,8 +53,12 @@ class Sensitivities:
         self.prior_root, self.relative = prior_root, relative
 
     def __call__(self, values: Sequence[Values], theta: Tensor, without: int = -1) -> Tensor:
+        """`rows` within a run, which may stop here: a static experiment has no engine to poll."""
+        poll()
+        return self.rows(values, theta, without)
+
+    def rows(self, values: Sequence[Values], theta: Tensor, without: int = -1) -> Tensor:
         """`without` is the index of an experiment to leave out; by default none is."""
-        poll()  # a static experiment has no engine that would let a run stop
         pairs = enumerate(zip(self.simulations, values, strict=True))
         parts = [each.rows(design, theta) for index, (each, design) in pairs if index != without]
         no_rows = theta[:, None][:, :0]  # (B, 0, p), in case the only experiment is left out
@@ -97,7 +101,7 @@ def information(
     with torch.inference_mode(False), torch.set_grad_enabled(tracked):
         root = prior_root(prior, batch.shape[1], like)
         sensitivities = Sensitivities(experiments, root, relative, engine, TIGHT)
-        rows = sensitivities(repeated(as_values(numbers, like), len(batch)), batch.clone())
+        rows = sensitivities.rows(repeated(as_values(numbers, like), len(batch)), batch.clone())
     matrices = rows.mT @ rows
     return matrices if points.ndim == 2 else matrices[0]
 

@@ -53,7 +53,7 @@ FRESH, FRESH_AT_END = 96, 256
 """Random scenarios in all that are tried on a generation after a leg, and after its last."""
 
 SAME, NEAR = 0.04, 0.2
-"""Distances in the chart within which two scenarios are one, and lie in the basin of one minimum."""
+"""Distances in the chart within which two scenarios count as one, and as in the same basin."""
 
 DIFFERENT = 0.1
 """Designs differ if some entry does by this fraction of its range."""
