@@ -9,7 +9,7 @@ import torch
 
 from ._describe import AnyExperiment, Designs, matched
 from ._problem import StudyOptions, make_study, seeded
-from ._run import Result, judge
+from ._run import Result, final_check
 from ._search import find_anchors, with_reference_designs
 
 
@@ -49,4 +49,4 @@ def evaluate(
     numbers = matched(study.experiments, design)
     if standardized:
         study = with_reference_designs(study, find_anchors(study, seeded(seed)))
-    return judge(study, numbers, seed, known=None)
+    return final_check(study, numbers, seed, known=None)

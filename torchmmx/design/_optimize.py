@@ -2,40 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchmmx._inner import ranks
-from torchmmx._monitor import Halt, stop_requests
+from torchmmx._monitor import stop_requests
 from torchmmx._solver import Record
 
 from ._describe import AnyExperiment, Designs
-from ._measure import Dynamics
-from ._problem import Study, StudyOptions, make_study, seeded
-from ._run import (
-    CHECK,
-    MESSAGES,
-    Campaign,
-    Deadline,
-    Journal,
-    Result,
-    Settings,
-    Watch,
-    as_numbers,
-    closes_on_adjoint,
-    count_starts,
-    judge,
-    unchecked,
-)
-from ._search import as_start, choose_start, find_anchors, plain_start, with_reference_designs
+from ._problem import StudyOptions, make_study
+from ._report import log_pictures
+from ._run import Progress, Result, Settings, run_stages
+from ._search import as_start
 
 
 @torch.inference_mode(False)
@@ -104,81 +86,8 @@ def optimize(
     hparams |= {"starts": starts, "method": method, "seed": seed, "variables": study.layout.size}
     if distributed and not ranks.is_first():
         verbose, log_dir = False, None
-    watch = Watch(study, callbacks, bool(verbose), log_dir, hparams)
-    with torch.no_grad(), stop_requests() as request, closing(watch):
-        deadline = Deadline(settings, request, watch.pulse, study.nominal)
-        result = _run(study, given, settings, checkpoint, watch, deadline)
-        watch.finish(result)
+    progress = Progress(study, callbacks, bool(verbose), log_dir, hparams)
+    with torch.no_grad(), stop_requests() as request, closing(progress):
+        result = run_stages(study, given, settings, checkpoint, progress, request)
+        progress.finish(result, log_pictures)
     return result
-
-
-def _run(
-    study: Study,
-    given: Tensor | None,
-    settings: Settings,
-    checkpoint: str | os.PathLike[str] | None,
-    watch: Watch,
-    deadline: Deadline,
-) -> Result:
-    standardized, seed = study.criterion.standardized, settings.seed
-    closing_stages = 2 * closes_on_adjoint(study, settings)
-    watch.stages = standardized + 2 * count_starts(study, settings) + 1 + closing_stages
-    journal, explained = Journal(None, study, settings.distributed), False
-    watch.enter("local designs" if standardized else "choosing a start")
-    try:
-        journal = deadline.attempt(partial(Journal, checkpoint, study, settings.distributed))
-        if settings.engine == "compiled":
-            explained = deadline.attempt(partial(_explain_fallback, study, given))
-        if standardized:
-            find = partial(find_anchors, study, seeded(seed))
-            study = with_reference_designs(
-                study, journal.once("anchors", partial(deadline.attempt, find))
-            )
-            watch.enter("choosing a start")
-        choose = partial(choose_start, study, given, seed)
-        first, worth_solving = journal.once("start 1", partial(deadline.attempt, choose))
-    except Halt as halt:
-        first = plain_start(study, given)
-        if standardized and study.adversary is study.theta:  # no efficiency without the anchors
-            return _cut_short(study, first, halt.status)
-        return Campaign(study, settings, journal, watch, deadline).abandon(first, halt.status)
-    first = first.to(study.nominal)
-    if worth_solving:
-        result = Campaign(study, settings, journal, watch, deadline).run(first)
-    else:
-        watch.enter("final check")
-        result = _scored(study, first, seed, deadline)
-    if settings.engine == "compiled" and result.engine == "collocation" and not explained:
-        warnings.warn(
-            "The compiled engine could not follow this model everywhere, so collocation took over.",
-            stacklevel=4,
-        )
-    return result
-
-
-def _explain_fallback(study: Study, given: Tensor | None) -> bool:
-    """Whether the compiled engine gives way to collocation. It says why here, and only here."""
-    values = study.layout.unpack(plain_start(study, given)[None])
-    for simulation, design in zip(
-        study.sensitivities("compiled", None).simulations, values, strict=True
-    ):
-        if isinstance(simulation, Dynamics):
-            simulation.rows(design, study.nominal[None])
-            if simulation.engine.name != "compiled":
-                return True
-    return False
-
-
-def _scored(study: Study, x: Tensor, seed: int, deadline: Deadline) -> Result:
-    try:
-        result = deadline.attempt(partial(judge, study, as_numbers(study, x), seed, None), CHECK)
-    except Halt as halt:
-        return _cut_short(study, x, halt.status)
-    message = "The experiment leaves nothing free, so its one design was scored."
-    return dataclasses.replace(result, message=message) if result.success else result
-
-
-def _cut_short(study: Study, x: Tensor, status: str) -> Result:
-    result = unchecked(study, as_numbers(study, x))
-    message = f"{MESSAGES[status]} {result.message}"
-    return dataclasses.replace(result, status=status, message=message)

@@ -8,34 +8,42 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchmmx._monitor import Halt, StopRequest, add_png, replacing, stop_requests
-from torchmmx._ode import interruptible
 
-from ._describe import as_designs, as_dict, save, write_text
-from ._output import write_schedule
-from ._run import Result, compare, is_comparable, table
+from ._describe import as_designs, save, write_text
+from ._output import comparison_picture, design_png, write_schedule
+from ._run import LogDir, Result, Status, compare, is_comparable, study_of, table
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 PICTURES = ("design", "comparison")
-CAUSES = {"interrupted": "the run was interrupted", "time_limit": "the time was up"}
+CAUSES = {Status.INTERRUPTED: "the run was interrupted", Status.TIME_LIMIT: "the time was up"}
 
 GRACE = 1.5
 """Seconds for which design.png may still integrate once the run should end: it is worth a wait."""
 
-# A run draws its design for TensorBoard, and the report needs the same picture. Each is kept with
-# the numbers that it shows, since a caller can change a design in place.
-_DRAWN: WeakKeyDictionary[Result, tuple[object, bytes]] = WeakKeyDictionary()
+
+def report(result: Result, folder: str | os.PathLike[str], log_dir: LogDir = None) -> str:
+    """Write design.json, schedule.csv, design.png and report.txt, and return the report's text.
+
+    A robust design is also compared with the design for the nominal theta, in the text and in
+    comparison.png, which takes one more optimisation. With `log_dir`, a folder or a SummaryWriter,
+    the pictures also go to TensorBoard. Ctrl-C or SIGTERM ends the report without the comparison.
+    """
+    write_plan(result, Path(folder))  # first, so that nothing that follows can cost it
+    return write_findings(result, Path(folder), log_dir)
 
 
 def write_plan(result: Result, folder: Path) -> None:
     """What the lab needs, which takes no time."""
     folder.mkdir(parents=True, exist_ok=True)
     save(result.design, folder / "design.json")
-    write_schedule(result._study.experiments, as_designs(result.design), folder / "schedule.csv")
+    write_schedule(study_of(result).experiments, as_designs(result.design), folder / "schedule.csv")
     # An earlier report must not pass for this design's, if the new one is never finished.
     for name in ("report.txt", *(f"{picture}.png" for picture in PICTURES)):
         (folder / name).unlink(missing_ok=True)
@@ -45,29 +53,25 @@ def write_plan(result: Result, folder: Path) -> None:
 def write_findings(
     result: Result,
     folder: Path,
-    log_dir: Any,
+    log_dir: LogDir,
     deadline: float = math.inf,
     logged: Collection[str] = (),
 ) -> str:
     """The pictures and report.txt. The comparison is given up at a signal, or at `deadline` on the
     monotonic clock. `logged` names the pictures that `log_dir` already has."""
-    from ._output.pictures import comparison_picture
-
     lines, pictures = [result.summary()], {}
     with stop_requests() as stop:
         try:
             if len(result.maximizers):
-                pictures["design"] = _design_picture(result, _check(stop, deadline, GRACE))
+                pictures["design"] = design_png(result, _stopper(stop, deadline, GRACE))
         except Halt as halt:
-            lines += ["", f"The design was not drawn: {CAUSES[halt.status]}."]
+            lines += ["", f"The design was not drawn: {CAUSES[Status(halt.status)]}."]
         if is_comparable(result):
             try:
-                comparison = compare(result, _check(stop, deadline))
+                comparison = compare(result, _stopper(stop, deadline))
             except Halt as halt:
-                lines += [
-                    "",
-                    f"No comparison with the nominal design was made: {CAUSES[halt.status]}.",
-                ]
+                cause = CAUSES[Status(halt.status)]
+                lines += ["", f"No comparison with the nominal design was made: {cause}."]
             else:
                 lines += ["", *table(comparison.rows)]
                 pictures["comparison"] = comparison_picture(result, comparison)
@@ -84,25 +88,16 @@ def write_findings(
     return text
 
 
-def log_figures(writer: Any, result: Result) -> None:
-    deadline = -math.inf if result.status == "time_limit" else math.inf
+def log_pictures(writer: SummaryWriter, result: Result) -> None:
+    """What a run shows in TensorBoard at its end. The comparison is left to `report`."""
+    deadline = -math.inf if result.status == Status.TIME_LIMIT else math.inf
     with stop_requests() as stop, suppress(Halt):
         if len(result.maximizers):
-            png = _design_picture(result, _check(stop, deadline, GRACE))
+            png = design_png(result, _stopper(stop, deadline, GRACE))
             add_png(writer, "design/design", png, result.iterations + 1)
 
 
-def _design_picture(result: Result, check: Callable[[], None]) -> bytes:
-    from ._output.pictures import design_picture
-
-    numbers = [as_dict(design) for design in as_designs(result.design)]
-    if result not in _DRAWN or _DRAWN[result][0] != numbers:
-        with interruptible(check):
-            _DRAWN[result] = numbers, design_picture(result)
-    return _DRAWN[result][1]
-
-
-def _check(stop: StopRequest, deadline: float, grace: float = 0.0) -> Callable[[], None]:
+def _stopper(stop: StopRequest, deadline: float, grace: float = 0.0) -> Callable[[], None]:
     """A function that raises from `grace` seconds after it first sees a signal or the deadline."""
     end = math.inf
 
@@ -112,12 +107,12 @@ def _check(stop: StopRequest, deadline: float, grace: float = 0.0) -> Callable[[
         if stop.made or now >= deadline:
             end = min(end, now + grace)
         if now >= end:
-            raise Halt("interrupted" if stop.made else "time_limit")
+            raise Halt(Status.INTERRUPTED if stop.made else Status.TIME_LIMIT)
 
     return check
 
 
-def _writer(log_dir: Any) -> AbstractContextManager[Any]:
+def _writer(log_dir: Any) -> AbstractContextManager[SummaryWriter]:
     """A caller's writer stays open. A folder's earlier events stay visible, unlike with `Board`."""
     if hasattr(log_dir, "add_image"):
         return nullcontext(log_dir)

@@ -15,9 +15,9 @@ from tests.design.models import decay, decay_experiment, regression, tank, vecto
 from tests.device_check import strict_device
 from torchmmx import design
 from torchmmx.design._problem import StudyOptions, make_study, seeded
-from torchmmx.design._run import checkpoint as _journal
+from torchmmx.design._run import checkpoint as _checkpoint
+from torchmmx.design._run import multistart as _multistart
 from torchmmx.design._run import solve as _solve
-from torchmmx.design._run import stages as _campaign
 from torchmmx.design._search import population as _population
 from torchmmx.problems import michaelis_menten
 
@@ -145,8 +145,8 @@ def test_limits_and_signals_end_a_run_with_a_valid_design():
 @pytest.fixture
 def short_search(monkeypatch):
     monkeypatch.setattr(_population, "STEPS", 2)
-    monkeypatch.setattr(_campaign, "GENERATIONS", 1)
-    monkeypatch.setattr(_campaign, "BRIEF", 3)
+    monkeypatch.setattr(_multistart, "GENERATIONS", 1)
+    monkeypatch.setattr(_multistart, "BRIEF", 3)
 
 
 def pulsed_tank():
@@ -168,14 +168,14 @@ def trace(result):
 
 
 def test_a_run_resumed_in_any_stage_ends_bit_identical(tmp_path, monkeypatch, short_search):
-    path, copies, write = tmp_path / "run.pt", [], _journal.Journal._write
+    path, copies, write = tmp_path / "run.pt", [], _checkpoint.Checkpoint._write
 
-    def keep_copy(journal):
-        write(journal)
+    def keep_copy(checkpoint):
+        write(checkpoint)
         copies.append(shutil.copy(path, tmp_path / f"{len(copies)}.pt"))
 
     with monkeypatch.context() as patch:
-        patch.setattr(_journal.Journal, "_write", keep_copy)
+        patch.setattr(_checkpoint.Checkpoint, "_write", keep_copy)
         whole = design.optimize(**pulsed_tank(), max_iter=11, checkpoint=path)
     assert [record.event == "p" for record in whole.history].count(True) == 3
     stages = {}

@@ -37,7 +37,7 @@ class Stopper:
         if self.left == 0:
             self.left = -1
             signal.raise_signal(signal.SIGTERM)
-            signal.getsignal(signal.SIGTERM).made_at -= 2 * _deadline.CHECK
+            signal.getsignal(signal.SIGTERM).made_at -= 2 * _deadline.CHECK_GRACE
 
 
 def trace(result):

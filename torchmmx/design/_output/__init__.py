@@ -1,5 +1,6 @@
-"""schedule.csv, the pictures and report.txt. It formats, and never solves."""
+"""schedule.csv and the pictures. It formats, and never solves."""
 
+from .pictures import comparison_picture, design_png
 from .schedule import write_schedule
 
-__all__ = ["write_schedule"]
+__all__ = ["comparison_picture", "design_png", "write_schedule"]

@@ -21,7 +21,8 @@ Row = dict[str, Any]
 def write_schedule(
     experiments: Sequence[AnyExperiment], designs: Sequence[AnyDesign], path: os.PathLike[str]
 ) -> None:
-    """A user's name appears only in a heading and after a word of ours, so it is no formula."""
+    """A user's name appears only in a heading and after a word of ours, so that no spreadsheet
+    takes it for a formula."""
     rows = [
         {"experiment": number, **row}
         for number, (experiment, design) in enumerate(zip(experiments, designs, strict=True), 1)
@@ -67,5 +68,5 @@ def _runs(design: StaticDesign, runs: int | None) -> Iterator[Row]:
         yield {"action": "run", **{name: column[index].item() for name, column in columns.items()}}
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return f"{value:.9g}" if isinstance(value, float) else str(value)

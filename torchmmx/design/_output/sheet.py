@@ -10,17 +10,14 @@ import io
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
-
-import matplotlib
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
-from matplotlib.ticker import MaxNLocator
-from PIL import Image
+from typing import TYPE_CHECKING, Any
 
 from torchmmx._text import printable
+
+# Matplotlib is slow to import, so that waits until something is drawn.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 NOMINAL, WORST, OTHER, MARK = "#1f5fa8", "#c8382d", "#e8a49b", "#222222"
 DPI = 110
@@ -32,6 +29,17 @@ RIGHT = 0.3  # for half of the last tick label
 ABOVE = 0.25  # for the power of ten
 BELOW = 0.75  # for tick labels, the power of ten and two lines of a name
 HEAD = 0.35  # for a title or a legend
+NAME_DROP = 0.38  # from a chart down to the name of its x axis
+
+# Ticks are most of the cost of a chart, so they are few, and at round numbers.
+X_PITCH, Y_PITCH = 0.7, 0.3  # the inches that a tick label needs
+MOST_Y_TICKS = 5
+TICK_STEPS = (1, 2, 2.5, 5, 10)
+
+TITLE_SIZE = 11  # points
+LETTERS_PER_INCH = 40  # no letter is narrower than this allows
+WHITE, OFF_WHITE = 255, 250  # quantising mixes the paper with the faintest ink, up to this far
+COMPRESSION = 3  # zlib's level: higher ones are slower, and save little
 
 _STYLE: Any = {
     # Names are shown as they are written, dollar signs included.
@@ -56,6 +64,8 @@ _STYLE: Any = {
 
 @contextmanager
 def sheet(width: float, height: float) -> Iterator[Sheet]:
+    import matplotlib
+
     with matplotlib.rc_context(_STYLE):
         yield Sheet(width, height)
 
@@ -64,19 +74,26 @@ class Sheet:
     """Places are measured from the top left corner."""
 
     def __init__(self, width: float, height: float) -> None:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
         self.width, self.height = width, height
         self.figure = Figure(figsize=(width, height), dpi=DPI)
         # Not through pyplot, which would choose the user's backend for them.
         self.canvas = FigureCanvasAgg(self.figure)
 
     def chart(self, left: float, top: float, width: float, height: float, **shared: Any) -> Axes:
+        from matplotlib.ticker import MaxNLocator
+
         x, y = self._place(left, top + height)
         ax = self.figure.add_axes((x, y, width / self.width, height / self.height), **shared)
-        # Ticks are most of the cost of a chart. A label is wider than it is high.
-        for axis, count in ((ax.xaxis, width / 0.7), (ax.yaxis, min(5, height / 0.3))):
-            axis.set_major_locator(MaxNLocator(max(2, int(count)), steps=[1, 2, 2.5, 5, 10]))
+        for axis, count in (
+            (ax.xaxis, width / X_PITCH),
+            (ax.yaxis, min(MOST_Y_TICKS, height / Y_PITCH)),
+        ):
+            axis.set_major_locator(MaxNLocator(max(2, int(count)), steps=TICK_STEPS))
         # Labels and titles with a given place spare Matplotlib from measuring the ticks.
-        ax.xaxis.set_label_coords(0.5, -0.38 / height)
+        ax.xaxis.set_label_coords(0.5, -NAME_DROP / height)
         ax.yaxis.set_label_coords(-TICKS / width, 0.5)
         ax.set_title("", y=1)
         return ax
@@ -88,11 +105,13 @@ class Sheet:
         ax.set_ylabel(self.fitted(name, ax.bbox.height / DPI + ABOVE / 2))
 
     def title(self, text: str, centre: float, top: float) -> None:
-        self.figure.text(*self._place(centre, top + HEAD / 2), text, size=11, ha="center", va="top")
+        self.figure.text(
+            *self._place(centre, top + HEAD / 2), text, size=TITLE_SIZE, ha="center", va="top"
+        )
 
     def legend(self, charts: Sequence[Axes], top: float) -> None:
         """One row across the page, with each label once."""
-        lines: dict[str, Any] = {}
+        lines: dict[str, Line2D] = {}
         for line in (line for ax in charts for line in ax.lines):
             lines.setdefault(str(line.get_label()), line)
         named = {label: line for label, line in lines.items() if not label.startswith("_")}
@@ -103,11 +122,12 @@ class Sheet:
 
     def fitted(self, name: str, room: float, lines: int = 2) -> str:
         """`name` on lines no longer than `room`. If it must be cut, both its ends are kept."""
+        from matplotlib.font_manager import FontProperties
+
         name, font = printable(name), FontProperties()
         measure = self.canvas.get_renderer().get_text_width_height_descent
         widths = {letter: measure(letter, font, False)[0] for letter in {*name, "…"}}
-        # No letter is narrower than a fortieth of an inch.
-        for letters in range(min(len(name), int(40 * room)), 0, -1):
+        for letters in range(min(len(name), int(LETTERS_PER_INCH * room)), 0, -1):
             rows = textwrap.wrap(name, letters)
             if len(rows) > lines:
                 half = (letters * lines - 1) // 2
@@ -118,16 +138,15 @@ class Sheet:
         return ""
 
     def png(self) -> bytes:
+        from PIL import Image
+
         self.canvas.draw()
         pixels = Image.frombuffer("RGBA", self.canvas.get_width_height(), self.canvas.buffer_rgba())
         # With a palette the file is a third of the size, and quicker to encode and to log.
-        picture, file = (
-            pixels.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE),
-            io.BytesIO(),
-        )
-        # Quantising averages the paper with the faintest ink, which leaves it just off white.
-        picture.putpalette([255 if level > 250 else level for level in picture.getpalette() or ()])
-        picture.save(file, "png", compress_level=3)
+        picture = pixels.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
+        palette, file = picture.getpalette() or (), io.BytesIO()
+        picture.putpalette([WHITE if level > OFF_WHITE else level for level in palette])
+        picture.save(file, "png", compress_level=COMPRESSION)
         return file.getvalue()
 
     def _place(self, left: float, top: float) -> tuple[float, float]:

@@ -1,32 +1,25 @@
 """The stages of a run, with its checkpoint, progress, final check and result."""
 
-from .checkpoint import Journal
 from .comparison import Comparison, compare, is_comparable
-from .deadline import CHECK, Deadline
-from .final_check import judge, unchecked
-from .progress import Watch
-from .result import MESSAGES, Result, replicates, table
-from .rounding import as_numbers
+from .final_check import final_check
+from .progress import LogDir, Progress
+from .result import Result, replicates, study_of, table
 from .solve import Settings
-from .stages import Campaign, closes_on_adjoint, count_starts
+from .stages import run_stages
+from .status import Status
 
 __all__ = [
-    "CHECK",
-    "Campaign",
     "Comparison",
-    "Deadline",
-    "Journal",
-    "MESSAGES",
+    "LogDir",
+    "Progress",
     "Result",
     "Settings",
-    "Watch",
-    "as_numbers",
-    "closes_on_adjoint",
+    "Status",
     "compare",
-    "count_starts",
+    "final_check",
     "is_comparable",
-    "judge",
     "replicates",
+    "run_stages",
+    "study_of",
     "table",
-    "unchecked",
 ]

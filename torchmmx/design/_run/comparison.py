@@ -16,16 +16,19 @@ from torchmmx._solver import Record
 from .._describe import LIMIT_TOLERANCE, Numbers, as_values, matched
 from .._problem import Score, Study, constant, seeded
 from .._search import ANCHORS, as_start
-from .final_check import judge
-from .result import Result
-from .rounding import tidied
+from .final_check import final_check
+from .result import Result, study_of
+from .rounding import rounded
 from .solve import Settings, solve
 
 TOLERANCE = 1e-6
 """Of the integration: the table shows six digits."""
 
 ITERATIONS = 100
+"""The most for the nominal design, which is only a yardstick."""
+
 THETAS = 160
+"""Enough for a steady median, and few enough to be told apart in the picture."""
 
 WINDOW, SETTLED = 6, 3e-4
 """The nominal design is final once this many iterates have scores this close. Going on can double
@@ -40,13 +43,14 @@ class Comparison(NamedTuple):
 
 def is_comparable(result: Result) -> bool:
     """A run that was cut short should end promptly, and not begin another optimisation."""
-    return result.success and not result._study.local and result._study.layout.size > 0
+    study = study_of(result)
+    return result.success and not study.local and study.layout.size > 0
 
 
 @torch.no_grad()
 def compare(result: Result, check: Callable[[], None]) -> Comparison:
     """`check` is called often, and ends the work by raising."""
-    study = result._study
+    study = study_of(result)
     local = study.at(study.nominal)
     settings = Settings(FASTEST, max_iter=ITERATIONS)
     recent: deque[Record] = deque(maxlen=WINDOW)
@@ -61,8 +65,8 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
         start = as_start(local, result.design)
         outcome = solve(local, start, settings, TOLERANCE, Relay(None), settled)
         check()
-        nominal = tidied(local, outcome.x, outcome.worst)
-        checked = judge(study, nominal, 0, known=None, confirm=False)
+        nominal = rounded(local, outcome.x, outcome.worst)
+        checked = final_check(study, nominal, 0, known=None, confirm=False)
         designs = matched(study.experiments, result.design), nominal
         # Only the anchors of a standardized criterion come with their own best designs.
         y = study.sample(ANCHORS if study.criterion.standardized else THETAS, seeded(0))

@@ -14,16 +14,17 @@ from torchmmx._monitor import Halt, StopRequest
 from torchmmx._ode import interruptible
 
 from .solve import Settings
+from .status import Status
 
 T = TypeVar("T")
 
-WORK = 1.0
+WORK_GRACE = 1.0
 """Seconds that a stage may overrun: enough for most iterations to end and be saved."""
 
-CHECK = 3.0
-"""The same for the final check, which so has two seconds for the design of a run cut short."""
+CHECK_GRACE = 3.0
+"""The same for the final check, which leaves it two seconds after a stage that overran."""
 
-_STATUSES = (None, "time_limit", "interrupted")
+_STATUSES = (None, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 class Deadline:
@@ -35,49 +36,37 @@ class Deadline:
         limit = math.inf if settings.max_time is None else settings.max_time
         self.ends, self.distributed = settings.began + limit, settings.distributed
         self.request, self.pulse, self.like = request, pulse, like
-        self.halted: str | None = None  # why the latest stage was cut, even if it then returned
+        self.halted: Status | None = None  # why the latest stage was cut, even if it then returned
 
-    def attempt(self, work: Callable[[], T], grace: float = WORK) -> T:
-        """What `work` gives, or `Halt` on every rank. The ranks must not meet inside `work`
-        after anything that polls, since one of them may have left."""
+    def attempt(self, work: Callable[[], T], grace: float = WORK_GRACE) -> T:
+        """What `work` gives, or `Halt` on every rank. `work` must not communicate between ranks
+        after anything that polls, since one of them may have raised there."""
         try:
-            outcome = self._watched(work, grace)
+            outcome = self._until_due(work, grace)
         except Halt as halt:
-            self._agree(halt.status)
+            self._agree(Status(halt.status))
             raise
         self._agree(None)
         return outcome
 
     def solving(self, work: Callable[[], T]) -> T:
-        """For the solver, whose ranks meet in every call, and so stop only between iterations."""
-        return self._watched(work, math.inf if self.distributed else WORK)
+        """For the solver, whose ranks communicate throughout and so stop between iterations."""
+        return self._until_due(work, math.inf if self.distributed else WORK_GRACE)
 
-    def _watched(self, work: Callable[[], T], grace: float) -> T:
+    def _until_due(self, work: Callable[[], T], grace: float) -> T:
         def check() -> None:
             self.pulse()
             due = min(self.request.made_at, self.ends)
             if time.monotonic() >= due + grace:
-                self.halted = "interrupted" if self.request.made else "time_limit"
+                self.halted = Status.INTERRUPTED if self.request.made else Status.TIME_LIMIT
                 raise Halt(self.halted)
 
         self.halted = None
         with interruptible(check):
             return work()
 
-    def _agree(self, status: str | None) -> None:
+    def _agree(self, status: Status | None) -> None:
         if self.distributed:
             status = _STATUSES[int(ranks.largest(self.like.new_tensor(_STATUSES.index(status))))]
         if status is not None:
             raise Halt(status)
-
-
-class NoDeadline:
-    """For a run inside another task, which answers for time and signals itself."""
-
-    halted = None
-
-    def attempt(self, work: Callable[[], T], grace: float = WORK) -> T:
-        return work()
-
-    def solving(self, work: Callable[[], T]) -> T:
-        return work()

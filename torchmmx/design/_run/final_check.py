@@ -40,6 +40,7 @@ from .._problem import (
 )
 from .result import Result
 from .second_engine import AGREEMENT, allowed_gap, second_opinion
+from .status import Status
 
 SEARCH = 1e-7
 """Tight enough to locate the worst cases, which are then scored at `TIGHT`."""
@@ -47,6 +48,18 @@ SEARCH = 1e-7
 
 CONFIRMED = 3
 """The worst cases that a second engine scores too. The value rests on the first alone."""
+
+DISTINCT, RANGE_THETAS = 0.02, 32
+"""Worst cases within this share of every parameter's range are one; a sample gives the ranges."""
+
+GRID_THETAS, GRID_TIMES = 64, 24
+"""The grid on which a limited state is scanned: about the cost of one search."""
+
+MOST_LISTED = 10
+"""Broken limits that a message spells out; `broken_limits` has them all."""
+
+NO_EFFECT = 1e-100
+"""A parameter whose sensitivities are all below this does not reach the readings at all."""
 
 
 @dataclass
@@ -73,7 +86,7 @@ class _Loss(Score):
 
 
 @torch.no_grad()
-def judge(
+def final_check(
     study: Study,
     numbers: Sequence[Numbers],
     seed: int,
@@ -84,39 +97,37 @@ def judge(
 
     With `confirm`, a success needs a second engine to agree at the worst cases.
     """
-    values, blank = as_values(numbers, study.nominal), unchecked(study, numbers)
+    values, result = as_values(numbers, study.nominal), unchecked(study, numbers)
     breaches = list(broken_limits(study.experiments, numbers))
-    found, engine = (
-        _Findings(blank.maximizers, study.nominal[:0], why_meaningless(numbers)),
-        FASTEST,
-    )
+    engine, singularity, doubt = FASTEST, None, None
+    found = _Findings(result.maximizers, study.nominal[:0], why_meaningless(numbers))
     if found.failure is None and is_outlandish(study.experiments, numbers):
         found.failure = "it is far outside its limits"
     if found.failure is None:
-        found = _examine(study, values, seed, known, engine)
-        if _only_the_kernel_fails(study, values, found):
+        found = _search(study, values, seed, known, engine)
+        if _only_compiled_fails(study, values, found):
             engine = "collocation"
-            found = _examine(study, values, seed, known, engine)
-    thetas, result, confusion, doubt = found.worst[:, : len(study.names)], blank, None, None
+            found = _search(study, values, seed, known, engine)
     if found.failure is None:
+        thetas = found.worst[:, : len(study.names)]
         pair = torch.stack([study.nominal, thetas[0]])
         rows = study.sensitivities(engine, TIGHT)(repeated(values, 2), pair)
         covariance = _covariance(rows, pair if study.relative else torch.ones_like(pair))
-        unidentifiable, confusion = _confusion(study, rows[1], thetas[0])
+        unidentifiable, singularity = _singularity(study, rows[1], thetas[0])
         result = replace(
             unchecked(study, numbers, found.scores[0].item(), thetas),
             covariance=covariance[0],
             unidentifiable=unidentifiable,
             _worst_errors=covariance[1].diagonal().sqrt(),
         )
-        if confirm and confusion is None:
+        if confirm and singularity is None:
             doubt = _doubt_of_score(study, values, found, rows[1]) or _doubt_of_limits(study, found)
     breaches += found.breaches
     broken = tuple(breach.text for breach in breaches if breach.counts)
-    status, message = _verdict(broken, found.failure, confusion, doubt)
+    status, message = _verdict(broken, found.failure, singularity, doubt)
     return replace(
         result,
-        status=status,
+        status=status.value,
         message=message,
         broken_limits=broken,
         violation=max((breach.excess for breach in breaches), default=0.0),
@@ -134,7 +145,7 @@ def unchecked(
     return Result(
         design=designs if study.several else designs[0],
         value=study.criterion.reported(score),
-        status="interrupted",
+        status=Status.INTERRUPTED.value,
         message=f"The final check was cut short, so {what}, and limits on states are unchecked.",
         maximizers=unknown[:0] if worst is None else worst[:, : len(study.names)],
         covariance=unknown,
@@ -149,24 +160,26 @@ def unchecked(
 
 
 def _verdict(
-    broken: Sequence[str], failure: str | None, confusion: str | None, doubt: str | None
-) -> tuple[str, str]:
+    broken: Sequence[str], failure: str | None, singularity: str | None, doubt: str | None
+) -> tuple[Status, str]:
     if broken:
-        more = f"; and {len(broken) - 10} more" * (len(broken) > 10)
-        return "infeasible", f"The design breaks its limits: {'; '.join(broken[:10])}{more}."
+        listed = list(broken[:MOST_LISTED])
+        if len(broken) > MOST_LISTED:
+            listed.append(f"and {len(broken) - MOST_LISTED} more")
+        return Status.INFEASIBLE, f"The design breaks its limits: {'; '.join(listed)}."
     if failure:
-        return "non_finite", f"The design cannot be scored: {failure}."
-    if confusion:
-        return "singular", confusion
+        return Status.NON_FINITE, f"The design cannot be scored: {failure}."
+    if singularity:
+        return Status.SINGULAR, singularity
     if doubt:
-        return "unconfirmed", (
+        return Status.UNCONFIRMED, (
             f"A second engine does not confirm {doubt}. Check that the model is smooth and not "
             "chaotic, and that the parameters can be told apart."
         )
-    return "evaluated", "The design keeps all its limits."
+    return Status.EVALUATED, "The design keeps all its limits."
 
 
-def _examine(
+def _search(
     study: Study, values: Sequence[Values], seed: int, known: Tensor | None, engine: str
 ) -> _Findings:
     found = _worst_cases(study, values, seed, known, engine)
@@ -176,7 +189,7 @@ def _examine(
     return found
 
 
-def _only_the_kernel_fails(study: Study, values: Sequence[Values], found: _Findings) -> bool:
+def _only_compiled_fails(study: Study, values: Sequence[Values], found: _Findings) -> bool:
     if found.lost is None or all(engine.name != "compiled" for engine in found.engines):
         return False
     rows = study.sensitivities("collocation", TIGHT)(values, found.lost[None])
@@ -187,7 +200,7 @@ def _worst_cases(
     study: Study, values: Sequence[Values], seed: int, known: Tensor | None, engine: str
 ) -> _Findings:
     loss, unused = _Loss(study, values, engine, SEARCH), study.nominal.new_zeros(1)
-    spread = study.sample(32, seeded(seed))
+    spread = study.sample(RANGE_THETAS, seeded(seed))
     try:
         y = worst_case(
             loss, unused, study.adversary, seed=seed + 1, max_batch=study.max_batch
@@ -203,7 +216,7 @@ def _worst_cases(
         return _Findings(spread[:0], unused[:0], failure, loss.lost, loss.engines)
     count = len(study.names)
     thetas, (least, most) = y[order, :count], spread[:, :count].aminmax(dim=0)
-    near = ((thetas[:, None] - thetas).abs() <= 0.02 * (most - least)).all(2)
+    near = ((thetas[:, None] - thetas).abs() <= DISTINCT * (most - least)).all(2)
     distinct = ~near.tril(-1).any(1)
     return _Findings(y[order][distinct], -losses[distinct], engines=loss.engines)
 
@@ -211,9 +224,9 @@ def _worst_cases(
 def _add_peak(study: Study, limit: StateLimit, seed: int, found: _Findings) -> None:
     """Find where the state comes closest to its limit, or breaks it most."""
     chart, unused = chart_on(study.theta, study.nominal), study.nominal.new_zeros(1)
-    thetas = chart.embed(chart.sample(64, seeded(seed)))
+    thetas = chart.embed(chart.sample(GRID_THETAS, seeded(seed)))
     # The search tries one time for each theta, and could miss a peak that a grid sees.
-    excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, 24)
+    excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, GRID_TIMES)
     if excess.isnan().any():
         found.lost = thetas[excess.isnan()][0]
         found.breaches.append(Breach(math.inf, limit.why_undefined(found.lost)))
@@ -264,10 +277,10 @@ def _covariance(rows: Tensor, units: Tensor) -> Tensor:
     return root @ root.mT
 
 
-def _confusion(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, ...], str | None]:
+def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, ...], str | None]:
     """The parameters that cannot be estimated, and a message if any of them is of interest."""
     lost = (inflation(rows[None])[0] > UNIDENTIFIABLE).tolist()
-    silent = (rows.abs().amax(0) < 1e-100).tolist()
+    silent = (rows.abs().amax(0) < NO_EFFECT).tolist()
     names = tuple(name for name, flag in zip(study.names, lost, strict=True) if flag)
     if not any(lost[index] for index in study.criterion.subset):
         return names, None

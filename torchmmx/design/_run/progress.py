@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from torchmmx._monitor import Board, IterationTable, ShowsStages, as_callbacks
 from torchmmx._solver import Record
@@ -13,8 +14,13 @@ from .._describe import as_design
 from .._problem import Study
 from .result import Result
 
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
-class Watch:
+LogDir: TypeAlias = "str | os.PathLike[str] | SummaryWriter | None"
+
+
+class Progress:
     """A solver callback. `history` holds the records of the solves before the current one."""
 
     def __init__(
@@ -22,8 +28,8 @@ class Watch:
         study: Study,
         callbacks: Sequence[Callable[[Record], object]] | None,
         verbose: bool,
-        log_dir: Any,
-        hparams: dict[str, Any],
+        log_dir: LogDir,
+        hparams: Mapping[str, object],
     ) -> None:
         self.study, self.verbose, self.log_dir, self.hparams = study, verbose, log_dir, hparams
         self.callbacks = [IterationTable()] * verbose + as_callbacks(callbacks)
@@ -32,7 +38,7 @@ class Watch:
         given: Sequence[object] = self.callbacks
         self._displays = [each for each in given if isinstance(each, ShowsStages)]
         self._stage = ""
-        self.stages = 0  # how many the run plans
+        self.planned = 0  # the number of stages
         self._number = 0
 
     def __call__(self, record: Record) -> bool:
@@ -54,23 +60,22 @@ class Watch:
     def enter(self, stage: str, new: bool = True) -> None:
         """Name what the run does now: the next stage of its plan, or else part of the present."""
         self._number += new
-        self._stage = f"stage {self._number}/{self.stages} ({stage})"
+        self._stage = f"stage {self._number}/{self.planned} ({stage})"
         self.pulse()
 
     def pulse(self) -> None:
+        """Keep the displays alive between records."""
         for display in self._displays:
             display.show_stage(self._stage)
 
     def extend(self, records: Sequence[Record]) -> None:
         self.history += [self._continued(record) for record in records]
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Result, log_pictures: Callable[[SummaryWriter, Result], None]) -> None:
         if self.log_dir is not None:
-            from .._report import log_figures
-
             board = self._opened(len(self.history))
             board.finish(result)  # type: ignore[arg-type]
-            log_figures(board.writer, result)
+            log_pictures(board.writer, result)
         if self.verbose:
             print(result.summary())
 
@@ -79,6 +84,7 @@ class Watch:
             self._board.close()
 
     def _continued(self, record: Record) -> Record:
+        """With counts from the start of the run, and the value in the criterion's own terms."""
         last = self.history[-1] if self.history else None
         return replace(
             record,
@@ -90,5 +96,6 @@ class Watch:
 
     def _opened(self, step: int) -> Board:
         """Opened late, since only the first record tells where a resumed run goes on."""
+        assert self.log_dir is not None
         self._board = self._board or Board(self.log_dir, step, self.hparams)
         return self._board

@@ -10,28 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._solver import SUCCESS, Record
+from torchmmx._solver import Record
 from torchmmx._text import printable
 
 from .._describe import AnyDesign, AnyExperiment, Design, StaticDesign, StaticExperiment, as_designs
 from .._problem import Study
+from .status import SUCCESSES
 
-SUCCESSES = (*SUCCESS, "evaluated")
 CORRELATED = 0.99
-
-_GO_ON = "Run again with the same checkpoint, or with start=result.design."
-MESSAGES = {
-    "solved": "The design is a local optimum.",
-    "acceptable": "The design has stopped improving.",
-    "stalled": "No step improves the design, yet it is not shown to be optimal. Check that the "
-    "model is smooth, or try more starts.",
-    "non_finite": "The model cannot be integrated at or next to this design, for some theta. "
-    "Narrow the design's limits or the set of theta, or add limits on the states.",
-    "unbounded": "The criterion grows without bound. Check that the noise stays positive.",
-    "iteration_limit": f"Stopped at the iteration limit; raise max_iter. {_GO_ON}",
-    "time_limit": f"Stopped at the time limit. {_GO_ON}",
-    "interrupted": f"Interrupted. {_GO_ON}",
-}
+"""Beyond this correlation, the summary says that two estimates are hard to tell apart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +104,15 @@ class Result:
                 yield f"{first} and {second} are hard to tell apart ({figure})."
 
 
+def study_of(result: Result) -> Study:
+    return result._study
+
+
+def score_of(result: Result) -> float:
+    """The worst case on the solver's scale, where larger is better for every criterion."""
+    return result._score
+
+
 def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -145,10 +141,8 @@ def _design_lines(experiment: AnyExperiment, design: AnyDesign) -> Iterator[str]
         for time, count in replicates(design)
     )
     for name, profile in design.controls.items():
-        switches = f"; switches at {_listed(profile['switch_times'])}"
-        yield f"  {name}: {_listed(profile['levels'])}" + switches * bool(
-            len(profile["switch_times"])
-        )
+        levels, switches = _listed(profile["levels"]), _listed(profile["switch_times"])
+        yield f"  {name}: {levels}; switches at {switches}" if switches else f"  {name}: {levels}"
     yield f"  horizon: {design.horizon:.6g}"
 
 

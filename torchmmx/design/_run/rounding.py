@@ -27,22 +27,30 @@ REACHES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 0.0)
 """How far an entry may be moved, as a fraction of its range."""
 
 AFFORDABLE = 1e-7
+"""The score that rounding may cost: below the digits that a summary shows."""
+
+NO_WEIGHT = 1e-12
+"""A point of a static design with no more weight than this is dropped."""
+
+_TINY = 1e-300  # keeps a range or a sum of weights above zero
 
 _AT_ONCE = 256
 """Points that are compared with all others in one go, which keeps the memory linear."""
 
 
-def tidied(study: Study, x: Tensor, worst: Tensor) -> list[Numbers]:
+def rounded(study: Study, x: Tensor, worst: Tensor) -> list[Numbers]:
     """The design near x that keeps its limits exactly; `worst` holds the worst cases y at x."""
     layout = study.layout
     # Snapping a level to its bound could push a state over its limit; moving samples cannot.
     snap = not state_limits(study, None)
-    options = torch.cat([_merged(layout, _snapped(layout, x, r * snap), r) for r in REACHES])
+    options = torch.cat(
+        [_merged(layout, _snapped(layout, x, reach if snap else 0.0), reach) for reach in REACHES]
+    )
     with torch.no_grad():
         score = Score(study, FASTEST, TIGHT)
         scores = score(options.repeat_interleave(len(worst), 0), worst.repeat(len(options), 1))
     least = scores.reshape(len(options), -1).amin(1).nan_to_num(-torch.inf)
-    choice = (least >= least[-1] - AFFORDABLE).int().argmax()
+    choice = (least >= least[-1] - AFFORDABLE).int().argmax()  # the widest reach that is free
     return as_numbers(study, options[choice])
 
 
@@ -59,7 +67,7 @@ def _snapped(layout: Layout, x: Tensor, reach: float) -> Tensor:
 def _merged(layout: Layout, x: Tensor, reach: float) -> Tensor:
     """Sample times, or settings of a static experiment, within `reach` move to their mean."""
     full = layout.full(x)[0]
-    width = (layout.upper - layout.lower).clamp_min(1e-300)
+    width = (layout.upper - layout.lower).clamp_min(_TINY)
     for number, values in enumerate(layout.split(full[None].clone())):
         slots = [
             slot
@@ -70,7 +78,7 @@ def _merged(layout: Layout, x: Tensor, reach: float) -> Tensor:
             continue
         points = torch.stack([full[slot.where] for slot in slots], dim=1)
         scale = torch.stack([width[slot.where].max() for slot in slots])
-        means = _means(points, values.get(WEIGHTS, full.new_ones(1)) + 1e-300, reach * scale)
+        means = _means(points, values.get(WEIGHTS, full.new_ones(1)) + _TINY, reach * scale)
         for slot, column in zip(slots, means.T, strict=True):
             full[slot.where] = column
     return repair(layout, full[None, layout.free])
@@ -96,7 +104,7 @@ def _numbers(experiment: AnyExperiment, values: Values) -> Numbers:
     weights = numbers.pop(WEIGHTS)
     support: dict[tuple[float, ...], float] = {}
     for *point, weight in sorted(zip(*numbers.values(), weights, strict=True)):
-        if weight > 1e-12:
+        if weight > NO_WEIGHT:
             support[tuple(point)] = support.get(tuple(point), 0.0) + weight
     weights = list(support.values())
     if experiment.runs is not None:

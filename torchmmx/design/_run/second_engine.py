@@ -18,16 +18,19 @@ Measure = Callable[[str, float], tuple[Tensor, Sequence[Engine]]]
 AGREEMENT = 1e-5
 """The relative gap allowed between engines: local errors of `TIGHT` add up to far less."""
 
+GLOBAL_ERROR = 100
+"""A bound on the error of a whole integration, in units of its local tolerance."""
+
 LOOSEST = 1e-3
 """However ill-conditioned M is, a score that is less sure than this is not worth reporting."""
 
 TIGHTEST = 1e-11
-"""A witness that differs tries again here, in case the error is its own."""
+"""A second engine that differs tries again here, in case the error is its own."""
 
 
 def allowed_gap(rows: Tensor, degree: int) -> float:
     """For the score of rows Q, whose errors grow as the columns of Q come close to dependent."""
-    spread = 100 * TIGHT * inflation(rows[None]).max().item()
+    spread = GLOBAL_ERROR * TIGHT * inflation(rows[None]).max().item()
     return degree * min(LOOSEST, max(AGREEMENT, spread))
 
 
@@ -38,10 +41,10 @@ def second_opinion(
     it does not confirm them."""
     names, second = {engine.name for engine in engines}, first
     for name in sorted(names):
-        # Only the kernel's figures need a witness: a stiff model leaves collocation without one.
-        witnesses = ("collocation", "adjoint") if name == "compiled" else ("adjoint",)
-        for witness in witnesses:
-            if (found := _figures(measure, witness, first, allowed)) is not None:
+        # Only the compiled engine must be confirmed: on a stiff model nothing checks collocation.
+        others = ("collocation", "adjoint") if name == "compiled" else ("adjoint",)
+        for other in others:
+            if (found := _figures(measure, other, first, allowed)) is not None:
                 second = found
                 break
         else:
@@ -50,7 +53,7 @@ def second_opinion(
             continue
         if (gap := (second - first).abs().max().item()) > allowed:
             return second, (
-                f"the {name} and {witness} engines differ by {gap:.2g}, "
+                f"the {name} and {other} engines differ by {gap:.2g}, "
                 f"where their tolerance explains {allowed:.2g}"
             )
     return second, None

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -16,11 +17,17 @@ from torchmmx._ode import ENGINES, FASTEST
 from torchmmx._sets import check_tol, whole
 from torchmmx._solver import Record
 
+from .._describe import LIMIT_TOLERANCE
 from .._measure import TIGHT
 from .._problem import Score, Study, engine_name, state_limits
+from .checkpoint import SolveState, record_from_row, record_to_row
+from .status import SUCCESSES, Status
 
 NEGLIGIBLE = 3e-4
 """A large robust design creeps along kinks for a long time, for gains that no lab could see."""
+
+TIE = 1e-4
+"""Between scores this close, the design whose solve converged is preferred."""
 
 
 @dataclass(frozen=True)
@@ -52,18 +59,59 @@ class Settings:
         return None if self.max_time is None else max(0.0, self.max_time - spent)
 
 
-class Outcome(NamedTuple):
-    """Where a stage ended, as plain data that a checkpoint can hold."""
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Where a solve ended."""
 
     x: Tensor
     score: float
     worst: Tensor  # the points y that give the score
     violation: float
     kkt_error: float
-    status: str
+    status: Status
     engine: str | None
-    history: list[list[Any]]  # the fields of each record
-    legacy: dict[str, Any] | None = None  # the solver's last state, if another solve may want it
+    history: Sequence[Record]
+    warm_start: dict[str, Any] | None = None  # the solver's last state, for the adjoint solve
+
+    @classmethod
+    def unsolved(cls, x: Tensor) -> Outcome:
+        """For a design that the run was stopped at before any solve had scored it."""
+        return cls(x, math.nan, x.new_zeros(0, 0), 0.0, math.nan, Status.INTERRUPTED, None, ())
+
+    @property
+    def converged(self) -> bool:
+        return self.status in SUCCESSES
+
+    def rank(self, violation: float, score: float) -> tuple[float, float]:
+        """Larger is better, given the solver's figures or those of the final check."""
+        return -max(violation, LIMIT_TOLERANCE), score + TIE * self.converged
+
+    def to_state(self) -> SolveState:
+        return SolveState(
+            x=self.x,
+            score=self.score,
+            worst=self.worst,
+            violation=self.violation,
+            kkt_error=self.kkt_error,
+            status=self.status.value,
+            engine=self.engine,
+            history=[record_to_row(record) for record in self.history],
+            legacy=self.warm_start,
+        )
+
+    @classmethod
+    def from_state(cls, state: SolveState, like: Tensor) -> Outcome:
+        return cls(
+            x=state["x"].to(like),
+            score=state["score"],
+            worst=state["worst"].to(like),
+            violation=state["violation"],
+            kkt_error=state["kkt_error"],
+            status=Status(state["status"]),
+            engine=state["engine"],
+            history=[record_from_row(row) for row in state["history"]],
+            warm_start=state.get("legacy"),
+        )
 
 
 class UndefinedStart(ValueError):
@@ -79,6 +127,7 @@ def solve(
     callback: Callable[[Record], object],
     suspects: Tensor | None = None,
 ) -> Outcome:
+    """`tolerance` is that of the integration, and `suspects` are cases to try first."""
     score = Score(study, settings.engine, tolerance)
     score.suspects = suspects
     if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
@@ -116,8 +165,8 @@ def solve(
         result.maximizers,
         result.violation,
         result.kkt_error,
-        result.status,
+        Status(result.status),
         engine_name(score.engines),
-        [list(vars(record).values()) for record in result.history],
+        result.history,
         relay.left if result.success else None,
     )

@@ -1,335 +1,254 @@
-"""The stages of a design run: solves from several starts, the final check, one more solve if
-that check disagrees, and the closing solve on the adjoint engine."""
+"""A design run as named stages: a first start, solves from several starts, the final check, one
+more solve if that check disagrees, and a last solve on the adjoint engine."""
 
 from __future__ import annotations
 
 import math
-import time
+import os
+import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchmmx._monitor import Halt, Relay, stop_requests
-from torchmmx._ode import FASTEST
-from torchmmx._solver import Record
+from torchmmx._monitor import Halt, StopRequest
 
-from .._describe import LIMIT_TOLERANCE
-from .._measure import TIGHT
-from .._problem import Study, from_cube, repair, seeded
-from .._search import ROUNDS, Population, PopulationSearch
-from .checkpoint import Journal
-from .deadline import CHECK, Deadline, NoDeadline
-from .final_check import judge, unchecked
-from .progress import Watch
-from .result import MESSAGES, SUCCESSES, Result
-from .rounding import as_numbers, tidied
-from .solve import Outcome, Settings, UndefinedStart, solve
+from .._measure import TIGHT, Dynamics
+from .._problem import Study, repair, seeded
+from .._search import choose_start, find_anchors, plain_start, with_reference_designs
+from .checkpoint import Checkpoint
+from .context import Run
+from .deadline import CHECK_GRACE, Deadline
+from .final_check import final_check, unchecked
+from .multistart import Multistart
+from .progress import Progress
+from .result import Result, score_of
+from .rounding import as_numbers, rounded
+from .solve import Outcome, Settings
+from .status import MESSAGES, Status
 
-SMALL = 8
-"""Up to this many free numbers, one screened start is the default."""
+LOOSE = 1e-6
+"""The loosest integration tolerance of a solve: its design still has about three digits."""
+
+TOLERANCE_PER_TOL = 100
+"""Integration errors are smooth in the design, so they may exceed the solver's `tol` this much."""
 
 FEW_SENSITIVITIES = 24
 """Up to this many states times parameters, a search of the set is cheap at any tolerance."""
 
-BRIEF = 1
-"""Iterations for a first design that only seeds the population, which climbs far more cheaply."""
-
-GENERATIONS = 3
-
 OVERSTATED = 2e-3
 """If the final check finds a score lower than the solver's by this much, the solver runs again."""
 
-TIE = 1e-4
-"""Between scores this close, the design whose solve converged is preferred."""
+TIGHTENING = 10
+"""That solve integrates this much more tightly, in case the first exploited integration error."""
 
 
-Judged = tuple[Outcome, Result]
+class Checked(NamedTuple):
+    """The outcome of a solve, and what the final check made of its design."""
+
+    outcome: Outcome
+    result: Result
+
+    def merit(self) -> tuple[bool, bool, float, float]:
+        score, violation = score_of(self.result), self.result.violation
+        violation = self.outcome.violation if math.isnan(violation) else violation
+        return self.result.success, not math.isnan(score), *self.outcome.rank(violation, score)
 
 
-def count_starts(study: Study, settings: Settings) -> int:
-    return settings.starts or (1 if study.layout.size <= SMALL else 2)
+def run_stages(
+    study: Study,
+    given: Tensor | None,
+    settings: Settings,
+    path: str | os.PathLike[str] | None,
+    progress: Progress,
+    request: StopRequest,
+) -> Result:
+    """`given` is the user's start x, and `path` that of the checkpoint."""
+    deadline = Deadline(settings, request, progress.pulse, study.nominal)
+    run = Run(study, settings, Checkpoint(None, study, settings.distributed), progress, deadline)
+    standardized, compiled = study.criterion.standardized, settings.engine == "compiled"
+    # Each start is found and then solved; the adjoint solve brings one more check with it.
+    progress.planned = standardized + 2 * run.starts + 1 + 2 * run.ends_on_adjoint
+    progress.enter("local designs" if standardized else "choosing a start")
+    try:
+        run.checkpoint = deadline.attempt(partial(Checkpoint, path, study, settings.distributed))
+        warned = compiled and deadline.attempt(partial(_warn_of_fallback, study, given))
+        if standardized:
+            run.study = _with_local_designs(run)
+            progress.enter("choosing a start")
+        choose = partial(choose_start, run.study, given, settings.seed)
+        first, worth_solving = run.checkpoint.once("start 1", partial(deadline.attempt, choose))
+    except Halt as halt:
+        return _stopped_before_solving(run, plain_start(run.study, given), Status(halt.status))
+    first = first.to(study.nominal)
+    result = _optimized(run, first) if worth_solving else _only_scored(run, first)
+    if compiled and result.engine == "collocation" and not warned:
+        warnings.warn(
+            "The compiled engine could not follow this model everywhere, so collocation took over.",
+            stacklevel=4,  # past `optimize` and its decorator
+        )
+    return result
 
 
-def closes_on_adjoint(study: Study, settings: Settings) -> bool:
-    """Whether the fastest engine does the searching, and the adjoint engine the last solve."""
-    return study.dynamic and settings.engine == "adjoint" and settings.starts != 1
+def _optimized(run: Run, first: Tensor) -> Result:
+    solves, tolerance = Multistart(run), _integration_tolerance(run)
+    _solve_from_each_start(run, solves, first, tolerance)
+
+    run.progress.enter("checking the best design" if run.ends_on_adjoint else "final check")
+    check = partial(_check, run, solves, confirm=not run.ends_on_adjoint)
+    finalists = [check(outcome) for outcome in (*solves.ranked()[:1], *solves.unsolved)]
+
+    polished, tighter = None, max(TIGHT, tolerance / TIGHTENING)
+    if _needs_polishing(run, finalists[0]) and run.may_go_on():
+        run.progress.enter("polishing", new=False)
+        if polished := solves.solve(f"polish {run.starts}", finalists[0].outcome.x, tighter):
+            finalists.append(check(polished))
+    best = max(finalists, key=Checked.merit)
+
+    if run.ends_on_adjoint and run.stop is None and run.checkpoint.agreed(best.result.success):
+        best = _end_on_adjoint(
+            run, solves, best, tighter if best.outcome is polished else tolerance
+        )
+    return _completed(run, *best)
 
 
-class Campaign:
-    def __init__(
-        self,
-        study: Study,
-        settings: Settings,
-        journal: Journal,
-        watch: Watch,
-        deadline: Deadline | None = None,
-    ) -> None:
-        self.study, self.settings, self.journal, self.watch = study, settings, journal, watch
-        self.deadline = deadline or NoDeadline()
-        self.small = study.layout.size <= SMALL
-        self.starts = count_starts(study, settings)
-        self.closing = closes_on_adjoint(study, settings)
-        # By its own name the compiled engine would explain a fallback in every solve.
-        self.engine = FASTEST if self.closing or settings.engine == "compiled" else settings.engine
-        self.outcomes: list[Outcome] = []
-        self.contenders: list[Outcome] = []  # designs that no solve has vouched for
-        self.suspects: Tensor | None = None  # the scenarios of the latest population's leader
-        self.stop: str | None = None  # the status of a run that is cut short
+def _warn_of_fallback(study: Study, given: Tensor | None) -> bool:
+    """Integrate once, so that the compiled engine warns if it gives way. Whether it did."""
+    designs = study.layout.unpack(plain_start(study, given)[None])
+    simulations = study.sensitivities("compiled", None).simulations
+    for simulation, design in zip(simulations, designs, strict=True):
+        if isinstance(simulation, Dynamics):
+            simulation.rows(design, study.nominal[None])
+            if simulation.engine.name != "compiled":
+                return True
+    return False
 
-    def run(self, first: Tensor) -> Result:
-        tolerance, brief = self._tolerance(), self.starts > 1 and not self.small
-        self.watch.enter("solving from start 1")
-        self._solve("parent" if brief else "solve 1", first, tolerance, brief)
-        for number in range(2, self.starts + 1):
-            if (start := self._next_start(number)) is not None:
-                self.watch.enter(f"solving from start {number}")
-                self._solve(f"solve {number}", start, tolerance)
-        self.watch.enter("checking the best design" if self.closing else "final check")
-        outcomes = (*self._ranked()[:1], *self.contenders)
-        judged = [self._judged(outcome, not self.closing) for outcome in outcomes]
-        if self._doubtful(*judged[0]) and self._may_go_on():
-            self.watch.enter("polishing", new=False)
-            stage, x = f"polish {self.starts}", judged[0][0].x
-            if again := self._solve(stage, x, max(TIGHT, tolerance / 10)):
-                judged.append(self._judged(again, not self.closing))
-                tolerance = max(TIGHT, tolerance / 10) if _best(judged)[0] is again else tolerance
-        best = _best(judged)
-        if self.closing and self.stop is None and self.journal.agreed(best[1].success):
-            best = self._closed(best, tolerance)
-        return self._completed(*best)
 
-    def abandon(self, x: Tensor, status: str) -> Result:
-        """The result of a run that was stopped before its first solve."""
-        self.stop = status
-        self.watch.enter("final check", new=False)
-        return self._completed(*self._judged(self._unsolved(x), confirm=False))
+def _with_local_designs(run: Run) -> Study:
+    """The study with the locally optimal designs that an efficiency is measured against."""
+    find = partial(find_anchors, run.study, seeded(run.settings.seed))
+    anchors = run.checkpoint.once("anchors", partial(run.deadline.attempt, find))
+    return with_reference_designs(run.study, anchors)
 
-    def _closed(self, best: Judged, tolerance: float) -> Judged:
-        """The design of a solve on the adjoint engine that begins where the best has ended."""
-        parent, last = best[0], None
-        # The checkpoint of an earlier release may hold solves on the adjoint engine.
-        if parent.engine != "adjoint" and self._may_go_on():
-            self.watch.enter("solving on the adjoint engine")
-            last = self._solve(f"adjoint {self.starts}", parent.x, tolerance, parent=parent)
-        if self.stop is not None:
+
+def _integration_tolerance(run: Run) -> float:
+    """The criterion is flat at its optimum, so the design has about half as many correct digits
+    as the integration; a small problem can afford to get them all."""
+    study, tol = run.study, run.settings.tol
+    if tol is not None:
+        return max(TIGHT, min(LOOSE, TOLERANCE_PER_TOL * tol))
+    states = sum(len(getattr(experiment, "initial", ())) for experiment in study.experiments)
+    cheap = study.local or states * len(study.names) <= FEW_SENSITIVITIES
+    return TIGHT if run.small and cheap else LOOSE
+
+
+def _solve_from_each_start(run: Run, solves: Multistart, first: Tensor, tolerance: float) -> None:
+    brief = run.starts > 1 and not run.small
+    run.progress.enter("solving from start 1")
+    solves.solve("parent" if brief else "solve 1", first, tolerance, brief)
+    for number in range(2, run.starts + 1):
+        if (start := solves.next_start(number)) is not None:
+            run.progress.enter(f"solving from start {number}")
+            solves.solve(f"solve {number}", start, tolerance)
+
+
+def _check(run: Run, solves: Multistart, outcome: Outcome, confirm: bool) -> Checked:
+    """Round the design and give it the final check; with `confirm`, on two engines."""
+    study, seed = run.study, run.settings.seed + len(solves.outcomes)
+    known = outcome.worst if len(outcome.worst) else None
+    plain = as_numbers(study, repair(study.layout, outcome.x[None])[0])
+
+    def check() -> Result:
+        numbers = plain if known is None else rounded(study, outcome.x, known)
+        # A run that has been stopped is no success in any case.
+        return final_check(study, numbers, seed, known, confirm and run.stop is None)
+
+    try:
+        return Checked(outcome, run.deadline.attempt(check, CHECK_GRACE))
+    except Halt as halt:
+        run.stop = run.stop or Status(halt.status)
+        return Checked(outcome, unchecked(study, plain, outcome.score, known))
+
+
+def _needs_polishing(run: Run, checked: Checked) -> bool:
+    """Whether the solver missed a worst case, exploited integration error, or fell short."""
+    outcome, result = checked
+    # Rounding weights to whole runs lowers the score, through no fault of the solver.
+    whole_runs = any(getattr(experiment, "runs", None) for experiment in run.study.experiments)
+    overstated = result.success and score_of(result) < outcome.score - OVERSTATED and not whole_runs
+    missed_limit = result.status == Status.INFEASIBLE and outcome.status != Status.INFEASIBLE
+    fell_short = outcome.status in (Status.STALLED, Status.ITERATION_LIMIT)
+    return run.stop is None and run.checkpoint.agreed(overstated or missed_limit or fell_short)
+
+
+def _end_on_adjoint(run: Run, solves: Multistart, best: Checked, tolerance: float) -> Checked:
+    """Carry the best solve on with the adjoint engine; keep its old design if that fails."""
+    parent, last = best.outcome, None
+    # The checkpoint of an earlier release may already hold solves on the adjoint engine.
+    if parent.engine != "adjoint" and run.may_go_on():
+        run.progress.enter("solving on the adjoint engine")
+        last = solves.solve(f"adjoint {run.starts}", parent.x, tolerance, parent=parent)
+    if run.stop is not None:
+        return best
+    run.progress.enter("final check")
+    if last is not None:
+        checked = _check(run, solves, last, confirm=True)
+        if run.stop is not None:
             return best
-        self.watch.enter("final check")
-        if last is not None:
-            closed = self._judged(last, confirm=True)
-            succeeded = closed[1].success and (last.status in SUCCESSES or parent.legacy is None)
-            if self.stop is not None:
-                return best
-            if self.journal.agreed(succeeded):
-                return closed
-        return self._judged(parent, confirm=True)
+        # Only a solve that converged leaves a warm start.
+        no_worse = last.converged or parent.warm_start is None
+        if run.checkpoint.agreed(checked.result.success and no_worse):
+            return checked
+    return _check(run, solves, parent, confirm=True)
 
-    def _tolerance(self) -> float:
-        """Of the integration. The criterion is flat at its optimum, so the design has about half
-        as many correct digits; a small problem can afford to get them all."""
-        if self.settings.tol is not None:
-            return max(TIGHT, min(1e-6, 100 * self.settings.tol))
-        study = self.study
-        states = sum(len(getattr(experiment, "initial", ())) for experiment in study.experiments)
-        cheap = study.local or states * len(study.names) <= FEW_SENSITIVITIES
-        return TIGHT if self.small and cheap else 1e-6
 
-    def _may_go_on(self) -> bool:
-        limit = self.settings.max_iter
-        if self.stop is None and limit is not None and len(self.watch.history) > limit:
-            self.stop = "iteration_limit"
-        return self.stop is None
-
-    def _ranked(self) -> list[Outcome]:
-        return sorted(self.outcomes, key=lambda o: _rank(o.violation, o.score, o), reverse=True)
-
-    def _solve(
-        self,
-        stage: str,
-        start: Tensor,
-        tolerance: float,
-        brief: bool = False,
-        parent: Outcome | None = None,
-    ) -> Outcome | None:
-        """None if a later start cannot be integrated, which does not end the run, or if the run
-        stops before the start is scored. A solve with a `parent` is on the adjoint engine."""
-        saved = self.journal.finished(stage)
-        if saved is None:
-            try:
-                saved = self._fresh_solve(start, tolerance, brief, parent)
-            except Halt as halt:
-                self.stop = halt.status
-                self.contenders += [] if self.outcomes else [self._unsolved(start)]
-            if self.stop is None:
-                self.journal.finish(stage, saved)
-        if not saved:
-            return None
-        like = self.study.nominal
-        outcome = Outcome(**saved | {"x": saved["x"].to(like), "worst": saved["worst"].to(like)})
-        self.outcomes.append(outcome)
-        self.watch.extend([Record(*row) for row in outcome.history])
-        return outcome
-
-    def _fresh_solve(
-        self, start: Tensor, tolerance: float, brief: bool, parent: Outcome | None
-    ) -> dict[str, Any]:
-        given, earlier = self.settings, self.outcomes
-        left = None if given.max_iter is None else given.max_iter - len(self.watch.history)
-        brief = brief and (left is None or left > BRIEF)
-        settings = replace(given, max_iter=BRIEF if brief else left, seed=given.seed + len(earlier))
-        relay = Relay(
-            self.journal if self.journal.file else None, parent.legacy if parent else None
-        )
-        engines = self._engines(parent)
-        for engine in engines:
-            settings = replace(settings, engine=engine)
-            suspects = self.suspects if parent is None else None
-            work = partial(
-                solve, self.study, start, settings, tolerance, relay, self.watch, suspects
-            )
-            try:
-                outcome = self.deadline.solving(work)
-                break
-            except UndefinedStart:
-                if engine == engines[-1] and not earlier:
-                    raise
-        else:
-            return {}
-        # The solver's own iteration limit ends only that start, if there are others.
-        exhausted = not brief and (left is not None or self.starts == 1)
-        if outcome.status in ("interrupted", "time_limit", exhausted and "iteration_limit"):
-            self.stop = outcome.status
-        self.stop = self.deadline.halted or self.stop
-        wanted = self.closing and parent is None
-        return outcome._replace(legacy=outcome.legacy if wanted else None)._asdict()
-
-    def _engines(self, parent: Outcome | None) -> tuple[str, ...]:
-        """Those to try on a start, in order."""
-        if parent is not None:
-            return ("adjoint",)
-        if self.engine == "adjoint" and self.outcomes:  # a handover holds for all
-            return (self.outcomes[-1].engine or self.engine,)
-        if self.engine in ("adjoint", "collocation") or self.outcomes or not self.study.dynamic:
-            return (self.engine,)
-        return self.engine, "collocation"
-
-    def _unsolved(self, x: Tensor) -> Outcome:
-        return Outcome(x, math.nan, x.new_zeros(0, 0), 0.0, math.nan, "", None, [])
-
-    def _next_start(self, number: int) -> Tensor | None:
-        """The best design of a population search; None if the run stops before it is solved."""
-        if not self._may_go_on():
-            return None
-        breeder, ranked = PopulationSearch(self.study), self._ranked()
-        found = torch.stack([outcome.x for outcome in ranked])
-        # Now and then a population starts from nothing, or all would share one ancestor.
-        population = breeder.founded(found[: 0 if number % 3 == 1 else 3])
-        rounds = len(ROUNDS) * (1 if self.small else GENERATIONS)
-        for index in range(rounds):
-            self.watch.enter(f"population search, round {index + 1}/{rounds}", new=index == 0)
-            advance = partial(self._round, breeder, population, number, index)
-            try:
-                *fields, row = self.journal.once(f"start {number}, round {index + 1}", advance)
-            except Halt as halt:
-                self.stop = halt.status
-            else:
-                population = Population(*(field.to(found) for field in fields))
-                self.watch.extend([Record(*row)])
-            if not self._may_go_on():
-                if len(population.scores):
-                    x, worst = self._leader(population)
-                    leader = self._unsolved(x)._replace(worst=worst, engine=ranked[0].engine)
-                    self.contenders.append(leader)
-                return None
-        self.suspects = population.u[0]
-        converged = [i for i, outcome in enumerate(ranked) if outcome.status in SUCCESSES]
-        return breeder.novel(population, [found[index] for index in converged])
-
-    def _leader(self, population: Population) -> tuple[Tensor, Tensor]:
-        x = from_cube(self.study.layout, population.z[:1])[0]
-        return x, self.study.chart.embed(population.u[0])
-
-    def _round(
-        self, breeder: PopulationSearch, before: Population, number: int, index: int
-    ) -> list[Any]:
-        """One round of the search counts as an iteration, so it is shown and can be stopped."""
-        began = time.monotonic()
-        generator = seeded(self.settings.seed, number, index)
-        after = self.deadline.attempt(partial(breeder.advanced, before, index, generator))
-        record = replace(
-            self.watch.history[-1],
-            iteration=0,
-            value=after.scores.min().item(),
-            primal_step=0.0,
-            dual_step=0.0,
-            f_calls=breeder.screen.calls,
-            seconds=time.monotonic() - began,
-            event="p",
-        )
-        x, points = self._leader(after)
-        asked = self.watch(replace(record, x=x, points=points, values=after.scores))
-        with stop_requests() as signal:
-            late = self.settings.time_left() == 0
-            stop = "interrupted" if asked or signal.made else "time_limit" if late else None
-        self.stop = self.journal.agreed(stop)
-        return [*after, list(vars(record).values())]
-
-    def _judged(self, outcome: Outcome, confirm: bool) -> Judged:
-        study, known = self.study, outcome.worst if len(outcome.worst) else None
-        seed = self.settings.seed + len(self.outcomes)
-        plain = as_numbers(study, repair(study.layout, outcome.x[None])[0])
-
-        def check() -> Result:
-            numbers = plain if known is None else tidied(study, outcome.x, known)
-            # A run that has been stopped is no success in any case.
-            return judge(study, numbers, seed, known, confirm and self.stop is None)
-
-        try:
-            return outcome, self.deadline.attempt(check, CHECK)
-        except Halt as halt:
-            self.stop = self.stop or halt.status
-            return outcome, unchecked(study, plain, outcome.score, known)
-
-    def _doubtful(self, outcome: Outcome, result: Result) -> bool:
-        """Whether the solver missed a worst case, used integration error, or fell short."""
-        rounded = any(getattr(experiment, "runs", None) for experiment in self.study.experiments)
-        lower = result.success and result._score < outcome.score - OVERSTATED and not rounded
-        missed = result.status == "infeasible" and outcome.status != "infeasible"
-        doubt = lower or missed or outcome.status in ("stalled", "iteration_limit")
-        return self.stop is None and self.journal.agreed(doubt)
-
-    def _completed(self, best: Outcome, result: Result) -> Result:
-        status = self.stop or best.status
-        if self.stop is None and status in ("infeasible", "iteration_limit"):
-            status = "stalled"  # unless the final check has worse to say
+def _completed(run: Run, outcome: Outcome, result: Result) -> Result:
+    """The result of the final check, with the status and the history of the whole run."""
+    if run.stop is not None:
+        status = run.stop
+        message = MESSAGES[status] if result.success else f"{MESSAGES[status]} {result.message}"
+    elif not result.success:
+        status, message = Status(result.status), result.message
+    else:
+        # The design keeps its limits and the run had iterations left, whatever one solve says.
+        gave_up = outcome.status in (Status.INFEASIBLE, Status.ITERATION_LIMIT)
+        status = Status.STALLED if gave_up else outcome.status
         message = MESSAGES[status]
-        if not result.success:
-            status = self.stop or result.status
-            message = f"{message} {result.message}" if self.stop else result.message
-        history = tuple(self.watch.history)
-        return replace(
-            result,
-            status=status,
-            message=message,
-            engine=best.engine or result.engine,
-            iterations=max(0, len(history) - 1),
-            kkt_error=best.kkt_error,
-            f_calls=history[-1].f_calls if history else 0,
-            history=history,
-        )
+    history = tuple(run.progress.history)
+    return replace(
+        result,
+        status=status.value,
+        message=message,
+        engine=outcome.engine or result.engine,
+        iterations=max(0, len(history) - 1),
+        kkt_error=outcome.kkt_error,
+        f_calls=history[-1].f_calls if history else 0,
+        history=history,
+    )
 
 
-def _rank(violation: float, score: float, outcome: Outcome) -> tuple[float, float]:
-    return -max(violation, LIMIT_TOLERANCE), score + TIE * (outcome.status in SUCCESSES)
+def _only_scored(run: Run, x: Tensor) -> Result:
+    """For a start that no solve can improve."""
+    run.progress.enter("final check")
+    check = partial(final_check, run.study, as_numbers(run.study, x), run.settings.seed, None)
+    try:
+        result = run.deadline.attempt(check, CHECK_GRACE)
+    except Halt as halt:
+        return _unscored(run.study, x, Status(halt.status))
+    message = "The experiment leaves nothing free, so its one design was scored."
+    return replace(result, message=message) if result.success else result
 
 
-def _best(judged: list[Judged]) -> Judged:
-    return max(judged, key=_merit)
+def _stopped_before_solving(run: Run, x: Tensor, status: Status) -> Result:
+    study = run.study
+    if study.criterion.standardized and study.adversary is study.theta:
+        return _unscored(study, x, status)  # there is no efficiency without the local designs
+    run.stop = status
+    run.progress.enter("final check", new=False)
+    return _completed(run, *_check(run, Multistart(run), Outcome.unsolved(x), confirm=False))
 
 
-def _merit(judged: Judged) -> tuple[bool, bool, float, float]:
-    outcome, result = judged
-    violation = outcome.violation if math.isnan(result.violation) else result.violation
-    return result.success, not math.isnan(result._score), *_rank(violation, result._score, outcome)
+def _unscored(study: Study, x: Tensor, status: Status) -> Result:
+    result = unchecked(study, as_numbers(study, x))
+    return replace(result, status=status.value, message=f"{MESSAGES[status]} {result.message}")

@@ -1,0 +1,46 @@
+"""What all stages of a design run share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._problem import Study
+from .checkpoint import Checkpoint
+from .deadline import Deadline
+from .progress import Progress
+from .solve import Settings
+from .status import Status
+
+SMALL = 8
+"""Up to this many free numbers, screening finds the best basin, so one start is the default."""
+
+
+@dataclass
+class Run:
+    study: Study
+    settings: Settings
+    checkpoint: Checkpoint
+    progress: Progress
+    deadline: Deadline
+    stop: Status | None = None  # why the run is cut short, once it is
+
+    @property
+    def small(self) -> bool:
+        return self.study.layout.size <= SMALL
+
+    @property
+    def starts(self) -> int:
+        return self.settings.starts or (1 if self.small else 2)
+
+    @property
+    def ends_on_adjoint(self) -> bool:
+        """Whether the fastest engine does the searching, and the adjoint engine the last solve."""
+        settings = self.settings
+        return self.study.dynamic and settings.engine == "adjoint" and settings.starts != 1
+
+    def may_go_on(self) -> bool:
+        """False once the run is stopped, which it now is if `max_iter` is used up."""
+        limit = self.settings.max_iter
+        if self.stop is None and limit is not None and len(self.progress.history) > limit:
+            self.stop = Status.ITERATION_LIMIT
+        return self.stop is None
