@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -30,6 +31,7 @@ from ._solver import (
     Problem,
     Result,
     Run,
+    Searched,
     SearchOptions,
     Settings,
     UnusableSnapshotError,
@@ -40,6 +42,39 @@ from ._solver import (
 
 Objective = Callable[[Any, Tensor], Tensor]
 _MAX_ITER = 1000
+_DEFAULT_TOL = {torch.float64: 1e-8, torch.float32: 1e-5}  # what a gradient can still resolve
+
+
+@dataclass(frozen=True)
+class _Statement:
+    """The problem as the user stated it, not yet checked."""
+
+    objective: Searched
+    x0: object
+    bounds: object
+    eq: Callable[[Any], Tensor] | None
+    ineq: Callable[[Any], Tensor] | None
+    for_all: Sequence[tuple[Objective, UncertaintySet]] | None
+
+
+@dataclass(frozen=True)
+class _SolverOptions:
+    method: str
+    tol: float | None
+    hessian: str
+    seed: int
+    max_batch: int | None
+    distributed: bool
+
+
+@dataclass(frozen=True)
+class _Monitors:
+    max_iter: int | None
+    max_time: float | None
+    log_dir: Any
+    checkpoint: str | os.PathLike[str] | Store | Relay | None
+    callbacks: Sequence[Callback]
+    verbose: bool
 
 
 def minimax(
@@ -91,7 +126,10 @@ def minimax(
     Returns:
         A `Result`. A run that ends badly returns its best point with `success` False.
     """
-    return _solve(1.0, **locals())
+    problem = _Statement(Searched("f", f, y, sign=1.0), x0, bounds, eq, ineq, for_all)
+    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed)
+    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose)
+    return _solve(problem, solver, monitors)
 
 
 def maximin(
@@ -117,63 +155,67 @@ def maximin(
     distributed: bool = False,
 ) -> Result:
     """Find the x whose least f(x, y) over the set `y` is largest. See `minimax`."""
-    return _solve(-1.0, **locals())
+    problem = _Statement(Searched("f", f, y, sign=-1.0), x0, bounds, eq, ineq, for_all)
+    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed)
+    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose)
+    return _solve(problem, solver, monitors)
 
 
-def _solve(sign: float, **given: Any) -> Result:
-    max_iter = _MAX_ITER if given["max_iter"] is None else given["max_iter"]
-    limits = Limits(max_iter, given["max_time"], time.monotonic())
-    callbacks, relay = as_callbacks(given["callbacks"]), _relay(given["checkpoint"])
+def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> Result:
+    max_iter = _MAX_ITER if monitors.max_iter is None else monitors.max_iter
+    limits = Limits(max_iter, monitors.max_time, time.monotonic())
+    callbacks, relay = as_callbacks(monitors.callbacks), _relay(monitors.checkpoint)
     store = relay.store
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
-        problem, settings = _prepare(sign, given)
+        problem, settings = _prepare(stated, solver)
         stack.enter_context(problem.variables.layout.protected())
         stop = stack.enter_context(stop_requests())
         run = _begin(problem, settings, relay)
 
         board, save = None, None
-        if not given["distributed"] or ranks.is_first():
+        if not solver.distributed or ranks.is_first():
             save = None if store is None else Saver(store, run.snapshot)
-            if given["verbose"]:
+            if monitors.verbose:
                 callbacks.insert(0, IterationTable())
-            if given["log_dir"] is not None:
-                hparams = {name: given[name] for name in ("method", "seed", "hessian")}
-                hparams |= {"tol": settings.tol, "variables": problem.variables.size}
-                board = Board(given["log_dir"], len(run.history), hparams)
+            if monitors.log_dir is not None:
+                hparams = {"method": solver.method, "seed": solver.seed, "hessian": solver.hessian}
+                sizes = {"tol": settings.tol, "variables": problem.variables.size}
+                board = Board(monitors.log_dir, len(run.history), {**hparams, **sizes})
                 stack.callback(board.close)
                 callbacks.insert(0, board)
         result = supervise(run, limits, callbacks, save, stop)
-        relay.left = run.legacy() if relay is given["checkpoint"] else None
+        relay.left = run.legacy() if relay is monitors.checkpoint else None
         if board is not None:
             board.finish(result)
-        if given["verbose"] and ranks.is_first():
+        if monitors.verbose and ranks.is_first():
             print(result.message)
         return result
 
 
-def _prepare(sign: float, given: dict[str, Any]) -> tuple[Problem, Settings]:
-    method, tol = given["method"], given["tol"]
+def _prepare(stated: _Statement, solver: _SolverOptions) -> tuple[Problem, Settings]:
+    method, tol = solver.method, solver.tol
     if method not in ("interior-point", "exchange"):
         raise ValueError(f"method must be 'interior-point' or 'exchange', not {method!r}.")
     check_tol(tol)
     exchange = method == "exchange"
-    options = SearchOptions(given["seed"], given["max_batch"], given["distributed"], exchange)
-    variables = Variables(Layout(given["x0"]), given["bounds"])
+    options = SearchOptions(solver.seed, solver.max_batch, solver.distributed, exchange)
+    variables = Variables(Layout(stated.x0), stated.bounds)
     place = variables.layout.place
-    dense = is_dense(given["hessian"], variables.size, place.device)
-    constraints = given["eq"], given["ineq"], given["for_all"]
-    problem = build_problem((given["f"], given["y"], sign), variables, *constraints, options)
-    tol = float(tol or (1e-8 if place.dtype == torch.float64 else 1e-5))
+    dense = is_dense(solver.hessian, variables.size, place.device)
+    constraints = stated.eq, stated.ineq, stated.for_all
+    problem = build_problem(stated.objective, variables, *constraints, options)
+    tol = float(tol or _DEFAULT_TOL[place.dtype])
     return problem, Settings(tol, dense, exchange)
 
 
-def _relay(checkpoint: Any) -> Relay:
+def _relay(checkpoint: str | os.PathLike[str] | Store | Relay | None) -> Relay:
     if isinstance(checkpoint, Relay):
         return checkpoint
-    is_store = checkpoint is None or isinstance(checkpoint, Store)
-    return Relay(checkpoint if is_store else CheckpointFile(checkpoint))
+    if checkpoint is None or isinstance(checkpoint, Store):
+        return Relay(checkpoint)
+    return Relay(CheckpointFile(checkpoint))
 
 
 def _begin(problem: Problem, settings: Settings, relay: Relay) -> Run:

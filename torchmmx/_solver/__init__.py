@@ -1,15 +1,16 @@
 """The interior-point method. `loop.py` holds the paper's algorithm, and calls on the rest."""
 
-from .build import SearchOptions, build_problem
+from .build import Searched, SearchOptions, build_problem
 from .constraints import Affine
 from .curvature import is_dense
 from .layout import Layout
 from .problem import Problem
 from .record import Record
-from .result import SUCCESS, Result
+from .result import Result
 from .run import Run
 from .snapshot import UnusableSnapshotError
 from .state import Settings
+from .status import SUCCESS
 from .variables import Variables
 from .worst_case import WorstCase, worst_case
 
@@ -22,6 +23,7 @@ __all__ = [
     "Run",
     "SUCCESS",
     "SearchOptions",
+    "Searched",
     "Settings",
     "UnusableSnapshotError",
     "Variables",

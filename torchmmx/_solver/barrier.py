@@ -4,6 +4,10 @@ import torch
 from torch import Tensor
 
 _DRIFT = 1e10  # how far z may stray from μ / slack
+_LEAST_SLACK = 1e-2  # times eps: keeps μ / slack finite where x rounds onto a bound
+_NEARLY_ALL = -1 + 1e-15  # the most relative loss of slack whose logarithm is finite
+_REDUCTION, _FAST_REDUCTION = 0.2, 0.01  # of μ: Ipopt's factor, and one for when steps fail
+TO_BOUNDARY = 0.9  # the share of a slack that a step without a barrier term may use up
 
 
 class Barrier:
@@ -17,7 +21,7 @@ class Barrier:
         self.sides = lower.new_tensor([[1.0], [-1.0]])
         self.present = self.limits.isfinite()
         self.count = int(self.present.sum())
-        self._least = torch.finfo(lower.dtype).eps * 1e-2
+        self._least = torch.finfo(lower.dtype).eps * _LEAST_SLACK
 
     def slack(self, x: Tensor) -> Tensor:
         return (self.sides * x).sub_(self.limits).clamp_min_(self._least)
@@ -28,7 +32,7 @@ class Barrier:
 
     def change(self, slack: Tensor, step: Tensor) -> Tensor:
         """The change of -Σ log(slack) along `step`, free of cancellation."""
-        return -(self.sides * step / slack).clamp_min_(-1 + 1e-15).log1p_().sum()
+        return -(self.sides * step / slack).clamp_min_(_NEARLY_ALL).log1p_().sum()
 
     def dual_step(self, slack: Tensor, duals: Tensor, step: Tensor, mu: float) -> Tensor:
         """Δz from the last row of (6)."""
@@ -59,4 +63,4 @@ def longest(values: Tensor, step: Tensor, fraction: float) -> Tensor:
 
 def reduced(mu: float, unit: float, stuck: bool) -> float:
     """Line 11 of the algorithm: linear at first, then superlinear; faster where steps failed."""
-    return float(min((0.01 if stuck else 0.2) * mu, mu * (mu / unit) ** 0.5))
+    return float(min((_FAST_REDUCTION if stuck else _REDUCTION) * mu, mu * (mu / unit) ** 0.5))

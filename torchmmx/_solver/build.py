@@ -1,8 +1,8 @@
 """From the arguments of `minimax` to a `Problem`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -17,11 +17,20 @@ from torchmmx._inner import (
     maximizer_for,
     require_group,
 )
-from torchmmx._sets import Place, chart_of, whole
+from torchmmx._sets import Place, UncertaintySet, chart_of, whole
 
 from .constraints import Constraint
 from .problem import Problem
 from .variables import Variables
+
+
+class Searched(NamedTuple):
+    """A function whose worst case over a set is sought: f, or a for_all constraint."""
+
+    name: str
+    f: Callable[[Any, Tensor], Tensor]
+    y: UncertaintySet
+    sign: float = 1.0  # -1 where the worst case is the least value
 
 
 @dataclass(frozen=True)
@@ -44,10 +53,9 @@ class SearchOptions:
         return torch.Generator("cpu").manual_seed(int(self.seed))
 
     def maximizer(
-        self, named: tuple[str, Any, Any, float], x: Argument, place: Place, generator: Generator
+        self, searched: Searched, x: Argument, place: Place, generator: Generator
     ) -> Maximizer:
-        """The search for one function, given as (name, function, set, sign)."""
-        name, f, y, sign = named
+        name, f, y, sign = searched
         if not callable(f):
             raise TypeError(f"{name} must be a function or nn.Module that is called as f(x, y).")
         chart = chart_of(y, place, "y" if name == "f" else f"the set of {name}")
@@ -58,11 +66,11 @@ class SearchOptions:
 
 
 def build_problem(
-    objective: tuple[Any, Any, float],
+    objective: Searched,
     variables: Variables,
     eq: Callable[[Any], Tensor] | None,
     ineq: Callable[[Any], Tensor] | None,
-    for_all: Sequence[Any] | None,
+    for_all: object,
     options: SearchOptions,
 ) -> Problem:
     pairs = () if for_all is None else for_all
@@ -70,7 +78,7 @@ def build_problem(
         isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
     ):
         raise TypeError("for_all must be a list of pairs, as in for_all=[(c, Box(0, 1))].")
-    named = [("f", *objective), *((f"for_all[{i}]", c, y, 1.0) for i, (c, y) in enumerate(pairs))]
+    named = [objective, *(Searched(f"for_all[{i}]", c, y) for i, (c, y) in enumerate(pairs))]
     generator, place = options.generator(), variables.layout.place
     maximizers = [options.maximizer(entry, variables, place, generator) for entry in named]
     constraints = Constraint(eq, "eq", variables), Constraint(ineq, "ineq", variables)

@@ -57,7 +57,7 @@ class Constraint:
                 self._tape = leaves, self._vector(self.g(argument), x)
         return self._tape
 
-    def _vector(self, result: Any, x: Tensor) -> Tensor:
+    def _vector(self, result: object, x: Tensor) -> Tensor:
         parts = result if isinstance(result, list | tuple) and result else [result]
         for part in parts:
             if not isinstance(part, Tensor) or not part.is_floating_point():

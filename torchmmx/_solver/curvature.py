@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 Solve = Callable[[Tensor], Tensor]
-DENSE_UP_TO = 1000
+DENSE_UP_TO = 1000  # variables; beyond that, the factorisation dominates an iteration
+_KEPT, _LOST = 0.2, 0.8  # Powell's shares of the curvature along a step that an update keeps, loses
+_MOST_GROWTH = 3  # of a damped change; else one at right angles to the step inflates H without end
+_FIRST_SCALING, _LATER_SCALING = (0.1, 1e6), (0.2, 1)  # limits on the factor that H is scaled by
+_CONCAVE = -1e-3  # a measured / expected curvature below this says nothing of the size of H
+_ROUNDING = 1e-3  # by which the Cauchy-Schwarz inequality may seem to fail in a sound update
+_BLOCK = 2**15  # variables at a time, which bounds the temporary memory
+_FEWEST_PAIRS, _MOST_PAIRS, _PAIR_ENTRIES = 8, 30, 2**19  # a long memory where n makes it cheap
+_BYTES_PER_ENTRY = 4 * 8  # an iteration holds four float64 matrices at once
+_GIB = 2**30
+_ASSUMED_MEMORY = 16 * _GIB  # where the system does not tell
 
 
 class Curvature(Protocol):
@@ -29,9 +39,9 @@ class Curvature(Protocol):
 def damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor:
     """Powell's mix of the `change` seen and that `expected` from H; H stays positive definite."""
     seen, predicted = step @ change, step @ expected
-    # Without the second limit, a change at right angles to the step would inflate H without end.
-    mix = torch.minimum(0.8 * predicted / (predicted - seen), 3 * expected.norm() / change.norm())
-    return torch.lerp(expected, change, mix.where(seen < 0.2 * predicted, 1))
+    powell = _LOST * predicted / (predicted - seen)
+    mix = torch.minimum(powell, _MOST_GROWTH * expected.norm() / change.norm())
+    return torch.lerp(expected, change, mix.where(seen < _KEPT * predicted, 1))
 
 
 @dataclass(frozen=True)
@@ -50,8 +60,8 @@ class DenseCurvature:
         expected = self.times(step)
         ratio = (step @ change) / (step @ expected)
         # BFGS soon raises a curvature that is too low, but is slow to lower one that is too high.
-        size = ratio.clamp(0.1, 1e6) if self.fresh else ratio.clamp(0.2, 1)
-        size = torch.where(ratio > -1e-3, size, 1)
+        size = ratio.clamp(*(_FIRST_SCALING if self.fresh else _LATER_SCALING))
+        size = torch.where(ratio > _CONCAVE, size, 1)
         expected = size * expected
         change = damped(step, change, expected)
         matrix = size * self.matrix
@@ -79,7 +89,7 @@ class LimitedCurvature:
     def factor(self, diagonal: Tensor) -> Solve | None:
         """The Woodbury identity."""
         inverse = 1 / (self.size + diagonal)
-        blocks = zip(self.pairs.split(2**15, 1), inverse.split(2**15), strict=True)
+        blocks = zip(self.pairs.split(_BLOCK, 1), inverse.split(_BLOCK), strict=True)
         core = self.middle - sum((block * weight) @ block.T for block, weight in blocks)
         lu, pivots, failed = torch.linalg.lu_factor_ex(core)
 
@@ -95,7 +105,7 @@ class LimitedCurvature:
         step, change = step / length, change / length
         change = damped(step, change, self.times(step))
         along, across = torch.stack([step @ change, change.norm()]).tolist()
-        if not 0 < along <= across * (1 + 1e-3) < torch.inf:
+        if not 0 < along <= across * (1 + _ROUNDING) < torch.inf:
             return self
         kept = self.pairs[max(0, len(self.pairs) + 2 - 2 * self.capacity) :]
         pairs = torch.cat([kept, step[None], change[None]])
@@ -115,11 +125,11 @@ def is_dense(kind: str, n: int, device: torch.device) -> bool:
     """Which kind the `hessian` argument stands for. Refuses a dense one that cannot fit."""
     if kind not in ("auto", "dense", "lbfgs"):
         raise ValueError(f"hessian must be 'auto', 'dense' or 'lbfgs', not {kind!r}.")
-    needed, present = 4 * 8 * n * n, _memory(device)
+    needed, present = _BYTES_PER_ENTRY * n * n, _memory(device)
     if kind == "dense" and needed > present:
         raise ValueError(
-            f"a dense Hessian of {n} variables needs {needed / 2**30:.0f} GiB, and the device has "
-            f"{present / 2**30:.0f} GiB of memory. Use hessian='lbfgs' or 'auto'."
+            f"a dense Hessian of {n} variables needs {needed / _GIB:.0f} GiB, and the device has "
+            f"{present / _GIB:.0f} GiB of memory. Use hessian='lbfgs' or 'auto'."
         )
     return kind == "dense" or (kind == "auto" and n <= DENSE_UP_TO)
 
@@ -127,7 +137,7 @@ def is_dense(kind: str, n: int, device: torch.device) -> bool:
 def identity(x: Tensor, dense: bool) -> Curvature:
     if dense:
         return DenseCurvature(torch.ones_like(x).diag())
-    capacity = max(8, min(30, 2**19 // max(1, len(x))))
+    capacity = max(_FEWEST_PAIRS, min(_MOST_PAIRS, _PAIR_ENTRIES // max(1, len(x))))
     return LimitedCurvature(x.new_zeros(0, len(x)), x.new_zeros(0, 0), 1.0, capacity)
 
 
@@ -136,4 +146,4 @@ def _memory(device: torch.device) -> float:
         return torch.cuda.get_device_properties(device).total_memory
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 16 * 2**30
+    return _ASSUMED_MEMORY

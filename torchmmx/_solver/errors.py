@@ -11,6 +11,10 @@ from .point import Point
 from .problem import Problem
 
 ETA = 10.0  # the paper's η
+_DISTANCE_MARGIN = 100  # the distance to the feasible set is only an estimate, so ask more of it
+_LEAST_UNIT = 1e-2  # of the first slope: the size of Φ to assume where its optimum is zero
+_NEARBY_SHARE = 1e-2  # of a slope near x, which counts as the size of the slopes at x
+_ALL_BOUNDS = 10  # all bounds together may cost this many times what one may
 
 
 @dataclass(frozen=True)
@@ -18,9 +22,9 @@ class Errors:
     """The parts of F at one point, all in units of the scaled f."""
 
     stationarity: float
-    remote: float  # the same, weighted by the distance from x0, for slopes that fade far away
-    promise: float  # the fall of Φ that the step, the gap or a bound's slack still promises
-    total_promise: float  # that of all bounds together, relative to Φ where Φ is large
+    far_stationarity: float  # times the distance from x0, for slopes that fade far away
+    predicted_gain: float  # the fall of Φ left in the step, the gap or one bound's slack
+    total_gain: float  # that of all bounds together, relative to Φ where Φ is large
     centrality: float
     violation: float  # scaled
     raw_violation: float  # in the user's units
@@ -31,7 +35,7 @@ class Errors:
     @property
     def kkt(self) -> float:
         """The error that `tol` bounds."""
-        optimality = max(self.remote, self.promise, self.total_promise) / self.unit
+        optimality = max(self.far_stationarity, self.predicted_gain, self.total_gain) / self.unit
         return max(optimality, self.violation, self.raw_violation)
 
     def centered(self, mu: float) -> bool:
@@ -40,7 +44,7 @@ class Errors:
 
     def feasible(self, tol: float) -> bool:
         """Rounding may keep a constraint in large units from the tolerance, but not x."""
-        return min(max(self.violation, self.raw_violation), 100 * self.distance) <= tol
+        return min(max(self.violation, self.raw_violation), _DISTANCE_MARGIN * self.distance) <= tol
 
 
 def unit_of(problem: Problem, point: Point) -> float:
@@ -49,22 +53,24 @@ def unit_of(problem: Problem, point: Point) -> float:
     The first gradient alone would allow too much after a steep start, and |Φ| alone nothing
     where the optimum is zero.
     """
-    return min(1.0, max(abs(point.value), min(1e-2, 1 / problem.scales.searched[0])))
+    return min(1.0, max(abs(point.value), min(_LEAST_UNIT, 1 / problem.scales.searched[0])))
 
 
 def local_errors(
     system: NewtonSystem, direction: Direction, errors: Errors, nearby: Tensor
 ) -> tuple[float, float]:
-    """Stationarity and promise for a run that can move no further.
+    """Stationarity and predicted gain for a run that can move no further.
 
     Each is relative to the slopes that cancel at x and to those `nearby`, variable by variable,
     since rounding leaves a fraction of these.
     """
     point, duals = system.point, _full_duals(system, direction)
     gradient = lagrangian_gradient(point, system.barrier, direction.weights, duals)
-    slopes = torch.maximum(direction.weights.abs() @ point.jacobian.abs(), 1e-2 * nearby.abs())
+    slopes = torch.maximum(
+        direction.weights.abs() @ point.jacobian.abs(), _NEARBY_SHARE * nearby.abs()
+    )
     units = slopes.clamp(errors.unit, 1)
-    return float((gradient / units).abs().max()), errors.promise / float(units.max())
+    return float((gradient / units).abs().max()), errors.predicted_gain / float(units.max())
 
 
 def _full_duals(system: NewtonSystem, direction: Direction) -> Tensor:
@@ -84,7 +90,7 @@ def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: fl
         gap(point, weights),
         (slopes * weights).abs().max(),
     ]
-    stationarity, remote, descent, gaps, slope = _read(parts)
+    stationarity, far_stationarity, descent, gaps, slope = _read(parts)
     largest = total = off_center = violation = raw = distance = 0.0
     if barrier.count:
         products = barrier.products(system.slack, duals, 0)
@@ -98,9 +104,9 @@ def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: fl
         violation, raw, distance = torch.stack(parts).amax(1).tolist()
     return Errors(
         stationarity=stationarity,
-        remote=remote,
-        promise=max(gaps, largest, descent),
-        total_promise=total / 10 / max(1.0, abs(point.value)),
+        far_stationarity=far_stationarity,
+        predicted_gain=max(gaps, largest, descent),
+        total_gain=total / _ALL_BOUNDS / max(1.0, abs(point.value)),
         centrality=max(off_center, gaps),
         violation=violation,
         raw_violation=raw,

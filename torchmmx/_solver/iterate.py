@@ -8,10 +8,20 @@ from .barrier import Barrier
 from .curvature import Curvature
 from .errors import Errors, measure, unit_of
 from .kkt import Direction, NewtonSystem
-from .merit import LEAST_PENALTY
 from .point import Point
-from .problem import Problem
-from .state import FIRST_BARRIER, FIRST_RADIUS, Settings, State
+from .problem import ABOVE_NOISE, COARSE, FINE, Problem
+from .record import Event
+from .schedule import SearchSchedule
+from .state import FIRST_BARRIER, Settings, State
+from .status import Status
+
+_LEAST_DIAGONAL = 1e-10  # keeps H + X⁻¹Z invertible where f is linear
+_LEAST_CURVATURE = 1e-3  # of a restarted H, in units of Φ, lest the first step be huge
+_BOUND_SHARE = 0.1  # of the tolerance, the most that the barrier of one bound may cost
+_LEAST_BARRIER = 1e-14  # relative to Φ; a smaller μ is lost in rounding
+_NEGLIGIBLE_BOUNDS = 50  # the barriers of this many bounds may together cost a negligible gain
+_REOPENING = 1e-3  # μ rises to this share of what a new worst case adds, so that x can move again
+_COSTLY_DIGIT = 10  # a costly f is searched only this much finer than the resolution
 
 
 class Iterate:
@@ -21,8 +31,8 @@ class Iterate:
         self.problem, self.settings, self.state = problem, settings, state
         self.barrier = Barrier(*problem.variables.limits())
         self.negligible = problem.objective.negligible / problem.scales.searched[0]
-        self.status: str | None = None
-        self.event, self.lengths = "g", (0.0, 0.0)  # of the latest iteration
+        self.status: Status | None = None
+        self.event, self.lengths = Event.SEARCH.value, (0.0, 0.0)  # of the latest iteration
 
     @cached_property
     def system(self) -> NewtonSystem:
@@ -42,8 +52,8 @@ class Iterate:
         mu, point = self.state.mu, self.state.point
         errors = measure(self.problem, self.system, self.direction, mu)
         tol = self.settings.tol
-        if errors.kkt > tol > errors.promise / errors.unit and len(point.levels) > 1:
-            # At a corner of the max-function, an H that has run wild spoils the multipliers.
+        if errors.kkt > tol > errors.predicted_gain / errors.unit and len(point.levels) > 1:
+            # At a corner of the max-function, an ill-conditioned H spoils the multipliers.
             plain = self._system(self.state.curvature.restarted(self.unit))
             if plain is not None:
                 other = measure(self.problem, plain, plain.direction(mu), mu)
@@ -52,10 +62,9 @@ class Iterate:
 
     def _system(self, curvature: Curvature) -> NewtonSystem | None:
         state = self.state
-        # The floor keeps M invertible where f is linear, and falls as x runs away.
-        floor = 1e-10 * self.unit / (1 + self.extent) ** 2
+        floor = _LEAST_DIAGONAL * self.unit / (1 + self.extent) ** 2  # lets a diverging x speed up
         slack = self.barrier.slack(state.point.x)
-        solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.shift))
+        solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.control.shift))
         return solve and NewtonSystem(state.point, self.barrier, slack, state.duals, solve)
 
     @property
@@ -71,7 +80,7 @@ class Iterate:
     def resolution(self) -> float:
         """The least change of Φ that counts."""
         noise = self.problem.noise(self.state.point)
-        return max(self.settings.tol * self.unit, 10 * noise, self.negligible)
+        return max(self.settings.tol * self.unit, ABOVE_NOISE * noise, self.negligible)
 
     def feasible(self) -> bool:
         return not self.state.point.infeasibility or self.errors.feasible(self.settings.tol)
@@ -79,23 +88,24 @@ class Iterate:
     def least_barrier(self) -> float:
         """The μ at which all the bounds together cost less than the tolerance."""
         size = max(1.0, abs(self.state.point.value))
-        share = min(0.1, size / max(1, self.barrier.count))
+        share = min(_BOUND_SHARE, size / max(1, self.barrier.count))
         noise = self.problem.objective.noise(0) / self.problem.scales.searched[0]
-        wanted = max(self.settings.tol * share, 1e-14) * self.unit
-        return max(wanted, noise / 10, self.negligible / 50)
+        wanted = max(self.settings.tol * share, _LEAST_BARRIER) * self.unit
+        return max(wanted, noise / ABOVE_NOISE, self.negligible / _NEGLIGIBLE_BOUNDS)
 
     def centered(self) -> bool:
         """Whether the inner loop is over, for better or worse."""
-        if self.state.stuck or self.errors.kkt <= self.settings.tol:
+        if self.state.progress.stuck or self.errors.kkt <= self.settings.tol:
             return True
-        if self.state.restoring or self.state.mu <= self.least_barrier():
+        if self.state.restoration.active or self.state.mu <= self.least_barrier():
             return False
         return self.errors.centered(self.state.mu)
 
     def set_barrier(self, mu: float) -> None:
         state = self.state
         state.mu = max(mu, self.least_barrier() / 2)
-        state.watching, state.stuck, state.gains = False, "", []
+        state.control.watchdog = False
+        state.progress.reset()
         if self.barrier.count:
             self._forget("direction", "errors")
 
@@ -110,38 +120,36 @@ class Iterate:
 
     def restart_curvature(self) -> None:
         state = self.state
-        size = min(1.0, max(self.errors.slope, 1e-3 * self.unit))
-        state.curvature, state.restarted_at = state.curvature.restarted(size), state.point.value
-        state.radius, state.penalty, state.shift = FIRST_RADIUS, LEAST_PENALTY, 0.0
+        size = min(1.0, max(self.errors.slope, _LEAST_CURVATURE * self.unit))
+        state.curvature = state.curvature.restarted(size)
+        state.progress.restarted_at = state.point.value
+        state.control.restart()
         self._forget("system", "direction", "errors")
-        self.event += "h"
+        self.event += Event.RESTART
 
     def search(self, thorough: bool = False) -> bool:
-        """Search every set afresh, and say whether that changed the picture."""
+        """Search every set afresh, and say whether Φ or the violation rose by enough to count."""
         state, old = self.state, self.state.point
-        tolerance = self.resolution * 1e-3 if thorough else max(self.resolution, state.mu * 1e-2)
+        tolerance = self.resolution * FINE if thorough else max(self.resolution, state.mu * COARSE)
         if self.problem.objective.costly:
-            tolerance = max(tolerance, self.resolution / 10)
+            tolerance = max(tolerance, self.resolution / _COSTLY_DIGIT)
         found = self.problem.search(old, tolerance, thorough)
         point = self.problem.differentiate(found)
-        state.unsearched, state.searched_extent = 0, self.extent
-        self.event += "" if "g" in self.event else "g"
+        state.schedule = SearchSchedule(extent=self.extent)
+        if Event.SEARCH not in self.event:
+            self.event += Event.SEARCH
         rise, breach = found.value - old.value, found.infeasibility**0.5 - old.infeasibility**0.5
         changed = rise > self.resolution or breach > self.settings.tol
         if changed:
             # Earlier iterates were judged without the new cases, and x has to move again.
             state.best = old
-            self.set_barrier(max(state.mu, min(FIRST_BARRIER, 1e-3 * max(rise, breach))))
+            self.set_barrier(max(state.mu, min(FIRST_BARRIER, _REOPENING * max(rise, breach))))
         if changed and point is None:
             # The new worst case has to be reported, though no step can follow from it.
             jacobian = self.problem.jacobian(found.x, found.cases).nan_to_num(0, 0, 0)
-            point, self.status = replace(found, jacobian=jacobian), "non_finite"
+            point, self.status = replace(found, jacobian=jacobian), Status.NON_FINITE
         self.move_to(point or old)
         return changed
-
-    def begin_restoration(self) -> None:
-        self.state.restoring = max(1e-4 * self.state.point.infeasibility, 1e-300)
-        self.state.damping, self.state.crawling = 1.0, 0
 
     def rank(self, point: Point) -> tuple[float, float]:
         """Lower is better: feasibility first, then the worst case."""

@@ -10,6 +10,10 @@ from .curvature import Solve
 from .point import Point
 from .weights import WeightProblem
 
+_PASSES = 3  # of each refinement below; what three do not mend, more will not
+_LARGE_CHANGE = 10  # of the weights, which are of order one in the scaled problem
+_SUM_ROUNDING = 1e-14  # by which the sum of β may miss 1
+
 
 @dataclass(frozen=True)
 class Direction:
@@ -30,7 +34,7 @@ class NewtonSystem:
     ) -> None:
         self.point, self.barrier, self.duals = point, barrier, duals
         self.slack = slack
-        self.push = barrier.net(self.slack.reciprocal())  # the barrier's gradient, for μ = 1
+        self.barrier_gradient = barrier.net(self.slack.reciprocal())  # for μ = 1
         self._inverse = solve
         # β keeps its sum, so only differences between its rows matter. What the rows share would
         # drown those in rounding.
@@ -50,7 +54,7 @@ class NewtonSystem:
         levels = point.levels if levels is None else levels
         weights = _on_simplex(point.weights, point.sizes[0]) if weights is None else weights
         aim = levels
-        for _ in range(3):
+        for _ in range(_PASSES):
             step, found, settled = self._solve(mu, aim, weights)
             if settled:
                 break
@@ -64,22 +68,25 @@ class NewtonSystem:
 
     def _solve(self, mu: float, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
         """Δx and the weights, and whether those have come to rest."""
-        descent = torch.addmv(self.push, self.point.jacobian.T, weights, beta=-mu, alpha=-1)
+        descent = torch.addmv(
+            self.barrier_gradient, self.point.jacobian.T, weights, beta=-mu, alpha=-1
+        )
         step = self._inverse(descent[None])[0]
         moved = 0.0
-        for _ in range(3 if len(levels) > 1 else 0):
+        for _ in range(_PASSES if len(levels) > 1 else 0):
             after = torch.addmv(levels, self.point.jacobian, step)
             change, free = self._weights.solve(weights, after)
             weights = _on_simplex((weights + change) * free, self.point.sizes[0])
             step = torch.addmv(step, self._responses.T, change, alpha=-1)
             moved = float(change.abs().max())
             # Another pass recovers the digits that a nearly singular H costs a large change.
-            if moved < 10 and self._weights.size * moved < 10:
+            if moved < _LARGE_CHANGE and self._weights.size * moved < _LARGE_CHANGE:
                 break
-        return step, weights, moved < 10
+        return step, weights, moved < _LARGE_CHANGE
 
 
 def _unmet(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """The violation of each row: none for f, signed for eq, and the positive part otherwise."""
     unmet = levels.clamp_min(0)
     unmet[: sizes[0]] = 0
     unmet[sizes[0] : sizes[0] + sizes[1]] = levels[sizes[0] : sizes[0] + sizes[1]]
@@ -107,7 +114,7 @@ def residual(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor, mu:
 def _on_simplex(weights: Tensor, count: int) -> Tensor:
     """Mend β where weighted cases were lost, or none was set yet, in favour of the worst case."""
     total = float(weights[:count].sum())
-    if abs(total - 1) > 1e-14:
+    if abs(total - 1) > _SUM_ROUNDING:
         weights[0] += max(0.0, 1 - total)
         weights[:count] /= max(1.0, total)
     return weights

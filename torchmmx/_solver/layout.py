@@ -14,7 +14,7 @@ from torchmmx._sets import Place, check_device, numbers
 class Layout:
     """Turns the user's x into one flat vector and back."""
 
-    def __init__(self, x: Any, name: str = "x0") -> None:
+    def __init__(self, x: object, name: str = "x0") -> None:
         self.given = x
         self.tensors = _tensors(x, name)
         self.sizes = [tensor.numel() for tensor in self.tensors.values()]
@@ -44,7 +44,7 @@ class Layout:
     def export(self, flat: Tensor) -> Any:
         return self.bind(flat)[0] if isinstance(self.given, nn.Module) else self.shaped(flat)
 
-    def bound(self, value: Any, name: str, absent: float) -> Tensor:
+    def bound(self, value: object, name: str, absent: float) -> Tensor:
         """One side of `bounds` as a flat vector."""
         if not isinstance(value, Mapping):
             value = dict.fromkeys(self.tensors, value)
@@ -91,13 +91,13 @@ def _restore(pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
                 tensor.copy_(saved)
 
 
-def _filled(value: Any, absent: float) -> Any:
+def _filled(value: object, absent: float) -> object:
     if isinstance(value, list | tuple):
         return [_filled(entry, absent) for entry in value]
     return absent if value is None else value
 
 
-def _tensors(x: Any, name: str) -> dict[str, Tensor]:
+def _tensors(x: object, name: str) -> dict[str, Tensor]:
     if isinstance(x, Tensor):
         return {"": x}
     if isinstance(x, nn.Module):
@@ -111,7 +111,7 @@ def _tensors(x: Any, name: str) -> dict[str, Tensor]:
     )
 
 
-def _place(x: Any, tensors: dict[str, Tensor], name: str) -> Place:
+def _place(x: object, tensors: dict[str, Tensor], name: str) -> Place:
     found = list(tensors.values()) or (list(x.parameters()) if isinstance(x, nn.Module) else [])
     if not found:
         raise ValueError(f"{name} holds no variables: give it at least one tensor.")
@@ -128,7 +128,7 @@ def _place(x: Any, tensors: dict[str, Tensor], name: str) -> Place:
     return Place(found[0].device, coarsest)
 
 
-def read_bounds(layout: Layout, bounds: Any) -> tuple[Tensor, Tensor]:
+def read_bounds(layout: Layout, bounds: object) -> tuple[Tensor, Tensor]:
     if bounds is None:
         bounds = (None, None)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:

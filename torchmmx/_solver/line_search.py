@@ -8,12 +8,24 @@ from torch import Tensor
 
 from .barrier import longest
 from .kkt import Direction, NewtonSystem, residual
-from .merit import Merit
+from .merit import LEAST_PENALTY, Merit
 from .point import Point
-from .problem import Problem, Trial
+from .problem import ABOVE_NOISE, COARSE, FINE, TINY, Problem, Trial
+from .record import Event
 
-_ARMIJO = 1e-4
-_BACKTRACKS = 25
+_ARMIJO = 1e-4  # the customary share of the promised fall that a step must deliver
+_BACKTRACKS = 25  # each at least halves the step
+_LEAST_CUT, _MOST_CUT, _BLIND_CUT = 0.5, 0.1, 0.25  # factors on α; the last without a parabola
+_LEAST_KEPT, _MOST_KEPT = 1e-6, 1e-2  # a step keeps the share μ of each slack, within these
+_FULL_STEP_NOISE = 4  # times the noise is forgiven to a full step, lest rounding block convergence
+_CORRECTIONS = 3  # second-order ones per step, or one for a costly f
+_LEAST_CORRECTION = 1e-6  # relative to the step; less is not worth a trial point
+_CORRECTION_GAIN = 4  # each correction must divide the excess merit by this to earn another
+_FIRST_RADIUS, _LEAST_RADIUS = 1.0, 0.1  # the variables are scaled to order one
+_RADIUS_GROWTH = 3  # times the last step, so that a far solution is reached in few steps
+_MILD_CUT = 0.5  # a step that keeps this much of its length speaks well of H
+_SHIFT_DECAY = 0.3  # after such a step, so that fast convergence soon returns
+_DEEPEST_CUT = 1e-3  # a deeper one shows a kink, not curvature
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Lesson:
+class NewCases:
     """No step, but the old point with the worst cases that a rejected trial brought to light."""
 
     point: Point
@@ -40,8 +52,8 @@ class LineSearch:
         self.problem, self.system, self.direction, self.merit = problem, system, direction, merit
         self.start = system.point.weighted(direction.weights)
         self.noise = problem.noise(self.start)
-        self.doubt = problem.doubt(self.start)
-        self.fraction = 1 - min(1e-2, max(merit.mu, 1e-6))
+        self.ascent_error = problem.ascent_error(self.start)
+        self.fraction = 1 - min(_MOST_KEPT, max(merit.mu, _LEAST_KEPT))
         self.primal = self._to_boundary(direction.x)
         self.dual = 1.0
         if system.barrier.count:
@@ -63,9 +75,9 @@ class LineSearch:
         if residual(point, barrier, point.weights, self.duals, mu) > (1 - _ARMIJO * alpha) * before:
             return None
         gain = self.merit.ceiling(step, 0) - self.merit.level(point)
-        return Step(point, self.duals, alpha, self.dual, gain, "w")
+        return Step(point, self.duals, alpha, self.dual, gain, Event.WATCHDOG)
 
-    def armijo(self, radius: float, may_learn: bool) -> Step | Lesson | None:
+    def armijo(self, radius: float, may_add_cases: bool) -> Step | NewCases | None:
         """Backtrack until the merit function (3) falls enough."""
         alpha, slope = self._first(radius), self.merit.slope
         for attempt in range(_BACKTRACKS):
@@ -73,21 +85,23 @@ class LineSearch:
                 break
             step = alpha * self.direction.x
             accepted, trial, excess = self._attempt(
-                step, alpha, self.doubt + (0 if attempt else 4 * self.noise)
+                step, alpha, self.ascent_error + (0 if attempt else _FULL_STEP_NOISE * self.noise)
             )
             if accepted is not None:
                 return accepted
-            if trial is not None and may_learn and attempt < 2:
-                wiser = self.problem.learn(self.system.point, trial.point)
-                if wiser is not None:
-                    return Lesson(wiser)
+            if trial is not None and may_add_cases and attempt < 2:
+                extended = self.problem.with_cases_of(self.system.point, trial.point)
+                if extended is not None:
+                    return NewCases(extended)
             if trial is not None and attempt == 0:
                 accepted = self._corrected(trial, alpha, excess)
                 if accepted is not None:
                     return accepted
-            # The minimum of the parabola through both ends, within safe limits.
             drop = -alpha * slope
-            alpha *= min(0.5, max(0.1, drop / (2 * (excess + drop)))) if excess > 0 < drop else 0.25
+            if excess > 0 and drop > 0:  # go to the minimum of the parabola through both ends
+                alpha *= min(_LEAST_CUT, max(_MOST_CUT, drop / (2 * (excess + drop))))
+            else:
+                alpha *= _BLIND_CUT
         return None
 
     def _attempt(
@@ -113,17 +127,17 @@ class LineSearch:
         if int(direction.weights.count_nonzero()) < 2:
             return None
         step = alpha * direction.x
-        for _ in range(1 if self.problem.objective.costly else 3):
+        for _ in range(1 if self.problem.objective.costly else _CORRECTIONS):
             curved = trial.carried - point.levels - point.jacobian @ step
             curved[: point.sizes[0]] -= point.value
             levels = point.levels + curved.nan_to_num(0, 0, 0) / alpha
             bent = alpha * self.system.direction(self.merit.mu, levels, direction.weights).x
             shift, length = torch.stack([(bent - step).norm(), step.norm()]).tolist()
-            if not 1e-6 * length < shift <= length:
+            if not _LEAST_CORRECTION * length < shift <= length:
                 break
             step = bent * self._to_boundary(bent)
-            accepted, found, now = self._attempt(step, alpha, self.doubt, "s")
-            if found is None or accepted is not None or now > excess / 4:
+            accepted, found, now = self._attempt(step, alpha, self.ascent_error, Event.CORRECTION)
+            if found is None or accepted is not None or now > excess / _CORRECTION_GAIN:
                 return accepted
             trial, excess = found, now
         return None
@@ -131,16 +145,56 @@ class LineSearch:
     def _trial(self, step: Tensor, alpha: float, ceiling: float) -> Trial | None:
         # The peaks need only be followed closely enough to judge this step, and to aim the next.
         promised = alpha * abs(self.merit.slope)
-        tolerance = promised * (1e-2 if self.problem.objective.costly else 1e-3)
+        tolerance = promised * (COARSE if self.problem.objective.costly else FINE)
         trial = self.problem.trial(self.start, self.start.x + step, tolerance, ceiling)
         self.defined |= trial is not None
         return trial
 
     def _first(self, radius: float) -> float:
-        return min(self.primal, radius / max(self.length, 1e-300))
+        return min(self.primal, radius / max(self.length, TINY))
 
     def _to_boundary(self, step: Tensor) -> float:
         barrier = self.system.barrier
         if not barrier.count:
             return 1.0
         return float(longest(self.system.slack, barrier.sides * step, self.fraction))
+
+
+@dataclass
+class StepControl:
+    """What one line search hands to the next."""
+
+    penalty: float = LEAST_PENALTY  # c
+    radius: float = _FIRST_RADIUS  # no step moves a scaled variable farther
+    shift: float = 0.0  # added to the diagonal of H after steps that had to be cut short
+    watchdog: bool = False  # whether the watchdog's merit function (12) is in force
+
+    def restart(self) -> None:
+        self.radius, self.penalty, self.shift = _FIRST_RADIUS, LEAST_PENALTY, 0.0
+
+    def find_step(
+        self, search: LineSearch, tol: float, may_add_cases: bool
+    ) -> Step | NewCases | None:
+        """Try ‖F‖² first once g is nearly zero and (8) fails, or where Ψ is lost in rounding."""
+        self.watchdog |= search.merit.raised and search.start.infeasibility <= tol
+        if self.watchdog or -search.merit.slope < ABOVE_NOISE * search.noise:
+            if step := search.watchdog(self.radius):
+                return step
+            self.watchdog = False
+        return search.armijo(self.radius, may_add_cases)
+
+    def update(self, step: Step, search: LineSearch) -> None:
+        """A step that was cut to a fraction shows that H is too low, by about that fraction.
+
+        Shifting H turns the next step as a trust region would, which shortening alone does not.
+        """
+        reach = _RADIUS_GROWTH * step.primal * search.length
+        self.radius = max(reach, self.radius / 2, _LEAST_RADIUS)
+        cut = step.primal / search.primal
+        if cut >= _MILD_CUT:
+            self.shift *= _SHIFT_DECAY
+        else:
+            curvature = -search.merit.slope / float(search.direction.x.square().sum())
+            self.shift = max(self.shift, min(1.0, curvature / max(cut, _DEEPEST_CUT)))
+        if step.event != Event.WATCHDOG:
+            self.penalty = search.merit.penalty

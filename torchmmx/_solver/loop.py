@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from .barrier import reduced
 from .iterate import Iterate
-from .steps import look_around, newton_step, restoration_step
-from .verdict import judge
+from .steps import newton_step, restoration_step, search_if_due
+from .termination import final_status
 
 
 def iterations(current: Iterate) -> Iterator[None]:
@@ -13,17 +13,18 @@ def iterations(current: Iterate) -> Iterator[None]:
     state = current.state
     while current.status is None:  # 3
         while current.status is None and not current.centered():  # 5
-            if state.restoring:
+            if state.restoration.active:
                 restoration_step(current)
             else:
                 newton_step(current)  # 6 to 8
-            look_around(current)
+            search_if_due(current)
             yield  # 9
         if current.status is not None:
             return
         if state.mu > current.least_barrier() and current.errors.kkt > current.settings.tol:
-            current.set_barrier(reduced(state.mu, current.unit, bool(state.stuck)))  # 11
+            stuck = state.progress.stuck is not None
+            current.set_barrier(reduced(state.mu, current.unit, stuck))  # 11
         else:
-            current.status = judge(current) or current.status
+            current.status = final_status(current) or current.status
             if current.status is None:
                 yield

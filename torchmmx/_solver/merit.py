@@ -10,7 +10,10 @@ from .curvature import Curvature
 from .kkt import Direction, NewtonSystem
 from .point import Point, violations
 
-LEAST_PENALTY = 1.0
+LEAST_PENALTY = 1.0  # weighs the scaled f and g alike
+_PENALTY_DECAY = 10  # the most that c is divided by in one step
+_PENALTY_MARGIN = 4  # times the c that (8) needs, so that it need not rise at every step
+_CONSISTENT = 0.25  # a full step must at least halve the linearised ‖g‖
 
 
 @dataclass(frozen=True)
@@ -41,19 +44,20 @@ def merit_for(
     """Choose c so that the direction meets the descent condition (8).
 
     The c that (8) needs grows as 1/‖g‖, and would bar the way along curved constraints if it
-    stayed. So c also falls again, by a factor of ten per step at most.
+    stayed. So c also falls again, gradually.
     """
     point, step = system.point, direction.x
-    parts = [direction.levels[: point.sizes[0]].max(), system.push @ step]
+    parts = [direction.levels[: point.sizes[0]].max(), system.barrier_gradient @ step]
     parts.append(step @ curvature.times(step))
     if point.constrained:
         now, then = point.violations, violations(direction.levels, point.sizes)
         parts += [then @ then, now @ (now - then)]
-    worst, logs, bend, remaining, cured = [*torch.stack(parts).tolist(), 0.0, 0.0][:5]
+    worst, logs, bend, *constraints = torch.stack(parts).tolist()
+    remaining, cured = constraints or (0.0, 0.0)
     objective = worst + mu * logs
     needed = (objective + bend / 2) / cured if cured > 0 else 0.0
     raised = needed > penalty
-    penalty = max(LEAST_PENALTY, penalty / 10, 4 * needed)
-    consistent = remaining <= 0.25 * point.infeasibility
+    penalty = max(LEAST_PENALTY, penalty / _PENALTY_DECAY, _PENALTY_MARGIN * needed)
+    consistent = remaining <= _CONSISTENT * point.infeasibility
     slope = objective - penalty * cured
     return Merit(point, system.barrier, system.slack, mu, penalty, slope, raised, consistent)

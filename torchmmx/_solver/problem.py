@@ -13,6 +13,11 @@ from .constraints import Constraint
 from .point import Point, violations
 from .variables import Variables
 
+# The inner search is asked for these shares of the change in value that it has to tell apart.
+COARSE, FINE = 1e-2, 1e-3
+ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
+TINY = 1e-300  # stands in for zero where a number must be positive
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -88,7 +93,7 @@ class Problem:
         cases = [m.search(point.x, c, tolerance * scale, thorough) for m, c, scale in triples]
         return self.assemble(point.x, cases, point.multipliers)
 
-    def learn(self, point: Point, trial: Point) -> Point | None:
+    def with_cases_of(self, point: Point, trial: Point) -> Point | None:
         """`point` with the cases that are worst at `trial` and new to it; None if there is none."""
         cases = list(point.cases)
         for i, (known, found) in enumerate(zip(point.cases, trial.cases, strict=True)):
@@ -121,8 +126,8 @@ class Problem:
         scale = self.scales.searched[0]
         return self.objective.noise(point.value * scale) / scale
 
-    def doubt(self, point: Point) -> float:
-        """How much the scaled Lagrangian may rise once the peaks are climbed to their very top."""
+    def ascent_error(self, point: Point) -> float:
+        """How much the scaled Lagrangian may rise once the maximisers are fully converged."""
         pairs = zip(self.maximizers, point.cases, self.scales.searched, strict=True)
         return sum(float(c.weight @ c.doubt) / s for m, c, s in pairs if not m.chart.finite)
 
@@ -133,6 +138,7 @@ class Problem:
         return point.violations.abs() * scales
 
     def forget(self) -> None:
+        """Drop the cached evaluations, and their autograd graphs."""
         for maximizer in self.maximizers:
             maximizer.function.forget()
 

@@ -1,9 +1,19 @@
 """What the solver tells its callbacks."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 from torch import Tensor
+
+
+class Event(StrEnum):
+    SEARCH = "g"
+    CORRECTION = "s"
+    WATCHDOG = "w"
+    RESTORATION = "r"
+    PERTURBATION = "n"
+    RESTART = "h"
 
 
 @dataclass(frozen=True)

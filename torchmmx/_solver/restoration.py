@@ -1,47 +1,76 @@
 """Restoration: Levenberg-Marquardt steps on ‖g‖² alone, for when the Newton step is of no use."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from .barrier import Barrier
+from .barrier import TO_BOUNDARY, Barrier
 from .point import Point, violations
-from .problem import Problem
+from .problem import FINE, TINY, Problem
 from .weights import WeightProblem
 
-_TO_BOUNDARY = 0.9
+_REDUCTION = 1e-4  # of ‖g‖², after which the Newton step gets another chance
+_FUTILE = 0.8  # a step that leaves more of ‖g‖² than this has done little for feasibility
+_SHORT = 0.1  # a step length below this shows that the linearisation is poor
+_PATIENCE = 4  # short, futile steps in a row before restoration takes over
+_NO_GAIN = 1e-9  # a relative fall of ‖g‖² that is not worth a trial point
+_NO_SLOPE = 100  # times that, promised by a nearly undamped step, marks a stationary point
+_LEAST_DAMPING = 1e-6  # keeps the step finite where the Jacobian loses rank
+_ATTEMPTS = 25  # enough to raise the damping from its least until the step vanishes
+_FAIR, _GOOD = 1e-2, 0.7  # actual / promised gain at which a step is taken, and trusted
+_AFTER_GOOD, _AFTER_FAIR, _AFTER_FAILURE = 0.2, 1.5, 5  # factors on the damping
+_CLIPPING_PASSES = 4  # each costs a solve, and most bounds show in the first
 
 
-def restore(
-    problem: Problem, barrier: Barrier, point: Point, damping: float
-) -> tuple[Point, float] | None:
-    """A less infeasible point and the next damping; None at a local minimum of ‖g‖².
+@dataclass
+class Restoration:
+    target: float = 0.0  # the ‖g‖² at which restoration ends; zero outside restoration
+    damping: float = 1.0  # relative to ‖g‖, which makes the steps Newton's as g vanishes
+    futile_steps: int = 0  # Newton steps in a row that were short and left x infeasible
 
-    The damping is relative to ‖g‖, which makes the steps Newton's as g vanishes.
-    """
-    least = 1e-9 * point.infeasibility
-    # If even a nearly undamped step promises nothing, there is no slope to follow.
-    if abs(_promising(barrier, point, 1e-6)[1]) <= 100 * least:
+    @property
+    def active(self) -> bool:
+        return bool(self.target)
+
+    def begin(self, point: Point) -> None:
+        self.target = max(_REDUCTION * point.infeasibility, TINY)
+        self.damping, self.futile_steps = 1.0, 0
+
+    def end(self) -> None:
+        self.target = 0.0
+
+    def is_needed_after(self, old: Point, new: Point, length: float, feasible: bool) -> bool:
+        """Note a Newton step, and say whether too many in a row have been futile."""
+        futile = new.infeasibility > _FUTILE * old.infeasibility and length < _SHORT
+        self.futile_steps = self.futile_steps + 1 if futile and not feasible else 0
+        return self.futile_steps >= _PATIENCE
+
+    def step(self, problem: Problem, barrier: Barrier, point: Point) -> Point | None:
+        """A less infeasible point; None at a stationary point of ‖g‖²."""
+        least, damping = _NO_GAIN * point.infeasibility, self.damping
+        if abs(_bounded_step(barrier, point, _LEAST_DAMPING)[1]) <= _NO_SLOPE * least:
+            return None
+        for _ in range(_ATTEMPTS):
+            step, promised = _bounded_step(barrier, point, damping)
+            if 0 <= promised <= least and damping > 1:
+                break
+            trial = problem.trial(point, point.x + step, FINE * promised) if promised > 0 else None
+            gained = point.infeasibility - trial.point.infeasibility if trial else 0.0
+            if trial and gained > _FAIR * promised and (new := problem.differentiate(trial.point)):
+                self.damping = damping * (_AFTER_GOOD if gained > _GOOD * promised else _AFTER_FAIR)
+                return new
+            damping = max(_AFTER_FAILURE * damping, _LEAST_DAMPING)
         return None
-    for _ in range(25):
-        step, promised = _promising(barrier, point, damping)
-        if 0 <= promised <= least and damping > 1:
-            break
-        trial = problem.trial(point, point.x + step, 1e-3 * promised) if promised > 0 else None
-        gained = point.infeasibility - trial.point.infeasibility if trial else 0.0
-        accepted = trial and gained > 1e-2 * promised and problem.differentiate(trial.point)
-        if accepted:
-            return accepted, damping * (0.2 if gained > 0.7 * promised else 1.5)
-        damping = max(5 * damping, 1e-6)
-    return None
 
 
-def _promising(barrier: Barrier, point: Point, damping: float) -> tuple[Tensor, float]:
+def _bounded_step(barrier: Barrier, point: Point, damping: float) -> tuple[Tensor, float]:
     """A step inside the bounds, and the fall of ‖g‖² that the linearisation promises for it."""
     weights = point.x.new_full((len(point.x),), damping * point.infeasibility**0.5)
     taken = torch.zeros_like(point.x)
-    for _ in range(4):
+    for _ in range(_CLIPPING_PASSES):
         wanted = taken + _step(point, point.levels + point.jacobian @ taken, weights)
-        step = barrier.clip(point.x, wanted, _TO_BOUNDARY)
+        step = barrier.clip(point.x, wanted, TO_BOUNDARY)
         blocked = step != wanted
         if not blocked.any():
             break

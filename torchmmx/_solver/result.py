@@ -11,25 +11,12 @@ from torchmmx._inner import Cases, describe_undefined, prune
 from .iterate import Iterate
 from .point import Point
 from .record import Record
+from .status import MESSAGES, SUCCESS, Status
 
-SUCCESS = ("solved", "acceptable")
-MESSAGES = {
-    "solved": "Solved: x meets the optimality conditions, and a fresh search found no worse case.",
-    "acceptable": "Solved to a looser tolerance: rounding, noise or a kink in f allows no further "
-    "progress. For more digits, use float64 or evaluate f more accurately.",
-    "infeasible": "The constraints cannot be met: x is a local minimum of their violation. Check "
-    "them for conflicts with each other and with the bounds, or try another x0.",
-    "unbounded": "The problem seems unbounded: x or the worst case runs off to infinity. "
-    "Add bounds on x, or check the sign of f.",
-    "stalled": "Stalled: no step improves x, yet the optimality conditions do not hold. Check that "
-    "f is smooth in x and that no part of it is detached; otherwise loosen tol or try another x0.",
-    "iteration_limit": "Stopped at the iteration limit. Raise max_iter, or go on from result.x.",
-    "time_limit": "Stopped at the time limit. Raise max_time, or go on from result.x.",
-    "interrupted": "Interrupted. Run again with the same checkpoint, or go on from result.x.",
-    "non_finite": "A function is NaN or infinite at or next to x. Add bounds that keep x where "
-    "the functions are defined, or shrink the set.",
-}
 _DISTINCT = 1e-3  # reported maximisers are at least this far apart, in chart coordinates
+_LEAST_WEIGHT = 1e-7  # a smaller β is rounding
+_TIE = 100  # times the resolution: a case this near the worst is reported with it
+_SHOWN = 8  # entries of y in a message
 
 
 @dataclass(frozen=True)
@@ -55,24 +42,24 @@ class Result:
         return self.status in SUCCESS
 
 
-def settle(current: Iterate, thorough: bool) -> None:
-    """Move a run without success to its best point, with a worst case as sound as any."""
+def move_to_best(current: Iterate, thorough: bool) -> None:
+    """Move a run without success to its best point, and search Y there before it is reported."""
     last, best = current.state.point, current.state.best
     current.search(thorough)
     if best.x is not last.x:
         last = current.state.point
         # The earlier point may owe its rank to a case that was only found later.
-        current.move_to(current.problem.learn(best, last) or best)
+        current.move_to(current.problem.with_cases_of(best, last) or best)
         current.search(thorough)
         current.move_to(min(last, current.state.point, key=current.rank))
 
 
-def result_of(current: Iterate, status: str, history: list[Record]) -> Result:
+def result_of(current: Iterate, status: Status, history: list[Record]) -> Result:
     problem, point = current.problem, current.state.point
     objective, scales = problem.objective, problem.scales.searched
     if len(point.x):
         point = point.weighted(current.direction.weights)
-    cases = active(point.cases[0], 100 * current.resolution * scales[0])
+    cases = active(point.cases[0], _TIE * current.resolution * scales[0])
     others = zip(problem.maximizers[1:], point.cases[1:], strict=True)
     violators = tuple(m.chart.embed(found.u[:1])[0] for m, found in others)
     return Result(
@@ -80,7 +67,7 @@ def result_of(current: Iterate, status: str, history: list[Record]) -> Result:
         value=objective.function.sign * float(point.cases[0].value[0]),
         maximizers=objective.chart.embed(cases.u),
         weights=cases.weight.to(objective.chart.place.dtype),
-        status=status,
+        status=status.value,
         message=MESSAGES[status] + _details(current, status, violators),
         iterations=len(history) - 1,
         kkt_error=current.errors.kkt if len(point.x) else 0.0,
@@ -95,7 +82,7 @@ def result_of(current: Iterate, status: str, history: list[Record]) -> Result:
 def active(cases: Cases, tie: float) -> Cases:
     """The cases that have weight or tie with the worst, each once."""
     cases = prune(replace(cases, blur=cases.blur.clamp_min(_DISTINCT)), len(cases), torch.inf)
-    cases = cases[(cases.weight > 1e-7) | (cases.value >= cases.value[0] - tie)]
+    cases = cases[(cases.weight > _LEAST_WEIGHT) | (cases.value >= cases.value[0] - tie)]
     weight = cases.weight.clone()
     weight[0] += weight.sum() == 0
     return replace(cases, weight=weight / weight.sum())
@@ -112,7 +99,7 @@ def _multipliers(current: Iterate, point: Point) -> dict[str, Any]:
     return {"eq": eq, "ineq": ineq, "for_all": for_all, "lower": lower, "upper": upper}
 
 
-def _details(current: Iterate, status: str, violators: tuple[Tensor, ...]) -> str:
+def _details(current: Iterate, status: Status, violators: tuple[Tensor, ...]) -> str:
     """Which function is to blame, and for which y."""
     maximizers, text = current.problem.maximizers, ""
     for maximizer in maximizers:
@@ -123,7 +110,7 @@ def _details(current: Iterate, status: str, violators: tuple[Tensor, ...]) -> st
         maximizers[1:], current.state.point.cases[1:], violators, strict=True
     ):
         excess = float(cases.value[0])
-        if status == "infeasible" and excess > current.settings.tol:
-            shown = ", ".join(f"{entry:.6g}" for entry in y.flatten()[:8].tolist())
+        if status is Status.INFEASIBLE and excess > current.settings.tol:
+            shown = ", ".join(f"{entry:.6g}" for entry in y.flatten()[:_SHOWN].tolist())
             text += f" {maximizer.function.name} is broken by {excess:.3g} at y = ({shown})."
     return text

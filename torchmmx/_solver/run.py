@@ -3,18 +3,18 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from .barrier import Barrier
 from .curvature import identity
 from .iterate import Iterate
 from .loop import iterations
-from .problem import Problem
+from .problem import FINE, Problem
 from .record import Record
-from .result import SUCCESS, Result, result_of, settle
-from .snapshot import resume, snapshot
+from .result import Result, move_to_best, result_of
+from .snapshot import Saved, resume, snapshot, warm_start
 from .start import first_point, inherited_state, search_lightly
 from .state import FIRST_BARRIER, Settings, State
+from .status import SUCCESS, Status
 
 
 class Run:
@@ -22,8 +22,8 @@ class Run:
         self,
         problem: Problem,
         settings: Settings,
-        saved: dict[str, Any] | None,
-        inherited: dict[str, Any] | None = None,
+        saved: Saved | None,
+        inherited: Saved | None = None,
     ) -> None:
         """`saved` is this run's own `snapshot`, and `inherited` the `legacy` of another run."""
         self.problem, self.settings = problem, settings
@@ -50,7 +50,7 @@ class Run:
             yield
         current.event = ""
         if not len(current.state.point.x):
-            self._judge_fixed_point()
+            self._solve_at_fixed_x()
             return
         for _ in iterations(current):
             self._record()
@@ -67,22 +67,20 @@ class Run:
             values=(objective.function.sign * cases.value).to(objective.chart.place.dtype),
         )
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> Saved:
         return snapshot(self.problem, self.settings, self.current.state, self.history)
 
-    def legacy(self) -> dict[str, Any]:
+    def legacy(self) -> Saved:
         """What lets another run on the same problem begin where this one has ended."""
-        saved = snapshot(self.problem, self.settings, self.current.state, [])
-        return {part: saved[part] for part in ("state", "scales", "origin", "scale")}
+        return warm_start(self.problem, self.current.state)
 
     def finish(self, reason: str | None, at_once: bool = False) -> Result:
         """The result. `reason` is why the caller stopped the run; `at_once` forbids calls of f."""
-        status = self.current.status or reason
-        assert status is not None
+        status = self.current.status or Status(str(reason))
         if at_once:
             self.current.move_to(self.current.state.best)
         elif status not in SUCCESS and len(self.current.state.point.x):
-            settle(self.current, thorough=status != "interrupted")
+            move_to_best(self.current, thorough=status is not Status.INTERRUPTED)
         return result_of(self.current, status, self.history)
 
     def _record(self) -> None:
@@ -95,7 +93,7 @@ class Run:
             kkt_error=current.errors.kkt if movable else 0.0,
             violation=current.errors.raw_violation if movable else 0.0,
             barrier=state.mu,
-            penalty=state.penalty,
+            penalty=state.control.penalty,
             primal_step=current.lengths[0],
             dual_step=current.lengths[1],
             maximizers=1 if weights is None else int(weights.count_nonzero()),
@@ -107,9 +105,10 @@ class Run:
         current.event, current.lengths = "", (0.0, 0.0)
         self.problem.forget()
 
-    def _judge_fixed_point(self) -> None:
+    def _solve_at_fixed_x(self) -> None:
         """When the bounds fix every variable, only the inner problem is left."""
         current = self.current
-        point = self.problem.search(current.state.point, 1e-3 * current.resolution, thorough=True)
+        point = self.problem.search(current.state.point, FINE * current.resolution, thorough=True)
         current.state.point = point
-        current.status = "solved" if point.infeasibility <= self.settings.tol**2 else "infeasible"
+        feasible = point.infeasibility <= self.settings.tol**2
+        current.status = Status.SOLVED if feasible else Status.INFEASIBLE

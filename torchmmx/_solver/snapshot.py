@@ -1,6 +1,8 @@
-"""A run's whole state as plain data (tensors, numbers, strings, lists and dicts), and back."""
+"""The layout of a checkpoint, version 1: a run's whole state as plain data, and back.
 
-from dataclasses import is_dataclass
+Every stored key is spelled out here. Changing one needs a new version and a migration.
+"""
+
 from typing import Any
 
 import torch
@@ -10,18 +12,39 @@ from torchmmx._inner import Cases, Maximizer, RowWise
 from torchmmx._sets import Place
 
 from .curvature import DenseCurvature, LimitedCurvature
+from .line_search import StepControl
 from .point import Point
 from .problem import Problem, Scales
+from .progress import Progress, Stuck
 from .record import Record
+from .restoration import Restoration
+from .schedule import SearchSchedule
 from .state import Settings, State
 
-# The field names of these classes are part of the checkpoint format.
-_KINDS = {
-    kind.__name__: kind for kind in (Cases, DenseCurvature, LimitedCurvature, Point, Scales, State)
-}
-
+Saved = dict[str, Any]  # tensors, numbers, strings, and lists, tuples and dicts of them
 
 _PARTS = {"problem", "state", "scales", "origin", "scale", "generator", "functions", "history"}
+_HISTORY_COLUMNS = (
+    "iteration value kkt_error violation barrier penalty primal_step dual_step maximizers f_calls "
+    "seconds event"
+)
+# Stored as {"kind": name, key: value, ...}, with the keys in the order of the class's fields.
+_RECORDS: dict[str, tuple[type, str]] = {
+    "Cases": (Cases, "u value weight peak idle blur doubt memory"),
+    "DenseCurvature": (DenseCurvature, "matrix fresh"),
+    "LimitedCurvature": (LimitedCurvature, "pairs middle size capacity"),
+    "Point": (
+        Point,
+        "x cases plain multipliers sizes levels violations value infeasibility jacobian",
+    ),
+    "Scales": (Scales, "searched plain"),
+}
+
+_SAME_DATA = 1e-6  # relative; bounds and sets may have passed through float32
+_SAME_VALUE = 1e-4  # relative; an adaptive integrator's values depend a little on their batch
+_SAME_DIGITS = 0.4  # the share of a coarse dtype's digits that must agree
+_NEAR_ZERO = 1e-2  # of a function's scale, below which its values are compared absolutely
+_NOISE_MARGIN = 1e4  # a function's declared noise is typical, not a bound
 
 
 class UnusableSnapshotError(ValueError):
@@ -32,47 +55,98 @@ def _other_problem(why: str) -> UnusableSnapshotError:
     return UnusableSnapshotError(f"it belongs to another problem ({why})")
 
 
-def snapshot(
-    problem: Problem, settings: Settings, state: State, history: list[Record]
-) -> dict[str, Any]:
+def snapshot(problem: Problem, settings: Settings, state: State, history: list[Record]) -> Saved:
+    columns = _HISTORY_COLUMNS.split()
     return {
         "problem": _outline(problem, settings),
-        "state": _packed(state),
-        "scales": _packed(problem.scales),
-        "origin": problem.variables.origin,
-        "scale": problem.variables.scale,
+        **warm_start(problem, state),
         "generator": problem.generator.get_state(),
         "functions": [_function_state(maximizer) for maximizer in problem.maximizers],
-        "history": [list(vars(record).values())[:-3] for record in history],
+        "history": [[getattr(record, key) for key in columns] for record in history],
     }
 
 
-def resume(
-    problem: Problem, settings: Settings, saved: dict[str, Any]
-) -> tuple[State, list[Record]]:
+def warm_start(problem: Problem, state: State) -> Saved:
+    """The iterate and its scaling: the part of a snapshot from which another run can begin."""
+    return {
+        "state": _packed_state(state),
+        "scales": _packed(problem.scales),
+        "origin": problem.variables.origin,
+        "scale": problem.variables.scale,
+    }
+
+
+def load_warm_start(problem: Problem, saved: Saved) -> State:
+    """Give `problem` the saved scaling, and return the saved iterate."""
+    place = problem.objective.chart.place
+    problem.variables.set(place.put(saved["origin"]), place.put(saved["scale"]))
+    problem.scales = _unpacked(saved["scales"], place)
+    return _unpacked_state({key: _unpacked(v, place) for key, v in saved["state"].items()})
+
+
+def resume(problem: Problem, settings: Settings, saved: Saved) -> tuple[State, list[Record]]:
     """Put `problem` back as it was, after checking that it is the same problem."""
     if not saved.keys() >= _PARTS:
         raise UnusableSnapshotError("it is damaged")
     for name, now in _outline(problem, settings).items():
         if not _same(now, saved["problem"][name]):
             raise _other_problem(f"it differs in {name}")
-    place = problem.objective.chart.place
-    problem.variables.set(place.put(saved["origin"]), place.put(saved["scale"]))
-    problem.scales = _unpacked(saved["scales"], place)
-    state: State = _unpacked(saved["state"], place)
-    for check in (True, False):  # the check disturbs counters and warm starts, so load them again
-        for maximizer, own in zip(problem.maximizers, saved["functions"], strict=True):
-            maximizer.function.calls, maximizer.scouts = own["calls"], place.put(own["scouts"])
-            maximizer.function.rows.batched = own["batched"]
-            if isinstance(maximizer.function.f, RowWise):
-                maximizer.function.f.load_state_dict(own["warm_starts"])
-        if check:
-            _check_values(problem, state.point)
+    state = load_warm_start(problem, saved)
+    _load_functions(problem, saved["functions"])
+    _check_values(problem, state.point)
+    _load_functions(problem, saved["functions"])  # the check disturbs counters and warm starts
     problem.generator.set_state(saved["generator"].cpu())
-    return state, [Record(*row) for row in saved["history"]]
+    columns = _HISTORY_COLUMNS.split()
+    return state, [Record(**dict(zip(columns, row, strict=True))) for row in saved["history"]]
 
 
-def _function_state(maximizer: Maximizer) -> dict[str, Any]:
+def _packed_state(state: State) -> Saved:
+    return {
+        "kind": "State",
+        "point": _packed(state.point),
+        "duals": state.duals,
+        "curvature": _packed(state.curvature),
+        "best": _packed(state.best),
+        "first_value": state.first_value,
+        "mu": state.mu,
+        "penalty": state.control.penalty,
+        "radius": state.control.radius,
+        "shift": state.control.shift,
+        "watching": state.control.watchdog,
+        "restoring": state.restoration.target,
+        "damping": state.restoration.damping,
+        "crawling": state.restoration.futile_steps,
+        "gains": state.progress.gains,
+        "least_error": state.progress.least_error,
+        "stuck": str(state.progress.stuck or ""),
+        "restarted_at": state.progress.restarted_at,
+        "nudges": state.progress.perturbations,
+        "unsearched": state.schedule.steps,
+        "searched_extent": state.schedule.extent,
+    }
+
+
+def _unpacked_state(s: Saved) -> State:
+    stuck = Stuck(s["stuck"]) if s["stuck"] else None
+    return State(
+        *(s[key] for key in ("point", "duals", "curvature", "best", "first_value", "mu")),
+        control=StepControl(s["penalty"], s["radius"], s["shift"], s["watching"]),
+        restoration=Restoration(s["restoring"], s["damping"], s["crawling"]),
+        progress=Progress(s["gains"], s["least_error"], stuck, s["restarted_at"], s["nudges"]),
+        schedule=SearchSchedule(s["unsearched"], s["searched_extent"]),
+    )
+
+
+def _load_functions(problem: Problem, saved: list[Saved]) -> None:
+    for maximizer, own in zip(problem.maximizers, saved, strict=True):
+        maximizer.function.calls = own["calls"]
+        maximizer.function.rows.batched = own["batched"]
+        maximizer.scouts = problem.objective.chart.place.put(own["scouts"])
+        if isinstance(maximizer.function.f, RowWise):
+            maximizer.function.f.load_state_dict(own["warm_starts"])
+
+
+def _function_state(maximizer: Maximizer) -> Saved:
     function = maximizer.function
     return {
         "calls": function.calls,
@@ -82,7 +156,7 @@ def _function_state(maximizer: Maximizer) -> dict[str, Any]:
     }
 
 
-def _outline(problem: Problem, settings: Settings) -> dict[str, Any]:
+def _outline(problem: Problem, settings: Settings) -> Saved:
     layout, charts = problem.variables.layout, [m.chart for m in problem.maximizers]
     return {
         "the shape of x": [[str(key), *tensor.shape] for key, tensor in layout.tensors.items()],
@@ -93,10 +167,11 @@ def _outline(problem: Problem, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: object, b: object) -> bool:
     if isinstance(a, Tensor):
-        like = isinstance(b, Tensor) and a.shape == b.shape
-        return like and torch.allclose(a.cpu().double(), b.cpu().double(), rtol=1e-6, atol=0)
+        if not isinstance(b, Tensor) or a.shape != b.shape:
+            return False
+        return torch.allclose(a.cpu().double(), b.cpu().double(), rtol=_SAME_DATA, atol=0)
     if isinstance(a, list):
         return isinstance(b, list) and len(a) == len(b) and all(map(_same, a, b))
     return bool(a == b)
@@ -104,31 +179,31 @@ def _same(a: Any, b: Any) -> bool:
 
 def _check_values(problem: Problem, point: Point) -> None:
     """Functions cannot be compared, but their values at the saved point can."""
-    digits = max(1e-4, torch.finfo(problem.objective.chart.place.dtype).eps ** 0.4)
+    digits = max(_SAME_VALUE, torch.finfo(problem.objective.chart.place.dtype).eps ** _SAME_DIGITS)
     for m, cases, scale in zip(
         problem.maximizers, point.cases, problem.scales.searched, strict=True
     ):
-        allowed = digits * (cases.value.abs() + 1e-2 * scale) + 1e4 * m.noise(0)
-        # An adaptive integrator's values depend a little on the batch that they are part of.
+        allowed = digits * (cases.value.abs() + _NEAR_ZERO * scale) + _NOISE_MARGIN * m.noise(0)
         if not ((m.function.values(point.x, cases.u) - cases.value).abs() <= allowed).all():
             raise _other_problem(f"{m.function.name} has other values at the saved point")
     plain = torch.cat([problem.eq.values(point.x), problem.ineq.values(point.x)])
-    allowed = digits * (point.plain.abs() + 1e-2 * problem.scales.plain)
+    allowed = digits * (point.plain.abs() + _NEAR_ZERO * problem.scales.plain)
     if plain.shape != point.plain.shape or not ((plain - point.plain).abs() <= allowed).all():
         raise _other_problem("eq or ineq has other values at the saved point")
 
 
-def _packed(value: Any) -> Any:
-    if is_dataclass(value):
-        fields = {name: _packed(entry) for name, entry in vars(value).items()}
-        return {"kind": type(value).__name__, **fields}
+def _packed(value: object) -> object:
+    for name, (kind, keys) in _RECORDS.items():
+        if type(value) is kind:
+            fields = map(_packed, vars(value).values())
+            return {"kind": name, **dict(zip(keys.split(), fields, strict=True))}
     return tuple(map(_packed, value)) if isinstance(value, tuple) else value
 
 
-def _unpacked(value: Any, place: Place) -> Any:
+def _unpacked(value: object, place: Place) -> Any:
     if isinstance(value, dict):
-        fields = {name: _unpacked(entry, place) for name, entry in value.items() if name != "kind"}
-        return _KINDS[value["kind"]](**fields)
+        kind, keys = _RECORDS[value["kind"]]
+        return kind(*(_unpacked(value[key], place) for key in keys.split()))
     if isinstance(value, Tensor):
         return place.put(value) if value.is_floating_point() else value.to(place.device)
     return tuple(_unpacked(entry, place) for entry in value) if isinstance(value, tuple) else value

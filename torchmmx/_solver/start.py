@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,15 +9,20 @@ from torch import Tensor
 from torchmmx._inner import Sweep, check_start
 from torchmmx._sets import uniform
 
-from .barrier import Barrier
+from .barrier import TO_BOUNDARY, Barrier
 from .point import Point
 from .problem import Problem, Scales
-from .snapshot import _unpacked
+from .snapshot import Saved, load_warm_start
 from .state import State
 
 _ODD = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
-_OWN_STEPS = 3  # an heir takes at least this many before it may find that the value is flat
+_OWN_STEPS = 3  # a warm start takes at least this many before it may find that Φ is flat
 _LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
+_SMALL_UNIT = 1e-2  # a variable's scale shrinks only if it looks this much too large
+_DECADE = 10.0  # the test for a constant gradient reaches this much farther each time
+_FARTHEST = 1e16  # beyond this, a step swallows all the digits of x
+_NEARBY = 0.1  # in scaled x, where a second slope is sampled
+_STATIONARY = 1e-2  # a slope this much below that nearby marks a stationary start
 
 
 def first_point(problem: Problem) -> Point:
@@ -47,29 +51,29 @@ def first_point(problem: Problem) -> Point:
 
 
 def search_lightly(problem: Problem) -> None:
-    """For an heir, whose working set comes from a thorough search at almost the same x. Whoever
-    starts one must search thoroughly again at the x that it returns."""
+    """For a warm start, whose working set comes from a thorough search at almost the same x.
+    The caller must search thoroughly again at the x that the run returns."""
     problem.objective.limit_effort(_LIGHT)
 
 
-def inherited_state(problem: Problem, legacy: dict[str, Any]) -> State:
-    """Another run's last state, with every value and gradient computed afresh and no verdict."""
-    place = problem.objective.chart.place
-    problem.variables.set(place.put(legacy["origin"]), place.put(legacy["scale"]))
-    problem.scales = _unpacked(legacy["scales"], place)
-    state: State = _unpacked(legacy["state"], place)
+def inherited_state(problem: Problem, legacy: Saved) -> State:
+    """Another run's last state, with every value and gradient computed afresh."""
+    state = load_warm_start(problem, legacy)
     trial = problem.trial(state.point, state.point.x, max(state.mu, problem.noise(state.point)))
     if trial is None:
         raise ValueError("a function is not finite (NaN or infinite) at the start point.")
     point = _differentiated(problem, trial.point)
-    gains = state.gains[_OWN_STEPS:]
-    return replace(state, point=point, best=point, stuck="", gains=gains, nudges=0, unsearched=0)
+    state.point = state.best = point
+    gains = state.progress.gains[_OWN_STEPS:]
+    state.progress = replace(state.progress, stuck=None, gains=gains, perturbations=0)
+    state.schedule.steps = 0
+    return state
 
 
-def nudge(problem: Problem, barrier: Barrier, x: Tensor, size: float) -> Tensor:
+def random_step(problem: Problem, barrier: Barrier, x: Tensor, size: float) -> Tensor:
     """A random step from x that stays inside the bounds."""
     step = problem.objective.chart.place.put(2 * uniform(problem.generator, len(x)) - 1)
-    return barrier.clip(x, size * (step + step.sign()) / 2, 0.9)
+    return barrier.clip(x, size * (step + step.sign()) / 2, TO_BOUNDARY)
 
 
 def _differentiated(problem: Problem, plain: Point) -> Point:
@@ -101,18 +105,19 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
     telling = (lengths > 0) & lengths.isfinite()
     # One function may be near zero by accident, so all must agree that a variable's unit is small.
     longest = lengths.where(telling, 0).amax(0)
-    factors = torch.where((longest > 0) & (longest < 1e-2), longest, 1.0)
+    factors = torch.where((longest > 0) & (longest < _SMALL_UNIT), longest, 1.0)
     lengths = lengths.where(telling, math.inf).amin(0)
 
     barrier = Barrier(*variables.limits())
-    long, reach = (lengths > 10 * _ODD) & lengths.isfinite(), 10.0
+    long, reach = (lengths > _DECADE * _ODD) & lengths.isfinite(), _DECADE
     while long.any():
         step = barrier.clip(point.x, reach * long.to(lengths.dtype), 0.5)
         changes = (problem.jacobian(step, point.cases) - point.jacobian).abs()
         long &= (changes <= slopes.amax(0)).all(0) & (step == reach)
-        factors = torch.where(long & (reach >= _ODD), torch.minimum(lengths, step * 10), factors)
-        reach *= 10
-        long &= (lengths >= reach) & (reach < 1e16)
+        confirmed = torch.minimum(lengths, step * _DECADE)
+        factors = torch.where(long & (reach >= _ODD), confirmed, factors)
+        reach *= _DECADE
+        long &= (lengths >= reach) & (reach < _FARTHEST)
     return factors
 
 
@@ -121,9 +126,9 @@ def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
     barrier = Barrier(*problem.variables.limits())
     here = _by_function(point.jacobian.abs().amax(1), point)
     # At a stationary start the slope says nothing of the function's size, but one nearby does.
-    nearby = problem.jacobian(nudge(problem, barrier, point.x, 0.1), point.cases)
+    nearby = problem.jacobian(random_step(problem, barrier, point.x, _NEARBY), point.cases)
     nearby = _by_function(nearby.abs().amax(1).nan_to_num(0, 0), point)
-    rows = torch.where(here < 1e-2 * nearby, nearby, here)
+    rows = torch.where(here < _STATIONARY * nearby, nearby, here)
     rows = rows.where(rows > 0, 1)
     first, eq, ineq, *others = rows.split(point.sizes)
     searched = tuple(float(block[0]) for block in (first, *others))

@@ -9,12 +9,14 @@ from torch import Tensor
 from .layout import Layout, read_bounds
 
 _PUSH = 1e-4  # how far a start on a bound is moved inside, in units of the scale
+_UNITS = 10  # of its scale in the range of a variable, so that a unit step is a modest one
+_WIDE = 1000  # scales, beyond which bounds only stand in for infinity
 
 
 class Variables:
     """The user's variables are `origin + scale * x`; those with equal bounds are left out."""
 
-    def __init__(self, layout: Layout, bounds: Any) -> None:
+    def __init__(self, layout: Layout, bounds: object) -> None:
         self.layout = layout
         if not sum(layout.sizes):
             raise ValueError(
@@ -40,7 +42,9 @@ class Variables:
         self._bound: tuple[Tensor, Any, Sequence[Tensor]] | None = None
 
     def rescale(self, factors: Tensor) -> None:
-        self.set(self.origin, torch.minimum(self.scale * factors, (self.upper - self.lower) / 10))
+        self.set(
+            self.origin, torch.minimum(self.scale * factors, (self.upper - self.lower) / _UNITS)
+        )
 
     def limits(self) -> tuple[Tensor, Tensor]:
         """The bounds on the solver's x."""
@@ -76,5 +80,5 @@ class Variables:
 
 def _first_scale(start: Tensor, width: Tensor) -> Tensor:
     """A tenth of the range between the bounds, unless they are too far apart to mean anything."""
-    size = (start.abs() / 10).clamp_min(1)
-    return torch.where(width <= 1000 * size, width / 10, size)
+    size = (start.abs() / _UNITS).clamp_min(1)
+    return torch.where(width <= _WIDE * size, width / _UNITS, size)

@@ -3,6 +3,10 @@
 import torch
 from torch import Tensor
 
+# Powers of eps: what is added to the scaled diagonal, and the least relative and absolute diagonal.
+_RIDGE, _LEAST_RELATIVE, _LEAST_ABSOLUTE = 0.8, 0.75, 4
+_PIVOTS, _PIVOTS_PER_ROW = 50, 5  # ends cycling; a sound solve needs about one pivot per row
+
 
 class WeightProblem:
     """Maximise levelsᵀδ - δᵀQδ/2 over changes δ of the weights, by an active-set method.
@@ -19,13 +23,14 @@ class WeightProblem:
         # The last row and column hold the sum of β. Without any β they decouple.
         matrix = torch.constant_pad_nd(gram, (0, 1, 0, 1))
         matrix[-1, :simplex] = matrix[:simplex, -1] = 1
-        self.scale = matrix.diagonal().clamp_min(max(eps**0.75 * self.size, eps**4)).rsqrt_()
+        least = max(eps**_LEAST_RELATIVE * self.size, eps**_LEAST_ABSOLUTE)
+        self.scale = matrix.diagonal().clamp_min(least).rsqrt_()
         self.scale[-1] = self.scale[:simplex].min().reciprocal() if simplex else 1
         self.matrix = matrix.mul_(self.scale).mul_(self.scale[:, None])
-        self.matrix.diagonal()[: count if simplex else None].add_(eps**0.8)
+        self.matrix.diagonal()[: count if simplex else None].add_(eps**_RIDGE)
         self.unsigned = torch.zeros_like(self.scale, dtype=torch.bool)
         self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
-        self.rounding = 2 * eps**0.8
+        self.rounding = 2 * eps**_RIDGE
 
     def solve(self, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The best δ from `weights`, and which weights are not held at zero."""
@@ -34,7 +39,7 @@ class WeightProblem:
         free = start.bool() | self.unsigned
         start = start.masked_fill(self.unsigned, torch.inf)  # now the room that each has to fall
         change, rest, entered = torch.zeros_like(start), right, -1
-        for _ in range(50 + 5 * len(weights)):
+        for _ in range(_PIVOTS + _PIVOTS_PER_ROW * len(weights)):
             index = free.nonzero()[:, 0]
             columns = self.matrix.index_select(1, index)
             move = torch.linalg.solve_ex(columns[index], rest[index]).result

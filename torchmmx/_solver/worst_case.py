@@ -10,9 +10,12 @@ from torch import Tensor
 from torchmmx._inner import check_start
 from torchmmx._sets import UncertaintySet
 
-from .build import SearchOptions
+from .build import Searched, SearchOptions
 from .layout import Layout
+from .problem import ABOVE_NOISE
 from .result import active
+
+_TIE = 1e-7  # relative: about what the ascent resolves, so nearer values are equally bad
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,10 @@ class WorstCase:
 class _Given:
     """An x that is passed on as it is."""
 
-    x: Any
+    x: object
     size: int
 
-    def bind(self, x: Tensor) -> tuple[Any, Sequence[Tensor]]:
+    def bind(self, x: Tensor) -> tuple[object, Sequence[Tensor]]:
         return self.x, ()
 
     def pull_back(self, gradients: Tensor) -> Tensor:
@@ -48,10 +51,10 @@ def worst_case(
     options, layout = SearchOptions(seed, max_batch, distributed), Layout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected():
         given = _Given(x, sum(layout.sizes))
-        maximizer = options.maximizer(("f", f, y, 1.0), given, layout.place, options.generator())
+        maximizer = options.maximizer(Searched("f", f, y), given, layout.place, options.generator())
         unused = torch.empty(0, device=layout.place.device)
         cases = maximizer.search(unused, None, None, thorough=True)
         check_start(maximizer, unused, cases)
         top, low = float(cases.value[0]), float(cases.value[-1])
-        cases = active(cases, 1e-7 * min(abs(top), top - low) + 10 * maximizer.noise(top))
-        return WorstCase(top, maximizer.chart.embed(cases.u))
+        tie = _TIE * min(abs(top), top - low) + ABOVE_NOISE * maximizer.noise(top)
+        return WorstCase(top, maximizer.chart.embed(active(cases, tie).u))

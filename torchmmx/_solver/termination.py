@@ -1,0 +1,116 @@
+"""Line 3 of the algorithm: whether a run that has come to rest is over, and with what status."""
+
+from torch import Tensor
+
+from .barrier import TO_BOUNDARY
+from .errors import local_errors
+from .iterate import Iterate
+from .progress import Stuck
+from .record import Event
+from .start import random_step
+from .state import FIRST_BARRIER
+from .status import Status
+
+_PERTURBATIONS = 3  # per run, so that a noisy f cannot keep it going for ever
+_NEIGHBOURHOOD = 1e-2  # in scaled x: far enough to rise above rounding, near enough to be local
+_WIDENING = 10.0  # each try to leave an infeasible point goes this much farther
+_NEARLY_FEASIBLE = 100  # times tol: a violation that rounding may explain
+_LOOSE_SLOPE, _LOOSE_GAIN = 0.5, 0.75  # powers of tol for "acceptable"; Φ has more digits than ∇Φ
+_WORTH_RESTART = 10  # times the resolution, gained since the last restart, earns another
+_CLEARLY_LOWER = 100  # times the resolution, which no error of the inner search explains
+_BARRIER_AFTER_SADDLE = 1e-3 * FIRST_BARRIER  # frees x from its bounds without starting over
+
+
+def final_status(current: Iterate) -> Status | None:
+    """The status of the run, or None after a change that lets it go on."""
+    state, stuck = current.state, current.state.progress.stuck
+    if stuck is Stuck.INFEASIBLE and not _nearly_feasible(current):
+        return None if _escapes_infeasibility(current) else Status.INFEASIBLE
+    state.restoration.end()
+    if (current.settings.exchange and current.search()) or current.search(thorough=True):
+        return None
+    if any(maximizer.undefined is not None for maximizer in current.problem.maximizers):
+        return Status.NON_FINITE
+    status = _quality(current, stuck)
+    if status is None and not stuck:
+        return None  # the search moved the peaks enough to need one more step
+    doubtful = status is None or (status is Status.ACCEPTABLE and _far_from_optimal(current))
+    improved = state.point.value < state.progress.restarted_at - _WORTH_RESTART * current.resolution
+    if doubtful and improved:
+        current.restart_curvature()
+        current.set_barrier(state.mu)
+        return None
+    if status is None:
+        return Status.NON_FINITE if stuck is Stuck.UNDEFINED else Status.STALLED
+    if not _finds_lower_neighbour(current):
+        return status
+    return None if state.progress.perturbations <= _PERTURBATIONS else Status.STALLED
+
+
+def _quality(current: Iterate, stuck: Stuck | None) -> Status | None:
+    errors, tol = current.errors, current.settings.tol
+    if errors.kkt <= tol:
+        return Status.SOLVED
+    if not stuck or not _nearly_feasible(current):
+        return None
+    nearby = _slopes_nearby(current)
+    stationarity, predicted_gain = local_errors(current.system, current.direction, errors, nearby)
+    if errors.feasible(tol) and max(stationarity, predicted_gain) <= tol:
+        return Status.SOLVED
+    # An f that declares its own noise may have kinks, where no gradient vanishes.
+    noisy = current.problem.objective.noise(0) > 0 and stuck is not Stuck.UNDEFINED
+    close = stationarity <= tol**_LOOSE_SLOPE and predicted_gain <= tol**_LOOSE_GAIN
+    return Status.ACCEPTABLE if noisy or close else None
+
+
+def _slopes_nearby(current: Iterate) -> Tensor:
+    """The size of f around x, which the slope at the start may overstate by any factor."""
+    problem, point = current.problem, current.state.point
+    x = point.x + random_step(problem, current.barrier, point.x, _NEIGHBOURHOOD)
+    slopes = problem.objective.function.jacobian(x, point.cases[0].u[:1]).nan_to_num(0, 0, 0)
+    return slopes[0] / problem.scales.searched[0]
+
+
+def _nearly_feasible(current: Iterate) -> bool:
+    return current.errors.feasible(_NEARLY_FEASIBLE * current.settings.tol)
+
+
+def _far_from_optimal(current: Iterate) -> bool:
+    return not current.negligible and current.errors.kkt > current.settings.tol**_LOOSE_SLOPE
+
+
+def _finds_lower_neighbour(current: Iterate) -> bool:
+    """Test by values what the gradients claim: they also vanish at saddles and at some kinks."""
+    state, point = current.state, current.state.point
+    step = random_step(current.problem, current.barrier, point.x, _NEIGHBOURHOOD)
+    ceiling = point.value - _CLEARLY_LOWER * current.resolution
+    for side in (step, current.barrier.clip(point.x, -step, TO_BOUNDARY)):
+        trial = current.problem.trial(point, point.x + side, current.resolution, ceiling)
+        if trial and trial.point.value < ceiling:
+            lower = current.problem.differentiate(trial.point)
+            if lower and lower.infeasibility <= point.infeasibility:
+                state.progress.perturbations += 1
+                current.event += Event.PERTURBATION
+                current.move_to(lower)
+                current.restart_curvature()
+                current.set_barrier(max(state.mu, _BARRIER_AFTER_SADDLE * current.unit))
+                return True
+    return False
+
+
+def _escapes_infeasibility(current: Iterate) -> bool:
+    """Restoration also halts at saddles of ‖g‖², so try again from a few random neighbours."""
+    state, point = current.state, current.state.point
+    while state.progress.perturbations < _PERTURBATIONS:
+        state.progress.perturbations += 1
+        size = _WIDENING ** (state.progress.perturbations - 2)
+        step = random_step(current.problem, current.barrier, point.x, size)
+        trial = current.problem.trial(point, point.x + step, current.resolution)
+        moved = trial and current.problem.differentiate(trial.point)
+        if moved:
+            current.event += Event.PERTURBATION
+            current.move_to(moved)
+            current.set_barrier(FIRST_BARRIER)
+            state.restoration.begin(moved)
+            return True
+    return False
