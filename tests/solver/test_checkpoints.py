@@ -43,6 +43,20 @@ def test_stopping_after_every_iteration_changes_no_bit(name, path):
     assert trace(mmx.minimax(**PROBLEMS[name], checkpoint=path)) == trace(unbroken)
 
 
+def layout(value):
+    if isinstance(value, dict):
+        return {key: layout(entry) for key, entry in value.items()}
+    return layout(value[0]) if isinstance(value, tuple) else type(value)
+
+
+def test_the_iterate_is_stored_with_the_keys_and_types_of_version_1(path):
+    mmx.minimax(**everything(), checkpoint=path, max_iter=3)
+    new, old = (torch.load(file, weights_only=True)["state"] for file in (path, FIXTURE))
+    assert new.keys() == old.keys()
+    assert layout(new["state"]) == layout(old["state"])
+    assert list(map(type, new["history"][-1])) == list(map(type, old["history"][-1]))
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_returns(number, path):
     def send(record):

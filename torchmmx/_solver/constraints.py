@@ -59,6 +59,7 @@ class Constraint:
 
     def _vector(self, result: object, x: Tensor) -> Tensor:
         parts = result if isinstance(result, list | tuple) and result else [result]
+        pieces = []
         for part in parts:
             if not isinstance(part, Tensor) or not part.is_floating_point():
                 found = part.dtype if isinstance(part, Tensor) else type(part).__name__
@@ -67,7 +68,8 @@ class Constraint:
                     "values that are compared with zero, computed with torch operations."
                 )
             check_device(part.device, x.device, f"the result of {self.name}")
-        values = torch.cat([part.reshape(-1) for part in parts]).to(x.dtype)
+            pieces.append(part.reshape(-1))
+        values = torch.cat(pieces).to(x.dtype)
         if self.count not in (None, len(values)):
             raise ValueError(
                 f"{self.name} returned {len(values)} values after {self.count} before. "

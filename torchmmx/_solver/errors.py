@@ -43,7 +43,7 @@ class Errors:
         return max(self.stationarity, self.centrality, self.violation * self.unit) < ETA * mu
 
     def feasible(self, tol: float) -> bool:
-        """Rounding may keep a constraint in large units from the tolerance, but not x."""
+        """Also true if x is very near the feasible set, as g in large units may never reach tol."""
         return min(max(self.violation, self.raw_violation), _DISTANCE_MARGIN * self.distance) <= tol
 
 
@@ -78,7 +78,7 @@ def _full_duals(system: NewtonSystem, direction: Direction) -> Tensor:
 
 
 def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: float) -> Errors:
-    """Judge the point with the multipliers of a full step, which fit it best."""
+    """The errors of the point with the multipliers of a full step, which fit it best."""
     point, barrier, weights = system.point, system.barrier, direction.weights
     duals = _full_duals(system, direction)
     gradient = lagrangian_gradient(point, barrier, weights, duals)

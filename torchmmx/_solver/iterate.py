@@ -1,4 +1,4 @@
-"""The current iterate: its state, what follows from that, and the ways it can change."""
+"""The current iterate: its state, the quantities derived from it, and its updates."""
 
 import math
 from dataclasses import replace
@@ -94,7 +94,7 @@ class Iterate:
         return max(wanted, noise / ABOVE_NOISE, self.negligible / _NEGLIGIBLE_BOUNDS)
 
     def centered(self) -> bool:
-        """Whether the inner loop is over, for better or worse."""
+        """Whether the inner loop is over: x is near the central path, optimal, or stuck."""
         if self.state.progress.stuck or self.errors.kkt <= self.settings.tol:
             return True
         if self.state.restoration.active or self.state.mu <= self.least_barrier():

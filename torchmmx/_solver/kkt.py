@@ -67,7 +67,7 @@ class NewtonSystem:
         return Direction(step, duals, found, torch.addmv(levels, point.jacobian, step))
 
     def _solve(self, mu: float, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
-        """Δx and the weights, and whether those have come to rest."""
+        """Δx and the weights, and whether the weights have stopped changing by large amounts."""
         descent = torch.addmv(
             self.barrier_gradient, self.point.jacobian.T, weights, beta=-mu, alpha=-1
         )
@@ -112,7 +112,7 @@ def residual(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor, mu:
 
 
 def _on_simplex(weights: Tensor, count: int) -> Tensor:
-    """Mend β where weighted cases were lost, or none was set yet, in favour of the worst case."""
+    """Make β sum to 1. What is missing (at first, or after pruning) goes to the worst case."""
     total = float(weights[:count].sum())
     if abs(total - 1) > _SUM_ROUNDING:
         weights[0] += max(0.0, 1 - total)

@@ -40,7 +40,7 @@ class Step:
 
 @dataclass(frozen=True)
 class NewCases:
-    """No step, but the old point with the worst cases that a rejected trial brought to light."""
+    """No step, but the old point with the worst cases that were found at a rejected trial point."""
 
     point: Point
 
@@ -143,7 +143,7 @@ class LineSearch:
         return None
 
     def _trial(self, step: Tensor, alpha: float, ceiling: float) -> Trial | None:
-        # The peaks need only be followed closely enough to judge this step, and to aim the next.
+        # The peaks need only be followed closely enough to test this step, and to aim the next.
         promised = alpha * abs(self.merit.slope)
         tolerance = promised * (COARSE if self.problem.objective.costly else FINE)
         trial = self.problem.trial(self.start, self.start.x + step, tolerance, ceiling)

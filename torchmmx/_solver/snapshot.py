@@ -28,7 +28,7 @@ _HISTORY_COLUMNS = (
     "iteration value kkt_error violation barrier penalty primal_step dual_step maximizers f_calls "
     "seconds event"
 )
-# Stored as {"kind": name, key: value, ...}, with the keys in the order of the class's fields.
+# Stored as {"kind": name, key: value, ...}, where each key is also an attribute of the class.
 _RECORDS: dict[str, tuple[type, str]] = {
     "Cases": (Cases, "u value weight peak idle blur doubt memory"),
     "DenseCurvature": (DenseCurvature, "matrix fresh"),
@@ -129,7 +129,7 @@ def _packed_state(state: State) -> Saved:
 def _unpacked_state(s: Saved) -> State:
     stuck = Stuck(s["stuck"]) if s["stuck"] else None
     return State(
-        *(s[key] for key in ("point", "duals", "curvature", "best", "first_value", "mu")),
+        **{key: s[key] for key in ("point", "duals", "curvature", "best", "first_value", "mu")},
         control=StepControl(s["penalty"], s["radius"], s["shift"], s["watching"]),
         restoration=Restoration(s["restoring"], s["damping"], s["crawling"]),
         progress=Progress(s["gains"], s["least_error"], stuck, s["restarted_at"], s["nudges"]),
@@ -195,15 +195,14 @@ def _check_values(problem: Problem, point: Point) -> None:
 def _packed(value: object) -> object:
     for name, (kind, keys) in _RECORDS.items():
         if type(value) is kind:
-            fields = map(_packed, vars(value).values())
-            return {"kind": name, **dict(zip(keys.split(), fields, strict=True))}
+            return {"kind": name, **{key: _packed(getattr(value, key)) for key in keys.split()}}
     return tuple(map(_packed, value)) if isinstance(value, tuple) else value
 
 
 def _unpacked(value: object, place: Place) -> Any:
     if isinstance(value, dict):
         kind, keys = _RECORDS[value["kind"]]
-        return kind(*(_unpacked(value[key], place) for key in keys.split()))
+        return kind(**{key: _unpacked(value[key], place) for key in keys.split()})
     if isinstance(value, Tensor):
         return place.put(value) if value.is_floating_point() else value.to(place.device)
     return tuple(_unpacked(entry, place) for entry in value) if isinstance(value, tuple) else value

@@ -15,7 +15,7 @@ from .problem import Problem, Scales
 from .snapshot import Saved, load_warm_start
 from .state import State
 
-_ODD = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
+_LARGE_UNIT = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
 _OWN_STEPS = 3  # a warm start takes at least this many before it may find that Φ is flat
 _LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
 _SMALL_UNIT = 1e-2  # a variable's scale shrinks only if it looks this much too large
@@ -102,20 +102,20 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
     )
     sizes = _by_function(sizes, point)
     lengths = sizes[:, None] / _by_function(slopes, point)
-    telling = (lengths > 0) & lengths.isfinite()
+    usable = (lengths > 0) & lengths.isfinite()
     # One function may be near zero by accident, so all must agree that a variable's unit is small.
-    longest = lengths.where(telling, 0).amax(0)
+    longest = lengths.where(usable, 0).amax(0)
     factors = torch.where((longest > 0) & (longest < _SMALL_UNIT), longest, 1.0)
-    lengths = lengths.where(telling, math.inf).amin(0)
+    lengths = lengths.where(usable, math.inf).amin(0)
 
     barrier = Barrier(*variables.limits())
-    long, reach = (lengths > _DECADE * _ODD) & lengths.isfinite(), _DECADE
+    long, reach = (lengths > _DECADE * _LARGE_UNIT) & lengths.isfinite(), _DECADE
     while long.any():
         step = barrier.clip(point.x, reach * long.to(lengths.dtype), 0.5)
         changes = (problem.jacobian(step, point.cases) - point.jacobian).abs()
         long &= (changes <= slopes.amax(0)).all(0) & (step == reach)
         confirmed = torch.minimum(lengths, step * _DECADE)
-        factors = torch.where(long & (reach >= _ODD), confirmed, factors)
+        factors = torch.where(long & (reach >= _LARGE_UNIT), confirmed, factors)
         reach *= _DECADE
         long &= (lengths >= reach) & (reach < _FARTHEST)
     return factors

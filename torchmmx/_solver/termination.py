@@ -1,4 +1,4 @@
-"""Line 3 of the algorithm: whether a run that has come to rest is over, and with what status."""
+"""Line 3 of the algorithm: whether a run that has stopped moving is over, and with what status."""
 
 from torch import Tensor
 
@@ -31,7 +31,7 @@ def final_status(current: Iterate) -> Status | None:
         return None
     if any(maximizer.undefined is not None for maximizer in current.problem.maximizers):
         return Status.NON_FINITE
-    status = _quality(current, stuck)
+    status = _convergence(current, stuck)
     if status is None and not stuck:
         return None  # the search moved the peaks enough to need one more step
     doubtful = status is None or (status is Status.ACCEPTABLE and _far_from_optimal(current))
@@ -47,7 +47,8 @@ def final_status(current: Iterate) -> Status | None:
     return None if state.progress.perturbations <= _PERTURBATIONS else Status.STALLED
 
 
-def _quality(current: Iterate, stuck: Stuck | None) -> Status | None:
+def _convergence(current: Iterate, stuck: Stuck | None) -> Status | None:
+    """Solved, acceptable, or None if x is neither."""
     errors, tol = current.errors, current.settings.tol
     if errors.kkt <= tol:
         return Status.SOLVED
@@ -80,7 +81,7 @@ def _far_from_optimal(current: Iterate) -> bool:
 
 
 def _finds_lower_neighbour(current: Iterate) -> bool:
-    """Test by values what the gradients claim: they also vanish at saddles and at some kinks."""
+    """Move to a lower random neighbour, if any: gradients also vanish at saddles and kinks."""
     state, point = current.state, current.state.point
     step = random_step(current.problem, current.barrier, point.x, _NEIGHBOURHOOD)
     ceiling = point.value - _CLEARLY_LOWER * current.resolution
