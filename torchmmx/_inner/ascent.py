@@ -8,20 +8,28 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vecdot, vector_norm
 
-from torchmmx._sets import Chart, Face
+from torchmmx._sets import TINY, Chart, Face
 
 from .cases import SAME, Cases
 
 Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]
-_MAX_BLUR = 0.02
-_WORTH_SHEDDING = 2**14  # entries from which it pays to go on without the points that are done
+"""Maps points (B, m) to the values (B,) and gradients (B, m) of f."""
+
+_ARMIJO = 1e-4  # the share of its predicted gain that a step must achieve
+_GROW, _SHRINK = 4, 0.4  # the trust radius after a gain; after a failure, times the step's length
+_MAX_RADIUS, _MAX_SLOPE = 1e12, 1e15  # keep products of the two finite in float32
+_MIN_CURVATURE = 1e-6  # the cosine between s and y below which a pair is ignored
+_CAUCHY_SHARE = 0.2  # of the gradient step's gain, which the quasi-Newton step must exceed
+_BLUR_STEPS = 3  # a maximiser is taken to lie within this many lengths of the next step
+_MAX_BLUR = 0.02  # so that an unconverged point is not merged with a distinct peak
+_WORTH_COMPACTING = 2**14  # entries of memory from which it pays to drop the converged points
 
 
 @dataclass(frozen=True)
 class Goal:
-    """When a point has climbed enough."""
+    """When the ascent of a point stops. The top is the highest value among all the points."""
 
-    tolerance: float  # a promised gain below this is not worth a call of f
+    tolerance: float  # a predicted gain below this is not worth a call of f
     slack: float  # nor one below this fraction of the point's distance from the top
     steps: int
     noise: float  # a loss below this may be rounding
@@ -33,97 +41,111 @@ def climb(
     slopes: Slopes, chart: Chart, cases: Cases, gradient: Tensor, radius: float, goal: Goal
 ) -> Cases:
     """Move every point uphill by projected limited-memory BFGS steps within a trust radius."""
-    party = _Party(cases.u, cases.value, cases.memory, torch.full_like(cases.value, radius))
+    points = _Iterates(cases.u, cases.value, cases.memory, torch.full_like(cases.value, radius))
     top = cases.value.max().clamp_min(goal.floor)
-    party, blur, doubt = _ascend(slopes, chart, party, _usable(gradient), goal, top)
+    points, next_length, next_gain = _ascend(slopes, chart, points, _usable(gradient), goal, top)
     return replace(
         cases,
-        u=party.u,
-        value=party.value,
+        u=points.u,
+        value=points.value,
         peak=torch.ones_like(cases.peak),
-        blur=(3 * blur).clamp(SAME, _MAX_BLUR),
-        doubt=doubt.nan_to_num(0),
-        memory=party.memory,
+        blur=(_BLUR_STEPS * next_length).clamp(SAME, _MAX_BLUR),
+        doubt=next_gain.nan_to_num(0),
+        memory=points.memory,
     )
 
 
-class _Party(NamedTuple):
+class _Iterates(NamedTuple):
     u: Tensor
     value: Tensor
-    memory: Tensor
-    radius: Tensor
+    memory: Tensor  # the L-BFGS pairs, as in `Cases`
+    radius: Tensor  # of the trust region
 
 
 def _ascend(
-    slopes: Slopes, chart: Chart, party: _Party, gradient: Tensor, goal: Goal, top: Tensor
-) -> tuple[_Party, Tensor, Tensor]:
-    """The party at the end, and the length and the gain of the step that each did not take."""
-    face = chart.face(party.u, gradient)
+    slopes: Slopes, chart: Chart, points: _Iterates, gradient: Tensor, goal: Goal, top: Tensor
+) -> tuple[_Iterates, Tensor, Tensor]:
+    """The last iterates, and the length and predicted gain of the step each would take next."""
+    face = chart.face(points.u, gradient)
     for step in range(goal.steps + 1):
-        trial, gain = _propose(party, face)
-        lost = gain.isnan()  # the step could not be brought back into the set
-        trial = torch.where(lost[:, None], party.u, trial)
-        top = torch.maximum(top, party.value.max())
-        live = gain > torch.add(goal.tolerance, top - party.value, alpha=goal.slack)
-        live |= lost & (party.radius > SAME)
+        trial, gain = _propose(points, face)
+        infeasible = gain.isnan()  # the step could not be brought back into the set
+        trial = torch.where(infeasible[:, None], points.u, trial)
+        top = torch.maximum(top, points.value.max())
+        live = gain > torch.add(goal.tolerance, top - points.value, alpha=goal.slack)
+        live |= infeasible & (points.radius > SAME)
         index = live.nonzero()[:, 0]
         if step == goal.steps or not len(index) or float(top) > goal.ceiling:
             break
-        if party.memory.numel() > _WORTH_SHEDDING and 2 * len(index) <= len(live):
-            rest, left = _Party(*(t[index] for t in party)), replace(goal, steps=goal.steps - step)
-            rest, length, promise = _ascend(slopes, chart, rest, face.gradient[index], left, top)
-            party = _Party(*(a.index_copy(0, index, b) for a, b in zip(party, rest, strict=True)))
-            lengths = vector_norm(trial - party.u, dim=1).index_copy(0, index, length)
-            return party, lengths, gain.index_copy(0, index, promise)
+        if points.memory.numel() > _WORTH_COMPACTING and 2 * len(index) <= len(live):
+            rest, left = (
+                _Iterates(*(t[index] for t in points)),
+                replace(goal, steps=goal.steps - step),
+            )
+            rest, length, rest_gain = _ascend(slopes, chart, rest, face.gradient[index], left, top)
+            points = _Iterates(
+                *(a.index_copy(0, index, b) for a, b in zip(points, rest, strict=True))
+            )
+            lengths = vector_norm(trial - points.u, dim=1).index_copy(0, index, length)
+            return points, lengths, gain.index_copy(0, index, rest_gain)
         value, gradient = slopes(trial[index])
-        trial = torch.where(live[:, None], trial, party.u)
+        trial = torch.where(live[:, None], trial, points.u)
         there = chart.face(trial, face.gradient.index_copy(0, index, _usable(gradient)))
-        value = party.value.index_copy(0, index, value)
-        party, better = _judge(party, trial, value, there.bending(face), live, gain, goal.noise)
+        value = points.value.index_copy(0, index, value)
+        points, better = _accept_or_reject(
+            points, trial, value, there.gradient_change(face), live, gain, goal.noise
+        )
         if not torch.equal(better, live):
-            there = chart.face(party.u, there.gradient.where(better[:, None], face.gradient))
+            there = chart.face(points.u, there.gradient.where(better[:, None], face.gradient))
         face = there
-    return party, vector_norm(trial - party.u, dim=1), gain
+    return points, vector_norm(trial - points.u, dim=1), gain
 
 
-def _judge(
-    party: _Party, u: Tensor, value: Tensor, bend: Tensor, live: Tensor, gain: Tensor, noise: float
-) -> tuple[_Party, Tensor]:
-    """The party after trying the points u, and who moved."""
-    move, rise = u - party.u, value - party.value
-    sound = live & ((rise + gain).abs() < torch.inf)
-    better = sound & (rise >= 1e-4 * gain - noise)
-    length = torch.where(gain.isnan(), party.radius, vector_norm(move, dim=1))
-    radius = torch.where(better & (rise > 0), 4 * party.radius, 0.4 * length).clamp_max(1e12)
-    return _Party(
-        u.where(better[:, None], party.u),
-        value.where(better, party.value),
-        _remember(party.memory, move, bend, sound),
-        radius.where(live, party.radius),
+def _accept_or_reject(
+    points: _Iterates,
+    u: Tensor,
+    value: Tensor,
+    change: Tensor,
+    live: Tensor,
+    gain: Tensor,
+    noise: float,
+) -> tuple[_Iterates, Tensor]:
+    """Armijo's test of the trial points u: the updated iterates, and which of them moved."""
+    move, rise = u - points.u, value - points.value
+    finite = live & ((rise + gain).abs() < torch.inf)
+    better = finite & (rise >= _ARMIJO * gain - noise)
+    length = torch.where(gain.isnan(), points.radius, vector_norm(move, dim=1))
+    radius = torch.where(better & (rise > 0), _GROW * points.radius, _SHRINK * length)
+    return _Iterates(
+        u.where(better[:, None], points.u),
+        value.where(better, points.value),
+        _remember(points.memory, move, change, finite),
+        radius.clamp_max(_MAX_RADIUS).where(live, points.radius),
     ), better
 
 
 def _usable(gradient: Tensor) -> Tensor:
-    """A root at zero has an infinite slope and a norm there has none; neither may stop the rest."""
-    return gradient.nan_to_num(0, 1e15, -1e15)
+    """A finite gradient: at zero, that of a square root is infinite and that of a norm NaN."""
+    return gradient.nan_to_num(0, _MAX_SLOPE, -_MAX_SLOPE)
 
 
-def _propose(party: _Party, face: Face) -> tuple[Tensor, Tensor]:
-    """The next point of each climber, and the first-order gain on the way there."""
-    u, memory, radii = party.u, party.memory, party.radius[:, None]
+def _propose(points: _Iterates, face: Face) -> tuple[Tensor, Tensor]:
+    """The trial point of each iterate, and the first-order gain on the way there."""
+    u, memory, radii = points.u, points.memory, points.radius[:, None]
     slope = face.restrict(face.gradient[:, None])[:, 0]
     steepness = vector_norm(slope, dim=1, keepdim=True)
     if not steepness.any():
         return u, steepness[:, 0]
-    longest = radii / steepness.clamp_min(1e-30)
+    longest = radii / steepness.clamp_min(TINY)
     newton, scale = _quasi_newton(slope, face, memory, longest)
     newton *= (radii / vector_norm(newton, dim=1, keepdim=True)).clamp_max(1)
-    bold = face.retract(u + newton.nan_to_num(0, 0, 0))
-    safe = face.retract(u.addcmul(torch.minimum(scale, longest), slope))
-    bold_gain, safe_gain = vecdot(slope, bold - u), vecdot(slope, safe - u)
+    newton = face.retract(u + newton.nan_to_num(0, 0, 0))
+    cauchy = face.retract(u.addcmul(torch.minimum(scale, longest), slope))
+    newton_gain, cauchy_gain = vecdot(slope, newton - u), vecdot(slope, cauchy - u)
     # A bound in the way can turn the quasi-Newton step downhill, but never the gradient step.
-    use_bold = bold_gain > 0.2 * safe_gain.nan_to_num(0)
-    return torch.where(use_bold[:, None], bold, safe), torch.where(use_bold, bold_gain, safe_gain)
+    use_newton = newton_gain > _CAUCHY_SHARE * cauchy_gain.nan_to_num(0)
+    trial = torch.where(use_newton[:, None], newton, cauchy)
+    return trial, torch.where(use_newton, newton_gain, cauchy_gain)
 
 
 def _quasi_newton(
@@ -132,7 +154,7 @@ def _quasi_newton(
     """The L-BFGS step along the face, in compact form, and its scalar inverse curvature."""
     s, y = face.restrict(memory.flatten(1, 2)).chunk(2, 1)
     sy, yy = vecdot(s, y), vecdot(y, y)
-    curved = sy > 1e-6 * (yy * vecdot(s, s)).sqrt()
+    curved = sy > _MIN_CURVATURE * (yy * vecdot(s, s)).sqrt()
     scale = torch.where(curved, sy / yy, longest)[:, -1:]
     if s.shape[1] == 1:
         return scale * slope, scale
@@ -145,8 +167,8 @@ def _quasi_newton(
     return (bent + s.mT.bmm(second))[..., 0], scale
 
 
-def _remember(memory: Tensor, move: Tensor, change: Tensor, sound: Tensor) -> Tensor:
-    """Append the pair where f bends down along it. Where f does not, the old pairs mislead."""
+def _remember(memory: Tensor, move: Tensor, change: Tensor, finite: Tensor) -> Tensor:
+    """Append the L-BFGS pair where f is concave along the move; elsewhere clear the memory."""
     appended = torch.cat([memory[:, :, 1:], torch.stack([move, change], 1)[:, :, None]], 2)
     concave = vecdot(move, change) > 0
-    return torch.where(sound[:, None, None, None], appended * concave[:, None, None, None], memory)
+    return torch.where(finite[:, None, None, None], appended * concave[:, None, None, None], memory)

@@ -13,7 +13,7 @@ class Cases:
     """K points of Y, with what is known of each.
 
     A *peak* is a local maximiser, which is followed as x moves. Any other point is an *anchor*:
-    it stays where it is, and its linearisation warns the step of a kink in the max-function.
+    it stays where it is, and its linearisation in x is a cutting plane of the max-function.
     """
 
     u: Tensor  # (K, m) chart coordinates
@@ -21,13 +21,13 @@ class Cases:
     weight: Tensor  # (K,) the paper's β, or the multipliers of a for_all constraint
     peak: Tensor  # (K,) bool
     idle: Tensor  # (K,) steps since the point last had weight
-    blur: Tensor  # (K,) how far the point may be from the maximiser it stands for
-    doubt: Tensor  # (K,) how much higher that maximiser may be
-    memory: Tensor  # (K, 2, pairs, m) latest steps and changes of gradient, for the ascent
+    blur: Tensor  # (K,) estimated distance to the exact maximiser; points within it are merged
+    doubt: Tensor  # (K,) estimated amount by which f at the exact maximiser exceeds `value`
+    memory: Tensor  # (K, 2, pairs, m) the ascent's L-BFGS pairs: steps, and changes of gradient
 
     @staticmethod
     def at(u: Tensor, value: Tensor, pairs: int) -> "Cases":
-        """Anchors without a past."""
+        """New anchors, with no weight and room for `pairs` L-BFGS pairs."""
         zero = torch.zeros_like(value)
         memory = u.new_zeros(()).expand(len(u), 2, pairs, u.shape[1])
         return Cases(u, value, zero, zero.bool(), zero, zero + SAME, zero, memory)
@@ -62,13 +62,14 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
     """
     cases = cases[cases.value.argsort(descending=True, stable=True)]
     index = torch.arange(len(cases), device=cases.u.device)
-    heir = (distances(cases.u, cases.u) <= cases.blur[:, None]).max(1).indices
-    while not torch.equal(heir, further := heir[heir]):
-        heir = further
-    inherits = heir == index[:, None]
-    weight = (inherits * cases.weight).sum(1)
-    peak = (inherits & cases.peak).any(1)
-    anchor = (heir == index) & ~peak & (cases.idle <= patience)
+    # Each point merges into the highest one within its blur, and that one perhaps into another.
+    target = (distances(cases.u, cases.u) <= cases.blur[:, None]).max(1).indices
+    while not torch.equal(target, further := target[target]):
+        target = further
+    merged = target == index[:, None]
+    weight = (merged * cases.weight).sum(1)
+    peak = (merged & cases.peak).any(1)
+    anchor = (target == index) & ~peak & (cases.idle <= patience)
     free = weight == 0
     keep = ~free | _first(peak & free, spare) | _first(anchor & free, spare) | (index == 0)
     keep &= cases.value > -torch.inf

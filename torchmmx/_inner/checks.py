@@ -3,7 +3,10 @@
 from torch import Tensor
 
 from .cases import Cases
-from .maximizer import Maximizer
+from .maximizer import SIGNIFICANT, Maximizer
+
+_BATCH_EFFECT = 1e-2  # relative; an adaptive integrator shares its step size across a batch
+_SHOWN_ENTRIES = 8
 
 
 def check_start(maximizer: Maximizer, x: Tensor, cases: Cases) -> None:
@@ -21,7 +24,7 @@ def check_start(maximizer: Maximizer, x: Tensor, cases: Cases) -> None:
     u, before = cases.u[some], cases.value[some]
     again = function.values(x, u)
     size = float(cases.value.abs().max())
-    rounding = 100 * maximizer.noise(size)
+    rounding = SIGNIFICANT * maximizer.noise(size)
     change = float((again - before).abs().max())
     if change <= rounding:
         return
@@ -31,8 +34,7 @@ def check_start(maximizer: Maximizer, x: Tensor, cases: Cases) -> None:
             "model has dropout, call model.eval() first; draw any other noise once, outside "
             f"{name}, and do not shuffle or augment data inside it."
         )
-    # An adaptive integrator shares its step size across a batch, so small changes are honest.
-    if not change <= 1e-2 * size:
+    if not change <= _BATCH_EFFECT * size:
         raise ValueError(
             f"the value of {name} for one y depends on the other members of its batch. It may sum "
             "or average over the batch, or hold a BatchNorm in training mode. Reduce over the "
@@ -43,5 +45,5 @@ def check_start(maximizer: Maximizer, x: Tensor, cases: Cases) -> None:
 def describe_undefined(maximizer: Maximizer) -> str:
     assert maximizer.undefined is not None
     y = maximizer.chart.embed(maximizer.undefined).flatten()
-    shown = ", ".join(f"{entry:.6g}" for entry in y[:8].tolist())
-    return f"y = ({shown}{', ...' if len(y) > 8 else ''})"
+    shown = ", ".join(f"{entry:.6g}" for entry in y[:_SHOWN_ENTRIES].tolist())
+    return f"y = ({shown}{', ...' if len(y) > _SHOWN_ENTRIES else ''})"

@@ -1,4 +1,4 @@
-"""How hard the inner search works."""
+"""How hard the inner search works. Every budget of the search is in this file."""
 
 from dataclasses import dataclass, replace
 
@@ -7,56 +7,93 @@ from torchmmx._sets import Chart
 
 @dataclass(frozen=True)
 class Sweep:
-    """One global search: score `pool` points, then climb from `starts` of them."""
+    """One multistart search: evaluate f at `pool` samples, then ascend from `starts` of them."""
 
     pool: int
     starts: int
-    steps: int
+    steps: int  # of each ascent
     slack: float  # see `ascent.Goal`
-    hops: int = 0  # rounds of changing single coordinates of the worst case
+    coordinate_rounds: int = 0  # of coordinate search from the worst case, after the ascents
 
 
 @dataclass(frozen=True)
 class Effort:
     routine: Sweep
     thorough: Sweep  # before a result is reported
-    scouts: int  # fixed points that are scored at every trial x
+    scouts: int  # see `Maximizer.scouts`
     steps: int  # of the ascent that follows the peaks to a trial x
-    spare: int  # see `cases.prune`
-    patience: int
+    spare: int  # peaks without weight that the working set keeps, and as many anchors
+    patience: int  # iterations for which an anchor without weight is kept
     period: int  # iterations between routine searches
 
-    def narrowed(self) -> "Effort":
-        """For an f whose every backward pass is dear. Peaks converge over several iterations."""
-        routine = replace(self.routine, steps=self.routine.steps // 5)
-        thorough = replace(self.thorough, steps=self.thorough.steps // 4)
-        return Effort(routine, thorough, self.scouts, steps=1, spare=2, patience=1, period=20)
+    def without_vmap(self) -> "Effort":
+        """For an f that needs one backward pass per point: few points, and short ascents."""
+        routine = replace(self.routine, steps=self.routine.steps // _ROUTINE_CUT)
+        thorough = replace(self.thorough, steps=self.thorough.steps // _THOROUGH_FACTOR)
+        return replace(_WITHOUT_VMAP, routine=routine, thorough=thorough, scouts=self.scouts)
+
+
+# A costly f pays for every point. Pools are per dimension; pools and starts, per discrete choice.
+_COSTLY = Effort(
+    routine=Sweep(pool=32, starts=12, steps=5, slack=3e-2),
+    thorough=Sweep(pool=128, starts=20, steps=25, slack=1e-3),
+    scouts=0,
+    steps=1,
+    spare=6,
+    patience=2,
+    period=12,
+)
+_COSTLY_DIMENSIONS, _COSTLY_CHOICES = 8, 16  # beyond these, its searches grow no further
+_WITHOUT_VMAP = replace(_COSTLY, spare=2, patience=1, period=20)
+
+# Most other functions cost the same for one point as for a hundred. These are the least budgets.
+_CHEAP = Effort(
+    routine=Sweep(pool=256, starts=16, steps=40, slack=1e-2),
+    thorough=Sweep(pool=4096, starts=96, steps=160, slack=1e-5),
+    scouts=64,
+    steps=10,
+    spare=16,
+    patience=12,
+    period=10,
+)
+_MAX_EXTRA_STEPS = 500  # a quasi-Newton ascent gets one more step per dimension, up to this
+_MAX_PEAKS = 128  # a solution can have n + 1 active peaks; the search allows for 2n, up to this
+_POOL_PER_START = 8  # so that the starts are a selection
+_ROUTINE_CALLS, _THOROUGH_CALLS = 8, 32  # of f, at most, to evaluate a pool
+_THOROUGH_FACTOR = 4  # ascent steps: thorough to routine, and routine to following a peak
+_ROUTINE_CUT = 5  # without vmap; the peaks then converge over several iterations
+_WORKING_SET_ENTRIES = 2**19  # bounds the memory of the spare points and their gradients
 
 
 def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
-    """The effort for n variables, where `width` members fit in one call of f.
-
-    Most functions cost the same for one point as for a hundred, so batches are wide. They shrink
-    for a costly f, and when n or m is so large that every member costs.
-    """
-    long = 40 + min(chart.dim, 500)
-    many = min(chart.choices, 16)
+    """The effort for n variables, where `width` points fit in one call of f."""
     if costly:
-        routine = Sweep(min(32 * chart.dim, 256) * many, 12 * many, 5, 3e-2)
-        thorough = Sweep(min(128 * chart.dim, 1024) * many, 20 * many, 25, 1e-3)
-        return Effort(routine, thorough, scouts=0, steps=1, spare=6, patience=2, period=12)
-    starts = max(16, min(2 * n, 128), min(2 * chart.choices, 256))
-    routine = Sweep(min(max(256, 8 * starts), 8 * width), min(starts, width), long, 1e-2)
-    pool = min(max(4096, 8 * chart.choices), 32 * width)
-    thorough = Sweep(
-        pool, min(max(96, 2 * starts), 2 * width), 4 * long, 1e-5, 0 if chart.dim < 3 else long
-    )
-    return Effort(
-        routine,
-        thorough,
-        scouts=64 if width >= 256 else 0,
-        steps=long // 4,
-        spare=max(2, min(max(16, 2 * n), 128, 2**19 // max(n, chart.dim))),
-        patience=12,
-        period=10,
+        dim, choices = min(chart.dim, _COSTLY_DIMENSIONS), min(chart.choices, _COSTLY_CHOICES)
+        routine, thorough = (
+            replace(sweep, pool=sweep.pool * dim * choices, starts=sweep.starts * choices)
+            for sweep in (_COSTLY.routine, _COSTLY.thorough)
+        )
+        return replace(_COSTLY, routine=routine, thorough=thorough)
+    routine, thorough = _CHEAP.routine, _CHEAP.thorough
+    steps = routine.steps + min(chart.dim, _MAX_EXTRA_STEPS)
+    peaks = min(2 * n, _MAX_PEAKS)
+    starts = max(routine.starts, peaks, 2 * min(chart.choices, _MAX_PEAKS))
+    return replace(
+        _CHEAP,
+        routine=replace(
+            routine,
+            pool=min(max(routine.pool, _POOL_PER_START * starts), _ROUTINE_CALLS * width),
+            starts=min(starts, width),
+            steps=steps,
+        ),
+        thorough=replace(
+            thorough,
+            pool=min(max(thorough.pool, _POOL_PER_START * chart.choices), _THOROUGH_CALLS * width),
+            starts=min(max(thorough.starts, 2 * starts), 2 * width),
+            steps=_THOROUGH_FACTOR * steps,
+            coordinate_rounds=steps if chart.dim > 2 else 0,  # the pool covers a plane
+        ),
+        scouts=_CHEAP.scouts if width >= routine.pool else 0,
+        steps=steps // _THOROUGH_FACTOR,
+        spare=max(2, min(max(_CHEAP.spare, peaks), _WORKING_SET_ENTRIES // max(n, chart.dim))),
     )

@@ -10,6 +10,8 @@ from .function import Function
 from .maximizer import Maximizer
 
 _MAX_MEMBERS = 2**24
+_KEEP_ALL = 3  # times `spare`: so few members are not worth a selection
+_IMPATIENCE = 4  # idle members go this much sooner than anchors, as every step scores them anyway
 
 
 class Enumerator(Maximizer):
@@ -53,13 +55,13 @@ class Enumerator(Maximizer):
 
     def _wanted(self, value: Tensor, idle: Tensor) -> Tensor:
         spare = self.effort.spare
-        if len(value) <= 3 * spare:
+        if len(value) <= _KEEP_ALL * spare:
             return torch.ones_like(value, dtype=torch.bool)
         # On a grid the highest members crowd around one peak, and the others would be missed.
         padded = torch.constant_pad_nd(value, (1, 1), -torch.inf)
         peaks = value.masked_fill((value < padded[2:]) | (value <= padded[:-2]), -torch.inf)
         index = torch.cat([value.topk(spare).indices, peaks.topk(spare).indices])
-        return (idle <= self.effort.patience // 4).index_fill(0, index, True)
+        return (idle <= self.effort.patience // _IMPATIENCE).index_fill(0, index, True)
 
     def _numbers(self, u: Tensor) -> Tensor:
         """The inverse of `chart.member`: coordinates are the digits of a member's number."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -16,6 +16,26 @@ from .rowwise import RowWise
 
 _MAX_BATCH = 1024
 _MAX_ENTRIES = 2**23  # of a (batch, n) or (batch, m) tensor: 64 MiB in float64
+_MAX_JACOBIAN_ENTRIES = 2**20  # batch² times n: each row is a backward pass over the whole batch
+# A kept graph is reused if it has at most this many points per wanted row, and is small.
+_TAPE_WASTE, _SMALL_TAPE = 4, 8
+_EAGER_GRADIENTS = 16  # points up to which a costly f is differentiated along with its values
+
+
+class _Tape(NamedTuple):
+    """Values of f at the points u, with their autograd graph back to `leaves`."""
+
+    leaves: Sequence[Tensor]
+    u: Tensor
+    values: Tensor
+
+
+class _Gradients(NamedTuple):
+    """The gradients in x that have been computed at one x, a row for each point of u."""
+
+    x: Tensor
+    u: Tensor
+    rows: Tensor
 
 
 def default_batch(n: int, m: int) -> int:
@@ -39,12 +59,10 @@ class Function:
         self.max_batch, self.distributed = max_batch, distributed
         self.calls = 0
         self._uses_autograd = False
-        # Each row of a Jacobian is a backward pass over the whole batch, so the cost is quadratic.
-        self._square = max(
-            1, min(max_batch, math.isqrt(_MAX_ENTRIES // 8 // max(1, argument.size)))
-        )
-        self.rows = RowGradients(name, self._square)
-        self._tape: tuple[Sequence[Tensor], Tensor, Tensor] | None = None
+        affordable = math.isqrt(_MAX_JACOBIAN_ENTRIES // max(1, argument.size))
+        self._jacobian_batch = max(1, min(max_batch, affordable))
+        self.rows = RowGradients(name, self._jacobian_batch)
+        self._tape: _Tape | None = None
 
     def values(self, x: Tensor, u: Tensor) -> Tensor:
         """f at each row of u, shape (B,)."""
@@ -60,8 +78,8 @@ class Function:
             return self.values(x, u)
         self._tape = None
         with torch.enable_grad():
-            self._tape = self.argument.bind(x)[1], u, self._call(x, u)
-        return self._tape[2].detach()
+            self._tape = _Tape(self.argument.bind(x)[1], u, self._call(x, u))
+        return self._tape.values.detach()
 
     def slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """f and its gradient in u, shapes (B,) and (B, m)."""
@@ -72,15 +90,12 @@ class Function:
         """The gradient in x at each row of u, shape (B, n)."""
         tape, self._tape = self._tape, None
         leaves = self.argument.bind(x)[1]
-        if (
-            tape is not None
-            and tape[0] is leaves
-            and len(tape[1]) <= min(4 * len(u), max(8, self._square))
-        ):
-            found, rows = locate(u, tape[1])
+        largest = min(_TAPE_WASTE * len(u), max(_SMALL_TAPE, self._jacobian_batch))
+        if tape is not None and tape.leaves is leaves and len(tape.u) <= largest:
+            found, rows = _locate(u, tape.u)
             if found:
-                return self.argument.pull_back(self.rows(tape[2], leaves, rows))
-        return self._map(partial(self._jacobian, x), u, self.argument.size, self._square)
+                return self.argument.pull_back(self.rows(tape.values, leaves, rows))
+        return self._map(partial(self._jacobian, x), u, self.argument.size, self._jacobian_batch)
 
     def forget(self) -> None:
         """Drop what earlier calls left behind, which no checkpoint holds."""
@@ -134,7 +149,7 @@ class Function:
     def _call(self, x: Tensor, u: Tensor) -> Tensor:
         return self._checked(self.f(self.argument.bind(x)[0], self.chart.embed(u)), u)
 
-    def _checked(self, values: Any, u: Tensor) -> Tensor:
+    def _checked(self, values: object, u: Tensor) -> Tensor:
         self.calls += 1
         if not isinstance(values, Tensor):
             raise TypeError(
@@ -157,43 +172,47 @@ class RowWiseFunction(Function):
     """Takes the gradients in x and y in one pass, and keeps those in x for `jacobian`."""
 
     f: RowWise
-    _seen: tuple[Tensor, Tensor, Tensor] | None = None
+    _seen: _Gradients | None = None
 
     def rough_values(self, x: Tensor, u: Tensor) -> Tensor:
         def column(rows: Tensor) -> Tensor:
-            copies = self.argument.bind(x)[0].expand(len(rows), -1)
+            copies = self._flat(x).expand(len(rows), -1)
             with torch.no_grad():
                 return self._checked(self.f.rough(copies, self.chart.embed(rows)), rows)[:, None]
 
         return self._map(column, u, 1)[:, 0]
 
     def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.slopes(x, u)[0] if len(u) <= 16 else self.values(x, u)
+        return self.slopes(x, u)[0] if len(u) <= _EAGER_GRADIENTS else self.values(x, u)
 
     def slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [1, u.shape[1], self.argument.size]
         values, by_u, by_x = self._map(partial(self._both, x), u, sum(sizes)).split(sizes, 1)
-        if self._seen is not None and self._seen[0] is x:
-            u, by_x = torch.cat([u, self._seen[1]]), torch.cat([by_x, self._seen[2]])
-        self._seen = x, u, by_x
+        if self._seen is not None and self._seen.x is x:
+            u, by_x = torch.cat([u, self._seen.u]), torch.cat([by_x, self._seen.rows])
+        self._seen = _Gradients(x, u, by_x)
         return values[:, 0], by_u
 
     def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
-        if self._seen is None or self._seen[0] is not x or not locate(u, self._seen[1])[0]:
+        if self._seen is None or self._seen.x is not x or not _locate(u, self._seen.u)[0]:
             self.slopes(x, u)
         assert self._seen is not None
-        return self._seen[2][locate(u, self._seen[1])[1]]
+        return self._seen.rows[_locate(u, self._seen.u)[1]]
 
     def forget(self) -> None:
         self._seen = None
 
     def _call(self, x: Tensor, u: Tensor) -> Tensor:
-        copies = self.argument.bind(x)[0].expand(len(u), -1)
+        copies = self._flat(x).expand(len(u), -1)
         return self._checked(self.f(copies, self.chart.embed(u)), u)
+
+    def _flat(self, x: Tensor) -> Tensor:
+        """The user's form of x, which for a `RowWise` f is a vector."""
+        return cast(Tensor, self.argument.bind(x)[0])
 
     def _both(self, x: Tensor, u: Tensor) -> Tensor:
         with torch.enable_grad():
-            copies = self.argument.bind(x)[0].detach().repeat(len(u), 1).requires_grad_()
+            copies = self._flat(x).detach().repeat(len(u), 1).requires_grad_()
             leaf = u.detach().requires_grad_()
             values = self._checked(self.f(copies, self.chart.embed(leaf)), u)
             by_u, by_x = torch.zeros_like(u), torch.zeros_like(copies)
@@ -204,7 +223,7 @@ class RowWiseFunction(Function):
         return torch.cat([values.detach()[:, None], by_u, self.argument.pull_back(by_x)], 1)
 
 
-def locate(rows: Tensor, among: Tensor) -> tuple[bool, Tensor]:
+def _locate(rows: Tensor, among: Tensor) -> tuple[bool, Tensor]:
     """Whether every row occurs in `among`, and the first place of each."""
     found, places = (rows[:, None] == among).all(2).max(1)
     return bool(found.all()), places

@@ -1,13 +1,14 @@
 """One gradient per output, from as few backward passes as the graph allows."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 _LOOP_UP_TO = 2  # so few passes cost less than setting up a batched one
-_ROWS_PER_PASS = 64
+_ROWS_PER_PASS = 64  # bounds the memory of a batched pass
+_AGREEMENT = 1e-4  # relative, of a batched pass with a single one; allows for float32
 
 
 class Argument(Protocol):
@@ -15,7 +16,7 @@ class Argument(Protocol):
 
     size: int
 
-    def bind(self, x: Tensor) -> tuple[Any, Sequence[Tensor]]:
+    def bind(self, x: Tensor) -> tuple[object, Sequence[Tensor]]:
         """The user's form of x, and the tensors in it to differentiate by.
 
         The same objects come back until another x is bound.
@@ -61,7 +62,7 @@ class RowGradients:
             batched = self._pass(outputs, leaves, seeds)[-1].nan_to_num(0, 0, 0)
         except Exception:
             return False
-        return bool((batched - single).norm() <= 1e-4 * single.norm())
+        return bool((batched - single).norm() <= _AGREEMENT * single.norm())
 
     def _pass(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> Tensor:
         batched = seeds.ndim == 2

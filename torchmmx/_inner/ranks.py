@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch.distributed as dist
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 def in_group() -> bool:
@@ -43,7 +45,7 @@ def largest(value: Tensor) -> Tensor:
     return value
 
 
-def from_first(read: Callable[[], Any], distributed: bool) -> Any:
+def from_first(read: Callable[[], T], distributed: bool) -> T:
     """What `read` gives or raises on the first rank, since the others may not see its files."""
     if not distributed:
         return read()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 
-def numbers(value: Any, name: str) -> Tensor:
+def numbers(value: object, name: str) -> Tensor:
     """A float64 copy of `value` on the CPU, without NaN."""
     if isinstance(value, Tensor) and value.is_meta:
         raise ValueError(f"{name} is on the meta device: put it on the device of x0.")
@@ -24,7 +24,7 @@ def numbers(value: Any, name: str) -> Tensor:
     return tensor
 
 
-def finite(value: Any, name: str, ndim: int | None = None) -> Tensor:
+def finite(value: object, name: str, ndim: int | None = None) -> Tensor:
     """Like `numbers`, and neither empty, infinite nor of more than `ndim` dimensions."""
     tensor = numbers(value, name)
     if tensor.numel() == 0:
@@ -50,7 +50,7 @@ def refuse_over(name: str, size: int, most: int, remedy: str) -> None:
         raise ValueError(f"{name} is {size:,}, over the limit of {most:,}: {remedy}.")
 
 
-def check_tol(tol: Any) -> None:
+def check_tol(tol: object) -> None:
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
 

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
 
 TOUCHING = 1e-9  # a point this near a boundary lies on it
+TINY = 1e-30  # the least length to divide by; float32 holds it too
 
 
 @dataclass(frozen=True)
@@ -30,21 +31,27 @@ class Place:
 
 @dataclass(frozen=True)
 class Face:
-    """The part of a set's boundary along which each of B points has to move in order to ascend."""
+    """The active constraints at each of B points, which fix the directions it may ascend in."""
 
     gradient: Tensor  # (B, m)
     free: Tensor  # (B, m) bool: coordinates that no bound holds
     retract: Callable[[Tensor], Tensor]  # back into the set after a step; NaN if that fails
-    normals: Tensor | None = None  # (B, k, m): orthonormal or zero rows, zero where not free
-    walls: Tensor | None = None  # (B, j, m): the normals of the curved boundaries, near or far
-    forces: Tensor | None = None  # (B, j): how hard the gradient presses on each of those
+    normals: Tensor | None = None  # (B, k, m): orthonormal basis of active normals, zero-padded
+    curved_normals: Tensor | None = None  # (B, j, m): normals of all curved constraints
+    multipliers: Tensor | None = None  # (B, j): their Lagrange multipliers
 
-    def bending(self, earlier: "Face") -> Tensor:
-        """The fall of the gradient of the Lagrangian since an `earlier` point."""
-        fall = earlier.gradient - self.gradient
-        if self.walls is None or earlier.walls is None or self.forces is None:
-            return fall
-        return fall + (self.forces[..., None] * (self.walls - earlier.walls)).sum(1)
+    def gradient_change(self, earlier: "Face") -> Tensor:
+        """The Lagrangian's gradient at an `earlier` point minus that here: y of a BFGS pair."""
+        change = earlier.gradient - self.gradient
+        if (
+            self.curved_normals is None
+            or earlier.curved_normals is None
+            or self.multipliers is None
+        ):
+            return change
+        return change + (
+            self.multipliers[..., None] * (self.curved_normals - earlier.curved_normals)
+        ).sum(1)
 
     def restrict(self, vectors: Tensor) -> Tensor:
         """Project (B, j, m) vectors onto the face."""
@@ -85,7 +92,7 @@ class Chart(ABC):
         """At most `count` points that differ from the one point u in one part, by any distance."""
         return self.sample(count, generator)
 
-    def outline(self) -> list[Any]:
+    def outline(self) -> list[object]:
         """The numbers that define the set, to tell it from another."""
         return [self.dim, self.choices]
 

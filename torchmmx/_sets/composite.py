@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -49,7 +48,7 @@ class ProductChart(Chart):
         pieces = (part.embed(v) for part, v in zip(self.parts, u.split(self.dims, 1), strict=True))
         return torch.cat([y.reshape(len(u), -1).to(self.place.dtype) for y in pieces], 1)
 
-    def outline(self) -> list[Any]:
+    def outline(self) -> list[object]:
         return [part.outline() for part in self.parts]
 
     def member(self, index: Tensor) -> Tensor:
@@ -79,7 +78,7 @@ class ProductChart(Chart):
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         split = zip(self.parts, u.split(self.dims, 1), gradient.split(self.dims, 1), strict=True)
         faces = [part.face(v, g) for part, v, g in split]
-        forces = [face.forces for face in faces if face.forces is not None]
+        multipliers = [face.multipliers for face in faces if face.multipliers is not None]
 
         def retract(v: Tensor) -> Tensor:
             pieces = zip(faces, v.split(self.dims, 1), strict=True)
@@ -90,8 +89,8 @@ class ProductChart(Chart):
             torch.cat([face.free for face in faces], 1),
             retract,
             self._stacked([face.normals for face in faces]),
-            self._stacked([face.walls for face in faces]),
-            torch.cat(forces, 1) if forces else None,
+            self._stacked([face.curved_normals for face in faces]),
+            torch.cat(multipliers, 1) if multipliers else None,
         )
 
     def _stacked(self, rows: Sequence[Tensor | None]) -> Tensor | None:

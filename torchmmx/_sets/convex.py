@@ -1,7 +1,6 @@
 """Charts of the convex sets."""
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -9,6 +8,15 @@ from torch import Generator, Tensor
 from . import sampling
 from .chart import TOUCHING, Chart, Face, Place
 from .projection import onto_ball, onto_simplex
+
+# Maxima often lie on the boundary, so fixed shares of a sample go there.
+_BOX_VERTICES, _BOX_EDGES = 1 / 8, 3 / 8
+_BOX_OVERHANG = 0.05  # the cube is stretched by this and clipped, which puts points on its faces
+_SIMPLEX_VERTICES = 1 / 4
+_SIMPLEX_STRETCH = 3  # points scaled by this project onto faces
+_DIAMOND_INSIDE = 1 / 4
+_RADIAL_DIMENSIONS = 3  # radii are drawn as in at most so many, or all would be near 1
+_BOUNDARY_ULPS = 16  # the error of a norm after a projection
 
 
 class BoxChart(Chart):
@@ -23,15 +31,14 @@ class BoxChart(Chart):
     def embed(self, u: Tensor) -> Tensor:
         return torch.lerp(self.lower, self.upper, u).to(self.place.dtype)
 
-    def outline(self) -> list[Any]:
+    def outline(self) -> list[object]:
         return [self.lower, self.upper]
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        corners = sampling.vertices(max(2, count // 8), self.dim, generator)
-        edges = sampling.edges(3 * count // 8 if self.dim > 1 else 0, self.dim, generator)
+        corners = sampling.vertices(max(2, int(count * _BOX_VERTICES)), self.dim, generator)
+        edges = sampling.edges(int(count * _BOX_EDGES) if self.dim > 1 else 0, self.dim, generator)
         rest = max(0, count - 1 - len(corners) - len(edges))
-        # Stretching the cube a little puts some of its points on the faces.
-        margin = 0.05 if self.dim > 2 else 0.0
+        margin = _BOX_OVERHANG if self.dim > 2 else 0.0
         inside = (sampling.cube(rest, self.dim, generator) * (1 + 2 * margin) - margin).clamp(0, 1)
         center = corners.new_full((1, self.dim), 0.5)
         return self.place.put(torch.cat([center, corners, edges, inside])[:count]) * self.wide
@@ -65,22 +72,29 @@ class BallChart(Chart):
         offset = u @ self.shape.T if self.shape.ndim else u * self.shape
         return (self.center + offset).to(self.place.dtype)
 
-    def outline(self) -> list[Any]:
+    def outline(self) -> list[object]:
         return [self.center, self.shape]
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         points = torch.nn.functional.normalize(sampling.normal(count, self.dim, generator), dim=1)
         inside = count // 2
-        points[:inside] *= sampling.uniform(generator, inside, 1) ** (1 / min(self.dim, 3))
+        points[:inside] *= sampling.uniform(generator, inside, 1) ** (
+            1 / min(self.dim, _RADIAL_DIMENSIONS)
+        )
         points[0] = 0
         return self.place.put(points)
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         outward = (u * gradient).sum(1, keepdim=True)
-        held = (u.square().sum(1, keepdim=True) > 1 - _rounding(u)) & (outward > 0)
+        active = (u.square().sum(1, keepdim=True) > 1 - _rounding(u)) & (outward > 0)
         free = torch.ones_like(u, dtype=torch.bool)
         return Face(
-            gradient, free, partial(onto_ball, p=2), (u * held)[:, None], u[:, None], outward * held
+            gradient,
+            free,
+            partial(onto_ball, p=2),
+            (u * active)[:, None],
+            u[:, None],
+            outward * active,
         )
 
 
@@ -90,9 +104,9 @@ class DiamondChart(BallChart):
     def sample(self, count: int, generator: Generator) -> Tensor:
         points = _simplex_points(count, self.dim, generator)
         points *= 2 * sampling.uniform(generator, count, self.dim).round() - 1
-        tips = min(self.dim, count // 4)
+        tips, inside = min(self.dim, int(count * _SIMPLEX_VERTICES)), int(count * _DIAMOND_INSIDE)
         points[1 + tips : 1 + 2 * tips] = -points[1 : 1 + tips]
-        points[count - count // 4 :] *= sampling.uniform(generator, count // 4, 1)
+        points[count - inside :] *= sampling.uniform(generator, inside, 1)
         points[0] = 0
         return self.place.put(points)
 
@@ -100,9 +114,9 @@ class DiamondChart(BallChart):
         support = u.abs() > TOUCHING
         signs = torch.where(support, u, gradient).sign()
         level = _mean(signs * gradient, support)
-        held = (u.abs().sum(1, keepdim=True) > 1 - _rounding(u)) & (level > 0)
-        free = support | (gradient.abs() > level) | ~held
-        return Face(gradient, free, partial(onto_ball, p=1), _normal(signs * free * held))
+        active = (u.abs().sum(1, keepdim=True) > 1 - _rounding(u)) & (level > 0)
+        free = support | (gradient.abs() > level) | ~active
+        return Face(gradient, free, partial(onto_ball, p=1), _normal(signs * free * active))
 
 
 class SimplexChart(Chart):
@@ -126,10 +140,11 @@ def _normal(across: Tensor) -> Tensor:
 
 def _simplex_points(count: int, dim: int, generator: Generator) -> Tensor:
     """The centre, then vertices, then points on faces, then points inside."""
-    weights = -sampling.cube(count, dim, generator).clamp_min(1e-12).log()
+    weights = -sampling.cube(count, dim, generator).clamp_min(sampling.OPEN_END).log()
     points = weights / weights.sum(1, keepdim=True)
-    points[: count // 2] = onto_simplex(3 * points[: count // 2])
-    tips = sampling.shuffled(torch.arange(dim, device="cpu"), generator)[: count // 4]
+    points[: count // 2] = onto_simplex(_SIMPLEX_STRETCH * points[: count // 2])
+    tips = sampling.shuffled(torch.arange(dim, device="cpu"), generator)
+    tips = tips[: int(count * _SIMPLEX_VERTICES)]
     points[1 : 1 + len(tips)] = torch.zeros_like(points[: len(tips)]).scatter(1, tips[:, None], 1)
     points[0] = 1 / dim
     return points
@@ -140,4 +155,4 @@ def _mean(values: Tensor, mask: Tensor) -> Tensor:
 
 
 def _rounding(u: Tensor) -> float:
-    return max(TOUCHING, 16 * torch.finfo(u.dtype).eps)
+    return max(TOUCHING, _BOUNDARY_ULPS * torch.finfo(u.dtype).eps)

@@ -6,11 +6,17 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
-from .chart import Face, Place
+from .chart import TINY, Face, Place
 from .convex import BoxChart
 
 _NEWTON_STEPS = 40
-_ACTIVE_SET_ROUNDS = 20
+_STEPS_ON_FACE = 10  # the first ones aim at the active face; later ones accept any feasible point
+_MAX_MOVE = 0.5  # per step and coordinate, since a linearised cut holds only nearby
+_ACTIVE_SET_ROUNDS = 20  # ends any cycling
+_SAMPLE_TRIES = 8  # before the set is taken for empty
+_MIN_MARGIN, _MARGIN_ULPS = 1e-12, 4  # points stay this far inside a cut, clear of rounding
+_ON_CUT, _NEAR_CUT = 10, 100  # in margins: where retraction ends, and where a cut may be active
+_RIDGE_ULPS = 1e3  # keeps the Gram matrix of dependent or zero normals definite
 
 
 class CutBoxChart(BoxChart):
@@ -21,11 +27,10 @@ class CutBoxChart(BoxChart):
     ) -> None:
         super().__init__(lower, upper, place)
         self.ineq = ineq
-        # Points are kept this far inside a cut, so that rounding cannot put them outside.
-        self.margin = max(1e-12, 4 * torch.finfo(place.dtype).eps)
+        self.margin = max(_MIN_MARGIN, _MARGIN_ULPS * torch.finfo(place.dtype).eps)
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        for _ in range(8):
+        for _ in range(_SAMPLE_TRIES):
             points = self._retract(super().sample(count, generator))
             points = points[points[:, 0].isfinite()]
             if len(points):
@@ -41,41 +46,50 @@ class CutBoxChart(BoxChart):
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         depth, normals = self._linearize(u)
-        touching = depth > -100 * self.margin
-        held, free = touching, self.unblocked(u, gradient)
+        touching = depth > -_NEAR_CUT * self.margin
+        active, free = touching, self.unblocked(u, gradient)
         for _ in range(_ACTIVE_SET_ROUNDS):
-            rows = normals * held[..., None] * free[:, None]
-            forces = _solve(rows, (rows * gradient[:, None]).sum(2))
-            tangent = gradient - (forces.clamp_min(0)[..., None] * normals).sum(1)
-            before, free = (held, free), self.unblocked(u, tangent)
+            rows = normals * active[..., None] * free[:, None]
+            multipliers = _solve(rows, (rows * gradient[:, None]).sum(2))
+            tangent = gradient - (multipliers.clamp_min(0)[..., None] * normals).sum(1)
+            before, free = (active, free), self.unblocked(u, tangent)
             crossing = (normals * (tangent * free)[:, None]).sum(2) > 0
-            held = touching & torch.where(held, forces > 0, crossing)
-            if torch.equal(held, before[0]) and torch.equal(free, before[1]):
+            active = touching & torch.where(active, multipliers > 0, crossing)
+            if torch.equal(active, before[0]) and torch.equal(free, before[1]):
                 break
-        rows = normals * held[..., None] * free[:, None]
-        forces = _solve(rows, (rows * gradient[:, None]).sum(2))
+        rows = normals * active[..., None] * free[:, None]
+        multipliers = _solve(rows, (rows * gradient[:, None]).sum(2))
         basis = torch.linalg.solve_triangular(_factor(rows), rows, upper=False)
         return Face(
-            gradient, free, partial(self._retract, held=held, free=free), basis, normals, forces
+            gradient,
+            free,
+            partial(self._retract, active=active, free=free),
+            basis,
+            normals,
+            multipliers,
         )
 
-    def _retract(self, u: Tensor, held: Tensor | None = None, free: Tensor | None = None) -> Tensor:
-        """Gauss-Newton steps onto the `held` and the broken cuts; at last just into the set."""
+    def _retract(
+        self, u: Tensor, active: Tensor | None = None, free: Tensor | None = None
+    ) -> Tensor:
+        """Gauss-Newton steps onto the `active` and the violated cuts; NaN for a row left outside."""
         u = u.clamp(0, 1)
         for step in range(_NEWTON_STEPS + 1):
             depth, normals = self._linearize(u)
             wrong = depth > 0
-            held = wrong if held is None else held | wrong
-            if step < _NEWTON_STEPS // 4:
-                wrong = wrong | (held & (depth < -10 * self.margin))
+            active = wrong if active is None else active | wrong
+            if step < _STEPS_ON_FACE:
+                wrong = wrong | (active & (depth < -_ON_CUT * self.margin))
             if step == _NEWTON_STEPS or not wrong.any():
                 break
-            near = (wrong | (depth > -10 * self.margin)) & wrong.any(1, keepdim=True)
+            near = (wrong | (depth > -_ON_CUT * self.margin)) & wrong.any(1, keepdim=True)
             rows, excess = normals * near[..., None], (depth + self.margin).where(near, 0)
-            if free is not None and step < _NEWTON_STEPS // 4:
+            if free is not None and step < _STEPS_ON_FACE:
                 rows = rows * free[:, None]
-            rows = rows * self.unblocked(u, _least_step(rows, excess))[:, None]
-            u = (u + _least_step(rows, excess).nan_to_num(0).clamp(-0.5, 0.5)).clamp(0, 1)
+            rows = rows * self.unblocked(u, _least_norm_step(rows, excess))[:, None]
+            u = (
+                u + _least_norm_step(rows, excess).nan_to_num(0).clamp(-_MAX_MOVE, _MAX_MOVE)
+            ).clamp(0, 1)
         return u.where((depth <= 0).all(1, keepdim=True), torch.nan)
 
     def _linearize(self, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,13 +107,13 @@ class CutBoxChart(BoxChart):
             values = values.reshape(len(u), -1)
             rows = [torch.autograd.grad(c.sum(), leaf, retain_graph=True)[0] for c in values.T]
         normals = torch.stack(rows, 1).nan_to_num(0, 0, 0)
-        lengths = normals.norm(dim=2).clamp_min(1e-30)
+        lengths = normals.norm(dim=2).clamp_min(TINY)
         return values.detach() / lengths, normals / lengths[..., None]
 
 
 def _factor(rows: Tensor) -> Tensor:
     gram = rows @ rows.mT
-    gram.diagonal(dim1=1, dim2=2).add_(1e3 * torch.finfo(rows.dtype).eps)
+    gram.diagonal(dim1=1, dim2=2).add_(_RIDGE_ULPS * torch.finfo(rows.dtype).eps)
     return torch.linalg.cholesky_ex(gram).L
 
 
@@ -107,5 +121,5 @@ def _solve(rows: Tensor, right: Tensor) -> Tensor:
     return torch.cholesky_solve(right[..., None], _factor(rows))[..., 0]
 
 
-def _least_step(rows: Tensor, excess: Tensor) -> Tensor:
+def _least_norm_step(rows: Tensor, excess: Tensor) -> Tensor:
     return -(_solve(rows, excess)[..., None] * rows).sum(1)

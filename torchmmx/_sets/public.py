@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sized
 from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,28 +14,31 @@ from .composite import FiniteChart, ProductChart
 from .convex import BallChart, BoxChart, DiamondChart, SimplexChart
 from .cut import CutBoxChart
 
-MOST_DIMENSIONS = 10**7  # a search holds about a hundred points at once: 8 GB at this size
-MOST_MEMBERS = 10**8  # of a finite set, all of which every search scores
+_MAX_DIMENSIONS = 10**7  # a search holds about a hundred points at once: 8 GB at this size
+_MAX_MEMBERS = 10**8  # of a finite set, all of which every search scores
+_ASYMMETRY = 1e-5  # of a covariance, in units of correlation; allows for float32
 
 
 class UncertaintySet(ABC):
     """A compact set Y."""
 
-    def __init__(self, *given: Any) -> None:
-        for value in given if not isinstance(self, Finite) else ():
-            if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
+    def __init__(self, *given: object) -> None:
+        for value in given:
+            is_scalar = getattr(value, "ndim", None) == 0
+            # The length of a Finite's points counts members, not dimensions.
+            if isinstance(value, Sized) and not is_scalar and not isinstance(self, Finite):
                 self._check_dimension(len(value))
         self._devices = {value.device for value in given if isinstance(value, Tensor)}
 
     def _check_dimension(self, dim: int) -> None:
         name = f"{type(self).__name__}: the dimension"
-        refuse_over(name, dim, MOST_DIMENSIONS, "describe y by fewer numbers")
+        refuse_over(name, dim, _MAX_DIMENSIONS, "describe y by fewer numbers")
 
     @abstractmethod
     def _chart(self, place: Place) -> Chart: ...
 
 
-def chart_of(y: Any, place: Place, name: str = "y") -> Chart:
+def chart_of(y: object, place: Place, name: str = "y") -> Chart:
     """The chart of the set `y` for a problem at `place`."""
     if not isinstance(y, UncertaintySet):
         raise TypeError(
@@ -55,7 +57,7 @@ class Box(UncertaintySet):
     """
 
     def __init__(
-        self, lower: Any, upper: Any, *, ineq: Callable[[Tensor], Tensor] | None = None
+        self, lower: object, upper: object, *, ineq: Callable[[Tensor], Tensor] | None = None
     ) -> None:
         super().__init__(lower, upper)
         low, high = finite(lower, "Box: lower", 1), finite(upper, "Box: upper", 1)
@@ -83,7 +85,7 @@ class Box(UncertaintySet):
 class Ball(UncertaintySet):
     """The y within `radius` of `center` in the p-norm, for p = 1, 2 or inf."""
 
-    def __init__(self, center: Any, radius: Any, p: float = 2) -> None:
+    def __init__(self, center: object, radius: object, p: float = 2) -> None:
         super().__init__(center)
         self._center = finite(center, "Ball: center", 1).reshape(-1)
         self._radius = _radius(radius, "Ball")
@@ -100,7 +102,7 @@ class Ball(UncertaintySet):
 class Ellipsoid(UncertaintySet):
     """The y with (y - center)ᵀ covariance⁻¹ (y - center) <= radius²."""
 
-    def __init__(self, center: Any, covariance: Any, radius: Any = 1.0) -> None:
+    def __init__(self, center: object, covariance: object, radius: object = 1.0) -> None:
         super().__init__(center, covariance)
         self._center = finite(center, "Ellipsoid: center", 1).reshape(-1)
         matrix = torch.atleast_2d(finite(covariance, "Ellipsoid: covariance", 2))
@@ -111,7 +113,7 @@ class Ellipsoid(UncertaintySet):
                 f"{dim} entries needs ({dim}, {dim})."
             )
         spread = matrix.diagonal().abs().sqrt()
-        if ((matrix - matrix.T).abs() > 1e-5 * spread.outer(spread)).any():
+        if ((matrix - matrix.T).abs() > _ASYMMETRY * spread.outer(spread)).any():
             raise ValueError("Ellipsoid: covariance is not symmetric. Pass (C + C.T) / 2.")
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if failed:
@@ -140,12 +142,12 @@ class Simplex(UncertaintySet):
 class Finite(UncertaintySet):
     """The rows of `points`; or, for an integer k, the indices 0 to k - 1 as a (B,) tensor."""
 
-    def __init__(self, points: Any) -> None:
+    def __init__(self, points: object) -> None:
         super().__init__(points)
         self._points: Tensor | None = None
         if isinstance(points, Integral):
             self._count = whole(points, "Finite: the number of members", 1)
-            refuse_over("Finite: the number of members", self._count, MOST_MEMBERS, "use a Box")
+            refuse_over("Finite: the number of members", self._count, _MAX_MEMBERS, "use a Box")
             return
         rows = finite(points, "Finite: points")
         if rows.ndim == 0:
@@ -169,7 +171,7 @@ class Product(UncertaintySet):
         return ProductChart([chart_of(part, place) for part in self._sets], place)
 
 
-def _radius(radius: Any, owner: str) -> Tensor:
+def _radius(radius: object, owner: str) -> Tensor:
     value = finite(radius, f"{owner}: radius", 0)
     if value < 0:
         raise ValueError(f"{owner}: radius must not be negative, but is {float(value)}.")

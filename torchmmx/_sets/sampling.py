@@ -1,11 +1,13 @@
 """Random and quasi-random points, drawn on the CPU so that a seed means the same on any device."""
 
+import math
 from functools import lru_cache
 
 import torch
 from torch import Generator, Tensor
 
 _SOBOL_DIMENSIONS = 64  # beyond this, Sobol points cover no better than random ones
+OPEN_END = 1e-12  # keeps a uniform number off 0 and 1, where quantile functions are infinite
 
 
 def uniform(generator: Generator, *shape: int) -> Tensor:
@@ -24,7 +26,7 @@ def cube(count: int, dim: int, generator: Generator) -> Tensor:
 
 
 def normal(count: int, dim: int, generator: Generator) -> Tensor:
-    return torch.special.ndtri(cube(count, dim, generator).clamp(1e-12, 1 - 1e-12))
+    return torch.special.ndtri(cube(count, dim, generator).clamp(OPEN_END, 1 - OPEN_END))
 
 
 def vertices(count: int, dim: int, generator: Generator) -> Tensor:
@@ -43,7 +45,8 @@ def edges(count: int, dim: int, generator: Generator) -> Tensor:
     if total <= count:
         edge = index % total
         ends = _bits(edge // dim, dim)
-        along = (index // total + uniform(generator, total)[edge]) / -(-count // total)
+        per_edge = math.ceil(count / total)
+        along = (index // total + uniform(generator, total)[edge]) / per_edge
     else:
         ends, along = uniform(generator, count, dim).round(), uniform(generator, count)
     ends[:, -1] = along
