@@ -1,5 +1,7 @@
 """``list``, ``run`` and ``evaluate``. Each returns whether it succeeded."""
 
+from __future__ import annotations
+
 import inspect
 import math
 import time
@@ -7,19 +9,23 @@ from argparse import Namespace
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torchmmx as mmx
-from torchmmx._monitor import ProgressBar, stop_requests
+from torchmmx._monitor import ProgressBar, ranks, stop_requests
 from torchmmx._text import printable
 from torchmmx.problems import Entry, catalog
 
 from . import folder as folders
-from . import ranks, results
+from . import results, torchrun
 from .devices import build, choose_device, is_design
-from .loading import find_problem
+from .folder import Flags
+from .loading import Arguments, find_problem
 from .terminal import notify, show
 from .threads import with_threads
+
+if TYPE_CHECKING:  # a minimax run need not import design
+    from torchmmx.design import Result as DesignResult
 
 SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time")
 DESIGN_FLAGS = ("engine", "starts")
@@ -39,20 +45,22 @@ def list_problems(options: Namespace) -> bool:
 def run(options: Namespace) -> bool:
     entry = find_problem(options.problem)
     device = choose_device(options.device)
-    with ranks.process_group(device, options.rank_timeout), ExitStack() as cleanup:
-        folder, settings = ranks.from_leader(partial(_plan, options, entry.name, cleanup))
-        builder = partial(build, entry, device, settings.get("seed", 0))
+    with torchrun.process_group(device, options.rank_timeout), ExitStack() as cleanup:
+        plan = partial(_plan, options, entry.name, cleanup)
+        folder, settings = ranks.from_first(plan, torchrun.is_distributed())
+        builder = partial(build, entry, device, int(settings.get("seed", 0)))
         arguments = cleanup.enter_context(with_threads(builder))
         _check_arguments(arguments, settings, entry.name)
         if options.overwrite:
-            _rehearse(arguments | settings)
-        # Only now, so that a problem that cannot start costs no earlier run.
-        ranks.from_leader(partial(folders.begin, folder, entry.name, settings, options.resume))
+            _dry_run(arguments | settings)
+        # Deletes the earlier run, so it comes after all that may refuse the new one.
+        begin = partial(folders.begin, folder, entry.name, settings, options.resume)
+        ranks.from_first(begin, torchrun.is_distributed())
         arguments, started = arguments | settings, time.monotonic()
-        # One request for both, so that no signal falls between the solve and its files.
+        # Signals stay caught until the results are written.
         with stop_requests():
             result = _solve(dict(arguments), entry.name, folder, options.verbose)
-            if ranks.is_leader():
+            if torchrun.is_leader():
                 _report(result, entry, settings, folder, started, arguments.get("max_time"))
     return result.success
 
@@ -60,7 +68,7 @@ def run(options: Namespace) -> bool:
 def evaluate(options: Namespace) -> bool:
     entry = find_problem(options.problem)
     settings = _given_settings(options)
-    builder = partial(build, entry, choose_device(options.device), settings.get("seed", 0))
+    builder = partial(build, entry, choose_device(options.device), int(settings.get("seed", 0)))
     with with_threads(builder) as arguments:
         if not is_design(arguments):
             raise ValueError(
@@ -78,12 +86,12 @@ def evaluate(options: Namespace) -> bool:
 COMMANDS = {"list": list_problems, "run": run, "evaluate": evaluate}
 
 
-def _given_settings(options: Namespace) -> dict[str, Any]:
+def _given_settings(options: Namespace) -> Flags:
     flags = {key: getattr(options, key, None) for key in SOLVER_FLAGS + DESIGN_FLAGS}
     return {key: value for key, value in flags.items() if value is not None}
 
 
-def _plan(options: Namespace, problem: str, cleanup: ExitStack) -> tuple[Path, dict[str, Any]]:
+def _plan(options: Namespace, problem: str, cleanup: ExitStack) -> tuple[Path, Flags]:
     """The run's folder, and the settings that override the problem's own."""
     folder = folders.claim(options.out, problem, options.resume, cleanup)
     if options.resume:
@@ -93,7 +101,7 @@ def _plan(options: Namespace, problem: str, cleanup: ExitStack) -> tuple[Path, d
     return folder, _given_settings(options)
 
 
-def _check_arguments(arguments: dict[str, Any], settings: dict[str, Any], problem: str) -> None:
+def _check_arguments(arguments: Arguments, settings: Flags, problem: str) -> None:
     required = ("theta",) if is_design(arguments) else ("f", "x0", "y")
     if missing := [key for key in required if key not in arguments]:
         raise ValueError(
@@ -105,15 +113,15 @@ def _check_arguments(arguments: dict[str, Any], settings: dict[str, Any], proble
             raise ValueError(f"--{flag} is for experiment designs, and {problem} is not one")
 
 
-def _call(arguments: dict[str, Any]) -> Any:
+def _call(arguments: Arguments) -> mmx.Result | DesignResult:
     if is_design(arguments):
         return mmx.design.optimize(**arguments)
     solver = mmx.maximin if arguments.pop("maximize", False) else mmx.minimax
     return solver(**arguments)
 
 
-def _rehearse(arguments: dict[str, Any]) -> None:
-    """Run as far as the start point, writing nothing, so that the solver refuses what it will."""
+def _dry_run(arguments: Arguments) -> None:
+    """Run as far as the start point, writing nothing, so that bad arguments raise now."""
 
     class StartedError(Exception):
         pass
@@ -126,24 +134,26 @@ def _rehearse(arguments: dict[str, Any]) -> None:
         _call(arguments | silent)
 
 
-def _solve(arguments: dict[str, Any], problem: str, folder: Path, verbose: bool) -> Any:
+def _solve(
+    arguments: Arguments, problem: str, folder: Path, verbose: bool
+) -> mmx.Result | DesignResult:
     verbose = verbose or arguments.get("verbose", False)
     with closing(ProgressBar(printable(problem))) as bar:
-        bars = [bar] if ranks.is_leader() and not verbose else []
+        bars = [bar] if torchrun.is_leader() and not verbose else []
         arguments |= {
             "log_dir": folder,
             "checkpoint": folder / folders.CHECKPOINT,
             "callbacks": [*arguments.get("callbacks", ()), *bars],
             "verbose": verbose,
-            "distributed": ranks.is_distributed(),
+            "distributed": torchrun.is_distributed(),
         }
         return _call(arguments)
 
 
 def _report(
-    result: Any,
+    result: mmx.Result | DesignResult,
     entry: Entry,
-    settings: dict[str, Any],
+    settings: Flags,
     folder: Path,
     started: float,
     max_time: float | None,
@@ -157,7 +167,7 @@ def _report(
     else:
         from torchmmx.design._report import write_findings, write_plan
 
-        # result.json after the design, so that it vouches for it, and before all that is slow.
+        # Whoever finds result.json may rely on design.json. Both precede the slow report.
         write_plan(result, folder)
         results.write_json(folder / results.RESULT, document | _design_fields(result))
         notify("writing the report, which can take one more optimisation")
@@ -167,5 +177,5 @@ def _report(
     show(f"{summary.rstrip()}\nResults are in {folder}, after {seconds:.1f} s.{hint}")
 
 
-def _design_fields(result: Any) -> dict[str, Any]:
+def _design_fields(result: DesignResult) -> dict[str, object]:
     return {name: getattr(result, name) for name in ("engine", "maximizers", "broken_limits")}

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmmx.problems import Entry
+
+from .loading import Arguments
 
 
 def choose_device(name: str | None) -> torch.device | None:
@@ -21,7 +22,7 @@ def choose_device(name: str | None) -> torch.device | None:
     if device.type == "cpu":
         return device
     backend = getattr(torch, device.type, None)
-    if not (hasattr(backend, "is_available") and backend and backend.is_available()):
+    if backend is None or not hasattr(backend, "is_available") or not backend.is_available():
         raise ValueError(
             f"--device {name}: PyTorch {torch.__version__} finds no {device.type.upper()} device. "
             "Use --device cpu, or install a PyTorch build and a driver that support one."
@@ -36,7 +37,7 @@ def choose_device(name: str | None) -> torch.device | None:
     return torch.device(device.type, index)
 
 
-def build(entry: Entry, device: torch.device | None, seed: int) -> dict[str, Any]:
+def build(entry: Entry, device: torch.device | None, seed: int) -> Arguments:
     """The problem's arguments. Seeded, so that every rank and every resume builds the same."""
     if device is not None and device.type == "mps" and _needs_float64(build(entry, None, seed)):
         raise ValueError(
@@ -56,18 +57,18 @@ def build(entry: Entry, device: torch.device | None, seed: int) -> dict[str, Any
     }
 
 
-def is_design(arguments: Mapping[str, Any]) -> bool:
+def is_design(arguments: Arguments) -> bool:
     return "experiment" in arguments
 
 
-def _needs_float64(arguments: Mapping[str, Any]) -> bool:
+def _needs_float64(arguments: Arguments) -> bool:
     x0 = arguments.get("x0")
     parts = x0.state_dict() if isinstance(x0, nn.Module) else x0
     tensors = parts.values() if isinstance(parts, Mapping) else [parts]
     return is_design(arguments) or any(getattr(t, "dtype", None) == torch.float64 for t in tensors)
 
 
-def _moved(value: Any, device: torch.device) -> Any:
+def _moved(value: object, device: torch.device) -> object:
     if isinstance(value, Mapping):
         return {key: _moved(part, device) for key, part in value.items()}
     return value.to(device) if isinstance(value, Tensor | nn.Module) else value

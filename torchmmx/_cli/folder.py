@@ -6,7 +6,6 @@ import re
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 from .results import RESULT, SOLUTION, write_json
 from .terminal import notify
@@ -22,6 +21,9 @@ OUTPUTS = (RESULT, SOLUTION, *DESIGN_FILES, CHECKPOINT)
 # A resumed run takes these from the folder. Limits and the device belong to one invocation.
 REMEMBERED = ("seed", "method", "engine", "starts", "tol")
 
+Flags = dict[str, int | float | str]
+"""The flags that were given on the command line, which override the problem's own arguments."""
+
 
 def claim(out: Path | None, problem: str, resume: bool, cleanup: ExitStack) -> Path:
     """Make the folder and keep other runs out of it, until ``cleanup`` closes."""
@@ -32,13 +34,15 @@ def claim(out: Path | None, problem: str, resume: bool, cleanup: ExitStack) -> P
     folder.mkdir(parents=True, exist_ok=True)
     _lock(folder, cleanup)
     if is_new:
-        cleanup.callback(_remove_if_fruitless, folder)
+        cleanup.callback(_remove_if_no_outputs, folder)
     return folder
 
 
 def refuse_earlier_run(folder: Path) -> None:
-    # Our own events alone are what a run leaves that failed at its start point.
-    found = _outputs(folder) or ([] if (folder / SETTINGS).exists() else list(folder.glob(EVENTS)))
+    found = _outputs(folder)
+    # Event files beside our settings, and nothing else, are from a run that failed at its start.
+    if not (folder / SETTINGS).exists():
+        found += folder.glob(EVENTS)
     if found:
         raise ValueError(
             f"{folder} holds an earlier run ({found[0].name}). Add --resume to go on with it or "
@@ -46,7 +50,7 @@ def refuse_earlier_run(folder: Path) -> None:
         )
 
 
-def resumed_settings(folder: Path, problem: str, given: dict[str, Any]) -> dict[str, Any]:
+def resumed_settings(folder: Path, problem: str, given: Flags) -> Flags:
     """The settings with which the run in the folder goes on."""
     if not (folder / CHECKPOINT).exists():
         if found := _outputs(folder):
@@ -57,13 +61,13 @@ def resumed_settings(folder: Path, problem: str, given: dict[str, Any]) -> dict[
         notify(f"{folder} holds no checkpoint yet, so the run starts from the beginning")
     if not (folder / SETTINGS).exists():
         return given
-    stored = _read_settings(folder / SETTINGS)
-    if stored["problem"] != problem:
+    stored_problem, stored = _read_settings(folder / SETTINGS)
+    if stored_problem != problem:
         raise ValueError(
-            f"the run in {folder} is of another problem, {stored['problem']}, not {problem}. "
+            f"the run in {folder} is of another problem, {stored_problem}, not {problem}. "
             "Resume that one, or choose another --out."
         )
-    earlier = {key: value for key, value in stored["settings"].items() if key in REMEMBERED}
+    earlier = {key: value for key, value in stored.items() if key in REMEMBERED}
     for key, value in earlier.items():
         if key != "tol" and given.get(key, value) != value:
             raise ValueError(
@@ -73,7 +77,7 @@ def resumed_settings(folder: Path, problem: str, given: dict[str, Any]) -> dict[
     return earlier | given
 
 
-def begin(folder: Path, problem: str, settings: dict[str, Any], resume: bool) -> None:
+def begin(folder: Path, problem: str, settings: Flags, resume: bool) -> None:
     """Clear away the run that this one replaces, and note the settings for a later resume."""
     if not resume:
         for path in [*folder.glob(EVENTS), *_outputs(folder)]:
@@ -97,11 +101,12 @@ def _outputs(folder: Path) -> list[Path]:
     return [folder / name for name in OUTPUTS if (folder / name).exists()]
 
 
-def _read_settings(path: Path) -> dict[str, Any]:
+def _read_settings(path: Path) -> tuple[str, Flags]:
+    """The name of the problem, and the remembered flags."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         stored = json.loads(path.read_bytes())
         if all(stored[key] == value for key, value in SETTINGS_FORMAT.items()):
-            return {"problem": stored["problem"], "settings": dict(stored["settings"])}
+            return stored["problem"], dict(stored["settings"])
     raise ValueError(
         f"{path} is damaged or from a newer torchmmx. Delete it, and resume with the run's flags."
     )
@@ -123,7 +128,7 @@ def _lock(folder: Path, cleanup: ExitStack) -> None:
         pass  # some network file systems have no locks
 
 
-def _remove_if_fruitless(folder: Path) -> None:
+def _remove_if_no_outputs(folder: Path) -> None:
     if not _outputs(folder):
         with suppress(OSError):
             for path in [*folder.glob(EVENTS), *folder.glob(SETTINGS)]:

@@ -8,24 +8,29 @@ import types
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from torchmmx.problems import Entry, catalog
 
 MODULE_NAME = "torchmmx_problem_file"
 
+Arguments = dict[str, Any]
+"""What a problem() returns: keyword arguments for the solver, which checks them."""
+
+T = TypeVar("T")
+
 
 def find_problem(name: str) -> Entry:
     """The bundled problem of this name, or else the one in the file at this path."""
-    bundled = {_plain(key): entry for key, entry in catalog().items()}
-    if _plain(name) in bundled:
-        return bundled[_plain(name)]
+    bundled = {_normalized(key): entry for key, entry in catalog().items()}
+    if _normalized(name) in bundled:
+        return bundled[_normalized(name)]
     path = Path(name).expanduser()
     if path.is_file():
         return Entry(path.stem, "", partial(_build_from_file, path))
     if path.suffix.lower() == ".py" or path.name != name:
         raise ValueError(f"there is no problem file {name}")
-    close = difflib.get_close_matches(_plain(name), bundled, n=1)
+    close = difflib.get_close_matches(_normalized(name), bundled, n=1)
     hint = f" Did you mean {bundled[close[0]].name}?" if close else ""
     raise ValueError(
         f"no problem is called {name}.{hint} Give a name from `torchmmx list`, or a .py file."
@@ -42,19 +47,19 @@ def place_in_problem_file(error: BaseException) -> str:
     return places[-1] if places else ""
 
 
-def _plain(name: str) -> str:
+def _normalized(name: str) -> str:
     return name.lower().replace("_", "-")
 
 
-def _build_from_file(path: Path) -> dict[str, Any]:
+def _build_from_file(path: Path) -> Arguments:
     module = sys.modules[MODULE_NAME] = types.ModuleType(MODULE_NAME)
     module.__file__ = str(path.resolve())
     # As under `python file.py`, the file may import its neighbours.
     sys.path.insert(0, str(path.resolve().parent))
-    _blame(path, lambda: exec(compile(_source(path), path, "exec"), vars(module)))
+    _run_user_code(path, lambda: exec(compile(_source(path), path, "exec"), vars(module)))
     if not callable(getattr(module, "problem", None)):
         raise ValueError(f"{path} must define problem(), which returns the solver's arguments")
-    arguments = _blame(path, module.problem)
+    arguments = _run_user_code(path, module.problem)
     if not isinstance(arguments, Mapping):
         raise TypeError(
             f"problem() in {path} must return a dict such as {{'f': f, 'x0': x0, 'y': y}}, "
@@ -75,7 +80,7 @@ def _source(path: Path) -> str | bytes:
     return content
 
 
-def _blame(path: Path, action: Callable[[], Any]) -> Any:
+def _run_user_code(path: Path, action: Callable[[], T]) -> T:
     """Run a part of the user's file; whatever goes wrong there is a wrong call."""
     try:
         return action()

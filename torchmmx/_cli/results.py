@@ -1,10 +1,12 @@
 """result.json, the solution file beside it, and the summary on the terminal."""
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -12,39 +14,36 @@ from torch import Tensor, nn
 import torchmmx as mmx
 from torchmmx._monitor import replacing
 
+if TYPE_CHECKING:  # a minimax run need not import design
+    from torchmmx.design import Result as DesignResult
+
 RESULT = "result.json"
 RESULT_FORMAT = {"format": "torchmmx.result", "version": 1}
 SOLUTION = "solution.pt"
 SOLUTION_FORMAT = {"format": "torchmmx.solution", "version": 1}
-MAX_INLINE_NUMBERS = 10_000
-MAX_PRINTED_NUMBERS = 8
-FIGURES = (
-    "status",
-    "success",
-    "message",
-    "value",
-    "iterations",
-    "f_calls",
-    "kkt_error",
-    "violation",
-)
+MAX_INLINE_NUMBERS = 10_000  # a larger part goes to SOLUTION, so that result.json stays readable
+MAX_PRINTED_NUMBERS = 8  # of x: about one line
+VERDICT = ("status", "success", "message")
+FIGURES = ("value", "iterations", "f_calls", "kkt_error", "violation")
 
 
-def describe(result: Any, problem: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+def describe(
+    result: mmx.Result | DesignResult, problem: str, settings: Mapping[str, object]
+) -> dict[str, object]:
     """What result.json says of any result, the solver's or a design's."""
     return {
         **RESULT_FORMAT,
         "torchmmx": mmx.__version__,
         "problem": problem,
         "settings": settings,
-        **{name: getattr(result, name) for name in FIGURES},
+        **{name: getattr(result, name) for name in VERDICT + FIGURES},
     }
 
 
-def store_solution(result: mmx.Result, folder: Path) -> dict[str, Any]:
+def store_solution(result: mmx.Result, folder: Path) -> dict[str, object]:
     """The solution's part of result.json: itself, or the name of the file it was written to."""
     is_module = isinstance(result.x, nn.Module)
-    solution = {
+    solution: dict[str, object] = {
         "x": result.x.state_dict() if is_module else result.x,
         "maximizers": result.maximizers,
         "weights": result.weights,
@@ -56,17 +55,17 @@ def store_solution(result: mmx.Result, folder: Path) -> dict[str, Any]:
     if len(small) == len(solution):
         return solution
     with replacing(folder / SOLUTION) as file:
-        torch.save(SOLUTION_FORMAT | _on_cpu(solution), file)
+        torch.save(SOLUTION_FORMAT | {key: _on_cpu(part) for key, part in solution.items()}, file)
     return small | {"solution_file": SOLUTION}
 
 
-def write_json(path: Path, document: Mapping[str, Any]) -> None:
+def write_json(path: Path, document: Mapping[str, object]) -> None:
     with replacing(path) as file:
         file.write(f"{to_json(document)}\n".encode())
 
 
-def to_json(document: Mapping[str, Any]) -> str:
-    return json.dumps(_strict(document), indent=2, allow_nan=False)
+def to_json(document: Mapping[str, object]) -> str:
+    return json.dumps(_jsonable(document), indent=2, allow_nan=False)
 
 
 def summary(result: mmx.Result, known_value: float | None) -> str:
@@ -84,18 +83,18 @@ def summary(result: mmx.Result, known_value: float | None) -> str:
     return "\n".join([result.message, *(f"{label:<11} {text}" for label, text in rows.items())])
 
 
-def _strict(value: Any) -> Any:
+def _jsonable(value: object) -> object:
     """Plain JSON values. JSON has no NaN or infinity, so those become null."""
     if isinstance(value, Tensor):
-        return _strict(value.tolist())
+        return _jsonable(value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): _strict(part) for key, part in value.items()}
+        return {str(key): _jsonable(part) for key, part in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(part) for part in value]
+        return [_jsonable(part) for part in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _size(value: Any) -> int:
+def _size(value: object) -> int:
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -103,7 +102,7 @@ def _size(value: Any) -> int:
     return value.numel() if isinstance(value, Tensor) else 1
 
 
-def _on_cpu(value: Any) -> Any:
+def _on_cpu(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _on_cpu(part) for key, part in value.items()}
     if isinstance(value, list | tuple):

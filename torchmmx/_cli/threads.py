@@ -3,10 +3,11 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from .loading import Arguments
 
 VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -16,7 +17,7 @@ one they have little to share, and spin while they wait, which on a busy machine
 
 
 @contextmanager
-def with_threads(build: Callable[[], dict[str, Any]]) -> Iterator[dict[str, Any]]:
+def with_threads(build: Callable[[], Arguments]) -> Iterator[Arguments]:
     """Yield a problem's arguments, with one thread if it is small and the user has not chosen.
 
     The choice rests on no timing, so a resumed run makes it again and rounds as the first did.
@@ -36,7 +37,7 @@ def with_threads(build: Callable[[], dict[str, Any]]) -> Iterator[dict[str, Any]
 
 @contextmanager
 def _noting_choices() -> Iterator[list[int]]:
-    """The count alone would not show that a problem file has asked for torch's default."""
+    """Record calls of torch.set_num_threads: one that sets the default count leaves no trace."""
     choices, original = list[int](), torch.set_num_threads
 
     def noted(count: int, /) -> None:
@@ -50,7 +51,7 @@ def _noting_choices() -> Iterator[list[int]]:
         vars(torch)["set_num_threads"] = original
 
 
-def _size(part: Any) -> int:
+def _size(part: object) -> int:
     if isinstance(part, Tensor):
         return part.numel()
     if isinstance(part, nn.Module):

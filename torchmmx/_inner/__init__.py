@@ -7,13 +7,14 @@ from .checks import check_start, describe_undefined
 from .effort import Sweep
 from .enumerator import maximizer_for
 from .function import Function, RowWiseFunction, default_batch
-from .gradients import RowGradients
+from .gradients import Argument, RowGradients
 from .maximizer import JUMP, Maximizer
 from .ranks import in_group, is_first, require_group
 from .rowwise import RowWise
 from .starts import choose_starts
 
 __all__ = [
+    "Argument",
     "Cases",
     "Function",
     "Goal",

@@ -1,5 +1,7 @@
 """What watches a run: limits, signals, checkpoints, progress and TensorBoard."""
 
+from torchmmx._inner import ranks
+
 from .atomic import replacing
 from .board import Board, add_png
 from .checkpoint import CheckpointFile, Relay, Saver, Store, unusable
@@ -23,6 +25,7 @@ __all__ = [
     "Store",
     "add_png",
     "as_callbacks",
+    "ranks",
     "replacing",
     "stop_requests",
     "supervise",

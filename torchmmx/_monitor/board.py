@@ -6,14 +6,15 @@ import io
 import math
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchmmx._solver import Record, Result
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-MAX_MEMBER_CURVES = 16
+MAX_MEMBER_CURVES = 16  # more are unreadable in one chart
+_RGB = 3  # TensorBoard's code for the colour space
 FINAL_FIGURES = ("value", "kkt_error", "violation", "iterations", "f_calls", "success")
 
 CURVES = {
@@ -52,7 +53,7 @@ class Board:
         self,
         log_dir: str | os.PathLike[str] | SummaryWriter,
         first_step: int = 0,
-        hparams: Mapping[str, Any] | None = None,
+        hparams: Mapping[str, object] | None = None,
     ) -> None:
         self._owns_writer = isinstance(log_dir, str | os.PathLike)
         self._hparams = dict(hparams or {})
@@ -69,7 +70,7 @@ class Board:
         scalars = {tag: getattr(record, field) for tag, field in CURVES.items()}
         finite = {tag: v for tag, v in (scalars | _members(record)).items() if math.isfinite(v)}
         if self._owns_writer:
-            # As one event, since each costs a checksum and a visit to the file.
+            # All in one event, since each event costs a checksum and a write.
             values = [{"tag": tag, "simple_value": value} for tag, value in finite.items()]
             _add_values(self.writer, values, record.iteration)
         else:
@@ -102,7 +103,7 @@ class Board:
             self.writer.flush()
 
 
-def add_png(writer: Any, tag: str, png: bytes, step: int) -> None:
+def add_png(writer: SummaryWriter, tag: str, png: bytes, step: int) -> None:
     """Log a picture that is already encoded. Only a writer of another kind needs its pixels."""
     import numpy
     from PIL import Image
@@ -110,13 +111,13 @@ def add_png(writer: Any, tag: str, png: bytes, step: int) -> None:
 
     picture = Image.open(io.BytesIO(png))
     if type(writer) is SummaryWriter:
-        shape = {"height": picture.height, "width": picture.width, "colorspace": 3}
+        shape = {"height": picture.height, "width": picture.width, "colorspace": _RGB}
         _add_values(writer, [{"tag": tag, "image": shape | {"encoded_image_string": png}}], step)
     else:
         writer.add_image(tag, numpy.array(picture.convert("RGB")), step, dataformats="HWC")
 
 
-def _add_values(writer: SummaryWriter, values: list[dict[str, Any]], step: int) -> None:
+def _add_values(writer: SummaryWriter, values: list[dict[str, object]], step: int) -> None:
     from tensorboard.compat.proto.summary_pb2 import Summary
 
     writer._get_file_writer().add_summary(Summary(value=values), step)
@@ -136,9 +137,8 @@ def _members(record: Record) -> dict[str, float]:
     points, values = record.points, record.values
     if points is None or values is None or points.ndim != 1 or points.is_floating_point():
         return {}
-    if len(points) > MAX_MEMBER_CURVES:
+    if len(points) > MAX_MEMBER_CURVES or (points >= MAX_MEMBER_CURVES).any():
         return {}
-    indices = points.tolist()
-    if max(indices, default=0) >= MAX_MEMBER_CURVES:
-        return {}
-    return {f"members/{i}": value for i, value in zip(indices, values.tolist(), strict=True)}
+    return {
+        f"members/{i}": value for i, value in zip(points.tolist(), values.tolist(), strict=True)
+    }

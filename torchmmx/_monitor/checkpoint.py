@@ -1,4 +1,8 @@
-"""Checkpoint files, and when to write them."""
+"""Checkpoint files, and when to write them.
+
+A file is a `torch.save` of {"format": FORMAT, "version": VERSION, "kind": ..., "state": ...}.
+The layout of the state belongs to the function that `kind` names.
+"""
 
 import io
 import os
@@ -13,7 +17,7 @@ import torch
 
 from .atomic import replacing
 
-VERSION = 1
+FORMAT, VERSION = "torchmmx checkpoint", 1
 _SHARE_OF_TIME = 0.05  # that a run may spend on writing checkpoints
 
 
@@ -26,12 +30,11 @@ class Store(Protocol):
 
 @dataclass
 class Relay:
-    """Stands in for a checkpoint where one run hands its last state to another, which solves the
-    same problem with f computed in another way."""
+    """Passed as `checkpoint` to warm-start one solve from another whose f is an approximation."""
 
     store: Store | None
-    inherited: dict[str, Any] | None = None
-    left: dict[str, Any] | None = None
+    inherited: dict[str, Any] | None = None  # the state to start from
+    left: dict[str, Any] | None = None  # set by the solve: its last state
 
 
 class CheckpointFile:
@@ -55,7 +58,7 @@ class CheckpointFile:
         if not self.path.exists():
             return None
         content = self._read()
-        if not isinstance(content, dict) or content.get("format") != "torchmmx checkpoint":
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise unusable(self, "it was not written by torchmmx")
         if content.get("version") != VERSION:
             raise ValueError(
@@ -67,10 +70,10 @@ class CheckpointFile:
         return dict(content["state"])
 
     def save(self, state: dict[str, Any]) -> None:
-        content = {"format": "torchmmx checkpoint", "version": VERSION, "kind": self.kind}
+        content = {"format": FORMAT, "version": VERSION, "kind": self.kind, "state": state}
         # Through a buffer, since torch.save turns a full disk into an obscure RuntimeError.
         buffer = io.BytesIO()
-        torch.save({**content, "state": state}, buffer)
+        torch.save(content, buffer)
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(self.path) as file:
@@ -82,7 +85,7 @@ class CheckpointFile:
                 "whole: make room or fix the folder, and run again to resume from it.",
             ) from error
 
-    def _read(self) -> Any:
+    def _read(self) -> object:
         with self.path.open("rb") as file:
             try:
                 # torch.load does not check the checksums that torch.save wrote.
@@ -105,11 +108,11 @@ class Saver:
     """Saves after every iteration if that is cheap, and otherwise as often as stays cheap."""
 
     def __init__(self, store: Store, snapshot: Callable[[], dict[str, Any]]) -> None:
-        self.store, self.snapshot = store, snapshot
-        self.due = 0.0
+        self._store, self._snapshot = store, snapshot
+        self._due = 0.0
 
     def __call__(self, force: bool) -> None:
         began = time.monotonic()
-        if force or began >= self.due:
-            self.store.save(self.snapshot())
-            self.due = began + (time.monotonic() - began) / _SHARE_OF_TIME
+        if force or began >= self._due:
+            self._store.save(self._snapshot())
+            self._due = began + (time.monotonic() - began) / _SHARE_OF_TIME

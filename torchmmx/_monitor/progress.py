@@ -9,6 +9,7 @@ from tqdm import tqdm
 from torchmmx._solver import Record
 
 _QUIET = 1.0  # seconds before a stage alone opens the bar, so that a refused call shows none
+_REDRAW_TERMINAL, _REDRAW_FILE = 0.1, 10  # seconds; a log file keeps every redraw
 
 
 @runtime_checkable
@@ -57,7 +58,7 @@ class ProgressBar:
                 initial=iteration,
                 postfix=figures,
                 miniters=0,
-                mininterval=0.1 if sys.stderr.isatty() else 10,  # spares a log file
+                mininterval=_REDRAW_TERMINAL if sys.stderr.isatty() else _REDRAW_FILE,
                 dynamic_ncols=True,
             )
         return self._bar

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 from torchmmx._inner import ranks
 from torchmmx._sets import whole
@@ -21,16 +20,13 @@ _REASONS = (None, "iteration_limit", "time_limit", "interrupted")
 class Limits:
     max_iter: int
     max_time: float | None
-    began: float
+    began: float  # on the clock of time.monotonic
 
     def __post_init__(self) -> None:
         whole(self.max_iter, "max_iter", 0)
-        if self.max_time is not None and not (
-            isinstance(self.max_time, Real) and self.max_time >= 0
-        ):
-            raise ValueError(
-                f"max_time must be seconds, at least 0, or None; not {self.max_time!r}."
-            )
+        seconds = self.max_time
+        if seconds is not None and not (isinstance(seconds, Real) and seconds >= 0):
+            raise ValueError(f"max_time must be seconds, at least 0, or None; not {seconds!r}.")
 
     def reached(self, iteration: int) -> str | None:
         if iteration >= self.max_iter:
@@ -39,7 +35,7 @@ class Limits:
         return "time_limit" if late else None
 
 
-def as_callbacks(callbacks: Any) -> list[Callback]:
+def as_callbacks(callbacks: object) -> list[Callback]:
     callbacks = () if callbacks is None else callbacks
     if not isinstance(callbacks, list | tuple) or not all(map(callable, callbacks)):
         raise TypeError("callbacks must be a list of functions, each of which takes a Record.")
@@ -51,13 +47,14 @@ def supervise(
 ) -> Result:
     reason = _agreed(run, limits.reached(len(run.history) - 1)) if run.history else None
     try:
-        for _ in run.records() if reason is None else ():
+        if reason is not None:  # a resumed run that is already at its limit
+            return run.finish(reason)
+        for _ in run.records():
             record = run.latest() if callbacks else run.history[-1]
             asked = [callback(record) is True for callback in callbacks]
             interrupted = stop.made or any(asked)
-            reason = _agreed(
-                run, "interrupted" if interrupted else limits.reached(record.iteration)
-            )
+            own_reason = "interrupted" if interrupted else limits.reached(record.iteration)
+            reason = _agreed(run, own_reason)
             if save is not None and run.current.status is None:
                 save(force=reason is not None)
             if reason is not None:

@@ -72,7 +72,7 @@ class CutBoxChart(BoxChart):
     def _retract(
         self, u: Tensor, active: Tensor | None = None, free: Tensor | None = None
     ) -> Tensor:
-        """Gauss-Newton steps onto the `active` and the violated cuts; NaN for a row left outside."""
+        """Gauss-Newton steps onto the active and violated cuts; NaN for a row left outside."""
         u = u.clamp(0, 1)
         for step in range(_NEWTON_STEPS + 1):
             depth, normals = self._linearize(u)

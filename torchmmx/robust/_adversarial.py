@@ -8,14 +8,13 @@ from torch import Tensor, nn
 from ._ascent import Objective, climb, higher_side
 from ._board import CURVES_PER_PICTURE, Log, Writer
 from ._checks import check_count, check_size, checked_targets
-from ._losses import Loss, as_labels, as_logits, cross_entropy, divergence, margins, per_example
+from ._losses import Loss, as_labels, as_logits, divergence, margins, per_example
 from ._memory import Memory, fingerprints
 from ._model import Model, borrowed
 from ._region import Clip, Region, check_ball
 
 _FORMAT = 1
-_STEP = 1.0  # in units of eps
-_CATCH_UP = 2
+_CATCH_UP = 2  # extra steps for an example that has no warm start
 
 
 class AdversarialLoss(nn.Module):
@@ -116,12 +115,12 @@ class AdversarialLoss(nn.Module):
             generator = torch.Generator(offset.device).manual_seed(hash((self._seed, self._calls)))
             part = region[new]
             objective = self._objective(forward, part, targets[new])
-            offset[new] = climb(objective, part, part.random(generator), _CATCH_UP, _STEP)
+            offset[new] = climb(objective, part, part.random(generator), _CATCH_UP)
         objective = self._objective(forward, region, targets)
         if self._loss is not None:
-            # An error has a peak on each side. Kept on one, the model would learn to favour it.
+            # A regression loss peaks on both sides. Training on one alone would bias the model.
             offset = higher_side(objective, region, offset)
-        offset = climb(objective, region, offset, self._steps, _STEP)
+        offset = climb(objective, region, offset, self._steps)
         if self.training:
             self._memory.store(keys, offset)
         return offset
@@ -135,7 +134,7 @@ class AdversarialLoss(nn.Module):
         return _log_odds(forward, targets)
 
     def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return per_example(cross_entropy if self._loss is None else self._loss, outputs, targets)
+        return per_example(self._loss, outputs, targets)
 
     def _training_losses(
         self, model: Model, clean: Tensor, worst: Tensor, targets: Tensor

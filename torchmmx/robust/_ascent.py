@@ -10,16 +10,16 @@ from ._region import Region
 Objective = Callable[[Tensor], Tensor]
 """Maps perturbed inputs (B, ...) to one value per example (B,)."""
 
-_DIAMETER = 2.0
-_SHRINK = 0.7
-_MOMENTUM = 0.25
+_DIAMETER = 2.0  # the first step can cross the unit ball
+_SHRINK = 0.7  # mild, as a failure at a kink says little about the step length
+_MOMENTUM = 0.25  # damps zigzags across a ridge
 
 
-def climb(objective: Objective, region: Region, offset: Tensor, steps: int, size: float) -> Tensor:
-    """Take steps of one size, unchecked: the most ascent per pass, for training."""
+def climb(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
+    """Take steps of length eps, unchecked: the most ascent per pass, for training."""
     for _ in range(steps):
         _, direction = _probe(objective, region, offset)
-        offset = region.project(offset.add(direction, alpha=size))
+        offset = region.project(offset + direction)
     return offset
 
 

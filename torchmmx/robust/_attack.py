@@ -9,8 +9,7 @@ from ._losses import Loss, as_labels, as_logits, margins, per_example
 from ._model import Model, borrowed
 from ._region import Clip, Region
 
-STEPS = 30
-RESTARTS = 9
+STEPS, RESTARTS = 30, 9  # defaults; one restart for each wrong class of ten
 _NEAR_MISS = 0.25  # the share of its clean margin that an example has left
 _RETRIES = 3  # runs for a near miss, per restart
 
@@ -99,37 +98,39 @@ def _misclassify(
     labels = as_labels(targets, logits)
     clean_margins = margins(logits, labels)
     _finite(logits.amax(1), "the model's outputs are")
-    rivals = clean_margins.argsort(dim=1, descending=True, stable=True)[:, :-1]
+    wrong_classes = clean_margins.argsort(dim=1, descending=True, stable=True)[:, :-1]
 
-    best, lead, leader = _overtake(forward, region, labels, None, best, steps)
+    best, lead, leader = _maximize_margin(forward, region, labels, None, best, steps)
 
-    def retry(wanted: Tensor, rival: Tensor) -> None:
+    def retry(wanted: Tensor, aim: Tensor) -> None:
         (rows,) = wanted.nonzero(as_tuple=True)
         if len(rows):
             part = region[rows]
             start = part.remote(generator)
-            found, ahead, first = _overtake(forward, part, labels[rows], rival[rows], start, steps)
+            found, ahead, first = _maximize_margin(
+                forward, part, labels[rows], aim[rows], start, steps
+            )
             leader[rows] = torch.where(ahead > lead[rows], first, leader[rows])
             best[rows], lead[rows] = keep_higher(best[rows], lead[rows], found, ahead)
 
     for run in range(restarts):
-        retry(lead <= 0, rivals[:, run % rivals.shape[1]])
+        retry(lead <= 0, wrong_classes[:, run % wrong_classes.shape[1]])
     for _ in range(_RETRIES * restarts):
         retry((lead <= 0) & (lead > _NEAR_MISS * clean_margins.amax(1)), leader)
     return best
 
 
-def _overtake(
-    forward: Model, region: Region, labels: Tensor, rival: Tensor | None, start: Tensor, steps: int
+def _maximize_margin(
+    forward: Model, region: Region, labels: Tensor, aim: Tensor | None, start: Tensor, steps: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Push class ``rival``, or else the best wrong class, ahead of the right one.
+    """Push class ``aim``, or else the best wrong class, ahead of the right one.
 
     Returns the offsets found, the lead of the best wrong class there, and that class.
     """
 
     def lead(inputs: Tensor) -> Tensor:
         ahead = margins(as_logits(forward(inputs)), labels)
-        return ahead.amax(1) if rival is None else ahead.gather(1, rival[:, None])[:, 0]
+        return ahead.amax(1) if aim is None else ahead.gather(1, aim[:, None])[:, 0]
 
     found = maximize(lead, region, start, steps)
     ahead, first = margins(as_logits(forward(region.inputs(found))), labels).detach().max(1)

@@ -14,9 +14,9 @@ from ._checks import check_count
 Writer = Any
 """A ``torch.utils.tensorboard.SummaryWriter``, which is too slow to import for an annotation."""
 
-CURVES_PER_PICTURE = 10
-_IMAGES = 8
-_ROWS, _COLUMNS = 32, 256
+CURVES_PER_PICTURE = 10  # pictures make event files large
+_IMAGES, _ROWS, _COLUMNS = 8, 32, 256  # the most that a picture shows
+_RGB = 3
 
 
 class Log:
@@ -75,7 +75,7 @@ def _tiles(inputs: Tensor) -> Tensor:
     if inputs.ndim == 3:
         return inputs[:_IMAGES, None]
     if inputs.ndim == 4:
-        return inputs[:_IMAGES, : 3 if inputs.shape[1] == 3 else 1]
+        return inputs[:_IMAGES, : _RGB if inputs.shape[1] == _RGB else 1]
     return inputs.reshape(len(inputs), -1)[None, None, :_ROWS, :_COLUMNS]
 
 

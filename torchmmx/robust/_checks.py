@@ -2,7 +2,6 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,7 +28,7 @@ def check_size(name: str, value: float) -> None:
         raise ValueError(f"{name} must be finite and at least 0, not {value}")
 
 
-def unpacked(batch: Any, fields: tuple[str, ...], device: torch.device | None) -> list[Tensor]:
+def unpacked(batch: object, fields: tuple[str, ...], device: torch.device | None) -> list[Tensor]:
     """The first tensors of a loader's batch, one for each of ``fields``, on ``device``."""
     parts = batch[: len(fields)] if isinstance(batch, tuple | list) else ()
     if len(parts) < len(fields) or not all(isinstance(part, Tensor) for part in parts):

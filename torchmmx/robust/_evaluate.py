@@ -1,7 +1,8 @@
 """Clean and robust accuracy over a data set."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchmmx._inner import is_first
 from ._attack import RESTARTS, STEPS, attack
 from ._board import Log, Writer
 from ._checks import EMPTY_LOADER, unpacked
-from ._losses import Loss, as_labels, as_logits, cross_entropy, per_example
+from ._losses import Loss, as_labels, as_logits, per_example
 from ._model import Model, borrowed, device_of
 from ._region import Clip, check_ball
 
@@ -54,7 +55,7 @@ def evaluate(
     """
     check_ball(eps, norm)
     log, device = Log(writer), device_of(model)
-    totals, examples = [0.0] * 4, 0
+    totals, examples = defaultdict[str, float](float), 0
     with tqdm(loader, "Attacking", unit="batch", disable=not (progress and is_first())) as bar:
         for number, batch in enumerate(bar):
             inputs, targets = unpacked(batch, ("inputs", "targets"), device)
@@ -62,43 +63,34 @@ def evaluate(
             worst = attack(model, inputs, targets, eps, norm, clip, loss=loss, **search)
             if number == 0:
                 shown = inputs, worst
-            scores = _scores(model, inputs, worst, targets, loss)
-            totals = [total + score for total, score in zip(totals, scores, strict=True)]
+            for name, total in _totals(model, inputs, worst, targets, loss).items():
+                totals[name] += total
             examples += len(inputs)
-            result = _summary(totals, examples, classifies=loss is None)
-            bar.set_postfix(_figures(result), refresh=False)
+            means = {name: total / examples for name, total in totals.items()}
+            bar.set_postfix(means, refresh=False)
     if not examples:
         raise ValueError(EMPTY_LOADER)
     if log.due(global_step):
-        log.scalars("evaluate", _figures(result), global_step)
+        log.scalars("evaluate", means, global_step)
         log.picture("evaluate", *shown, global_step)
-    return result
+    accuracies = means.get("clean_accuracy"), means.get("robust_accuracy")
+    return Evaluation(*accuracies, means["clean_loss"], means["worst_loss"], examples)
 
 
-def _scores(
+def _totals(
     model: Model, clean: Tensor, worst: Tensor, targets: Tensor, loss: Loss | None
-) -> list[float]:
-    """A batch's totals, in the order of `Evaluation`'s fields."""
+) -> dict[str, float]:
+    """Sums over a batch, under the names of `Evaluation`'s fields."""
     with borrowed(model, clean.dtype) as forward, torch.no_grad():
         outputs = [forward(clean), forward(worst)]
-        chosen = cross_entropy if loss is None else loss
-        losses = [float(per_example(chosen, each, targets).sum()) for each in outputs]
+        clean_loss, worst_loss = (float(per_example(loss, each, targets).sum()) for each in outputs)
+    losses = {"clean_loss": clean_loss, "worst_loss": worst_loss}
     if loss is not None:
-        return [0, 0, *losses]
+        return losses
     right, still_right = (_is_right(as_logits(each), targets) for each in outputs)
-    return [int(right.sum()), int((right & still_right).sum()), *losses]
+    robust = right & still_right
+    return {"clean_accuracy": int(right.sum()), "robust_accuracy": int(robust.sum()), **losses}
 
 
 def _is_right(logits: Tensor, targets: Tensor) -> Tensor:
     return (logits.argmax(1) == as_labels(targets, logits)) & ~logits.isnan().any(1)
-
-
-def _summary(totals: list[float], examples: int, classifies: bool) -> Evaluation:
-    clean, robust, clean_loss, worst_loss = (total / examples for total in totals)
-    if classifies:
-        return Evaluation(clean, robust, clean_loss, worst_loss, examples)
-    return Evaluation(None, None, clean_loss, worst_loss, examples)
-
-
-def _figures(result: Evaluation) -> dict[str, float]:
-    return {name: value for name, value in asdict(result).items() if isinstance(value, float)}

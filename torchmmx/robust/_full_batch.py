@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from ._checks import check_count, unpacked
-from ._losses import Loss, cross_entropy, group_sums, per_example
+from ._losses import Loss, group_sums, per_example
 from ._model import device_of
 from ._passes import Passes
 
@@ -29,7 +29,7 @@ class LoaderLoss:
 
     def __init__(
         self,
-        loader: Iterable[Any],
+        loader: Iterable[object],
         loss: Callable[[Any, Any, Tensor], Tensor],
         *,
         distributed: bool = False,
@@ -40,7 +40,7 @@ class LoaderLoss:
         sums, counts = self._passes.totals(partial(self._terms, model), len(y), model, y)
         return sums / counts
 
-    def _terms(self, model: nn.Module, batch: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _terms(self, model: nn.Module, batch: object, y: Tensor) -> tuple[Tensor, Tensor]:
         device = device_of(model)
         losses = self._loss(model, tree_map_only(Tensor, lambda part: part.to(device), batch), y)
         if not isinstance(losses, Tensor) or losses.ndim != 2 or len(losses) != len(y):
@@ -67,15 +67,14 @@ class LoaderGroupLoss:
 
     def __init__(
         self,
-        loader: Iterable[Any],
+        loader: Iterable[object],
         groups: int,
         loss: Loss | None = None,
         *,
         distributed: bool = False,
     ) -> None:
         check_count("groups", groups, least=1)
-        self._passes, self._groups = Passes(loader, distributed), groups
-        self._loss = cross_entropy if loss is None else loss
+        self._passes, self._groups, self._loss = Passes(loader, distributed), groups, loss
 
     def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
         if y.ndim != 1 or y.is_floating_point() or (y >= self._groups).any():
@@ -83,6 +82,6 @@ class LoaderGroupLoss:
         sums, counts = self._passes.totals(partial(self._terms, model), self._groups, model, y)
         return torch.where(counts > 0, sums / counts.clamp_min(1), sums.sum() / counts.sum())[y]
 
-    def _terms(self, model: nn.Module, batch: Any, _: Tensor) -> tuple[Tensor, Tensor]:
+    def _terms(self, model: nn.Module, batch: object, _: Tensor) -> tuple[Tensor, Tensor]:
         inputs, targets, groups = unpacked(batch, ("inputs", "targets", "groups"), device_of(model))
         return group_sums(per_example(self._loss, model(inputs), targets), groups, self._groups)

@@ -15,9 +15,9 @@ _OTHER_TASKS = (
 )
 
 
-def per_example(loss: Loss, outputs: Tensor, targets: Tensor) -> Tensor:
-    """Call a user's loss, and average it over every dimension but the batch's: (B,)."""
-    values = loss(outputs, targets)
+def per_example(loss: Loss | None, outputs: Tensor, targets: Tensor) -> Tensor:
+    """The loss, or cross-entropy for None, averaged over all dimensions but the first: (B,)."""
+    values = (cross_entropy if loss is None else loss)(outputs, targets)
     if not isinstance(values, Tensor) or values.shape[:1] != (len(targets),):
         found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(values)
         raise ValueError(

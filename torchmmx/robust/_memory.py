@@ -7,16 +7,19 @@ import torch
 from torch import Tensor
 
 _BOOKKEEPING = 200  # bytes that Python spends on one entry, beside its data
+_INT8_MAX = 127
+# SplitMix64's increment, first multiplier and shifts. Stored keys depend on them.
+_GAMMA, _MIX, _SHIFTS = -0x61C8864680B583EB, -0x40A7B892E31B1A47, (30, 27)
 
 
 def fingerprints(inputs: Tensor, targets: Tensor) -> list[int]:
     """One 64-bit hash per example. Integer arithmetic makes it the same in any batch."""
     rows = torch.cat([part.reshape(len(inputs), -1).float() for part in (inputs, targets)], 1)
     width = rows.shape[1]
-    # SplitMix64's multipliers. Weights linear in the position would let shifted images collide.
-    weights = torch.arange(width, 2 * width, device=rows.device) * -0x61C8864680B583EB
-    weights = (weights ^ (weights >> 30)) * -0x40A7B892E31B1A47
-    weights = (weights ^ (weights >> 27)) | 1
+    # Weights linear in the position would let shifted images collide.
+    weights = torch.arange(width, 2 * width, device=rows.device) * _GAMMA
+    weights = (weights ^ (weights >> _SHIFTS[0])) * _MIX
+    weights = (weights ^ (weights >> _SHIFTS[1])) | 1
     return ((rows.view(torch.int32).long() + 1) * weights).sum(1).tolist()
 
 
@@ -41,7 +44,7 @@ class Memory:
     def store(self, keys: list[int], offsets: Tensor) -> None:
         """Remember the direction of each row of ``offsets``."""
         largest = offsets.abs().amax(1, keepdim=True).clamp_min(torch.finfo(offsets.dtype).tiny)
-        packed = (offsets / largest * 127).round().to(torch.int8).cpu().numpy()
+        packed = (offsets / largest * _INT8_MAX).round().to(torch.int8).cpu().numpy()
         for key, row in zip(keys, packed, strict=True):
             self._put(key, row.tobytes())
 

@@ -16,14 +16,14 @@ from torchmmx._sets import Place
 
 from ._checks import EMPTY_LOADER
 
-Terms = Callable[[Any, Tensor], tuple[Tensor, Tensor]]
+Terms = Callable[[object, Tensor], tuple[Tensor, Tensor]]
 """``terms(batch, y)``: K sums of losses over the batch, and the number of examples in each."""
 
 
 class Passes:
     """Reads a loader from end to end, as often as asked. Each rank reads its share of batches."""
 
-    def __init__(self, loader: Iterable[Any], distributed: bool) -> None:
+    def __init__(self, loader: Iterable[object], distributed: bool) -> None:
         if not isinstance(loader, Iterable) or isinstance(loader, Iterator):
             raise TypeError(
                 f"loader must be a DataLoader or a list of batches, not {type(loader).__name__}: "
@@ -63,20 +63,22 @@ class Passes:
             sums = sums + _Deferred.apply(jacobian, size, *parameters)
         return sums, counts
 
-    def _jacobian(self, terms: Terms, size: int, parameters: list[Any], y: Tensor) -> Tensor:
+    def _jacobian(
+        self, terms: Terms, size: int, parameters: list[nn.Parameter], y: Tensor
+    ) -> Tensor:
         table = parameters[0].new_zeros(size, sum(parameter.numel() for parameter in parameters))
         rows = torch.arange(size, device=table.device)
         with torch.enable_grad():
             self._add_up(table, lambda batch: self._rows(terms(batch, y)[0], parameters, rows))
         return table
 
-    def _add_up(self, table: Tensor, contribution: Callable[[Any], Tensor]) -> None:
+    def _add_up(self, table: Tensor, contribution: Callable[[object], Tensor]) -> None:
         for batch in _repeatable(self._share if self._distributed else self._loader.__iter__):
             table += contribution(batch)
         if self._distributed:
             dist.all_reduce(table)
 
-    def _share(self) -> Iterator[Any]:
+    def _share(self) -> Iterator[object]:
         loader, share = self._loader, (dist.get_rank(), None, dist.get_world_size())
         if (
             not isinstance(loader, DataLoader)
@@ -105,14 +107,14 @@ class _Deferred(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
         parameters = ctx.saved_tensors
-        # vmap refuses `nonzero`, so the solver asks row by row: a loader cannot run under vmap.
+        # A loader cannot run under vmap. `nonzero` fails there first, and the solver falls back.
         (rows,) = seeds.nonzero(as_tuple=True)
         gradient = seeds[rows] @ ctx.jacobian()[rows]
         pieces = gradient.split([parameter.numel() for parameter in parameters])
         return None, None, *(v.reshape(p.shape) for v, p in zip(pieces, parameters, strict=True))
 
 
-def _values(terms: Terms, batch: Any, y: Tensor, by_y: bool) -> Tensor:
+def _values(terms: Terms, batch: object, y: Tensor, by_y: bool) -> Tensor:
     """Columns: the sums, their counts and, if ``by_y``, each sum's gradient in its row of y."""
     with torch.set_grad_enabled(by_y):
         leaf = y.detach().requires_grad_(by_y)
@@ -124,10 +126,10 @@ def _values(terms: Terms, batch: Any, y: Tensor, by_y: bool) -> Tensor:
     return torch.cat(columns, 1)
 
 
-def _repeatable(start: Callable[[], Iterator[Any]]) -> Iterator[Any]:
+def _repeatable(start: Callable[[], Iterator[object]]) -> Iterator[object]:
     """Batches drawn under fixed seeds, so that all passes and ranks shuffle and augment alike.
 
-    The global generator is put back before each batch is used: dropout stays random, and is caught.
+    The global generator is put back before each batch is used: dropout stays detectably random.
     """
     batches = None
     for number in count():

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmmx._sets import onto_ball
 
 from ._checks import check_size
+from ._losses import widened
 
 Limit = float | Tensor | None
 Clip = tuple[Limit, Limit] | None
@@ -43,15 +44,14 @@ class Region:
         """Check the caller's arguments and build the region they describe."""
         check_ball(eps, norm)
         _check_inputs(inputs)
-        center = inputs.detach().to(torch.promote_types(inputs.dtype, torch.float32))
+        center = widened(inputs.detach())
         lower, upper = _limits(clip, inputs)
         if not (center.isfinite() & (center >= lower) & (center <= upper)).all():
             raise ValueError(_why_outside(center, lower, upper))
         return cls(center, lower.to(center), upper.to(center), float(eps), _ORDERS[norm.lower()])
 
     def __getitem__(self, examples: Tensor) -> "Region":
-        parts = (part[examples] for part in (self.center, self._lower, self._upper))
-        center, lower, upper = parts
+        center, lower, upper = self.center[examples], self._lower[examples], self._upper[examples]
         return Region(center, lower, upper, self._eps, self._order)
 
     def inputs(self, offset: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class Region:
     def remote(self, generator: torch.Generator) -> Tensor:
         """A random offset on the boundary, with a random bias shared by its components.
 
-        Noise without the bias averages out in the first layer, and wakes no unit that is off.
+        Noise without the bias averages out in the first layer, and activates no ReLU that is off.
         """
         origin = self.origin()
         noise = torch.empty_like(origin).uniform_(-1, 1, generator=generator)

@@ -1,17 +1,14 @@
 """The process group of a run started by ``torchrun``."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 
 from .terminal import notify
-
-T = TypeVar("T")
 
 
 def is_distributed() -> bool:
@@ -41,19 +38,3 @@ def process_group(device: torch.device | None, timeout: float) -> Iterator[None]
         raise
     finally:
         dist.destroy_process_group()
-
-
-def from_leader(action: Callable[[], T]) -> T:
-    """Act on rank 0 alone, and give every rank the outcome, a refusal included."""
-    if not is_distributed():
-        return action()
-    outcome: list[Any] = [None, None]
-    if is_leader():
-        try:
-            outcome[0] = action()
-        except (ValueError, OSError) as error:
-            outcome[1] = error
-    dist.broadcast_object_list(outcome, src=0)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
