@@ -12,28 +12,3 @@ from .maximizer import JUMP, Maximizer
 from .ranks import in_group, is_first, require_group
 from .rowwise import RowWise
 from .starts import choose_starts
-
-__all__ = [
-    "Argument",
-    "Cases",
-    "Function",
-    "Goal",
-    "JUMP",
-    "Maximizer",
-    "RowGradients",
-    "RowWise",
-    "RowWiseFunction",
-    "Sweep",
-    "check_start",
-    "choose_starts",
-    "climb",
-    "default_batch",
-    "describe_undefined",
-    "distances",
-    "in_group",
-    "is_first",
-    "maximizer_for",
-    "ranks",
-    "require_group",
-    "prune",
-]

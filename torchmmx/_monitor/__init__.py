@@ -9,25 +9,3 @@ from .progress import ProgressBar, ShowsStages
 from .signals import Halt, StopRequest, stop_requests
 from .supervisor import Callback, Limits, as_callbacks, supervise
 from .table import IterationTable
-
-__all__ = [
-    "Board",
-    "Callback",
-    "CheckpointFile",
-    "Halt",
-    "IterationTable",
-    "Limits",
-    "ProgressBar",
-    "Relay",
-    "Saver",
-    "ShowsStages",
-    "StopRequest",
-    "Store",
-    "add_png",
-    "as_callbacks",
-    "ranks",
-    "replacing",
-    "stop_requests",
-    "supervise",
-    "unusable",
-]

@@ -3,5 +3,3 @@
 from .engine import ENGINES, FASTEST, Engine, make_engine
 from .floors import STATE_FLOOR
 from .interrupts import interruptible, poll
-
-__all__ = ["ENGINES", "Engine", "FASTEST", "STATE_FLOOR", "interruptible", "make_engine", "poll"]

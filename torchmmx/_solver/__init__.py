@@ -1,5 +1,7 @@
 """The interior-point method. `loop.py` holds the paper's algorithm, and calls on the rest."""
 
+from torchmmx._pickles import publish
+
 from .build import Searched, SearchOptions, build_problem
 from .constraints import Affine
 from .curvature import is_dense
@@ -14,21 +16,4 @@ from .status import SUCCESS
 from .variables import Variables
 from .worst_case import WorstCase, worst_case
 
-__all__ = [
-    "Affine",
-    "Layout",
-    "Problem",
-    "Record",
-    "Result",
-    "Run",
-    "SUCCESS",
-    "SearchOptions",
-    "Searched",
-    "Settings",
-    "UnusableSnapshotError",
-    "Variables",
-    "WorstCase",
-    "build_problem",
-    "is_dense",
-    "worst_case",
-]
+publish("torchmmx", [Record, Result, WorstCase])

@@ -1,5 +1,7 @@
 """Robust design of experiments: the design whose worst case over uncertain parameters is best."""
 
+from torchmmx import _pickles
+
 from ._describe import (
     Design,
     Experiment,
@@ -33,3 +35,5 @@ __all__ = [
     "report",
     "save",
 ]
+
+_pickles.publish(__name__, [globals()[name] for name in __all__])

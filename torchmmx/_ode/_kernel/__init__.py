@@ -13,5 +13,3 @@ From the model to the machine:
 
 from .cache import Kernel, kernel_for
 from .integration import integrate
-
-__all__ = ["Kernel", "integrate", "kernel_for"]

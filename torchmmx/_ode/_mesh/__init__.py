@@ -2,5 +2,3 @@
 
 from .integrator import MeshIntegrator, TooStiff, keep_freed_memory
 from .warm_starts import StoredPath
-
-__all__ = ["MeshIntegrator", "StoredPath", "TooStiff", "keep_freed_memory"]

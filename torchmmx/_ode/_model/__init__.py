@@ -6,20 +6,3 @@ from .field import Field, Formula, StaleTrace
 from .fingerprint import fingerprint
 from .rates import Model, gradients, jacobian, rate
 from .tracing import record
-
-__all__ = [
-    "Expressions",
-    "Field",
-    "Formula",
-    "Model",
-    "Operation",
-    "Ref",
-    "StaleTrace",
-    "Untraceable",
-    "fingerprint",
-    "gradients",
-    "jacobian",
-    "rate",
-    "rates",
-    "record",
-]

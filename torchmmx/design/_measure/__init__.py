@@ -12,21 +12,3 @@ from .information import (
     refuse_zeros,
 )
 from .simulation import Dynamics, Regression
-
-__all__ = [
-    "Criterion",
-    "Dynamics",
-    "Regression",
-    "Sensitivities",
-    "TIGHT",
-    "UNIDENTIFIABLE",
-    "as_experiments",
-    "covariance_root",
-    "float64_on",
-    "inflation",
-    "information",
-    "parameter_names",
-    "prior_root",
-    "refuse_zeros",
-    "triangle",
-]

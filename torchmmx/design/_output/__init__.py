@@ -2,5 +2,3 @@
 
 from .pictures import comparison_picture, design_png
 from .schedule import write_schedule
-
-__all__ = ["comparison_picture", "design_png", "write_schedule"]

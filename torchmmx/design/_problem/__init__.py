@@ -5,22 +5,3 @@ from .layout import Layout, Slot
 from .objective import Score, constant
 from .state_limits import StateLimit, state_limits
 from .study import Study, StudyOptions, chart_on, engine_name, make_study, seeded
-
-__all__ = [
-    "Layout",
-    "Score",
-    "Slot",
-    "StateLimit",
-    "Study",
-    "StudyOptions",
-    "chart_on",
-    "constant",
-    "engine_name",
-    "from_cube",
-    "in_order",
-    "make_study",
-    "repair",
-    "seeded",
-    "state_limits",
-    "to_cube",
-]

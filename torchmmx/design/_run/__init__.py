@@ -7,19 +7,3 @@ from .result import Result, replicates, study_of, table
 from .solve import Settings
 from .stages import run_stages
 from .status import Status
-
-__all__ = [
-    "Comparison",
-    "LogDir",
-    "Progress",
-    "Result",
-    "Settings",
-    "Status",
-    "compare",
-    "final_check",
-    "is_comparable",
-    "replicates",
-    "run_stages",
-    "study_of",
-    "table",
-]

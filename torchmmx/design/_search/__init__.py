@@ -4,16 +4,3 @@ from .candidates import even_design
 from .population import ROUNDS, Population, PopulationSearch
 from .reference_designs import ANCHORS, find_anchors, with_reference_designs
 from .start import as_start, choose_start, plain_start
-
-__all__ = [
-    "ANCHORS",
-    "PopulationSearch",
-    "Population",
-    "ROUNDS",
-    "as_start",
-    "choose_start",
-    "even_design",
-    "find_anchors",
-    "plain_start",
-    "with_reference_designs",
-]
