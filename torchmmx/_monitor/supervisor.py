@@ -7,13 +7,13 @@ from numbers import Real
 
 from torchmmx._inner import ranks
 from torchmmx._sets import whole
-from torchmmx._solver import Record, Result, Run
+from torchmmx._solver import Record, Result, Run, Status
 
 from .checkpoint import Saver
 from .signals import Halt, StopRequest
 
 Callback = Callable[[Record], object]
-_REASONS = (None, "iteration_limit", "time_limit", "interrupted")
+_REASONS = (None, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ class Limits:
         if seconds is not None and not (isinstance(seconds, Real) and seconds >= 0):
             raise ValueError(f"max_time must be seconds, at least 0, or None; not {seconds!r}.")
 
-    def reached(self, iteration: int) -> str | None:
+    def reached(self, iteration: int) -> Status | None:
         if iteration >= self.max_iter:
-            return "iteration_limit"
+            return Status.ITERATION_LIMIT
         late = self.max_time is not None and time.monotonic() - self.began >= self.max_time
-        return "time_limit" if late else None
+        return Status.TIME_LIMIT if late else None
 
 
 def as_callbacks(callbacks: object) -> list[Callback]:
@@ -53,7 +53,7 @@ def supervise(
             record = run.latest() if callbacks else run.history[-1]
             asked = [callback(record) is True for callback in callbacks]
             interrupted = stop.made or any(asked)
-            own_reason = "interrupted" if interrupted else limits.reached(record.iteration)
+            own_reason = Status.INTERRUPTED if interrupted else limits.reached(record.iteration)
             reason = _agreed(run, own_reason)
             if save is not None and run.current.status is None:
                 save(force=reason is not None)
@@ -61,12 +61,12 @@ def supervise(
                 break
         return run.finish(reason)
     except KeyboardInterrupt:
-        return run.finish("interrupted", at_once=True)
+        return run.finish(Status.INTERRUPTED, at_once=True)
     except Halt as halt:
         return run.finish(halt.status, at_once=True)
 
 
-def _agreed(run: Run, reason: str | None) -> str | None:
+def _agreed(run: Run, reason: Status | None) -> Status | None:
     """Clocks and signals differ between ranks, and all must stop at the same iteration."""
     if not run.problem.objective.function.distributed:
         return reason

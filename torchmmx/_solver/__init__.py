@@ -12,7 +12,7 @@ from .result import Result
 from .run import Run
 from .snapshot import UnusableSnapshotError
 from .state import Settings
-from .status import SUCCESS
+from .status import SUCCESS, Status
 from .variables import Variables
 from .worst_case import WorstCase, worst_case
 
