@@ -1,5 +1,7 @@
 """States and parameter sensitivities of ODE models, with time in the batch."""
 
+from ._events import Course, Doses
 from .engine import ENGINES, FASTEST, Engine, make_engine
 from .floors import STATE_FLOOR
 from .interrupts import interruptible, poll
+from .system import System

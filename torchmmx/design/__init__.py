@@ -4,6 +4,7 @@ from torchmmx import _pickles
 
 from ._describe import (
     Design,
+    Dose,
     Experiment,
     Free,
     Piecewise,
@@ -21,6 +22,7 @@ from ._run import Result
 
 __all__ = [
     "Design",
+    "Dose",
     "Experiment",
     "Free",
     "Piecewise",

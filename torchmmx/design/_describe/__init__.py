@@ -10,12 +10,14 @@ from .blocks import (
     Breach,
     Values,
     control_keys,
+    dose_key,
     horizon_range,
+    is_sample_key,
     outside,
     switch_times,
 )
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, as_dict
-from .experiment import AnyExperiment, Experiment, StaticExperiment, blocks
+from .experiment import AnyExperiment, Experiment, StaticExperiment, blocks, response_names
 from .files import load, save, write_text
 from .matching import (
     Numbers,
@@ -29,5 +31,6 @@ from .matching import (
     why_meaningless,
 )
 from .noise import Noise, placed
+from .population import variability_root
 from .sizes import MOST_ENTRIES, MOST_PARAMETERS
-from .variables import Free, Piecewise, Samples
+from .variables import DOSE_PARTS, Dose, Free, Piecewise, Samples

@@ -12,21 +12,25 @@ from torch import Tensor
 from torchmmx._sets import whole
 
 from .arguments import as_number, as_numbers
-from .blocks import HORIZON, SAMPLES, WEIGHTS, Key
+from .blocks import HORIZON, SAMPLES, WEIGHTS, Key, dose_key
+from .variables import DOSE_PARTS
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """The schedule of a dynamic experiment. What the experiment fixes may be left out.
 
-    `controls` maps each name to {"levels": tensor, "switch_times": tensor}. Lists are accepted
-    for tensors, and the sample times are put in order.
+    `sample_times` is a tensor, or a dict with one for each response that has its own times.
+    `controls` maps each name to {"levels": tensor, "switch_times": tensor}. `doses` has a dict for
+    each `Dose` of the experiment, with those of "amount", "duration" and "lag" that are numbers.
+    Lists are accepted for tensors, and the sample times are put in order.
     """
 
-    sample_times: Tensor
+    sample_times: Any
     initial: Mapping[str, float] = field(default_factory=dict)
     controls: Mapping[str, Mapping[str, Tensor]] = field(default_factory=dict)
     horizon: float | None = None
+    doses: Sequence[Mapping[str, float]] = ()
 
     def __post_init__(self) -> None:
         initial = {
@@ -37,9 +41,14 @@ class Design:
             name: _profile(f"controls.{name}", profile)
             for name, profile in _mapping("controls", self.controls).items()
         }
-        times = _vector("sample_times", self.sample_times).sort().values
-        if not len(times):
-            raise ValueError("sample_times is empty; a design needs at least one sample")
+        times: Tensor | dict[str, Tensor]
+        if isinstance(self.sample_times, Mapping):
+            times = {n: _times(f"sample_times.{n}", t) for n, t in self.sample_times.items()}
+        else:
+            times = _times("sample_times", self.sample_times)
+        if not isinstance(self.doses, (list, tuple)):
+            raise TypeError('doses must be a list with a dict for each dose, like [{"amount": 70}]')
+        vars(self).update(doses=tuple(_dose(*numbered) for numbered in enumerate(self.doses)))
         horizon = None if self.horizon is None else as_number("horizon", self.horizon)
         vars(self).update(sample_times=times, initial=initial, controls=controls, horizon=horizon)
 
@@ -96,7 +105,8 @@ def _as_design(given: object) -> AnyDesign:
             f"a design must be a Design, a StaticDesign or a dict, not {type(given).__name__}"
         )
     if "sample_times" in given:
-        optional = {key: given[key] for key in ("initial", "controls", "horizon") if key in given}
+        keys = "initial", "controls", "horizon", "doses"
+        optional = {key: given[key] for key in keys if key in given}
         return Design(given["sample_times"], **optional)
     if "points" in given and "weights" in given:
         return StaticDesign(given["points"], given["weights"])
@@ -106,11 +116,13 @@ def _as_design(given: object) -> AnyDesign:
 def as_dict(design: AnyDesign) -> dict[str, Any]:
     if isinstance(design, StaticDesign):
         return {"points": _lists(design.points), "weights": design.weights.tolist()}
+    times = design.sample_times
     return {
         "initial": dict(design.initial),
-        "sample_times": design.sample_times.tolist(),
+        "sample_times": _lists(times) if isinstance(times, Mapping) else times.tolist(),
         "controls": {name: _lists(profile) for name, profile in design.controls.items()},
         **({} if design.horizon is None else {"horizon": design.horizon}),
+        **({"doses": [dict(dose) for dose in design.doses]} if design.doses else {}),
     }
 
 
@@ -120,7 +132,12 @@ def entries(design: AnyDesign) -> dict[Key, list[float]]:
     if isinstance(design, StaticDesign):
         found = {("points", name): column.tolist() for name, column in design.points.items()}
         return {**found, WEIGHTS: design.weights.tolist()}
-    found = {SAMPLES: design.sample_times.tolist()}
+    if isinstance(design.sample_times, Mapping):
+        found = {(*SAMPLES, name): times for name, times in _lists(design.sample_times).items()}
+    else:
+        found = {SAMPLES: design.sample_times.tolist()}
+    for index, dose in enumerate(design.doses):
+        found.update({dose_key(index, part): [value] for part, value in dose.items()})
     found.update({("initial", name): [value] for name, value in design.initial.items()})
     for name, profile in design.controls.items():
         found.update({("controls", name, key): part.tolist() for key, part in profile.items()})
@@ -129,6 +146,20 @@ def entries(design: AnyDesign) -> dict[Key, list[float]]:
 
 def _lists(tensors: Mapping[str, Tensor]) -> dict[str, list[float]]:
     return {name: tensor.tolist() for name, tensor in tensors.items()}
+
+
+def _times(name: str, value: object) -> Tensor:
+    if not len(times := _vector(name, value)):
+        raise ValueError(f"{name} is empty; a design needs at least one sample")
+    return times.sort().values
+
+
+def _dose(index: int, dose: object) -> dict[str, float]:
+    name = f"doses.{index + 1}"
+    given = _mapping(name, dose)
+    if unknown := [part for part in given if part not in DOSE_PARTS]:
+        raise ValueError(f"{name} sets {unknown}, but a design can set only {list(DOSE_PARTS)}")
+    return {part: as_number(f"{name}.{part}", value) for part, value in given.items()}
 
 
 def _profile(name: str, profile: object) -> dict[str, Tensor]:

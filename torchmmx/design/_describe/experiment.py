@@ -13,8 +13,22 @@ from torchmmx._sets import refuse_over, whole
 from .arguments import as_range
 from .blocks import HORIZON, WEIGHTS, Block, horizon_range
 from .noise import Noise, NoiseLevel
+from .population import variability_root
 from .sizes import MOST_ENTRIES
-from .variables import Free, Piecewise, Samples, control_blocks, number_block, sample_block
+from .variables import (
+    Dose,
+    Free,
+    Piecewise,
+    Samples,
+    control_blocks,
+    dose_blocks,
+    number_block,
+    sample_blocks,
+)
+
+_HOST = torch.empty(0, dtype=torch.float64, device="cpu")
+
+Sampling = Samples | Sequence[float] | Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,25 +40,34 @@ class Experiment:
             and `controls`, after any leading batch dimensions.
         initial: for each state a number, a `Free`, or a function of theta.
         controls: for each input a `Piecewise`, or a constant: a number or a `Free`.
-        samples: `Samples`, or a list of fixed times.
+        samples: `Samples`, or a list of fixed times; or a dict with either for each response.
         horizon: the length of the experiment, a number or a `Free`.
         observe: `observe(y, theta)` gives the measured responses; all states by default.
         noise_variance: a number, one per response, a covariance matrix, or a function of the
             responses. The default is 1.
         noise_std: standard deviations instead: a number, one per response, or a function.
         limits: `{state: (lower, upper)}`, to hold at all times for every theta; None is no limit.
+        doses: a list of `Dose`.
+        responses: the names of the responses; by default those of the states. Without `observe`,
+            a list of some states measures only these.
+        subjects: how many subjects each go through this experiment.
+        variability: the variances of ln theta between subjects, or their covariance matrix.
     """
 
     model: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
     initial: Mapping[str, float | Free | Callable[[Tensor], Tensor]]
     _: KW_ONLY
     controls: Mapping[str, Piecewise | Free | float] | None = None
-    samples: Samples | Sequence[float] | Tensor
+    samples: Sampling | Mapping[str, Sampling]
     horizon: float | Free
     observe: Callable[[Tensor, Tensor], Tensor] | None = None
     noise_variance: NoiseLevel = None
     noise_std: NoiseLevel = None
     limits: Mapping[str, tuple[float | None, float | None]] | None = None
+    doses: Sequence[Dose] = ()
+    responses: Sequence[str] | None = None
+    subjects: int = 1
+    variability: Sequence[float | Sequence[float]] | Tensor | None = None
 
     def __post_init__(self) -> None:
         _check_common(self, "initial", self.initial)
@@ -58,10 +81,53 @@ class Experiment:
             if name not in self.initial:
                 raise ValueError(f"limits names {name!r}, but the states are {list(self.initial)}")
             as_range(f"limits[{name!r}]", limit)
+        whole(self.subjects, "subjects", 1)
+        variability_root(self.variability, _HOST)
+        self._check_responses()
+        self._check_doses()
         horizon, *rest = blocks(self)
         if horizon.upper[0] <= 0 or horizon.lower[0] < 0:
             raise ValueError("horizon must be positive: an experiment starts at time 0")
         horizon_range(horizon, rest)
+
+    def _check_responses(self) -> None:
+        given = self.responses
+        if given is not None:
+            if not isinstance(given, (list, tuple)) or not all(isinstance(n, str) for n in given):
+                raise TypeError('responses must be a list of names, like ["plasma", "urine"]')
+            if not given or len(set(given)) < len(given):
+                raise ValueError(f"responses must be different names, at least one; got {given}")
+            states = set(self.initial)
+            if self.observe is None and len(given) != len(states) and not set(given) <= states:
+                raise ValueError(
+                    f"without observe, responses must name some of the states {list(self.initial)}"
+                    f", or give a name for each of them; got {given}"
+                )
+        if not isinstance(self.samples, Mapping):
+            return
+        _check_names("samples", self.samples)
+        names = list(given or self.initial)
+        if unknown := [name for name in self.samples if name not in names]:
+            raise ValueError(
+                f"samples names {unknown}, but the responses are {names}; "
+                "name what observe returns with responses=[...]"
+            )
+        if Noise(self.noise_variance, self.noise_std, _HOST).correlated:
+            raise ValueError(
+                "correlated noise needs the responses to be measured together: give one list of "
+                "samples for them all, or one variance for each response"
+            )
+
+    def _check_doses(self) -> None:
+        doses = [self.doses] if isinstance(self.doses, Dose) else self.doses or ()
+        if not isinstance(doses, (list, tuple)) or not all(isinstance(d, Dose) for d in doses):
+            raise TypeError("doses must be a list of design.Dose")
+        object.__setattr__(self, "doses", tuple(doses))
+        for dose in doses:
+            if dose.state not in self.initial:
+                raise ValueError(
+                    f"a dose goes into {dose.state!r}, but the states are {list(self.initial)}"
+                )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,18 +174,33 @@ def blocks(experiment: AnyExperiment) -> list[Block]:
     for name, value in experiment.initial.items():
         if not callable(value):
             found.append(number_block(("initial", name), value))
-    found.append(sample_block(experiment.samples))
+    found += sample_blocks(experiment.samples)
     for name, control in (experiment.controls or {}).items():
         found += control_blocks(name, control)
+    for index, dose in enumerate(experiment.doses):
+        found += dose_blocks(index, dose)
     return found
+
+
+def response_names(experiment: AnyExperiment, count: int) -> tuple[str, ...]:
+    """For the `count` responses that the experiment turns out to have."""
+    if isinstance(experiment, Experiment):
+        names = tuple(experiment.responses or experiment.initial)
+        if len(names) == count:
+            return names
+        if experiment.responses or isinstance(experiment.samples, Mapping):
+            raise ValueError(
+                f"observe returns {count} responses, but they are named {list(names)}; "
+                "give one name for each in responses=[...]"
+            )
+    return ("response",) if count == 1 else tuple(f"response {i + 1}" for i in range(count))
 
 
 def _check_common(experiment: AnyExperiment, argument: str, variables: object) -> None:
     if not callable(experiment.model) or isinstance(experiment.model, type):
         raise TypeError("model must be a function or an instance of nn.Module")
     _check_names(argument, variables)
-    host = torch.empty(0, dtype=torch.float64, device="cpu")
-    Noise(experiment.noise_variance, experiment.noise_std, host)  # checks them
+    Noise(experiment.noise_variance, experiment.noise_std, _HOST)  # checks them
 
 
 def _check_names(argument: str, given: object) -> None:

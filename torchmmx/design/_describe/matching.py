@@ -15,6 +15,7 @@ from .blocks import (
     Key,
     Values,
     control_keys,
+    is_sample_key,
     is_switch_key,
     outside,
 )
@@ -98,10 +99,11 @@ def of_experiment(index: int, experiments: Sequence[AnyExperiment]) -> str:
 def why_meaningless(designs: Sequence[Numbers]) -> str | None:
     """Why a design has no information matrix at all; one that only breaks a limit still does."""
     for key, numbers in (item for design in designs for item in design.items()):
-        timed = key in (SAMPLES, HORIZON) or is_switch_key(key)
+        waits = key[0] == "doses" and key[-1] != "amount"
+        timed = key == HORIZON or is_sample_key(key) or is_switch_key(key) or waits
         if (timed or key == WEIGHTS) and min(numbers, default=0.0) < 0:
             return f"{'.'.join(key)} holds a negative number"
-        if timed and numbers != sorted(numbers):
+        if is_switch_key(key) and numbers != sorted(numbers):
             return f"{'.'.join(key)} must ascend"
         if key == WEIGHTS and not any(numbers):
             return "the weights are all zero"
@@ -138,10 +140,17 @@ def as_design(values: Values) -> AnyDesign:
         return StaticDesign({k[1]: row for k, row in rows.items() if k != WEIGHTS}, rows[WEIGHTS])
     initial: dict[str, float] = {}
     controls: dict[str, dict[str, Tensor]] = {}
+    samples: dict[str, Tensor] = {}
+    doses: list[dict[str, float]] = []
     for key, row in rows.items():
         match key:
+            case "sample_times", name:
+                samples[name] = row
+            case "doses", number, part:
+                doses += [{} for _ in range(int(number) - len(doses))]
+                doses[int(number) - 1][part] = row.item()
             case "initial", name:
                 initial[name] = row.item()
             case "controls", name, part:
                 controls.setdefault(name, {})[part] = row
-    return Design(rows[SAMPLES], initial, controls, rows[HORIZON].item())
+    return Design(samples or rows[SAMPLES], initial, controls, rows[HORIZON].item(), doses)

@@ -49,8 +49,28 @@ class Noise:
             raise ValueError(f"{self.name} is not positive definite, so it is not a covariance")
         return torch.linalg.solve_triangular(factor, torch.diag(1 / scale), upper=False)
 
+    @property
+    def correlated(self) -> bool:
+        return self.whitener is not None and bool(self.whitener.tril(-1).any())
+
     def weigh(self, responses: Tensor, jacobian: Tensor) -> Tensor:
         """Σ^(-1/2) times the Jacobian, (..., r, p); NaN where the noise is not positive."""
+        level = self._level(responses)
+        if self.whitener is not None:
+            return self.whitener @ jacobian
+        return jacobian / self._std(level)[..., None]
+
+    def deviations(self, responses: Tensor, which: Tensor | None = None) -> Tensor:
+        """The standard deviation of each response, (..., r), or of the responses with the indices
+        `which`, (..., k). It is NaN where it is not positive."""
+        level = self._level(responses).expand_as(responses)
+        return self._std(level if which is None else level.gather(-1, which))
+
+    def _std(self, level: Tensor) -> Tensor:
+        std = level if self.name == "noise_std" else level.sqrt()
+        return torch.where(std > 0, std, torch.nan)
+
+    def _level(self, responses: Tensor) -> Tensor:
         level = self.level if self.function is None else self.function(responses)
         count = responses.shape[-1]
         if not isinstance(level, Tensor):
@@ -62,7 +82,4 @@ class Noise:
             )
         if level.ndim and level.shape[-1] != count:
             raise ValueError(f"{self.name} covers {len(level)} responses, but there are {count}")
-        if self.whitener is not None:
-            return self.whitener @ jacobian
-        std = level if self.name == "noise_std" else level.sqrt()
-        return jacobian / torch.where(std > 0, std, torch.nan)[..., None]
+        return level

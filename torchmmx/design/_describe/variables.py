@@ -1,16 +1,21 @@
-"""What a user leaves open in an experiment: a number, a control profile, the sampling times."""
+"""What a user leaves open in an experiment: a number, a control, a dose, the sampling times."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
 
 from torchmmx._sets import refuse_over, whole
 
 from .arguments import as_number, as_numbers, as_range, as_times
-from .blocks import SAMPLES, Block, Key, control_keys
-from .sizes import MOST_FREE_TIMES
+from .blocks import SAMPLES, Block, Key, control_keys, dose_key
+from .sizes import MOST_ENTRIES, MOST_FREE_TIMES
+
+DOSE_PARTS = ("amount", "duration", "lag")
 
 
 @dataclass(frozen=True)
@@ -30,16 +35,64 @@ class Free:
 
 @dataclass(frozen=True)
 class Samples:
-    """`count` free sampling times. `gap` limits each wait, the first one counted from time 0."""
+    """`count` free sampling times. `gap` limits each wait, the first one counted from time 0.
+
+    `within` lists a window (earliest, latest) for each sample, or is one window for them all.
+    """
 
     count: int
     gap: tuple[float | None, float | None] | None = None
+    within: Sequence[tuple[float | None, float | None]] | tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         count = whole(self.count, "Samples: count", 1)
         refuse_over("Samples: count", count, MOST_FREE_TIMES, "take fewer, or list fixed times")
         if self.gap is not None:
             as_range("Samples: gap", self.gap, floor=0.0)
+        _windows(self)
+
+
+def _windows(samples: Samples) -> list[tuple[float, float]]:
+    given: Any = (None, None) if samples.within is None else samples.within
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(given, (list, tuple)) or not any(isinstance(w, (list, tuple)) for w in given):
+        given = [given] * samples.count
+    if len(given) != samples.count:
+        raise ValueError(
+            f"Samples: within has {len(given)} windows for {samples.count} samples; "
+            "give one (earliest, latest) for each sample, or one for them all"
+        )
+    return [as_range("Samples: within", window, floor=0.0) for window in given]
+
+
+@dataclass(frozen=True)
+class Dose:
+    """Adds `amount` to `state` at each of `times` plus `lag`: at once, or evenly over `duration`.
+
+    `amount`, `duration` and `lag` are each a number, a `Free`, or a function of theta, and hold
+    for all the times. A sample at the moment of a bolus is taken before it.
+    """
+
+    state: str
+    amount: float | Free | Callable[[Tensor], Tensor]
+    times: Sequence[float] = (0.0,)
+    duration: float | Free | Callable[[Tensor], Tensor] | None = None
+    lag: float | Free | Callable[[Tensor], Tensor] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.state, str):
+            raise TypeError(f"Dose: state must be the name of a state, not {self.state!r}")
+        if not (times := as_times("Dose: times", self.times)):
+            raise ValueError("Dose: times is empty; give at least one time")
+        refuse_over("the length of Dose: times", len(times), MOST_ENTRIES, "give fewer doses")
+        object.__setattr__(self, "times", tuple(sorted(times)))
+        for part in DOSE_PARTS:
+            given = getattr(self, part)
+            if callable(given) or (given is None and part != "amount"):
+                continue
+            least = as_number(f"Dose: {part}", given.lower if isinstance(given, Free) else given)
+            if least < 0 and part != "amount":
+                raise ValueError(f"Dose: {part} cannot be negative; got {given}")
 
 
 @dataclass(frozen=True)
@@ -108,16 +161,29 @@ def number_block(key: Key, value: float | Free, count: int = 1) -> Block:
     return Block(key, (float(value.lower),) * count, (float(value.upper),) * count, start)
 
 
-def sample_block(samples: object) -> Block:
+def dose_blocks(index: int, dose: Dose) -> Iterator[Block]:
+    for part in DOSE_PARTS:
+        if (given := getattr(dose, part)) is not None and not callable(given):
+            yield number_block(dose_key(index, part), given)
+
+
+def sample_blocks(samples: object) -> list[Block]:
+    if isinstance(samples, Mapping):
+        return [_sample_block((*SAMPLES, name), each) for name, each in samples.items()]
+    return [_sample_block(SAMPLES, samples)]
+
+
+def _sample_block(key: Key, samples: object) -> Block:
     if isinstance(samples, Samples):
         gap = as_range("gap", samples.gap or (None, None), floor=0.0)
-        return Block.of_times(SAMPLES, [gap] * samples.count + [(0.0, math.inf)])
+        lower, upper = zip(*_windows(samples), strict=True)
+        return Block(key, lower, upper, gaps=(gap,) * samples.count + ((0.0, math.inf),))
     if isinstance(samples, int):
         raise TypeError(f"samples must be design.Samples({samples}), or a list of fixed times")
     times = tuple(sorted(as_times("samples", samples)))
     if not times:
         raise ValueError("samples is empty; give at least one time")
-    return Block(SAMPLES, times, times)
+    return Block(key, times, times)
 
 
 def control_blocks(name: str, control: Piecewise | Free | float) -> list[Block]:

@@ -26,6 +26,16 @@ def with_jacobian(
     return (values if differentiable else values.detach()), jacobian
 
 
+def one_number(
+    function: Callable[[Tensor], Tensor], theta: Tensor, name: str
+) -> tuple[Tensor, Tensor]:
+    """A function of θ alone, (B, 1), and its derivative, (B, 1, p)."""
+    value, slope = with_jacobian(lambda shift: function(theta + shift), theta, name)
+    if value.shape[1] != 1:
+        raise ValueError(f"{name} must give one number for each theta, as theta[..., 0]")
+    return value, slope
+
+
 def _as_responses(values: object, theta: Tensor, name: str) -> Tensor:
     batch = theta.shape[:-1]
     if not isinstance(values, Tensor):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
-from torchmmx._ode import STATE_FLOOR, make_engine
+from torchmmx._ode import STATE_FLOOR, System
 
 from .._describe import (
     HORIZON,
@@ -19,8 +19,12 @@ from .._describe import (
     Values,
     control_keys,
     placed,
+    response_names,
+    variability_root,
 )
-from .jacobian import with_jacobian
+from .doses import Dosing
+from .jacobian import one_number, with_jacobian
+from .subjects import between_subjects
 from .timeline import Profile, Timeline, timeline
 
 DECAYED = 1e-2 * STATE_FLOOR
@@ -41,36 +45,69 @@ class Dynamics:
     ) -> None:
         self.experiment = experiment
         self.noise = Noise(experiment.noise_variance, experiment.noise_std, like)
-        self.observe = placed(experiment.observe, like)
+        self.observe = placed(experiment.observe, like) or _chosen_states(experiment)
+        self.variability = variability_root(experiment.variability, like)
+        self.dosing = Dosing(experiment, like)
         self.initial = {name: placed(given, like) for name, given in experiment.initial.items()}
-        model = placed(experiment.model, like)
-        self.engine = (
-            make_engine(engine, model)
-            if tolerance is None
-            else make_engine(engine, model, tolerance)
-        )
+        self.system = System(engine, placed(experiment.model, like), tolerance)
+        self.engine = self.system.engine
 
     def rows(self, values: Values, theta: Tensor) -> Tensor:
-        """Q of (14), weighted by the noise: (B, samples × responses, p)."""
-        line = self.timeline(values, values[SAMPLES])
+        """Rows Q, (B, ·, p), such that QᵀQ is the information of all the subjects."""
+        rows, subjects = self.readings(values, theta), self.experiment.subjects
+        if self.variability is not None:
+            rows = between_subjects(rows, self.effects(theta))
+        return rows if subjects == 1 else rows * subjects**0.5
+
+    def effects(self, theta: Tensor) -> Tensor:
+        """The derivative of a subject's θ in its k standard normal random effects: (B, p, k)."""
+        if self.variability is None:
+            return theta.new_zeros(*theta.shape, 0)
+        if len(self.variability) != theta.shape[1]:
+            raise ValueError(
+                f"variability covers {len(self.variability)} parameters, but theta has "
+                f"{theta.shape[1]}; give 0 for a parameter that all subjects share"
+            )
+        return theta[..., None] * self.variability
+
+    def readings(self, values: Values, theta: Tensor) -> Tensor:
+        """Q of (14) for one subject, weighted by the noise: (B, readings, p). The readings are
+        all responses of each sample in turn, or else the samples of each response in turn."""
+        own = {}
+        if isinstance(self.experiment.samples, Mapping):
+            own = {name: values[*SAMPLES, name] for name in self.experiment.samples}
+        line = self.timeline(values, torch.cat([*own.values()], dim=1) if own else values[SAMPLES])
         states, sensitivities, peaks = self._solution(values, theta, line)
-        rows = self._weighted(states, sensitivities, theta)
+        rows = self._weighted(states, sensitivities, theta, own)
         # A logarithm, or noise in proportion, magnifies the error of a state near zero.
         magnified = self.observe is not None or self.noise.function is not None
         if magnified and (decayed := (states.abs() < DECAYED * peaks) & (states != 0)).any():
             with torch.no_grad():
-                rest = self._weighted(states, sensitivities * ~decayed[..., None], theta)
+                rest = self._weighted(states, sensitivities * ~decayed[..., None], theta, own)
                 negligible = (rows - rest).abs().amax(1) <= DECAYED_SHARE * rows.abs().amax(1)
             if (decayed.any((1, 2)) & ~negligible.all(1)).any():
                 with self.engine.deep():
-                    return self._weighted(*self._solution(values, theta, line)[:2], theta)
+                    return self._weighted(*self._solution(values, theta, line)[:2], theta, own)
         return rows
 
-    def _weighted(self, states: Tensor, sensitivities: Tensor, theta: Tensor) -> Tensor:
-        return self.noise.weigh(*self._observed(states, sensitivities, theta)).flatten(1, 2)
+    def _weighted(
+        self, states: Tensor, sensitivities: Tensor, theta: Tensor, own: Mapping[str, Tensor]
+    ) -> Tensor:
+        """`own` holds the times of each response, if they have their own."""
+        responses, jacobian = self._observed(states, sensitivities, theta)
+        names = response_names(self.experiment, responses.shape[-1])
+        if not own:
+            return self.noise.weigh(responses, jacobian).flatten(1, 2)
+        which = [torch.full_like(t, names.index(name), dtype=torch.long) for name, t in own.items()]
+        index = torch.cat(which, dim=1)[..., None]
+        taken = jacobian.take_along_dim(index[..., None], dim=2)[:, :, 0]
+        return taken / self.noise.deviations(responses, index)
 
     def responses(self, values: Values, theta: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-        """The responses at `times`, (B, N, r), and their derivatives in θ, (B, N, r, p)."""
+        """The responses at `times`, (B, N, r), and their derivatives in θ, (B, N, r, p).
+
+        The times, (B, N), may come in any order. `noise` weighs the result.
+        """
         states, sensitivities, _ = self._solution(values, theta, self.timeline(values, times))
         return self._observed(states, sensitivities, theta)
 
@@ -91,8 +128,8 @@ class Dynamics:
         self, values: Values, theta: Tensor, line: Timeline
     ) -> tuple[Tensor, Tensor, Tensor]:
         """y and S at the readings, and the largest |y| at any edge."""
-        states, sensitivities = self.engine.solve(
-            theta, *self._start(values, theta), line.edges, line.u_start, line.u_end
+        states, sensitivities = self.system.solve(
+            theta, *self._start(values, theta), line.course, self.dosing(values, theta)
         )
         peaks = states.detach().abs().amax(1, keepdim=True)
         return _at(states, line.readings), _at(sensitivities, line.readings), peaks
@@ -101,7 +138,7 @@ class Dynamics:
         """The states alone, (B, N, n), which cost far less than with their sensitivities."""
         line = self.timeline(values, times)
         initial = self._start(values, theta)[0]
-        states = self.engine.states(theta, initial, line.edges, line.u_start, line.u_end)
+        states = self.system.states(theta, initial, line.course, self.dosing(values, theta))
         return _at(states, line.readings)
 
     def timeline(self, values: Values, times: Tensor) -> Timeline:
@@ -115,7 +152,7 @@ class Dynamics:
             initial = torch.cat([values["initial", name] for name in self.initial], dim=1)
             return initial, initial.new_zeros(*initial.shape, theta.shape[1])
         parts = [
-            _initial_state(name, given, theta)
+            one_number(given, theta, f"initial[{name!r}]")
             if callable(given)
             else (values["initial", name], torch.zeros_like(theta)[:, None])
             for name, given in self.initial.items()
@@ -130,13 +167,13 @@ def _at(series: Tensor, edges: Tensor) -> Tensor:
     return series.gather(1, index.expand(-1, -1, *series.shape[2:]))
 
 
-def _initial_state(
-    name: str, function: Callable[[Tensor], Tensor], theta: Tensor
-) -> tuple[Tensor, Tensor]:
-    state, slope = with_jacobian(lambda shift: function(theta + shift), theta, f"initial[{name!r}]")
-    if state.shape[1] != 1:
-        raise ValueError(f"initial[{name!r}] must give one number for each theta, as theta[..., 0]")
-    return state, slope
+def _chosen_states(experiment: Experiment) -> Callable[[Tensor, Tensor], Tensor] | None:
+    """Stands in for `observe` where the responses are some of the states."""
+    states, names = list(experiment.initial), list(experiment.responses or experiment.initial)
+    if names == states or not set(names) <= set(states):
+        return None
+    chosen = [states.index(name) for name in names]
+    return lambda y, theta: y[..., chosen]
 
 
 class Regression:

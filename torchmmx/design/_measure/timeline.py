@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmmx._ode import Course
+
 
 class Profile(NamedTuple):
     """A batch of one control. It is linear if it has two more levels than switches."""
@@ -17,9 +19,7 @@ class Profile(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    edges: Tensor  # (B, S + 1), from 0
-    u_start: Tensor  # (B, S, q)
-    u_end: Tensor  # (B, S, q)
+    course: Course
     readings: Tensor  # (B, N): the edge at which each requested time lies
 
 
@@ -40,7 +40,7 @@ def timeline(times: Tensor, profiles: Sequence[Profile], horizon: Tensor) -> Tim
         u_start = u_end = torch.stack([start for start, _ in ends], dim=-1)
     if any(start is not end for start, end in ends):
         u_end = torch.stack([end for _, end in ends], dim=-1)
-    return Timeline(edges, u_start, u_end, order.argsort(dim=1)[:, : times.shape[1]] + 1)
+    return Timeline(Course(edges, u_start, u_end), order.argsort(dim=1)[:, : times.shape[1]] + 1)
 
 
 def _control(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._describe import HORIZON, SAMPLES, WEIGHTS
+from .._describe import HORIZON, WEIGHTS
 from .layout import TINY, Layout, Slot
 
 _LEAST_WEIGHT = 1e-30  # weights that are all zero become equal ones
@@ -36,6 +36,8 @@ def from_cube(layout: Layout, z: Tensor) -> Tensor:
             parts[index] = _shares(parts[index])
         elif slot.block.ordered:
             parts[index] = _Times.apply(shares, horizons[slot.experiment], slot)
+        elif slot.block.windowed:
+            parts[index] = torch.lerp(*_window(layout, slot, horizons[slot.experiment]), shares)
         elif slot.block.gaps:
             parts[index] = shares * horizons[slot.experiment]
     return torch.cat(parts, dim=1)[:, layout.free]
@@ -55,6 +57,8 @@ def to_cube(layout: Layout, x: Tensor) -> Tensor:
             times = full[:, slot.where].sort(dim=1).values.T
             _, room = _place_times(slot, horizon, times, _nearest)
             part = _fraction(times, *room.unbind(1)).T
+        elif slot.block.windowed:
+            part = _fraction(full[:, slot.where], *_window(layout, slot, horizon[:, None]))
         elif slot.block.gaps:
             part = (full[:, slot.where] / horizon[:, None]).clamp(0, 1)
         parts.append(part)
@@ -80,13 +84,21 @@ def repair(layout: Layout, x: Tensor) -> Tensor:
 def in_order(layout: Layout, x: Tensor) -> Tensor:
     """The same designs with samples and static points sorted, so that equal designs look equal."""
     full = layout.full(x)
-    orders: dict[int, Tensor] = {}  # by each experiment's sample times, or its first input
+    orders: dict[int, Tensor] = {}  # by each static experiment's first input
     for slot in layout.slots:
-        if slot.block.key in (SAMPLES, WEIGHTS) or slot.block.is_points:
-            part = full[:, slot.where]
+        part = full[:, slot.where]
+        if slot.block.is_samples and not slot.block.windowed:
+            full[:, slot.where] = part.sort(dim=1).values
+        elif slot.block.key == WEIGHTS or slot.block.is_points:
             order = orders.setdefault(slot.experiment, part.argsort(dim=1, stable=True))
             full[:, slot.where] = part.gather(1, order)
     return full[:, layout.free]
+
+
+def _window(layout: Layout, slot: Slot, horizon: Tensor) -> tuple[Tensor, Tensor]:
+    """Where samples with windows and no gaps may lie, both (B, N)."""
+    last = layout.upper[slot.where].minimum(horizon)
+    return layout.lower[slot.where].expand_as(last), last
 
 
 def _place_times(
@@ -97,6 +109,8 @@ def _place_times(
     time, times, rooms = torch.zeros_like(horizon), [], []
     # The earliest and the latest times from which the later gaps can end at the horizon.
     reach = horizon - slot.rest[:, 1], horizon - slot.rest[:, 0]
+    if slot.windows is not None:
+        reach = reach[0].maximum(slot.windows[:, 0]), reach[1].minimum(slot.windows[:, 1])
     for gap, first, last, entry in zip(slot.gaps, *reach, given, strict=True):
         rooms.append((time + gap).clamp_(first, last))
         earliest, latest = rooms[-1].unbind()
@@ -126,7 +140,12 @@ class _Times(torch.autograd.Function):
         each, shares = totals.unbind(), carried.unbind()
         for index in range(len(each) - 1, 0, -1):
             each[index - 1].addcmul_(each[index], shares[index])
-        by_horizon = (totals * (1 - carried)).sum(0)[:, None]
+        dragged = 1 - carried
+        if (windows := ctx.slot.windows) is not None:  # an end that a window sets stays put
+            still = ~follows & ((room == windows[:, :1]) | (room == windows[:, 1:]))
+            early, late = still.to(times.dtype).unbind(1)
+            dragged = dragged - torch.lerp(early, late, fractions)
+        by_horizon = (totals * dragged).sum(0)[:, None]
         return (totals * (room[:, 1] - room[:, 0])).T, by_horizon, None
 
 

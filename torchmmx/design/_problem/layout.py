@@ -37,6 +37,7 @@ class Slot:
     horizon: int  # an index into the same vector
     gaps: Tensor  # (N, 2, 1): the least and the most time before each of N free times
     rest: Tensor  # (N, 2, 1): the same from each of them to the horizon
+    windows: Tensor | None  # (N, 2, 1): the earliest and the latest time of each, if it has any
 
 
 class Layout:
@@ -104,7 +105,8 @@ def _place(experiments: Sequence[Sequence[Block]], like: Tensor) -> Iterator[Slo
             gaps = like.new_tensor(block.gaps).view(-1, 2, 1)
             rest = gaps[1:].flip(0).cumsum(0).flip(0)
             where = slice(position, position + len(block))
-            yield Slot(number, block, where, horizon, gaps[:-1], rest)
+            windows = like.new_tensor(block.windows)[..., None] if block.windowed else None
+            yield Slot(number, block, where, horizon, gaps[:-1], rest, windows)
             position += len(block)
 
 
@@ -116,7 +118,10 @@ def _ranges(block: Block, siblings: Sequence[Block]) -> list[tuple[float, float]
     ranges = [(shortest, longest)] if block.key == HORIZON else []
     for index in range(1, len(block.gaps)):
         before, after = block.span(0, index), block.span(index)
-        ranges.append((max(before[0], shortest - after[1]), min(before[1], longest - after[0])))
+        first, last = block.windows[index - 1]
+        ranges.append(
+            (max(before[0], shortest - after[1], first), min(before[1], longest - after[0], last))
+        )
     return [(low, high if high - low > _FIXED_WIDTH * longest else low) for low, high in ranges]
 
 

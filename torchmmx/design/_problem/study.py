@@ -36,6 +36,7 @@ _BATCH_ENTRIES = 2**23
 """Sensitivities in one call of the solver or the final check: 64 MiB for each copy of them."""
 
 _SOLVER_BATCH = 1024  # the solver's own cap on the members of a call
+_SEGMENTS_PER_DOSE = 4  # at most
 _SURVEY = 256  # points of the set of theta, from which its centre and its signs are read
 
 
@@ -77,6 +78,8 @@ class Study:
         """The most members in one call; None where the solver's own cap is small enough."""
         count, every = len(self.names), [slot.block for slot in self.layout.slots]
         events = sum(len(block) for block in every if block.is_times or block.key == WEIGHTS)
+        doses = [d for e in self.experiments if isinstance(e, Experiment) for d in e.doses]
+        events += _SEGMENTS_PER_DOSE * sum(len(dose.times) for dose in doses)
         states = max(len(e.initial) if isinstance(e, Experiment) else 1 for e in self.experiments)
         fitting = max(1, _BATCH_ENTRIES // ((events * states + count) * (count + 1)))
         return fitting if fitting < _SOLVER_BATCH else None

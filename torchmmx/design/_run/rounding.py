@@ -12,13 +12,13 @@ from torch import Tensor
 from torchmmx._ode import FASTEST, poll
 
 from .._describe import (
-    SAMPLES,
     WEIGHTS,
     AnyExperiment,
     Numbers,
     StaticDesign,
     StaticExperiment,
     Values,
+    is_sample_key,
 )
 from .._measure import TIGHT
 from .._problem import Layout, Score, Study, from_cube, repair, state_limits, to_cube
@@ -68,14 +68,14 @@ def _merged(layout: Layout, x: Tensor, reach: float) -> Tensor:
     """Sample times, or settings of a static experiment, within `reach` move to their mean."""
     full = layout.full(x)[0]
     width = (layout.upper - layout.lower).clamp_min(_TINY)
-    for number, values in enumerate(layout.split(full[None].clone())):
-        slots = [
-            slot
-            for slot in layout.slots
-            if slot.experiment == number and slot.block.key[0] in (SAMPLES[0], "points")
-        ]
+    groups = [[slot] for slot in layout.slots if slot.block.is_samples]
+    for number in range(layout.count):
+        groups.append([s for s in layout.slots if s.experiment == number and s.block.is_points])
+    designs = layout.split(full[None].clone())
+    for slots in groups:
         if not any((layout.upper > layout.lower)[slot.where].any() for slot in slots):
             continue
+        values = designs[slots[0].experiment]
         points = torch.stack([full[slot.where] for slot in slots], dim=1)
         scale = torch.stack([width[slot.where].max() for slot in slots])
         means = _means(points, values.get(WEIGHTS, full.new_ones(1)) + _TINY, reach * scale)
@@ -100,7 +100,7 @@ def _means(points: Tensor, weights: Tensor, reach: Tensor) -> Tensor:
 def _numbers(experiment: AnyExperiment, values: Values) -> Numbers:
     numbers = {key: batch[0].tolist() for key, batch in values.items()}
     if not isinstance(experiment, StaticExperiment):
-        return numbers | {SAMPLES: sorted(numbers[SAMPLES])}
+        return {key: sorted(row) if is_sample_key(key) else row for key, row in numbers.items()}
     weights = numbers.pop(WEIGHTS)
     support: dict[tuple[float, ...], float] = {}
     for *point, weight in sorted(zip(*numbers.values(), weights, strict=True)):

@@ -92,9 +92,9 @@ def _shaped(slot: Slot, draws: Tensor, style: Tensor) -> Tensor:
 
 
 def _spread(layout: Layout, fractions: Tensor) -> Tensor:
-    """Full vectors at fractions of each range, where the range of a time is its horizon."""
+    """Full vectors at fractions of each range, where a time without a window has the horizon."""
     full = layout.lower + fractions * (layout.upper - layout.lower)
     for slot in layout.slots:
-        if slot.block.gaps:
+        if slot.block.gaps and not slot.block.windowed:
             full[:, slot.where] = fractions[:, slot.where] * full[:, slot.horizon, None]
     return full

@@ -39,7 +39,9 @@ def exchange_samples(
     """
     study, layout = score.study, score.study.layout
     full = layout.full(x)
-    slots = [s for s in layout.slots if s.block.key == SAMPLES and s.block.gaps]
+    slots = [
+        s for s in layout.slots if s.block.key == SAMPLES and s.block.gaps and not s.block.windowed
+    ]
     if not slots:
         return x
     scenarios = y.flatten(0, 1)

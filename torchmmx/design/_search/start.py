@@ -115,6 +115,7 @@ def as_start(study: Study, design: Designs) -> Tensor:
                 f"start has {len(numbers)} entries in {slot.block.name}, "
                 f"but the experiment has {len(slot.block)}"
             )
+        numbers[:] = slot.block.by_window(numbers)
     return repair(layout, layout.pack(as_values(designs, study.nominal)))[0]
 
 
