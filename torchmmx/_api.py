@@ -207,7 +207,7 @@ def _prepare(stated: _Statement, solver: _SolverOptions) -> tuple[Problem, Setti
     constraints = stated.eq, stated.ineq, stated.for_all
     problem = build_problem(stated.objective, variables, *constraints, options)
     tol = float(tol or _DEFAULT_TOL[place.dtype])
-    return problem, Settings(tol, dense, exchange)
+    return problem, Settings(tol, dense, exchange, solver.hessian == "auto")
 
 
 def _relay(checkpoint: str | os.PathLike[str] | Store | Relay | None) -> Relay:

@@ -36,10 +36,17 @@ class RowGradients:
 
     def __call__(self, outputs: Tensor, leaves: Sequence[Tensor], rows: Tensor) -> Tensor:
         """The gradients of outputs[rows], shape (len(rows), entries of the leaves)."""
+        numbers = torch.arange(len(outputs), device=rows.device)
+        parts = rows.split(_ROWS_PER_PASS)
+        blocks = [self.seeded(outputs, leaves, part[:, None] == numbers) for part in parts]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def seeded(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> Tensor:
+        """The gradients of seeds @ outputs."""
         if not outputs.requires_grad:
             raise self.cut_off("x")
-        seeds = (rows[:, None] == torch.arange(len(outputs), device=rows.device)).to(outputs.dtype)
-        many = min(len(rows), self.rows_per_pass) > _LOOP_UP_TO
+        seeds = seeds.to(outputs.dtype)
+        many = min(len(seeds), self.rows_per_pass) > _LOOP_UP_TO
         if many and self.batched is None:
             self.batched = self._can_batch(outputs, leaves, seeds[:2])
         if many and self.batched:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,12 @@ from torch import Tensor
 from torchmmx._inner import RowGradients
 from torchmmx._sets import check_device
 
+from .sparse import Jacobian, SparseRows
+from .sparsity import DENSEST, Pattern, Tape, balanced, is_whole
 from .variables import Variables
+
+_MANY_ROWS = 128  # from here on, a search for the zeros of a Jacobian costs less than it may save
+_FEW_ROWS = 2  # so few cost no more than the pass which shows that they have not changed
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +29,14 @@ class Affine:
         return torch.addmv(self.offset, self.matrix, x)
 
 
+class _Constant(NamedTuple):
+    """A Jacobian that has not been seen to change, and one weighted sum of its rows."""
+
+    jacobian: Jacobian
+    weights: Tensor
+    gradient: Tensor
+
+
 class Constraint:
     """One of the two functions, with its result as a vector. None stands for no constraint."""
 
@@ -34,20 +47,56 @@ class Constraint:
         self.count: int | None = 0 if g is None else None
         self._rows = RowGradients(name)
         self._tape: tuple[Sequence[Tensor], Tensor] | None = None
+        # These only save passes: the Jacobian is the same without them, so no checkpoint has them.
+        self._pattern: Pattern | None = None
+        self._constant: _Constant | None = None
+        self._may_be_sparse = self._may_be_linear = True
 
     def values(self, x: Tensor) -> Tensor:
         if isinstance(self.g, Affine):
             return self.g(self.variables.flat(x))
         return self._taped(x)[1].detach() if self.g is not None else x[:0]
 
-    def jacobian(self, x: Tensor) -> Tensor:
+    def jacobian(self, x: Tensor) -> Jacobian:
         if self.count == 0:
             return x.new_zeros(0, len(x))
         if isinstance(self.g, Affine):
             return self.variables.pull_back(self.g.matrix)
         leaves, values = self._taped(x)
-        rows = torch.arange(len(values), device=x.device)
-        return self.variables.pull_back(self._rows(values, leaves, rows))
+        tape = Tape(values, leaves, self._rows)
+        rows = self._unchanged(tape)
+        if rows is None:
+            rows = self._differentiated(tape)
+            if self._may_be_linear and len(rows) > _FEW_ROWS:
+                weights = balanced(rows)[None]
+                self._constant = _Constant(rows, weights, tape.gradients(weights))
+        if isinstance(rows, SparseRows):
+            return self.variables.pull_back_sparse(rows)
+        return self.variables.pull_back(rows)
+
+    def _unchanged(self, tape: Tape) -> Jacobian | None:
+        """The earlier Jacobian, if one pass gives the very same bits as it did then."""
+        if self._constant is None:
+            return None
+        jacobian, weights, gradient = self._constant
+        if torch.equal(tape.gradients(weights), gradient):
+            return jacobian
+        self._constant, self._may_be_linear = None, False
+        return None
+
+    def _differentiated(self, tape: Tape) -> Jacobian:
+        many = len(tape.values) >= _MANY_ROWS
+        if self._pattern is not None and is_whole(found := self._pattern.jacobian(tape), tape):
+            return found
+        if many and self._may_be_sparse:
+            self._pattern = Pattern.found(tape, self._pattern)
+            if self._pattern is not None:
+                return self._pattern.jacobian(tape)
+            self._may_be_sparse = False
+        numbers = torch.arange(len(tape.values), device=tape.values.device)
+        rows = self._rows(tape.values, tape.leaves, numbers).to(tape.values.dtype)
+        sparse = many and rows.count_nonzero() <= DENSEST * rows.numel()
+        return SparseRows.of(rows) if sparse else rows
 
     def _taped(self, x: Tensor) -> tuple[Sequence[Tensor], Tensor]:
         assert self.g is not None

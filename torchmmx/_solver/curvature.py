@@ -74,6 +74,27 @@ class DenseCurvature:
 
 
 @dataclass(frozen=True)
+class Woodbury:
+    """D + D Wᵀ C⁻¹ W D, the inverse of a diagonal matrix and a term of low rank, as a `Solve`."""
+
+    diagonal: Tensor  # of D
+    pairs: Tensor  # W
+    core: Tensor  # C
+    factors: tuple[Tensor, Tensor] | None  # C's LU decomposition, unless W has no rows
+
+    @staticmethod
+    def of_diagonal(diagonal: Tensor) -> "Woodbury":
+        return Woodbury(diagonal, diagonal[None][:0], diagonal.new_zeros(0, 0), None)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        plain = rows * self.diagonal
+        if self.factors is None:
+            return plain
+        inner = torch.linalg.lu_solve(*self.factors, self.pairs @ plain.T)
+        return plain.addcmul_(inner.T @ self.pairs, self.diagonal)
+
+
+@dataclass(frozen=True)
 class LimitedCurvature:
     """H = size·I - Wᵀ N⁻¹ W, the compact form, where W stacks the steps and the changes."""
 
@@ -87,18 +108,11 @@ class LimitedCurvature:
         return self.size * v - inner @ self.pairs
 
     def factor(self, diagonal: Tensor) -> Solve | None:
-        """The Woodbury identity."""
         inverse = 1 / (self.size + diagonal)
         blocks = zip(self.pairs.split(_BLOCK, 1), inverse.split(_BLOCK), strict=True)
         core = self.middle - sum((block * weight) @ block.T for block, weight in blocks)
         lu, pivots, failed = torch.linalg.lu_factor_ex(core)
-
-        def solve(rows: Tensor) -> Tensor:
-            plain = rows * inverse
-            inner = torch.linalg.lu_solve(lu, pivots, self.pairs @ plain.T)
-            return plain.addcmul_(inner.T @ self.pairs, inverse)
-
-        return None if failed else solve
+        return None if failed else Woodbury(inverse, self.pairs, core, (lu, pivots))
 
     def updated(self, step: Tensor, change: Tensor) -> "LimitedCurvature":
         length = step.norm()

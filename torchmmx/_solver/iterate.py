@@ -65,7 +65,8 @@ class Iterate:
         floor = _LEAST_DIAGONAL * self.unit / (1 + self.extent) ** 2  # lets a diverging x speed up
         slack = self.barrier.slack(state.point.x)
         solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.control.shift))
-        return solve and NewtonSystem(state.point, self.barrier, slack, state.duals, solve)
+        bands = self.problem.bands
+        return solve and NewtonSystem(state.point, self.barrier, slack, state.duals, solve, bands)
 
     @property
     def extent(self) -> float:

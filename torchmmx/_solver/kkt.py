@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .barrier import Barrier
 from .curvature import Solve
+from .gram import Bands, gram_of
 from .point import Point
 from .weights import WeightProblem
 
@@ -30,18 +31,22 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, point: Point, barrier: Barrier, slack: Tensor, duals: Tensor, solve: Solve
+        self,
+        point: Point,
+        barrier: Barrier,
+        slack: Tensor,
+        duals: Tensor,
+        solve: Solve,
+        bands: Bands | None = None,
     ) -> None:
         self.point, self.barrier, self.duals = point, barrier, duals
         self.slack = slack
         self.barrier_gradient = barrier.net(self.slack.reciprocal())  # for μ = 1
         self._inverse = solve
-        # β keeps its sum, so only differences between its rows matter. What the rows share would
-        # drown those in rounding.
-        rows = point.jacobian.clone()
-        rows[: point.sizes[0]] -= rows[: point.sizes[0]].mean(0)
-        self._responses = solve(rows) if len(rows) > 1 else rows
-        self._weights = WeightProblem(rows @ self._responses.T, *point.sizes[:2])
+        self._weights: WeightProblem | None = None
+        if len(point.levels) > 1:
+            gram, self._response = gram_of(point.jacobian, point.sizes[0], solve, bands or Bands())
+            self._weights = WeightProblem(gram, *point.sizes[:2])
 
     def direction(
         self, mu: float, levels: Tensor | None = None, weights: Tensor | None = None
@@ -60,27 +65,27 @@ class NewtonSystem:
                 break
             # Dependent constraints whose linearisations disagree drive their multipliers to
             # infinity. Asking only for what can be reached keeps them in range.
-            aim = aim - _unmet(torch.addmv(aim, point.jacobian, step), point.sizes)
+            aim = aim - _unmet(aim + point.jacobian @ step, point.sizes)
         duals = self.duals
         if self.barrier.count:
             duals = self.barrier.dual_step(self.slack, self.duals, step, mu)
-        return Direction(step, duals, found, torch.addmv(levels, point.jacobian, step))
+        return Direction(step, duals, found, levels + point.jacobian @ step)
 
     def _solve(self, mu: float, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
         """Δx and the weights, and whether the weights have stopped changing by large amounts."""
-        descent = torch.addmv(
-            self.barrier_gradient, self.point.jacobian.T, weights, beta=-mu, alpha=-1
-        )
-        step = self._inverse(descent[None])[0]
-        moved = 0.0
-        for _ in range(_PASSES if len(levels) > 1 else 0):
-            after = torch.addmv(levels, self.point.jacobian, step)
-            change, free = self._weights.solve(weights, after)
-            weights = _on_simplex((weights + change) * free, self.point.sizes[0])
-            step = torch.addmv(step, self._responses.T, change, alpha=-1)
-            moved = float(change.abs().max())
+        jacobian, simplex = self.point.jacobian, self.point.sizes[0]
+        step = -self._inverse((weights @ jacobian).add_(self.barrier_gradient, alpha=mu)[None])[0]
+        if self._weights is None:
+            return step, weights, True
+        for _ in range(_PASSES):
+            change, free = self._weights.solve(weights, levels + jacobian @ step)
+            weights, step = (weights + change) * free, step - self._response(change)
+            facts = [change.abs().max(), self._weights.size, weights[:simplex].sum()]
+            moved, size, total = torch.stack(facts).tolist()
+            if abs(total - 1) > _SUM_ROUNDING:
+                weights = _on_simplex(weights, simplex)
             # Another pass recovers the digits that a nearly singular H costs a large change.
-            if moved < _LARGE_CHANGE and self._weights.size * moved < _LARGE_CHANGE:
+            if moved < _LARGE_CHANGE and size * moved < _LARGE_CHANGE:
                 break
         return step, weights, moved < _LARGE_CHANGE
 
@@ -95,7 +100,7 @@ def _unmet(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
 
 def lagrangian_gradient(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor) -> Tensor:
     """The first row of (5)."""
-    return torch.addmv(barrier.net(duals), point.jacobian.T, weights)
+    return barrier.net(duals) + weights @ point.jacobian
 
 
 def gap(point: Point, weights: Tensor) -> Tensor:
@@ -113,8 +118,7 @@ def residual(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor, mu:
 
 def _on_simplex(weights: Tensor, count: int) -> Tensor:
     """Make β sum to 1. What is missing (at first, or after pruning) goes to the worst case."""
-    total = float(weights[:count].sum())
-    if abs(total - 1) > _SUM_ROUNDING:
-        weights[0] += max(0.0, 1 - total)
-        weights[:count] /= max(1.0, total)
+    total = weights[:count].sum()
+    weights[0] += torch.threshold(1 - total, _SUM_ROUNDING, 0)
+    weights[:count] /= total.clamp_min(1)
     return weights

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchmmx._inner import Cases
 
+from .sparse import Jacobian
+
 
 @dataclass(frozen=True)
 class Point:
@@ -25,7 +27,7 @@ class Point:
     violations: Tensor  # the paper's g, scaled
     value: float  # Φ(x), scaled
     infeasibility: float  # ‖g‖²
-    jacobian: Tensor  # (rows, n); without rows until `Problem.differentiate` fills it
+    jacobian: Jacobian  # (rows, n); without rows until `Problem.differentiate` fills it
 
     @property
     def constrained(self) -> bool:

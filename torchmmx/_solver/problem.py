@@ -10,7 +10,9 @@ from torch import Generator, Tensor
 from torchmmx._inner import JUMP, Cases, Maximizer, distances
 
 from .constraints import Constraint
+from .gram import Bands
 from .point import Point, violations
+from .sparse import Jacobian, stacked
 from .variables import Variables
 
 # The inner search is asked for these shares of the change in value that it has to tell apart.
@@ -47,6 +49,7 @@ class Problem:
         for constraint in maximizers[1:]:
             constraint.floor = 0.0
         self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
+        self.bands = Bands()
 
     def assemble(self, x: Tensor, cases: Sequence[Cases], multipliers: Tensor | None) -> Point:
         """The point at x, given the working sets there."""
@@ -105,20 +108,24 @@ class Problem:
             return None
         return self.differentiate(self.assemble(point.x, cases, point.multipliers))
 
-    def jacobian(self, x: Tensor, cases: Sequence[Cases]) -> Tensor:
-        blocks = [m.function.jacobian(x, c.u) for m, c in zip(self.maximizers, cases, strict=True)]
-        return self._rows(blocks, torch.cat([self.eq.jacobian(x), self.ineq.jacobian(x)]))
+    def jacobian(self, x: Tensor, cases: Sequence[Cases]) -> Jacobian:
+        triples = zip(self.maximizers, cases, self.scales.searched, strict=True)
+        first, *others = (m.function.jacobian(x, c.u) / scale for m, c, scale in triples)
+        plain = [g.jacobian(x) for g in (self.eq, self.ineq) if g.count != 0]
+        if plain:
+            plain = [stacked(plain) / self.scales.plain[:, None]]
+        return stacked([first, *plain, *others])
 
     def differentiate(self, point: Point) -> Point | None:
         """`point` with its Jacobian. None if a row that matters has no finite gradient."""
         jacobian = self.jacobian(point.x, point.cases)
-        if not math.isfinite(jacobian.sum()):
+        if not math.isfinite(jacobian.sum(1).sum()):
             broken = ~jacobian.sum(1).isfinite()
             matters = (point.levels >= 0) | (point.weights != 0)
             matters[point.sizes[0] : point.sizes[0] + point.sizes[1]] = True
             if (broken & matters).any():
                 return None
-            jacobian[broken] = 0
+            jacobian = jacobian.masked_fill(broken[:, None], 0)
         return replace(point, jacobian=jacobian)
 
     def noise(self, point: Point) -> float:
@@ -146,5 +153,4 @@ class Problem:
         first, *others = (b / s for b, s in zip(searched, self.scales.searched, strict=True))
         if not len(plain) and not others:
             return first
-        scale = self.scales.plain if plain.ndim == 1 else self.scales.plain[:, None]
-        return torch.cat([first, plain / scale, *others])
+        return torch.cat([first, plain / self.scales.plain, *others])

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from .barrier import TO_BOUNDARY, Barrier
+from .curvature import Woodbury
+from .gram import Bands, gram_of
 from .point import Point, violations
 from .problem import FINE, TINY, Problem
+from .sparse import rows_beside
 from .weights import WeightProblem
 
 _REDUCTION = 1e-4  # of ‖g‖², after which the Newton step gets another chance
@@ -67,9 +70,9 @@ class Restoration:
 def _bounded_step(barrier: Barrier, point: Point, damping: float) -> tuple[Tensor, float]:
     """A step inside the bounds, and the fall of ‖g‖² that the linearisation promises for it."""
     weights = point.x.new_full((len(point.x),), damping * point.infeasibility**0.5)
-    taken = torch.zeros_like(point.x)
+    taken, bands = torch.zeros_like(point.x), Bands()
     for _ in range(_CLIPPING_PASSES):
-        wanted = taken + _step(point, point.levels + point.jacobian @ taken, weights)
+        wanted = taken + _step(point, point.levels + point.jacobian @ taken, weights, bands)
         step = barrier.clip(point.x, wanted, TO_BOUNDARY)
         blocked = step != wanted
         if not blocked.any():
@@ -81,13 +84,14 @@ def _bounded_step(barrier: Barrier, point: Point, damping: float) -> tuple[Tenso
     return step, point.infeasibility - float(linear @ linear)
 
 
-def _step(point: Point, levels: Tensor, damping: Tensor) -> Tensor:
+def _step(point: Point, levels: Tensor, damping: Tensor, bands: Bands) -> Tensor:
     """Minimise ‖linearised g‖² + Σ damping·Δx², through its dual."""
     skipped, plain = point.sizes[0], point.sizes[1] + point.sizes[2]
-    rows, levels = point.jacobian[skipped:], levels[skipped:]
-    # The rows of one for_all constraint share one violation, that of the worst.
-    blocks = [rows.new_ones(size, size) for size in point.sizes[3:]]
-    softness = torch.block_diag(rows.new_ones(plain).diag(), *blocks)
-    responses = rows / damping
-    problem = WeightProblem(rows @ responses.T + softness, 0, point.sizes[1])
-    return -problem.solve(torch.zeros_like(levels), levels)[0] @ responses
+    rows, levels = point.jacobian.split([skipped, len(levels) - skipped])[1], levels[skipped:]
+    # Each violation is a further variable. The rows of one for_all constraint share theirs.
+    shares = torch.tensor([1] * plain + list(point.sizes[3:]), device=levels.device)
+    elastic = rows_beside(rows, torch.repeat_interleave(shares), len(shares))
+    inverse = Woodbury.of_diagonal(torch.cat([1 / damping, damping.new_ones(len(shares))]))
+    gram, response = gram_of(elastic, 0, inverse, bands)
+    weights = WeightProblem(gram, 0, point.sizes[1]).solve(torch.zeros_like(levels), levels)[0]
+    return -response(weights)[: len(damping)]

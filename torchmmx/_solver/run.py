@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from .barrier import Barrier
-from .curvature import identity
 from .iterate import Iterate
 from .loop import iterations
 from .problem import FINE, Problem
 from .record import Record
 from .result import Result, move_to_best, result_of
+from .separable import first_curvature
 from .snapshot import Saved, resume, snapshot, warm_start
 from .start import first_point, inherited_state, search_lightly
 from .state import FIRST_BARRIER, Settings, State
@@ -36,7 +36,8 @@ class Run:
         elif saved is None:
             point = first_point(problem)
             duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
-            state = State(point, duals, identity(point.x, settings.dense), point, point.value)
+            curvature = first_curvature(point, settings.dense, settings.automatic)
+            state = State(point, duals, curvature, point, point.value)
         else:
             state, self.history = resume(problem, settings, saved)
         self.earlier = self.history[-1].seconds if self.history else 0.0

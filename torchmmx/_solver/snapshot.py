@@ -19,6 +19,8 @@ from .progress import Progress, Stuck
 from .record import Record
 from .restoration import Restoration
 from .schedule import SearchSchedule
+from .separable import SeparableCurvature
+from .sparse import SparseRows
 from .state import Settings, State
 
 Saved = dict[str, Any]  # tensors, numbers, strings, and lists, tuples and dicts of them
@@ -37,6 +39,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Point,
         "x cases plain multipliers sizes levels violations value infeasibility jacobian",
     ),
+    "SeparableCurvature": (SeparableCurvature, "general diagonal trusted"),
+    "SparseRows": (SparseRows, "row column value shape"),
     "Scales": (Scales, "searched plain"),
 }
 

@@ -1,6 +1,5 @@
 """The first point of a run, and the scales that are read from it."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -13,6 +12,7 @@ from .barrier import TO_BOUNDARY, Barrier
 from .point import Point
 from .problem import Problem, Scales
 from .snapshot import Saved, load_warm_start
+from .sparse import Jacobian, stacked
 from .state import State
 
 _LARGE_UNIT = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
@@ -101,19 +101,19 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
         values.abs(), (slopes * (variables.origin / variables.scale).abs()).amax(1)
     )
     sizes = _by_function(sizes, point)
-    lengths = sizes[:, None] / _by_function(slopes, point)
-    usable = (lengths > 0) & lengths.isfinite()
+    rates = (_slopes_by_function(slopes, point) / sizes[:, None]).nan_to_num(0, 0, 0)
     # One function may be near zero by accident, so all must agree that a variable's unit is small.
-    longest = lengths.where(usable, 0).amax(0)
+    longest = rates.reciprocal().nan_to_num(0, 0, 0).amax(0)
     factors = torch.where((longest > 0) & (longest < _SMALL_UNIT), longest, 1.0)
-    lengths = lengths.where(usable, math.inf).amin(0)
+    lengths = rates.amax(0).reciprocal()
 
     barrier = Barrier(*variables.limits())
     long, reach = (lengths > _DECADE * _LARGE_UNIT) & lengths.isfinite(), _DECADE
     while long.any():
         step = barrier.clip(point.x, reach * long.to(lengths.dtype), 0.5)
         changes = (problem.jacobian(step, point.cases) - point.jacobian).abs()
-        long &= (changes <= slopes.amax(0)).all(0) & (step == reach)
+        changes = changes.masked_fill(sizes[:, None] == 0, 0) / sizes.where(sizes > 0, 1)[:, None]
+        long &= (changes.amax(0) <= rates.amax(0)) & (step == reach)
         confirmed = torch.minimum(lengths, step * _DECADE)
         factors = torch.where(long & (reach >= _LARGE_UNIT), confirmed, factors)
         reach *= _DECADE
@@ -133,6 +133,12 @@ def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
     first, eq, ineq, *others = rows.split(point.sizes)
     searched = tuple(float(block[0]) for block in (first, *others))
     return Scales(searched, torch.cat([eq, ineq])), rows
+
+
+def _slopes_by_function(slopes: Jacobian, point: Point) -> Jacobian:
+    first, eq, ineq, *others = slopes.split(point.sizes)
+    first, *others = (block.amax(0).expand(block.shape) for block in (first, *others))
+    return stacked([first, eq, ineq, *others])
 
 
 def _by_function(sizes: Tensor, point: Point) -> Tensor:

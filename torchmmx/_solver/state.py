@@ -19,6 +19,7 @@ class Settings:
     tol: float
     dense: bool  # whether H is a full matrix
     exchange: bool  # whether Y is searched only between whole solves
+    automatic: bool = True  # whether `dense` may be overruled, as the user did not ask for it
 
 
 @dataclass

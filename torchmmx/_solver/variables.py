@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .layout import Layout, read_bounds
+from .sparse import SparseRows
 
 _PUSH = 1e-4  # how far a start on a bound is moved inside, in units of the scale
 _UNITS = 10  # of its scale in the range of a variable, so that a unit step is a modest one
@@ -66,6 +67,12 @@ class Variables:
 
     def pull_back(self, gradients: Tensor) -> Tensor:
         return self._select(gradients) * self.scale
+
+    def pull_back_sparse(self, rows: SparseRows) -> SparseRows:
+        if self._movable is not None:
+            movable = torch.zeros_like(self._all, dtype=torch.bool)
+            rows = rows.select(1, movable.index_fill_(0, self._movable, True))
+        return rows * self.scale
 
     def multipliers(self, duals: Tensor) -> Any:
         """The multipliers of one side's bounds, shaped like x, with 0 for a fixed variable."""

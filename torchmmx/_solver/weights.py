@@ -2,67 +2,157 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from .barrier import longest
+from .curvature import Solve
+from .gram import DenseGram, Gram, bordered
 
 # Powers of eps: what is added to the scaled diagonal, and the least relative and absolute diagonal.
 _RIDGE, _LEAST_RELATIVE, _LEAST_ABSOLUTE = 0.8, 0.75, 4
+_FEW_ROWS = 64  # up to here a pivot is so cheap that single ones beat the interior-point method
 _PIVOTS, _PIVOTS_PER_ROW = 50, 5  # ends cycling; a sound solve needs about one pivot per row
+_EXCHANGES = 6  # of whole blocks of rows; where they work at all, they need fewer
+_INTERIOR_STEPS = 48  # Mehrotra's method seldom needs half as many
+_FIRST_CHECK, _CHECK_EVERY = 9, 3  # steps; each check makes the host wait
+_GAP = 0.8  # a power of eps: the fall of the mean complementarity that shows the active rows
+_TO_BOUNDARY = 0.995  # Mehrotra's share of the way
 
 
 class WeightProblem:
-    """Maximise levelsᵀδ - δᵀQδ/2 over changes δ of the weights, by an active-set method.
+    """Maximise levelsᵀδ - δᵀQδ/2 over changes δ of the weights, in boundedly many factorisations.
 
     The first `simplex` weights are β: non-negative, with a fixed sum. The next `unsigned` belong
     to equalities, and the rest are non-negative. Q is singular whenever rows depend on each other,
     so a little is added to its diagonal. That acts on δ and not on the weights, so it leaves no
     bias once they have settled.
+
+    Inside, Q is scaled to a unit diagonal, and a last row holds the sum of β and its multiplier.
     """
 
-    def __init__(self, gram: Tensor, simplex: int, unsigned: int) -> None:
-        eps, count = torch.finfo(gram.dtype).eps, len(gram)
-        self.size = float(gram.diagonal().max())
-        # The last row and column hold the sum of β. Without any β they decouple.
-        matrix = torch.constant_pad_nd(gram, (0, 1, 0, 1))
-        matrix[-1, :simplex] = matrix[:simplex, -1] = 1
-        least = max(eps**_LEAST_RELATIVE * self.size, eps**_LEAST_ABSOLUTE)
-        self.scale = matrix.diagonal().clamp_min(least).rsqrt_()
-        self.scale[-1] = self.scale[:simplex].min().reciprocal() if simplex else 1
-        self.matrix = matrix.mul_(self.scale).mul_(self.scale[:, None])
-        self.matrix.diagonal()[: count if simplex else None].add_(eps**_RIDGE)
+    def __init__(self, gram: Tensor | Gram, simplex: int, unsigned: int) -> None:
+        self.gram = gram = DenseGram(gram) if isinstance(gram, Tensor) else gram
+        self.eps = eps = torch.finfo(gram.diagonal.dtype).eps
+        self.size = gram.diagonal.max()
+        least = (eps**_LEAST_RELATIVE * self.size).clamp_min_(eps**_LEAST_ABSOLUTE)
+        scale = gram.diagonal.clamp_min(least).rsqrt_()
+        self.scale = pad(scale, (0, 1), value=1.0)
+        self.added = torch.full_like(self.scale, eps**_RIDGE)
+        self.total = torch.zeros_like(scale)
+        if simplex:
+            self.scale[-1], self.added[-1] = scale[:simplex].min().reciprocal(), 0
+            self.total[:simplex] = scale[:simplex] * self.scale[-1]
         self.unsigned = torch.zeros_like(self.scale, dtype=torch.bool)
         self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
         self.rounding = 2 * eps**_RIDGE
+        self.matrix: Tensor | None = None
+        if isinstance(gram, DenseGram) and len(scale) <= _FEW_ROWS:
+            self.matrix = bordered(gram.matrix * scale * scale[:, None], self.added, self.total)
 
     def solve(self, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The best δ from `weights`, and which weights are not held at zero."""
-        start = torch.constant_pad_nd(weights, (0, 1)) / self.scale
-        right = torch.constant_pad_nd(levels, (0, 1)) * self.scale
+        start, right = pad(weights, (0, 1)) / self.scale, pad(levels, (0, 1)) * self.scale
         free = start.bool() | self.unsigned
-        start = start.masked_fill(self.unsigned, torch.inf)  # now the room that each has to fall
-        change, rest, entered = torch.zeros_like(start), right, -1
-        for _ in range(_PIVOTS + _PIVOTS_PER_ROW * len(weights)):
-            index = free.nonzero()[:, 0]
-            columns = self.matrix.index_select(1, index)
-            move = torch.linalg.solve_ex(columns[index], rest[index]).result
-            room = (start + change)[index].clamp_min_(0) / move.clamp_max(0).abs_()
-            length, blocker = _extreme(room.nan_to_num_(torch.inf).min(0))
-            change.index_add_(0, index, move, alpha=min(length, 1))
-            if length < 1:
-                left = int(index[blocker])
-                change[left], free[left] = -start[left], False
-                if left == entered and length <= 0:
-                    break  # rounding alone made it look worth freeing
-            rest = torch.addmv(right, self.matrix, change, alpha=-1)
-            if length >= 1:
-                gain, entered = _extreme(rest.masked_fill(free, 0).max(0))
-                if not gain > 0 or gain <= self._noise(entered, change):
-                    break
-                free[entered] = True
+        if self.matrix is not None:
+            change, free = self._pivot(self.matrix, start, right, free)
+        else:
+            change, free = self._exchange(start, right, free) or self._interior(start, right)
         return (change * self.scale)[:-1], free[:-1]
 
-    def _noise(self, row: int, change: Tensor) -> float:
-        """The gain that the added diagonal alone can lend to a row that depends on the others."""
-        return self.rounding * float((self.matrix[row, :-1] * change[:-1]).abs().sum())
+    def _pivot(
+        self, matrix: Tensor, start: Tensor, right: Tensor, free: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The active-set method: one row enters or leaves at a time, and every step gains."""
+        room = start.masked_fill(self.unsigned, torch.inf)
+        change, rest, entered = torch.zeros_like(start), right, -1
+        identity, noise = torch.ones_like(start).diag(), self.rounding * matrix[:, :-1].abs()
+        for _ in range(_PIVOTS + _PIVOTS_PER_ROW * len(start)):
+            face = matrix.where(free & free[:, None], identity)
+            move = torch.linalg.solve_ex(face, rest * free).result
+            lengths = (room + change).clamp_min_(0) / move.clamp_max(0).abs_()
+            shortest, blocker = lengths.nan_to_num_(torch.inf).min(0)
+            change.addcmul_(move, shortest.clamp_max(1))
+            rest = torch.addmv(right, matrix, change, alpha=-1)
+            # The added diagonal alone lends a little gain to a row that depends on the others.
+            gains = torch.addmv(rest, noise, change[:-1].abs(), alpha=-1)
+            best = gains.masked_fill_(free, 0).max(0)
+            length, left, gain, row = torch.stack([shortest, blocker, *best]).tolist()
+            if length < 1:
+                change[int(left)], free[int(left)] = -start[int(left)], False
+                if left == entered and length <= 0:
+                    break  # rounding alone made it look worth freeing
+            elif gain > 0:
+                entered = int(row)
+                free[entered] = True
+            else:
+                break
+        return change, free
+
+    def _exchange(self, start: Tensor, right: Tensor, free: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Move all the rows that are on the wrong side at once. None if that does not converge."""
+        fewest = len(free) + 1
+        for _ in range(_EXCHANGES):
+            solve = self._factor(free, self.added)
+            change = -start * ~free
+            for _ in range(2):  # the second pass refines
+                change = change + solve((right - self._times(change)) * free)
+            rest = right - self._times(change)
+            noise = self.rounding * change[:-1].abs().max()
+            fits = torch.where(free, (start + change >= 0) | self.unsigned, rest <= noise)
+            wrong = ~(fits & change.isfinite())
+            count = int(wrong.sum())
+            if not count:
+                return change, free
+            if count >= fewest:
+                break
+            fewest, free = count, (free ^ wrong) | self.unsigned
+        return None
+
+    def _interior(self, start: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        """Mehrotra's predictor-corrector method, and then exchanges to make the zeros exact."""
+        signed, everything = (~self.unsigned).to(start.dtype), torch.ones_like(self.unsigned)
+        count = signed.sum().clamp_min(1)
+        size = right.where(start.bool() | self.unsigned, right.clamp_min(0)).abs().max()
+        # The weights and the slacks of their rows; 1 and 0 stand in where a weight has no sign.
+        pair = (torch.stack([start, -right]).clamp_min(0) + size) * signed
+        pair += signed * (pair.prod(0).sum() / 2 / pair.sum(1, keepdim=True).flip(0)).nan_to_num(0)
+        change = (pair[0] - start) * signed
+        pair[0] += 1 - signed
+        target = self.eps**_GAP * size.square()
+        for step in range(_INTERIOR_STEPS):
+            gap = pair.prod(0).sum() / count
+            if step >= _FIRST_CHECK and not step % _CHECK_EVERY and not gap > target:
+                break
+            solve = self._factor(everything, self.added + pair[1] / pair[0])
+            rest = right - self._times(change)
+            _, affine = _newton(solve, rest, pair, 0 * signed, signed)
+            reached = pair + longest(pair, affine, 1.0) * affine
+            centre = gap * (reached.prod(0).sum() / count / gap) ** 3
+            move, both = _newton(solve, rest, pair, signed * centre - affine.prod(0), signed)
+            length = longest(pair, both, _TO_BOUNDARY)
+            sound = (gap > target) & both.sum().isfinite()
+            change = change.addcmul(length, move).where(sound, change)
+            pair = pair.addcmul(length, both).where(sound, pair)
+        free = pair[0] > pair[1]
+        # From here, since among dependent rows the least change from `start` may break a sign.
+        last = self._exchange(start + change, right - self._times(change), free)
+        return (change + last[0], last[1]) if last else (change, everything)
+
+    def _times(self, v: Tensor) -> Tensor:
+        scale = self.scale[:-1]
+        top = (scale * self.gram.times(scale * v[:-1])).addcmul_(self.total, v[-1])
+        return torch.cat([top, (self.total @ v[:-1])[None]]).addcmul_(self.added, v)
+
+    def _factor(self, free: Tensor, added: Tensor) -> Solve:
+        """The system of the free rows; the others become rows of the identity."""
+        scale = (self.scale * free)[:-1]
+        return self.gram.factor(scale, added.where(free, 1), self.total * free[:-1])
 
 
-def _extreme(found: tuple[Tensor, Tensor]) -> tuple[float, int]:
-    return float(found[0]), int(found[1])
+def _newton(
+    solve: Solve, rest: Tensor, pair: Tensor, products: Tensor, signed: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The change of δ, and of the weights and slacks, that aims their products at `products`."""
+    weights, slacks = pair
+    move = solve(rest + products / weights)
+    return move, torch.stack([move * signed, (products - slacks * move) / weights - slacks])

@@ -1,0 +1,184 @@
+"""Q = R M⁻¹ Rᵀ, the matrix of problem (10), in the form that is cheapest to factor."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .banded import Band
+from .curvature import Solve, Woodbury
+from .sparse import Jacobian, SparseRows, crowded
+
+_TALL, _FEW_ROWS = 4, 128  # Q is not formed with more rows than this per variable, and in all
+_DENSE_WORK = 2**25  # rows² times variables, up to which a dense Q is the faster one
+
+
+class Gram(Protocol):
+    diagonal: Tensor
+
+    def times(self, v: Tensor) -> Tensor:
+        """Q v."""
+
+    def factor(self, scale: Tensor, added: Tensor, total: Tensor) -> Solve:
+        """Applies the inverse of [[S Q S, total], [totalᵀ, 0]] + diag(added), with S = diag(scale).
+
+        `total` is zero but for the weights β. `added` has an entry for the last row too.
+        """
+
+
+class Bands:
+    """Keeps the latest order of the rows, as most patterns never change."""
+
+    def __init__(self) -> None:
+        self._band: Band | None = None
+
+    def of(self, rows: SparseRows) -> Band:
+        if self._band is None or not self._band.fits(rows):
+            self._band = Band(rows)
+        return self._band
+
+
+def gram_of(
+    jacobian: Jacobian, simplex: int, inverse: Solve, bands: Bands
+) -> tuple[Gram, Callable[[Tensor], Tensor]]:
+    """Q, and the map from a change δ of the weights to M⁻¹Rᵀδ.
+
+    β keeps its sum, so only differences between its rows matter. What the rows share would drown
+    those in rounding, and is taken out.
+    """
+    large = len(jacobian) ** 2 * jacobian.shape[1] > _DENSE_WORK
+    if large and isinstance(jacobian, SparseRows) and isinstance(inverse, Woodbury):
+        sparse = SparseGram(jacobian, simplex, inverse, bands)
+        return sparse, sparse.response
+    rows = jacobian.to_dense().clone()
+    rows[:simplex] -= rows[:simplex].mean(0)
+    responses = inverse(rows)
+    if len(rows) > max(_FEW_ROWS, _TALL * rows.shape[1] + simplex):
+        return TallGram(rows, responses, simplex), responses.T.mv
+    return DenseGram(rows @ responses.T), responses.T.mv
+
+
+class DenseGram:
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.diagonal = matrix, matrix.diagonal()
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.matrix @ v
+
+    def factor(self, scale: Tensor, added: Tensor, total: Tensor) -> Solve:
+        return _solver(bordered(self.matrix * scale * scale[:, None], added, total))
+
+
+class TallGram:
+    """Far more rows than variables. Few can be active, and the others are folded into M."""
+
+    def __init__(self, rows: Tensor, responses: Tensor, simplex: int) -> None:
+        self.rows, self.responses, self.simplex = rows, responses, simplex
+        self.diagonal = torch.linalg.vecdot(rows, responses)
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.rows @ (v @ self.responses)
+
+    def factor(self, scale: Tensor, added: Tensor, total: Tensor) -> Solve:
+        rows, responses = self.rows * scale[:, None], self.responses * scale[:, None]
+        # Folding divides by `added`, so the rows where that is least are kept.
+        count = self.simplex + 2 * rows.shape[1]
+        kept = added[:-1].masked_fill(total != 0, 0).topk(count, largest=False).indices
+        softness = added[:-1].reciprocal().index_fill_(0, kept, 0)
+        folded = (responses.T * softness) @ rows
+        folded.diagonal().add_(1)
+        unfold = _solver(folded)
+        reach = unfold(responses[kept].T)
+        index = pad(kept, (0, 1), value=len(rows))
+        inner = _solver(bordered(rows[kept] @ reach, added[index], total[kept]))
+
+        def solve(right: Tensor) -> Tensor:
+            step = unfold((softness * right[:-1]) @ responses)
+            found = inner(right[index] - pad(rows[kept] @ step, (0, 1)))
+            others = softness * (right[:-1] - rows @ (step + reach @ found[:-1]))
+            return pad(others, (0, 1)).index_copy_(0, index, found)
+
+        return solve
+
+
+class SparseGram:
+    """Q = R D Rᵀ + U C⁻¹ Uᵀ with a diagonal D. The short rows of R give a band.
+
+    The rows of f and other long rows border that band. So does U, which holds the quasi-Newton
+    pairs and the columns that most rows share.
+    """
+
+    def __init__(self, jacobian: SparseRows, simplex: int, inverse: Woodbury, bands: Bands) -> None:
+        long = crowded(jacobian.row, len(jacobian))
+        long[:simplex] = True
+        self._inverse, self._short = inverse, jacobian.select(0, ~long)
+        self._long = jacobian.select(0, long).to_dense()
+        self._long[:simplex] -= self._long[:simplex].mean(0)
+        self._order = long.argsort(stable=True)  # the short rows, then the long ones
+        self._position, self._sizes = self._order.argsort(), [len(self._short), len(self._long)]
+
+        shared = crowded(self._short.column, jacobian.shape[1])
+        columns, plain = shared.nonzero(), inverse.diagonal.masked_fill(shared, 0)
+        units = inverse.diagonal.new_zeros(len(columns), len(shared)).scatter_(1, columns, 1.0)
+        basis = torch.cat([inverse.pairs * inverse.diagonal, units * inverse.diagonal.sqrt()])
+        self._core = torch.block_diag(inverse.core, units @ units.T)
+        border = torch.cat([self._long * plain, basis]).T.contiguous()
+        self._side, self._corner = self._short @ border, self._long @ border
+        narrow = self._short.only(~shared[self._short.column])
+        self._band = bands.of(narrow)
+        self._product = self._band.product(narrow, plain)
+
+        own = self._product[..., self._band.width :].diagonal(0, 1, 2).flatten()
+        own = torch.cat([own[self._band.position], self._corner.diagonal()])
+        low_rank = torch.cat([self._side, self._corner])[:, len(self._long) :]
+        extra = torch.linalg.vecdot(low_rank, _solver(self._core)(low_rank.T).T)
+        self.diagonal = (own + extra)[self._position]
+
+    def response(self, change: Tensor) -> Tensor:
+        short, long = change[self._order].split_with_sizes(self._sizes)
+        return self._inverse((short @ self._short + long @ self._long)[None])[0]
+
+    def times(self, v: Tensor) -> Tensor:
+        step = self.response(v)
+        return torch.cat([self._short @ step, self._long @ step])[self._position]
+
+    def factor(self, scale: Tensor, added: Tensor, total: Tensor) -> Solve:
+        (count, long), rank = self._sizes, len(self._core)
+        scale, diagonal, total = scale[self._order], added[self._order], total[self._order]
+        outer = pad(scale[count:], (0, rank), value=1.0)
+        side = self._side * scale[:count, None] * outer
+        banded = self._band.factor(self._product, scale[:count], diagonal[:count])
+        reach = banded(side) if long + rank else side
+        below = torch.cat([self._corner[:, long:].T, -self._core], 1)
+        schur = torch.cat([self._corner, below]) * outer * outer[:, None] - side.T @ reach
+        diagonal = torch.cat([pad(diagonal[count:], (0, rank)), added[-1:]])
+        inner = _solver(bordered(schur, diagonal, pad(total[count:], (0, rank))))
+
+        def solve(right: Tensor) -> Tensor:
+            first, second = right[self._order].split_with_sizes(self._sizes)
+            found = inner(torch.cat([pad(second, (0, rank)) - first @ reach, right[-1:]]))
+            first = banded(first[:, None])[:, 0] - reach @ found[:-1]
+            return torch.cat([torch.cat([first, found[:long]])[self._position], found[-1:]])
+
+        return solve
+
+
+def bordered(matrix: Tensor, added: Tensor, total: Tensor) -> Tensor:
+    """[[matrix, total], [totalᵀ, 0]] + diag(added)."""
+    whole = pad(matrix, (0, 1, 0, 1))
+    whole[-1, :-1] = whole[:-1, -1] = total
+    whole.diagonal().add_(added)
+    return whole
+
+
+def _solver(matrix: Tensor) -> Solve:
+    """Applies the inverse to a vector or to columns."""
+    lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+
+    def solve(right: Tensor) -> Tensor:
+        columns = right if right.ndim == 2 else right[:, None]
+        return torch.linalg.lu_solve(lu, pivots, columns).view(right.shape)
+
+    return solve
