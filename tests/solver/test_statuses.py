@@ -48,12 +48,14 @@ def test_unbounded(f, limits, method):
     assert mmx.minimax(f, vector(1, 1), UNIT, **limits, method=method).status == "unbounded"
 
 
+@pytest.mark.filterwarnings("ignore:The gradient of f")
 def test_a_wrong_gradient_stalls():
     result = mmx.minimax(**smooth(lambda x: (x @ x).detach() + 0.1 * (x - x.detach()).sum(), 1, -2))
     assert result.status == "stalled"
     assert "detached" in result.message
 
 
+@pytest.mark.filterwarnings("ignore:The gradient of f")
 def test_a_gradient_that_vanishes_wrongly_is_no_success():
     result = mmx.minimax(**smooth(lambda x: (x - 5).detach().square().sum() + 0 * x.sum(), 0, 0))
     assert not result.success
@@ -135,6 +137,7 @@ def test_a_worse_case_without_a_gradient_is_reported_and_is_no_success():
     assert result.value > 5
 
 
+@pytest.mark.filterwarnings("ignore:The gradient of f")
 def test_a_very_steep_start_does_not_excuse_a_stall():
     def objective(x):  # the gradient of the second term is missing
         return torch.exp(x[0] ** 2) + (x[1] - 5).detach() ** 2 + 0.1 * (x[1] - x[1].detach())

@@ -4,11 +4,13 @@ from . import ranks
 from .ascent import Goal, climb
 from .cases import Cases, distances, prune
 from .checks import check_start, describe_undefined
+from .differences import loses_slope_in_y, lost_gradient, slopes_disagree
 from .effort import Sweep
 from .enumerator import maximizer_for
 from .function import Function, RowWiseFunction, default_batch
 from .gradients import Argument, RowGradients
 from .maximizer import JUMP, Maximizer
+from .notes import explain
 from .ranks import in_group, is_first, require_group
 from .rowwise import RowWise
 from .starts import choose_starts

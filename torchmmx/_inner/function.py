@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmmx._sets import Chart, check_device
 
 from .gradients import Argument, RowGradients
+from .notes import explain, refuse_complex
 from .ranks import sharded
 from .rowwise import RowWise
 
@@ -147,7 +148,13 @@ class Function:
         return sharded(in_chunks, u, width) if self.distributed else in_chunks(u)
 
     def _call(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._checked(self.f(self.argument.bind(x)[0], self.chart.embed(u)), u)
+        given, y = self.argument.bind(x)[0], self.chart.embed(u)
+        try:
+            values = self.f(given, y)
+        except Exception as error:
+            explain(error, self.name, None if self.calls else partial(self.f, given, y[0]))
+            raise
+        return self._checked(values, u)
 
     def _checked(self, values: object, u: Tensor) -> Tensor:
         self.calls += 1
@@ -163,6 +170,7 @@ class Function:
                 f"y, but must return one value for each, shape ({len(u)},). {hint}"
                 "Index components as y[:, j], and reduce over the last dimension only."
             )
+        refuse_complex(values, self.name)
         check_device(values.device, u.device, f"the result of {self.name}")
         values = values.to(u.dtype)
         return values if self.sign > 0 else -values

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmmx._inner import RowGradients
+from torchmmx._inner import RowGradients, explain
 from torchmmx._sets import check_device
 
 from .sparse import Jacobian, SparseRows
@@ -103,7 +103,12 @@ class Constraint:
         argument, leaves = self.variables.bind(x)
         if self._tape is None or self._tape[0] is not leaves:
             with torch.enable_grad():
-                self._tape = leaves, self._vector(self.g(argument), x)
+                try:
+                    result = self.g(argument)
+                except Exception as error:
+                    explain(error, self.name)
+                    raise
+                self._tape = leaves, self._vector(result, x)
         return self._tape
 
     def _vector(self, result: object, x: Tensor) -> Tensor:

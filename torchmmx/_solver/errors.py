@@ -12,7 +12,7 @@ from .problem import Problem
 
 ETA = 10.0  # the paper's η
 _DISTANCE_MARGIN = 100  # the distance to the feasible set is only an estimate, so ask more of it
-_LEAST_UNIT = 1e-2  # of the first slope: the size of Φ to assume where its optimum is zero
+LEAST_UNIT = 1e-2  # of the first slope: the size of Φ to assume where its optimum is zero
 _NEARBY_SHARE = 1e-2  # of a slope near x, which counts as the size of the slopes at x
 _ALL_BOUNDS = 10  # all bounds together may cost this many times what one may
 
@@ -53,7 +53,7 @@ def unit_of(problem: Problem, point: Point) -> float:
     The first gradient alone would allow too much after a steep start, and |Φ| alone nothing
     where the optimum is zero.
     """
-    return min(1.0, max(abs(point.value), min(_LEAST_UNIT, 1 / problem.scales.searched[0])))
+    return min(1.0, max(abs(point.value), min(LEAST_UNIT, 1 / problem.scales.searched[0])))
 
 
 def local_errors(
@@ -64,23 +64,24 @@ def local_errors(
     Each is relative to the slopes that cancel at x and to those `nearby`, variable by variable,
     since rounding leaves a fraction of these.
     """
-    point, duals = system.point, _full_duals(system, direction)
+    point, duals = system.point, full_duals(system, direction)
     gradient = lagrangian_gradient(point, system.barrier, direction.weights, duals)
     slopes = torch.maximum(
         direction.weights.abs() @ point.jacobian.abs(), _NEARBY_SHARE * nearby.abs()
     )
     units = slopes.clamp(errors.unit, 1)
-    return float((gradient / units).abs().max()), errors.predicted_gain / float(units.max())
+    size = max(errors.unit, LEAST_UNIT * float(units.max()))
+    return float((gradient / units).abs().max()), errors.predicted_gain / size
 
 
-def _full_duals(system: NewtonSystem, direction: Direction) -> Tensor:
+def full_duals(system: NewtonSystem, direction: Direction) -> Tensor:
     return (system.duals + direction.duals).clamp_min_(0) if system.barrier.count else system.duals
 
 
 def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: float) -> Errors:
     """The errors of the point with the multipliers of a full step, which fit it best."""
     point, barrier, weights = system.point, system.barrier, direction.weights
-    duals = _full_duals(system, direction)
+    duals = full_duals(system, direction)
     gradient = lagrangian_gradient(point, barrier, weights, duals)
     sizes, slopes = gradient.abs(), point.jacobian.abs().amax(1)
     parts = [

@@ -29,10 +29,15 @@ class Iterate:
 
     def __init__(self, problem: Problem, settings: Settings, state: State) -> None:
         self.problem, self.settings, self.state = problem, settings, state
-        self.barrier = Barrier(*problem.variables.limits())
-        self.negligible = problem.objective.negligible / problem.scales.searched[0]
+        self.take_scaling()
+        self.iteration = 0  # the number of the last one recorded
         self.status: Status | None = None
         self.event, self.lengths = Event.SEARCH.value, (0.0, 0.0)  # of the latest iteration
+
+    def take_scaling(self) -> None:
+        """Read what depends on the problem's coordinates and scales."""
+        self.barrier = Barrier(*self.problem.variables.limits())
+        self.negligible = self.problem.objective.negligible / self.problem.scales.searched[0]
 
     @cached_property
     def system(self) -> NewtonSystem:

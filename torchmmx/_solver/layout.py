@@ -1,14 +1,18 @@
 """The forms that x can take: a tensor, a dict of tensors, or a module."""
 
 import math
+import sys
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmmx._sets import Place, check_device, numbers
+
+_TO_CALLER = 6  # frames from `read_bounds` up to the call of `minimax`
 
 
 class Layout:
@@ -76,12 +80,20 @@ class Layout:
         buffers = {key: buffer.clone() for key, buffer in module.named_buffers()}
         parameters = [(p, p.detach().clone()) for p in module.parameters() if p.requires_grad]
         try:
-            yield
+            with _uncompiled():
+                yield
         except BaseException:
             _restore(parameters)
             raise
         finally:
             _restore([(b, buffers[key]) for key, b in module.named_buffers() if key in buffers])
+
+
+def _uncompiled() -> AbstractContextManager[object]:
+    """A compiled graph allows one backward pass, and the solver needs one for each row."""
+    # Nothing has been compiled unless the compiler is loaded, and loading it takes seconds.
+    loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
 
 
 def _restore(pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
@@ -128,11 +140,37 @@ def _place(x: object, tensors: dict[str, Tensor], name: str) -> Place:
     return Place(found[0].device, coarsest)
 
 
+def _reads_as_pairs(bounds: Sequence[object]) -> bool:
+    """Whether bounds on two variables look like SciPy's, which only then fit both readings."""
+    ends = [end for side in bounds if isinstance(side, list | tuple) for end in side]
+    if len(ends) != 4 or not all(end is None or isinstance(end, int | float) for end in ends):
+        return False
+    a, b, c, d = ends
+
+    def ordered(low: float | None, high: float | None) -> bool:
+        return low is None or high is None or low < high
+
+    if not (ordered(a, b) and ordered(c, d)):
+        return False
+    usual_form = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
+    return usual_form or not (ordered(a, c) and ordered(b, d))
+
+
 def read_bounds(layout: Layout, bounds: object) -> tuple[Tensor, Tensor]:
     if bounds is None:
         bounds = (None, None)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError("bounds must be a pair (lower, upper); use None for a side that is free.")
+        raise TypeError(
+            "bounds must be a pair (lower, upper); use None for a side that is free. For one "
+            "(low, high) for each variable, as in SciPy, pass bounds=tuple(zip(*pairs))."
+        )
+    if sum(layout.sizes) == 2 and _reads_as_pairs(bounds):
+        warnings.warn(
+            f"bounds={bounds} is read as (lower, upper): x lies between {bounds[0]} and "
+            f"{bounds[1]}. For one (low, high) for each variable, as in SciPy, pass "
+            "bounds=tuple(zip(*pairs)). To silence this warning, give the two sides as tensors.",
+            stacklevel=_TO_CALLER,
+        )
     lower = layout.bound(bounds[0], "the lower side of bounds", -math.inf)
     upper = layout.bound(bounds[1], "the upper side of bounds", math.inf)
     wrong = ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).nonzero()[:, 0]

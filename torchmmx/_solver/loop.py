@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from .barrier import reduced
+from .conditioning import hold_blocked, whiten_if_slow
 from .iterate import Iterate
 from .steps import newton_step, restoration_step, search_if_due
 from .termination import final_status
@@ -16,6 +17,8 @@ def iterations(current: Iterate) -> Iterator[None]:
             if state.restoration.active:
                 restoration_step(current)
             else:
+                whiten_if_slow(current)
+                hold_blocked(current)
                 newton_step(current)  # 6 to 8
             search_if_due(current)
             yield  # 9

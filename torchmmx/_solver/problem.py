@@ -56,7 +56,7 @@ class Problem:
         eq, ineq = self.eq.values(x), self.ineq.values(x)
         plain = torch.cat([eq, ineq])
         sizes = (len(cases[0]), len(eq), len(ineq), *(len(other) for other in cases[1:]))
-        levels = self._rows([c.value for c in cases], plain)
+        levels = self.rows([c.value for c in cases], plain)
         value, broken = float(levels[0]), violations(levels, sizes)
         levels[: sizes[0]] -= value
         return Point(
@@ -88,7 +88,7 @@ class Problem:
         new = self.assemble(x, [cases for cases, _ in followed], point.multipliers)
         if not math.isfinite(new.value + new.infeasibility):
             return None
-        return Trial(new, self._rows([carried for _, carried in followed], new.plain))
+        return Trial(new, self.rows([carried for _, carried in followed], new.plain))
 
     def search(self, point: Point, tolerance: float, thorough: bool = False) -> Point:
         """The same x after a global search of every set."""
@@ -149,7 +149,7 @@ class Problem:
         for maximizer in self.maximizers:
             maximizer.function.forget()
 
-    def _rows(self, searched: Sequence[Tensor], plain: Tensor) -> Tensor:
+    def rows(self, searched: Sequence[Tensor], plain: Tensor) -> Tensor:
         first, *others = (b / s for b, s in zip(searched, self.scales.searched, strict=True))
         if not len(plain) and not others:
             return first

@@ -14,6 +14,8 @@ class Event(StrEnum):
     RESTORATION = "r"
     PERTURBATION = "n"
     RESTART = "h"
+    WHITENING = "c"
+    KINK_TEST = "k"
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,8 @@ class Record:
 
     `event` has a letter for each special thing that happened: g, a global search of Y; s, a
     second-order correction; w, a watchdog step; r, a restoration step; n, a random nudge that led
-    to a better point; h, a restart of the curvature; and in a design run p, a round of the
-    population search.
+    to a better point; h, a restart of the curvature; c, a change of coordinates; k, a test with
+    sampled gradients; and in a design run p, a round of the population search.
 
     Callbacks also get the iterate `x`, the working set `points` and f at each in `values`.
     These three are None in `Result.history`.

@@ -11,11 +11,14 @@ from torchmmx._inner import Cases, describe_undefined, prune
 from .iterate import Iterate
 from .point import Point
 from .record import Record
+from .restoration import Restoration
 from .status import MESSAGES, SUCCESS, Status
 
 _DISTINCT = 1e-3  # reported maximisers are at least this far apart, in chart coordinates
 _LEAST_WEIGHT = 1e-7  # a smaller β is rounding
 _TIE = 100  # times the resolution: a case this near the worst is reported with it
+_REPAIRS, _COSTLY_REPAIRS = 20, 4  # restoration steps after a run; near a solution, three suffice
+_REPAIR_DAMPING = 0.1  # low, since the last iterate of a run is seldom far from feasible
 _SHOWN = 8  # entries of y in a message
 
 
@@ -42,16 +45,37 @@ class Result:
         return self.status in SUCCESS
 
 
-def move_to_best(current: Iterate, thorough: bool) -> None:
+def move_to_best(current: Iterate, status: Status) -> None:
     """Move a run without success to its best point, and search Y there before it is reported."""
+    thorough, repairable = status is not Status.INTERRUPTED, status is not Status.INFEASIBLE
     last, best = current.state.point, current.state.best
-    current.search(thorough)
+    if repairable:
+        _make_feasible(current, best)
+    if current.search(thorough) and repairable and _make_feasible(current, best):
+        current.search(thorough)
     if best.x is not last.x:
         last = current.state.point
         # The earlier point may owe its rank to a case that was only found later.
         current.move_to(current.problem.with_cases_of(best, last) or best)
         current.search(thorough)
         current.move_to(min(last, current.state.point, key=current.rank))
+
+
+def _make_feasible(current: Iterate, rival: Point) -> bool:
+    """Restore the constraints near the iterate, while it may yet beat `rival`. Whether it moved."""
+    problem, start, tol = current.problem, current.state.point, current.settings.tol
+    point, restoration = start, Restoration(damping=_REPAIR_DAMPING)
+    to_beat = rival.value if rival.infeasibility <= tol**2 and rival.x is not start.x else torch.inf
+    for _ in range(_COSTLY_REPAIRS if problem.objective.costly else _REPAIRS):
+        broken = max([point.infeasibility**0.5, *problem.violation(point).tolist()])
+        if broken <= tol or point.value > to_beat:
+            break
+        if (better := restoration.step(problem, current.barrier, point)) is None:
+            break
+        point = better
+    if point is not start:
+        current.move_to(point)
+    return point is not start
 
 
 def result_of(current: Iterate, status: Status, history: list[Record]) -> Result:
@@ -101,7 +125,8 @@ def _multipliers(current: Iterate, point: Point) -> dict[str, Any]:
 
 def _details(current: Iterate, status: Status, violators: tuple[Tensor, ...]) -> str:
     """Which function is to blame, and for which y."""
-    maximizers, text = current.problem.maximizers, ""
+    maximizers, fault = current.problem.maximizers, current.state.checks.fault
+    text = f" {fault}" if fault and status not in SUCCESS else ""
     for maximizer in maximizers:
         if maximizer.undefined is not None:
             where = describe_undefined(maximizer)

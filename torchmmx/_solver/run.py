@@ -1,10 +1,12 @@
 """A run as a stream of records, which can be stopped and taken up again after any of them."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 from .barrier import Barrier
+from .gradient_check import gradient_fault
 from .iterate import Iterate
 from .loop import iterations
 from .problem import FINE, Problem
@@ -15,6 +17,8 @@ from .snapshot import Saved, resume, snapshot, warm_start
 from .start import first_point, inherited_state, search_lightly
 from .state import FIRST_BARRIER, Settings, State
 from .status import SUCCESS, Status
+
+_TO_CALLER = 5  # frames from a new run up to the call of `minimax`
 
 
 class Run:
@@ -38,10 +42,14 @@ class Run:
             duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
             curvature = first_curvature(point, settings.dense, settings.automatic)
             state = State(point, duals, curvature, point, point.value)
+            state.checks.fault = gradient_fault(problem, point, aside=True)
+            if state.checks.fault:
+                warnings.warn(state.checks.fault, stacklevel=_TO_CALLER)
         else:
             state, self.history = resume(problem, settings, saved)
         self.earlier = self.history[-1].seconds if self.history else 0.0
         self.current = Iterate(problem, settings, state)
+        self.current.iteration = max(0, len(self.history) - 1)
 
     def records(self) -> Iterator[None]:
         """Iterate, with `history` one record longer each time."""
@@ -81,7 +89,7 @@ class Run:
         if at_once:
             self.current.move_to(self.current.state.best)
         elif status not in SUCCESS and len(self.current.state.point.x):
-            move_to_best(self.current, thorough=status is not Status.INTERRUPTED)
+            move_to_best(self.current, status)
         return result_of(self.current, status, self.history)
 
     def _record(self) -> None:
@@ -103,6 +111,7 @@ class Run:
             event=current.event,
         )
         self.history.append(record)
+        current.iteration = record.iteration
         current.event, current.lengths = "", (0.0, 0.0)
         self.problem.forget()
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmmx._inner import Cases, Maximizer, RowWise
 from torchmmx._sets import Place
 
+from .basis import Basis
 from .curvature import DenseCurvature, LimitedCurvature
 from .line_search import StepControl
 from .point import Point
@@ -21,7 +22,7 @@ from .restoration import Restoration
 from .schedule import SearchSchedule
 from .separable import SeparableCurvature
 from .sparse import SparseRows
-from .state import Settings, State
+from .state import Checks, Settings, State
 
 Saved = dict[str, Any]  # tensors, numbers, strings, and lists, tuples and dicts of them
 
@@ -32,6 +33,8 @@ _HISTORY_COLUMNS = (
 )
 # Stored as {"kind": name, key: value, ...}, where each key is also an attribute of the class.
 _RECORDS: dict[str, tuple[type, str]] = {
+    "Basis": (Basis, "triangle order mixed"),
+    "Checks": (Checks, "whitenings whitened_at kink_tests fault"),
     "Cases": (Cases, "u value weight peak idle blur doubt memory"),
     "DenseCurvature": (DenseCurvature, "matrix fresh"),
     "LimitedCurvature": (LimitedCurvature, "pairs middle size capacity"),
@@ -72,7 +75,9 @@ def snapshot(problem: Problem, settings: Settings, state: State, history: list[R
 
 def warm_start(problem: Problem, state: State) -> Saved:
     """The iterate and its scaling: the part of a snapshot from which another run can begin."""
+    basis = problem.variables.basis
     return {
+        **({} if basis is None else {"basis": _packed(basis)}),
         "state": _packed_state(state),
         "scales": _packed(problem.scales),
         "origin": problem.variables.origin,
@@ -83,7 +88,8 @@ def warm_start(problem: Problem, state: State) -> Saved:
 def load_warm_start(problem: Problem, saved: Saved) -> State:
     """Give `problem` the saved scaling, and return the saved iterate."""
     place = problem.objective.chart.place
-    problem.variables.set(place.put(saved["origin"]), place.put(saved["scale"]))
+    basis = _unpacked(saved.get("basis"), place)
+    problem.variables.set(place.put(saved["origin"]), place.put(saved["scale"]), basis)
     problem.scales = _unpacked(saved["scales"], place)
     return _unpacked_state({key: _unpacked(v, place) for key, v in saved["state"].items()})
 
@@ -127,6 +133,7 @@ def _packed_state(state: State) -> Saved:
         "nudges": state.progress.perturbations,
         "unsearched": state.schedule.steps,
         "searched_extent": state.schedule.extent,
+        **({} if state.checks == Checks() else {"checks": _packed(state.checks)}),
     }
 
 
@@ -138,6 +145,7 @@ def _unpacked_state(s: Saved) -> State:
         restoration=Restoration(s["restoring"], s["damping"], s["crawling"]),
         progress=Progress(s["gains"], s["least_error"], stuck, s["restarted_at"], s["nudges"]),
         schedule=SearchSchedule(s["unsearched"], s["searched_extent"]),
+        checks=s.get("checks", Checks()),
     )
 
 

@@ -1,5 +1,6 @@
 """What a run is told, and what it remembers."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -23,6 +24,16 @@ class Settings:
 
 
 @dataclass
+class Checks:
+    """What the tests of optimality have found and cost so far."""
+
+    whitenings: int = 0  # changes of coordinates
+    whitened_at: float = math.inf  # Φ at the last of them
+    kink_tests: int = 0  # that failed
+    fault: str = ""  # what is wrong with the gradients
+
+
+@dataclass
 class State:
     """Everything that one iteration hands to the next."""
 
@@ -36,3 +47,4 @@ class State:
     restoration: Restoration = field(default_factory=Restoration)
     progress: Progress = field(default_factory=Progress)
     schedule: SearchSchedule = field(default_factory=SearchSchedule)
+    checks: Checks = field(default_factory=Checks)

@@ -19,14 +19,14 @@ SUCCESS = (Status.SOLVED, Status.ACCEPTABLE)
 MESSAGES = {
     Status.SOLVED: "Solved: x meets the optimality conditions, and a fresh search found no worse "
     "case.",
-    Status.ACCEPTABLE: "Solved to a looser tolerance: rounding, noise or a kink in f allows no "
-    "further progress. For more digits, use float64 or evaluate f more accurately.",
+    Status.ACCEPTABLE: "Solved to a looser tolerance: rounding, noise or a kink in f limits the "
+    "digits, and the gradients at and around x show no further gain.",
     Status.INFEASIBLE: "The constraints cannot be met: x is a local minimum of their violation. "
     "Check them for conflicts with each other and with the bounds, or try another x0.",
     Status.UNBOUNDED: "The problem seems unbounded: x or the worst case runs off to infinity. "
     "Add bounds on x, or check the sign of f.",
     Status.STALLED: "Stalled: no step improves x, yet the optimality conditions do not hold. Check "
-    "that f is smooth in x and that no part of it is detached; otherwise loosen tol or try "
+    "that f is continuous in x and that no part of it is detached; otherwise loosen tol or try "
     "another x0.",
     Status.ITERATION_LIMIT: "Stopped at the iteration limit. Raise max_iter, or go on from "
     "result.x.",

@@ -3,7 +3,10 @@
 from torch import Tensor
 
 from .barrier import TO_BOUNDARY
-from .errors import local_errors
+from .bundle import passes_kink_test
+from .conditioning import hides_gain
+from .errors import LEAST_UNIT, local_errors
+from .gradient_check import gradient_fault
 from .iterate import Iterate
 from .progress import Stuck
 from .record import Event
@@ -17,6 +20,10 @@ _WIDENING = 10.0  # each try to leave an infeasible point goes this much farther
 _NEARLY_FEASIBLE = 100  # times tol: a violation that rounding may explain
 _LOOSE_SLOPE, _LOOSE_GAIN = 0.5, 0.75  # powers of tol for "acceptable"; Φ has more digits than ∇Φ
 _WORTH_RESTART = 10  # times the resolution, gained since the last restart, earns another
+_KINK_TESTS = 6  # may fail in one run; each that gains something earns another
+_KINK_MARGIN = 10  # times the noise, or a negligible gain, is what the kink test lets pass
+_SAMPLES, _COSTLY_SAMPLES = 12, 3  # per variable: a kink may need a plane for each
+_FEW_VARIABLES, _MOST_SAMPLES = 5, 1000  # added to the number of variables; the cap on samples
 _CLEARLY_LOWER = 100  # times the resolution, which no error of the inner search explains
 _BARRIER_AFTER_SADDLE = 1e-3 * FIRST_BARRIER  # frees x from its bounds without starting over
 
@@ -27,19 +34,35 @@ def final_status(current: Iterate) -> Status | None:
     if stuck is Stuck.INFEASIBLE and not _nearly_feasible(current):
         return None if _escapes_infeasibility(current) else Status.INFEASIBLE
     state.restoration.end()
-    if (current.settings.exchange and current.search()) or current.search(thorough=True):
+    if current.settings.exchange and current.search():
+        return None
+    # The kink test may move x, and a costly f cannot afford the thorough search twice.
+    early = current.problem.objective.costly and _needs_kink_test(current, stuck)
+    passed = early and _kink_test(current)
+    if early and not passed and _restarts(current):
+        return None
+    if current.search(thorough=True):
         return None
     if any(maximizer.undefined is not None for maximizer in current.problem.maximizers):
         return Status.NON_FINITE
-    status = _convergence(current, stuck)
+    status = _convergence(current, stuck) or (Status.ACCEPTABLE if passed else None)
     if status is None and not stuck:
         return None  # the search moved the peaks enough to need one more step
-    doubtful = status is None or (status is Status.ACCEPTABLE and _far_from_optimal(current))
-    improved = state.point.value < state.progress.restarted_at - _WORTH_RESTART * current.resolution
-    if doubtful and improved:
-        current.restart_curvature()
-        current.set_barrier(state.mu)
+    if state.checks.fault and gradient_fault(current.problem, state.point, aside=False):
+        return Status.STALLED
+    if stuck is not Stuck.UNDEFINED and hides_gain(current):
         return None
+    doubtful = status is None or (status is Status.ACCEPTABLE and _far_from_optimal(current))
+    if doubtful and not passed and _restarts(current):
+        return None
+    if status is None and not early and _needs_kink_test(current, stuck):
+        before = state.point
+        passed = _kink_test(current)
+        if passed and state.point is not before and current.search(thorough=True):
+            return None
+        if (passed and hides_gain(current)) or (not passed and _restarts(current)):
+            return None
+        status = Status.ACCEPTABLE if passed else None
     if status is None:
         return Status.NON_FINITE if stuck is Stuck.UNDEFINED else Status.STALLED
     if not _finds_lower_neighbour(current):
@@ -58,10 +81,41 @@ def _convergence(current: Iterate, stuck: Stuck | None) -> Status | None:
     stationarity, predicted_gain = local_errors(current.system, current.direction, errors, nearby)
     if errors.feasible(tol) and max(stationarity, predicted_gain) <= tol:
         return Status.SOLVED
-    # An f that declares its own noise may have kinks, where no gradient vanishes.
-    noisy = current.problem.objective.noise(0) > 0 and stuck is not Stuck.UNDEFINED
     close = stationarity <= tol**_LOOSE_SLOPE and predicted_gain <= tol**_LOOSE_GAIN
-    return Status.ACCEPTABLE if noisy or close else None
+    return Status.ACCEPTABLE if close else None
+
+
+def _restarts(current: Iterate) -> bool:
+    """Go on with fresh curvature, if enough was gained since the last restart."""
+    state = current.state
+    if state.point.value >= state.progress.restarted_at - _WORTH_RESTART * current.resolution:
+        return False
+    current.restart_curvature()
+    current.set_barrier(state.mu)
+    return True
+
+
+def _needs_kink_test(current: Iterate, stuck: Stuck | None) -> bool:
+    if stuck in (None, Stuck.UNDEFINED) or current.state.checks.kink_tests >= _KINK_TESTS:
+        return False
+    return current.errors.kkt > current.settings.tol and _nearly_feasible(current)
+
+
+def _kink_test(current: Iterate) -> bool:
+    problem, point = current.problem, current.state.point
+    size = max(current.unit, LEAST_UNIT * min(1.0, current.errors.slope))
+    allowed = max(
+        current.settings.tol**_LOOSE_GAIN * size,
+        _KINK_MARGIN * max(problem.noise(point), current.negligible),
+    )
+    per_variable = _COSTLY_SAMPLES if problem.objective.costly else _SAMPLES
+    samples = min(per_variable * (len(point.x) + _FEW_VARIABLES), _MOST_SAMPLES)
+    if len(point.x) > _MOST_SAMPLES:
+        samples = _SAMPLES * _FEW_VARIABLES  # only a kink of few pieces can pass in any case
+    current.event += Event.KINK_TEST
+    passed = passes_kink_test(current, allowed, samples) and _nearly_feasible(current)
+    current.state.checks.kink_tests += not passed
+    return passed
 
 
 def _slopes_nearby(current: Iterate) -> Tensor:

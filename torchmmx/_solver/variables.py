@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .basis import Basis
 from .layout import Layout, read_bounds
-from .sparse import SparseRows
+from .sparse import Jacobian, SparseRows
 
 _PUSH = 1e-4  # how far a start on a bound is moved inside, in units of the scale
 _UNITS = 10  # of its scale in the range of a variable, so that a unit step is a modest one
@@ -15,7 +16,10 @@ _WIDE = 1000  # scales, beyond which bounds only stand in for infinity
 
 
 class Variables:
-    """The user's variables are `origin + scale * x`; those with equal bounds are left out."""
+    """The user's variables are `origin + scale * x`; those with equal bounds are left out.
+
+    Once there is a `basis`, x passes through it first.
+    """
 
     def __init__(self, layout: Layout, bounds: object) -> None:
         self.layout = layout
@@ -33,13 +37,14 @@ class Variables:
         self._movable = None if movable.all() else movable.nonzero()[:, 0]
         self.lower, self.upper, start = (self._select(v) for v in (lower, upper, self._all))
         self.size = len(start)
+        self.bounded = bool((self.lower.isfinite() | self.upper.isfinite()).any())
         scale = _first_scale(start, self.upper - self.lower)
         on_bound = (start == self.lower) | (start == self.upper)
         push = _PUSH * on_bound * torch.where(start == 0, scale, torch.minimum(scale, start.abs()))
         self.set(start.clamp(self.lower + push, self.upper - push), scale)
 
-    def set(self, origin: Tensor, scale: Tensor) -> None:
-        self.origin, self.scale = origin, scale
+    def set(self, origin: Tensor, scale: Tensor, basis: Basis | None = None) -> None:
+        self.origin, self.scale, self.basis = origin, scale, basis
         self._bound: tuple[Tensor, Any, Sequence[Tensor]] | None = None
 
     def rescale(self, factors: Tensor) -> None:
@@ -47,9 +52,23 @@ class Variables:
             self.origin, torch.minimum(self.scale * factors, (self.upper - self.lower) / _UNITS)
         )
 
+    def rebase(self, x: Tensor, basis: Basis) -> None:
+        """Make x the origin of new coordinates."""
+        self.set(self._select(self.flat(x)), self.scale, basis)
+
     def limits(self) -> tuple[Tensor, Tensor]:
-        """The bounds on the solver's x."""
-        return (self.lower - self.origin) / self.scale, (self.upper - self.origin) / self.scale
+        """The bounds on the solver's x. Those of variables that a basis mixes are left out."""
+        lower, upper = ((side - self.origin) / self._units() for side in (self.lower, self.upper))
+        if self.basis is None:
+            return lower, upper
+        return lower.where(self.basis.held, -torch.inf), upper.where(self.basis.held, torch.inf)
+
+    def share_to_bounds(self, x: Tensor, step: Tensor) -> Tensor:
+        """How much of `step` takes each variable to a bound that `limits` leaves out."""
+        assert self.basis is not None
+        here, move = self._select(self.flat(x)), self.scale * self.basis.expand(step)
+        room = torch.where(move > 0, self.upper - here, here - self.lower)
+        return (room / move.abs()).where(~self.basis.held & (move != 0), torch.inf)
 
     def bind(self, x: Tensor) -> tuple[Any, Sequence[Tensor]]:
         if self._bound is None or self._bound[0] is not x:
@@ -62,13 +81,17 @@ class Variables:
 
     def flat(self, x: Tensor) -> Tensor:
         """All the user's variables at x."""
+        x = x if self.basis is None else self.basis.expand(x)
         moved = torch.addcmul(self.origin, self.scale, x).clamp(self.lower, self.upper)
         return moved if self._movable is None else self._all.index_put((self._movable,), moved)
 
     def pull_back(self, gradients: Tensor) -> Tensor:
-        return self._select(gradients) * self.scale
+        scaled = self._select(gradients) * self.scale
+        return scaled if self.basis is None else self.basis.pull_back(scaled)
 
-    def pull_back_sparse(self, rows: SparseRows) -> SparseRows:
+    def pull_back_sparse(self, rows: SparseRows) -> Jacobian:
+        if self.basis is not None:
+            return self.pull_back(rows.to_dense())
         if self._movable is not None:
             movable = torch.zeros_like(self._all, dtype=torch.bool)
             rows = rows.select(1, movable.index_fill_(0, self._movable, True))
@@ -76,10 +99,14 @@ class Variables:
 
     def multipliers(self, duals: Tensor) -> Any:
         """The multipliers of one side's bounds, shaped like x, with 0 for a fixed variable."""
-        values = duals / self.scale
+        values = duals / self._units()
         if self._movable is not None:
             values = torch.zeros_like(self._all).index_put((self._movable,), values)
         return self.layout.shaped(values)
+
+    def _units(self) -> Tensor:
+        """The user's units in one of x, for each variable that has a coordinate of its own."""
+        return self.scale if self.basis is None else self.scale / self.basis.factors
 
     def _select(self, values: Tensor) -> Tensor:
         return values if self._movable is None else values[..., self._movable]

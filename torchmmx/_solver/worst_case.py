@@ -1,5 +1,6 @@
 """The inner search alone."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._inner import check_start
+from torchmmx._inner import check_start, loses_slope_in_y, lost_gradient
 from torchmmx._sets import UncertaintySet
 
 from .build import Searched, SearchOptions
@@ -55,6 +56,8 @@ def worst_case(
         unused = torch.empty(0, device=layout.place.device)
         cases = maximizer.search(unused, None, None, thorough=True)
         check_start(maximizer, unused, cases)
+        if loses_slope_in_y(maximizer, unused):
+            warnings.warn(lost_gradient("f", "y"), stacklevel=2)
         top, low = float(cases.value[0]), float(cases.value[-1])
         tie = _TIE * min(abs(top), top - low) + ABOVE_NOISE * maximizer.noise(top)
         return WorstCase(top, maximizer.chart.embed(active(cases, tie).u))

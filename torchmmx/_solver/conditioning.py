@@ -1,0 +1,156 @@
+"""When to change coordinates, and how the iterate moves into the new ones.
+
+A gradient that is small in the user's coordinates proves little: along a long, flat valley it can
+still add up to a large gain. So it is measured again in the problem's own metric before a run
+ends, and where it is not small there, the run goes on in coordinates that this metric whitens.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .basis import Basis
+from .curvature import DENSE_UP_TO, identity
+from .errors import LEAST_UNIT, full_duals
+from .iterate import Iterate
+from .kkt import lagrangian_gradient
+from .line_search import StepControl
+from .metric import Survey
+from .progress import Progress
+from .record import Event
+from .schedule import SearchSchedule
+
+_ALWAYS_AFFORDABLE = 100  # variables; beyond, a Hessian must cost no more than the run has so far
+_MOST_WORK = 1e10  # rows times n², the cost of the factorisation
+_WORTH_GAIN = 0.1  # of the resolution: the metric only estimates the gain
+_MOST_CHANGES = 12  # per run
+_FIRST_LOOK, _SLOW = 10, 80  # iterations: a linear problem is surveyed early, others if slow
+_ILL_CONDITIONED = 1e3  # the weight problem and BFGS both square this
+_RUNAWAY = 1e6  # an x this far from its origin may be diverging, which a new origin would hide
+_OVERSTATED = 1e-2  # f gets a new scale once it is this much flatter than at the start
+_REOPENING = 1e-4  # μ, relative to Φ, which lets x leave its bounds in the new coordinates
+
+
+def whiten_if_slow(current: Iterate) -> None:
+    """Survey the problem each time that the number of iterations has doubled."""
+    doublings, rest = divmod(current.iteration, _FIRST_LOOK)
+    state = current.state
+    if rest or doublings.bit_count() != 1 or state.restoration.active or state.progress.stuck:
+        return
+    slow = current.iteration >= _SLOW
+    if not (slow or len(state.point.levels) > 1) or current.extent > _RUNAWAY:
+        return
+    survey = _survey(current)
+    if survey is None or not (survey.linear or (slow and _affords_hessian(current))):
+        return
+    size = _size(current, survey)
+    root = survey.root(size)
+    if float(torch.linalg.cond(root)) > _ILL_CONDITIONED:
+        _whiten(current, root, size, state.mu)
+
+
+def hides_gain(current: Iterate) -> bool:
+    """Whether the problem's own metric shows a gain still to be had. If so, change coordinates."""
+    state, system, direction = current.state, current.system, current.direction
+    if state.point.value > state.checks.whitened_at - current.resolution:
+        return False  # the last change of coordinates has found all that there was
+    duals = full_duals(system, direction)
+    gradient = lagrangian_gradient(state.point, current.barrier, direction.weights, duals)
+    if _pinned(current, gradient):
+        return False
+    survey = _survey(current)
+    if survey is None or not (survey.linear or _affords_hessian(current)):
+        return False
+    size = _size(current, survey)
+    root = survey.root(size)
+    gain = size * float(torch.linalg.solve_ex(root.T, gradient / size).result.square().sum())
+    unit = min(current.unit, max(abs(state.point.value), LEAST_UNIT * size))
+    least = current.resolution * unit / current.unit
+    overstated = unit < current.unit and current.errors.predicted_gain > least
+    if not (gain > _WORTH_GAIN * least or overstated):
+        return False
+    _whiten(current, root, size, max(state.mu, _REOPENING * min(gain, unit)))
+    return True
+
+
+def hold_blocked(current: Iterate) -> None:
+    """Give its own coordinate, and so a barrier, to each variable whose bound is in the way."""
+    variables, state = current.problem.variables, current.state
+    while variables.basis is not None and variables.bounded:
+        step = current.direction.x
+        step = step * min(1.0, state.control.radius / float(step.abs().max().clamp_min(1e-300)))
+        reached = variables.share_to_bounds(state.point.x, step)
+        if not float(reached.min()) < 1:
+            return
+        held = variables.basis.held | (reached == reached.min())
+        _change_basis(current, Basis.whitening(variables.basis.matrix, held), 1.0, state.mu)
+
+
+def _survey(current: Iterate) -> Survey | None:
+    problem, point = current.problem, current.state.point
+    n = len(point.x)
+    # Whitening would fill in the zeros of a sparse Jacobian.
+    most = DENSE_UP_TO if isinstance(point.jacobian, Tensor) else _ALWAYS_AFFORDABLE
+    if n > most or len(point.levels) * n * n > _MOST_WORK or problem.objective.costly:
+        return None
+    if current.state.checks.whitenings >= _MOST_CHANGES:
+        return None
+    return Survey(problem, current.barrier, point.weighted(current.direction.weights))
+
+
+def _affords_hessian(current: Iterate) -> bool:
+    cheap = current.problem.objective.function.rows.batched is not False
+    return len(current.state.point.x) <= max(cheap * _ALWAYS_AFFORDABLE, current.iteration)
+
+
+def _size(current: Iterate, survey: Survey) -> float:
+    """The scale that f would get here, relative to the one that it has."""
+    size = max(survey.slope, abs(current.state.point.value))
+    return size if 0 < size < _OVERSTATED else 1.0
+
+
+def _pinned(current: Iterate, gradient: Tensor) -> bool:
+    """Whether the active rows alone make the gradient small, as they do at a sound vertex."""
+    point = current.state.point
+    if not isinstance(point.jacobian, Tensor):
+        return False
+    rows = point.jacobian[current.direction.weights != 0]
+    if not len(point.x) < len(rows) <= DENSE_UP_TO + 1 or abs(point.value) < current.unit:
+        return False
+    stretched = gradient.norm() / torch.linalg.svdvals(rows)[-1]
+    return float(stretched) ** 2 <= _WORTH_GAIN * current.resolution
+
+
+def _whiten(current: Iterate, root: Tensor, size: float, mu: float) -> None:
+    state, basis = current.state, current.problem.variables.basis
+    held = (state.duals > size * current.barrier.slack(state.point.x)).any(0)
+    root = root if basis is None else root @ basis.matrix
+    _change_basis(current, Basis.whitening(root, held), size, mu)
+    state.checks.whitenings += 1
+    state.checks.whitened_at = state.point.value
+
+
+def _change_basis(current: Iterate, basis: Basis, size: float, mu: float) -> None:
+    """Move the origin to the iterate, take up `basis`, and multiply the scale of f by `size`."""
+    problem, state, old = current.problem, current.state, current.state.point
+    problem.variables.rebase(old.x, basis)
+    first, *others = problem.scales.searched
+    problem.scales = replace(problem.scales, searched=(first * size, *others))
+    problem.forget()
+    x = torch.zeros_like(old.x)
+    cases = [old.cases[0], *(replace(c, weight=c.weight / size) for c in old.cases[1:])]
+    point = problem.assemble(x, cases, old.multipliers / size)
+    point = replace(point, jacobian=problem.jacobian(x, cases).nan_to_num(0, 0, 0))
+    state.point = state.best = point
+    state.first_value /= size
+    state.checks.whitened_at /= size
+    state.curvature = identity(x, current.settings.dense)
+    state.control, state.schedule = StepControl(), SearchSchedule(state.schedule.steps)
+    state.progress = Progress(restarted_at=point.value, perturbations=state.progress.perturbations)
+    current.take_scaling()
+    current.set_barrier(mu / size)
+    state.duals = current.barrier.first_duals(x, state.mu)
+    current.move_to(point)
+    if Event.WHITENING not in current.event:
+        current.event += Event.WHITENING
