@@ -19,7 +19,7 @@ MAY_IMPORT = {
     "problems": {"", "design", "robust"},
     "design": {"", "_ode"} | CORE,
     "robust": {""} | CORE,
-    "": CORE,
+    "": CORE | {"_checkout"},
     "_api": CORE,
     "_monitor": {"_solver", "_inner", "_sets"},
     "_solver": {"_inner", "_sets"},
@@ -27,6 +27,7 @@ MAY_IMPORT = {
     "_sets": set(),
     "_ode": set(),
     "_text": set(),
+    "_checkout": set(),
     "_pickles": set(),
 }
 FOR_ALL = {"_text", "_pickles"}

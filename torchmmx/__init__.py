@@ -7,6 +7,8 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from ._checkout import find_problems_in_place
+
 if TYPE_CHECKING:
     from ._api import maximin, minimax
     from ._sets import Ball, Box, Ellipsoid, Finite, Product, Simplex
@@ -28,6 +30,8 @@ __all__ = [
     "minimax",
     "worst_case",
 ]
+
+find_problems_in_place()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import torchmmx as mmx
 from torchmmx._monitor import ProgressBar, ranks, stop_requests
-from torchmmx._text import printable
+from torchmmx._text import printable, show
 from torchmmx.problems import Entry, catalog
 
 from . import folder as folders
@@ -21,7 +21,7 @@ from . import results, torchrun
 from .devices import build, choose_device, is_design
 from .folder import Flags
 from .loading import Arguments, find_problem
-from .terminal import notify, show
+from .terminal import notify
 from .threads import with_threads
 
 if TYPE_CHECKING:  # a minimax run need not import design

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import os
 import sys
 import traceback
 import types
@@ -12,7 +13,8 @@ from typing import Any, TypeVar
 
 from torchmmx.problems import Entry, catalog
 
-MODULE_NAME = "torchmmx_problem_file"
+# A worker that is spawned, as on Windows and macOS, imports the module and finds the file here.
+MODULE_NAME, PATH_VARIABLE = "torchmmx._cli.problem_file", "TORCHMMX_PROBLEM_FILE"
 
 Arguments = dict[str, Any]
 """What a problem() returns: keyword arguments for the solver, which checks them."""
@@ -47,16 +49,22 @@ def place_in_problem_file(error: BaseException) -> str:
     return places[-1] if places else ""
 
 
+def load_module(path: Path) -> types.ModuleType:
+    module = sys.modules[MODULE_NAME] = types.ModuleType(MODULE_NAME)
+    module.__file__ = os.environ[PATH_VARIABLE] = str(path.resolve())
+    module.__package__ = ""
+    # As under `python file.py`, the file may import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    _run_user_code(path, lambda: exec(compile(_source(path), path, "exec"), vars(module)))
+    return module
+
+
 def _normalized(name: str) -> str:
     return name.lower().replace("_", "-")
 
 
 def _build_from_file(path: Path) -> Arguments:
-    module = sys.modules[MODULE_NAME] = types.ModuleType(MODULE_NAME)
-    module.__file__ = str(path.resolve())
-    # As under `python file.py`, the file may import its neighbours.
-    sys.path.insert(0, str(path.resolve().parent))
-    _run_user_code(path, lambda: exec(compile(_source(path), path, "exec"), vars(module)))
+    module = load_module(path)
     if not callable(getattr(module, "problem", None)):
         raise ValueError(f"{path} must define problem(), which returns the solver's arguments")
     arguments = _run_user_code(path, module.problem)

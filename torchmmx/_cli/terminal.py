@@ -1,18 +1,8 @@
-"""Printing text that may hold a user's names, without letting it steer the terminal."""
+"""The command's remarks, which stay out of the output that a script may read."""
 
 import sys
-from typing import TextIO
 
-from torchmmx._text import printable
-
-
-def show(text: str, stream: TextIO | None = None) -> None:
-    stream = stream or sys.stdout
-    encoding = stream.encoding or "utf-8"
-    print(
-        printable(text, keep="\n").encode(encoding, "backslashreplace").decode(encoding),
-        file=stream,
-    )
+from torchmmx._text import show
 
 
 def notify(text: str) -> None:
