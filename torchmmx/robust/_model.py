@@ -29,6 +29,8 @@ def borrowed(model: Model, dtype: torch.dtype) -> Iterator[Model]:
             # A copy, since a first layer may work in place.
             yield lambda inputs: local(inputs.to(dtype, copy=True))
     finally:
+        # Torch 2.4 keeps the weights that a pass without grad has cast, and then trains none.
+        torch.clear_autocast_cache()
         for module, mode in zip(modules, modes, strict=True):
             module.training = mode
 

@@ -115,7 +115,8 @@ def as_experiments(given: object) -> tuple[AnyExperiment, ...]:
 
 def float64_on(device: torch.device | str | None) -> Tensor:
     """An empty tensor that stands for the problem's device and dtype."""
-    place = torch.get_default_device() if device is None else torch.device(device)
+    # Not `get_default_device`, which in torch 2.4 ignores `with torch.device(...)`.
+    place = torch.empty(0).device if device is None else torch.device(device)
     if place.type == "mps":
         raise ValueError("experiment design needs float64, which MPS lacks; use the CPU or CUDA")
     if place.type == "cuda" and not torch.cuda.is_available():
