@@ -4,23 +4,27 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._inner import ranks
+from ._inner import is_collective, own_gpu, ranks, unanimous_set
 from ._monitor import (
     Board,
     Callback,
     CheckpointFile,
+    Identity,
     IterationTable,
+    Landscape,
     Limits,
     Relay,
     Saver,
     Store,
     as_callbacks,
+    first_start,
+    share_evaluations,
     stop_requests,
     supervise,
     unusable,
@@ -39,6 +43,7 @@ from ._solver import (
     build_problem,
     is_dense,
 )
+from ._text import show
 
 Objective = Callable[[Any, Tensor], Tensor]
 _MAX_ITER = 1000
@@ -170,27 +175,35 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         problem, settings = _prepare(stated, solver)
+        together = solver.distributed or _shares_a_loader(stated, solver, problem)
+        if together:
+            stack.enter_context(own_gpu(problem.variables.layout.place.device))
+            solver = ranks.from_first(lambda: solver, together)
+            problem, settings = _prepare_as_first(stated, solver, problem.variables.layout)
         stack.enter_context(problem.variables.layout.protected())
         stop = stack.enter_context(stop_requests())
-        run = _begin(problem, settings, relay)
+        identity = _identity(stated, solver, problem)
+        run, snapshot = _begin(problem, settings, relay, identity, together)
 
         board, save = None, None
-        if not solver.distributed or ranks.is_first():
-            save = None if store is None else Saver(store, run.snapshot)
+        if not together or ranks.is_first():
+            save = None if store is None else Saver(store, snapshot)
             if monitors.verbose:
                 callbacks.insert(0, IterationTable())
             if monitors.log_dir is not None:
                 hparams = {"method": solver.method, "seed": solver.seed, "hessian": solver.hessian}
                 sizes = {"tol": settings.tol, "variables": problem.variables.size}
-                board = Board(monitors.log_dir, len(run.history), {**hparams, **sizes})
+                place, alone = problem.variables.layout.place, solver.distributed or not together
+                landscape = Landscape(stated.objective, place, solver.max_batch, may_call=alone)
+                board = Board(monitors.log_dir, len(run.history), {**hparams, **sizes}, landscape)
                 stack.callback(board.close)
                 callbacks.insert(0, board)
-        result = supervise(run, limits, callbacks, save, stop)
+        result = supervise(run, limits, callbacks, save, stop, together)
         relay.left = run.legacy() if relay is monitors.checkpoint else None
         if board is not None:
             board.finish(result)
         if monitors.verbose and ranks.is_first():
-            print(result.message)
+            show(result.message)
         return result
 
 
@@ -210,6 +223,38 @@ def _prepare(stated: _Statement, solver: _SolverOptions) -> tuple[Problem, Setti
     return problem, Settings(tol, dense, exchange, solver.hessian == "auto")
 
 
+def _identity(stated: _Statement, solver: _SolverOptions, problem: Problem) -> Identity:
+    pairs = enumerate(stated.for_all or ())
+    searched = [stated.objective, *(Searched(f"for_all[{i}]", c, y) for i, (c, y) in pairs)]
+    plain = {"eq": stated.eq, "ineq": stated.ineq}
+    return Identity(problem.variables, searched, plain, solver.max_batch)
+
+
+def _shares_a_loader(stated: _Statement, solver: _SolverOptions, problem: Problem) -> bool:
+    """Whether a function holds a loss with `distributed=True`, which ties the ranks together."""
+
+    def call_each() -> None:
+        with problem.variables.layout.protected():
+            _identity(stated, solver, problem).call_each()
+
+    return is_collective(call_each)
+
+
+def _prepare_as_first(
+    stated: _Statement, solver: _SolverOptions, layout: Layout
+) -> tuple[Problem, Settings]:
+    """The problem with the first rank's start, and that rank's answer to every question."""
+    objective = stated.objective._replace(y=unanimous_set(stated.objective.y))
+    for_all = [(c, unanimous_set(y)) for c, y in stated.for_all or ()]
+    started = replace(stated, x0=first_start(layout))
+    # Compared as given: the copies talk to the other ranks, which a different problem would not.
+    with layout.protected():
+        _identity(started, solver, _prepare(started, solver)[0]).require_same_on_ranks()
+    problem, settings = _prepare(replace(started, objective=objective, for_all=for_all), solver)
+    share_evaluations(problem)
+    return problem, settings
+
+
 def _relay(checkpoint: str | os.PathLike[str] | Store | Relay | None) -> Relay:
     if isinstance(checkpoint, Relay):
         return checkpoint
@@ -218,11 +263,17 @@ def _relay(checkpoint: str | os.PathLike[str] | Store | Relay | None) -> Relay:
     return Relay(CheckpointFile(checkpoint))
 
 
-def _begin(problem: Problem, settings: Settings, relay: Relay) -> Run:
-    if (store := relay.store) is None:
-        return Run(problem, settings, None, relay.inherited)
-    saved = ranks.from_first(store.load, problem.objective.function.distributed)
+def _begin(
+    problem: Problem, settings: Settings, relay: Relay, identity: Identity, together: bool
+) -> tuple[Run, Callable[[], dict[str, Any]]]:
+    """The run, resumed if there is a checkpoint, and what gives its state for the next one."""
+    store = relay.store
+    name, saved = ranks.from_first(
+        lambda: (None, None) if store is None else (str(store), store.load()), together
+    )
     try:
-        return Run(problem, settings, saved, relay.inherited)
+        stamp = identity.stamp(saved) if name else {}
+        run = Run(problem, settings, saved, relay.inherited)
     except UnusableSnapshotError as error:
-        raise unusable(store, str(error)) from None
+        raise unusable(name, str(error)) from None
+    return run, lambda: identity.stamped(run.snapshot(), stamp)

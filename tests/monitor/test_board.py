@@ -1,12 +1,20 @@
+import io
 import shutil
 
+import numpy as np
 import pytest
+import torch
+from PIL import Image
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
-from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+from tensorboard.plugins.hparams.metadata import (
+    parse_experiment_plugin_data,
+    parse_session_start_info_plugin_data,
+)
 from tensorboard.util.tensor_util import make_ndarray
 from torch.utils.tensorboard import SummaryWriter
 
 import torchmmx as mmx
+from torchmmx import design
 from torchmmx.problems import catalog
 
 
@@ -83,3 +91,51 @@ def test_a_callers_writer_is_used_and_left_open(tmp_path):
 def test_a_wrong_log_dir_is_refused():
     with pytest.raises(TypeError, match="log_dir"):
         solve("CB2", log_dir=3)
+
+
+def table(folder):
+    """The columns that a run declares to HParams, and its row."""
+    content = read(folder).PluginTagToContent("hparams")
+    columns = parse_experiment_plugin_data(content["_hparams_/experiment"]).hparam_infos
+    row = parse_session_start_info_plugin_data(content["_hparams_/session_start_info"]).hparams
+    return {column.name: column.type for column in columns}, row
+
+
+def test_hparams_shows_the_settings_and_status_of_the_last_call(tmp_path):
+    files = {"log_dir": tmp_path, "checkpoint": tmp_path / "run.pt"}
+    solve("CB2", **files, tol=1e-3, max_iter=2)
+    solve("CB2", **files, tol=1e-9)
+    row = table(tmp_path)[1]
+    assert (row["tol"].number_value, row["status"].string_value) == (1e-9, "solved")
+
+
+def test_every_kind_of_run_declares_the_same_columns(tmp_path):
+    solve("CB2", log_dir=tmp_path / "solver", max_iter=0)
+    design.optimize(**catalog()["box-lucas"].problem(), log_dir=tmp_path / "design", max_iter=0)
+    assert table(tmp_path / "solver")[0] == table(tmp_path / "design")[0]
+
+
+def test_a_new_run_sets_the_old_curves_aside_and_leaves_the_users_own(tmp_path):
+    solve("CB2", log_dir=tmp_path, max_iter=2)
+    (old,) = (path.read_bytes() for path in tmp_path.iterdir())
+    with SummaryWriter(tmp_path, filename_suffix=".mine") as writer:
+        writer.add_scalar("mine", 3.0, 0)
+    solve("MWP1", log_dir=tmp_path, max_iter=1)
+    assert not [tag for tag in read(tmp_path).Tags()["tensors"] if tag.startswith("members")]
+    assert [path.read_bytes() for path in tmp_path.glob("replaced.*")] == [old]
+    assert len(list(tmp_path.glob("events.out.tfevents.*.mine"))) == 1
+
+
+@pytest.mark.parametrize("dim", [1, 2, 5])
+def test_the_worst_cases_are_drawn_and_written_out(dim, tmp_path):
+    x0, box = torch.zeros(1, dtype=torch.float64), mmx.Box([0] * dim, 2)
+    result = mmx.minimax(lambda x, y: (x - 1).square() + y.sum(1), x0, box, log_dir=tmp_path)
+    events = read(tmp_path)
+    text = curve(events, "final/outcome/text_summary")[0][1].decode()
+    assert f"solved: {result.message}" in text and "1.0000  " + ", ".join("2" * dim) in text
+    assert curve(events, f"worst_y/{dim - 1}")[-1][1] == 2
+    png = events.Tensors("objective/worst_cases")[-1].tensor_proto.string_val[-1]
+    pixels = np.array(Image.open(io.BytesIO(png)).convert("RGB"))
+    rows, columns = (pixels == (0xD6, 0x27, 0x28)).all(2).nonzero()
+    # The star is in the upper right corner, where the sum is largest.
+    assert (dim > 2 and not len(rows)) or (rows.max() < 100 and columns.min() > 400)

@@ -5,11 +5,14 @@ import signal
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import torchmmx as mmx
-from tests.solver.cases import everything, monomial, smooth
+from tests.solver.cases import everything, monomial, smooth, vector
+from torchmmx._monitor import CheckpointFile
+from torchmmx._solver import Status
 from torchmmx.problems import catalog
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_minimax_v1.pt"
@@ -136,3 +139,55 @@ def test_a_checkpoint_of_format_1_resumes(path):
     result = mmx.minimax(**everything(), checkpoint=path, callbacks=[seen.append])
     assert seen[0].iteration == 3
     assert result.value == pytest.approx(mmx.minimax(**everything()).value, abs=1e-7)
+
+
+def disc(radius):
+    return mmx.Box([-3, -3], 3, ineq=lambda y: y.square().sum(1) - radius**2)
+
+
+def many(last):
+    return mmx.Finite(torch.cat([torch.linspace(-1, 1, 5000), torch.tensor([last])]))
+
+
+def distance(x, y):
+    return (x[0] - y[:, 0]).square()
+
+
+CHANGES = {
+    "a smaller cut": ({"y": disc(2)}, {"y": disc(1)}),
+    "a larger cut": ({"y": disc(1)}, {"y": disc(2)}),
+    "a cut in a product": tuple({"y": mmx.Product(mmx.Box(0, 1), disc(r))} for r in (1, 2)),
+    "a norm in a product": tuple({"y": mmx.Product(mmx.Ball([0, 0], 1, p))} for p in (2, 1)),
+    "one member of many": ({"y": many(0.1)}, {"y": many(0.2)}),
+    "the set of a constraint": tuple(
+        {"for_all": [(lambda x, y: y[:, 0] - x[0] - 9, disc(r))]} for r in (1, 2)
+    ),
+    "the slope of f alone": ({}, {"f": lambda x, y: distance(x, y) + x[0]}),
+    "the slope of ineq alone": ({"ineq": lambda x: x[0] - 1}, {"ineq": lambda x: 2 * x[0] - 1}),
+    "a fixed variable": tuple({"bounds": ([-1, at], [1, at])} for at in (0, 1)),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_every_part_of_a_problem_is_noticed(name, path):
+    plain = {"f": distance, "x0": vector(0, 0), "y": mmx.Box(0, 1)}
+    before, after = (plain | change for change in CHANGES[name])
+    for _ in range(2):
+        mmx.minimax(**before, checkpoint=path, max_iter=0)
+    with pytest.raises(ValueError, match="another problem"):
+        mmx.minimax(**after, checkpoint=path)
+
+
+def test_a_smaller_cut_is_noticed_in_a_file_of_the_first_release(path):
+    mmx.minimax(distance, vector(0), disc(2), checkpoint=path, max_iter=1)
+    content = torch.load(path, weights_only=True)
+    del content["state"]["problem"]["identity"]
+    torch.save(content, path)
+    with pytest.raises(ValueError, match="outside the set"):
+        mmx.minimax(distance, vector(0), disc(1), checkpoint=path)
+
+
+def test_whatever_is_saved_loads(path):
+    state = {np.str_("a"): (np.float64(0.5), [np.int32(2), np.bool_(True)], Status.SOLVED)}
+    CheckpointFile(path).save(state)
+    assert CheckpointFile(path).load() == {"a": (0.5, [2, True], "solved")}

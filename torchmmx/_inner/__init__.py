@@ -5,12 +5,25 @@ from .ascent import Goal, climb
 from .cases import Cases, distances, prune
 from .checks import check_start, describe_undefined
 from .differences import loses_slope_in_y, lost_gradient, slopes_disagree
+from .description import (
+    Description,
+    describe,
+    difference,
+    in_batches,
+    require_as_first,
+    require_same_on_ranks,
+    scattered,
+    tabulate_cut,
+    values_of,
+)
 from .effort import Sweep
 from .enumerator import maximizer_for
 from .function import Function, RowWiseFunction, default_batch
+from .gpus import own_gpu
 from .gradients import Argument, RowGradients
 from .maximizer import JUMP, Maximizer
 from .notes import explain
 from .ranks import in_group, is_first, require_group
 from .rowwise import RowWise
 from .starts import choose_starts
+from .unanimity import Collective, is_collective, make_unanimous, unanimous_set

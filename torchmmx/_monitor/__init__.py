@@ -1,10 +1,13 @@
 """What watches a run: limits, signals, checkpoints, progress and TensorBoard."""
 
-from torchmmx._inner import ranks
+from torchmmx._inner import own_gpu, ranks
 
 from .atomic import replacing
+from .authority import first_start, share_evaluations
 from .board import Board, add_png
 from .checkpoint import CheckpointFile, Relay, Saver, Store, unusable
+from .identity import Identity
+from .landscape import Landscape
 from .progress import ProgressBar, ShowsStages
 from .signals import Halt, StopRequest, stop_requests
 from .supervisor import Callback, Limits, as_callbacks, supervise

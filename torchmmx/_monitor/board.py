@@ -5,15 +5,27 @@ from __future__ import annotations
 import io
 import math
 import os
+import time
+import warnings
 from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from textwrap import indent
 from typing import TYPE_CHECKING
 
-from torchmmx._solver import Record, Result
+from torch import Tensor
+
+from torchmmx._solver import Record, Result, Status
+
+from .events import withdraw
+from .landscape import Landscape
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 MAX_MEMBER_CURVES = 16  # more are unreadable in one chart
+_SHOWN = 8  # coordinates of a worst case
+_BETWEEN_PICTURES, _SHARE_OF_TIME = 10.0, 0.05  # the least seconds, and the most of a run's time
 _RGB = 3  # TensorBoard's code for the colour space
 FINAL_FIGURES = ("value", "kkt_error", "violation", "iterations", "f_calls", "success")
 
@@ -28,24 +40,44 @@ CURVES = {
     "steps/dual": "dual_step",
 }
 
+# TensorBoard cannot be told to open a chart on a log scale.
+LOGARITHMS = ("kkt_error", "violation", "barrier")
+
 # Section, chart, and a pattern for the tags that share the chart.
 LAYOUT = {
-    "Objective": {
-        "Worst case and members": ["Multiline", ["objective/worst_case", "members/.*"]],
-        "Maximisers": ["Multiline", ["objective/maximizers"]],
+    "Progress": {
+        "Worst case, and members": ["Multiline", ["objective/worst_case", "members/.*"]],
+        "log10 of KKT error, violation, barrier": ["Multiline", ["log10/.*"]],
+        "Coordinates of the worst y": ["Multiline", ["worst_y/.*"]],
     },
     "Solver": {
-        "KKT error and violation": ["Multiline", ["convergence/.*"]],
-        "Barrier and penalty": ["Multiline", ["parameters/.*"]],
+        "Number of maximisers": ["Multiline", ["objective/maximizers"]],
         "Step lengths": ["Multiline", ["steps/.*"]],
+        "Barrier and penalty": ["Multiline", ["parameters/.*"]],
     },
+}
+
+# HParams takes its columns from one run, so each run names those of every kind. It opens with the
+# first five.
+COLUMNS: dict[str, type] = {
+    "status": str,
+    "variables": float,
+    "tol": float,
+    "criterion": str,
+    "engine": str,
+    "method": str,
+    "seed": float,
+    "effort": float,
+    "hessian": str,
+    "standardized": bool,
+    "starts": float,
 }
 
 
 class Board:
     """A callback that writes each record to TensorBoard.
 
-    Given a folder, it hides whatever an earlier run wrote there from ``first_step`` on, so that a
+    Given a folder, it withdraws what an earlier run wrote there from ``first_step`` on, so that a
     resumed run shows no step twice. A caller's own writer keeps its layout and is left open.
     """
 
@@ -54,7 +86,9 @@ class Board:
         log_dir: str | os.PathLike[str] | SummaryWriter,
         first_step: int = 0,
         hparams: Mapping[str, object] | None = None,
+        landscape: Landscape | None = None,
     ) -> None:
+        self._landscape, self._due = landscape, time.monotonic() + _BETWEEN_PICTURES
         self._owns_writer = isinstance(log_dir, str | os.PathLike)
         self._hparams = dict(hparams or {})
         if isinstance(log_dir, str | os.PathLike):
@@ -68,7 +102,8 @@ class Board:
 
     def __call__(self, record: Record) -> None:
         scalars = {tag: getattr(record, field) for tag, field in CURVES.items()}
-        finite = {tag: v for tag, v in (scalars | _members(record)).items() if math.isfinite(v)}
+        scalars |= _members(record) | _logarithms(record) | _worst_y(record)
+        finite = {tag: v for tag, v in scalars.items() if math.isfinite(v)}
         if self._owns_writer:
             # All in one event, since each event costs a checksum and a write.
             values = [{"tag": tag, "simple_value": value} for tag, value in finite.items()]
@@ -76,25 +111,38 @@ class Board:
         else:
             for tag, value in finite.items():
                 self.writer.add_scalar(tag, value, record.iteration)
+        if record.points is not None and time.monotonic() >= self._due:
+            self._draw(record.x, record.points[: max(1, record.maximizers)], record.iteration)
         # Written before the checkpoint is, or a kill would leave a gap in the curves.
         self.writer.flush()
 
-    def finish(self, result: Result) -> None:
-        """Record the settings with the final figures, in the same run as the curves."""
-        from torch.utils.tensorboard.summary import hparams
-
-        settings = {
-            name: value if isinstance(value, bool | int | float) else str(value)
-            for name, value in self._hparams.items()
-        }
-        metrics = {f"final/{field}": float(getattr(result, field)) for field in FINAL_FIGURES}
-        # At the step where a resumed run would begin, which then replaces these figures.
+    def finish(self, result: Result, text: str | None = None) -> None:
+        """Record the outcome and the settings, in the same run as the curves."""
+        # At the step where a resumed run would begin, which then replaces all this.
         step = result.iterations + 1
         # add_hparams opens a second event file, and TensorBoard then stops following the first.
-        for summary in hparams(settings, metrics):
+        for summary in _hparams(self._hparams | {"status": result.status}):
             self.writer._get_file_writer().add_summary(summary, step)
-        for tag, value in metrics.items():
-            self.writer.add_scalar(tag, value, step)
+        for field in FINAL_FIGURES:
+            self.writer.add_scalar(f"final/{field}", float(getattr(result, field)), step)
+        # Indented, it is shown as it is and not read as Markdown.
+        self.writer.add_text("final/outcome", indent(text or _outcome(result), "    "), step)
+        if self._landscape is not None:
+            # An interrupted run should end at once, and f may be slow.
+            self._draw(result.x, result.maximizers, step, result.status != Status.INTERRUPTED)
+
+    def _draw(self, x: object, worst: Tensor, step: int, with_f: bool = True) -> None:
+        if self._landscape is None or not len(worst):
+            return
+        began = time.monotonic()
+        try:
+            png = self._landscape.png(x, worst, with_f)
+        except Exception as error:  # a picture must not cost a result
+            warnings.warn(f"TensorBoard gets no picture of Y: {error!r}", stacklevel=1)
+            self._landscape = None
+            return
+        add_png(self.writer, "objective/worst_cases", png, step)
+        self._due = began + max(_BETWEEN_PICTURES, (time.monotonic() - began) / _SHARE_OF_TIME)
 
     def close(self) -> None:
         if self._owns_writer:
@@ -127,6 +175,7 @@ def _open_writer(folder: str, first_step: int) -> SummaryWriter:
     # Imported here because it is slow, and most runs write no events.
     from torch.utils.tensorboard import SummaryWriter
 
+    withdraw(Path(folder), first_step)
     writer = SummaryWriter(folder, purge_step=first_step)
     writer.add_custom_scalars(LAYOUT)
     return writer
@@ -142,3 +191,45 @@ def _members(record: Record) -> dict[str, float]:
     return {
         f"members/{i}": value for i, value in zip(points.tolist(), values.tolist(), strict=True)
     }
+
+
+def _logarithms(record: Record) -> dict[str, float]:
+    values = {name: getattr(record, name) for name in LOGARITHMS}
+    return {f"log10/{name}": math.log10(value) for name, value in values.items() if value > 0}
+
+
+def _worst_y(record: Record) -> dict[str, float]:
+    if record.points is None or not len(record.points):
+        return {}
+    coordinates = record.points[0].flatten()[:_SHOWN].tolist()
+    return {f"worst_y/{i}": float(value) for i, value in enumerate(coordinates)}
+
+
+def _outcome(result: Result) -> str:
+    lines = [
+        f"{result.status}: {result.message}",
+        f"Worst case found: {result.value:.10g}, after {result.iterations} iterations",
+        f"KKT error {result.kkt_error:.1e}, violation {result.violation:.1e}",
+        "",
+        "weight  y",
+    ]
+    for weight, y in zip(result.weights[:MAX_MEMBER_CURVES], result.maximizers, strict=False):
+        entries = [f"{entry:.6g}" for entry in y.flatten()[:_SHOWN].tolist()]
+        lines.append(f"{weight:.4f}  {', '.join(entries + ['...'] * (y.numel() > _SHOWN))}")
+    return "\n".join(lines)
+
+
+def _hparams(given: Mapping[str, object]) -> list[object]:
+    """The summaries of the table's columns, and of this run's row."""
+    from torch.utils.tensorboard.summary import hparams
+
+    settings = {name: _cell(value) for name, value in given.items() if value is not None}
+    metrics = {f"final/{field}": 0.0 for field in FINAL_FIGURES}
+    columns = {name: kind() for name, kind in COLUMNS.items()} | settings
+    return [hparams(columns, metrics)[0], *hparams(settings, metrics)[1:]]
+
+
+def _cell(value: object) -> float | str:
+    if isinstance(value, bool):
+        return value
+    return float(value) if isinstance(value, Real) else str(value)

@@ -4,20 +4,22 @@ A file is a `torch.save` of {"format": FORMAT, "version": VERSION, "kind": ..., 
 The layout of the state belongs to the function that `kind` names.
 """
 
-import io
 import os
 import time
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
+import numpy
 import torch
 
-from .atomic import replacing
+from .atomic import replacing, writing
 
 FORMAT, VERSION = "torchmmx checkpoint", 1
+_PLAIN = {int, float, bool, str, type(None)}
 _SHARE_OF_TIME = 0.05  # that a run may spend on writing checkpoints
 
 
@@ -71,19 +73,10 @@ class CheckpointFile:
 
     def save(self, state: dict[str, Any]) -> None:
         content = {"format": FORMAT, "version": VERSION, "kind": self.kind, "state": state}
-        # Through a buffer, since torch.save turns a full disk into an obscure RuntimeError.
-        buffer = io.BytesIO()
-        torch.save(content, buffer)
-        try:
+        with writing(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(self.path) as file:
-                file.write(buffer.getbuffer())
-        except OSError as error:
-            raise OSError(
-                error.errno,
-                f"cannot write checkpoint {self}: {error.strerror}. Any earlier checkpoint is "
-                "whole: make room or fix the folder, and run again to resume from it.",
-            ) from error
+        with replacing(self.path) as file:
+            torch.save(_plain(content), file)
 
     def _read(self) -> object:
         with self.path.open("rb") as file:
@@ -97,11 +90,29 @@ class CheckpointFile:
         raise unusable(self, "it is damaged")
 
 
-def unusable(store: Store, why: str) -> ValueError:
+def unusable(store: Store | str | None, why: str) -> ValueError:
     return ValueError(
         f"cannot resume from checkpoint {store}: {why}. The file is unchanged. "
         "To start afresh, move it away or choose another path."
     )
+
+
+def _plain(value: Any) -> Any:
+    """Without the subclasses and NumPy numbers that `weights_only` would refuse to load."""
+    if type(value) in _PLAIN:
+        return value
+    if isinstance(value, list | tuple):
+        entries = [entry if type(entry) in _PLAIN else _plain(entry) for entry in value]
+        return entries if isinstance(value, list) else tuple(entries)
+    if isinstance(value, dict):
+        return {_plain(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, numpy.ndarray | numpy.generic):
+        return value.tolist()
+    if isinstance(value, Enum):
+        return value.value
+    if isinstance(value, torch.Tensor):
+        return value if type(value) is torch.Tensor else value.detach().as_subclass(torch.Tensor)
+    return next((kind(value) for kind in (int, float, str) if isinstance(value, kind)), value)
 
 
 class Saver:

@@ -9,11 +9,13 @@ from torchmmx._inner import ranks
 from torchmmx._sets import whole
 from torchmmx._solver import Record, Result, Run, Status
 
+from .authority import first_result, realign
 from .checkpoint import Saver
 from .signals import Halt, StopRequest
 
 Callback = Callable[[Record], object]
 _REASONS = (None, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
+_ENDED = object()
 
 
 @dataclass(frozen=True)
@@ -43,32 +45,34 @@ def as_callbacks(callbacks: object) -> list[Callback]:
 
 
 def supervise(
-    run: Run, limits: Limits, callbacks: Sequence[Callback], save: Saver | None, stop: StopRequest
+    run: Run,
+    limits: Limits,
+    callbacks: Sequence[Callback],
+    save: Saver | None,
+    stop: StopRequest,
+    together: bool,
 ) -> Result:
-    reason = _agreed(run, limits.reached(len(run.history) - 1)) if run.history else None
+    """With `together`, every rank of the process group is making this run."""
+    reason = _agreed(limits.reached(len(run.history) - 1), together) if run.history else None
     try:
-        if reason is not None:  # a resumed run that is already at its limit
-            return run.finish(reason)
-        for _ in run.records():
+        records = run.records()
+        while reason is None and next(records, _ENDED) is not _ENDED:
+            if together and realign(run):
+                records = run.records()
             record = run.latest() if callbacks else run.history[-1]
             asked = [callback(record) is True for callback in callbacks]
             interrupted = stop.made or any(asked)
             own_reason = Status.INTERRUPTED if interrupted else limits.reached(record.iteration)
-            reason = _agreed(run, own_reason)
+            reason = _agreed(own_reason, together)
             if save is not None and run.current.status is None:
                 save(force=reason is not None)
-            if reason is not None:
-                break
-        return run.finish(reason)
+        return first_result(run.finish(reason)) if together else run.finish(reason)
     except KeyboardInterrupt:
         return run.finish(Status.INTERRUPTED, at_once=True)
     except Halt as halt:
         return run.finish(halt.status, at_once=True)
 
 
-def _agreed(run: Run, reason: Status | None) -> Status | None:
+def _agreed(reason: Status | None, together: bool) -> Status | None:
     """Clocks and signals differ between ranks, and all must stop at the same iteration."""
-    if not run.problem.objective.function.distributed:
-        return reason
-    code = run.current.state.point.x.new_tensor(_REASONS.index(reason))
-    return _REASONS[int(ranks.largest(code))]
+    return _REASONS[ranks.extremes(_REASONS.index(reason))[0][1]] if together else reason

@@ -79,6 +79,12 @@ class Run:
     def snapshot(self) -> Saved:
         return snapshot(self.problem, self.settings, self.current.state, self.history)
 
+    def restore(self, saved: Saved) -> None:
+        """Go to a snapshot of this run. `records` must then be called anew."""
+        state, self.history = resume(self.problem, self.settings, saved)
+        self.current = Iterate(self.problem, self.settings, state)
+        self.current.iteration = len(self.history) - 1
+
     def legacy(self) -> Saved:
         """What lets another run on the same problem begin where this one has ended."""
         return warm_start(self.problem, self.current.state)

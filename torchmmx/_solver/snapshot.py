@@ -195,6 +195,10 @@ def _check_values(problem: Problem, point: Point) -> None:
     for m, cases, scale in zip(
         problem.maximizers, point.cases, problem.scales.searched, strict=True
     ):
+        # A file of the first release says nothing of a Box's ineq, but it holds points of the set.
+        inside = m.chart.face(cases.u, torch.zeros_like(cases.u)).retract(cases.u)
+        if not ((inside - cases.u).abs() <= digits).all():
+            raise _other_problem(f"its worst cases lie outside the set of {m.function.name}")
         allowed = digits * (cases.value.abs() + _NEAR_ZERO * scale) + _NOISE_MARGIN * m.noise(0)
         if not ((m.function.values(point.x, cases.u) - cases.value).abs() <= allowed).all():
             raise _other_problem(f"{m.function.name} has other values at the saved point")

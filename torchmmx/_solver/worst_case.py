@@ -2,20 +2,34 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmmx._inner import check_start, loses_slope_in_y, lost_gradient
-from torchmmx._sets import UncertaintySet
+from torchmmx._inner import loses_slope_in_y, lost_gradient
+from torchmmx._inner import (
+    check_start,
+    describe,
+    in_batches,
+    own_gpu,
+    ranks,
+    require_as_first,
+    tabulate_cut,
+    unanimous_set,
+    values_of,
+)
+from torchmmx._sets import UncertaintySet, chart_of
 
 from .build import Searched, SearchOptions
 from .layout import Layout
 from .problem import ABOVE_NOISE
 from .result import active
 
+_PROBED = 4  # points of the set, at which the ranks compare their f
 _TIE = 1e-7  # relative: about what the ascent resolves, so nearer values are equally bad
 
 
@@ -50,7 +64,12 @@ def worst_case(
 ) -> WorstCase:
     """The largest f(x, y) found over the set `y`. The arguments are those of `minimax`."""
     options, layout = SearchOptions(seed, max_batch, distributed), Layout(x, "x")
-    with torch.inference_mode(False), torch.no_grad(), layout.protected():
+    with torch.inference_mode(False), torch.no_grad(), layout.protected(), ExitStack() as stack:
+        if distributed:
+            stack.enter_context(own_gpu(layout.place.device))
+            options = ranks.from_first(lambda: options, distributed)
+            _require_one_problem(f, layout, y)
+            y = unanimous_set(y)
         given = _Given(x, sum(layout.sizes))
         maximizer = options.maximizer(Searched("f", f, y), given, layout.place, options.generator())
         unused = torch.empty(0, device=layout.place.device)
@@ -61,3 +80,11 @@ def worst_case(
         top, low = float(cases.value[0]), float(cases.value[-1])
         tie = _TIE * min(abs(top), top - low) + ABOVE_NOISE * maximizer.noise(top)
         return WorstCase(top, maximizer.chart.embed(active(cases, tie).u))
+
+
+def _require_one_problem(f: Callable[..., Tensor], layout: Layout, y: UncertaintySet) -> None:
+    chart, tabulate = chart_of(y, layout.place), partial(tabulate_cut, layout.place)
+    require_as_first({"x": describe(layout.tensors, tabulate), "y": describe(y, tabulate)})
+    points = chart.embed(chart.sample(_PROBED, torch.Generator("cpu").manual_seed(0)))
+    values = values_of(lambda: in_batches(partial(f, layout.given), points, 1))
+    require_as_first({"the values of f": values})

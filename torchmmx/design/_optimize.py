@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from torchmmx._inner import ranks
+from torchmmx._inner import own_gpu, ranks
 from torchmmx._monitor import stop_requests
 from torchmmx._solver import Record
 
@@ -86,8 +87,10 @@ def optimize(
     hparams |= {"starts": starts, "method": method, "seed": seed, "variables": study.layout.size}
     if distributed and not ranks.is_first():
         verbose, log_dir = False, None
+    device_of_rank = own_gpu(study.nominal.device) if distributed else nullcontext()
     progress = Progress(study, callbacks, bool(verbose), log_dir, hparams)
-    with torch.no_grad(), stop_requests() as request, closing(progress):
+    with torch.no_grad(), device_of_rank, stop_requests() as request, closing(progress):
+        settings = replace(ranks.from_first(lambda: settings, distributed), began=settings.began)
         result = run_stages(study, given, settings, checkpoint, progress, request)
         progress.finish(result, log_pictures)
     return result

@@ -1,6 +1,7 @@
 """Sums over a DataLoader, with their gradients, holding one batch at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext, suppress
 from functools import cache
 from itertools import count, islice
 from typing import Any
@@ -11,10 +12,19 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from torchmmx._inner import RowGradients, require_group
+from torchmmx._inner import (
+    Collective,
+    RowGradients,
+    describe,
+    ranks,
+    require_as_first,
+    require_group,
+)
 from torchmmx._sets import Place
 
 from ._checks import EMPTY_LOADER
+
+_ROUNDING_ULPS = 1e4  # by which ranks on unlike processors may differ in y
 
 Terms = Callable[[object, Tensor], tuple[Tensor, Tensor]]
 """``terms(batch, y)``: K sums of losses over the batch, and the number of examples in each."""
@@ -38,6 +48,8 @@ class Passes:
                 )
         self._loader, self._distributed = loader, distributed
         self._rows = RowGradients("loss")
+        self._collective = Collective() if distributed else None
+        self._compared = False
 
     def totals(self, terms: Terms, size: int, model: nn.Module, y: Tensor) -> tuple[Tensor, Tensor]:
         """The ``size`` sums of ``terms`` over all batches, and their counts.
@@ -47,7 +59,9 @@ class Passes:
         """
         if not isinstance(model, nn.Module):
             raise TypeError(f"x must be an nn.Module here, not {type(model).__name__}")
-        if self._distributed:
+        if self._collective is not None:
+            self._collective.announce()
+            self._require_same_loader()
             _require_equal(y)
         point, by_y = y.detach(), y.requires_grad and torch.is_grad_enabled()
         table = y.new_zeros(size, 2 + by_y * y[0].numel(), dtype=_widest(y))
@@ -73,10 +87,20 @@ class Passes:
         return table
 
     def _add_up(self, table: Tensor, contribution: Callable[[object], Tensor]) -> None:
-        for batch in _repeatable(self._share if self._distributed else self._loader.__iter__):
-            table += contribution(batch)
-        if self._distributed:
-            dist.all_reduce(table)
+        with ranks.summing(table) if self._distributed else nullcontext():
+            for batch in _repeatable(self._share if self._distributed else self._loader.__iter__):
+                table += contribution(batch)
+
+    def _require_same_loader(self) -> None:
+        """Ranks that each hold a part of the data would silently skip most of it."""
+        if self._compared:
+            return
+        batch = next(_repeatable(self._loader.__iter__), None)
+        own = {"the first batch of the loader": describe(batch, lambda *_: None)}
+        with suppress(TypeError):  # not every loader has a length
+            own["the length of the loader"] = len(self._loader)  # type: ignore[arg-type]
+        require_as_first(own)
+        self._compared = True
 
     def _share(self) -> Iterator[object]:
         loader, share = self._loader, (dist.get_rank(), None, dist.get_world_size())
@@ -88,7 +112,13 @@ class Passes:
             return islice(loader, *share)
         # Sharing out the indices spares this rank from loading the other ranks' batches.
         mine = list(islice(loader.batch_sampler, *share))
-        kept = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn")
+        kept = (
+            "num_workers",
+            "collate_fn",
+            "pin_memory",
+            "worker_init_fn",
+            "multiprocessing_context",
+        )
         settings = {name: getattr(loader, name) for name in kept}
         return iter(DataLoader(loader.dataset, batch_sampler=mine, **settings))
 
@@ -145,9 +175,8 @@ def _repeatable(start: Callable[[], Iterator[object]]) -> Iterator[object]:
 def _require_equal(y: Tensor) -> None:
     weights = torch.arange(1, y.numel() + 1, device=y.device)
     checksum = ((y.detach().flatten() + 1) * weights).sum().to(_widest(y))
-    extremes = torch.stack([checksum, -checksum])
-    dist.all_reduce(extremes, dist.ReduceOp.MAX)
-    if extremes.sum() > 0:
+    extremes = ranks.largest(torch.stack([checksum, -checksum]))
+    if extremes.sum() > _ROUNDING_ULPS * torch.finfo(extremes.dtype).eps * extremes.abs().max():
         raise ValueError(
             "the ranks passed different y to a loss with distributed=True; share out either the "
             "loader or the solver's batch, not both, and give every rank the same seed"

@@ -6,6 +6,7 @@ engines. A resumed run therefore reads what is finished and goes on exactly as a
 The stored state is a dict of plain data. Files outlive releases, so no name here may change:
 
     "problem"   what tells this problem from another: see `_fingerprint`
+    "parts"     the same, argument by argument: see `_parts`. The first release lacks it.
     "solver"    {stage: the solver's own state}, for the solve under way
     "finished"  {stage: its outcome}, where N is the number of a start or of all starts:
         "anchors"            the local designs of a standardized criterion
@@ -19,18 +20,29 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from typing import Any, NotRequired, TypedDict, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchmmx._inner import ranks
+from torchmmx._inner import (
+    describe,
+    difference,
+    ranks,
+    require_same_on_ranks,
+    tabulate_cut,
+    values_of,
+)
 from torchmmx._monitor import CheckpointFile, unusable
 from torchmmx._ode import FASTEST
+from torchmmx._sets import UncertaintySet
 from torchmmx._solver import Record
 
+from .._describe import placed
 from .._problem import Study, from_cube, seeded
 from .._search import Population, even_design
+from .result import Result
 
 T = TypeVar("T")
 
@@ -39,6 +51,8 @@ _MODEL = "the model, noise or prior"
 # Stored fingerprints were made with this integration tolerance and this many thetas. The match
 # allows for the integration error of another engine or machine.
 _TOLERANCE, _THETAS, _MATCH = 1e-7, 16, 1e-5
+
+_SEEN_IN_SENSITIVITIES = ("model", "observe")
 
 _RECORD_FIELDS = (
     "iteration", "value", "kkt_error", "violation", "barrier", "penalty", "primal_step",
@@ -80,22 +94,28 @@ def round_from_state(state: RoundState, like: Tensor) -> tuple[Population, Recor
 class Checkpoint:
     """Also the solver's `Store`, which keeps the solver's state inside the same atomic file."""
 
-    def __init__(
-        self, path: str | os.PathLike[str] | None, study: Study, distributed: bool
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, distributed: bool) -> None:
         self.file = None if path is None else CheckpointFile(path, kind="design")
         self.distributed, self._stage = distributed, ""
         self._state: dict[str, Any] = {"finished": {}, "solver": {}}
-        if self.file is None:
+
+    def open(self, study: Study) -> None:
+        """Read the first rank's file, if there is one, and check that it is of this study."""
+        if self.file is None and not self.distributed:
             return
-        saved = ranks.from_first(self.file.load, distributed)
-        problem = _fingerprint(study, FASTEST)
+        saved = ranks.from_first(lambda: self.file.load() if self.file else None, self.distributed)
+        problem, parts = _fingerprint(study, FASTEST), _parts(study)
         if saved is not None and _difference(problem, saved["problem"]) == _MODEL:
             # Collocation may have written the file, and engines differ in entries close to zero.
             problem = _fingerprint(study, "collocation")
-        if saved is not None and (differs := _difference(problem, saved["problem"])):
+        self._own = {"problem": problem, "parts": parts}
+        if saved is not None and (differs := self._differs_from(saved)):
             raise unusable(self, f"it belongs to another problem (it differs in {differs})")
-        self._state = saved or self._state | {"problem": problem}
+        self._state = self._own | (saved or self._state)
+
+    def require_same_on_ranks(self) -> None:
+        if self.distributed:
+            require_same_on_ranks(self._differs_from(self.agreed(self._own)))
 
     def __str__(self) -> str:
         return str(self.file)
@@ -120,12 +140,23 @@ class Checkpoint:
         """The first rank's value. All compute it, but rounding and clocks differ between them."""
         return ranks.from_first(lambda: value, self.distributed)
 
+    def agreed_result(self, result: Result) -> Result:
+        """The first rank's result, with this rank's study, which holds the user's functions."""
+        if not self.distributed:
+            return result
+        figures = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "_study"}
+        return replace(result, **ranks.from_first(lambda: figures, True, result.covariance.device))
+
     def load(self) -> dict[str, Any] | None:
         return self._state["solver"].get(self._stage)
 
     def save(self, state: dict[str, Any]) -> None:
         self._state["solver"] = {self._stage: state}
         self._write()
+
+    def _differs_from(self, other: dict[str, Any]) -> str | None:
+        differs = _difference(self._own["problem"], other["problem"])
+        return differs or difference(self._own["parts"], other.get("parts", {}))
 
     def _write(self) -> None:
         if self.file is not None and (not self.distributed or ranks.is_first()):
@@ -148,6 +179,30 @@ def _fingerprint(study: Study, engine: str) -> dict[str, object]:
         "the set of theta": study.sample(_THETAS, seeded(0)).cpu(),
         _MODEL: rows[0].norm(dim=0).cpu(),
     }
+
+
+def _parts(study: Study) -> dict[str, object]:
+    """Every attribute of the experiments, the criterion and the set of theta."""
+
+    def tabulate(function: Callable[..., Any], owner: object) -> object:
+        if isinstance(owner, UncertaintySet):
+            return tabulate_cut(study.chart.place, function, owner)
+        # Only functions of theta alone give values. The others show in the sensitivities.
+        return values_of(lambda: placed(function, study.nominal)(study.nominal[None].clone()))
+
+    parts = {
+        "the number of experiments": len(study.experiments),
+        "the set of theta": study.theta,
+        "the criterion": [study.criterion, study.relative],
+        "the prior": values_of(lambda: study.prior_root.mT @ study.prior_root),
+    }
+    described = {k: v if isinstance(v, Tensor) else describe(v, tabulate) for k, v in parts.items()}
+    for number, experiment in enumerate(study.experiments, 1):
+        for field in fields(experiment):
+            if field.name not in _SEEN_IN_SENSITIVITIES:
+                part = getattr(experiment, field.name)
+                described[f"{field.name} of experiment {number}"] = describe(part, tabulate)
+    return described
 
 
 def _difference(now: dict[str, object], saved: dict[str, object]) -> str | None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from torchmmx._monitor import Board, IterationTable, ShowsStages, as_callbacks
 from torchmmx._solver import Record
+from torchmmx._text import show
 
 from .._describe import as_design
 from .._problem import Study
@@ -74,10 +75,10 @@ class Progress:
     def finish(self, result: Result, log_pictures: Callable[[SummaryWriter, Result], None]) -> None:
         if self.log_dir is not None:
             board = self._opened(len(self.history))
-            board.finish(result)  # type: ignore[arg-type]
+            board.finish(result, result.summary())  # type: ignore[arg-type]
             log_pictures(board.writer, result)
         if self.verbose:
-            print(result.summary())
+            show(result.summary())
 
     def close(self) -> None:
         if self._board is not None:

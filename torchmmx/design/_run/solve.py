@@ -153,7 +153,9 @@ def solve(
             distributed=settings.distributed,
         )
     except ValueError as error:
-        if (failure := score.why_undefined()) is None:
+        own = score.why_undefined()  # only the rank that met the bad theta knows of it
+        failure = next(filter(None, ranks.from_all(own)), None) if settings.distributed else own
+        if failure is None:
             raise
         raise UndefinedStart(
             f"the starting design cannot be scored: {failure}. Check the model, narrow the set of "

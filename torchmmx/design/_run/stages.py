@@ -66,13 +66,14 @@ def run_stages(
 ) -> Result:
     """`given` is the user's start x, and `path` that of the checkpoint."""
     deadline = Deadline(settings, request, progress.pulse, study.nominal)
-    run = Run(study, settings, Checkpoint(None, study, settings.distributed), progress, deadline)
+    run = Run(study, settings, Checkpoint(path, settings.distributed), progress, deadline)
     standardized, compiled = study.criterion.standardized, settings.engine == "compiled"
     # Each start is found and then solved; the adjoint solve brings one more check with it.
     progress.planned = standardized + 2 * run.starts + 1 + 2 * run.ends_on_adjoint
     progress.enter("local designs" if standardized else "choosing a start")
     try:
-        run.checkpoint = deadline.attempt(partial(Checkpoint, path, study, settings.distributed))
+        deadline.attempt(partial(run.checkpoint.open, study))
+        run.checkpoint.require_same_on_ranks()
         warned = compiled and deadline.attempt(partial(_warn_of_fallback, study, given))
         if standardized:
             run.study = _with_local_designs(run)
@@ -88,7 +89,7 @@ def run_stages(
             "The compiled engine could not follow this model everywhere, so collocation took over.",
             stacklevel=4,  # past `optimize` and its decorator
         )
-    return result
+    return run.checkpoint.agreed_result(result)
 
 
 def _optimized(run: Run, first: Tensor) -> Result:
@@ -165,7 +166,8 @@ def _check(run: Run, solves: Multistart, outcome: Outcome, confirm: bool) -> Che
         return final_check(study, numbers, seed, known, confirm and run.stop is None)
 
     try:
-        return Checked(outcome, run.deadline.attempt(check, CHECK_GRACE))
+        result = run.deadline.attempt(check, CHECK_GRACE)
+        return Checked(outcome, run.checkpoint.agreed_result(result))
     except Halt as halt:
         run.stop = run.stop or Status(halt.status)
         return Checked(outcome, unchecked(study, plain, outcome.score, known))

@@ -1,0 +1,114 @@
+"""What tells one minimax problem from another: its data, and its functions' values at a probe."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmx._inner import (
+    Description,
+    RowWise,
+    describe,
+    difference,
+    in_batches,
+    ranks,
+    require_as_first,
+    require_same_on_ranks,
+    scattered,
+    tabulate_cut,
+    values_of,
+)
+from torchmmx._sets import chart_of
+from torchmmx._solver import Searched, UnusableSnapshotError, Variables
+
+_KEY = "identity"  # in a snapshot's "problem"; the first release did not write it
+_POINTS = 8  # of each set, at which its function is probed
+_NUDGE = 0.1  # in scaled x: many functions agree at a start such as 0, and nowhere else
+
+
+class Identity:
+    def __init__(
+        self,
+        variables: Variables,
+        searched: Sequence[Searched],
+        plain: dict[str, Callable[[Any], Tensor] | None],
+        max_batch: int | None,
+    ) -> None:
+        """`plain` holds eq and ineq, by name."""
+        self._variables, self._plain = variables, plain
+        self._max_batch = max_batch or _POINTS
+        self._place = variables.layout.place
+        # A design's functions keep warm starts, and its checkpoint compares them itself.
+        self._searched = [each for each in searched if not isinstance(each.f, RowWise)]
+        self._sign = searched[0].sign
+
+    def stamp(self, saved: dict[str, Any] | None) -> Description:
+        """What a checkpoint keeps of the problem. Refuses a `saved` state of another one."""
+        earlier = (saved or {}).get("problem", {}).get(_KEY)
+        if earlier is None:
+            probe = self._probe()
+            return {"data": self._data(), "probe": probe, "values": self._values(probe)}
+        differs = difference(self._data(), earlier["data"])
+        differs = differs or difference(self._values(earlier["probe"]), earlier["values"])
+        if differs is not None:
+            raise UnusableSnapshotError(f"it belongs to another problem (it differs in {differs})")
+        return earlier
+
+    @staticmethod
+    def stamped(snapshot: dict[str, Any], stamp: Description) -> dict[str, Any]:
+        return snapshot | {"problem": snapshot["problem"] | {_KEY: stamp}}
+
+    def require_same_on_ranks(self) -> None:
+        first = ranks.from_first(lambda: {"data": self._data(), "probe": self._probe()}, True)
+        # The data first: a function over a shared loader must be called by all ranks or by none.
+        require_same_on_ranks(difference(self._data(), first["data"]))
+        require_as_first(self._values(first["probe"]))
+
+    def call_each(self) -> None:
+        self._values(self._probe())
+
+    def _data(self) -> Description:
+        variables = self._variables
+        far = torch.full_like(variables.origin, torch.inf)
+        parts = {
+            "the shape of x": {key: t.shape for key, t in variables.layout.tensors.items()},
+            "the bounds": [variables.flat(-far), variables.flat(far)],
+            "minimax or maximin": self._sign,
+            "the constraints": [
+                *(each.name for each in self._searched),
+                *(name for name, g in self._plain.items() if g is not None),
+            ],
+            **{f"the set of {each.name}": each.y for each in self._searched},
+        }
+        tabulate = partial(tabulate_cut, self._place)
+        return {name: describe(part, tabulate) for name, part in parts.items()}
+
+    def _probe(self) -> Description:
+        """An x near the start, and some points of each set. Stored, so that they never change."""
+        lower, upper = self._variables.limits()
+        nudge = self._place.put(_NUDGE * (2 * scattered(1, len(lower))[0] - 1))
+        points = []
+        for each in self._searched:
+            chart = chart_of(each.y, self._place)
+            u = chart.sample(_POINTS, torch.Generator("cpu").manual_seed(0))
+            points.append(chart.embed(u).cpu())
+        return {"x": self._variables.flat(nudge.clamp(lower / 2, upper / 2)).cpu(), "y": points}
+
+    def _values(self, probe: Description) -> Description:
+        variables, place, values = self._variables, self._place, {}
+        layout = variables.layout
+        start = layout.flat()
+        try:
+            x = layout.bind(place.put(probe["x"]))[0]
+            for each, y in zip(self._searched, probe["y"], strict=True):
+                y = (y.to(place.dtype) if y.is_floating_point() else y).to(place.device)
+                rows = partial(in_batches, partial(each.f, x), y, self._max_batch)
+                values[f"the values of {each.name}"] = values_of(rows)
+            for name, g in self._plain.items():
+                if g is not None:
+                    values[f"the values of {name}"] = values_of(partial(g, x))
+        finally:
+            layout.bind(start)  # a module is changed in place
+        return values
