@@ -4,7 +4,6 @@ from . import ranks
 from .ascent import Goal, climb
 from .cases import Cases, distances, prune
 from .checks import check_start, describe_undefined
-from .differences import loses_slope_in_y, lost_gradient, slopes_disagree
 from .description import (
     Description,
     describe,
@@ -16,6 +15,7 @@ from .description import (
     tabulate_cut,
     values_of,
 )
+from .differences import loses_slope_in_y, lost_gradient, slopes_disagree
 from .effort import Sweep
 from .enumerator import maximizer_for
 from .function import Function, RowWiseFunction, default_batch

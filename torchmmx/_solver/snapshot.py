@@ -143,7 +143,9 @@ def _unpacked_state(s: Saved) -> State:
         **{key: s[key] for key in ("point", "duals", "curvature", "best", "first_value", "mu")},
         control=StepControl(s["penalty"], s["radius"], s["shift"], s["watching"]),
         restoration=Restoration(s["restoring"], s["damping"], s["crawling"]),
-        progress=Progress(s["gains"], s["least_error"], stuck, s["restarted_at"], s["nudges"]),
+        progress=Progress(
+            s["gains"], s.get("least_error", torch.inf), stuck, s["restarted_at"], s["nudges"]
+        ),
         schedule=SearchSchedule(s["unsearched"], s["searched_extent"]),
         checks=s.get("checks", Checks()),
     )

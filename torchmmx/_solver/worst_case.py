@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._inner import loses_slope_in_y, lost_gradient
 from torchmmx._inner import (
     check_start,
     describe,
     in_batches,
+    loses_slope_in_y,
+    lost_gradient,
     own_gpu,
     ranks,
     require_as_first,
