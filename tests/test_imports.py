@@ -34,7 +34,15 @@ FOR_ALL = {"_text", "_pickles"}
 
 # Inside these packages a layer imports only from those after it.
 LAYERS = {
-    "torchmmx.design": ["_output", "_run", "_search", "_problem", "_measure", "_describe"],
+    "torchmmx.design": [
+        "_output",
+        "_estimate",
+        "_run",
+        "_search",
+        "_problem",
+        "_measure",
+        "_describe",
+    ],
     "torchmmx._ode": ["_kernel", "_mesh", "_model"],
 }
 
@@ -120,8 +128,10 @@ def test_packages_are_entered_through_their_init():
                 source = source_of(resolve_name("." * node.level + (node.module or ""), here))
                 if source and not source.endswith(".__init__"):
                     inside = module.startswith(source.rpartition(".")[0] + ".")
-                    # The command writes result.json between the two halves of a design's report.
-                    assert inside or source == "torchmmx.design._report", f"{module}: {source}"
+                    # The command writes result.json between the two halves of a design's report,
+                    # and takes a fit's starts from the problem's set.
+                    verbs = "torchmmx.design._report", "torchmmx.design._fit"
+                    assert inside or source in verbs, f"{module}: {source}"
 
 
 def test_only_the_kernel_imports_llvmlite():

@@ -1,4 +1,4 @@
-"""``list``, ``run`` and ``evaluate``. Each returns whether it succeeded."""
+"""``list``, ``run``, ``evaluate`` and ``fit``. Each returns whether it succeeded."""
 
 from __future__ import annotations
 
@@ -83,7 +83,33 @@ def evaluate(options: Namespace) -> bool:
     return result.success
 
 
-COMMANDS = {"list": list_problems, "run": run, "evaluate": evaluate}
+def fit(options: Namespace) -> bool:
+    from torchmmx.design._fit import starts_in
+
+    entry, seed = find_problem(options.problem), options.seed or 0
+    with with_threads(partial(build, entry, choose_device(options.device), seed)) as arguments:
+        if not is_design(arguments):
+            raise ValueError(f"fit is for experiment designs, and {entry.name} is not one")
+        given = {key: arguments.get(key) for key in ("parameters", "device")}
+        sides = options.lower, options.upper
+        fitted = mmx.design.fit(
+            arguments["experiment"],
+            mmx.design.load(options.design),
+            options.readings,
+            options.start or starts_in(arguments),
+            [side[0] if side and len(side) == 1 else side for side in sides],
+            starts=options.starts,
+            seed=seed,
+            **given,
+        )
+        folder = (options.out or options.readings[0].parent).expanduser()
+        text = mmx.design.report(fitted, folder)
+    text += f"\nfit.png, fit.json and fit.txt are in {folder}."
+    show((folder / "fit.json").read_text(encoding="utf-8").rstrip() if options.json else text)
+    return fitted.success
+
+
+COMMANDS = {"list": list_problems, "run": run, "evaluate": evaluate, "fit": fit}
 
 
 def _given_settings(options: Namespace) -> Flags:
@@ -178,4 +204,7 @@ def _report(
 
 
 def _design_fields(result: DesignResult) -> dict[str, object]:
-    return {name: getattr(result, name) for name in ("engine", "maximizers", "broken_limits")}
+    return {
+        name: getattr(result, name)
+        for name in ("engine", "maximizers", "broken_limits", "efficiency_bound")
+    }

@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torchmmx
 
@@ -34,7 +35,27 @@ def make_parser() -> argparse.ArgumentParser:
     _add_problem_arguments(evaluate)
     evaluate.add_argument("design", type=Path, help="a design.json")
     evaluate.add_argument("--json", action="store_true", help="print in the layout of result.json")
+
+    fit = command("fit", "estimate theta from the readings of an experiment that has been run")
+    _add_problem_arguments(fit)
+    _add_fit_arguments(fit)
     return parser
+
+
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("design", type=Path, help="the design.json that was run")
+    add(
+        "readings", type=Path, nargs="+", help="a readings.csv; or several, one for each experiment"
+    )
+    add("--out", type=Path, metavar="DIR", help="for the results (default: beside the readings)")
+    each: dict[str, Any] = {"type": _numbers, "metavar": "A,B,..."}
+    add("--start", **each, help="a guess at theta (default: the problem's nominal theta)")
+    add("--lower", **each, help="lower bounds: one for all parameters, or one for each")
+    add("--upper", **each, help="upper bounds, likewise; inf is none")
+    add("--starts", type=_whole(1), metavar="N", help="starts to try (default: 8)")
+    add("--json", action="store_true", help="print fit.json")
+    add("--verbose", action="store_true", help="print errors' tracebacks")
 
 
 def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
@@ -75,6 +96,13 @@ def _whole(least: int, most: float = math.inf) -> Callable[[str], int]:
         return int(text)
 
     return integer
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be numbers such as 1,0.5, not {text!r}") from None
 
 
 def _positive(text: str) -> float:

@@ -15,6 +15,7 @@ from ._describe import (
     save,
 )
 from ._evaluate import evaluate
+from ._fit import fit
 from ._measure import information
 from ._optimize import optimize
 from ._report import report
@@ -31,6 +32,7 @@ __all__ = [
     "StaticDesign",
     "StaticExperiment",
     "evaluate",
+    "fit",
     "information",
     "load",
     "optimize",

@@ -1,4 +1,4 @@
-"""The files of a finished design, and its pictures in TensorBoard."""
+"""The files of a finished design or fit, and its pictures in TensorBoard."""
 
 from __future__ import annotations
 
@@ -15,7 +15,15 @@ import torch
 from torchmmx._monitor import Halt, StopRequest, add_png, replacing, stop_requests
 
 from ._describe import as_designs, save, write_text
-from ._output import comparison_picture, design_png, write_schedule
+from ._estimate import Fit
+from ._output import (
+    comparison_picture,
+    design_png,
+    fit_json,
+    fit_picture,
+    write_blanks,
+    write_schedule,
+)
 from ._run import LogDir, Result, Status, compare, is_comparable, study_of, table
 
 if TYPE_CHECKING:
@@ -28,22 +36,43 @@ GRACE = 1.5
 """Seconds for which design.png may still integrate once the run should end: it is worth a wait."""
 
 
-def report(result: Result, folder: str | os.PathLike[str], log_dir: LogDir = None) -> str:
-    """Write design.json, schedule.csv, design.png and report.txt, and return the report's text.
+def report(result: Result | Fit, folder: str | os.PathLike[str], log_dir: LogDir = None) -> str:
+    """Write design.json, schedule.csv, a blank readings.csv, design.png and report.txt, and
+    return the report's text. For the result of `fit`, write fit.json, fit.png and fit.txt.
 
     A robust design is also compared with the design for the nominal theta, in the text and in
     comparison.png, which takes one more optimisation. With `log_dir`, a folder or a SummaryWriter,
     the pictures also go to TensorBoard. Ctrl-C or SIGTERM ends the report without the comparison.
     """
+    if isinstance(result, Fit):
+        return _write_fit(result, Path(folder), log_dir)
     write_plan(result, Path(folder))  # first, so that nothing that follows can cost it
     return write_findings(result, Path(folder), log_dir)
+
+
+@torch.inference_mode(False)
+def _write_fit(fitted: Fit, folder: Path, log_dir: LogDir) -> str:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "fit.png").unlink(missing_ok=True)
+    text = fitted.summary()
+    write_text(folder / "fit.json", fit_json(fitted) + "\n")
+    write_text(folder / "fit.txt", text + "\n")
+    png = fit_picture(fitted)
+    with replacing(folder / "fit.png") as file:
+        file.write(png)
+    if log_dir is not None:
+        with _writer(log_dir) as writer:
+            add_png(writer, "design/fit", png, 0)
+    return text
 
 
 def write_plan(result: Result, folder: Path) -> None:
     """What the lab needs, which takes no time."""
     folder.mkdir(parents=True, exist_ok=True)
     save(result.design, folder / "design.json")
-    write_schedule(study_of(result).experiments, as_designs(result.design), folder / "schedule.csv")
+    study, designs = study_of(result), as_designs(result.design)
+    write_schedule(study.experiments, designs, folder / "schedule.csv")
+    write_blanks(study.experiments, designs, study.nominal, folder)
     # An earlier report must not pass for this design's, if the new one is never finished.
     for name in ("report.txt", *(f"{picture}.png" for picture in PICTURES)):
         (folder / name).unlink(missing_ok=True)

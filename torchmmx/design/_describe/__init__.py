@@ -1,6 +1,6 @@
 """What users write and store: experiments, their variables, designs and design.json."""
 
-from .arguments import as_range, as_tensor, symmetric_matrix
+from .arguments import as_number, as_range, as_tensor, symmetric_matrix
 from .blocks import (
     HORIZON,
     LIMIT_TOLERANCE,
@@ -22,6 +22,7 @@ from .files import load, save, write_text
 from .matching import (
     Numbers,
     as_design,
+    as_run,
     as_values,
     broken_limits,
     is_outlandish,
@@ -32,5 +33,6 @@ from .matching import (
 )
 from .noise import Noise, placed
 from .population import variability_root
+from .readings import MAX_ROWS, SUBJECT, TIME, Columns, Readings, is_unfilled, read_readings
 from .sizes import MOST_ENTRIES, MOST_PARAMETERS
 from .variables import DOSE_PARTS, Dose, Free, Piecewise, Samples

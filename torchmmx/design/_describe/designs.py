@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,10 @@ from .arguments import as_number, as_numbers
 from .blocks import HORIZON, SAMPLES, WEIGHTS, Key, dose_key
 from .variables import DOSE_PARTS
 
+_DYNAMIC_KEYS = ("sample_times", "initial", "controls", "horizon", "doses")
+_STATIC_KEYS, _PROFILE_KEYS = ("points", "weights"), ("levels", "switch_times")
+_ALIKE = 0.7  # difflib's ratio, from which a key is taken for a slip: "samples" is one
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -26,7 +31,7 @@ class Design:
     Lists are accepted for tensors, and the sample times are put in order.
     """
 
-    sample_times: Any
+    sample_times: Any = None
     initial: Mapping[str, float] = field(default_factory=dict)
     controls: Mapping[str, Mapping[str, Tensor]] = field(default_factory=dict)
     horizon: float | None = None
@@ -41,10 +46,10 @@ class Design:
             name: _profile(f"controls.{name}", profile)
             for name, profile in _mapping("controls", self.controls).items()
         }
-        times: Tensor | dict[str, Tensor]
+        times: Tensor | dict[str, Tensor] | None = None
         if isinstance(self.sample_times, Mapping):
             times = {n: _times(f"sample_times.{n}", t) for n, t in self.sample_times.items()}
-        else:
+        elif self.sample_times is not None:
             times = _times("sample_times", self.sample_times)
         if not isinstance(self.doses, (list, tuple)):
             raise TypeError('doses must be a list with a dict for each dose, like [{"amount": 70}]')
@@ -104,22 +109,40 @@ def _as_design(given: object) -> AnyDesign:
         raise TypeError(
             f"a design must be a Design, a StaticDesign or a dict, not {type(given).__name__}"
         )
-    if "sample_times" in given:
-        keys = "initial", "controls", "horizon", "doses"
-        optional = {key: given[key] for key in keys if key in given}
-        return Design(given["sample_times"], **optional)
-    if "points" in given and "weights" in given:
-        return StaticDesign(given["points"], given["weights"])
-    raise ValueError('a design needs the key "sample_times", or the keys "points" and "weights"')
+    static = "sample_times" not in given and any(key in given for key in _STATIC_KEYS)
+    keys = _STATIC_KEYS if static else _DYNAMIC_KEYS
+    _refuse_misspelt(given, keys)
+    parts: dict[str, Any] = {key: given[key] for key in keys if key in given}
+    if not static:
+        return Design(**parts)
+    # A single point has all the weight, and an input that the experiment fixes needs no points.
+    return StaticDesign(parts.get("points", {}), parts.get("weights", [1.0]))
+
+
+def _refuse_misspelt(given: Mapping[str, object], keys: Sequence[str]) -> None:
+    """Other keys are the user's notes, unless they look like one that the design lacks. Since a
+    fixed value may be left out, a misspelt key would otherwise pass for a choice of that value."""
+    lacking = [key for key in keys if key not in given]
+    for key, value in given.items():
+        if key in (*keys, "format", "version"):
+            continue
+        if close := difflib.get_close_matches(str(key).lower(), lacking, 1, _ALIKE):
+            raise ValueError(f"a design has no key {key!r}; did you mean {close[0]!r}?")
+        if keys[0] in lacking and not isinstance(value, str):
+            raise ValueError(
+                f'a design has no key {key!r}; it needs the key "sample_times", or the keys '
+                '"points" and "weights", for times or points that it sets'
+            )
 
 
 def as_dict(design: AnyDesign) -> dict[str, Any]:
     if isinstance(design, StaticDesign):
         return {"points": _lists(design.points), "weights": design.weights.tolist()}
-    times = design.sample_times
+    if (times := design.sample_times) is not None:
+        times = _lists(times) if isinstance(times, Mapping) else times.tolist()
     return {
         "initial": dict(design.initial),
-        "sample_times": _lists(times) if isinstance(times, Mapping) else times.tolist(),
+        **({} if times is None else {"sample_times": times}),
         "controls": {name: _lists(profile) for name, profile in design.controls.items()},
         **({} if design.horizon is None else {"horizon": design.horizon}),
         **({"doses": [dict(dose) for dose in design.doses]} if design.doses else {}),
@@ -135,7 +158,7 @@ def entries(design: AnyDesign) -> dict[Key, list[float]]:
     if isinstance(design.sample_times, Mapping):
         found = {(*SAMPLES, name): times for name, times in _lists(design.sample_times).items()}
     else:
-        found = {SAMPLES: design.sample_times.tolist()}
+        found = {} if design.sample_times is None else {SAMPLES: design.sample_times.tolist()}
     for index, dose in enumerate(design.doses):
         found.update({dose_key(index, part): [value] for part, value in dose.items()})
     found.update({("initial", name): [value] for name, value in design.initial.items()})
@@ -164,7 +187,9 @@ def _dose(index: int, dose: object) -> dict[str, float]:
 
 def _profile(name: str, profile: object) -> dict[str, Tensor]:
     given = _mapping(name, profile)
-    keys = [key for key in ("levels", "switch_times") if key in given]
+    if unknown := [key for key in given if key not in _PROFILE_KEYS]:
+        raise ValueError(f"{name} sets {unknown}, but a control has only {list(_PROFILE_KEYS)}")
+    keys = [key for key in _PROFILE_KEYS if key in given]
     return {key: _vector(f"{name}.{key}", given[key]) for key in keys}
 
 

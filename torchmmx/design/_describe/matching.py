@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from .blocks import (
@@ -21,18 +22,22 @@ from .blocks import (
 )
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, entries
 from .experiment import AnyExperiment, StaticExperiment, blocks
+from .sizes import MOST_ENTRIES
 
 Numbers = dict[Key, list[float]]
 """One design for one experiment, by block."""
 
 # A design is not integrated if a block has this many times its entries, and the spare ones more,
 # or a number this many times its bound. Anything less may be an honest edit, and is scored.
+# A static design needs no integration, and may have any number of points.
 _TIMES_LONGER, _SPARE_ENTRIES, _TIMES_LARGER = 10, 100, 100
 
 
 def matched(experiments: Sequence[AnyExperiment], given: Designs) -> list[Numbers]:
     """The numbers of each experiment's design, with what the experiment fixes filled in."""
-    designs = as_designs(given)
+    designs = as_designs(given) * (
+        len(experiments) if isinstance(given, Mapping) and not given else 1
+    )
     if len(designs) != len(experiments):
         raise ValueError(
             f"there are {len(experiments)} experiments but {len(designs)} designs; "
@@ -41,8 +46,21 @@ def matched(experiments: Sequence[AnyExperiment], given: Designs) -> list[Number
     return [_complete(*pair) for pair in zip(experiments, designs, strict=True)]
 
 
-def _complete(experiment: AnyExperiment, design: AnyDesign) -> Numbers:
-    if isinstance(experiment, StaticExperiment) != isinstance(design, StaticDesign):
+def as_run(experiment: AnyExperiment, design: AnyDesign) -> Numbers:
+    """What a fit needs of a design: not its samples or points, which the readings give."""
+    if isinstance(experiment, StaticExperiment):
+        return {}
+    numbers = _complete(experiment, design, sampled=False)
+    if reason := why_meaningless([numbers]):
+        raise ValueError(f"the design cannot have been run: {reason}")
+    return numbers
+
+
+def _complete(experiment: AnyExperiment, design: AnyDesign, sampled: bool = True) -> Numbers:
+    static = isinstance(experiment, StaticExperiment)
+    if static and not entries(design):
+        design = StaticDesign({}, torch.ones(1, device="cpu"))
+    if static != isinstance(design, StaticDesign):
         raise ValueError(
             "the design is of the wrong kind: a static experiment takes points and weights, "
             "a dynamic one sample_times"
@@ -53,6 +71,8 @@ def _complete(experiment: AnyExperiment, design: AnyDesign) -> Numbers:
         known = [block.name for block in expected.values()]
         raise ValueError(f"the design sets {unknown}, which the experiment lacks; it has {known}")
     for key, block in expected.items():
+        if block.is_samples and not sampled:
+            continue
         if key not in numbers and block.lower != block.upper:
             raise ValueError(f"the design lacks {block.name}, which the experiment leaves free")
         numbers.setdefault(key, list(block.lower))
@@ -118,7 +138,8 @@ def is_outlandish(experiments: Sequence[AnyExperiment], designs: Sequence[Number
             given = numbers[block.key]
             bounds = allowed[0].upper if block.is_times else block.lower + block.upper
             size = max(map(abs, bounds), default=0.0) or 1.0
-            too_long = len(given) > _TIMES_LONGER * len(block) + _SPARE_ENTRIES
+            most = _TIMES_LONGER * len(block) + _SPARE_ENTRIES
+            too_long = len(given) > (MOST_ENTRIES if WEIGHTS in numbers else most)
             if too_long or any(abs(number) > _TIMES_LARGER * size for number in given):
                 return True
     return False

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torchmmx._text import printable
 
-from .._describe import AnyDesign, AnyExperiment, Design, StaticDesign, write_text
-from .._run import replicates
+from .._describe import AnyDesign, AnyExperiment, Design, Experiment, StaticDesign, write_text
+from .._run import Clock, dosages, replicates
 
 VERSION = 1
 
@@ -29,28 +30,49 @@ def write_schedule(
         for row in (
             _runs(design, getattr(experiment, "runs", None))
             if isinstance(design, StaticDesign)
-            else sorted(_steps(design), key=lambda step: float(_cell(step["time"])))
+            else _timed(experiment, design)
         )
     ]
     used = dict.fromkeys(heading for row in rows for heading in row)
     leading = [name for name in ("experiment", "time", "action", "count") if name in used]
     headings = [*dict.fromkeys([*leading, *used]), "version"]
     rows[0]["version"] = VERSION
+    cells = [[cell(row.get(heading, "")) for heading in headings] for row in rows]
+    write_table(path, [list(map(printable, headings)), *cells])
+
+
+def write_table(path: os.PathLike[str], rows: Sequence[Sequence[str]]) -> None:
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(printable, headings))
-    writer.writerows([_cell(row.get(heading, "")) for heading in headings] for row in rows)
+    csv.writer(text).writerows(rows)
     # Spreadsheets need the byte-order mark to read anything beyond ASCII.
     write_text(path, text.getvalue(), "utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _steps(design: Design) -> Iterator[Row]:
-    """Steps at one time stay in this order, so a sample precedes a change of the controls."""
+def _timed(experiment: AnyExperiment, design: Design) -> list[Row]:
+    assert isinstance(experiment, Experiment)
+    clock = Clock(experiment, design)
+    steps = [step | {"time": clock(step["time"])} for step in _steps(experiment, design)]
+    return sorted(steps, key=lambda step: float(step["time"]))
+
+
+def _steps(experiment: Experiment, design: Design) -> Iterator[Row]:
+    """Steps at one time stay in this order, so a sample precedes a dose or a change of controls."""
     initial = {f"initial {name}": value for name, value in design.initial.items()}
     levels = {f"control {name}": p["levels"][0].item() for name, p in design.controls.items()}
-    yield {"time": 0.0, "action": "start", **initial, **levels}
-    for time, count in replicates(design):
-        yield {"time": time, "action": "sample", "count": count}
+    subjects = {"subjects": experiment.subjects} if experiment.subjects > 1 else {}
+    yield {"time": 0.0, "action": "start", **subjects, **initial, **levels}
+    samples: dict[float, Row] = {}
+    for response, taken in replicates(design).items():
+        for time, count in taken:
+            samples.setdefault(time, {})["count" if response is None else f"sample {response}"] = (
+                count
+            )
+    for time, counts in samples.items():
+        yield {"time": time, "action": "sample", **counts}
+    for dose in dosages(experiment, design):
+        over = {"duration": dose.duration} if dose.duration else {}
+        for time in dose.times:
+            yield {"time": time, "action": "dose", f"dose {dose.state}": dose.amount, **over}
     for name, profile in design.controls.items():
         times, later = profile["switch_times"].tolist(), profile["levels"].tolist()[1:]
         linear = len(later) > len(times)
@@ -68,5 +90,7 @@ def _runs(design: StaticDesign, runs: int | None) -> Iterator[Row]:
         yield {"action": "run", **{name: column[index].item() for name, column in columns.items()}}
 
 
-def _cell(value: object) -> str:
-    return f"{value:.9g}" if isinstance(value, float) else str(value)
+def cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "depends on theta" if math.isnan(value) else f"{value:.9g}"

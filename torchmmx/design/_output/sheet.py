@@ -16,10 +16,11 @@ from torchmmx._text import printable
 
 # Matplotlib is slow to import, so that waits until something is drawn.
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.lines import Line2D
 
 NOMINAL, WORST, OTHER, MARK = "#1f5fa8", "#c8382d", "#e8a49b", "#222222"
+BAND, BAND_EDGE = "#dde8f5", "#9dbbe0"
 DPI = 110
 
 # Room around a chart, in inches.
@@ -29,7 +30,7 @@ RIGHT = 0.3  # for half of the last tick label
 ABOVE = 0.25  # for the power of ten
 BELOW = 0.75  # for tick labels, the power of ten and two lines of a name
 HEAD = 0.35  # for a title or a legend
-NAME_DROP = 0.38  # from a chart down to the name of its x axis
+NAME_DROP = 0.43  # from a chart down to the name of its x axis, past the power of ten
 
 # Ticks are most of the cost of a chart, so they are few, and at round numbers.
 X_PITCH, Y_PITCH = 0.7, 0.3  # the inches that a tick label needs
@@ -111,8 +112,8 @@ class Sheet:
 
     def legend(self, charts: Sequence[Axes], top: float) -> None:
         """One row across the page, with each label once."""
-        lines: dict[str, Line2D] = {}
-        for line in (line for ax in charts for line in ax.lines):
+        lines: dict[str, Artist] = {}
+        for line in (line for ax in charts for line in (*ax.lines, *ax.collections, *ax.patches)):
             lines.setdefault(str(line.get_label()), line)
         named = {label: line for label, line in lines.items() if not label.startswith("_")}
         if named:

@@ -1,9 +1,11 @@
 """The stages of a run, with its checkpoint, progress, final check and result."""
 
+from .bench import Clock, dosages, replicates
 from .comparison import Comparison, compare, is_comparable
 from .final_check import final_check
 from .progress import LogDir, Progress
-from .result import Result, replicates, study_of, table
+from .result import Result, near_limits, study_of
 from .solve import Settings
 from .stages import run_stages
 from .status import Status
+from .wording import USELESS, correlation_lines, joined, percent, table

@@ -12,7 +12,9 @@ The stored state is a dict of plain data. Files outlive releases, so no name her
         "anchors"            the local designs of a standardized criterion
         "start 1"            (x, whether it is worth solving)
         "start N, round K"   a `RoundState`
-        "parent", "solve N", "polish N", "adjoint N"
+        "start N, addition K"
+                             x with the points that a static design lacks, or None
+        "parent", "solve N", "solve N, addition K", "polish N", "adjoint N"
                              a `SolveState`, or {} if the start could not be integrated
 """
 

@@ -15,7 +15,7 @@ from torchmmx._solver import Record
 
 from .._describe import LIMIT_TOLERANCE, Numbers, as_values, matched
 from .._problem import Score, Study, constant, seeded
-from .._search import ANCHORS, as_start
+from .._search import ANCHORS, as_start, choose_start
 from .final_check import final_check
 from .result import Result, study_of
 from .rounding import rounded
@@ -62,7 +62,7 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
 
     with interruptible(check):
         check()
-        start = as_start(local, result.design)
+        start = _start(local, result)
         outcome = solve(local, start, settings, TOLERANCE, Relay(None), settled)
         check()
         nominal = rounded(local, outcome.x, outcome.worst)
@@ -85,6 +85,14 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
     return Comparison(
         y[:, : len(study.names)], values, [["", "this design", "nominal design"], *rows]
     )
+
+
+def _start(local: Study, result: Result) -> Tensor:
+    """The design itself, unless it is a static one with more points than the experiment's."""
+    designs = matched(local.experiments, result.design)
+    if all(len(designs[s.experiment][s.block.key]) <= len(s.block) for s in local.layout.slots):
+        return as_start(local, result.design)
+    return choose_start(local, None, seed=0)[0]
 
 
 def _has_settled(recent: Sequence[Record]) -> bool:

@@ -38,9 +38,11 @@ from .._problem import (
     seeded,
     state_limits,
 )
+from .equivalence import OPTIMAL, equivalence
 from .result import Result
 from .second_engine import AGREEMENT, allowed_gap, second_opinion
 from .status import Status
+from .wording import joined
 
 SEARCH = 1e-7
 """Tight enough to locate the worst cases, which are then scored at `TIGHT`."""
@@ -119,12 +121,17 @@ def final_check(
             covariance=covariance[0],
             unidentifiable=unidentifiable,
             _worst_errors=covariance[1].diagonal().sqrt(),
+            _near_limits=tuple(y[:-1] for _, y, _ in found.peaks),
         )
         if confirm and singularity is None:
             doubt = _doubt_of_score(study, values, found, rows[1]) or _doubt_of_limits(study, found)
     breaches += found.breaches
     broken = tuple(breach.text for breach in breaches if breach.counts)
     status, message = _verdict(broken, found.failure, singularity, doubt)
+    if confirm and status == Status.EVALUATED and not study.dynamic:
+        bound, lacking = equivalence(study, values, found.worst)
+        hints = tuple(each[: int(bound < OPTIMAL)] for each in lacking)
+        result = replace(result, efficiency_bound=bound, _lacking=hints)
     return replace(
         result,
         status=status.value,
@@ -286,8 +293,8 @@ def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, 
         return names, None
     unseen = [name for name, flag in zip(study.names, silent, strict=True) if flag]
     mixed = [name for name in names if name not in unseen]
-    faults = [f"{_joined(mixed)} cannot be told apart"] * bool(mixed)
-    faults += [f"no reading depends on {_joined(unseen)}"] * bool(unseen)
+    faults = [f"{joined(mixed)} cannot be told apart"] * bool(mixed)
+    faults += [f"no reading depends on {joined(unseen)}"] * bool(unseen)
     readings = len(rows) - len(study.prior_root)
     if readings < len(study.names):
         faults.append(f"{len(study.names)} parameters need as many readings, not {readings}")
@@ -296,7 +303,3 @@ def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, 
         f"{'; '.join(faults)}. Add samples or responses, fix or merge parameters, give a prior, "
         "or leave this theta out of the set."
     )
-
-
-def _joined(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

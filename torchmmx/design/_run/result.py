@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,12 +13,14 @@ from torch import Tensor
 from torchmmx._solver import Record
 from torchmmx._text import printable
 
-from .._describe import AnyDesign, AnyExperiment, Design, StaticDesign, StaticExperiment, as_designs
+from .._describe import (
+    StaticExperiment,
+    as_designs,
+    of_experiment,
+)
 from .._problem import Study
 from .status import SUCCESSES
-
-CORRELATED = 0.99
-"""Beyond this correlation, the summary says that two estimates are hard to tell apart."""
+from .wording import USELESS, correlation_lines, design_lines, percent, table
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class Result:
         violation: the largest excess over any limit.
         engine: the ODE engine of the solve that gave the design, or else of the final check;
             None for static experiments.
+        efficiency_bound: for static experiments, the least efficiency that the equivalence theorem
+            leaves this design beside the best one with any number of points; otherwise None.
     """
 
     design: Any
@@ -55,6 +59,9 @@ class Result:
     kkt_error: float = float("nan")
     f_calls: int = 0
     history: tuple[Record, ...] = field(default=(), repr=False)
+    efficiency_bound: float | None = None
+    _lacking: tuple[Tensor, ...] = field(default=(), repr=False)  # each experiment's best new point
+    _near_limits: tuple[Tensor, ...] = field(default=(), repr=False)  # a theta for each limit
 
     @property
     def success(self) -> bool:
@@ -75,76 +82,71 @@ class Result:
         elif len(self.maximizers):
             lines.append(f"Worst {label} found: {self.value:.7g}")
             lines.append(f"  at {study.describe(self.maximizers[0].tolist())}")
+        lines += self._bound_lines()
         for index, design in enumerate(as_designs(self.design)):
             lines += ["", f"Experiment {index + 1}" if study.several else "Design"]
-            lines += _design_lines(study.experiments[index], design)
+            lines += (f"  {line}" for line in design_lines(study.experiments[index], design))
         if self.covariance.isfinite().all():
-            lines += ["", *self._error_lines(), *self._correlation_lines()]
+            lines += ["", *self._error_lines(), *correlation_lines(study.names, self.covariance)]
         return "\n".join(map(printable, lines))
 
-    def _error_lines(self) -> Iterator[str]:
-        study = self._study
-        columns = [study.nominal, self.standard_errors]
-        header = ["Parameter", "nominal", "standard error"]
-        if not study.local:
-            columns.append(self._worst_errors)
-            header.append("at the worst case")
-        rows = [
-            [name, *(f"{number:.4g}" for number in numbers)]
-            for name, numbers in zip(study.names, torch.stack(columns, 1).tolist(), strict=True)
-        ]
-        yield from table([header, *rows])
+    def _bound_lines(self) -> Iterator[str]:
+        if self.efficiency_bound is None:
+            return
+        percent = math.floor(10_000 * self.efficiency_bound) / 100  # a bound is rounded down
+        yield f"By the equivalence theorem, it is at least {percent:g}% as efficient as any design."
+        experiments = self._study.experiments
+        for index, (experiment, points) in enumerate(zip(experiments, self._lacking, strict=True)):
+            assert isinstance(experiment, StaticExperiment)
+            for point in points.tolist():
+                pairs = zip(experiment.inputs, point, strict=True)
+                where = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+                yield f"  {of_experiment(index, experiments)}a further point gains most at {where}"
 
-    def _correlation_lines(self) -> Iterator[str]:
-        errors = self.standard_errors
-        correlation = (self.covariance / errors / errors[:, None]).tolist()
-        for (i, first), (j, second) in itertools.combinations(enumerate(self._study.names), 2):
-            if abs(correlation[i][j]) > CORRELATED:
-                figure = f"correlation {correlation[i][j]:.4f}"
-                yield f"{first} and {second} are hard to tell apart ({figure})."
+    def _error_lines(self) -> Iterator[str]:
+        """Relative errors at the worst case are shares of its own theta."""
+        study = self._study
+        header = ["Parameter", "nominal", "standard error", "relative"]
+        cases = [(study.nominal.tolist(), self.standard_errors.tolist(), "")]
+        if not study.local:
+            header += ["at the worst case", "relative"]
+            cases += [
+                (self.maximizers[0].tolist(), self._worst_errors.tolist(), " at the worst case")
+            ]
+        rows, flags = [header], []
+        for index, name in enumerate(study.names):
+            pairs = [(errors[index], theta[index], where) for theta, errors, where in cases]
+            cells = (
+                cell
+                for error, value, _ in pairs
+                for cell in (f"{error:.4g}", percent(error, value))
+            )
+            rows.append([name, f"{pairs[0][1]:.4g}", *cells])
+            flags += [
+                f"The estimate of {name} would be useless{where}: its standard error is "
+                f"{percent(error, value)} of its value."
+                for error, value, where in pairs
+                if error > USELESS * abs(value) > 0
+            ][:1]
+        yield from table(rows)
+        yield from flags
+        if any(isinstance(each, StaticExperiment) and not each.runs for each in study.experiments):
+            yield "These are the errors of one run; those of N runs are smaller by the root of N."
 
 
 def study_of(result: Result) -> Study:
     return result._study
 
 
+def near_limits(result: Result) -> Tensor:
+    """The thetas that take a state closest to its limit, or furthest past it: (k, p)."""
+    return torch.cat([result.maximizers[:0], *(theta[None] for theta in result._near_limits)])
+
+
+def lacks_points(result: Result) -> bool:
+    return any(map(len, result._lacking))
+
+
 def score_of(result: Result) -> float:
     """The worst case on the solver's scale, where larger is better for every criterion."""
     return result._score
-
-
-def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-
-
-def replicates(design: Design) -> list[tuple[float, int]]:
-    """Each distinct sample time, and how many samples are taken then."""
-    groups = itertools.groupby(design.sample_times.tolist(), key=lambda time: f"{time:.9g}")
-    return [(float(time), len(list(group))) for time, group in groups]
-
-
-def _design_lines(experiment: AnyExperiment, design: AnyDesign) -> Iterator[str]:
-    if isinstance(design, StaticDesign):
-        assert isinstance(experiment, StaticExperiment)
-        header, columns = [*design.points, "weight"], [*design.points.values(), design.weights]
-        if experiment.runs:
-            header, columns = [*header, "runs"], [*columns, design.counts(experiment.runs)]
-        rows = [[f"{v:.6g}" for v in row] for row in torch.stack(columns, 1).tolist()]
-        yield from (f"  {line}" for line in table([header, *rows]))
-        return
-    if design.initial:
-        yield "  initial: " + ", ".join(f"{name} = {v:.6g}" for name, v in design.initial.items())
-    yield "  samples: " + ", ".join(
-        f"{time:.6g}" + (f" ({count} replicates)" if count > 1 else "")
-        for time, count in replicates(design)
-    )
-    for name, profile in design.controls.items():
-        levels, switches = _listed(profile["levels"]), _listed(profile["switch_times"])
-        yield f"  {name}: {levels}; switches at {switches}" if switches else f"  {name}: {levels}"
-    yield f"  horizon: {design.horizon:.6g}"
-
-
-def _listed(numbers: Tensor) -> str:
-    return ", ".join(f"{number:.6g}" for number in numbers.tolist())

@@ -38,7 +38,7 @@ _AT_ONCE = 256
 """Points that are compared with all others in one go, which keeps the memory linear."""
 
 
-def rounded(study: Study, x: Tensor, worst: Tensor) -> list[Numbers]:
+def rounded(study: Study, x: Tensor, worst: Tensor, whole_runs: bool = True) -> list[Numbers]:
     """The design near x that keeps its limits exactly; `worst` holds the worst cases y at x."""
     layout = study.layout
     # Snapping a level to its bound could push a state over its limit; moving samples cannot.
@@ -51,12 +51,12 @@ def rounded(study: Study, x: Tensor, worst: Tensor) -> list[Numbers]:
         scores = score(options.repeat_interleave(len(worst), 0), worst.repeat(len(options), 1))
     least = scores.reshape(len(options), -1).amin(1).nan_to_num(-torch.inf)
     choice = (least >= least[-1] - AFFORDABLE).int().argmax()  # the widest reach that is free
-    return as_numbers(study, options[choice])
+    return as_numbers(study, options[choice], whole_runs)
 
 
-def as_numbers(study: Study, x: Tensor) -> list[Numbers]:
+def as_numbers(study: Study, x: Tensor, whole_runs: bool = True) -> list[Numbers]:
     values = study.layout.unpack(x[None])
-    return [_numbers(*pair) for pair in zip(study.experiments, values, strict=True)]
+    return [_numbers(*pair, whole_runs) for pair in zip(study.experiments, values, strict=True)]
 
 
 def _snapped(layout: Layout, x: Tensor, reach: float) -> Tensor:
@@ -97,7 +97,7 @@ def _means(points: Tensor, weights: Tensor, reach: Tensor) -> Tensor:
     return points[group] + torch.cat(shifts)
 
 
-def _numbers(experiment: AnyExperiment, values: Values) -> Numbers:
+def _numbers(experiment: AnyExperiment, values: Values, whole_runs: bool) -> Numbers:
     numbers = {key: batch[0].tolist() for key, batch in values.items()}
     if not isinstance(experiment, StaticExperiment):
         return {key: sorted(row) if is_sample_key(key) else row for key, row in numbers.items()}
@@ -107,7 +107,7 @@ def _numbers(experiment: AnyExperiment, values: Values) -> Numbers:
         if weight > NO_WEIGHT:
             support[tuple(point)] = support.get(tuple(point), 0.0) + weight
     weights = list(support.values())
-    if experiment.runs is not None:
+    if whole_runs and experiment.runs is not None:
         counts = StaticDesign({}, values[WEIGHTS].new_tensor(weights)).counts(experiment.runs)
         weights = [count / experiment.runs for count in counts.tolist()]
     columns = map(list, zip(*support, strict=True))

@@ -1,5 +1,6 @@
-"""A design run as named stages: a first start, solves from several starts, the final check, one
-more solve if that check disagrees, and a last solve on the adjoint engine."""
+"""A design run as named stages: a first start, solves from several starts, the points that a
+static design lacks, the final check, one more solve if that check disagrees, and a last solve on
+the adjoint engine."""
 
 from __future__ import annotations
 
@@ -21,9 +22,10 @@ from .checkpoint import Checkpoint
 from .context import Run
 from .deadline import CHECK_GRACE, Deadline
 from .final_check import final_check, unchecked
+from .missing_points import add_missing_points
 from .multistart import Multistart
 from .progress import Progress
-from .result import Result, score_of
+from .result import Result, lacks_points, score_of
 from .rounding import as_numbers, rounded
 from .solve import Outcome, Settings
 from .status import MESSAGES, Status
@@ -95,6 +97,8 @@ def run_stages(
 def _optimized(run: Run, first: Tensor) -> Result:
     solves, tolerance = Multistart(run), _integration_tolerance(run)
     _solve_from_each_start(run, solves, first, tolerance)
+    if not run.study.dynamic:
+        add_missing_points(run, solves, tolerance)
 
     run.progress.enter("checking the best design" if run.ends_on_adjoint else "final check")
     check = partial(_check, run, solves, confirm=not run.ends_on_adjoint)
@@ -217,6 +221,8 @@ def _completed(run: Run, outcome: Outcome, result: Result) -> Result:
         gave_up = outcome.status in (Status.INFEASIBLE, Status.ITERATION_LIMIT)
         status = Status.STALLED if gave_up else outcome.status
         message = MESSAGES[status]
+        if lacks_points(result):
+            message += " More points or runs may improve it: see its efficiency_bound."
     history = tuple(run.progress.history)
     return replace(
         result,

@@ -3,4 +3,5 @@
 from .candidates import even_design
 from .population import ROUNDS, Population, PopulationSearch
 from .reference_designs import ANCHORS, find_anchors, with_reference_designs
+from .screening import ascend
 from .start import as_start, choose_start, plain_start

@@ -1,0 +1,112 @@
+"""What `fit` returns: the estimate, its errors, and its confidence region."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmmx._sets import Box, Ellipsoid, UncertaintySet
+from torchmmx._text import printable
+
+from .._describe import as_number
+from .._run import correlation_lines, percent, table
+from .chi_square import quantile
+from .dataset import Dataset
+from .least_squares import Bounds
+
+
+class FitStatus(StrEnum):
+    FITTED = auto()
+    MISFIT = auto()
+    UNDETERMINED = auto()
+    NOT_CONVERGED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimate of θ. Its errors follow from the experiment's noise, not from the residuals.
+
+    Attributes:
+        theta: the estimate, (p,).
+        covariance: of the estimate, (p, p); infinite for a parameter that is not determined.
+        information: the information matrix of the readings at `theta`, (p, p).
+        status: "fitted"; or without success "misfit", "undetermined" or "not_converged".
+        message: the verdict in words, with all that the user should know of the fit.
+        parameters: the names of the entries of theta.
+        unidentifiable: the parameters that the readings do not determine at all.
+        chi_square: the sum of the squared weighted residuals.
+        degrees_of_freedom: the readings, less the parameters that they determine.
+        residuals: for each file, in standard deviations: (rows, responses), NaN where missing.
+    """
+
+    theta: Tensor
+    covariance: Tensor
+    information: Tensor
+    status: str
+    message: str
+    parameters: tuple[str, ...]
+    unidentifiable: tuple[str, ...]
+    chi_square: float
+    degrees_of_freedom: int
+    residuals: tuple[Tensor, ...] = field(repr=False)
+    _root: Tensor = field(repr=False)  # R with RᵀR = information
+    _bounds: Bounds = field(repr=False)
+    _data: tuple[Dataset, ...] = field(repr=False)
+
+    @property
+    def success(self) -> bool:
+        return self.status == FitStatus.FITTED
+
+    @property
+    def standard_errors(self) -> Tensor:
+        return self.covariance.diagonal().sqrt()
+
+    def region(self, level: float = 0.95) -> UncertaintySet:
+        """The set that holds the true θ with probability `level`, as far as the model is linear
+        in θ across it: an `Ellipsoid`, or the part of one that keeps the fit's bounds."""
+        if not 0 < as_number("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        free = int((self._bounds.lower < self._bounds.upper).sum())
+        radius = quantile(float(level), max(1, free)) ** 0.5
+        reach = radius * self.standard_errors
+        lower, upper = ((self.theta + side * reach).clamp(*self._bounds) for side in (-1, 1))
+        endless = (~(upper - lower).isfinite()).tolist()
+        if names := [name for name, flag in zip(self.parameters, endless, strict=True) if flag]:
+            raise ValueError(
+                f"the readings do not determine {', '.join(names)}, so the region has no end; "
+                "give fit bounds=(lower, upper) with finite limits for them"
+            )
+        if self.status in (FitStatus.MISFIT, FitStatus.NOT_CONVERGED):
+            warnings.warn(f"This region is not to be trusted. {self.message}", stacklevel=2)
+        whole = lower.equal(self.theta - reach) and upper.equal(self.theta + reach)
+        if whole and not torch.linalg.cholesky_ex(self.covariance).info:
+            return Ellipsoid(self.theta, self.covariance, radius)
+        return Box(lower, upper, ineq=partial(_beyond, self.theta, self._root / radius))
+
+    def summary(self) -> str:
+        """The verdict, the estimate and its errors, for a person to read."""
+        pairs = zip(
+            self.parameters, self.theta.tolist(), self.standard_errors.tolist(), strict=True
+        )
+        rows = [[name, f"{v:.7g}", f"{e:.4g}", percent(e, v)] for name, v, e in pairs]
+        lines = [
+            f"{self.status}: {self.message}",
+            f"Chi-square {self.chi_square:.5g}, on {self.degrees_of_freedom} degrees of freedom",
+            "",
+            *table([["Parameter", "estimate", "standard error", "relative"], *rows]),
+            *correlation_lines(self.parameters, self.covariance),
+        ]
+        return "\n".join(map(printable, lines))
+
+
+def data_of(fitted: Fit) -> tuple[Dataset, ...]:
+    return fitted._data
+
+
+def _beyond(centre: Tensor, root: Tensor, theta: Tensor) -> Tensor:
+    return ((theta - centre.to(theta)) @ root.to(theta).T).square().sum(1) - 1
