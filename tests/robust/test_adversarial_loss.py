@@ -7,8 +7,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.tensorboard import SummaryWriter
 
-from tests.robust.models import fit, flat, mlp, sample
+from tests.robust.models import events, fit, flat, mlp, sample
 from torchmmx import robust
 from torchmmx.robust._memory import fingerprints
 
@@ -86,11 +87,11 @@ def test_a_known_example_costs_one_step_in_any_batch_and_keeps_its_worst_case(cl
     model.register_forward_pre_hook(lambda _, batch: sizes.append(len(batch[0])))
     criterion = robust.AdversarialLoss(0.1, clip=(0, 1), reduction="none")
     first = criterion(model, inputs[:100], labels[:100])
-    assert sizes == [100, 100, 100, 100]
     sizes.clear()
-    second = criterion(model, inputs[:130].flip(0), labels[:130].flip(0)).flip(0)
-    assert sizes == [30, 30, 130, 130]
-    assert second[:100].mean() > 0.99 * first.mean()
+    second = criterion(model, inputs[:105].flip(0), labels[:105].flip(0)).flip(0)
+    criterion(model, inputs[:150], labels[:150])
+    assert sizes == [105, 105, 150, 150, 150]
+    assert second[:100].mean() > 0.98 * first.mean()
 
 
 def test_fingerprints_tell_apart_shifts_swaps_signs_and_labels():
@@ -203,3 +204,33 @@ def test_the_stored_format_still_loads_and_a_newer_one_is_refused():
     state["loss._extra_state"]["version"] = 2
     with pytest.raises(ValueError, match="format 2"):
         parts.load_state_dict(state)
+
+
+def test_examples_that_never_return_are_not_kept_and_those_that_do_are():
+    model, criterion = mlp(6, 3), robust.AdversarialLoss(0.1)
+    for seed in range(20):
+        criterion(model, *sample(500, 6, seed=seed))
+    assert remembered(criterion) <= 1024
+    for seed in 2 * list(range(20)):
+        criterion(model, *sample(500, 6, seed=seed))
+    assert remembered(criterion) == 10_000
+
+
+def test_the_search_works_harder_while_it_is_behind_and_logs_the_gap(tmp_path):
+    def peaked(x):  # its maximum is inside the ball, and long steps jump over it
+        return -(x - 0.3).square().sum(1)
+
+    inputs, labels = torch.zeros(16, 8), torch.zeros(16)
+    with SummaryWriter(tmp_path) as writer:
+        criterion = robust.AdversarialLoss(1.0, writer=writer)
+        for model, calls in ((peaked, 65), (lambda x: x.sum(1), 160)):
+            for _ in range(calls):
+                criterion(model, inputs, labels)
+    written = events(tmp_path)
+    gaps, steps = (
+        [e.value for e in written.Scalars(f"train/search_{n}")] for n in ("gap", "steps")
+    )
+    assert gaps[0] > 0.2 > gaps[-1] and steps[0] < max(steps) > steps[-1]
+    resumed = robust.AdversarialLoss(1.0)
+    resumed.load_state_dict(criterion.state_dict())
+    assert resumed(peaked, inputs, labels) == criterion(peaked, inputs, labels)

@@ -209,9 +209,11 @@ def test_a_nan_at_a_trial_point_is_never_returned():
         ({"targets": torch.full((5,), 0.3)}, ValueError, "pass a loss"),
         ({"targets": torch.full((5,), math.nan)}, ValueError, "targets contain NaN"),
         ({"loss": nn.CrossEntropyLoss()}, ValueError, 'reduction="none"'),
-        ({"model": lambda x: x.detach()}, ValueError, "no gradient in the inputs"),
+        ({"eps": torch.tensor([0.1, -0.1])}, ValueError, "eps must be finite and at least 0"),
+        ({"eps": torch.ones(4)}, ValueError, "eps has shape"),
+        ({"side_inputs": torch.ones(5)}, TypeError, "side_inputs must be a dict"),
         ({"model": lambda x: x * math.nan}, ValueError, "outputs are NaN"),
-        ({"model": lambda x: (x, x)}, TypeError, "tensor of logits"),
+        ({"model": lambda x: {"a": x, "b": x}}, TypeError, "tensor of logits"),
         ({"steps": 0}, ValueError, "steps must be at least 1"),
     ],
 )

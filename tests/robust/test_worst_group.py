@@ -73,3 +73,20 @@ def test_a_call_in_inference_mode_does_not_break_training_or_loading():
 def test_bad_input_is_named(losses, groups, words):
     with pytest.raises(ValueError, match=words):
         robust.WorstGroupLoss(2)(torch.tensor(losses), torch.tensor(groups))
+
+
+def test_a_group_that_most_batches_lack_gets_its_weight_on_average():
+    criterion, gradient = robust.WorstGroupLoss(2, 0), torch.zeros(2)
+    for step in range(1, 201):
+        count, losses = 1 if step % 10 else 2, torch.ones(2, requires_grad=True)
+        criterion(losses[:count], torch.arange(count)).backward()
+        gradient += losses.grad * (step > 100) / 100
+    assert gradient.tolist() == pytest.approx([0.5, 0.5])
+
+
+def test_a_group_that_is_gone_does_not_take_all_the_weight():
+    criterion = robust.WorstGroupLoss(2, 0.1)
+    criterion(torch.tensor([1.0, 2.0]), torch.arange(2))
+    for _ in range(200):
+        loss = criterion(torch.ones(1), torch.arange(1))
+    assert loss > 0.3

@@ -5,47 +5,52 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._ascent import Objective, climb, higher_side
 from ._board import CURVES_PER_PICTURE, Log, Writer
 from ._checks import check_count, check_size, checked_targets
-from ._losses import Loss, as_labels, as_logits, divergence, margins, per_example
-from ._memory import Memory, fingerprints
-from ._model import Model, borrowed
-from ._region import Clip, Region, check_ball
+from ._losses import Loss
+from ._memory import Memory
+from ._model import Forward, Model, SideInputs, borrowed
+from ._pursuit import Pursuit
+from ._region import Clip, Radius, Region, check_ball
+from ._task import Madry, Trades
 
 _FORMAT = 1
-_CATCH_UP = 2  # extra steps for an example that has no warm start
 
 
 class AdversarialLoss(nn.Module):
     """``criterion(model, inputs, targets)``: the loss at the worst inputs found within ``eps``.
 
-    The search for an example goes on from where its last visit ended, so a step or two per visit
-    do the work of many from a random point. Examples are recognised by their content. One that
-    is new, as every randomly augmented one is, starts at random and gets two more steps.
+    The search for an example goes on from where its last visit ended, with a part drawn anew, so
+    a step or two per visit do the work of many from a random point. Examples are recognised by
+    their content. A batch of new ones, as under random augmentation, gets one more step.
+    Now and then a fresh and stronger search audits the result. Steps are added while the search
+    falls behind it, and dropped when it keeps up.
     Under a custom ``loss``, the mirror image of each start is tried too.
 
     The search runs with the model in eval mode; the returned loss comes from one pass in the
     model's own mode. After ``criterion.eval()`` a call changes no state and logs nothing.
 
     Args:
-        eps: The radius of the ball around each example. May be changed between calls.
+        eps: The radius of the ball around each example, or a tensor of radii that broadcasts.
+            May be changed between calls.
         norm: "linf" or "l2".
         clip: (lower, upper) limits on the inputs: numbers, tensors that broadcast, or None.
-        method: "madry" is loss(worst). "trades" is loss(clean) + beta * KL(clean ‖ worst).
+        method: "madry" is loss(worst). "trades" is loss(clean) + beta * KL(clean ‖ worst),
+            where for a regression the loss between the two predictions stands for the KL.
         beta: The weight of the divergence in TRADES.
         loss: ``loss(outputs, targets)``, one value per example. Cross-entropy by default.
-        steps: Ascent steps at each visit.
-        reduction: "mean", "sum", or "none" for one value per example.
+        steps: The fewest ascent steps at a visit.
+        reduction: "mean", "sum", or "none" for one value per example. An example's value is its
+            mean over the labelled pixels or tokens, and "mean" is over all of those in the batch.
         memory: Bytes of host memory for warm starts, at one byte per input component.
         seed: Seeds the random starts. The global generator is not used.
-        writer: A SummaryWriter for the clean and worst-case loss and for pictures.
+        writer: A SummaryWriter for the clean and worst-case loss, the audits and pictures.
         log_every: Calls between points of the curves. Pictures are ten times rarer.
     """
 
     def __init__(
         self,
-        eps: float,
+        eps: Radius,
         norm: str = "linf",
         clip: Clip = None,
         *,
@@ -70,31 +75,45 @@ class AdversarialLoss(nn.Module):
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}')
         self.eps = eps
-        self._norm, self._clip, self._steps, self._reduction = norm, clip, steps, reduction
+        self._norm, self._clip, self._reduction = norm, clip, reduction
         self._trades, self._beta, self._loss = method == "trades", beta, loss
-        self._memory, self._seed, self._calls = Memory(memory), int(seed), 0
+        self._pursuit = Pursuit(steps, Memory(memory), mirror=loss is not None)
+        self._seed, self._calls = int(seed), 0
         self._log = Log(writer, log_every)
 
-    def forward(self, model: Model, inputs: Tensor, targets: Tensor) -> Tensor:
+    def forward(
+        self, model: Model, inputs: Tensor, targets: Tensor, *, side_inputs: SideInputs = None
+    ) -> Tensor:
+        """``side_inputs`` are keyword arguments of the model, such as an attention mask."""
         region = Region.around(inputs, self.eps, self._norm, self._clip)
-        with borrowed(model, inputs.dtype) as forward:
+        given = Forward.of(model, inputs, side_inputs)
+        # Read first: as a submodule of the model, this is in eval mode during the search.
+        call = self._calls if self.training else None
+        # Seeded by the call's number, so a resumed run draws the same.
+        generator = torch.Generator(inputs.device).manual_seed(hash((self._seed, self._calls)))
+        with borrowed(given) as forward:
             targets = checked_targets(targets, inputs)
-            worst = region.inputs(self._search(forward, region, targets))
-            if self.training:
-                self._report(forward, region.center, worst, targets)
+            task = Madry(targets, self._loss)
+            if self._trades:
+                task = Trades(targets, self._loss, self._beta)
+            objective = task.objective(forward, region.inputs(region.origin()))
+            offset = self._pursuit.search(objective, region, targets, generator, call)
+            worst = region.inputs(offset)
+            if call is not None:
+                self._report(task, forward, region.center, worst)
                 self._calls += 1
         if inputs.requires_grad:
             # Whatever made the inputs, an embedding for one, is trained too.
             worst = worst + (inputs - inputs.detach())
-        losses = self._training_losses(model, inputs, worst.to(inputs.dtype), targets)
+        losses, counts = task.losses(given, inputs, worst.to(inputs.dtype))
         if self._reduction == "none":
             return losses
-        return losses.mean() if self._reduction == "mean" else losses.sum()
+        return _mean(losses, counts) if self._reduction == "mean" else losses.sum()
 
     def get_extra_state(self) -> dict[str, Any]:
         # Not buffers: their size changes, and DDP would copy rank 0's over the other ranks'.
         counters = {"version": _FORMAT, "seed": self._seed, "calls": self._calls}
-        return counters | self._memory.state_dict()
+        return counters | self._pursuit.state_dict()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if state.get("version") != _FORMAT:
@@ -102,53 +121,22 @@ class AdversarialLoss(nn.Module):
                 f"this AdversarialLoss state has format {state.get('version')!r}, and only format "
                 f"{_FORMAT} can be read; load it with the torchmmx that saved it"
             )
-        self._memory.load_state_dict(state)
+        self._pursuit.load_state_dict(state)
         self._seed, self._calls = state["seed"], state["calls"]
 
-    def _search(self, forward: Model, region: Region, targets: Tensor) -> Tensor:
-        keys = fingerprints(region.center, targets)
-        directions, unseen = self._memory.recall(keys, region.origin())
-        offset = region.outermost(directions)
-        if unseen:
-            new = torch.tensor(unseen, device=offset.device)
-            # Seeded by the call's number, so a resumed run draws the same, on any device.
-            generator = torch.Generator(offset.device).manual_seed(hash((self._seed, self._calls)))
-            part = region[new]
-            objective = self._objective(forward, part, targets[new])
-            offset[new] = climb(objective, part, part.random(generator), _CATCH_UP)
-        objective = self._objective(forward, region, targets)
-        if self._loss is not None:
-            # A regression loss peaks on both sides. Training on one alone would bias the model.
-            offset = higher_side(objective, region, offset)
-        offset = climb(objective, region, offset, self._steps)
-        if self.training:
-            self._memory.store(keys, offset)
-        return offset
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_pursuit" not in state:  # pickled whole, before the search had audits
+            mirror = state["_loss"] is not None
+            state["_pursuit"] = Pursuit(state.pop("_steps"), state.pop("_memory"), mirror)
+        super().__setstate__(state)
 
-    def _objective(self, forward: Model, region: Region, targets: Tensor) -> Objective:
-        if self._trades:
-            clean = as_logits(forward(region.center)).detach()
-            return lambda inputs: divergence(forward(inputs), clean)
-        if self._loss is not None:
-            return lambda inputs: self._losses(forward(inputs), targets)
-        return _log_odds(forward, targets)
-
-    def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return per_example(self._loss, outputs, targets)
-
-    def _training_losses(
-        self, model: Model, clean: Tensor, worst: Tensor, targets: Tensor
-    ) -> Tensor:
-        if not self._trades:
-            return self._losses(model(worst), targets)
-        # One pass for both halves: DDP cannot take two passes through a BatchNorm per backward.
-        at_clean, at_worst = model(torch.cat([clean, worst])).chunk(2)
-        return self._losses(at_clean, targets) + self._beta * divergence(at_worst, at_clean)
-
-    def _report(self, forward: Model, clean: Tensor, worst: Tensor, targets: Tensor) -> None:
+    def _report(self, task: Madry, forward: Forward, clean: Tensor, worst: Tensor) -> None:
+        if self._pursuit.gap is not None:
+            audit = {"search_gap": self._pursuit.gap, "search_steps": self._pursuit.steps_taken}
+            self._log.scalars("train", audit, self._calls)
         if self._log.due(self._calls):
             losses = {
-                name: self._losses(forward(inputs), targets).detach().mean()
+                name: _mean(*task.plain(forward, inputs)).detach()
                 for name, inputs in (("clean_loss", clean), ("worst_loss", worst))
             }
             self._log.scalars("train", losses, self._calls)
@@ -156,15 +144,5 @@ class AdversarialLoss(nn.Module):
             self._log.picture("train", clean, worst, self._calls)
 
 
-def _log_odds(forward: Model, targets: Tensor) -> Objective:
-    """Cross-entropy is softplus of this: the same maximiser, but a gradient that cannot vanish."""
-    labels = None
-
-    def objective(inputs: Tensor) -> Tensor:
-        nonlocal labels
-        logits = as_logits(forward(inputs))
-        # Checked once, since a check makes the host wait for a GPU.
-        labels = as_labels(targets, logits) if labels is None else labels
-        return margins(logits, labels).logsumexp(1)
-
-    return objective
+def _mean(losses: Tensor, counts: Tensor) -> Tensor:
+    return (losses * counts).sum() / counts.sum().clamp_min(1)

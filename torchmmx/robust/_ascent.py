@@ -12,14 +12,18 @@ Objective = Callable[[Tensor], Tensor]
 
 _DIAMETER = 2.0  # the first step can cross the unit ball
 _SHRINK = 0.7  # mild, as a failure at a kink says little about the step length
+_FIRST_STEP, _FALL = 1.25, 1.0  # of `climb`: two steps add up to the diameter, many end short
 _MOMENTUM = 0.25  # damps zigzags across a ridge
 
 
 def climb(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
-    """Take steps of length eps, unchecked: the most ascent per pass, for training."""
-    for _ in range(steps):
-        _, direction = _probe(objective, region, offset)
-        offset = region.project(offset + direction)
+    """Take ever shorter steps, unchecked: the most ascent per pass, for training.
+
+    Two can cross the ball, so a linear model's worst vertex is reached from anywhere.
+    """
+    for step in range(steps):
+        size = _FIRST_STEP - _FALL * step / steps
+        offset = region.project(offset + size * _probe(objective, region, offset)[1])
     return offset
 
 
@@ -45,12 +49,17 @@ def maximize(objective: Objective, region: Region, offset: Tensor, steps: int) -
     return best
 
 
-@torch.no_grad()
 def higher_side(objective: Objective, region: Region, offset: Tensor) -> Tensor:
     """For each example, ``offset`` or its mirror image, whichever has the higher value."""
     mirrored = region.project(-offset)
-    value, mirrored_value = (objective(region.inputs(each)) for each in (offset, mirrored))
+    value, mirrored_value = (value_at(objective, region, each) for each in (offset, mirrored))
     return keep_higher(offset, value, mirrored, mirrored_value)[0]
+
+
+@torch.no_grad()
+def value_at(objective: Objective, region: Region, offset: Tensor) -> Tensor:
+    """The objective at ``offset``, with no graph."""
+    return objective(region.inputs(offset))
 
 
 def keep_higher(
@@ -61,17 +70,32 @@ def keep_higher(
     return torch.where(higher[:, None], trial, offset), torch.where(higher, trial_value, value)
 
 
+def slope(values: Tensor, inputs: Tensor) -> Tensor:
+    """Each value's gradient in its row of ``inputs``; 0 if autograd finds no path."""
+    if not values.requires_grad:
+        return torch.zeros_like(inputs)
+    return torch.autograd.grad(values.sum(), inputs, materialize_grads=True)[0]
+
+
+def averaged(objective: Objective, draws: int) -> Objective:
+    """The mean of a random objective and of its gradient, with one graph in memory at a time."""
+
+    def mean(inputs: Tensor) -> Tensor:
+        if not inputs.requires_grad:
+            return torch.stack([objective(inputs).detach() for _ in range(draws)]).mean(0)
+        values, gradient = [], torch.zeros_like(inputs)
+        for _ in range(draws):
+            value = objective(inputs)
+            gradient += slope(value, inputs).nan_to_num(0.0) / draws
+            values.append(value.detach())
+        linear = (gradient * (inputs - inputs.detach())).reshape(len(inputs), -1).sum(1)
+        return torch.stack(values).mean(0) + linear
+
+    return mean
+
+
 def _probe(objective: Objective, region: Region, offset: Tensor) -> tuple[Tensor, Tensor]:
     """The values at ``offset`` and the directions of steepest ascent."""
     inputs = region.inputs(offset).requires_grad_()
     values = objective(inputs)
-    gradient = None
-    if values.requires_grad:
-        (gradient,) = torch.autograd.grad(values.sum(), inputs, allow_unused=True)
-    if gradient is None:
-        raise ValueError(
-            "the loss has no gradient in the inputs, so no worst case can be searched for; "
-            "remove detach(), no_grad() and other steps autograd cannot follow from the model "
-            "and the loss"
-        )
-    return values.detach(), region.steepest(gradient, offset)
+    return values.detach(), region.steepest(slope(values, inputs), offset)

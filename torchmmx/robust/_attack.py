@@ -1,24 +1,28 @@
 """The worst case of each example in a batch."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 
-from ._ascent import keep_higher, maximize
 from ._checks import check_count, checked_targets
-from ._losses import Loss, as_labels, as_logits, margins, per_example
-from ._model import Model, borrowed
-from ._region import Clip, Region
+from ._goals import cause_errors, raise_loss
+from ._hunt import Finding, Hunt
+from ._losses import Loss
+from ._model import Forward, Model, SideInputs, borrowed
+from ._outputs import Reader
+from ._region import Clip, Radius, Region
 
 STEPS, RESTARTS = 30, 9  # defaults; one restart for each wrong class of ten
-_NEAR_MISS = 0.25  # the share of its clean margin that an example has left
-_RETRIES = 3  # runs for a near miss, per restart
 
 
 def attack(
     model: Model,
     inputs: Tensor,
     targets: Tensor,
-    eps: float,
+    eps: Radius,
     norm: str = "linf",
     clip: Clip = None,
     *,
@@ -26,17 +30,21 @@ def attack(
     steps: int = STEPS,
     restarts: int = RESTARTS,
     seed: int = 0,
+    side_inputs: SideInputs = None,
 ) -> Tensor:
     """Return the worst inputs found within ``eps`` of ``inputs``, one search per example.
 
     The model is searched in eval mode. Its modes, buffers and ``.grad`` are left as they were.
+    A warning tells if it returns probabilities, is random, or has gradients that are dead or
+    mislead. The search then uses logits, averages over draws, or goes on without gradients.
 
     Args:
-        model: Maps a batch of inputs to logits (B, classes), to one logit per example, or to
-            anything that ``loss`` accepts.
+        model: Maps a batch of inputs to logits (B, classes, ...), to one logit per example, or
+            to anything that ``loss`` accepts. The logits may be a tuple's first entry, or the
+            ``logits`` of a dict or an object.
         inputs: Floating point, (B, ...).
         targets: Class indices, or whatever ``loss`` takes, (B, ...).
-        eps: The radius of the ball around each example.
+        eps: The radius of the ball around each example, or a tensor of radii that broadcasts.
         norm: "linf" or "l2".
         clip: (lower, upper) limits on the inputs: numbers, tensors that broadcast, or None.
         loss: ``loss(outputs, targets)``, one value per example, to be maximised. The default is
@@ -46,100 +54,61 @@ def attack(
             another wrong class, and skips the examples that are already misclassified. Examples
             that are nearly misclassified then get three times as many again.
         seed: Seeds the random points. The global generator is not used.
+        side_inputs: Keyword arguments of the model. Tensors with B rows follow their examples.
 
     Returns:
         A tensor shaped like ``inputs``, in at least float32 so that a small ``eps`` survives.
     """
-    check_count("steps", steps, least=1)
-    check_count("restarts", restarts, least=0)
-    check_count("seed", seed, least=0)
+    attacker = Attacker(steps, restarts, seed)
     region = Region.around(inputs, eps, norm, clip)
-    generator = torch.Generator(inputs.device).manual_seed(int(seed))
-    with borrowed(model, inputs.dtype) as forward:
-        targets = checked_targets(targets, inputs)
+    with attacker.session(model, inputs, side_inputs) as forward:
+        worst = attacker.worst(forward, region, checked_targets(targets, inputs), loss)
+    attacker.warn()
+    return worst
+
+
+class Attacker:
+    """Attacks one model, batch after batch, and remembers what it noticed."""
+
+    def __init__(self, steps: int, restarts: int, seed: int) -> None:
+        check_count("steps", steps, least=1)
+        check_count("restarts", restarts, least=0)
+        check_count("seed", seed, least=0)
+        self._steps, self._restarts, self._seed = steps, restarts, int(seed)
+        self.read = Reader()
+        self.findings: set[Finding] = set()
+        self._told: set[Finding] = set()
+
+    @contextmanager
+    def session(self, model: Model, inputs: Tensor, side_inputs: SideInputs) -> Iterator[Forward]:
+        """Borrow the model for the next batch. If it is random, it draws from the seed."""
+        devices = [inputs.device] if inputs.is_cuda else []
+        given = Forward.of(model, inputs, side_inputs)
+        with borrowed(given) as forward, torch.random.fork_rng(devices):
+            torch.default_generator.manual_seed(self._seed)
+            for device in devices:
+                torch.cuda.default_generators[device.index].manual_seed(self._seed)
+            yield forward
+        self._seed += 1
+
+    def worst(self, forward: Forward, region: Region, targets: Tensor, loss: Loss | None) -> Tensor:
+        """The worst inputs found. Call it inside a `session`."""
         if loss is None:
-            offset = _misclassify(forward, region, targets, steps, restarts, generator)
+            self.read.probabilities = self.read.probabilities or None
+            goal = cause_errors(forward, self.read, region.inputs(region.origin()), targets)
         else:
-            offset = _raise_loss(forward, region, targets, loss, steps, restarts, generator)
-        return region.inputs(offset)
+            goal = raise_loss(forward, targets, loss)
+        generator = torch.Generator(region.center.device).manual_seed(self._seed)
+        hunt = Hunt(goal, region, self._steps, self._restarts, generator)
+        worst = hunt.run()
+        self.findings |= hunt.findings
+        if loss is None and self.read.probabilities:
+            self.findings.add(Finding.PROBABILITIES)
+        return worst
 
-
-def _raise_loss(
-    forward: Model,
-    region: Region,
-    targets: Tensor,
-    loss: Loss,
-    steps: int,
-    restarts: int,
-    generator: torch.Generator,
-) -> Tensor:
-    def objective(inputs: Tensor) -> Tensor:
-        return per_example(loss, forward(inputs), targets)
-
-    best = region.origin()
-    value = _finite(objective(region.inputs(best)), "the loss is")
-    for run in range(1 + restarts):
-        start = region.remote(generator) if run else best
-        found = maximize(objective, region, start, steps)
-        best, value = keep_higher(best, value, found, objective(region.inputs(found)).detach())
-    return best
-
-
-def _misclassify(
-    forward: Model,
-    region: Region,
-    targets: Tensor,
-    steps: int,
-    restarts: int,
-    generator: torch.Generator,
-) -> Tensor:
-    best = region.origin()
-    logits = as_logits(forward(region.inputs(best))).detach()
-    labels = as_labels(targets, logits)
-    clean_margins = margins(logits, labels)
-    _finite(logits.amax(1), "the model's outputs are")
-    wrong_classes = clean_margins.argsort(dim=1, descending=True, stable=True)[:, :-1]
-
-    best, lead, leader = _maximize_margin(forward, region, labels, None, best, steps)
-
-    def retry(wanted: Tensor, aim: Tensor) -> None:
-        (rows,) = wanted.nonzero(as_tuple=True)
-        if len(rows):
-            part = region[rows]
-            start = part.remote(generator)
-            found, ahead, first = _maximize_margin(
-                forward, part, labels[rows], aim[rows], start, steps
-            )
-            leader[rows] = torch.where(ahead > lead[rows], first, leader[rows])
-            best[rows], lead[rows] = keep_higher(best[rows], lead[rows], found, ahead)
-
-    for run in range(restarts):
-        retry(lead <= 0, wrong_classes[:, run % wrong_classes.shape[1]])
-    for _ in range(_RETRIES * restarts):
-        retry((lead <= 0) & (lead > _NEAR_MISS * clean_margins.amax(1)), leader)
-    return best
-
-
-def _maximize_margin(
-    forward: Model, region: Region, labels: Tensor, aim: Tensor | None, start: Tensor, steps: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Push class ``aim``, or else the best wrong class, ahead of the right one.
-
-    Returns the offsets found, the lead of the best wrong class there, and that class.
-    """
-
-    def lead(inputs: Tensor) -> Tensor:
-        ahead = margins(as_logits(forward(inputs)), labels)
-        return ahead.amax(1) if aim is None else ahead.gather(1, aim[:, None])[:, 0]
-
-    found = maximize(lead, region, start, steps)
-    ahead, first = margins(as_logits(forward(region.inputs(found))), labels).detach().max(1)
-    return found, ahead, first
-
-
-def _finite(values: Tensor, subject: str) -> Tensor:
-    if not values.isfinite().all():
-        raise ValueError(
-            f"{subject} NaN or infinite at the unperturbed inputs; check the model's weights"
-        )
-    return values.detach()
+    def warn(self) -> None:
+        """Tell the caller of the public function what is new."""
+        for finding in Finding:
+            if finding in self.findings - self._told:
+                self._told.add(finding)
+                warnings.warn(finding.value, stacklevel=3)

@@ -1,8 +1,9 @@
 """Clean and robust accuracy over a data set."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,17 +11,22 @@ from tqdm.auto import tqdm
 
 from torchmmx._inner import is_first
 
-from ._attack import RESTARTS, STEPS, attack
+from ._attack import RESTARTS, STEPS, Attacker
+from ._batches import Unpack, read_batch
 from ._board import Log, Writer
-from ._checks import EMPTY_LOADER, unpacked
-from ._losses import Loss, as_labels, as_logits, per_example
-from ._model import Model, borrowed, device_of
-from ._region import Clip, check_ball
+from ._checks import EMPTY_LOADER, checked_targets
+from ._hunt import DRAWS, Finding
+from ._losses import BINARY_LOSSES, Loss, counted, cross_entropy, means_and_counts, terms
+from ._model import Forward, Model
+from ._outputs import IGNORED, as_labels, by_class, scores_in
+from ._region import Clip, Radius, Region, check_ball
 
 
 @dataclass(frozen=True)
 class Evaluation:
     """Means over the examples. Accuracies are fractions, and None if a ``loss`` was given.
+
+    For a segmentation they are over the labelled pixels, and a ``loss`` keeps the accuracies.
 
     A stronger attack can only lower ``robust_accuracy``: it is no certificate.
     """
@@ -34,8 +40,8 @@ class Evaluation:
 
 def evaluate(
     model: Model,
-    loader: Iterable[Sequence[Tensor]],
-    eps: float,
+    loader: Iterable[Any],
+    eps: Radius,
     norm: str = "linf",
     clip: Clip = None,
     *,
@@ -46,30 +52,39 @@ def evaluate(
     progress: bool = True,
     writer: Writer | None = None,
     global_step: int = 0,
+    unpack: Unpack | None = None,
 ) -> Evaluation:
     """Run `attack` on every batch of ``loader``, and score the model before and after.
 
-    Batches are (inputs, targets, ...) and are moved to the model's device. ``progress`` shows a
-    bar. ``writer``, a SummaryWriter, gets the figures and a picture at ``global_step``.
+    Batches are moved to the model's device. They are tuples (inputs, targets, ...), dicts with
+    the usual keys, or anything that ``unpack(batch)`` turns into (inputs, targets, side_inputs).
+    ``progress`` shows a bar.
+    ``writer``, a SummaryWriter, gets the figures and a picture at ``global_step``.
     The other arguments are those of `attack`.
     """
     check_ball(eps, norm)
-    log, device = Log(writer), device_of(model)
-    totals, examples = defaultdict[str, float](float), 0
+    attacker, log = Attacker(steps, restarts, seed), Log(writer)
+    totals, counts, examples = defaultdict[str, float](float), defaultdict[str, float](float), 0
     with tqdm(loader, "Attacking", unit="batch", disable=not (progress and is_first())) as bar:
-        for number, batch in enumerate(bar):
-            inputs, targets = unpacked(batch, ("inputs", "targets"), device)
-            search = {"steps": steps, "restarts": restarts, "seed": seed + number}
-            worst = attack(model, inputs, targets, eps, norm, clip, loss=loss, **search)
-            if number == 0:
+        for batch in bar:
+            function, inputs, targets, side_inputs = read_batch(model, batch, unpack)
+            region = Region.around(inputs, eps, norm, clip)
+            with attacker.session(function, inputs, side_inputs) as forward:
+                targets = checked_targets(targets, inputs)
+                worst, sums = _score(attacker, forward, region, targets, loss)
+            attacker.warn()
+            if not examples:
                 shown = inputs, worst
-            for name, total in _totals(model, inputs, worst, targets, loss).items():
-                totals[name] += total
+            for name, (total, count) in sums.items():
+                totals[name] += float(total)
+                counts[name] += float(count)
             examples += len(inputs)
-            means = {name: total / examples for name, total in totals.items()}
+            means = {name: total / max(counts[name], 1) for name, total in totals.items()}
             bar.set_postfix(means, refresh=False)
     if not examples:
         raise ValueError(EMPTY_LOADER)
+    if not counts["clean_loss"]:
+        raise ValueError("every target is ignored, so there is nothing to score; check the labels")
     if log.due(global_step):
         log.scalars("evaluate", means, global_step)
         log.picture("evaluate", *shown, global_step)
@@ -77,20 +92,63 @@ def evaluate(
     return Evaluation(*accuracies, means["clean_loss"], means["worst_loss"], examples)
 
 
-def _totals(
-    model: Model, clean: Tensor, worst: Tensor, targets: Tensor, loss: Loss | None
-) -> dict[str, float]:
-    """Sums over a batch, under the names of `Evaluation`'s fields."""
-    with borrowed(model, clean.dtype) as forward, torch.no_grad():
-        outputs = [forward(clean), forward(worst)]
-        clean_loss, worst_loss = (float(per_example(loss, each, targets).sum()) for each in outputs)
-    losses = {"clean_loss": clean_loss, "worst_loss": worst_loss}
-    if loss is not None:
-        return losses
-    right, still_right = (_is_right(as_logits(each), targets) for each in outputs)
-    robust = right & still_right
-    return {"clean_accuracy": int(right.sum()), "robust_accuracy": int(robust.sum()), **losses}
+def _score(
+    attacker: Attacker, forward: Forward, region: Region, targets: Tensor, loss: Loss | None
+) -> tuple[Tensor, dict[str, tuple[Tensor, Tensor]]]:
+    """A batch's worst inputs, and a total and a count for each of `Evaluation`'s means."""
+    clean, worst = region.center, attacker.worst(forward, region, targets, loss)
+    classes = targets if loss is None else _pixel_labels(forward, clean, targets, loss)
+    points = [clean, worst]
+    if loss is not None and classes is not None:
+        # The highest loss need not be the most wrong pixels.
+        points.append(attacker.worst(forward, region, classes, None))
+    draws = range(DRAWS if Finding.RANDOM in attacker.findings else 1)
+
+    def total_loss(inputs: Tensor) -> Tensor:
+        if loss is None:
+            logits = attacker.read(forward, inputs, targets)[1]
+            means, counts = cross_entropy(logits, as_labels(targets, logits))
+        else:
+            means, counts = means_and_counts(loss, forward(inputs), targets)
+        return torch.stack([(means * counts).sum(), counts.sum()])
+
+    def hits(inputs: Tensor, classes: Tensor) -> Tensor:
+        logits = attacker.read(forward, inputs, classes)[1]
+        return (
+            (logits.argmax(1) == classes.reshape(len(logits), -1)) & ~logits.isnan().any(1)
+        ).sum(1)
+
+    sums = {}
+    with torch.no_grad():
+        if classes is not None:
+            right = torch.stack([torch.stack([hits(p, classes) for p in points]) for _ in draws])
+            right, labelled = right.sum(0), len(draws) * (classes != IGNORED).sum()
+            sums["clean_accuracy"] = right[0].sum(), labelled
+            sums["robust_accuracy"] = right.amin(0).sum(), labelled
+        for name, inputs in (("clean_loss", clean), ("worst_loss", worst)):
+            total, count = torch.stack([total_loss(inputs) for _ in draws]).mean(0)
+            sums[name] = total, count
+    return worst, sums
 
 
-def _is_right(logits: Tensor, targets: Tensor) -> Tensor:
-    return (logits.argmax(1) == as_labels(targets, logits)) & ~logits.isnan().any(1)
+def _pixel_labels(forward: Forward, clean: Tensor, targets: Tensor, loss: Loss) -> Tensor | None:
+    """The targets, marked where ``loss`` ignores them, if the task is a segmentation."""
+    if targets[0].numel() == 1:
+        return None
+    outputs = forward(clean)
+    try:
+        scores = by_class(scores_in(outputs, len(targets)), targets)
+    except TypeError:  # only the loss can read these outputs
+        return None
+    if scores is None:
+        return None
+    binary = scores.shape[1] == 1
+    if not isinstance(loss, BINARY_LOSSES) if binary else targets.is_floating_point():
+        return None
+    labels, values = targets.long(), terms(loss, outputs, targets)
+    if not (labels == targets).all():
+        return None
+    kept = (labels >= 0) & (labels < max(2, scores.shape[1]))
+    if values.numel() == targets.numel():
+        kept &= counted(loss, outputs, targets, values).view(targets.shape)
+    return labels.where(kept, IGNORED)

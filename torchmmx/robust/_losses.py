@@ -1,81 +1,86 @@
 """Losses with one value per example."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-Loss = Callable[[Tensor, Tensor], Tensor]
+from ._outputs import IGNORED, as_labels, as_logits, labelled_mean, scores_in, widened
+
+Loss = Callable[[Any, Tensor], Tensor]
 """``loss(outputs, targets)``, not reduced over the batch."""
 
-_OTHER_TASKS = (
-    "for any other task pass a loss with one value per example, "
-    'such as loss=nn.MSELoss(reduction="none")'
-)
+CLASS_LOSSES = (nn.CrossEntropyLoss, nn.NLLLoss)
+BINARY_LOSSES = (nn.BCELoss, nn.BCEWithLogitsLoss)
 
 
-def per_example(loss: Loss | None, outputs: Tensor, targets: Tensor) -> Tensor:
-    """The loss, or cross-entropy for None, averaged over all dimensions but the first: (B,)."""
-    values = (cross_entropy if loss is None else loss)(outputs, targets)
+def per_example(loss: Loss | None, outputs: Any, targets: Tensor) -> Tensor:
+    """The loss, or cross-entropy for None, as each example's mean over what is labelled: (B,)."""
+    return means_and_counts(loss, outputs, targets)[0]
+
+
+def means_and_counts(loss: Loss | None, outputs: Any, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """`per_example`, and the number of terms in each mean."""
+    if loss is None:
+        logits = as_logits(outputs, targets)
+        return cross_entropy(logits, as_labels(targets, logits))
+    values = terms(loss, outputs, targets)
+    counts = counted(loss, outputs, targets, values).sum(1)
+    return values.sum(1) / counts.clamp_min(1), counts
+
+
+def cross_entropy(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """The default loss, in the form of `means_and_counts`."""
+    values = F.cross_entropy(logits, labels, reduction="none")
+    return labelled_mean(values, labels), (labels != IGNORED).sum(1)
+
+
+def terms(loss: Loss, outputs: Any, targets: Tensor) -> Tensor:
+    """The caller's loss, with a row of terms for each example."""
+    try:
+        values = loss(_aligned(loss, outputs, targets), targets)
+    except (TypeError, AttributeError, KeyError):
+        if isinstance(outputs, Tensor):
+            raise
+        # The loss is offered the whole outputs first, since it may want more than the logits.
+        values = loss(_aligned(loss, scores_in(outputs, len(targets)), targets), targets)
     if not isinstance(values, Tensor) or values.shape[:1] != (len(targets),):
         found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(values)
         raise ValueError(
             f"loss must return one value for each of the {len(targets)} examples, but returned "
             f'{found}; use reduction="none"'
         )
-    return widened(values).reshape(len(targets), -1).mean(1)
+    return widened(values).reshape(len(targets), -1)
 
 
-def widened(values: Tensor) -> Tensor:
-    """``values`` in at least float32."""
-    return values.to(torch.promote_types(values.dtype, torch.float32))
+def counted(loss: Loss, outputs: Any, targets: Tensor, values: Tensor) -> Tensor:
+    """Which of the loss's ``values`` belong to a label that it does not ignore."""
+    everything = torch.ones_like(values, dtype=torch.bool)
+    if targets.is_floating_point() or targets.numel() != values.numel():
+        return everything
+    if isinstance(loss, CLASS_LOSSES):
+        return targets.reshape(values.shape) != loss.ignore_index
+    if targets[0].numel() == 1:
+        return everything
+    # A function does not say what it ignores. Such a term is 0 whichever class is ahead.
+    try:
+        scores = scores_in(outputs, len(targets))
+        ramp = torch.linspace(0.25, 0.75, scores.numel(), device=scores.device).to(scores.dtype)
+        rising, falling = (terms(loss, r.view(scores.shape), targets) for r in (ramp, 1 - ramp))
+    except (TypeError, AttributeError, KeyError, IndexError, ValueError, RuntimeError):
+        return everything  # it needs more of the outputs than the logits
+    return (values != 0) | (rising != 0) | (falling != 0)
 
 
-def as_logits(outputs: Tensor) -> Tensor:
-    """Class scores (B, C). A single logit z is the two classes (0, z)."""
-    if not isinstance(outputs, Tensor):
-        raise TypeError(
-            f"the model must return a tensor of logits, not {type(outputs).__name__}; "
-            f"{_OTHER_TASKS}"
-        )
-    if outputs.ndim not in (1, 2):
-        raise ValueError(
-            f"the model must return logits of shape (B, classes), not {tuple(outputs.shape)}; "
-            f"{_OTHER_TASKS}"
-        )
-    logits = widened(outputs).reshape(len(outputs), -1)
-    return F.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
-
-
-def as_labels(targets: Tensor, logits: Tensor) -> Tensor:
-    """Class indices (B,), checked against the logits."""
-    count, classes = logits.shape
-    if targets.numel() == count:
-        labels = targets.reshape(count).long()
-        if ((labels == targets.reshape(count)) & (labels >= 0) & (labels < classes)).all():
-            return labels
-    raise ValueError(
-        f"targets must hold one class index from 0 to {classes - 1} per example; {_OTHER_TASKS}"
-    )
-
-
-def cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
-    """The default loss, for any number of classes or one logit."""
-    logits = as_logits(outputs)
-    return F.cross_entropy(logits, as_labels(targets, logits), reduction="none")
-
-
-def margins(logits: Tensor, labels: Tensor) -> Tensor:
-    """How far each wrong class is ahead of the right one, (B, C); -inf for the right one."""
-    right = labels[:, None]
-    return (logits - logits.gather(1, right)).scatter(1, right, -torch.inf)
-
-
-def divergence(outputs: Tensor, clean_outputs: Tensor) -> Tensor:
-    """KL(clean ‖ perturbed), from log-probabilities: a probability of 0 has no finite log."""
-    log_q, log_p = (as_logits(each).log_softmax(1) for each in (outputs, clean_outputs))
-    return (log_p.exp() * (log_p - log_q)).sum(1)
+def _aligned(loss: Loss, outputs: Any, targets: Tensor) -> Any:
+    """Keep torch's elementwise losses from broadcasting squeezed outputs (B,) against (B, 1)."""
+    elementwise = (nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss, *BINARY_LOSSES)
+    if isinstance(loss, elementwise) and isinstance(outputs, Tensor):
+        sizes = [[size for size in each.shape if size > 1] for each in (outputs, targets)]
+        return outputs.reshape(targets.shape) if sizes[0] == sizes[1] else outputs
+    return outputs
 
 
 def group_sums(losses: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,9 @@ from torch import Tensor
 
 _BOOKKEEPING = 200  # bytes that Python spends on one entry, beside its data
 _INT8_MAX = 127
+_ON_TRIAL = 1024  # examples that are stored before any has come back
+_PER_RETURN = 16  # new examples that each return makes room for
+_SAVINGS = 3  # the most room, per example that is stored
 # SplitMix64's increment, first multiplier and shifts. Stored keys depend on them.
 _GAMMA, _MIX, _SHIFTS = -0x61C8864680B583EB, -0x40A7B892E31B1A47, (30, 27)
 
@@ -26,8 +29,12 @@ def fingerprints(inputs: Tensor, targets: Tensor) -> list[int]:
 class Memory:
     """Directions of worst cases, one byte per component, in host memory of bounded size.
 
+    Room for new examples is earned by those that come back, so a stream that never repeats,
+    as under random augmentation, stores only its first few.
     When it is full, the example that was visited longest ago is forgotten.
     """
+
+    _room = _ON_TRIAL
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -45,8 +52,14 @@ class Memory:
         """Remember the direction of each row of ``offsets``."""
         largest = offsets.abs().amax(1, keepdim=True).clamp_min(torch.finfo(offsets.dtype).tiny)
         packed = (offsets / largest * _INT8_MAX).round().to(torch.int8).cpu().numpy()
+        returns = sum(key in self._rows for key in keys)
+        # Bounded, so that a long run cannot save up for an augmentation that begins later.
+        most = _ON_TRIAL + _SAVINGS * len(self._rows)
+        self._room = min(self._room + _PER_RETURN * returns, most)
         for key, row in zip(keys, packed, strict=True):
-            self._put(key, row.tobytes())
+            if key in self._rows or self._room:
+                self._room -= key not in self._rows
+                self._put(key, row.tobytes())
 
     def state_dict(self) -> dict[str, Tensor]:
         """Keys, row lengths and the rows end to end, oldest first."""
@@ -55,6 +68,7 @@ class Memory:
             "keys": torch.tensor(list(self._rows), dtype=torch.int64, device="cpu"),
             "lengths": torch.tensor(lengths, dtype=torch.int64, device="cpu"),
             "directions": _as_tensor(b"".join(self._rows.values())),
+            "room": torch.tensor(self._room, device="cpu"),
         }
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
@@ -62,6 +76,7 @@ class Memory:
         data = state["directions"].cpu().numpy().tobytes()
         keys, lengths = state["keys"].tolist(), state["lengths"].tolist()
         self._rows, self._size = OrderedDict(), 0
+        self._room = int(state.get("room", _ON_TRIAL))
         for key, length, end in zip(keys, lengths, accumulate(lengths), strict=True):
             self._put(key, data[end - length : end])
 

@@ -1,6 +1,7 @@
 """Where each example may be moved to: a ball around it, cut by ``clip``."""
 
 import math
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -8,17 +9,23 @@ from torch import Tensor
 from torchmmx._sets import onto_ball
 
 from ._checks import check_size
-from ._losses import widened
+from ._outputs import widened
 
+Radius = float | Tensor
 Limit = float | Tensor | None
 Clip = tuple[Limit, Limit] | None
 
 _ORDERS = {"linf": math.inf, "l2": 2.0}
 
 
-def check_ball(eps: float, norm: str) -> None:
+def check_ball(eps: Radius, norm: str) -> None:
     """Refuse a radius or a norm that describes no ball."""
-    check_size("eps", eps)
+    if not isinstance(eps, Tensor | Real):
+        raise TypeError(f"eps must be one number or a tensor, not {type(eps).__name__}")
+    if not isinstance(eps, Tensor):
+        check_size("eps", eps)
+    elif not (eps.isfinite() & (eps >= 0)).all():
+        raise ValueError(f"eps must be finite and at least 0, not {eps}")
     if not isinstance(norm, str) or norm.lower() not in _ORDERS:
         raise ValueError(f'norm must be "linf" or "l2", not {norm!r}')
 
@@ -28,19 +35,24 @@ class Region:
 
     A point is an *offset*: a (B, m) tensor whose rows lie in the unit ball. It stands for the
     inputs ``center + eps * offset``. Offsets are at least float32, whatever the inputs are.
+    Where ``eps`` differs by component, the ball is a box or an ellipsoid.
     """
 
     def __init__(
-        self, center: Tensor, lower: Tensor, upper: Tensor, eps: float, order: float
+        self, center: Tensor, lower: Tensor, upper: Tensor, eps: Tensor, order: float
     ) -> None:
         self.center, self._lower, self._upper = center, lower, upper
         self._eps, self._order = eps, order
-        radius = max(eps, torch.finfo(center.dtype).tiny)
-        self._least = _rows(lower - center) / radius
-        self._most = _rows(upper - center) / radius
+        self._least = _rows(((lower - center) / eps).where(eps > 0, 0))
+        self._most = _rows(((upper - center) / eps).where(eps > 0, 0))
+
+    @property
+    def is_cube(self) -> bool:
+        """Whether the norm is Linf."""
+        return self._order == math.inf
 
     @classmethod
-    def around(cls, inputs: Tensor, eps: float, norm: str, clip: Clip) -> "Region":
+    def around(cls, inputs: Tensor, eps: Radius, norm: str, clip: Clip) -> "Region":
         """Check the caller's arguments and build the region they describe."""
         check_ball(eps, norm)
         _check_inputs(inputs)
@@ -48,15 +60,16 @@ class Region:
         lower, upper = _limits(clip, inputs)
         if not (center.isfinite() & (center >= lower) & (center <= upper)).all():
             raise ValueError(_why_outside(center, lower, upper))
-        return cls(center, lower.to(center), upper.to(center), float(eps), _ORDERS[norm.lower()])
+        radii = _spread("eps", eps if isinstance(eps, Tensor) else float(eps), center)
+        return cls(center, lower.to(center), upper.to(center), radii, _ORDERS[norm.lower()])
 
     def __getitem__(self, examples: Tensor) -> "Region":
         center, lower, upper = self.center[examples], self._lower[examples], self._upper[examples]
-        return Region(center, lower, upper, self._eps, self._order)
+        return Region(center, lower, upper, self._eps[examples], self._order)
 
     def inputs(self, offset: Tensor) -> Tensor:
         """The perturbed inputs that ``offset`` stands for."""
-        moved = self.center.add(offset.view(self.center.shape), alpha=self._eps)
+        moved = self.center.addcmul(offset.reshape(self.center.shape), self._eps)
         return moved.clamp_(self._lower, self._upper)
 
     def project(self, offset: Tensor) -> Tensor:
@@ -69,7 +82,7 @@ class Region:
 
     def random(self, generator: torch.Generator) -> Tensor:
         """A random offset: uniform in the cube for Linf, on the sphere for L2."""
-        if self._order == math.inf:
+        if self.is_cube:
             return self.project(self.origin().uniform_(-1, 1, generator=generator))
         return self.outermost(self.origin().normal_(generator=generator))
 
@@ -90,11 +103,12 @@ class Region:
     def steepest(self, gradient: Tensor, offset: Tensor) -> Tensor:
         """The step of unit length that gains most to first order; 0 where nothing does."""
         gradient = _rows(gradient).nan_to_num(0.0)
-        if self._order == math.inf:
+        if self.is_cube:
             return gradient.sign()
         # A component pressed against `clip` would use up length and gain nothing.
         blocked = torch.where(gradient > 0, offset >= self._most, offset <= self._least)
-        return _unit(gradient.masked_fill(blocked, 0), self._order)
+        stretch = _unit(_rows(self._eps), math.inf)
+        return _unit(stretch * gradient.masked_fill(blocked, 0), self._order)
 
 
 def _rows(batch: Tensor) -> Tensor:
@@ -128,18 +142,19 @@ def _limits(clip: Clip, inputs: Tensor) -> tuple[Tensor, Tensor]:
         clip = (None, None)
     if not isinstance(clip, tuple | list) or len(clip) != 2:
         raise TypeError(f"clip must be None or a pair (lower, upper), not {clip!r}")
-    return _limit(clip[0], -math.inf, inputs), _limit(clip[1], math.inf, inputs)
+    lower = -math.inf if clip[0] is None else clip[0]
+    upper = math.inf if clip[1] is None else clip[1]
+    return _spread("a limit of clip", lower, inputs), _spread("a limit of clip", upper, inputs)
 
 
-def _limit(limit: Limit, default: float, inputs: Tensor) -> Tensor:
-    value = default if limit is None else limit
+def _spread(name: str, value: float | Tensor, inputs: Tensor) -> Tensor:
     tensor = torch.as_tensor(value, dtype=inputs.dtype, device=inputs.device).detach()
     try:
         return tensor.expand_as(inputs)
     except RuntimeError:
         raise ValueError(
-            f"clip has a limit of shape {tuple(tensor.shape)}, which does not broadcast to "
-            f"inputs of shape {tuple(inputs.shape)}"
+            f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to inputs of shape "
+            f"{tuple(inputs.shape)}; one value per channel of an image has shape (channels, 1, 1)"
         ) from None
 
 

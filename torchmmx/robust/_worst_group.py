@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -11,10 +12,13 @@ from torchmmx._inner import in_group
 
 from ._board import Log, Writer, group_names
 from ._checks import check_size
-from ._losses import group_sums, widened
+from ._losses import group_sums
+from ._outputs import widened
 
 # A group's log weight stays this close to the largest, so one huge loss is soon forgotten.
 _MAX_LOG_RATIO = 20.0
+_VISITS = 100  # a group's usual interval is a mean over about so many of its last visits
+_OVERDUE = 5  # usual intervals after which a group's last mean is no longer trusted
 
 
 class WorstGroupLoss(nn.Module):
@@ -22,6 +26,8 @@ class WorstGroupLoss(nn.Module):
 
     This is group DRO. Each call in training mode multiplies a group's weight by
     exp(step_size * its mean loss). A group that a batch lacks is given its last mean.
+    A group that is in one batch of k counts k times in that batch, so that on average the
+    gradient is that of the weighted sum of all groups.
 
     Under torch.distributed, a call in training mode pools the ranks' batches, so every rank must
     make it. The ranks keep equal weights, and DDP's averaged gradient is that of the pooled batch.
@@ -33,9 +39,13 @@ class WorstGroupLoss(nn.Module):
         log_every: Calls between points of the curves.
     """
 
+    _version = 2
     _log_weights: Tensor
     _means: Tensor
     _calls: Tensor
+    _visits: Tensor
+    _absences: Tensor
+    _intervals: Tensor
 
     def __init__(
         self,
@@ -53,6 +63,8 @@ class WorstGroupLoss(nn.Module):
         self.register_buffer("_log_weights", torch.zeros(len(self._names), device="cpu"))
         self.register_buffer("_means", torch.full_like(self._log_weights, torch.nan))
         self.register_buffer("_calls", torch.zeros((), dtype=torch.int64, device="cpu"))
+        for name, start in self._attendance().items():
+            self.register_buffer(name, start)
 
     @property
     def weights(self) -> Tensor:
@@ -64,19 +76,54 @@ class WorstGroupLoss(nn.Module):
         sums, counts = group_sums(losses, groups, len(self._names))
         # State that was made in inference mode could not be loaded into later.
         with torch.inference_mode(False):
-            self._log_weights = widened(self._log_weights.to(sums.device))
-            self._means = widened(self._means.to(sums.device))
+            for name, buffer in list(self.named_buffers()):
+                if name != "_calls":
+                    moved = buffer.to(sums.device)
+                    setattr(self, name, widened(moved) if moved.is_floating_point() else moved)
             if self.training:
                 sums, counts = _pooled(sums, counts)
+                self._attend(counts > 0)
                 self._update(sums.detach() / counts)
-        weights = self._log_weights.masked_fill(counts == 0, -torch.inf).softmax(0)
+        if self.training:
+            weights = self._weights_among(self._visits > 0) * self._intervals
+        else:
+            weights = self._weights_among(counts > 0)
         return (weights * sums / counts.clamp_min(1)).sum()
+
+    def _weights_among(self, members: Tensor) -> Tensor:
+        return self._log_weights.masked_fill(~members, -torch.inf).softmax(0)
+
+    def _attendance(self) -> dict[str, Tensor]:
+        """At the start: each group's visits, the calls since its last, and its mean interval."""
+        none = torch.zeros(len(self._names), dtype=torch.int64, device="cpu")
+        return {"_visits": none, "_absences": none.clone(), "_intervals": none + 1.0}
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Version 1 kept no attendance.
+        if prefix + "_log_weights" in state:
+            for name, start in self._attendance().items():
+                state.setdefault(prefix + name, start)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, start in self._attendance().items():
+            self._buffers.setdefault(name, start)
+
+    def _attend(self, present: Tensor) -> None:
+        self._visits = self._visits + present
+        change = (self._absences + 1 - self._intervals) / self._visits.clamp(1, _VISITS)
+        self._intervals = self._intervals + present * change
+        self._absences = (self._absences + 1) * ~present
 
     def _update(self, means: Tensor) -> None:
         # An absent group's mean is NaN, and so is one that overflowed under autocast.
         self._means = torch.where(means.isfinite(), means.to(self._means), self._means)
-        # Before its first example a group keeps pace with the average one.
-        gains = torch.where(self._means.isnan(), self._means.nanmean(), self._means).nan_to_num(0)
+        # A group that is yet to come or long gone keeps its weight. Else it could take all the
+        # weight on an old loss, and leave no gradient to the groups that are there.
+        known = ~self._means.isnan() & (self._absences <= _OVERDUE * self._intervals)
+        pace = (self._weights_among(known) * self._means).nansum()
+        gains = torch.where(known, self._means, pace)
         raised = self._log_weights + self._step_size * gains
         self._log_weights = (raised - raised.max()).clamp_min(-_MAX_LOG_RATIO)
         self._report(int(self._calls))

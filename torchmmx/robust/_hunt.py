@@ -1,0 +1,186 @@
+"""An attack's search: gradient ascent, checked and where need be replaced by other means."""
+
+import math
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from ._ascent import Objective, averaged, keep_higher, maximize, slope, value_at
+from ._blind import RandomSearch
+from ._goals import Goal, Misclassify
+from ._graph import stairs, straight_through
+from ._region import Region
+
+DRAWS = 10  # of a random model, behind each value and gradient
+_NOISE = 1e-3  # a value that varies by this share between calls is random, not merely rounded
+_UNSURE = 2.0  # a random model's lead counts once it is so many times its scatter
+_NEAR_MISS = 0.25  # the share of its clean margin that an example has left
+_RETRIES = 3  # runs for a near miss, per restart
+
+# Random search, in trials for each step of ascent.
+_SCREENING = 3  # of one run, to test the gradients
+_TRIALS = 20  # of all runs, in their place: 6,000 by default
+_PER_COMPONENT = 12  # trials after which one run has little left to find
+_LONGEST = 50  # trials per component, at most, in one run
+_BETWEEN_CHECKS = 100  # trials before the examples that are done are dropped
+
+# When random search beats the gradients: by what share of their gain, on what share of examples.
+_DOUBT, _PROOF = (0.05, 0.1), (0.5, 0.25)
+_BROKEN = 0.05  # it is proof too if it breaks this share of the batch, and more than one example
+_NEGLIGIBLE = 0.02  # a gain of this share of the clean value may be rounding
+
+
+class Finding(Enum):
+    """What an attack noticed about a model, as the warning that says so."""
+
+    PROBABILITIES = (
+        "the model returns probabilities, so it is attacked and scored on their logits; "
+        "return logits to silence this"
+    )
+    RANDOM = (
+        f"the model is random even in eval mode, so the search and the scores average {DRAWS} draws"
+    )
+    DEAD = (
+        "the model has no gradient in the inputs, as after rounding, a threshold or detach(), so "
+        "the search goes on without one; that is slower, and may miss more"
+    )
+    MISLEADING = (
+        "the model's gradients mislead: a search without them found much worse cases, and its "
+        "results are used; that is slower, and may miss more"
+    )
+
+
+class Hunt:
+    """The best offset so far for each example, and the ways to improve on it."""
+
+    def __init__(
+        self, goal: Goal, region: Region, steps: int, restarts: int, generator: torch.Generator
+    ) -> None:
+        self._goal, self._region, self._generator = goal, region, generator
+        self._steps, self._restarts = steps, restarts
+        self._blind = RandomSearch(region.center.shape[1:], generator)
+        self._enough: float | Tensor = goal.enough
+        self._has_stairs = False
+        self.findings: set[Finding] = set()
+        self.best = region.origin()
+        self._value = self._clean = value_at(goal.objective(), region, self.best)
+
+    def run(self) -> Tensor:
+        """The worst inputs found."""
+        dead = self._diagnose()
+        if not dead:
+            self._ascend(through_stairs=False)
+        before = self._value.clone()
+        if self._has_stairs:
+            self._ascend(through_stairs=True)
+        # Noise would pass for gains, and a mean over draws has already smoothed the gradients.
+        if dead or Finding.RANDOM not in self.findings:
+            self._search_blindly(before, dead)
+        return self._region.inputs(self.best)
+
+    def _diagnose(self) -> bool:
+        """Note randomness and stairs. Returns whether most examples have no gradient."""
+        objective, region, clean = self._goal.objective(), self._region, self._clean
+        scatter = (value_at(objective, region, self.best) - clean).abs()
+        inputs = region.inputs(region.random(self._generator)).requires_grad_()
+        values = objective(inputs)
+        self._has_stairs = bool(stairs(values))
+        flat = ~slope(values, inputs).nan_to_num(0.0).reshape(len(inputs), -1).any(1)
+        varies = (values != clean).any() | self._goal.tells_apart
+        signs = [
+            clean.isnan().any() | clean.isposinf().any(),
+            scatter.mean() > _NOISE * clean.abs().mean(),
+            flat.float().mean() > 0.5,
+            flat.all(),
+            varies,
+        ]
+        broken, is_random, mostly_flat, all_flat, is_alive = torch.stack(signs).tolist()
+        if broken:
+            raise ValueError(
+                "the loss or the model's outputs are NaN or infinite at the unperturbed inputs; "
+                "check the model's weights"
+            )
+        if is_random:
+            self.findings.add(Finding.RANDOM)
+            self._enough = self._goal.enough + _UNSURE * scatter.mean()
+            self._value = self._clean = value_at(self._objective(), region, self.best)
+        if mostly_flat and is_alive:
+            self.findings.add(Finding.DEAD)
+        return all_flat
+
+    def _objective(
+        self, rows: Tensor | None = None, aim: Tensor | None = None, through_stairs: bool = False
+    ) -> Objective:
+        plain = self._goal.objective(rows, aim)
+        objective = (lambda inputs: straight_through(plain(inputs))) if through_stairs else plain
+        return averaged(objective, DRAWS) if Finding.RANDOM in self.findings else objective
+
+    def _open_rows(self, wanted: Tensor | bool = True) -> Tensor:
+        if math.isinf(self._goal.enough):
+            return torch.arange(len(self.best), device=self.best.device)
+        return ((self._value <= self._enough) & wanted).nonzero()[:, 0]
+
+    def _offer(self, rows: Tensor, found: Tensor) -> None:
+        value = value_at(self._objective(rows), self._region[rows], found)
+        best, value = keep_higher(self.best[rows], self._value[rows], found, value)
+        self.best, self._value = (
+            self.best.index_copy(0, rows, best),
+            self._value.index_copy(0, rows, value),
+        )
+
+    def _ascend(self, through_stairs: bool) -> None:
+        def run(rows: Tensor, aim: Tensor | None, first: bool = False) -> None:
+            part = self._region[rows]
+            start = part.origin() if first else part.remote(self._generator)
+            objective = self._objective(rows, aim, through_stairs)
+            self._offer(rows, maximize(objective, part, start, self._steps))
+
+        run(torch.arange(len(self.best), device=self.best.device), None, first=True)
+        for number in range(self._restarts):
+            if len(rows := self._open_rows()):
+                run(rows, self._goal.aim(number))
+        if isinstance(self._goal, Misclassify) and Finding.RANDOM not in self.findings:
+            for _ in range(_RETRIES * self._restarts):
+                if not len(rows := self._open_rows(self._value > _NEAR_MISS * self._clean)):
+                    break
+                run(rows, self._goal.leaders(self._region.inputs(self.best)))
+
+    def _search_blindly(self, before: Tensor, dead: bool) -> None:
+        """Test the gradients against a short random search, and search at length if they lose."""
+        if not (dead or Finding.DEAD in self.findings):
+            self._sample(_SCREENING * self._steps, None, afresh=False)
+            if not self._has_beaten(before, *_DOUBT):
+                return
+        trials = _TRIALS * self._steps * (1 + self._restarts)
+        if Finding.RANDOM in self.findings:
+            trials = max(1, trials // DRAWS)
+        # Small inputs get several runs, which aim at different classes.
+        runs = max(1, min(trials // (_PER_COMPONENT * self.best.shape[1]), 1 + self._restarts))
+        for number in range(runs):
+            aim = self._goal.aim(number - 1) if number else None
+            self._sample(min(trials // runs, _LONGEST * self.best.shape[1]), aim, afresh=True)
+        self._sample(trials // (1 + self._restarts), None, afresh=False)
+        if Finding.DEAD not in self.findings and self._has_beaten(before, *_PROOF):
+            self.findings.add(Finding.MISLEADING)
+
+    def _sample(self, trials: int, aim: Tensor | None, afresh: bool) -> None:
+        """One run of random search, from the best points or ``afresh``."""
+        offset = self._blind.stripes(self._region) if afresh else self.best.clone()
+        progress = [trial / trials for trial in range(trials)]
+        chunk = max(_BETWEEN_CHECKS, _SCREENING * self._steps)
+        for first in range(0, trials, chunk):
+            if not len(rows := self._open_rows()):
+                return
+            part, objective = self._region[rows], self._objective(rows, aim)
+            value = value_at(objective, part, offset[rows]).nan_to_num(-torch.inf)
+            now = progress[first : first + chunk]
+            offset[rows] = self._blind.improve(objective, part, offset[rows], value, now)[0]
+            self._offer(rows, offset[rows])
+
+    def _has_beaten(self, before: Tensor, gain: float, share: float) -> bool:
+        was_open = before <= self._enough
+        needed = gain * (before - self._clean) + _NEGLIGIBLE * self._clean.abs()
+        beaten = (was_open & (self._value - before > needed)).sum()
+        broken = (was_open & (self._value > self._enough)).sum()
+        return bool((beaten > share * was_open.sum()) | (broken > max(1, _BROKEN * len(before))))
