@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-CORE = {"_api", "_solver", "_inner", "_sets", "_monitor"}
+CORE = {"_api", "_solver", "_inner", "_sets", "_monitor", "_proof"}
 
 # What each part may import besides itself. "" is the package's own namespace.
 MAY_IMPORT = {
@@ -22,6 +22,7 @@ MAY_IMPORT = {
     "": CORE | {"_checkout"},
     "_api": CORE,
     "_monitor": {"_solver", "_inner", "_sets"},
+    "_proof": {"_solver", "_inner", "_sets"},
     "_solver": {"_inner", "_sets"},
     "_inner": {"_sets"},
     "_sets": set(),

@@ -11,6 +11,7 @@ from ._checkout import find_problems_in_place
 
 if TYPE_CHECKING:
     from ._api import maximin, minimax
+    from ._proof import certify
     from ._sets import Ball, Box, Ellipsoid, Finite, Product, Simplex
     from ._solver import Record, Result, WorstCase, worst_case
 
@@ -26,6 +27,7 @@ __all__ = [
     "Result",
     "Simplex",
     "WorstCase",
+    "certify",
     "maximin",
     "minimax",
     "worst_case",
@@ -41,7 +43,7 @@ def __getattr__(name: str) -> ModuleType:
     """
     if name in ("design", "robust"):
         return importlib.import_module(f".{name}", __name__)
-    for home in ("._sets", "._solver", "._api") if name in __all__ else ():
+    for home in ("._sets", "._solver", "._api", "._proof") if name in __all__ else ():
         if name in (members := vars(importlib.import_module(home, __name__))):
             return globals().setdefault(name, members[name])
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

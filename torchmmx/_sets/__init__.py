@@ -5,6 +5,7 @@ from torchmmx._pickles import publish
 from .arguments import check_device, check_tol, numbers, refuse_over, whole
 from .chart import TINY, Chart, Face, Place
 from .composite import ProductChart
+from .cover import Piece, pieces_of
 from .projection import onto_ball
 from .public import Ball, Box, Ellipsoid, Finite, Product, Simplex, UncertaintySet, chart_of
 from .sampling import shuffled, uniform

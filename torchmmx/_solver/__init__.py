@@ -3,8 +3,10 @@
 from torchmmx._pickles import publish
 
 from .build import Searched, SearchOptions, build_problem
+from .certificate import Certificate
 from .constraints import Affine
 from .curvature import is_dense
+from .iterate import Iterate
 from .layout import Layout
 from .problem import Problem
 from .record import Record

@@ -135,11 +135,15 @@ class Iterate:
 
     def search(self, thorough: bool = False) -> bool:
         """Search every set afresh, and say whether Φ or the violation rose by enough to count."""
-        state, old = self.state, self.state.point
+        state = self.state
         tolerance = self.resolution * FINE if thorough else max(self.resolution, state.mu * COARSE)
         if self.problem.objective.costly:
             tolerance = max(tolerance, self.resolution / _COSTLY_DIGIT)
-        found = self.problem.search(old, tolerance, thorough)
+        return self.adopt(self.problem.search(state.point, tolerance, thorough))
+
+    def adopt(self, found: Point) -> bool:
+        """Take up the same x with more cases, and say whether they count."""
+        state, old = self.state, self.state.point
         point = self.problem.differentiate(found)
         state.schedule = SearchSchedule(extent=self.extent)
         if Event.SEARCH not in self.event:

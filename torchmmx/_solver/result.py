@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmmx._inner import Cases, describe_undefined, prune
 
+from .certificate import Certificate
 from .iterate import Iterate
 from .point import Point
 from .record import Record
@@ -39,6 +40,7 @@ class Result:
     violators: tuple[Tensor, ...]  # the worst y found for each for_all constraint
     f_calls: int
     history: tuple[Record, ...] = field(repr=False)
+    certificate: Certificate | None = None  # with certify=True, once the run has converged
 
     @property
     def success(self) -> bool:

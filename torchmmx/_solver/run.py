@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from .barrier import Barrier
@@ -33,6 +33,8 @@ class Run:
         self.problem, self.settings = problem, settings
         self.began = time.perf_counter()
         self.history: list[Record] = []
+        # Sees a success before it is reported, and may change the status or clear it.
+        self.last_check: Callable[[Iterate], None] = lambda current: None
         if inherited is not None:
             search_lightly(problem)
         if saved is None and inherited is not None:
@@ -60,8 +62,14 @@ class Run:
         current.event = ""
         if not len(current.state.point.x):
             self._solve_at_fixed_x()
-            return
-        for _ in iterations(current):
+        while True:
+            for _ in iterations(current):
+                self._record()
+                yield
+            if current.status in SUCCESS:
+                self.last_check(current)
+            if current.status is not None:
+                return
             self._record()
             yield
 
@@ -94,7 +102,7 @@ class Run:
         status = self.current.status or Status(str(reason))
         if at_once:
             self.current.move_to(self.current.state.best)
-        elif status not in SUCCESS and len(self.current.state.point.x):
+        elif status not in (*SUCCESS, Status.UNPROVED) and len(self.current.state.point.x):
             move_to_best(self.current, status)
         return result_of(self.current, status, self.history)
 

@@ -13,6 +13,7 @@ class Status(StrEnum):
     TIME_LIMIT = auto()
     INTERRUPTED = auto()
     NON_FINITE = auto()
+    UNPROVED = auto()
 
 
 SUCCESS = (Status.SOLVED, Status.ACCEPTABLE)
@@ -32,6 +33,9 @@ MESSAGES = {
     "result.x.",
     Status.TIME_LIMIT: "Stopped at the time limit. Raise max_time, or go on from result.x.",
     Status.INTERRUPTED: "Interrupted. Run again with the same checkpoint, or go on from result.x.",
+    Status.UNPROVED: "The solver has converged, but its worst case could not be proved: see "
+    "result.certificate for the bounds. Give max_time more seconds, or call certify with a looser "
+    "tol. An infinite bound means that a function may be undefined somewhere in its set.",
     Status.NON_FINITE: "A function is NaN or infinite at or next to x. Add bounds that keep x "
     "where the functions are defined, or shrink the set.",
 }

@@ -1,0 +1,155 @@
+"""The proof at the end of a solve: no success without it, and a worse case lets the run go on."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchmmx._inner import Cases, climb, ranks
+from torchmmx._inner import Goal as AscentGoal
+from torchmmx._sets import TINY, Chart, UncertaintySet
+from torchmmx._solver import Certificate, Iterate, Problem, Status
+
+from .proof import Goal, Proof
+
+TOL = 1e-6
+_SECONDS = 60.0  # for each proof, in a run without a time limit
+_MOST_ROUNDS = 50  # of proving and going on; a narrow peak that moves with x can elude the solver
+_LARGEST_UNIT = 1e-6  # of a function's scale: float64 cannot close a gap much below tol times that
+# Finding the chart's coordinates of a y: points to start from, how many go on, and their steps.
+_SAMPLES, _NEAREST, _STEPS = 1024, 8, 200
+
+
+class _Verdict(NamedTuple):
+    """Of one function, on the CPU so that ranks can share it."""
+
+    certificate: Certificate
+    closed: bool  # whether the goal was met
+    stop: Status | None
+
+
+class Prover:
+    """`sets` are those of f and of each `for_all` constraint. `stop` says when the run must end.
+
+    Raises ValueError at once if a function cannot be enclosed at the start.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sets: Sequence[UncertaintySet],
+        stop: Callable[[], Status | None],
+        limited: bool,
+    ) -> None:
+        self._problem, self._sets, self._stop, self._limited = problem, sets, stop, limited
+        self._rounds = 0
+        self.certificate: Certificate | None = None
+        for index in range(len(sets)):
+            next(self._proof(index, 0 * problem.variables.origin, 1.0).batches(), None)
+
+    def __call__(self, current: Iterate) -> None:
+        """Leave a success as it is, change the status, or clear it so that the run goes on."""
+        problem, point, self.certificate = self._problem, current.state.point, None
+        verdicts, cases = [], list(point.cases)
+        for index, maximizer in enumerate(problem.maximizers):
+            verdict = ranks.from_first(
+                lambda index=index: self._prove(index, point.x),  # type: ignore[misc]
+                maximizer.function.distributed,
+            )
+            verdicts.append(verdict)
+            known = max(float(cases[index].value[0]), maximizer.floor)
+            allowed = known + _goal(index, problem.scales.searched[index]).gap(known)
+            if verdict.certificate.lower > allowed:
+                u = _coordinates(maximizer.chart, verdict.certificate.maximizers.to(point.x.device))
+                if (more := maximizer.include(point.x, cases[index], u)).value[0] > allowed:
+                    cases[index] = more
+                else:  # rounding in the problem's dtype explains it, or the point is out of reach
+                    explained = verdict.certificate.lower <= allowed + _rounding(
+                        maximizer.chart, known, problem.scales.searched[index]
+                    )
+                    verdicts[-1] = verdict._replace(closed=verdict.closed and explained)
+
+        worse = any(new is not old for new, old in zip(cases, point.cases, strict=True))
+        stop = next((verdict.stop for verdict in verdicts if verdict.stop), None)
+        self._rounds += 1
+        if worse:
+            found = problem.assemble(point.x, cases, point.multipliers)
+            if not len(point.x):
+                current.state.point = found
+                breached = any(a is not b for a, b in zip(cases[1:], point.cases[1:], strict=True))
+                current.status, worse = Status.INFEASIBLE if breached else current.status, False
+            elif self._rounds < _MOST_ROUNDS and stop is None:
+                current.status = None
+                current.adopt(found)
+                return
+            else:
+                current.adopt(found)
+        self.certificate = self._gathered([verdict.certificate for verdict in verdicts])
+        if worse or not all(verdict.closed for verdict in verdicts):
+            current.status = stop or Status.UNPROVED
+
+    def _proof(self, index: int, x: Tensor, scale: float) -> Proof:
+        function = self._problem.maximizers[index].function
+        argument = self._problem.variables.bind(x)[0]
+
+        def signed(y: Tensor) -> Tensor:
+            values = function.f(argument, y)
+            return -values if function.sign < 0 and isinstance(values, Tensor) else values
+
+        goal = _goal(index, scale)
+        return Proof(function.name, signed, self._sets[index], function.chart.place, goal)
+
+    def _prove(self, index: int, x: Tensor) -> _Verdict:
+        proof = self._proof(index, x, self._problem.scales.searched[index])
+        began, stop = time.monotonic(), None
+        for _ in proof.batches():
+            late = not self._limited and time.monotonic() - began > _SECONDS
+            if (stop := self._stop()) or late:
+                break
+        closed = proof.upper <= max(proof.goal.floor, proof.lower + proof.goal.gap(proof.lower))
+        certificate = proof.certificate()
+        on_cpu = replace(certificate, maximizers=certificate.maximizers.cpu())
+        return _Verdict(on_cpu, closed, None if closed else stop)
+
+    def _gathered(self, found: Sequence[Certificate]) -> Certificate:
+        objective = self._problem.objective
+        first, *others = (replace(c, maximizers=c.maximizers.to(objective.device)) for c in found)
+        if objective.function.sign < 0:
+            first = replace(first, lower=-first.upper, upper=-first.lower)
+        return replace(first, for_all=tuple(others))
+
+
+def _goal(index: int, scale: float) -> Goal:
+    """A function of small size is proved in its own units. A constraint need only stay under 0."""
+    unit = max(min(1.0, scale), _LARGEST_UNIT * scale)
+    return Goal(TOL, unit, 0.0 if index else -torch.inf)
+
+
+def _rounding(chart: Chart, value: float, scale: float) -> float:
+    """By how much f, as the solver computes it, may fall short of f in real arithmetic."""
+    return torch.finfo(chart.place.dtype).eps ** (2 / 3) * max(abs(value), scale)
+
+
+def _coordinates(chart: Chart, y: Tensor) -> Tensor:
+    """The u of the one point y, as the point of the set that is nearest to it."""
+    u = chart.sample(max(_SAMPLES, 2 * chart.choices), Generator("cpu").manual_seed(0))
+    points = chart.embed(u).reshape(len(u), -1).double()
+    spread = (points.amax(0) - points.amin(0)).clamp_min(TINY)
+
+    def slopes(u: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = u.detach().requires_grad_()
+            offsets = (chart.embed(leaf).reshape(len(u), -1).double() - y.double()) / spread
+            value = 0 * leaf.sum(1) - offsets.square().sum(1)
+            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+
+    u = u[slopes(u)[0].topk(min(_NEAREST, len(u))).indices]
+    value, gradient = slopes(u)
+    if not chart.finite:
+        start = Cases.at(u, value, min(2 * chart.dim - 1, _NEAREST))
+        ends = climb(slopes, chart, start, gradient, chart.diameter, AscentGoal(TINY, 0, _STEPS, 0))
+        u, value = ends.u, ends.value
+    return u[value.argmax(), None]

@@ -1,0 +1,88 @@
+"""Each set as boxes with cuts, for a proof that has to cover all of it. Charts only sample it."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .chart import Place
+from .public import Ball, Box, Ellipsoid, Finite, Product, Simplex, UncertaintySet
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The y = embed(v) for lower <= v <= upper and cuts(v) <= 0, on batches in float64.
+
+    The first `equalities` cuts must be zero. A single point has no coordinates v.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    embed: Callable[[Tensor], Tensor] = torch.clone
+    cuts: Callable[[Tensor], Tensor] | None = None
+    equalities: int = 0
+
+
+def pieces_of(y: UncertaintySet, place: Place) -> Iterator[Piece]:
+    """Pieces whose union is y."""
+    put = Place(place.device, torch.float64).put
+    match y:
+        case Box(_ineq=None):
+            yield Piece(put(y._lower), put(y._upper))
+        case Box(_ineq=ineq) if ineq is not None:
+            yield Piece(
+                put(y._lower),
+                put(y._upper),
+                cuts=lambda v: ineq(v.to(place.dtype)).reshape(len(v), -1),
+            )
+        case Ball():
+            yield _ball(put(y._center), put(y._radius), y._p)
+        case Ellipsoid():
+            yield _ball(put(y._center), put(y._shape), 2)
+        case Simplex():
+            ones = torch.ones(y._n, dtype=torch.float64, device=place.device)
+            yield Piece(0 * ones, ones, cuts=lambda v: v.sum(1, keepdim=True) - 1, equalities=1)
+        case Finite():
+            rows = torch.arange(y._count, device="cpu")[:, None] if y._points is None else y._points
+            yield from map(_point, put(rows.to(place.dtype)))
+        case Product():
+            parts = (pieces_of(part, place) for part in y._sets)
+            yield from map(_product, itertools.product(*parts))
+        case _:
+            raise TypeError(f"certify does not cover the set {type(y).__name__}.")
+
+
+def _point(y: Tensor) -> Piece:
+    return Piece(y[:0], y[:0], lambda v: y.expand(len(v), -1))
+
+
+def _ball(center: Tensor, scale: Tensor, p: float, radius: float = 1.0) -> Piece:
+    """center + scale v for v in the cube [-1, 1]^m, with Σ |v|^p <= radius unless p is inf."""
+
+    def embed(v: Tensor) -> Tensor:
+        return center + (v @ scale.T if scale.ndim == 2 else v * scale)
+
+    def cuts(v: Tensor) -> Tensor:
+        return (v.square() if p == 2 else v.abs()).sum(1, keepdim=True) - radius
+
+    ones = torch.ones_like(center)
+    return Piece(-ones, ones, embed, None if p == math.inf else cuts)
+
+
+def _product(parts: Sequence[Piece]) -> Piece:
+    sizes = [len(part.lower) for part in parts]
+
+    def embed(v: Tensor) -> Tensor:
+        return torch.cat([p.embed(w) for p, w in zip(parts, v.split(sizes, 1), strict=True)], 1)
+
+    def cuts(v: Tensor) -> Tensor:
+        pairs = zip(parts, v.split(sizes, 1), strict=True)
+        split = [p.cuts(w).double().tensor_split([p.equalities], 1) for p, w in pairs if p.cuts]
+        return torch.cat([pair[kind] for kind in (0, 1) for pair in split], 1)
+
+    lower, upper = torch.cat([p.lower for p in parts]), torch.cat([p.upper for p in parts])
+    is_cut, equalities = any(p.cuts for p in parts), sum(p.equalities for p in parts)
+    return Piece(lower, upper, embed, cuts if is_cut else None, equalities)
