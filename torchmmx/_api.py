@@ -21,6 +21,7 @@ from ._monitor import (
     Limits,
     Relay,
     Saver,
+    StopRequest,
     Store,
     as_callbacks,
     first_start,
@@ -29,6 +30,7 @@ from ._monitor import (
     supervise,
     unusable,
 )
+from ._proof import Prover
 from ._sets import UncertaintySet, check_tol
 from ._solver import (
     Layout,
@@ -38,6 +40,7 @@ from ._solver import (
     Searched,
     SearchOptions,
     Settings,
+    Status,
     UnusableSnapshotError,
     Variables,
     build_problem,
@@ -80,6 +83,7 @@ class _Monitors:
     checkpoint: str | os.PathLike[str] | Store | Relay | None
     callbacks: Sequence[Callback]
     verbose: bool
+    certify: bool
 
 
 def minimax(
@@ -103,6 +107,7 @@ def minimax(
     hessian: str = "auto",
     max_batch: int | None = None,
     distributed: bool = False,
+    certify: bool = False,
 ) -> Result:
     """Find the x whose largest f(x, y) over the set `y` is least.
 
@@ -127,13 +132,15 @@ def minimax(
         hessian: "dense" or "lbfgs". "auto" is dense up to 1000 variables.
         max_batch: the most points y in one call of a function.
         distributed: share each batch among the ranks of the default process group.
+        certify: report success only once the worst case of f and of each `for_all` constraint is
+            proved, as by `certify`. The bounds are in `Result.certificate`.
 
     Returns:
         A `Result`. A run that ends badly returns its best point with `success` False.
     """
     problem = _Statement(Searched("f", f, y, sign=1.0), x0, bounds, eq, ineq, for_all)
     solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed)
-    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose)
+    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose, certify)
     return _solve(problem, solver, monitors)
 
 
@@ -158,11 +165,12 @@ def maximin(
     hessian: str = "auto",
     max_batch: int | None = None,
     distributed: bool = False,
+    certify: bool = False,
 ) -> Result:
     """Find the x whose least f(x, y) over the set `y` is largest. See `minimax`."""
     problem = _Statement(Searched("f", f, y, sign=-1.0), x0, bounds, eq, ineq, for_all)
     solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed)
-    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose)
+    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose, certify)
     return _solve(problem, solver, monitors)
 
 
@@ -176,14 +184,18 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
         stack.enter_context(torch.no_grad())
         problem, settings = _prepare(stated, solver)
         together = solver.distributed or _shares_a_loader(stated, solver, problem)
+        if together and monitors.certify and _shares_a_loader(stated, solver, problem):
+            raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
         if together:
             stack.enter_context(own_gpu(problem.variables.layout.place.device))
             solver = ranks.from_first(lambda: solver, together)
             problem, settings = _prepare_as_first(stated, solver, problem.variables.layout)
         stack.enter_context(problem.variables.layout.protected())
         stop = stack.enter_context(stop_requests())
+        prover = _prover(problem, stated, limits, stop) if monitors.certify else None
         identity = _identity(stated, solver, problem)
         run, snapshot = _begin(problem, settings, relay, identity, together)
+        run.last_check = prover or run.last_check
 
         board, save = None, None
         if not together or ranks.is_first():
@@ -199,6 +211,7 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
                 stack.callback(board.close)
                 callbacks.insert(0, board)
         result = supervise(run, limits, callbacks, save, stop, together)
+        result = result if prover is None else replace(result, certificate=prover.certificate)
         relay.left = run.legacy() if relay is monitors.checkpoint else None
         if board is not None:
             board.finish(result)
@@ -253,6 +266,14 @@ def _prepare_as_first(
     problem, settings = _prepare(replace(started, objective=objective, for_all=for_all), solver)
     share_evaluations(problem)
     return problem, settings
+
+
+def _prover(problem: Problem, stated: _Statement, limits: Limits, stop: StopRequest) -> Prover:
+    def reason_to_stop() -> Status | None:
+        return Status.INTERRUPTED if stop.made else Status.TIME_LIMIT if limits.late() else None
+
+    sets = [stated.objective.y, *(y for _, y in stated.for_all or ())]
+    return Prover(problem, sets, reason_to_stop, limited=limits.max_time is not None)
 
 
 def _relay(checkpoint: str | os.PathLike[str] | Store | Relay | None) -> Relay:

@@ -180,3 +180,16 @@ def test_overwrite_keeps_the_earlier_run_if_the_solver_refuses_the_new_one(cli):
     run = cli("run reversed.py --out out --overwrite")
     assert run.code == 2 and "reversed" in run.err
     assert contents("out") == before
+
+
+def test_certify_puts_the_bounds_in_the_result_and_the_events(cli):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    run = cli("run mwp1 --certify --out proved")
+    proof = result_in("proved")["certificate"]
+    assert run.code == 0 and "<= worst case <=" in run.out and proof["tight"]
+    assert [proof["lower"], proof["upper"]] == pytest.approx([-101 / 60] * 2, abs=2e-6)
+    (upper,) = EventAccumulator("proved").Reload().Scalars("certificate/upper")
+    assert upper.value == pytest.approx(proof["upper"])
+    refused = cli("run box-lucas --certify")
+    assert refused.code == 2 and "is an experiment design" in refused.err

@@ -27,7 +27,7 @@ from .threads import with_threads
 if TYPE_CHECKING:  # a minimax run need not import design
     from torchmmx.design import Result as DesignResult
 
-SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time")
+SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time", "certify")
 DESIGN_FLAGS = ("engine", "starts")
 RESUMABLE = ("iteration_limit", "time_limit", "interrupted")
 
@@ -133,6 +133,10 @@ def _check_arguments(arguments: Arguments, settings: Flags, problem: str) -> Non
         raise ValueError(
             f"problem() of {problem} lacks {', '.join(missing)}. Return f, x0 and y for a minimax "
             "problem, or experiment and theta for a design."
+        )
+    if "certify" in settings and is_design(arguments):
+        raise ValueError(
+            f"--certify is for minimax problems, and {problem} is an experiment design"
         )
     for flag in DESIGN_FLAGS:
         if flag in settings and not is_design(arguments):

@@ -19,7 +19,7 @@ DESIGN_FILES = ("design.json", "design.png", "comparison.png", "schedule.csv", "
 OUTPUTS = (RESULT, SOLUTION, *DESIGN_FILES, CHECKPOINT)
 
 # A resumed run takes these from the folder. Limits and the device belong to one invocation.
-REMEMBERED = ("seed", "method", "engine", "starts", "tol")
+REMEMBERED = ("seed", "method", "engine", "starts", "tol", "certify")
 
 Flags = dict[str, int | float | str]
 """The flags that were given on the command line, which override the problem's own arguments."""

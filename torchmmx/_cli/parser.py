@@ -75,6 +75,7 @@ def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=_positive, help="tolerance on the KKT error")
     add("--max-iter", type=_whole(0), metavar="N", help="stop after this iteration")
     add("--max-time", type=_positive, metavar="SECONDS", help="stop after this long")
+    add("--certify", action="store_const", const=True, help="prove the worst case that is reported")
     add("--verbose", action="store_true", help="print an iteration table, and errors' tracebacks")
     add(
         "--rank-timeout",

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import torchmmx as mmx
-from torchmmx._monitor import replacing
+from torchmmx._monitor import Certificate, replacing
 
 if TYPE_CHECKING:  # a minimax run need not import design
     from torchmmx.design import Result as DesignResult
@@ -37,7 +37,16 @@ def describe(
         "problem": problem,
         "settings": settings,
         **{name: getattr(result, name) for name in VERDICT + FIGURES},
+        **(
+            {"certificate": _bounds(proof)}
+            if (proof := getattr(result, "certificate", None))
+            else {}
+        ),
     }
+
+
+def _bounds(proof: Certificate) -> dict[str, object]:
+    return vars(proof) | {"for_all": [_bounds(part) for part in proof.for_all]}
 
 
 def store_solution(result: mmx.Result, folder: Path) -> dict[str, object]:
@@ -78,6 +87,8 @@ def summary(result: mmx.Result, known_value: float | None) -> str:
         "violation": f"{result.violation:.1e}",
         "iterations": f"{result.iterations}, with {result.f_calls} calls of f",
     }
+    if proof := result.certificate:
+        rows["proved"] = f"{proof.lower:.10g} <= worst case <= {proof.upper:.10g}"
     if isinstance(result.x, Tensor) and result.x.numel() <= MAX_PRINTED_NUMBERS:
         rows["x"] = ", ".join(f"{number:.7g}" for number in result.x.flatten().tolist())
     return "\n".join([result.message, *(f"{label:<11} {text}" for label, text in rows.items())])

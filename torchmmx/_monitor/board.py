@@ -125,6 +125,9 @@ class Board:
             self.writer._get_file_writer().add_summary(summary, step)
         for field in FINAL_FIGURES:
             self.writer.add_scalar(f"final/{field}", float(getattr(result, field)), step)
+        if proof := getattr(result, "certificate", None):
+            for field in ("lower", "upper", "tight"):
+                self.writer.add_scalar(f"certificate/{field}", float(getattr(proof, field)), step)
         # Indented, it is shown as it is and not read as Markdown.
         self.writer.add_text("final/outcome", indent(text or _outcome(result), "    "), step)
         if self._landscape is not None:

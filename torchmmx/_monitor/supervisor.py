@@ -33,8 +33,10 @@ class Limits:
     def reached(self, iteration: int) -> Status | None:
         if iteration >= self.max_iter:
             return Status.ITERATION_LIMIT
-        late = self.max_time is not None and time.monotonic() - self.began >= self.max_time
-        return Status.TIME_LIMIT if late else None
+        return Status.TIME_LIMIT if self.late() else None
+
+    def late(self) -> bool:
+        return self.max_time is not None and time.monotonic() - self.began >= self.max_time
 
 
 def as_callbacks(callbacks: object) -> list[Callback]:

@@ -29,8 +29,8 @@ class _Boxes(NamedTuple):
     urgency: Tensor  # of splitting along each coordinate
     bound: Tensor  # (1, boxes)
 
-    def __getitem__(self, index: Tensor) -> "_Boxes":  # type: ignore[override]
-        return _Boxes(*(x[:, index] for x in self))
+    def only(self, mask: Tensor) -> "_Boxes":
+        return _Boxes(*(x[:, mask] for x in self))
 
     def joined(self, other: "_Boxes") -> "_Boxes":
         return _Boxes(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
@@ -85,7 +85,7 @@ class Branching:
         lower = (middle + radius * found.kept[0] - slack).clamp(boxes.lower, boxes.upper)
         upper = (middle + radius * found.kept[1] + slack).clamp(boxes.lower, boxes.upper)
         widths = self._widths(lower, upper)
-        # The polynomial shows which side matters. The error does not, and counts against the longest.
+        # The polynomial shows which side matters. Its error counts against the longest.
         shrunk = ((upper - lower) / (2 * radius)).nan_to_num(0)
         urgency = found.variation * shrunk + found.error * widths / widths.amax(0)
         urgency = urgency.where(urgency.isfinite().all(0) & (urgency.amax(0) > 0), widths)
@@ -93,7 +93,7 @@ class Branching:
         boxes = self._open.joined(_Boxes(lower, upper, urgency, bound))
         done = (boxes.bound[0] <= enough) | (boxes.urgency.amax(0) == 0)
         self._closed = max(self._closed, _highest(boxes.bound[0, done]))
-        self._open = boxes[~done]
+        self._open = boxes.only(~done)
         self.open_bound = _highest(self._open.bound[0])
 
     def _widths(self, lower: Tensor, upper: Tensor) -> Tensor:
@@ -108,8 +108,8 @@ class Branching:
             key = (-self._widths(boxes.lower, boxes.upper).sum(0)).where(key.isinf(), -math.inf)
         taken = torch.zeros_like(key, dtype=torch.bool)
         taken[key.topk(min(count, len(key))).indices] = True
-        self._open = boxes[~taken]
-        return boxes[taken]
+        self._open = boxes.only(~taken)
+        return boxes.only(taken)
 
     def _split(self) -> _Boxes:
         boxes = self._take(self._batch // 2)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -163,7 +164,7 @@ def _power_range(x: Tensor, p: Tensor) -> Ends:
 
 def absolute(u: Model) -> Model:
     result = maximum(u, -u)
-    return model(*result.parts()[:3], result.lower.clamp_min(0), result.upper, result.m)
+    return replace(result, lower=result.lower.clamp_min(0))
 
 
 def staircase(function: Callable[[Tensor], Tensor], u: Model) -> Model:

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 EPS = 2.0**-52  # at least one unit in the last place, relative to any normal number

@@ -85,7 +85,7 @@ def _clamp(x: Tensor, min: Number | None = None, max: Number | None = None) -> T
     result = x.clone()
     for bound, side, absent in ((min, torch.maximum, -math.inf), (max, torch.minimum, math.inf)):
         if isinstance(bound, Tensor) or bound not in (None, absent):
-            result = side(result, _tensor(bound, x))  # type: ignore[arg-type]
+            result = side(result, _tensor(bound, x))
     return result
 
 
@@ -133,6 +133,16 @@ def _convolution(
     kernels = weight.flatten(1).unflatten(0, (groups, -1))
     result = (kernels @ patches.mT).reshape(len(x), -1, *places)
     return result if bias is None else result + bias.view(-1, *[1] * space)
+
+
+def _average_pool(
+    x: Tensor, size: list[int], stride: Sequence[int] = (), padding: Sequence[int] = (), *rest: bool
+) -> Tensor:
+    if any(padding) or any(rest[:1]) or any(rest[2:]):  # a ragged edge, or another divisor
+        raise NotImplementedError
+    for side in (0, -1):
+        x = x.unfold(-2, size[side], (stride or size)[side])
+    return x.mean((-2, -1))
 
 
 def _true(x: Tensor) -> Tensor:
@@ -217,10 +227,11 @@ COMPOSED: dict[str, Callable[..., object]] = {
     "addmv": lambda c, a, b, beta=1, alpha=1: _scaled(c, beta) + _scaled(a.mv(b), alpha),
     "baddbmm": lambda c, a, b, beta=1, alpha=1: _scaled(c, beta) + _scaled(a.bmm(b), alpha),
     "convolution": _convolution,
+    "avg_pool2d": _average_pool,
 }
 
 # What arithmetic means on truth values.
-LOGICAL: dict[str, Callable[..., Tensor]] = {
+LOGICAL: dict[str, Callable[..., object]] = {
     "add": _or,
     "bitwise_or": _or,
     "mul": _and,

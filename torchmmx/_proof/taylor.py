@@ -11,8 +11,8 @@ may be undefined or unbounded on the box.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 
 import torch
@@ -43,9 +43,14 @@ class Model:
         """At least the polynomial's absolute value."""
         return self.center.abs() + self.first + self.second
 
+    @classmethod
+    def of(cls, parts: Iterable[Tensor], m: int) -> Model:
+        center, slopes, error, lower, upper, first, second = parts
+        return cls(center, slopes, error, lower, upper, first, second, m)
+
     def moved(self, move: Callable[[Tensor], Tensor]) -> Model:
         """With its entries rearranged. `move` counts dimensions from the last."""
-        return Model(*map(move, self.parts()), self.m)
+        return Model.of(map(move, self.parts()), self.m)
 
     def parts(self) -> tuple[Tensor, ...]:
         return self.center, self.slopes, self.error, self.lower, self.upper, self.first, self.second
@@ -156,7 +161,7 @@ def alike(models: Sequence[Model]) -> list[Model]:
         slopes = (
             u.slopes if u.m else u.center.new_zeros(()).expand(len(widest.slopes), *u.center.shape)
         )
-        whole = Model(u.center, slopes, *u.parts()[2:], widest.m)
+        whole = replace(u, slopes=slopes, m=widest.m)
         return whole.moved(lambda x: x.expand(*x.shape[:-1], boxes))
 
     return [padded(u) for u in models]
@@ -166,7 +171,7 @@ def joined(models: Sequence[Model]) -> Model:
     """Vectors, one after another."""
     models = alike(models)
     columns = zip(*(u.parts() for u in models), strict=True)
-    return Model(*(torch.cat(column, -2) for column in columns), models[0].m)
+    return Model.of((torch.cat(column, -2) for column in columns), models[0].m)
 
 
 def blend(a: Model, b: Model, share: Tensor, low: Tensor, high: Tensor, *ends: Tensor) -> Model:
@@ -200,7 +205,7 @@ def where(condition: Model, a: Model, b: Model) -> Model:
 
 
 def _either(mask: Tensor, a: Model, b: Model) -> Model:
-    return Model(*(x.where(mask, y) for x, y in zip(a.parts(), b.parts(), strict=True)), a.m)
+    return Model.of((x.where(mask, y) for x, y in zip(a.parts(), b.parts(), strict=True)), a.m)
 
 
 def total(u: Model) -> Model:

@@ -7,7 +7,6 @@ autograd call inside the function shows up as the operations of its backward pas
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,12 +21,13 @@ from .taylor import Model
 
 # Operations that only move entries about, and fill the rest with zeros.
 _MOVES = {"cat", "stack", "clone", "flip", "roll", "repeat", "tril", "triu", "diag_embed"}
-_MOVES |= {"_unsafe_view", "select_backward", "slice_backward", "diagonal_backward"}
+_MOVES |= {"select_backward", "slice_backward", "diagonal_backward"}
 _MOVES |= {"select_scatter", "slice_scatter"}
 # Those of them whose later arguments say which entries.
 _INDEXING = {"index", "index_select", "gather", "embedding", "take"}
 _SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"}
 _SHAPE_ONLY |= {"new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"}
+_UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
 _READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2"}
 _EXITS = {"tolist", "numpy", "__array__", "__dlpack__"}  # which torch's dispatcher does not see
 
@@ -99,7 +99,7 @@ class _Entries:
         return self._numbers(step, shape)
 
     def operand(self, numbers: Tensor) -> Operand:
-        flat, steps = numbers.flatten(), [self._zero, *self.steps]
+        flat, steps = numbers.flatten().contiguous(), [self._zero, *self.steps]
         firsts = flat.new_tensor([step.first for step in steps])
         owners = torch.bucketize(flat, firsts, right=True) - 1
         parts = []
@@ -142,7 +142,7 @@ class _Recorder(TorchDispatchMode):
         if func._can_decompose():
             with self:
                 return func.decompose(*args, **kwargs)
-        same_memory = func.is_view or torch.Tag.inplace_view in func.tags
+        same_memory = func.is_view or torch.Tag.inplace_view in func.tags or name in _UNMARKED_VIEWS
         if same_memory and func._overloadname == "dtype" and entries.tracks(args[0]):
             raise Unbounded(_no_rule("view(dtype)", True))
         if same_memory or name in _SHAPE_ONLY or not tensors:
@@ -202,9 +202,8 @@ class _Recorder(TorchDispatchMode):
         entries, read = self.entries, self.entries.read
         if name in _MOVES:
             return func(*tree_map_only(Tensor, read, args), **kwargs)
-        if name in _INDEXING | {"index_put"} and entries.varies(
-            args[1:3] if name != "index_put" else args[1]
-        ):
+        indices = args[1] if name == "index_put" else args[1:] if name in _INDEXING else ()
+        if entries.varies(indices):
             raise Unbounded(_READS_Y)
         if name in _INDEXING:
             return func(read(args[0]), *args[1:], **kwargs)
@@ -221,30 +220,21 @@ class _Recorder(TorchDispatchMode):
             )
         if name == "bmm" and args[0].numel():
             return entries.add(result.shape, taylor.matrix_product, [*map(read, args)])
-        plain = (
-            all(value in (1, None) for value in kwargs.values()) and name != "round" or not kwargs
-        )
-        if (
-            name in rules.ELEMENTWISE
-            and plain
-            and not (name in rules.LOGICAL and result.dtype == torch.bool)
-        ):
-            inputs = [
-                x.view(*[1] * (result.ndim - x.ndim), *x.shape) if x.ndim < result.ndim else x
-                for x in map(read, args)
-            ]
-            if name == "mul" and inputs[0].shape == inputs[1].shape and torch.equal(*inputs):
+        if name in rules.ELEMENTWISE and _is_plain(name, args, kwargs, result):
+            inputs = [x[(None,) * (result.ndim - x.ndim)] for x in map(read, args)]
+            if name == "mul" and torch.equal(*inputs):
                 name, inputs[1] = "pow", read(2).view([1] * result.ndim)  # which is never negative
             return entries.add(result.shape, rules.ELEMENTWISE[name], inputs)
         return None
 
     def _taken_apart(
-        self, func: OpOverload, name: str, args: tuple, kwargs: dict, result: Any
+        self, func: OpOverload, name: str, args: tuple, kwargs: dict, result: object
     ) -> object:
         """The result again, from simpler operations; None if there is no way."""
-        truth = isinstance(result, Tensor) and result.dtype == torch.bool
+        dtype = result.dtype if isinstance(result, Tensor) else torch.float64
+        truth = dtype == torch.bool
         formula = rules.LOGICAL.get(name) if truth else None
-        if name == "_to_copy" and not result.is_complex():
+        if name == "_to_copy" and not dtype.is_complex:
             formula, kwargs = (lambda x: x != 0) if truth else (lambda x: x.double().trunc()), {}
         formula = formula or rules.COMPOSED.get(name) or _decomposition(func)
         if formula is None or name in self._inside:
@@ -253,10 +243,23 @@ class _Recorder(TorchDispatchMode):
         try:
             with self:
                 return formula(*args, **kwargs)
-        except (NotImplementedError, TypeError):  # arguments that the formula does not cover
+        except (
+            AttributeError,
+            RuntimeError,
+            TypeError,
+        ):  # arguments that the formula does not cover
             return None
         finally:
             self._inside.pop()
+
+
+def _is_plain(name: str, args: tuple, kwargs: dict, result: Tensor) -> bool:
+    """Whether an elementwise operation has no options, and is arithmetic rather than logic."""
+    options = [
+        pair for pair in kwargs.items() if pair not in (("alpha", 1), ("rounding_mode", None))
+    ]
+    scaled = name in ("add", "sub") and len(args) > 2
+    return not (options or scaled or (name in rules.LOGICAL and result.dtype == torch.bool))
 
 
 def _decomposition(func: OpOverload) -> Callable[..., object] | None:
