@@ -142,24 +142,22 @@ def power(u: Model, p: Tensor) -> Model:
         x = torch.where(p < 3, _nearest(lower, upper), _farthest(lower, upper))
         return term(p * (p - 1) * (p - 2), x, 3).abs()
 
-    # The extremes lie at the ends or at zero, where a negative power is infinite.
-    points = u.lower, u.upper, torch.minimum(u.lower.clamp_min(0), u.upper)
-    lowers, uppers = zip(*(_power_range(x, p) for x in points), strict=True)
-    undefined = 0 * u.lower  # even to the power 0
-    ends = torch.stack(lowers).amin(0) + undefined, torch.stack(uppers).amax(0)
     taylor = u.center**p, term(p, u.center, 1), term(p * (p - 1), u.center, 2)
-    return _composed(u, taylor, third, ends)
+    return _composed(u, taylor, third, _power_range(u, p))
 
 
-def _power_range(x: Tensor, p: Tensor) -> Ends:
-    value = x**p
-    lower, upper = widened(value, value)
-    underflowed, negative = TINY * ((value == 0) & (x != 0)).to(x.dtype), value.signbit()
+def _power_range(u: Model, p: Tensor) -> Ends:
+    if (p == 2).all():  # by products, which are exact more often
+        near, far = _nearest(u.lower, u.upper), _farthest(u.lower, u.upper)
+        return product_range(near, near)[0], product_range(far, far)[1]
+    # The extremes lie at the ends or at zero, where a negative power is infinite.
+    points = torch.stack([u.lower, u.upper, torch.minimum(u.lower.clamp_min(0), u.upper)])
+    values = points**p
+    lower, upper = widened(values, values)
+    underflowed, negative = TINY * ((values == 0) & (points != 0)).double(), values.signbit()
     lower, upper = lower - underflowed * negative, upper + underflowed * ~negative
-    exact, square = (x.abs() == 1) | (p == 0), product_range(x, x)
-    ends = zip((lower, upper), square, strict=True)
-    lower, upper = (s.where(p == 2, value.where(exact, end)) for end, s in ends)
-    return lower, upper
+    exact, undefined = (points.abs() == 1) | (p == 0), 0 * u.lower  # even to the power 0
+    return values.where(exact, lower).amin(0) + undefined, values.where(exact, upper).amax(0)
 
 
 def absolute(u: Model) -> Model:
