@@ -16,6 +16,7 @@ import torchmmx as mmx
 from ._network import network
 
 WIDTH = 28  # of both hidden layers, which makes 953 parameters
+LOWER, UPPER = (0.1, 0.0), (2.0, 6.2832)  # of y, with a little more than one turn
 
 
 def pendulum(state: Tensor) -> Tensor:
@@ -34,5 +35,5 @@ def growth_rate(net: nn.Module, y: Tensor) -> Tensor:
 
 
 def problem(seed: int = 0) -> dict[str, Any]:
-    ring = mmx.Box([0.1, 0.0], [2.0, 6.2832])  # a little more than one turn
+    ring = mmx.Box(LOWER, UPPER)
     return {"f": growth_rate, "x0": network(3, WIDTH, seed, depth=2), "y": ring, "max_iter": 100}

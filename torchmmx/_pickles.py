@@ -10,8 +10,8 @@ OLD_MODULES = {
 }
 """Modules that the pickles of earlier releases name, and the public module that stands in for each.
 
-They also name `_sets.public`, `_solver.record`, `_solver.result` and `_solver.worst_case`, which
-need a line here if their public classes move.
+Pickles also name `_sets.public` and the solver's `certificate`, `record`, `result` and
+`worst_case`, which need a line here if their classes move.
 """
 
 

@@ -1,0 +1,1 @@
+"""What `certify` can close, and how fast."""
