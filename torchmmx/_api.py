@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inner import is_collective, own_gpu, ranks, unanimous_set
+from ._inner import is_collective, mps, own_gpu, ranks, unanimous_set
 from ._monitor import (
     Board,
     Callback,
@@ -183,6 +183,7 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         problem, settings = _prepare(stated, solver)
+        stack.enter_context(mps.completed(problem.variables.layout.place.device))
         together = solver.distributed or _shares_a_loader(stated, solver, problem)
         if together and monitors.certify and _shares_a_loader(stated, solver, problem):
             raise ValueError("certify cannot bound a loss whose data lie on several ranks.")

@@ -1,6 +1,6 @@
 """The inner problem: the largest f(x, y) over y in Y, for one x."""
 
-from . import ranks
+from . import mps, ranks
 from .ascent import Goal, climb
 from .cases import Cases, distances, prune
 from .checks import check_start, describe_undefined

@@ -16,6 +16,7 @@ from torchmmx._inner import (
     in_batches,
     loses_slope_in_y,
     lost_gradient,
+    mps,
     own_gpu,
     ranks,
     require_as_first,
@@ -66,6 +67,7 @@ def worst_case(
     """The largest f(x, y) found over the set `y`. The arguments are those of `minimax`."""
     options, layout = SearchOptions(seed, max_batch, distributed), Layout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected(), ExitStack() as stack:
+        stack.enter_context(mps.completed(layout.place.device))
         if distributed:
             stack.enter_context(own_gpu(layout.place.device))
             options = ranks.from_first(lambda: options, distributed)
