@@ -145,7 +145,7 @@ def counts(index: Tensor, size: int) -> Tensor:
 def crowded(index: Tensor, size: int) -> Tensor:
     """Which lines have far more entries than most, given the line of each entry."""
     entries = counts(index, size)
-    median = entries.double().masked_fill(entries == 0, torch.nan).nanmedian()
+    median = entries.float().masked_fill(entries == 0, torch.nan).nanmedian()
     return entries > (_CROWDED_FACTOR * median).clamp_min(_CROWDED)
 
 
