@@ -12,7 +12,7 @@ from ._checkout import find_problems_in_place
 if TYPE_CHECKING:
     from ._api import maximin, minimax
     from ._proof import certify
-    from ._sets import Ball, Box, Ellipsoid, Finite, Product, Simplex
+    from ._sets import Ball, Box, Budget, Ellipsoid, Finite, Polytope, Product, Simplex, Union
     from ._solver import Record, Result, WorstCase, worst_case
 
 __version__ = "0.1.0"
@@ -20,12 +20,15 @@ __version__ = "0.1.0"
 __all__ = [
     "Ball",
     "Box",
+    "Budget",
     "Ellipsoid",
     "Finite",
+    "Polytope",
     "Product",
     "Record",
     "Result",
     "Simplex",
+    "Union",
     "WorstCase",
     "certify",
     "maximin",

@@ -7,7 +7,20 @@ from .chart import TINY, Chart, Face, Place
 from .composite import ProductChart
 from .cover import Piece, pieces_of
 from .projection import onto_ball
-from .public import Ball, Box, Ellipsoid, Finite, Product, Simplex, UncertaintySet, chart_of
+from .public import (
+    Ball,
+    Box,
+    Budget,
+    Ellipsoid,
+    Finite,
+    Polytope,
+    Product,
+    Simplex,
+    UncertaintySet,
+    Union,
+    chart_of,
+    device_of,
+)
 from .sampling import shuffled, uniform
 
-publish("torchmmx", [Ball, Box, Ellipsoid, Finite, Product, Simplex])
+publish("torchmmx", [Ball, Box, Budget, Ellipsoid, Finite, Polytope, Product, Simplex, Union])

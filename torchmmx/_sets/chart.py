@@ -76,6 +76,7 @@ class Chart(ABC):
         self.diameter = 2.0  # of the continuous part
         self.choices = 1  # how many combinations the discrete coordinates have
         self.finite = False
+        self.slow = False  # whether coming back into the set takes an iteration of its own
 
     @abstractmethod
     def embed(self, u: Tensor) -> Tensor:
@@ -92,9 +93,23 @@ class Chart(ABC):
         """At most `count` points that differ from the one point u in one part, by any distance."""
         return self.sample(count, generator)
 
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+        """For each row of u, a vertex where Σ gradient·step + curvature·step² is about largest.
+
+        A set whose vertices are few enough to be sampled, or which has none, returns u.
+        """
+        return u
+
+    def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:  # noqa: B027
+        """Raise an error if the set's own shape may have stopped an ascent at the one point u."""
+
     def outline(self) -> list[object]:
         """The numbers that define the set, to tell it from another."""
         return [self.dim, self.choices]
+
+    def short_outline(self) -> list[object]:
+        """The outline in the first release's checkpoints, which left out cuts and members."""
+        return self.outline()
 
     def member(self, index: Tensor) -> Tensor:
         """The coordinates of the members of a finite set with the given numbers."""

@@ -1,7 +1,8 @@
-"""Charts of finite sets and of products."""
+"""Charts of finite sets, products and unions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import accumulate
 
 import torch
@@ -23,6 +24,12 @@ class FiniteChart(Chart):
         index = u[:, 0].long()
         return index if self.points is None else self.points[index]
 
+    def outline(self) -> list[object]:
+        return [*super().outline(), self.points]
+
+    def short_outline(self) -> list[object]:
+        return super().outline()
+
     def member(self, index: Tensor) -> Tensor:
         return index[:, None].to(self.place.working)
 
@@ -43,13 +50,17 @@ class ProductChart(Chart):
         self.diameter = math.hypot(*(part.diameter for part in parts))
         self.choices = math.prod(part.choices for part in parts)
         self.finite = all(part.finite for part in parts)
+        self.slow = any(part.slow for part in parts)
 
     def embed(self, u: Tensor) -> Tensor:
         pieces = (part.embed(v) for part, v in zip(self.parts, u.split(self.dims, 1), strict=True))
         return torch.cat([y.reshape(len(u), -1).to(self.place.dtype) for y in pieces], 1)
 
     def outline(self) -> list[object]:
-        return [part.outline() for part in self.parts]
+        return [[part.kind, *part.outline()] for part in self.parts]
+
+    def short_outline(self) -> list[object]:
+        return [part.short_outline() for part in self.parts]
 
     def member(self, index: Tensor) -> Tensor:
         columns = []
@@ -93,6 +104,16 @@ class ProductChart(Chart):
             torch.cat(multipliers, 1) if multipliers else None,
         )
 
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+        columns = (t.split(self.dims, 1) for t in (u, gradient, curvature))
+        pieces = zip(self.parts, *columns, strict=True)
+        return torch.cat([part.best_vertex(*own) for part, *own in pieces], 1)
+
+    def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
+        for part, end in zip(self.parts, accumulate(self.dims), strict=True):
+            own = slice(end - part.dim, end)
+            part.verify(u[own], partial(_entries, gradient, own))
+
     def _stacked(self, rows: Sequence[Tensor | None]) -> Tensor | None:
         """The parts' rows (B, k, dim of the part), each in its own columns."""
         ends = accumulate(self.dims)
@@ -102,3 +123,109 @@ class ProductChart(Chart):
             if part is not None
         ]
         return torch.cat(padded, 1) if padded else None
+
+
+class UnionChart(Chart):
+    """The number of a part, which never moves, and then that part's coordinates, zero-padded."""
+
+    def __init__(self, parts: Sequence[Chart], width: int, place: Place) -> None:
+        """`width` is the number of entries of y."""
+        super().__init__(1 + max(part.dim for part in parts), place)
+        self.parts, self.width = parts, width
+        self.diameter = max(part.diameter for part in parts)
+        self.choices = sum(part.choices for part in parts)
+        self.slow = any(part.slow for part in parts)
+
+    def embed(self, u: Tensor) -> Tensor:
+        y = u.new_zeros(len(u), self.width, dtype=self.place.dtype)
+        for part, rows, own in self._groups(u):
+            y = y.index_copy(0, rows, part.embed(u[rows, own]).reshape(len(rows), -1).to(y.dtype))
+        return y
+
+    def outline(self) -> list[object]:
+        return [[part.kind, *part.outline()] for part in self.parts]
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """The parts take turns. A finite one gets room for all its members, if there is that."""
+        share = math.ceil(count / len(self.parts))
+        blocks = [
+            self._labelled(number, part.sample(max(share, min(part.choices, count)), generator))
+            for number, part in enumerate(self.parts)
+        ]
+        turns = torch.cat([torch.arange(len(b), device=b.device) / len(b) for b in blocks])
+        return torch.cat(blocks)[turns.argsort(stable=True)[:count]]
+
+    def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
+        part = self.parts[int(u[0])]
+        return self._labelled(int(u[0]), part.variations(u[1 : 1 + part.dim], count, generator))
+
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        groups = list(self._groups(u))
+        faces = [part.face(u[rows, own], gradient[rows, own]) for part, rows, own in groups]
+
+        def gathered(pieces: Sequence[Tensor], rest: Tensor) -> Tensor:
+            for piece, (_, rows, own) in zip(pieces, groups, strict=True):
+                rest[rows, own] = piece
+            return rest
+
+        def stacked(pieces: Sequence[Tensor | None]) -> Tensor | None:
+            """The parts' rows of shape (B, k, dim of the part), padded to one shape."""
+            heights = [piece.shape[1] for piece in pieces if piece is not None]
+            whole = u.new_zeros(len(u), max(heights, default=0), self.dim)
+            for piece, (_, rows, _) in zip(pieces, groups, strict=True):
+                if piece is not None:
+                    whole[rows, : piece.shape[1], 1 : 1 + piece.shape[2]] = piece
+            return whole if heights else None
+
+        def retract(v: Tensor) -> Tensor:
+            pairs = zip(faces, groups, strict=True)
+            return gathered([f.retract(v[rows, own]) for f, (_, rows, own) in pairs], u.clone())
+
+        columns = [None if f.multipliers is None else f.multipliers[..., None] for f in faces]
+        multipliers = stacked(columns)
+        return Face(
+            gathered([face.gradient for face in faces], torch.zeros_like(u)),
+            gathered([face.free for face in faces], torch.zeros_like(u, dtype=torch.bool)),
+            retract,
+            stacked([face.normals for face in faces]),
+            stacked([face.curved_normals for face in faces]),
+            None if multipliers is None else multipliers[..., 1],
+        )
+
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+        best = u.clone()
+        for part, rows, own in self._groups(u):
+            best[rows, own] = part.best_vertex(*(t[rows, own] for t in (u, gradient, curvature)))
+        return best
+
+    def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
+        for part, _, own in self._groups(u[None]):
+            part.verify(u[own], partial(_entries, gradient, own))
+
+    def _groups(self, u: Tensor) -> Iterator[tuple[Chart, Tensor, slice]]:
+        """Each part that has points in u, with their rows and its columns."""
+        for number, part in enumerate(self.parts):
+            rows = (u[:, 0] == number).nonzero()[:, 0]
+            if len(rows):
+                yield part, rows, slice(1, 1 + part.dim)
+
+    def _labelled(self, number: int, points: Tensor) -> Tensor:
+        padded = torch.constant_pad_nd(points, (1, self.dim - 1 - points.shape[1]))
+        padded[:, 0] = number
+        return padded
+
+
+def union_chart(parts: Sequence[Chart], width: int, place: Place) -> Chart:
+    """A union of finite sets is a finite set, which is scored whole."""
+    if not all(part.finite for part in parts):
+        return UnionChart(parts, width, place)
+    members = [p.embed(p.member(torch.arange(p.choices, device=place.device))) for p in parts]
+    if not any(points.is_floating_point() for points in members):
+        return FiniteChart(max(map(len, members)), None, place)
+    if len({points.shape[1:] for points in members}) > 1:
+        members = [points.reshape(-1, width).to(place.dtype) for points in members]
+    return FiniteChart(sum(map(len, members)), torch.cat(members), place)
+
+
+def _entries(vector: Callable[[], Tensor], own: slice) -> Tensor:
+    return vector()[own]

@@ -56,6 +56,11 @@ class BoxChart(Chart):
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         return Face(gradient, self.unblocked(u, gradient), lambda v: v.clamp(0, 1))
 
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+        """Coordinates along which the model is not convex stay as they are."""
+        ends = (gradient + curvature * (1 - 2 * u) > 0).to(u.dtype)
+        return ends.where(self.wide & (curvature >= 0), u)
+
     @staticmethod
     def unblocked(u: Tensor, direction: Tensor) -> Tensor:
         return torch.where(direction > 0, u < 1 - TOUCHING, u > TOUCHING)

@@ -8,11 +8,13 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from .arguments import check_device, finite, refuse_over, whole
+from .arguments import check_device, finite, numbers, refuse_over, whole
 from .chart import Chart, Place
-from .composite import FiniteChart, ProductChart
+from .composite import FiniteChart, ProductChart, union_chart
 from .convex import BallChart, BoxChart, DiamondChart, SimplexChart
-from .cut import CutBoxChart
+from .cut import cut_chart
+from .polyhedron import Limits
+from .polytope import budget_chart, polytope_chart
 
 _MAX_DIMENSIONS = 10**7  # a search holds about a hundred points at once: 8 GB at this size
 _MAX_MEMBERS = 10**8  # of a finite set, all of which every search scores
@@ -34,8 +36,19 @@ class UncertaintySet(ABC):
         name = f"{type(self).__name__}: the dimension"
         refuse_over(name, dim, _MAX_DIMENSIONS, "describe y by fewer numbers")
 
+    def _width(self) -> int:
+        """The number of entries of y."""
+        raise NotImplementedError
+
     @abstractmethod
     def _chart(self, place: Place) -> Chart: ...
+
+
+def device_of(y: UncertaintySet) -> torch.device | None:
+    """The device of the tensors from which the set was made, if it was made from any."""
+    if isinstance(y, Product | Union):
+        return next(filter(None, map(device_of, y._sets)), None)
+    return next(iter(y._devices), None)
 
 
 def chart_of(y: object, place: Place, name: str = "y") -> Chart:
@@ -53,33 +66,91 @@ def chart_of(y: object, place: Place, name: str = "y") -> Chart:
 class Box(UncertaintySet):
     """The y with lower <= y <= upper and, if `ineq` is given, ineq(y) <= 0.
 
-    `ineq` is smooth, and maps y of shape (B, m) to shape (B,) or (B, k).
+    `ineq` maps y of shape (B, m) to shape (B,) or (B, k). It is smooth, or piecewise linear.
     """
 
     def __init__(
         self, lower: object, upper: object, *, ineq: Callable[[Tensor], Tensor] | None = None
     ) -> None:
         super().__init__(lower, upper)
-        low, high = finite(lower, "Box: lower", 1), finite(upper, "Box: upper", 1)
-        if low.ndim and high.ndim and len(low) != len(high):
-            raise ValueError(
-                f"Box: lower has {len(low)} entries and upper has {len(high)}. "
-                "Give both the same shape, or one number for either."
-            )
-        self._lower, self._upper = torch.broadcast_tensors(low.reshape(-1), high.reshape(-1))
-        reversed_at = (self._lower > self._upper).nonzero()[:, 0].tolist()
-        if reversed_at:
-            raise ValueError(
-                f"Box is reversed: lower exceeds upper at index {reversed_at[0]}. Swap the two."
-            )
+        self._lower, self._upper = _corners(lower, upper, "Box")
         if ineq is not None and not callable(ineq):
             raise TypeError("Box: ineq must be a function of y that returns a tensor.")
         self._ineq = ineq
 
+    def _width(self) -> int:
+        return len(self._lower)
+
     def _chart(self, place: Place) -> Chart:
         if self._ineq is None:
             return BoxChart(self._lower, self._upper, place)
-        return CutBoxChart(self._lower, self._upper, self._ineq, place)
+        return cut_chart(self._lower, self._upper, self._ineq, place)
+
+
+class Polytope(UncertaintySet):
+    """The y with lower <= y <= upper, A y <= b and A_eq y == b_eq."""
+
+    def __init__(
+        self,
+        lower: object,
+        upper: object,
+        A: object = None,
+        b: object = None,
+        A_eq: object = None,
+        b_eq: object = None,
+    ) -> None:
+        super().__init__(lower, upper, A, b, A_eq, b_eq)
+        low, high = _corners(lower, upper, "Polytope")
+        cuts, levels = _rows(A, b, "A", "b"), _rows(A_eq, b_eq, "A_eq", "b_eq")
+        # Two numbers are the bounds of every coordinate.
+        widths = [given[0].shape[1] for given in (cuts, levels) if given is not None]
+        dim = widths[0] if widths and len(low) == 1 else len(low)
+        if any(width != dim for width in widths):
+            raise ValueError(
+                f"Polytope: y has {dim} entries, so A and A_eq need {dim} columns, not "
+                f"{' and '.join(map(str, widths))}. Give one row for each constraint."
+            )
+        self._lower, self._upper = low.expand(dim), high.expand(dim)
+        none = low.new_zeros(0, dim), low.new_zeros(0)
+        (self._A, self._b), (self._A_eq, self._b_eq) = cuts or none, levels or none
+        if self._b_eq.isinf().any() or self._b.isneginf().any():
+            raise ValueError("Polytope: no y meets an infinite b_eq, or a b of -inf.")
+        self._A, self._b = self._A[self._b.isfinite()], self._b[self._b.isfinite()]
+
+    def _width(self) -> int:
+        return len(self._lower)
+
+    def _chart(self, place: Place) -> Chart:
+        if not len(self._b) + len(self._b_eq):
+            return BoxChart(self._lower, self._upper, place)
+        bottom = torch.cat([torch.full_like(self._b, -math.inf), self._b_eq])
+        limits = Limits(bottom, torch.cat([self._b, self._b_eq]))
+        rows = torch.cat([self._A, self._A_eq])
+        return polytope_chart(self._lower, self._upper, rows, limits, place)
+
+
+class Budget(UncertaintySet):
+    """The y with |y - center| <= deviation and Σ |y - center| / deviation <= budget.
+
+    So at most `budget` entries are at their extremes at once. One with no deviation is fixed.
+    """
+
+    def __init__(self, center: object, deviation: object, budget: object) -> None:
+        super().__init__(center, deviation)
+        self._center, self._deviation = _alike("Budget", center=center, deviation=deviation)
+        self._budget = finite(budget, "Budget: budget", 0)
+        for name, value in (("deviation", self._deviation), ("budget", self._budget)):
+            if (value < 0).any():
+                raise ValueError(f"Budget: {name} must not be negative, but is {value.min():g}.")
+
+    def _width(self) -> int:
+        return len(self._center)
+
+    def _chart(self, place: Place) -> Chart:
+        deviation = self._deviation * (self._budget > 0)
+        if self._budget >= deviation.count_nonzero():
+            return BoxChart(self._center - deviation, self._center + deviation, place)
+        return budget_chart(self._center, deviation, self._budget, place)
 
 
 class Ball(UncertaintySet):
@@ -92,6 +163,9 @@ class Ball(UncertaintySet):
         self._p = math.inf if p == "inf" else p
         if self._p not in (1, 2, math.inf):
             raise ValueError(f"Ball: p must be 1, 2 or math.inf, not {p!r}.")
+
+    def _width(self) -> int:
+        return len(self._center)
 
     def _chart(self, place: Place) -> Chart:
         if self._p == math.inf or len(self._center) == 1:
@@ -123,6 +197,9 @@ class Ellipsoid(UncertaintySet):
             )
         self._shape = factor * _radius(radius, "Ellipsoid")
 
+    def _width(self) -> int:
+        return len(self._center)
+
     def _chart(self, place: Place) -> Chart:
         return BallChart(self._center, self._shape, place)
 
@@ -134,6 +211,9 @@ class Simplex(UncertaintySet):
         super().__init__()
         self._n = whole(n, "Simplex: n", 1)
         self._check_dimension(self._n)
+
+    def _width(self) -> int:
+        return self._n
 
     def _chart(self, place: Place) -> Chart:
         return SimplexChart(self._n, place)
@@ -154,6 +234,9 @@ class Finite(UncertaintySet):
             raise TypeError("Finite takes an integer, or points of shape (k, m).")
         self._count, self._points = len(rows), rows[:, None] if rows.ndim == 1 else rows
 
+    def _width(self) -> int:
+        return 1 if self._points is None else self._points[0].numel()
+
     def _chart(self, place: Place) -> Chart:
         return FiniteChart(self._count, self._points, place)
 
@@ -167,8 +250,71 @@ class Product(UncertaintySet):
             raise TypeError("Product takes one or more sets, as in Product(Finite(3), Box(0, 1)).")
         self._sets = sets
 
+    def _width(self) -> int:
+        return sum(part._width() for part in self._sets)
+
     def _chart(self, place: Place) -> Chart:
         return ProductChart([chart_of(part, place) for part in self._sets], place)
+
+
+class Union(UncertaintySet):
+    """The members of any of the sets, which all have one dimension. They may overlap."""
+
+    def __init__(self, *sets: UncertaintySet) -> None:
+        super().__init__()
+        if not sets or not all(isinstance(part, UncertaintySet) for part in sets):
+            raise TypeError("Union takes one or more sets, as in Union(Box(0, 1), Box(2, 3)).")
+        widths = [part._width() for part in sets]
+        if len(set(widths)) > 1:
+            raise ValueError(
+                f"Union: the sets must have one dimension, but theirs are {widths}. "
+                "To put sets side by side, use Product."
+            )
+        self._sets = sets
+
+    def _width(self) -> int:
+        return self._sets[0]._width()
+
+    def _chart(self, place: Place) -> Chart:
+        return union_chart([chart_of(part, place) for part in self._sets], self._width(), place)
+
+
+def _alike(owner: str, **given: object) -> tuple[Tensor, Tensor]:
+    """Two vectors of one length, either of which may be given as one number."""
+    (first, a), (second, b) = ((n, finite(v, f"{owner}: {n}", 1)) for n, v in given.items())
+    if a.ndim and b.ndim and len(a) != len(b):
+        raise ValueError(
+            f"{owner}: {first} has {len(a)} entries and {second} has {len(b)}. "
+            "Give both the same shape, or one number for either."
+        )
+    a, b = torch.broadcast_tensors(a.reshape(-1), b.reshape(-1))
+    return a, b
+
+
+def _corners(lower: object, upper: object, owner: str) -> tuple[Tensor, Tensor]:
+    low, high = _alike(owner, lower=lower, upper=upper)
+    reversed_at = (low > high).nonzero()[:, 0].tolist()
+    if reversed_at:
+        raise ValueError(
+            f"{owner} is reversed: lower exceeds upper at index {reversed_at[0]}. Swap the two."
+        )
+    return low, high
+
+
+def _rows(matrix: object, side: object, name: str, side_name: str) -> tuple[Tensor, Tensor] | None:
+    """A polytope's matrix (k, m) and right-hand side (k,), if it has any such rows."""
+    if (matrix is None) != (side is None):
+        raise ValueError(f"Polytope: {name} and {side_name} go together. Give both, or neither.")
+    if matrix is None or not numbers(matrix, f"Polytope: {name}").numel():
+        return None
+    rows = torch.atleast_2d(finite(matrix, f"Polytope: {name}", 2))
+    right = numbers(side, f"Polytope: {side_name}")
+    if right.ndim and (len(right), right.numel()) != (len(rows), len(rows)):
+        raise ValueError(
+            f"Polytope: {name} has {len(rows)} rows, but {side_name} has shape "
+            f"{tuple(right.shape)}. Give one number for each row."
+        )
+    return rows, right.reshape(-1).expand(len(rows))
 
 
 def _radius(radius: object, owner: str) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._ode import Engine
-from torchmmx._sets import Chart, Finite, Place, Product, UncertaintySet, chart_of, refuse_over
+from torchmmx._sets import Chart, Finite, Place, UncertaintySet, chart_of, device_of, refuse_over
 
 from .._describe import (
     MOST_ENTRIES,
@@ -167,10 +167,8 @@ def seeded(*seeds: int) -> torch.Generator:
 
 
 def _device_of(theta: object) -> torch.device | None:
-    if isinstance(theta, Product):
-        return next(filter(None, map(_device_of, theta._sets)), None)
     if isinstance(theta, UncertaintySet):
-        return next(iter(theta._devices), None)
+        return device_of(theta)
     return theta.device if isinstance(theta, Tensor) else None
 
 

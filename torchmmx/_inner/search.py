@@ -1,0 +1,208 @@
+"""One global search of a set at one x: rounds of sampling, ascent, annealing and evolution."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchmmx._sets import shuffled
+
+from .ascent import Goal, climb
+from .cases import Cases
+from .effort import Sweep
+from .evolution import evolve
+from .starts import choose_starts
+from .vertices import anneal, curvatures
+
+if TYPE_CHECKING:
+    from .maximizer import Maximizer
+
+SIGNIFICANT = 100  # a difference of this many times `Maximizer.noise` is not rounding
+_ROUTINE_TOL, _THOROUGH_TOL = 1e-6, 1e-12  # of the range of f, where the caller gives none
+_BELOW_NOISE = 10  # `noise` is pessimistic, so an ascent goes on to gains this much smaller
+_COORDINATE_STARTS = 7  # best single changes to ascend from, besides their combination
+_ANNEALED_STARTS, _EVOLVED_STARTS = 24, 8  # the highest points of these stages are ascended
+_ASCENT_ERRORS = 10  # two ascents to one peak differ by up to this many times their tolerance
+_SAME_HEIGHT = 1e-7  # of the range of f: rounds whose best values are this near agree
+# The share of ascents that end on a peak of their own estimates that of the basins yet unseen
+# (Good and Turing). Above these, f is rugged. A pool covers a line or a plane, so more may pass.
+_RUGGED, _RUGGED_PLANE = 1 / 16, 1 / 2
+
+
+class Search:
+    """`rugged` says whether the first round's ascents kept ending on new peaks."""
+
+    def __init__(
+        self, maximizer: "Maximizer", x: Tensor, tolerance: float | None, thorough: bool
+    ) -> None:
+        self.maximizer, self.x, self.tolerance, self.thorough = maximizer, x, tolerance, thorough
+        self.chart, self.generator = maximizer.chart, maximizer.generator
+        self.sweep: Sweep = maximizer.effort.thorough if thorough else maximizer.effort.routine
+        self.slopes = partial(maximizer.function.slopes, x)
+        self.values = partial(maximizer.function.values, x)
+        self.rugged, self.saturated = False, True
+        self.range = 0.0  # of f over the first pool
+
+    def run(self, known: Cases | None) -> Cases:
+        """Add the peaks found to `known`. For a rugged f, go on until rounds agree on the best."""
+        maximizer, sweep = self.maximizer, self.sweep
+        pool = self._pool(known)
+        if not len(pool):
+            return pool if known is None else known
+        spread = shuffled(torch.arange(len(pool), device=pool.u.device), self.generator)
+        maximizer.scouts = pool.u[spread[: maximizer.effort.scouts]]
+        starts = self._starts(pool)
+        fresh = len(starts)
+        if known is None:
+            known = pool[spread[: 0 if maximizer.costly else maximizer.effort.spare // 2]]
+        elif self.thorough:
+            starts += maximizer.anchors(known.u, known.value)
+        peaks = self._ascend(starts)
+        if sweep.walkers or sweep.rounds > 1:
+            self.range = float(pool.value.max() - pool.value.min())
+            self.rugged = self._many_alone(peaks.value[:fresh], peaks.doubt[:fresh])
+        cases = self._deepened(maximizer.pruned(known + peaks), pool, 0)
+        agreeing = 1
+        for number in range(1, sweep.rounds if self.rugged else 0):
+            if not len(pool := self._pool(None)):
+                continue
+            found = self._deepened(maximizer.pruned(self._ascend(self._starts(pool))), pool, number)
+            rise, tie = float(found.value[0] - cases.value[0]), self._tie(cases)
+            agreeing = 1 if rise > tie else agreeing + (rise >= -tie)
+            cases = maximizer.pruned(cases + found)
+            self.saturated = agreeing >= sweep.agreeing
+            if self.saturated:
+                break
+        return cases
+
+    def _pool(self, known: Cases | None) -> Cases:
+        """Fresh points at which f is finite."""
+        maximizer, size = self.maximizer, self.sweep.pool
+        u = self.chart.sample(size, self.generator)
+        if maximizer.costly and known is not None and self.chart.dim > 2:
+            u = torch.cat([u, *self._variations_of(known, size // 2)])
+        value = maximizer.function.rough_values(self.x, u)
+        maximizer.note_undefined(u, value)
+        finite = value.isfinite().nonzero()[:, 0]
+        return maximizer.anchors(u[finite], value[finite])
+
+    def _variations_of(self, known: Cases, count: int) -> list[Tensor]:
+        """About `count` points that differ from a weighted case in one coordinate.
+
+        New peaks often rise on the ridge of an old one, which a small pool seldom hits.
+        """
+        weighted = known.u[known.weight > 0]
+        share = count // max(1, len(weighted))
+        return [self.chart.variations(u, share, self.generator) for u in weighted if share]
+
+    def _starts(self, pool: Cases) -> Cases:
+        maximizer, suspects = self.maximizer, self.maximizer.suspects
+        chosen = choose_starts(pool.u, pool.value, self.sweep.starts)
+        # The centre of a convex f scores lowest of all, and yet its gradient points the way.
+        starts = pool[chosen if maximizer.costly else torch.cat([chosen, chosen.new_zeros(1)])]
+        if suspects is not None:
+            starts += maximizer.anchors(suspects, pool.value.max().expand(len(suspects)))
+        return starts
+
+    def _many_alone(self, value: Tensor, doubt: Tensor) -> bool:
+        """Peaks are told apart by height, since along a direction that f ignores they are one."""
+        value, order = value.sort(descending=True)
+        top = float(value[0])
+        error = doubt[order] + self.sweep.slack * (top - value)
+        apart = -value.diff() > _ASCENT_ERRORS * error[1:] + self._tie_at(top)
+        ends = apart.new_ones(1)
+        alone = torch.cat([ends, apart]) & torch.cat([apart, ends])
+        share = _RUGGED if self.chart.dim > 2 else _RUGGED_PLANE
+        # However few the others are, a highest peak that was met once may have unseen rivals.
+        return int(alone.sum()) > share * len(value) or (bool(alone[0]) and self.chart.dim > 2)
+
+    def _tie(self, cases: Cases) -> float:
+        return self._tie_at(float(cases.value[0]))
+
+    def _tie_at(self, top: float) -> float:
+        rounding = self.maximizer.noise(abs(top) + self.range)
+        ascent = max(self.tolerance or 0.0, rounding)
+        return _ASCENT_ERRORS * ascent + _SAME_HEIGHT * min(self.range, abs(top))
+
+    def _deepened(self, cases: Cases, pool: Cases, number: int) -> Cases:
+        """`cases` after the stages of round `number` that reach what no sample comes near."""
+        if self.rugged:
+            vertices = self._annealed(cases)
+            cases = cases if vertices is None else self.maximizer.pruned(cases + vertices)
+            if vertices is None or vertices.value.max() < cases.value[0] - self.range / _BEHIND:
+                cases = self._evolved(cases, pool, number)
+        for _ in range(self.sweep.coordinate_rounds):
+            higher = self._coordinate_search(cases)
+            if higher is None:
+                break
+            cases = self.maximizer.pruned(cases + self._ascend(higher))
+        return cases
+
+    def _annealed(self, cases: Cases) -> Cases | None:
+        sweep, chart = self.sweep, self.chart
+        curvature = None
+        if sweep.walkers:
+            curvature = curvatures(self.slopes, chart, cases.u[0], self.generator)
+        if curvature is None:
+            return None
+        # The peaks supply the coordinates that have no vertices.
+        u = cases.u[torch.arange(sweep.walkers, device=cases.u.device) % len(cases)]
+        u, value = anneal(self.slopes, chart, u, curvature, sweep.jumps, self.generator)
+        return self._ascend_best(u, value, _ANNEALED_STARTS)
+
+    def _evolved(self, cases: Cases, pool: Cases, number: int) -> Cases:
+        sweep = self.sweep
+        # A larger population sees through deeper hills, so each round doubles it.
+        size = min(sweep.population << number, sweep.max_population, len(pool))
+        if size < _LEAST_POPULATION:
+            return cases
+        spread = shuffled(pool.u, self.generator)[:size]
+        top, generations = cases.u[0], sweep.generations
+        u, value = evolve(self.values, self.chart, spread, top, generations, self.generator)
+        found = self._ascend_best(u, value, _EVOLVED_STARTS)
+        return cases if found is None else self.maximizer.pruned(cases + found)
+
+    def _ascend_best(self, u: Tensor, value: Tensor, count: int) -> Cases | None:
+        """The peaks above the `count` highest points that differ in value."""
+        value, order = value.sort(descending=True, stable=True)
+        new = value.diff(prepend=value.new_full((1,), torch.inf)) < 0
+        index = (new & value.isfinite()).nonzero()[:count, 0]
+        starts = self.maximizer.anchors(u[order[index]], value[index])
+        return self._ascend(starts) if len(starts) else None
+
+    def _coordinate_search(self, cases: Cases) -> Cases | None:
+        """Points above the worst case that differ from it in single coordinates, if there are any.
+
+        In many dimensions no sample comes near the best of 2^m vertices or hills, but this does.
+        """
+        top, level = cases.u[0], float(cases.value[0])
+        u = self.chart.variations(top, self.sweep.pool // 2, self.generator)
+        if not len(u):
+            return None
+        value = self.values(u).nan_to_num(-torch.inf, -torch.inf)
+        order = value.argsort(descending=True, stable=True)
+        order = order[: int((value > level + SIGNIFICANT * self.maximizer.noise(level)).sum())]
+        if not len(order):
+            return None
+        u, value = u[order], value[order]
+        # Where the coordinates hardly interact, all the good changes can be made at once.
+        merged = u.gather(0, (u != top).max(0, keepdim=True).indices)
+        merged = self.chart.face(top[None], 0 * top[None]).retract(merged)
+        merged = merged.where(merged.isfinite(), u[:1])
+        u, value = u[:_COORDINATE_STARTS], value[:_COORDINATE_STARTS]
+        return self.maximizer.anchors(torch.cat([merged, u]), torch.cat([value[:1], value]))
+
+    def _ascend(self, starts: Cases) -> Cases:
+        sweep, tolerance = self.sweep, self.tolerance
+        value, gradient = self.slopes(starts.u)
+        top, low = torch.stack([starts.value.max(), starts.value.min()]).tolist()
+        value = value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        if tolerance is None:
+            relative = _THOROUGH_TOL if sweep == self.maximizer.effort.thorough else _ROUTINE_TOL
+            tolerance = relative * (top - low or abs(top))
+        noise = self.maximizer.noise(top)
+        goal = Goal(max(tolerance, noise / _BELOW_NOISE), sweep.slack, sweep.steps, noise)
+        spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)
+        return climb(self.slopes, self.chart, replace(starts, value=value), gradient, spacing, goal)

@@ -1,0 +1,222 @@
+"""The chart of a box cut by linear inequalities, in which absolute values may occur."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from . import sampling
+from .chart import TINY, TOUCHING, Face, Place
+from .convex import BoxChart
+from .polyhedron import SOFT, STIFF, Limits, orthonormal, project
+
+_FAR = 4.0  # in diameters: points this far away project onto vertices, or nearly
+_PARALLEL = 1e-12  # two unit rows whose sum is shorter than this bound one slab
+_CENTER_POINTS = 32  # on the boundary, whose mean is the centre
+_SAMPLE_WORK = 2**17  # entries of rows, over all the points of a sample that are projected
+_LEAST_PROJECTED = 64
+_ROUNDING_ULPS = 64  # of a projection
+_TIGHTENING_ROUNDS = 8
+_PADDING = 0.1  # of its width, by which a bound that the rows imply stays clear of the set
+
+
+class Cuts(NamedTuple):
+    """bottom <= linear·u + absolute·|u - kink| <= top. A row with a kink has no bottom."""
+
+    linear: Tensor  # (k, m)
+    absolute: Tensor  # (k, m), not negative
+    kink: Tensor  # (m,) in the unit cube
+    bottom: Tensor  # (k,)
+    top: Tensor  # (k,)
+
+    def lengths(self) -> Tensor:
+        return (self.linear.abs() + self.absolute).norm(dim=1)
+
+    def simplified(self, gap: Tensor | float) -> "Cuts":
+        """Rows of length one, and one for each opposite pair: an equation, if within `gap`."""
+        lengths = self.lengths()
+        lengths = lengths.where(lengths > 0, 1)
+        linear, absolute = self.linear / lengths[:, None], self.absolute / lengths[:, None]
+        bottom, top = self.bottom / lengths, self.top / lengths
+        if not len(top):
+            return self
+        plain = ~absolute.any(1)
+        apart = torch.cdist(linear, -linear, compute_mode="donot_use_mm_for_euclid_dist")
+        opposite = ((apart < _PARALLEL) & plain & plain[:, None]).triu(1)
+        bottom = torch.maximum(bottom, (-top).where(opposite, -torch.inf).amax(1))
+        top = torch.minimum(top, (-self.bottom / lengths).where(opposite, torch.inf).amin(1))
+        flat, middle = (top - bottom).abs() <= gap / lengths, (top + bottom) / 2
+        bottom, top, kept = middle.where(flat, bottom), middle.where(flat, top), ~opposite.any(0)
+        kink = self.kink * absolute.any(0)
+        return Cuts(linear[kept], absolute[kept], kink, bottom[kept], top[kept])
+
+
+class EmptySetError(ValueError):
+    """No point of the box satisfies the cuts."""
+
+
+class PolytopeChart(BoxChart):
+    """The points of the unit cube that satisfy `cuts`, which have been simplified.
+
+    Where there are kinks, u - kink is split into a positive and a negative part. In these parts
+    every row is linear, so a budget takes one row and not one for each of its 2^m facets.
+    """
+
+    def __init__(self, lower: Tensor, upper: Tensor, cuts: Cuts, place: Place) -> None:
+        super().__init__(lower, upper, place)
+        self.slow = True
+        self.cuts = cuts = Cuts(*map(place.put, cuts))
+        self.sides = 2 if cuts.absolute.any() else 1
+        self.touching = max(TOUCHING, _ROUNDING_ULPS * torch.finfo(place.working).eps)
+        self.rows = self._joined(cuts.linear + cuts.absolute, cuts.linear - cuts.absolute)
+        zero, at_kink = torch.zeros_like(cuts.kink), cuts.linear @ cuts.kink
+        self.limits = Limits(
+            torch.cat([self._joined(zero, -cuts.kink), cuts.bottom - at_kink]),
+            torch.cat([self._joined((1 - cuts.kink) * self.wide, zero), cuts.top - at_kink]),
+        )
+        self.center = self._find_center()
+
+    def outline(self) -> list[object]:
+        return [self.lower, self.upper, *self.cuts]
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """Projections onto the set, which are costly, and then mixtures of those."""
+        affordable = max(_LEAST_PROJECTED, _SAMPLE_WORK // max(1, self.rows.numel()))
+        projected = min(count // 2 + 1, affordable)
+        near = super().sample(projected // 2 + 1, generator)
+        seeds = self._members(self._nearest(torch.cat([near, self._far(len(near), generator)])))
+        seeds = torch.cat([self.center, seeds])
+        rest = max(0, count - len(seeds))
+        a, b, c = seeds[(sampling.uniform(generator, 3, rest) * len(seeds)).long()]
+        along, inward = self.place.put(sampling.uniform(generator, 2, rest, 1))
+        mixed = a.lerp(b, along).lerp(c, (2 * inward - 1).clamp_min(0))
+        return torch.cat([seeds, self._members(mixed)])[:count]
+
+    def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
+        """Single changes, and swaps of two coordinates, which keep a sum or a budget."""
+        count = min(count, max(_LEAST_PROJECTED, _SAMPLE_WORK // max(1, self.rows.numel())))
+        pairs = (sampling.uniform(generator, count // 2, 2) * self.dim).long().to(u.device)
+        swapped = u.repeat(len(pairs), 1).scatter_(1, pairs, u[pairs.flip(1)])
+        changed = super().variations(u, count - len(pairs), generator)
+        return self._members(self._nearest(torch.cat([changed, swapped])))
+
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        """The constraints that bind when the gradient is projected onto the feasible directions."""
+        point, n = self._lifted(u), self.rows.shape[1]
+        at_lower = point <= self.limits.lower + self.touching
+        at_upper = point >= self.limits.upper - self.touching
+        off_kink = (u - self.cuts.kink).abs() > self.touching
+        above = u > self.cuts.kink
+        unused = self._joined(off_kink & ~above, off_kink & above)
+        at_lower[:, :n] |= unused
+        at_upper[:, :n] |= unused
+        # Only the rows that a point touches matter, and those may be few among many.
+        touched = (at_lower | at_upper)[:, n:]
+        order = touched.int().argsort(dim=1, descending=True)[:, : int(touched.sum(1).max())]
+        at_lower, at_upper = (
+            torch.cat([at[:, :n], at[:, n:].gather(1, order)], 1) for at in (at_lower, at_upper)
+        )
+        cone = Limits.of_cone(at_lower, at_upper, u.dtype)
+        pull = gradient / gradient.abs().amax(1, keepdim=True).clamp_min(TINY)
+        target = torch.cat([self._joined(pull, pull), u.new_zeros(order.shape)], 1)
+        pushed = project(target, cone, self.rows[order], SOFT)
+        held = (at_lower & (at_upper | (pushed < 0))) | (at_upper & (pushed > 0))
+
+        moves = ~held[:, :n].unflatten(1, (self.sides, -1))
+        free, side = moves.any(1), 2 * moves[:, :1].to(u.dtype) - 1
+        normals = self.cuts.linear[order] + self.cuts.absolute[order] * side
+        normals = orthonormal(normals * held[:, n:, None] * free[:, None])
+        active = torch.zeros_like(touched).scatter_(1, order, held[:, n:])
+        # A step stays on the face. Along an active row with kinks, that ends at the next kink.
+        bent = active.to(u.dtype) @ self.cuts.absolute > 0
+        fixed = torch.cat([held[:, :n] & self._joined(bent | ~free, bent | ~free), active], 1)
+        inside = point.clamp(*self.limits)
+        limits = Limits(*(inside.where(fixed, limit) for limit in self.limits))
+        return Face(gradient, free, partial(self._retract, u, limits), normals)
+
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+        kink = self.cuts.kink
+        slope = gradient + 2 * curvature * (kink - u)
+        # Along the chords of the model from the kink to either end.
+        up, down = slope + curvature * (1 - kink), (curvature * kink - slope) * (kink > 0)
+        pull = torch.where((up >= down) | (kink == 0), up, -down)
+        pull = torch.where((kink > 0) & (up < 0) & (down < 0), 0, pull) * self.wide
+        reach = _FAR * self.diameter * self.dim**0.5
+        moved = self._nearest(u + reach * torch.nn.functional.normalize(pull, dim=1, eps=TINY))
+        return moved.where(moved.isfinite(), u)
+
+    def _retract(self, start: Tensor, limits: Limits, u: Tensor) -> Tensor:
+        step = u - start
+        step = step * (_FAR * self.diameter / step.norm(dim=1, keepdim=True)).clamp_max(1)
+        return self._nearest(start + step, limits)
+
+    def _nearest(self, u: Tensor, limits: Limits | None = None) -> Tensor:
+        """A near point of the set to each row of u, or NaN."""
+        limits, n = limits or self.limits, self.rows.shape[1]
+        offset = u - self.cuts.kink
+        parts = self._joined(offset, offset)
+        levels = parts.clamp(*(limit[..., :n] for limit in limits)) @ self.rows.T
+        point = project(torch.cat([parts, levels], 1), limits, self.rows, STIFF).clamp(*limits)
+        return (self.cuts.kink + point[:, :n].unflatten(1, (self.sides, -1)).sum(1)).clamp(0, 1)
+
+    def _members(self, u: Tensor) -> Tensor:
+        return u[u.isfinite().all(1)]
+
+    def _lifted(self, u: Tensor) -> Tensor:
+        """The parts of u - kink, and then the value of each row."""
+        offset = u - self.cuts.kink
+        parts = self._joined(offset.clamp_min(0), offset.clamp_max(0))
+        return torch.cat([parts, parts @ self.rows.T], 1)
+
+    def _joined(self, positive: Tensor, negative: Tensor) -> Tensor:
+        return positive if self.sides == 1 else torch.cat([positive, negative], -1)
+
+    def _far(self, count: int, generator: Generator) -> Tensor:
+        directions = self.place.put(sampling.normal(count, self.dim, generator))
+        return 0.5 + _FAR * directions
+
+    def _find_center(self) -> Tensor:
+        far = self._far(_CENTER_POINTS // 2, Generator("cpu").manual_seed(0))
+        points = self._nearest(torch.cat([far, 1 - far]))
+        points = points[points.isfinite().all(1)]
+        if not len(points) or (self.cuts.bottom > self.cuts.top).any():
+            raise EmptySetError(
+                "the Polytope is empty: no y between lower and upper has A y <= b and "
+                "A_eq y == b_eq. Check the signs of the rows, or widen the bounds."
+            )
+        return points.mean(0, keepdim=True)
+
+
+def polytope_chart(
+    lower: Tensor, upper: Tensor, rows: Tensor, limits: Limits, place: Place
+) -> PolytopeChart:
+    """The y in a box for which rows·y is within `limits`."""
+    lower, upper = _tightened(lower, upper, rows, limits)
+    linear, start = rows * (upper - lower), rows @ lower
+    cuts = Cuts(linear, 0 * linear, 0 * lower, limits.lower - start, limits.upper - start)
+    rounding = _ROUNDING_ULPS * torch.finfo(rows.dtype).eps
+    gap = rounding * (rows.abs() @ torch.maximum(lower.abs(), upper.abs()))
+    return PolytopeChart(lower, upper, cuts.simplified(gap), place)
+
+
+def budget_chart(center: Tensor, deviation: Tensor, budget: Tensor, place: Place) -> PolytopeChart:
+    wide = (deviation > 0).to(center.dtype)[None]
+    cuts = Cuts(0 * wide, 2 * wide, wide[0] / 2, budget.new_full((1,), -torch.inf), budget[None])
+    return PolytopeChart(center - deviation, center + deviation, cuts.simplified(0.0), place)
+
+
+def _tightened(lower: Tensor, upper: Tensor, rows: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
+    """A smaller box around the same set. Bounds such as 1e6 for "none" would spoil the scale."""
+    rows, tops = torch.cat([rows, -rows]), torch.cat([limits.upper, -limits.lower])
+    low, high = lower, upper
+    for _ in range(_TIGHTENING_ROUNDS if len(rows) else 0):
+        room = tops - torch.minimum(rows * low, rows * high).sum(1)
+        reach = room.clamp_min(0)[:, None] / rows.abs()
+        top = torch.minimum(high, low + reach.where(rows > 0, torch.inf).amin(0))
+        bottom = torch.maximum(low, high - reach.where(rows < 0, torch.inf).amin(0))
+        padding = _PADDING * (top - bottom)
+        worthwhile = (2 * (top - bottom) < high - low) & (padding > TOUCHING * (high - low))
+        low = torch.maximum(low, bottom - padding).where(worthwhile, low)
+        high = torch.minimum(high, top + padding).where(worthwhile, high)
+    return low, high
