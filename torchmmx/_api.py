@@ -73,6 +73,7 @@ class _SolverOptions:
     seed: int
     max_batch: int | None
     distributed: bool
+    effort: float
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ def minimax(
     max_batch: int | None = None,
     distributed: bool = False,
     certify: bool = False,
+    effort: float = 1.0,
 ) -> Result:
     """Find the x whose largest f(x, y) over the set `y` is least.
 
@@ -134,12 +136,13 @@ def minimax(
         distributed: share each batch among the ranks of the default process group.
         certify: report success only once the worst case of f and of each `for_all` constraint is
             proved, as by `certify`. The bounds are in `Result.certificate`.
+        effort: scales the work of the search of Y. Raise it for an f with very many local maxima.
 
     Returns:
         A `Result`. A run that ends badly returns its best point with `success` False.
     """
     problem = _Statement(Searched("f", f, y, sign=1.0), x0, bounds, eq, ineq, for_all)
-    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed)
+    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed, effort)
     monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose, certify)
     return _solve(problem, solver, monitors)
 
@@ -166,10 +169,11 @@ def maximin(
     max_batch: int | None = None,
     distributed: bool = False,
     certify: bool = False,
+    effort: float = 1.0,
 ) -> Result:
     """Find the x whose least f(x, y) over the set `y` is largest. See `minimax`."""
     problem = _Statement(Searched("f", f, y, sign=-1.0), x0, bounds, eq, ineq, for_all)
-    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed)
+    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed, effort)
     monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose, certify)
     return _solve(problem, solver, monitors)
 
@@ -227,7 +231,9 @@ def _prepare(stated: _Statement, solver: _SolverOptions) -> tuple[Problem, Setti
         raise ValueError(f"method must be 'interior-point' or 'exchange', not {method!r}.")
     check_tol(tol)
     exchange = method == "exchange"
-    options = SearchOptions(solver.seed, solver.max_batch, solver.distributed, exchange)
+    options = SearchOptions(
+        solver.seed, solver.max_batch, solver.distributed, exchange, solver.effort
+    )
     variables = Variables(Layout(stated.x0), stated.bounds)
     place = variables.layout.place
     dense = is_dense(solver.hessian, variables.size, place.device)

@@ -22,7 +22,9 @@ def largest(c, y, contains=None):
 def test_a_badly_scaled_polytope_agrees_with_linear_programming(m, cuts, levels):
     width, weight = (3 * randn(m, seed=1)).exp(), (5 * randn(cuts, seed=2)).exp()
     c, rows, flat = randn(m), randn(cuts, m, seed=3), randn(levels, m, seed=4)
-    exact = -linprog(-c, rows, np.ones(cuts), flat, np.zeros(levels), bounds=(-1, 1)).fun
+    exact = -linprog(
+        -c.numpy(), rows.numpy(), np.ones(cuts), flat.numpy(), np.zeros(levels), bounds=(-1, 1)
+    ).fun
     A, A_eq = weight[:, None] * rows / width, flat / width
 
     def contains(y):
@@ -36,7 +38,7 @@ def test_dependent_rows_and_degenerate_vertices():
     """The doubly stochastic matrices, whose vertices are the assignments."""
     ones, eye, c = np.ones((1, 5)), np.eye(5), randn(25)
     sums = np.vstack([np.kron(eye, ones), np.kron(ones, eye)])
-    exact = -linprog(-c, A_eq=sums, b_eq=np.ones(10)).fun
+    exact = -linprog(-c.numpy(), A_eq=sums, b_eq=np.ones(10)).fun
     assert largest(c, mmx.Polytope(0, 1, A_eq=sums, b_eq=1)) == pytest.approx(exact, rel=1e-10)
 
 
@@ -51,7 +53,9 @@ def test_a_budget_goes_to_the_largest_effects(budget):
     deviation[3] = 0
     shares = (budget - torch.arange(30.0, dtype=c.dtype)).clamp(0, 1)
     exact = c @ center + (c * deviation).abs().sort(descending=True).values @ shares
-    assert largest(c, mmx.Budget(center, deviation, budget)) == pytest.approx(exact, rel=1e-11)
+    assert largest(c, mmx.Budget(center, deviation, budget)) == pytest.approx(
+        float(exact), rel=1e-11
+    )
 
 
 @pytest.mark.parametrize("radius", [0.5, 3, 30])
@@ -107,6 +111,11 @@ def test_a_corner_of_two_curved_cuts_is_found():
 
 
 def test_a_kink_that_stops_the_search_is_refused_with_the_sets_to_use():
-    turn = torch.linalg.qr(randn(12, 12)).Q
+    turn = torch.linalg.qr(randn(7, 7)).Q
     with pytest.raises(ValueError, match="Polytope.*Budget"):
-        largest(C, mmx.Box([-1] * 12, 1, ineq=lambda y: (y @ turn).abs().sum(1) - 1))
+        mmx.worst_case(
+            lambda x, y: y @ C[:7],
+            X,
+            mmx.Box([-1] * 7, 1, ineq=lambda y: (y @ turn).abs().sum(1) + y.square().sum(1) - 1),
+            effort=0.1,
+        )

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from .cases import Cases
-from .maximizer import SIGNIFICANT, Maximizer
+from .maximizer import Maximizer
+from .search import SIGNIFICANT
 
 _BATCH_EFFECT = 1e-2  # relative; an adaptive integrator shares its step size across a batch
 _SHOWN_ENTRIES = 8

@@ -1,5 +1,6 @@
 """How hard the inner search works. Every budget of the search is in this file."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torchmmx._sets import Chart
@@ -14,6 +15,22 @@ class Sweep:
     steps: int  # of each ascent
     slack: float  # see `ascent.Goal`
     coordinate_rounds: int = 0  # of coordinate search from the worst case, after the ascents
+    # The rest is for a rugged f alone.
+    walkers: int = 0  # that are annealed among the vertices
+    jumps: int = 0  # of each walker
+    population: int = 0  # of the evolution strategy, in the first round
+    max_population: int = 0
+    generations: int = 0
+    rounds: int = 1  # of the whole search, at most
+    agreeing: int = 1  # rounds that have to reach the best value, for the search to end sooner
+
+    def scaled(self, factor: float) -> "Sweep":
+        """`factor` times the points. Above 1, rounds also grow, with its logarithm."""
+        sizes = ("pool", "starts", "walkers", "population", "max_population")
+        grown = {name: math.ceil(factor * getattr(self, name)) for name in sizes}
+        grown["pool"] = max(grown["pool"], min(self.pool, _LEAST_POOL))
+        more = max(0, round(math.log2(factor) / 2)) if self.rounds > 1 else 0
+        return replace(self, **grown, rounds=self.rounds + 2 * more, agreeing=self.agreeing + more)
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,11 @@ class Effort:
     spare: int  # peaks without weight that the working set keeps, and as many anchors
     patience: int  # iterations for which an anchor without weight is kept
     period: int  # iterations between routine searches
+
+    def scaled(self, factor: float) -> "Effort":
+        """With the user's `effort`, which leaves the ascents as exact as they are."""
+        routine, thorough = self.routine.scaled(factor), self.thorough.scaled(factor)
+        return replace(self, routine=routine, thorough=thorough)
 
     def without_vmap(self) -> "Effort":
         """For an f that needs one backward pass per point: few points, and short ascents."""
@@ -48,8 +70,20 @@ _WITHOUT_VMAP = replace(_COSTLY, spare=2, patience=1, period=20)
 
 # Most other functions cost the same for one point as for a hundred. These are the least budgets.
 _CHEAP = Effort(
-    routine=Sweep(pool=256, starts=16, steps=40, slack=1e-2),
-    thorough=Sweep(pool=4096, starts=96, steps=160, slack=1e-5),
+    routine=Sweep(pool=256, starts=16, steps=40, slack=1e-2, walkers=64, jumps=24),
+    thorough=Sweep(
+        pool=4096,
+        starts=96,
+        steps=160,
+        slack=1e-5,
+        walkers=128,
+        jumps=48,
+        population=128,
+        max_population=1024,
+        generations=60,
+        rounds=8,
+        agreeing=3,
+    ),
     scouts=64,
     steps=10,
     spare=16,
@@ -62,6 +96,11 @@ _POOL_PER_START = 8  # so that the starts are a selection
 _ROUTINE_CALLS, _THOROUGH_CALLS = 8, 32  # of f, at most, to evaluate a pool
 _THOROUGH_FACTOR = 4  # ascent steps: thorough to routine, and routine to following a peak
 _ROUTINE_CUT = 5  # without vmap; the peaks then converge over several iterations
+_LEAST_POOL = 16  # however low the user's effort
+_GENERATIONS_PER_DIMENSION, _MAX_GENERATIONS = 6, 300
+_SLOW_CUT = 4  # walkers and populations are this much smaller where projections are costly
+_ROUTINE_VERTICES = 12  # dimensions from which the routine searches anneal too
+_HUGE, _HUGE_ROUNDS = 512, 3  # in more dimensions than this, rounds seldom agree and cost most
 _WORKING_SET_ENTRIES = 2**19  # bounds the memory of the spare points and their gradients
 
 
@@ -78,6 +117,8 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
     steps = routine.steps + min(chart.dim, _MAX_EXTRA_STEPS)
     peaks = min(2 * n, _MAX_PEAKS)
     starts = max(routine.starts, peaks, 2 * min(chart.choices, _MAX_PEAKS))
+    cut = _SLOW_CUT if chart.slow else 1
+    generations = thorough.generations + _GENERATIONS_PER_DIMENSION * chart.dim
     return replace(
         _CHEAP,
         routine=replace(
@@ -85,6 +126,7 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
             pool=min(max(routine.pool, _POOL_PER_START * starts), _ROUTINE_CALLS * width),
             starts=min(starts, width),
             steps=steps,
+            walkers=min(routine.walkers // cut, width) if chart.dim >= _ROUTINE_VERTICES else 0,
         ),
         thorough=replace(
             thorough,
@@ -92,6 +134,11 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
             starts=min(max(thorough.starts, 2 * starts), 2 * width),
             steps=_THOROUGH_FACTOR * steps,
             coordinate_rounds=steps if chart.dim > 2 else 0,  # the pool covers a plane
+            walkers=min(thorough.walkers // cut, width) if chart.dim > 2 else 0,
+            population=thorough.population // cut,
+            max_population=min(thorough.max_population // cut, width),
+            generations=min(generations, _MAX_GENERATIONS),
+            rounds=_HUGE_ROUNDS if chart.dim > _HUGE else thorough.rounds,
         ),
         scouts=_CHEAP.scouts if width >= routine.pool else 0,
         steps=steps // _THOROUGH_FACTOR,

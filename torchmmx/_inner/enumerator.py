@@ -30,7 +30,8 @@ class Enumerator(Maximizer):
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
         value = self.function.taped_values(x, self.members)
-        self._note_undefined(self.members, value)
+        self.undefined = None
+        self.note_undefined(self.members, value)
         return self._choose(value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), known)
 
     def follow(
@@ -48,7 +49,7 @@ class Enumerator(Maximizer):
             weight[numbers], idle[numbers] = known.weight, known.idle
         wanted = value.masked_fill(~self._wanted(value, idle), -torch.inf)
         index = wanted.argsort(descending=True, stable=True)[: int((wanted > -torch.inf).sum())]
-        cases = self._anchors(self.members[index], value[index])
+        cases = self.anchors(self.members[index], value[index])
         return replace(
             cases, weight=weight[index], idle=idle[index].clamp_max(self.effort.patience)
         )
@@ -82,7 +83,7 @@ class Scenarios(Maximizer):
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
         found = self.searcher.search(x, known, tolerance, thorough)
-        self.undefined = self.searcher.undefined
+        self.undefined, self.saturated = self.searcher.undefined, self.searcher.saturated
         found = replace(found, doubt=0 * found.doubt)
         if known is None:
             return found
@@ -99,6 +100,9 @@ class Scenarios(Maximizer):
         return replace(cases, value=value)[value.argsort(descending=True, stable=True)], value
 
 
-def maximizer_for(function: Function, generator: Generator, exchange: bool = False) -> Maximizer:
-    searcher = (Enumerator if function.chart.finite else Maximizer)(function, generator)
+def maximizer_for(
+    function: Function, generator: Generator, exchange: bool = False, effort: float = 1.0
+) -> Maximizer:
+    finite = function.chart.finite
+    searcher = Enumerator(function, generator) if finite else Maximizer(function, generator, effort)
     return Scenarios(searcher) if exchange else searcher

@@ -59,7 +59,9 @@ def evolve(
         u = into_set(wanted)
         lost = u.isnan().any(1)
         u = torch.where(lost[:, None], top, u)
-        value = values(u).nan_to_num(-torch.inf, -torch.inf, -torch.inf).masked_fill(lost, -torch.inf)
+        value = (
+            values(u).nan_to_num(-torch.inf, -torch.inf, -torch.inf).masked_fill(lost, -torch.inf)
+        )
         order = value.argsort(descending=True, stable=True)
         points.append(u[order[0]])
         scores.append(value[order[0]])

@@ -24,6 +24,8 @@ _ROUTINE_TOL, _THOROUGH_TOL = 1e-6, 1e-12  # of the range of f, where the caller
 _BELOW_NOISE = 10  # `noise` is pessimistic, so an ascent goes on to gains this much smaller
 _COORDINATE_STARTS = 7  # best single changes to ascend from, besides their combination
 _ANNEALED_STARTS, _EVOLVED_STARTS = 24, 8  # the highest points of these stages are ascended
+_LEAST_POPULATION = 16  # a smaller one learns no trend
+_BEHIND = 20  # the vertices lose if they are this part of the range of f below the best point
 _ASCENT_ERRORS = 10  # two ascents to one peak differ by up to this many times their tolerance
 _SAME_HEIGHT = 1e-7  # of the range of f: rounds whose best values are this near agree
 # The share of ascents that end on a peak of their own estimates that of the basins yet unseen
@@ -46,7 +48,7 @@ class Search:
         self.range = 0.0  # of f over the first pool
 
     def run(self, known: Cases | None) -> Cases:
-        """Add the peaks found to `known`. For a rugged f, go on until rounds agree on the best."""
+        """`known`, and the peaks that the search finds."""
         maximizer, sweep = self.maximizer, self.sweep
         pool = self._pool(known)
         if not len(pool):
@@ -63,13 +65,25 @@ class Search:
         if sweep.walkers or sweep.rounds > 1:
             self.range = float(pool.value.max() - pool.value.min())
             self.rugged = self._many_alone(peaks.value[:fresh], peaks.doubt[:fresh])
-        cases = self._deepened(maximizer.pruned(known + peaks), pool, 0)
-        agreeing = 1
+        first = maximizer.pruned(known + peaks)
+        self._verify(first)  # already here, since the later stages would crawl along a kink
+        cases = self._further_rounds(self._deepened(first, pool, 0))
+        if cases is not first:
+            self._verify(cases)
+        return cases
+
+    def _verify(self, cases: Cases) -> None:
+        if self.thorough and len(cases) and not self.maximizer.costly:
+            self.chart.verify(cases.u[0], lambda: self.slopes(cases.u[:1])[1][0])
+
+    def _further_rounds(self, cases: Cases) -> Cases:
+        """Independent searches, until enough of them have reached the best value."""
+        maximizer, sweep, agreeing = self.maximizer, self.sweep, 1
         for number in range(1, sweep.rounds if self.rugged else 0):
             if not len(pool := self._pool(None)):
                 continue
             found = self._deepened(maximizer.pruned(self._ascend(self._starts(pool))), pool, number)
-            rise, tie = float(found.value[0] - cases.value[0]), self._tie(cases)
+            rise, tie = float(found.value[0] - cases.value[0]), self._tie(float(cases.value[0]))
             agreeing = 1 if rise > tie else agreeing + (rise >= -tie)
             cases = maximizer.pruned(cases + found)
             self.saturated = agreeing >= sweep.agreeing
@@ -111,17 +125,14 @@ class Search:
         value, order = value.sort(descending=True)
         top = float(value[0])
         error = doubt[order] + self.sweep.slack * (top - value)
-        apart = -value.diff() > _ASCENT_ERRORS * error[1:] + self._tie_at(top)
+        apart = -value.diff() > _ASCENT_ERRORS * error[1:] + self._tie(top)
         ends = apart.new_ones(1)
         alone = torch.cat([ends, apart]) & torch.cat([apart, ends])
         share = _RUGGED if self.chart.dim > 2 else _RUGGED_PLANE
         # However few the others are, a highest peak that was met once may have unseen rivals.
         return int(alone.sum()) > share * len(value) or (bool(alone[0]) and self.chart.dim > 2)
 
-    def _tie(self, cases: Cases) -> float:
-        return self._tie_at(float(cases.value[0]))
-
-    def _tie_at(self, top: float) -> float:
+    def _tie(self, top: float) -> float:
         rounding = self.maximizer.noise(abs(top) + self.range)
         ascent = max(self.tolerance or 0.0, rounding)
         return _ASCENT_ERRORS * ascent + _SAME_HEIGHT * min(self.range, abs(top))

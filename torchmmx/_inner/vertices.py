@@ -46,7 +46,9 @@ def anneal(
 
     def noise() -> Tensor:
         # Single precision is several times quicker to draw.
-        return chart.place.put(torch.randn(u.shape, generator=generator, dtype=torch.float32, device="cpu"))
+        return chart.place.put(
+            torch.randn(u.shape, generator=generator, dtype=torch.float32, device="cpu")
+        )
 
     curvature = curvature.expand_as(u)
     u = chart.best_vertex(u, noise(), 0 * curvature, curvature < 0)

@@ -2,7 +2,7 @@
 
 from torchmmx._pickles import publish
 
-from .arguments import check_device, check_tol, numbers, refuse_over, whole
+from .arguments import check_device, check_effort, check_tol, numbers, refuse_over, whole
 from .chart import TINY, Chart, Face, Place
 from .composite import ProductChart
 from .cover import Piece, pieces_of

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_MAX_EFFORT = 100  # choosing the starts takes memory that grows with its square
+
 
 def numbers(value: object, name: str) -> Tensor:
     """A float64 copy of `value` on the CPU, without NaN."""
@@ -53,6 +55,16 @@ def refuse_over(name: str, size: int, most: int, remedy: str) -> None:
 def check_tol(tol: object) -> None:
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
+
+
+def check_effort(effort: object) -> None:
+    if isinstance(effort, bool) or not isinstance(effort, Real):
+        raise TypeError(f"effort must be a number, not {type(effort).__name__}.")
+    if not 0 < float(effort) <= _MAX_EFFORT:
+        raise ValueError(
+            f"effort must be above 0 and at most {_MAX_EFFORT}, not {effort!r}. The default is 1; "
+            "for a still longer search, call worst_case with several seeds."
+        )
 
 
 def check_device(found: torch.device, wanted: torch.device, name: str) -> None:

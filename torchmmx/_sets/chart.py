@@ -93,9 +93,10 @@ class Chart(ABC):
         """At most `count` points that differ from the one point u in one part, by any distance."""
         return self.sample(count, generator)
 
-    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
         """For each row of u, a vertex where Σ gradient·step + curvature·step² is about largest.
 
+        The coordinates in the mask `held` should rather stay.
         A set whose vertices are few enough to be sampled, or which has none, returns u.
         """
         return u

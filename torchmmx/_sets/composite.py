@@ -11,6 +11,10 @@ from torch import Generator, Tensor
 from . import sampling
 from .chart import Chart, Face, Place
 
+# Few members are repeated up to this much of their share, to meet many partners in a product.
+_FINITE_SHARE = 1 / 16
+_OTHER_PARTS = 1 / 4  # of the variations of a point of a union, which come from all its parts
+
 
 class FiniteChart(Chart):
     """One coordinate, the number of a member. It never moves during an ascent."""
@@ -104,8 +108,8 @@ class ProductChart(Chart):
             torch.cat(multipliers, 1) if multipliers else None,
         )
 
-    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
-        columns = (t.split(self.dims, 1) for t in (u, gradient, curvature))
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
+        columns = (t.split(self.dims, 1) for t in (u, gradient, curvature, held))
         pieces = zip(self.parts, *columns, strict=True)
         return torch.cat([part.best_vertex(*own) for part, *own in pieces], 1)
 
@@ -148,16 +152,20 @@ class UnionChart(Chart):
     def sample(self, count: int, generator: Generator) -> Tensor:
         """The parts take turns. A finite one gets room for all its members, if there is that."""
         share = math.ceil(count / len(self.parts))
-        blocks = [
-            self._labelled(number, part.sample(max(share, min(part.choices, count)), generator))
-            for number, part in enumerate(self.parts)
-        ]
+        blocks = []
+        for number, part in enumerate(self.parts):
+            points = part.sample(max(share, min(part.choices, count)), generator)
+            copies = math.ceil(_FINITE_SHARE * share / len(points))
+            blocks.append(self._labelled(number, points.repeat(copies, 1)))
         turns = torch.cat([torch.arange(len(b), device=b.device) / len(b) for b in blocks])
         return torch.cat(blocks)[turns.argsort(stable=True)[:count]]
 
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
-        part = self.parts[int(u[0])]
-        return self._labelled(int(u[0]), part.variations(u[1 : 1 + part.dim], count, generator))
+        part, elsewhere = self.parts[int(u[0])], math.ceil(count * _OTHER_PARTS)
+        own = part.variations(u[1 : 1 + part.dim], max(1, count - elsewhere), generator)
+        return torch.cat([self._labelled(int(u[0]), own), self.sample(elsewhere, generator)])[
+            :count
+        ]
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         groups = list(self._groups(u))
@@ -192,10 +200,12 @@ class UnionChart(Chart):
             None if multipliers is None else multipliers[..., 1],
         )
 
-    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
         best = u.clone()
         for part, rows, own in self._groups(u):
-            best[rows, own] = part.best_vertex(*(t[rows, own] for t in (u, gradient, curvature)))
+            best[rows, own] = part.best_vertex(
+                *(t[rows, own] for t in (u, gradient, curvature, held))
+            )
         return best
 
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:

@@ -56,10 +56,11 @@ class BoxChart(Chart):
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         return Face(gradient, self.unblocked(u, gradient), lambda v: v.clamp(0, 1))
 
-    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
-        """Coordinates along which the model is not convex stay as they are."""
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
+        """A coordinate along which the model is concave goes to its top instead."""
         ends = (gradient + curvature * (1 - 2 * u) > 0).to(u.dtype)
-        return ends.where(self.wide & (curvature >= 0), u)
+        tops = (u - gradient / (2 * curvature)).clamp(0, 1)
+        return ends.where(curvature >= 0, tops).where(self.wide & ~held, u)
 
     @staticmethod
     def unblocked(u: Tensor, direction: Tensor) -> Tensor:

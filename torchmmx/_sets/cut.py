@@ -154,8 +154,8 @@ class CutBoxChart(BoxChart):
             multipliers,
         )
 
-    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
-        moved = self._retract(super().best_vertex(u, gradient, curvature))
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
+        moved = self._retract(super().best_vertex(u, gradient, curvature, held))
         return moved.where(moved.isfinite(), u)
 
     def verify(self, u: Tensor, gradient: Callable[[], Tensor], suspect: bool = False) -> None:

@@ -18,6 +18,7 @@ _SAMPLE_WORK = 2**17  # entries of rows, over all the points of a sample that ar
 _LEAST_PROJECTED = 64
 _ROUNDING_ULPS = 64  # of a projection
 _TIGHTENING_ROUNDS = 8
+_LEAST_PADDING = 1e-9  # of the given width, for a coordinate that the rows fix
 _PADDING = 0.1  # of its width, by which a bound that the rows imply stays clear of the set
 
 
@@ -135,8 +136,9 @@ class PolytopeChart(BoxChart):
         limits = Limits(*(inside.where(fixed, limit) for limit in self.limits))
         return Face(gradient, free, partial(self._retract, u, limits), normals)
 
-    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor) -> Tensor:
-        kink = self.cuts.kink
+    def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
+        # Without its curvature, a convex f undervalues every move.
+        kink, curvature = self.cuts.kink, curvature.clamp_min(0) * ~held
         slope = gradient + 2 * curvature * (kink - u)
         # Along the chords of the model from the kink to either end.
         up, down = slope + curvature * (1 - kink), (curvature * kink - slope) * (kink > 0)
@@ -215,8 +217,8 @@ def _tightened(lower: Tensor, upper: Tensor, rows: Tensor, limits: Limits) -> tu
         reach = room.clamp_min(0)[:, None] / rows.abs()
         top = torch.minimum(high, low + reach.where(rows > 0, torch.inf).amin(0))
         bottom = torch.maximum(low, high - reach.where(rows < 0, torch.inf).amin(0))
-        padding = _PADDING * (top - bottom)
-        worthwhile = (2 * (top - bottom) < high - low) & (padding > TOUCHING * (high - low))
+        padding = torch.maximum(_PADDING * (top - bottom), _LEAST_PADDING * (upper - lower))
+        worthwhile = 2 * (top - bottom + padding) < high - low
         low = torch.maximum(low, bottom - padding).where(worthwhile, low)
         high = torch.minimum(high, top + padding).where(worthwhile, high)
     return low, high

@@ -17,7 +17,7 @@ from torchmmx._inner import (
     maximizer_for,
     require_group,
 )
-from torchmmx._sets import Place, UncertaintySet, chart_of, whole
+from torchmmx._sets import Place, UncertaintySet, chart_of, check_effort, whole
 
 from .constraints import Constraint
 from .problem import Problem
@@ -41,9 +41,11 @@ class SearchOptions:
     max_batch: int | None
     distributed: bool
     exchange: bool = False
+    effort: float = 1.0
 
     def __post_init__(self) -> None:
         whole(self.seed, "seed", 0)
+        check_effort(self.effort)
         if self.max_batch is not None:
             whole(self.max_batch, "max_batch", 1)
         if self.distributed:
@@ -62,7 +64,7 @@ class SearchOptions:
         batch = self.max_batch or default_batch(x.size, chart.dim)
         kind = RowWiseFunction if isinstance(f, RowWise) else Function
         function = kind(f, name, sign, x, chart, batch, self.distributed)
-        return maximizer_for(function, generator, self.exchange)
+        return maximizer_for(function, generator, self.exchange, float(self.effort))
 
 
 def build_problem(

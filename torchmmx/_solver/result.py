@@ -133,6 +133,11 @@ def _details(current: Iterate, status: Status, violators: tuple[Tensor, ...]) ->
         if maximizer.undefined is not None:
             where = describe_undefined(maximizer)
             text += f" {maximizer.function.name} is not finite for {where}."
+        if not maximizer.saturated:
+            text += (
+                f" The last search for the worst case of {maximizer.function.name} ended while it "
+                "was still finding new maxima, so a worse case may exist: raise effort."
+            )
     for maximizer, cases, y in zip(
         maximizers[1:], current.state.point.cases[1:], violators, strict=True
     ):

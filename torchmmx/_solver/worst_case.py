@@ -63,9 +63,10 @@ def worst_case(
     seed: int = 0,
     max_batch: int | None = None,
     distributed: bool = False,
+    effort: float = 1.0,
 ) -> WorstCase:
     """The largest f(x, y) found over the set `y`. The arguments are those of `minimax`."""
-    options, layout = SearchOptions(seed, max_batch, distributed), Layout(x, "x")
+    options, layout = SearchOptions(seed, max_batch, distributed, effort=effort), Layout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected(), ExitStack() as stack:
         stack.enter_context(mps.completed(layout.place.device))
         if distributed:
