@@ -68,7 +68,7 @@ def test_a_checkpoint_tells_one_set_from_another(make, tmp_path):
         )
 
     assert solve(2).value == pytest.approx(4) and solve(2).success
-    with pytest.raises(ValueError, match="the sets"):
+    with pytest.raises(ValueError, match="another problem"):
         solve(1.9)
 
 

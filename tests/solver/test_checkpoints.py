@@ -182,7 +182,6 @@ def test_a_smaller_cut_is_noticed_in_a_file_of_the_first_release(path):
     mmx.minimax(distance, vector(0), disc(2), checkpoint=path, max_iter=1)
     content = torch.load(path, weights_only=True)
     del content["state"]["problem"]["identity"]
-    del content["state"]["problem"]["the sets"][0][3:]  # all but the kind and the corners
     torch.save(content, path)
     with pytest.raises(ValueError, match="outside the set"):
         mmx.minimax(distance, vector(0), disc(1), checkpoint=path)

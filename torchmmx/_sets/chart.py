@@ -108,10 +108,6 @@ class Chart(ABC):
         """The numbers that define the set, to tell it from another."""
         return [self.dim, self.choices]
 
-    def short_outline(self) -> list[object]:
-        """The outline in the first release's checkpoints, which left out cuts and members."""
-        return self.outline()
-
     def member(self, index: Tensor) -> Tensor:
         """The coordinates of the members of a finite set with the given numbers."""
         raise TypeError("only the members of a finite set have numbers")

@@ -28,12 +28,6 @@ class FiniteChart(Chart):
         index = u[:, 0].long()
         return index if self.points is None else self.points[index]
 
-    def outline(self) -> list[object]:
-        return [*super().outline(), self.points]
-
-    def short_outline(self) -> list[object]:
-        return super().outline()
-
     def member(self, index: Tensor) -> Tensor:
         return index[:, None].to(self.place.working)
 
@@ -61,10 +55,7 @@ class ProductChart(Chart):
         return torch.cat([y.reshape(len(u), -1).to(self.place.dtype) for y in pieces], 1)
 
     def outline(self) -> list[object]:
-        return [[part.kind, *part.outline()] for part in self.parts]
-
-    def short_outline(self) -> list[object]:
-        return [part.short_outline() for part in self.parts]
+        return [part.outline() for part in self.parts]
 
     def member(self, index: Tensor) -> Tensor:
         columns = []

@@ -22,7 +22,6 @@ _MIN_MARGIN, _MARGIN_ULPS = 1e-12, 4  # points stay this far inside a cut, clear
 _ON_CUT, _NEAR_CUT = 10, 100  # in margins: where retraction ends, and where a cut may be active
 _ROUNDING_MARGINS = 8  # a row's margin is this part of `Probes.rounding`, which is pessimistic
 _ROOM = 1e3  # in margins: a set thinner than this is flat, and gets no margin
-_OUTLINE_GROUPS = 4  # of probes, over each of which the outline has the mean size of every cut
 _KINK_REACH, _KINK_TURN = 1e-4, 0.02  # a normal that turns this much so near marks a kink
 _FARTHER = 4  # times as far, a smooth normal turns that much more, and one at a kink does not
 _KINK_NORMALS, _MAX_KINK_NORMALS = 16, 256  # sampled around a kink: per dimension, and in all
@@ -72,9 +71,6 @@ class LinearCutChart(PolytopeChart):
     def outline(self) -> list[object]:
         return self.curved.outline()
 
-    def short_outline(self) -> list[object]:
-        return self.curved.short_outline()
-
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
         if self.mismatched:
             self.curved.verify(u, gradient, suspect=True)
@@ -109,13 +105,6 @@ class CutBoxChart(BoxChart):
         opposite = self.probes.opposite().triu(1)
         self.kept = ~opposite.any(0)
         self.level = opposite.any(1)[self.kept]
-
-    def outline(self) -> list[object]:
-        sizes = self.probes.values.nan_to_num(0, 0, 0).abs().unflatten(0, (_OUTLINE_GROUPS, -1))
-        return [self.lower, self.upper, sizes.mean(1), (self.probes.values > 0).any(0).tolist()]
-
-    def short_outline(self) -> list[object]:
-        return super().outline()
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         for _ in range(_SAMPLE_TRIES):

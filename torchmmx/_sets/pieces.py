@@ -13,7 +13,7 @@ from .polytope import Cuts
 Differentiate = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps points (B, m) of the unit cube to the cuts' values (B, k) and gradients (B, k, m)."""
 
-_PROBES, _LEAST_PROBES = 512, 16  # multiples of four
+_PROBES, _LEAST_PROBES = 512, 16
 _PROBE_ENTRIES = 2**16  # coordinates of all the probes together
 _CORNER = 1e-3  # a quarter of the probes lie this near to vertices, and so beyond every kink
 _ROUNDING_ULPS = 16
@@ -33,7 +33,7 @@ class Probes(NamedTuple):
     @staticmethod
     def of(differentiate: Differentiate, lower: Tensor, upper: Tensor, place: Place) -> "Probes":
         dim, generator = len(lower), Generator("cpu").manual_seed(0)
-        count = min(_PROBES, max(_LEAST_PROBES, _PROBE_ENTRIES // dim // 4 * 4))
+        count = min(_PROBES, max(_LEAST_PROBES, _PROBE_ENTRIES // dim))
         u = sampling.uniform(generator, count, dim)
         corners = sampling.vertices(count // 4, dim, generator)
         u[: len(corners)] = corners.lerp(u[: len(corners)], _CORNER)

@@ -98,11 +98,7 @@ def resume(problem: Problem, settings: Settings, saved: Saved) -> tuple[State, l
     """Put `problem` back as it was, after checking that it is the same problem."""
     if not saved.keys() >= _PARTS:
         raise UnusableSnapshotError("it is damaged")
-    outline = _outline(problem, settings)
-    short = [[m.chart.kind, *m.chart.short_outline()] for m in problem.maximizers]
-    if _same(short, saved["problem"]["the sets"]):
-        del outline["the sets"]
-    for name, now in outline.items():
+    for name, now in _outline(problem, settings).items():
         if not _same(now, saved["problem"][name]):
             raise _other_problem(f"it differs in {name}")
     state = load_warm_start(problem, saved)
