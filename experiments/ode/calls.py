@@ -116,7 +116,8 @@ def tracing(engines):
 def scaling(engines):
     print_header("Problem", "Engine", "First call, s", "Warm call, ms", "Added memory, MiB")
     for label, case in CASES.items():
-        for name in engines:
+        # At 50 states the other engines take minutes and gigabytes.
+        for name in (e for e in engines if e == "compiled" or "50 states" not in label):
             first, warm, memory = alone(scaling_run, name, case)
             print_row(label, name, f"{first:.2f}", f"{1e3 * warm:.1f}", f"{memory:.0f}")
 

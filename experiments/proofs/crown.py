@@ -59,7 +59,7 @@ def growth_rate(net):
 
 @torch.no_grad()
 def bound(function, lower, upper, gap, seconds):
-    """Lower and upper bounds on the maximum. The highest boxes are halved along the longest side."""
+    """Lower and upper bounds on the maximum. The highest boxes are halved on the longest side."""
     bounded, extent = bp.BoundModelFactory().build(function), upper - lower
     lower, upper, bounds = lower[None], upper[None], torch.full((1,), torch.inf)
     best, closed, end = -torch.inf, -torch.inf, time.process_time() + seconds
