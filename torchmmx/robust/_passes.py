@@ -1,11 +1,14 @@
 """Sums over a DataLoader, with their gradients, holding one batch at a time."""
 
+import copy
+import random
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import count, islice
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -46,6 +49,10 @@ class Passes:
                     "distributed=True shares out the batches itself, and a DistributedSampler "
                     "repeats examples; give every rank the same plain loader"
                 )
+        if isinstance(loader, DataLoader) and loader.persistent_workers:
+            # Workers are seeded when they start, so each pass needs new ones.
+            loader = copy.copy(loader)
+            vars(loader).update(persistent_workers=False, _iterator=None)
         self._loader, self._distributed = loader, distributed
         self._rows = RowGradients("loss")
         self._collective = Collective() if distributed else None
@@ -159,17 +166,31 @@ def _values(terms: Terms, batch: object, y: Tensor, by_y: bool) -> Tensor:
 def _repeatable(start: Callable[[], Iterator[object]]) -> Iterator[object]:
     """Batches drawn under fixed seeds, so that all passes and ranks shuffle and augment alike.
 
-    The global generator is put back before each batch is used: dropout stays detectably random.
+    The global generators are put back before each batch is used: dropout stays detectably random.
     """
     batches = None
     for number in count():
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            torch.default_generator.manual_seed(number)
+        with _seeded(number), torch.device("cpu"):
             batches = start() if batches is None else batches
             batch = next(batches, None)
         if batch is None:
             return
         yield batch
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the three global generators that transforms draw from, and then restore them."""
+    python_state, numpy_state = random.getstate(), np.random.get_state(legacy=False)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            random.seed(seed)
+            np.random.seed(seed)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
 
 
 def _require_equal(y: Tensor) -> None:

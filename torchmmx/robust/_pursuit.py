@@ -17,7 +17,7 @@ _COLD = 0.1  # a batch in which more than this share has no warm start gets one 
 
 _AUDIT_EVERY = 32  # calls; an audit then adds about a quarter of a step to each
 _AUDIT_STEPS = 8  # or twice the search's own, if that is more
-_BEHIND, _LEVEL = 0.2, 0.08  # gaps above which a step is added, and below which one is dropped
+_BEHIND, _LEVEL = 0.15, 0.06  # gaps above which a step is added, and below which one is dropped
 _PATIENCE = 4  # level audits in a row before a step is dropped
 _MOST_EXTRA = 7  # steps; with them the search is an ordinary PGD loop
 _USER_FRAME = 6  # above an audit: the search, forward, and two of Module.__call__
