@@ -96,7 +96,8 @@ def bert(adversarial: bool) -> robust.Evaluation:
         embeddings, labels, side_inputs = unpack(batch)
         return criterion(classify, embeddings, labels, side_inputs=side_inputs)
 
-    fit(model, train, loss, epochs=6)
+    fit(model, train, lambda batch: model(**batch).loss, epochs=3)  # in place of pretraining
+    fit(model, train, loss, epochs=3)
     found = robust.evaluate(classify, test, 0.01, unpack=unpack, **SHORT)
     embedded = [{"inputs_embeds": x, "labels": y, **side} for x, y, side in map(unpack, test)]
     assert robust.evaluate(model, embedded, 0.01, **SHORT) == found

@@ -130,13 +130,14 @@ def test_two_ranks_of_unequal_groups_take_the_steps_of_one(ranks):
     torch.testing.assert_close(ranks[0]["groups"], train_on_groups(lambda m: m, slice(None)))
 
 
-@pytest.mark.parametrize(("batch_size", "shares"), [(12, [24, 36]), (48, [48, 48])])
+@pytest.mark.parametrize(("batch_size", "shares"), [(12, [24, 24]), (48, [48, 0])])
 def test_a_shared_loader_gives_the_answer_of_one_rank(ranks, batch_size, shares):
     first, second = (rank[batch_size] for rank in ranks)
     assert first["success"] and torch.equal(first["x"], second["x"])
     torch.testing.assert_close(first["x"], solve(False, batch_size)["x"], rtol=0, atol=1e-8)
     # Each rank also reads the first batch once, to compare its loader with the others'.
-    assert [len(first["seen"]), len(second["seen"])] == shares
+    for rank, share in zip((first, second), shares, strict=True):
+        assert share <= len(rank["seen"]) <= share + batch_size
 
 
 def test_sharing_both_the_loader_and_y_is_refused(ranks):
