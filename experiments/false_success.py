@@ -1,125 +1,72 @@
 """Count the false successes on seeded random problems.
 
-    python -m experiments.false_success [--count 50]
+    python -m experiments.false_success [--count 100] [--families intervals rugged]
 
-A success is false if an independent search in NumPy and SciPy finds a worse case than the one
-reported, or, on the convex problems, if the value misses the known optimum. Both to 1e-6.
+A success is false if an independent judge in NumPy and SciPy finds a worse case than the one
+reported, or if the value misses a known optimum. A false success whose message says that the search
+was still finding new maxima is counted as false, and listed as flagged.
 """
 
 import argparse
-import itertools
+import time
 from collections import Counter
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 
 import torchmmx as mmx
+from experiments.random_problems import FAMILIES
 
-
-def saddle(rng):
-    """Convex in x and concave in y, built around a known saddle point with active bounds."""
-    n, m = rng.integers(2, 12), rng.integers(1, 6)
-    p, q, c = rng.normal(size=(n, n)), rng.normal(size=(m, m)), rng.normal(size=(m, n))
-    x, y = rng.uniform(-1.3, 1.3, n).clip(-1, 1), rng.uniform(-1.3, 1.3, m).clip(-1, 1)
-    held_x, held_y = np.trunc(x) * rng.random(n), np.trunc(y) * rng.random(m)
-
-    def f(xs, ys, lib, cast):
-        dx, dy = xs - cast(x), ys - cast(y)
-        bowl = ((cast(p) @ dx) ** 2).sum() + 0.1 * dx @ dx - cast(held_x) @ dx
-        return bowl + dy @ (cast(c) @ dx + cast(held_y)) - ((dy @ cast(q)) ** 2).sum(-1)
-
-    return f, n, m, 0.0
-
-
-def corners(rng):
-    """Convex in both, so every vertex of Y is a local maximiser. By symmetry, x = 0 is best."""
-    n, m = rng.integers(2, 8), rng.integers(3, 13)
-    a, b = rng.normal(size=(n, m + 2)), rng.normal(size=(m, m + 2)) / m
-
-    def f(xs, ys, lib, cast):
-        return ((xs @ cast(a) - ys @ cast(b)) ** 2).sum(-1)
-
-    return f, n, m, ((vertices(m) @ b) ** 2).sum(-1).max()
-
-
-def waves(rng):
-    """Sums of random waves, with tens to hundreds of local maximisers."""
-    n, m = rng.integers(2, 7), rng.integers(1, 4)
-    rates = rng.normal(size=(m, 12)) * {1: 40, 2: 10, 3: 5}[m]
-    phases, mix = rng.uniform(0, 7, 12), rng.normal(size=(12, n + 1)) / 3
-
-    def f(xs, ys, lib, cast):
-        heights = cast(mix[:, 0]) + cast(mix[:, 1:]) @ xs
-        return lib.sin(ys @ cast(rates) + cast(phases)) @ heights + 0.1 * xs @ xs
-
-    return f, n, m, None
-
-
-def bumps(rng):
-    """Thirty narrow hills whose heights and places depend on x."""
-    n, m = rng.integers(2, 7), rng.integers(1, 4)
-    centers, widths = rng.uniform(-1, 1, (30, m)), rng.uniform(0.03, 0.1, 30) * m
-    mix, drift = rng.normal(size=(30, n + 1)) / 3, rng.normal(size=(m, n)) / 10
-
-    def f(xs, ys, lib, cast):
-        apart = (((ys + cast(drift) @ xs)[:, None] - cast(centers)) ** 2).sum(-1)
-        heights = 1 + lib.tanh(cast(mix[:, 0]) + cast(mix[:, 1:]) @ xs)
-        return lib.exp(-apart / cast(widths) ** 2) @ heights + 0.1 * xs @ xs
-
-    return f, n, m, None
-
-
-def vertices(m):
-    return np.array(list(itertools.product((-1.0, 1.0), repeat=m)))
-
-
-def dense_search(f, x, m, rng):
-    """200,000 random points and all vertices, then L-BFGS-B from the best in each of 30 cells."""
-    points = np.vstack([rng.uniform(-1.05, 1.05, (200_000, m)).clip(-1, 1), vertices(m)])
-    values = np.concatenate([f(x, part, np, np.asarray) for part in np.array_split(points, 20)])
-    leaders = points[np.argsort(-values)[:5000]]
-    firsts = np.sort(np.unique((leaders * 10).round(), axis=0, return_index=True)[1])[:30]
-    polished = (
-        minimize(lambda y: -f(x, y[None], np, np.asarray)[0], start, bounds=[(-1, 1)] * m)
-        for start in leaders[firsts]
-    )
-    return max(values.max(), *(-found.fun for found in polished))
+OUTCOMES = ("true success", "no success", "false success")
 
 
 def trial(family, seed):
-    rng = np.random.default_rng(seed)
-    f, n, m, optimum = family(rng)
+    """One of the outcomes, and what there is to say about a bad one."""
+    problem = family(np.random.default_rng(seed))
+
+    def cast(array):
+        return torch.as_tensor(array, dtype=problem.dtype)
+
+    unit = cast(problem.x_unit * np.ones_like(problem.x0))
     result = mmx.minimax(
-        lambda x, y: f(x, y, torch, torch.as_tensor),
-        torch.as_tensor(rng.uniform(-1, 1, n)),
-        mmx.Box([-1.0] * m, [1.0] * m),
-        bounds=(-1, 1),
+        lambda x, y: problem.f_unit * problem.f(x / unit, y, torch, cast),
+        cast(problem.x0) * unit,
+        problem.y,
+        bounds=problem.bounds and tuple(side * unit for side in problem.bounds),
         seed=seed,
     )
     if not result.success:
-        return "no success"
-    allowed = 1e-6 * max(1, abs(result.value))
-    beaten = dense_search(f, result.x.numpy(), m, rng) > result.value + allowed
-    missed = optimum is not None and abs(result.value - optimum) > allowed
-    return "false success" if beaten or missed else "true success"
+        return "no success", result.status
+    value = result.value / problem.f_unit
+    errors = {"beaten": problem.judge((result.x / unit).double().numpy()) - value}
+    if problem.optimum is not None:
+        errors["off the optimum"] = abs(value - problem.optimum)
+    for fault, error in errors.items():
+        if (relative := error / max(1, abs(value))) > problem.tolerance:
+            flagged = ", flagged" * ("still finding new maxima" in result.message)
+            return "false success", f"{fault} by {relative:.0e}{flagged}"
+    return "true success", ""
 
 
 def main():
+    families = {family.__name__: family for family in FAMILIES}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=50, help="problems of each family")
+    parser.add_argument("--count", type=int, default=100, help="problems of each family")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--families", nargs="+", choices=families, default=families)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    columns = ("true success", "no success", "false success")
-    print("| Family | " + " | ".join(columns) + " |\n" + "| --- " * 4 + "|")
-    for family in (saddle, corners, waves, bumps):
-        seeds = range(arguments.first, arguments.first + arguments.count)
-        outcomes = {seed: trial(family, seed) for seed in seeds}
-        counts = Counter(outcomes.values())
-        odd = {seed: outcome for seed, outcome in outcomes.items() if outcome != columns[0]}
-        row = " | ".join(str(counts[column]) for column in columns)
-        print(f"| {family.__name__} | {row} | {odd or ''}", flush=True)
+    print("| Family | " + " | ".join(OUTCOMES) + " | CPU s | Seeds |\n" + "| --- " * 6 + "|")
+    for name in arguments.families:
+        began, seeds = (
+            time.process_time(),
+            range(arguments.first, arguments.first + arguments.count),
+        )
+        trials = {seed: trial(families[name], seed) for seed in seeds}
+        counts = Counter(outcome for outcome, _ in trials.values())
+        row = " | ".join(str(counts[outcome]) for outcome in OUTCOMES)
+        odd = "; ".join(f"{seed}: {remark}" for seed, (_, remark) in trials.items() if remark)
+        print(f"| {name} | {row} | {time.process_time() - began:.0f} | {odd} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ import pytest
 import torch
 
 import torchmmx as mmx
-from experiments.false_success import bumps, corners, saddle, trial, waves
+from experiments.false_success import trial
+from experiments.global_functions import ackley, instance, rastrigin, salomon
+from experiments.random_problems import budgets, bumps, corners, intervals, saddle, waves
 from tests.solver.cases import UNIT, monomial, vector
 
 X = vector(0.0)
@@ -71,7 +73,46 @@ def test_a_backward_that_vmap_cannot_pass_gets_one_pass_per_row(fault):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("family", [saddle, corners, waves, bumps])
 def test_a_dense_search_does_not_beat_a_reported_success(family, seed):
-    assert trial(family, seed) == "true success"
+    assert trial(family, seed) == ("true success", "")
+
+
+@pytest.mark.parametrize("family", [intervals, budgets])
+def test_no_vertex_beats_the_worst_case_of_a_convex_function(family):
+    assert trial(family, 3) == ("true success", "")
+
+
+@pytest.mark.parametrize(("function", "m"), [(ackley, 10), (rastrigin, 5), (salomon, 2)])
+def test_the_bottom_of_a_rotated_rugged_funnel_is_found(function, m):
+    hills = instance(function, m, seed=0)
+    found = mmx.worst_case(
+        lambda x, y: -hills(y), X, mmx.Box([-hills.half_width] * m, hills.half_width)
+    )
+    assert found.value == pytest.approx(0, abs=1e-6)
+
+
+def test_the_message_says_when_new_maxima_kept_coming():
+    rates = 300 * torch.randn(6, 20, dtype=X.dtype, generator=torch.Generator().manual_seed(0))
+
+    def solve(f):
+        return mmx.minimax(f, X, mmx.Box([0] * 6, 1), bounds=(0, 0), effort=0.1).message
+
+    assert "still finding new maxima" in solve(lambda x, y: x[0] + (y @ rates).sin().sum(1))
+    assert "still finding" not in solve(lambda x, y: x[0] + y.sin().sum(1))
+
+
+def test_effort_scales_the_points_that_are_scored():
+    def points(effort):
+        sizes = []
+        mmx.worst_case(lambda x, y: sizes.append(len(y)) or y[:, 0].sin(), X, UNIT, effort=effort)
+        return sum(sizes)
+
+    assert [points(e) / points(1) for e in (0.25, 4)] == pytest.approx([0.25, 4], rel=0.1)
+
+
+@pytest.mark.parametrize("effort", [0, -1, math.nan, math.inf, "high", None])
+def test_a_wrong_effort_is_refused(effort):
+    with pytest.raises((TypeError, ValueError), match="effort must be"):
+        mmx.maximin(lambda x, y: x[0] * y[:, 0], X, UNIT, effort=effort)
 
 
 def test_an_f_may_use_autograd_itself():

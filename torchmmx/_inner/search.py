@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmmx._sets import shuffled
 
 from .ascent import Goal, climb
-from .cases import Cases
+from .cases import Cases, distances
 from .effort import Sweep
 from .evolution import evolve
 from .starts import choose_starts
@@ -29,8 +29,9 @@ _BEHIND = 20  # the vertices lose if they are this part of the range of f below 
 _ASCENT_ERRORS = 10  # two ascents to one peak differ by up to this many times their tolerance
 _SAME_HEIGHT = 1e-7  # of the range of f: rounds whose best values are this near agree
 # The share of ascents that end on a peak of their own estimates that of the basins yet unseen
-# (Good and Turing). Above these, f is rugged. A pool covers a line or a plane, so more may pass.
-_RUGGED, _RUGGED_PLANE = 1 / 16, 1 / 2
+# (Good and Turing). Above this, f is rugged.
+_RUGGED = 1 / 16
+_SCATTERED, _LEAST_HEIGHTS = 1 / 2, 4  # the same by place, which alone counts on a line or a plane
 
 
 class Search:
@@ -56,7 +57,7 @@ class Search:
         spread = shuffled(torch.arange(len(pool), device=pool.u.device), self.generator)
         maximizer.scouts = pool.u[spread[: maximizer.effort.scouts]]
         starts = self._starts(pool)
-        fresh = len(starts)
+        fresh = torch.arange(len(starts), device=pool.u.device)
         if known is None:
             known = pool[spread[: 0 if maximizer.costly else maximizer.effort.spare // 2]]
         elif self.thorough:
@@ -64,7 +65,7 @@ class Search:
         peaks = self._ascend(starts)
         if sweep.walkers or sweep.rounds > 1:
             self.range = float(pool.value.max() - pool.value.min())
-            self.rugged = self._many_alone(peaks.value[:fresh], peaks.doubt[:fresh])
+            self.rugged = self._is_rugged(peaks[fresh])
         first = maximizer.pruned(known + peaks)
         self._verify(first)  # already here, since the later stages would crawl along a kink
         cases = self._further_rounds(self._deepened(first, pool, 0))
@@ -120,17 +121,23 @@ class Search:
             starts += maximizer.anchors(suspects, pool.value.max().expand(len(suspects)))
         return starts
 
-    def _many_alone(self, value: Tensor, doubt: Tensor) -> bool:
+    def _is_rugged(self, peaks: Cases) -> bool:
         """Peaks are told apart by height, since along a direction that f ignores they are one."""
-        value, order = value.sort(descending=True)
+        value, order = peaks.value.sort(descending=True)
         top = float(value[0])
-        error = doubt[order] + self.sweep.slack * (top - value)
+        error = peaks.doubt[order] + self.sweep.slack * (top - value)
         apart = -value.diff() > _ASCENT_ERRORS * error[1:] + self._tie(top)
+        if not apart.any():
+            return False
         ends = apart.new_ones(1)
         alone = torch.cat([ends, apart]) & torch.cat([apart, ends])
-        share = _RUGGED if self.chart.dim > 2 else _RUGGED_PLANE
         # However few the others are, a highest peak that was met once may have unseen rivals.
-        return int(alone.sum()) > share * len(value) or (bool(alone[0]) and self.chart.dim > 2)
+        if self.chart.dim > 2 and (alone[0] or alone.sum() > _RUGGED * len(peaks)):
+            return True
+        # This also finds ridges at many heights, as around a rippled funnel.
+        neighbours = (distances(peaks.u, peaks.u) <= peaks.blur[:, None]).sum(1)
+        scattered = (neighbours == 1).sum() > _SCATTERED * len(peaks)
+        return bool(scattered and apart.sum() >= _LEAST_HEIGHTS)
 
     def _tie(self, top: float) -> float:
         rounding = self.maximizer.noise(abs(top) + self.range)
