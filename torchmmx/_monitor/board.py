@@ -58,7 +58,7 @@ LAYOUT = {
 }
 
 # HParams takes its columns from one run, so each run names those of every kind. It opens with the
-# first five.
+# five that are marked as differing.
 COLUMNS: dict[str, type] = {
     "status": str,
     "variables": float,
@@ -72,6 +72,7 @@ COLUMNS: dict[str, type] = {
     "standardized": bool,
     "starts": float,
 }
+_OPEN_COLUMNS = 5  # the first ones
 
 
 class Board:
@@ -224,12 +225,19 @@ def _outcome(result: Result) -> str:
 
 def _hparams(given: Mapping[str, object]) -> list[object]:
     """The summaries of the table's columns, and of this run's row."""
+    from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
     from torch.utils.tensorboard.summary import hparams
 
     settings = {name: _cell(value) for name, value in given.items() if value is not None}
     metrics = {f"final/{field}": 0.0 for field in FINAL_FIGURES}
     columns = {name: kind() for name, kind in COLUMNS.items()} | settings
-    return [hparams(columns, metrics)[0], *hparams(settings, metrics)[1:]]
+    table = hparams(columns, metrics)[0]
+    stored = table.value[0].metadata.plugin_data
+    content = HParamsPluginData.FromString(stored.content)
+    for column in content.experiment.hparam_infos[:_OPEN_COLUMNS]:
+        column.differs = True
+    stored.content = content.SerializeToString()
+    return [table, *hparams(settings, metrics)[1:]]
 
 
 def _cell(value: object) -> float | str:

@@ -15,13 +15,16 @@ from torchmmx._solver import Searched
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
 
 _POINTS = {1: 512, 2: 2048}  # by dimension: enough to look continuous
 _RANGE_POINTS = 64  # in more dimensions, to find the range of each coordinate
 _BATCH = 128  # less than the search's own batches, which have fitted in memory
 _MOST_COORDINATES, _MOST_CASES = 32, 64
 _SIZE, _DPI = (6.0, 4.0), 100
-_DOT, _TILE, _STAR, _SPARSE = 5, 60, 150, 64  # areas in pt², and the count of a sparse set
+_DOT, _TILE, _STAR, _SPARSE = 5, 60, 300, 64  # areas in pt², and the count of a sparse set
+_DENSE, _PIXELS = 1024, 96  # from so many points on, a plane is drawn as an image of this side
+_REACH = 1.8  # of a point in that image, in mean spacings: enough to close the gaps of a sample
 _MARK = "#d62728"
 
 
@@ -75,15 +78,41 @@ def _curve(axes: Axes, y: Tensor, values: Tensor, count: int) -> None:
 
 
 def _map(axes: Axes, y: Tensor, values: Tensor, count: int) -> None:
-    across, up = y[:count].T.tolist()
-    tiles = axes.scatter(across, up, c=values[:count].tolist(), s=_TILE, linewidths=0)
+    points, shades = y[:count], values[:count]
+    low, high = points.aminmax(dim=0)
+    tiles: ScalarMappable
+    if count > _DENSE and (low < high).all():
+        extent = (float(low[0]), float(high[0]), float(low[1]), float(high[1]))
+        pixels = _raster((points - low) / (high - low), shades).numpy()
+        tiles = axes.imshow(pixels, origin="lower", extent=extent, aspect="auto")
+    else:
+        across, up = points.T.tolist()
+        tiles = axes.scatter(across, up, c=shades.tolist(), s=_TILE, linewidths=0)
     axes.figure.colorbar(tiles, ax=axes, label="f(x, y)")
     _mark(axes, *y[count:].T)
     axes.set(xlabel="y[0]", ylabel="y[1]")
 
 
+def _raster(points: Tensor, values: Tensor) -> Tensor:
+    """Each pixel of the unit square takes its nearest point's value, and NaN outside the set."""
+    side = torch.linspace(0, 1, _PIXELS, device="cpu", dtype=torch.float32)
+    rows = torch.cartesian_prod(side, side).flip(1).split(_PIXELS)
+    nearest = [torch.cdist(row, points.float()).min(1) for row in rows]
+    reach = _REACH / len(points) ** 0.5
+    return torch.stack([values[index].where(apart < reach, torch.nan) for apart, index in nearest])
+
+
 def _mark(axes: Axes, across: Tensor, up: Tensor) -> None:
-    axes.scatter(across.tolist(), up.tolist(), s=_STAR, c=_MARK, marker="*", edgecolors="white")
+    axes.scatter(
+        across.tolist(),
+        up.tolist(),
+        _STAR,
+        _MARK,
+        marker="*",
+        edgecolors="white",
+        clip_on=False,
+        zorder=3,
+    )
 
 
 def _coordinates(axes: Axes, y: Tensor, count: int) -> None:
