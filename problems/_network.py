@@ -6,7 +6,7 @@ from torch import nn
 
 def network(inputs: int, hidden: int, seed: int, depth: int = 1) -> nn.Sequential:
     """`depth` tanh layers and one output, in float64, drawn without the global generator."""
-    device = torch.get_default_device()
+    device = torch.empty(0).device
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
         model = nn.Sequential()

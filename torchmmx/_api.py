@@ -209,7 +209,8 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
                 callbacks.insert(0, IterationTable())
             if monitors.log_dir is not None:
                 hparams = {"method": solver.method, "seed": solver.seed, "hessian": solver.hessian}
-                sizes = {"tol": settings.tol, "variables": problem.variables.size}
+                sizes = {"tol": settings.tol, "effort": solver.effort}
+                sizes |= {"variables": problem.variables.size}
                 place, alone = problem.variables.layout.place, solver.distributed or not together
                 landscape = Landscape(stated.objective, place, solver.max_batch, may_call=alone)
                 board = Board(monitors.log_dir, len(run.history), {**hparams, **sizes}, landscape)

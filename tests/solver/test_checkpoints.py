@@ -158,6 +158,9 @@ CHANGES = {
     "a larger cut": ({"y": disc(1)}, {"y": disc(2)}),
     "a cut in a product": tuple({"y": mmx.Product(mmx.Box(0, 1), disc(r))} for r in (1, 2)),
     "a norm in a product": tuple({"y": mmx.Product(mmx.Ball([0, 0], 1, p))} for p in (2, 1)),
+    "a polytope": tuple({"y": mmx.Polytope(0, 1, [[1, 1]], [b])} for b in (1.5, 1.6)),
+    "a budget": tuple({"y": mmx.Budget([0, 0], 1, budget)} for budget in (1.5, 1.6)),
+    "a cut in a union": tuple({"y": mmx.Union(mmx.Box([-9, 0], 9), disc(r))} for r in (1, 2)),
     "one member of many": ({"y": many(0.1)}, {"y": many(0.2)}),
     "the set of a constraint": tuple(
         {"for_all": [(lambda x, y: y[:, 0] - x[0] - 9, disc(r))]} for r in (1, 2)
