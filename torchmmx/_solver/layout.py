@@ -93,7 +93,8 @@ def _uncompiled() -> AbstractContextManager[object]:
     """A compiled graph allows one backward pass, and the solver needs one for each row."""
     # Nothing has been compiled unless the compiler is loaded, and loading it takes seconds.
     loaded = "torch._dynamo" in sys.modules
-    return torch.compiler.set_stance("force_eager") if loaded else nullcontext()
+    stance = getattr(torch.compiler, "set_stance", None)  # torch 2.4 has none
+    return stance("force_eager") if loaded and stance else nullcontext()
 
 
 def _restore(pairs: Sequence[tuple[Tensor, Tensor]]) -> None:

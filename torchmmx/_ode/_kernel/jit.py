@@ -41,8 +41,9 @@ class Compiled:
     def __init__(self, code: Code) -> None:
         from llvmlite import binding as llvm
 
+        cpu, features, _ = host()  # first, since it registers the target
         target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(host().cpu, host().features, opt=1, jit=True)
+        machine = target.create_target_machine(cpu, features, opt=1, jit=True)
         # A context of its own, since the global one would keep every constant for ever.
         context = llvm.create_context()
         module = llvm.parse_assembly(code.text("kernel"), context)

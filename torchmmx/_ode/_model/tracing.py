@@ -34,6 +34,9 @@ _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal"}
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min"}
 # Elementwise, although torch does not tag them so.
 _POINTWISE = {"masked_fill", "softplus_backward", "floor_divide", "hardswish", "_prelu_kernel"}
+# The same in torch 2.4, whose tags are fewer.
+_POINTWISE |= {"softplus", "elu", "celu", "mish", "leaky_relu", "threshold", "rad2deg"}
+_POINTWISE |= {"hardtanh", "hardsigmoid", "hardshrink", "softshrink"}
 # What arithmetic means on truth values.
 _LOGICAL = {"add": "or", "bitwise_or": "or", "mul": "and", "bitwise_and": "and"}
 _LOGICAL |= {"bitwise_xor": "xor", "bitwise_not": "not"}
