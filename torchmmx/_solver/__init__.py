@@ -16,6 +16,7 @@ from .snapshot import UnusableSnapshotError
 from .state import Settings
 from .status import SUCCESS, Status
 from .variables import Variables
+from .weights import WeightProblem
 from .worst_case import WorstCase, worst_case
 
 publish("torchmmx", [Record, Result, WorstCase])

@@ -5,6 +5,7 @@ from ._attack import attack
 from ._curves import TrainingCurves
 from ._evaluate import Evaluation, evaluate
 from ._full_batch import LoaderGroupLoss, LoaderLoss
+from ._optimizer import MinimaxOptimizer
 from ._worst_group import WorstGroupLoss
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Evaluation",
     "LoaderGroupLoss",
     "LoaderLoss",
+    "MinimaxOptimizer",
     "TrainingCurves",
     "WorstGroupLoss",
     "attack",

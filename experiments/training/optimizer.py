@@ -1,0 +1,247 @@
+"""`MinimaxOptimizer` beside Cooper, humancompatible-train and group DRO, at equal CPU time."""
+
+import argparse
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import cooper
+import torch
+import torch.nn.functional as F
+from humancompatible.train.dual_optim import ALM
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+
+from experiments.training.contest import NEARLY_FEASIBLE, annealed
+from experiments.training.report import SEEDS, each, print_table
+from torchmmx import robust
+from torchmmx.problems import rand_hie
+
+Rows = tuple[Tensor, Tensor]
+"""The losses and the constraints."""
+
+
+@dataclass(frozen=True)
+class Task:
+    widths: tuple[int, ...]
+    data: tuple[Tensor, ...]
+    rows: Callable[..., Rows]  # (model, *batch)
+    kind: str = "ineq"
+
+    def model(self, seed: int) -> nn.Module:
+        torch.manual_seed(seed)
+        pairs = itertools.pairwise(self.widths)
+        layers = [layer for pair in pairs for layer in (nn.Linear(*pair), nn.Tanh())]
+        return nn.Sequential(*layers[:-1])
+
+    def stream(self, model: nn.Module, size: int) -> Iterator[Rows]:
+        """The rows of one batch after another, from shuffled epochs. Size 0 is the full batch."""
+        count = len(self.data[0])
+        while True:
+            batches = torch.randperm(count).tensor_split(count // size) if size else [slice(None)]
+            for batch in batches:
+                yield self.rows(model, *(part[batch] for part in self.data))
+
+    def score(self, model: nn.Module) -> tuple[float, float]:
+        """The largest loss and violation on the whole data, in float64."""
+        with torch.no_grad():
+            losses, limits = self.rows(model.double(), *(part.double() for part in self.data))
+        excess = limits.abs() if self.kind == "eq" else limits
+        return float(losses.max()), max([0, *excess.tolist()])
+
+
+def squared_norm(model: nn.Module) -> Tensor:
+    return nn.utils.parameters_to_vector(model.parameters()).square().sum()
+
+
+def shares(labels: Tensor, values: Tensor) -> Tensor:
+    """Columns whose mean product with anything is its total per label, over that of `values`."""
+    members = F.one_hot(labels).double()
+    return (len(labels) * members / (values.double() @ members)).float()
+
+
+def fairness() -> Task:
+    """Each of four groups' mean prediction stays within 0.02 of the overall mean."""
+    count, generator = 8000, torch.Generator().manual_seed(1)
+    sizes = torch.tensor([0.5, 0.3, 0.15, 0.05])
+    members = F.one_hot(torch.multinomial(sizes, count, True, generator=generator))
+    x = torch.randn(count, 20, generator=generator, dtype=torch.float64)
+    x[:, :4] += 1.5 * members
+    odds = x[:, 0] - x[:, 2] + 2 * x[:, 4] * x[:, 5] + 2 * (2 * x[:, 6]).sin() + x[:, 7].abs() - 1
+    labels = torch.rand(count, generator=generator) < odds.sigmoid()
+
+    def rows(model: nn.Module, x: Tensor, labels: Tensor, members: Tensor) -> Rows:
+        logits = model(x)[:, 0]
+        loss = F.binary_cross_entropy_with_logits(logits, labels) + 3e-4 * squared_norm(model)
+        chances = logits.sigmoid()
+        gaps = chances @ members / members.sum(0).clamp_min(1) - chances.mean()
+        return loss[None], torch.cat([gaps, -gaps]) - 0.02
+
+    return Task((20, 64, 64, 1), (x.float(), labels.float(), members.float()), rows)
+
+
+def doctor_visits() -> Task:
+    """The bundled problem rand-hie, with rows whose mean over the batches is that of all data."""
+    x, visits, health, plans = rand_hie.load()
+    by_health = shares(health, rand_hie.null_deviance(visits, health)[health])
+
+    def rows(model: nn.Module, x: Tensor, visits: Tensor, health: Tensor, plans: Tensor) -> Rows:
+        log_rate = model(x)
+        losses = rand_hie.deviance(log_rate, visits) @ health / len(x) + rand_hie.decay(model)
+        return losses, (log_rate[:, 0].exp() - visits) @ plans / len(x)
+
+    data = x.float(), visits.float(), by_health, shares(plans, visits)
+    return Task((x.shape[1], 6, 1), data, rows, "eq")
+
+
+def worst_class() -> Task:
+    """The worst class of scikit-learn's digits."""
+    x, labels = (torch.tensor(part) for part in load_digits(return_X_y=True))
+
+    def rows(model: nn.Module, x: Tensor, classes: Tensor) -> Rows:
+        losses = -(model(x).log_softmax(1) * classes).mean(0) + 1e-3 * squared_norm(model)
+        return losses, losses.new_empty(0)
+
+    return Task((64, 128, 10), (x.float() / 16, shares(labels, torch.ones(len(x)))), rows)
+
+
+def adam(parameters: list[Tensor], lr: float) -> torch.optim.Adam:
+    return torch.optim.Adam(parameters, lr, (0.9, 0.99), fused=True)
+
+
+def ours(task: Task, model: nn.Module, stream: Iterator[Rows], seconds: float, lr: float) -> None:
+    optimizer = robust.MinimaxOptimizer(model.parameters(), lr)
+    for _ in annealed(optimizer, seconds):
+        losses, limits = next(stream)
+        optimizer.zero_grad()
+        optimizer.backward(losses, **{task.kind: limits})
+        optimizer.step()
+
+
+def epigraph(task: Task, level: Tensor, rows: Rows) -> tuple[Tensor, dict[str, Tensor]]:
+    """One objective and its constraints by kind: several losses go below a `level`."""
+    losses, limits = rows
+    if len(losses) == 1:
+        return losses[0], {task.kind: limits}
+    return level, {"ineq": losses - level, "eq": limits}
+
+
+def with_cooper(
+    task: Task,
+    model: nn.Module,
+    stream: Iterator[Rows],
+    seconds: float,
+    lr: float,
+    dual_lr: float,
+    penalty: float,
+) -> None:
+    level = torch.ones((), requires_grad=True)
+
+    class Problem(cooper.ConstrainedMinimizationProblem):
+        def compute_cmp_state(self) -> cooper.CMPState:
+            loss, limits = epigraph(task, level, next(stream))
+            seen = {getattr(self, kind): cooper.ConstraintState(v) for kind, v in limits.items()}
+            return cooper.CMPState(loss, seen)
+
+    problem, forms = Problem(), cooper.formulations
+    kinds = {"eq": cooper.ConstraintType.EQUALITY, "ineq": cooper.ConstraintType.INEQUALITY}
+    for kind, values in epigraph(task, level, next(stream))[1].items():
+        weights = torch.full((len(values),), float(penalty))
+        constraint = cooper.Constraint(
+            kinds[kind],
+            forms.AugmentedLagrangian if penalty else forms.Lagrangian,
+            cooper.multipliers.DenseMultiplier(len(values)),
+            cooper.penalty_coefficients.DensePenaltyCoefficient(weights) if penalty else None,
+        )
+        setattr(problem, kind, constraint)
+    primal = adam([*model.parameters(), level], lr)
+    dual = torch.optim.SGD(problem.dual_parameters(), dual_lr, maximize=True)
+    optimizer = cooper.optim.SimultaneousOptimizer(problem, primal, dual)
+    for _ in annealed(primal, seconds):
+        optimizer.roll()
+
+
+def with_humancompatible(
+    task: Task,
+    model: nn.Module,
+    stream: Iterator[Rows],
+    seconds: float,
+    lr: float,
+    dual_lr: float,
+    penalty: float,
+) -> None:
+    level = torch.ones((), requires_grad=True)
+    (kind, values), *others = epigraph(task, level, next(stream))[1].items()
+    dual = ALM(len(values), dual_lr, penalty=penalty, is_ineq=kind == "ineq")
+    for kind, values in others:
+        dual.add_constraint_group(len(values), dual_lr, 0.0, is_ineq=kind == "ineq")
+    primal = adam([*model.parameters(), level], lr)
+    for _ in annealed(primal, seconds):
+        loss, limits = epigraph(task, level, next(stream))
+        primal.zero_grad()
+        dual.forward_update(loss, torch.cat(list(limits.values()))).backward()
+        primal.step()
+
+
+def with_group_dro(
+    task: Task, model: nn.Module, stream: Iterator[Rows], seconds: float, lr: float, step: float
+) -> None:
+    optimizer, scores = adam(list(model.parameters()), lr), torch.zeros(task.widths[-1])
+    for _ in annealed(optimizer, seconds):
+        losses = next(stream)[0]
+        scores = (scores + step * losses.detach()).log_softmax(0)
+        optimizer.zero_grad()
+        (scores.exp() @ losses).backward()
+        optimizer.step()
+
+
+DUAL_GRID = {"lr": (0.01, 0.03), "dual_lr": (0.01, 0.1), "penalty": (0, 1)}
+METHODS = {
+    "MinimaxOptimizer": (ours, {"lr": (0.01, 0.03)}),
+    "Cooper": (with_cooper, DUAL_GRID),
+    "humancompatible-train": (with_humancompatible, DUAL_GRID),
+    "Group DRO": (with_group_dro, {"lr": (0.01, 0.03), "step": (0.01, 0.1, 1)}),
+}
+CONSTRAINED = ("MinimaxOptimizer", "Cooper", "humancompatible-train")
+TASKS = {
+    "fairness": (fairness, CONSTRAINED),
+    "rand-hie": (doctor_visits, CONSTRAINED),
+    "worst-class": (worst_class, ("MinimaxOptimizer", "Group DRO")),
+}
+
+
+def run(
+    task: Task, name: str, batch: int, seconds: float, settings: dict[str, float], seed: int
+) -> tuple[float, float]:
+    model = task.model(seed)
+    METHODS[name][0](task, model, task.stream(model, batch), seconds, **settings)
+    loss, violation = task.score(model)
+    print(f"{name} {settings} seed {seed}: {loss:.5f}, {violation:.1e}", flush=True)
+    return (loss, violation) if math.isfinite(loss) else (math.inf, math.inf)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=TASKS)
+    parser.add_argument("--seconds", type=float, default=20, help="CPU time of each run")
+    parser.add_argument("--batch", type=int, default=1024, help="0 for the full batch")
+    parser.add_argument("--only", default="", help="run the methods whose name has this in it")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    torch.optim.Adam([torch.zeros(1)])  # its first use imports for a second, on no one's budget
+    build, names = TASKS[options.task]
+    task, table = build(), []
+    for name in (name for name in names if options.only in name):
+        trial, axes = partial(run, task, name, options.batch, options.seconds), METHODS[name][1]
+        grid = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
+        trials = [(trial(settings, SEEDS[0]), settings) for settings in grid]
+        first, best = min(trials, key=lambda t: (max(t[0][1], NEARLY_FEASIBLE), t[0][0]))
+        losses, violations = zip(first, *(trial(best, seed) for seed in SEEDS[1:]), strict=True)
+        table.append([name, best, each(losses, ".5f"), each(violations, ".0e")])
+    print_table(["Method", "Settings", "Largest loss", "Violation"], table)
+
+
+if __name__ == "__main__":
+    main()

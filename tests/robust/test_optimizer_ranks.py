@@ -1,0 +1,62 @@
+"""`MinimaxOptimizer` on two real gloo processes. Run as a module, this file is one of them."""
+
+import os
+import subprocess
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.robust.models import flat, mlp, sample
+from torchmmx import robust
+
+
+def rows(model, step, rank):
+    """A rank's rows. Its four examples often lack a class."""
+    inputs, labels = sample(4, 6, seed=2 * step + rank)
+    outputs, members = model(inputs.double()), F.one_hot(labels, 3).double()
+    losses = F.cross_entropy(outputs, labels, reduction="none") @ members
+    losses = (losses / members.sum(0).clamp_min(1)).where(members.any(0), torch.nan)
+    return torch.hstack([losses, outputs.mean() - 1, outputs.square().mean() - 2])
+
+
+def train(ranks, wrap=lambda model: model):
+    model = wrap(mlp(6, 8, 3).double())
+    optimizer = robust.MinimaxOptimizer(model.parameters())
+    for step in range(55):
+        each = torch.stack([rows(model, step, rank) for rank in ranks])
+        pooled = each.where(each.isfinite(), 0).sum(0) / each.isfinite().sum(0)
+        optimizer.zero_grad()
+        optimizer.backward(*pooled.split([3, 1, 1]))
+        optimizer.step()
+    return torch.cat([flat(model), optimizer.weights, optimizer.multipliers["eq"]])
+
+
+def test_two_ranks_take_the_steps_of_one_on_their_mean_rows(tmp_path):
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    options = {
+        "env": os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback},
+        "cwd": Path(__file__).parents[2],
+    }
+    command = [sys.executable, "-m", "tests.robust.test_optimizer_ranks", tmp_path]
+    processes = [subprocess.Popen([*command, rank], **options) for rank in "01"]
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
+    assert torch.equal(first, second)
+    torch.testing.assert_close(first, train([0, 1]), rtol=0, atol=1e-6)
+
+
+if __name__ == "__main__":
+    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 120))
+    torch.save(train([rank], DistributedDataParallel), folder / f"{rank}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,337 @@
+"""The paper's step for minibatches, as a torch optimizer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torchmmx._inner import in_group
+
+from . import _adam
+from ._board import Log, Writer
+from ._missing_rows import zeros_kept
+from ._weighting import Sizes, Weighting
+
+Rows = Tensor | Sequence[Tensor]
+
+_FORMAT = 1
+# Steps between extra backward passes, each for one row: as a rule, and while an active row has had
+# none. At the start up to _FIRST_ROWS are measured at once.
+_MEASURE_EVERY, _CATCH_UP_EVERY, _FIRST_ROWS = 5, 2, 32
+_REVIEW_EVERY = 50  # steps between the host's waits for the device
+_NORM_MEMORY = 0.9  # per measurement, of the gradient's norm before and after clipping
+
+
+@dataclass
+class _Counters:
+    steps: int = 0
+    batches: int = 0  # since the last step
+    catching_up: bool = False
+
+
+class MinimaxOptimizer(Optimizer):
+    """Minimises the largest of several losses under ``eq == 0``, ``ineq <= 0`` and bounds.
+
+    Call ``optimizer.backward(losses, eq=g, ineq=h)`` in place of ``loss.backward()``. It weights
+    the rows by the paper's problem (10), with Adam's diagonal as the Hessian, and ``step`` takes
+    Adam's step on that weighted sum. There is no dual learning rate or penalty, and the scale of a
+    constraint does not matter. Let ``lr`` decay to zero: the violation falls with it.
+
+    Under torch.distributed ``backward`` pools the ranks' rows, so every rank must call it.
+
+    Args:
+        params: Parameters, or groups of them, which may set any of the next five for themselves.
+        lr, betas, eps, weight_decay: As in ``torch.optim.Adam``.
+        bounds: (lower, upper): numbers, tensors that broadcast to each parameter, or None.
+        scaler: The ``GradScaler`` of a float16 run. ``backward`` then takes unscaled rows.
+        writer: A SummaryWriter for the losses, weights, multipliers and violations.
+        log_every: Steps between points of the curves.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-2,
+        betas: tuple[float, float] = (0.9, 0.99),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        *,
+        bounds: tuple[Any, Any] | None = None,
+        scaler: torch.amp.GradScaler | None = None,
+        writer: Writer | None = None,
+        log_every: int = 50,
+    ) -> None:
+        self._log, self._scaler = Log(writer, log_every), scaler
+        self._counters = _Counters()
+        self._weighting: Weighting | None = None
+        settings = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
+        super().__init__(params, settings | {"bounds": bounds})
+        first = self.param_groups[0]["params"][0]
+        dtype = torch.float32 if first.device.type == "mps" else torch.float64
+        # Running norms of the gradient, as `backward` leaves it per batch and as `step` finds it.
+        self._norms = first.new_zeros(2, dtype=dtype)
+        self._raw_norm = self._norms.new_zeros(())
+        # Whether this step's batches lacked a row, and whether such a step's gradient was NaN.
+        self._lacking, self._spoiled = (first.new_zeros((), dtype=torch.bool) for _ in range(2))
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = "_log _scaler _counters _weighting _norms _raw_norm _lacking _spoiled".split()
+        return super().__getstate__() | {name: getattr(self, name) for name in own}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        group = self.param_groups.pop()
+        _adam.check_group(group)
+        self.param_groups.append(group)
+
+    @property
+    def weights(self) -> Tensor:
+        """β, the running weight of each loss. Empty before the first ``backward``."""
+        return self._estimates()[0]
+
+    @property
+    def multipliers(self) -> dict[str, Any]:
+        """Running estimates, with the keys and signs of ``Result.multipliers``.
+
+        ``lower`` and ``upper`` are a dict for named parameters, a tensor for a single one, and
+        otherwise a list.
+        """
+        _, eq, ineq = self._estimates()
+        names = [name for group in self.param_groups for name in group.get("param_names", ())]
+        forces = [
+            _adam.bound_forces(group, parameter, self.state.get(parameter, {}))
+            for group in self.param_groups
+            for parameter in group["params"]
+        ]
+        found: dict[str, Any] = {"eq": eq, "ineq": ineq, "for_all": eq[:0]}
+        for key, side in zip(("lower", "upper"), zip(*forces, strict=True), strict=True):
+            parts = [force / self._clipping().to(force) for force in side]
+            unnamed = parts[0] if len(parts) == 1 else parts
+            found[key] = dict(zip(names, parts, strict=True)) if names else unnamed
+        return found
+
+    def backward(self, losses: Rows, eq: Rows | None = None, ineq: Rows | None = None) -> None:
+        """Add the gradient of this batch's weighted rows to ``.grad``.
+
+        Each argument is a tensor of any shape, or a list of tensors, with the same number of
+        entries in every call. A NaN marks a row that this batch says nothing about.
+        """
+        rows, sizes = _stacked({"losses": losses, "eq": eq, "ineq": ineq}, self._norms)
+        weighting, counters = self._weighting_for(sizes), self._counters
+        values, present, shares, complete = _pooled(rows.detach())
+        self._lacking = self._lacking | ~complete
+        # Rows that few batches have count for more in those that do.
+        shares = shares * weighting.values.gap
+        weighting.values.update(values, present, weighting.value_rate)
+        with zeros_kept(rows):
+            if len(rows) > 1 and counters.steps:
+                if self._rows_due() and not counters.batches:
+                    self._measure(weighting, rows, present)
+                weighting.solve(exact=counters.steps % _REVIEW_EVERY == 1 and not counters.batches)
+            rows.backward(self._scaled(weighting.latest * shares))
+        counters.batches += 1
+        if self._rows_due() or not counters.steps:
+            self._raw_norm = self._gradient_norm() / self._scaled(torch.ones_like(self._raw_norm))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        self._counters.batches = 0  # a GradScaler may have skipped the step
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Move the parameters. A ``closure`` calls ``zero_grad`` and ``backward`` first."""
+        with torch.enable_grad():
+            returned = None if closure is None else closure()
+        weighting, counters = self._weighting, self._counters
+        if weighting is None or not counters.batches:
+            if any(p.grad is not None for group in self.param_groups for p in group["params"]):
+                raise RuntimeError(
+                    "call optimizer.backward(losses, eq=..., ineq=...) before each step, in place "
+                    "of loss.backward()"
+                )
+            return returned
+        with torch.no_grad():
+            norm = self._gradient_norm()
+            skip = self._lacking & ~norm.isfinite()
+            _adam.step(self, skip)
+            weighting.advance()
+            if self._rows_due() or not counters.steps:
+                norms = torch.stack([self._raw_norm / counters.batches, norm])
+                norms = self._norms.lerp(norms, 1 - _NORM_MEMORY)
+                self._norms = norms.where(norms.isfinite().all(), self._norms)
+        self._spoiled, self._lacking = self._spoiled | skip, torch.zeros_like(skip)
+        self._report(weighting)
+        counters.steps, counters.batches = counters.steps + 1, 0
+        if counters.steps % _REVIEW_EVERY == 2:
+            self._review(weighting)
+        return returned
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {"version": _FORMAT, **asdict(self._counters), "sizes": None}
+        own |= {"norms": self._norms, "spoiled": self._spoiled}
+        if self._weighting is not None:
+            own["sizes"] = list(self._weighting.sizes)
+            for part in _parts(self._weighting):
+                own |= {name: getattr(part, name).clone() for name in part.STATE}
+        return super().state_dict() | {"minimax": own}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = state_dict.get("minimax", {})
+        if own.get("version") != _FORMAT:
+            raise ValueError(
+                f"this state has format {own.get('version')!r}, and only format {_FORMAT} of "
+                "MinimaxOptimizer can be read; load it with the optimizer that saved it"
+            )
+        super().load_state_dict({k: v for k, v in state_dict.items() if k != "minimax"})
+        for parameter, state in self.state.items():
+            state["step"] = state["step"].to(parameter.device)
+        self._counters = _Counters(own["steps"], 0, own["catching_up"])
+        self._norms, self._spoiled = own["norms"].to(self._norms), own["spoiled"].to(self._spoiled)
+        self._weighting = None
+        if own["sizes"] is not None:
+            weighting = self._weighting_for(Sizes(*own["sizes"]))
+            for part in _parts(weighting):
+                for name in part.STATE:
+                    setattr(part, name, own[name].to(getattr(part, name), copy=True))
+
+    def _weighting_for(self, sizes: Sizes) -> Weighting:
+        if self._weighting is None:
+            self._weighting = Weighting(sizes, self._norms)
+        if sizes != self._weighting.sizes:
+            raise ValueError(
+                f"backward got {sizes._asdict()} rows, but earlier calls had "
+                f"{self._weighting.sizes._asdict()}; pass NaN for a row that a batch lacks"
+            )
+        return self._weighting
+
+    def _estimates(self) -> tuple[Tensor, ...]:
+        like = self.param_groups[0]["params"][0]
+        if self._weighting is None:
+            return (like.new_empty(0),) * len(Sizes._fields)
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return self._weighting.centre.to(dtype, copy=True).split(list(self._weighting.sizes))
+
+    def _scaled(self, weights: Tensor) -> Tensor:
+        return weights if self._scaler is None else self._scaler.scale(weights)
+
+    def _gradient_norm(self) -> Tensor:
+        parameters = (p for group in self.param_groups for p in group["params"])
+        gradients = [p.grad.to_dense() for p in parameters if p.grad is not None]
+        norms = [norm.to(self._norms) for norm in torch._foreach_norm(gradients)] if gradients else []
+        return torch.stack([self._norms.new_zeros(()), *norms]).norm()
+
+    def _clipping(self) -> Tensor:
+        """What clipping and accumulation multiply the gradient of one batch by."""
+        return (self._norms[1] / self._norms[0]).where((self._norms > 0).all(), 1)
+
+    def _rows_due(self) -> int:
+        """How many rows' gradients this step measures."""
+        counters = self._counters
+        if counters.steps == 1 and self._weighting is not None:
+            return min(sum(self._weighting.sizes), _FIRST_ROWS)
+        return counters.steps % (_CATCH_UP_EVERY if counters.catching_up else _MEASURE_EVERY) == 0
+
+    def _measure(self, weighting: Weighting, rows: Tensor, present: Tensor) -> None:
+        """One more backward pass for each row that is due. They leave `.grad` alone."""
+        parameters = [parameter for _, parameter in _adam.trained(self)]
+        if not parameters:
+            return
+        shape, size = _adam.metric(self, rows.device)
+        for _ in range(self._rows_due()):
+            row = weighting.next_row(present)
+            chosen = torch.zeros_like(rows).index_fill(0, row, 1) * rows.detach().isfinite()
+            chosen = self._scaled(chosen)
+            gradients = torch.autograd.grad(
+                rows, parameters, chosen, retain_graph=True, materialize_grads=True
+            )
+            flat = torch.cat([part.to_dense().flatten().to(shape) for part in gradients])
+            sketch = weighting.gradients.sketch(flat.mul_(shape))
+            total = torch.cat([sketch, chosen.sum(0, keepdim=True)])
+            if in_group():
+                dist.all_reduce(total)
+            weighting.gradients.update(row, total[:-1] / total[-1])
+        momentum = max(group["betas"][0] for group in self.param_groups)
+        weighting.tune(_adam.largest_lr(self), momentum, size.to(self._norms) / self._clipping())
+
+    def _review(self, weighting: Weighting) -> None:
+        """The host's look at the device."""
+        unmeasured = (weighting.wanted & ~weighting.gradients.known).any()
+        self._counters.catching_up, spoiled = torch.stack([unmeasured, self._spoiled]).tolist()
+        if spoiled:
+            self._spoiled = torch.zeros_like(self._spoiled)
+            raise FloatingPointError(
+                "a row that was NaN or infinite made the whole gradient NaN, and those steps were "
+                "skipped. If the row's group was absent, divide last, as in (losses @ members) / "
+                "counts, or divide by counts.clamp_min(1) and put the NaN in with torch.where"
+            )
+
+    def _report(self, weighting: Weighting) -> None:
+        step = self._counters.steps
+        if not self._log.due(step):
+            return
+        means = weighting.values.mean.where(weighting.values.sightings > 0, torch.nan)
+        table, sizes = torch.stack([means, weighting.centre]).cpu(), list(weighting.sizes)
+        (losses, eq, ineq), weights = (column.split(sizes) for column in table)
+        violations = {"eq": eq.abs(), "ineq": ineq.clamp_min(0)}
+        curves = {
+            "group_loss": {"": losses},
+            "group_weight": {"": weights[0]},
+            "multiplier": {"eq_": weights[1], "ineq_": weights[2]},
+            "violation": {f"{kind}_": values for kind, values in violations.items()},
+        }
+        for section, kinds in curves.items():
+            for prefix, values in kinds.items():
+                named = {f"{prefix}{i}": v for i, v in enumerate(values) if not v.isnan()}
+                self._log.scalars(section, named, step)
+        largest = {"worst_group_loss": losses, "violation": torch.cat(list(violations.values()))}
+        seen = {name: values[~values.isnan()].tolist() for name, values in largest.items()}
+        self._log.scalars("train", {name: max(v, default=None) for name, v in seen.items()}, step)
+
+
+def _parts(weighting: Weighting) -> tuple[Any, ...]:
+    return weighting, weighting.values, weighting.gradients
+
+
+def _stacked(arguments: dict[str, Rows | None], like: Tensor) -> tuple[Tensor, Sizes]:
+    """All rows in one vector, and how many there are of each kind."""
+    kinds = []
+    for name, given in arguments.items():
+        parts = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        if not all(isinstance(part, Tensor) and part.is_floating_point() for part in parts):
+            raise TypeError(
+                f"{name} must be a floating-point tensor computed from the parameters, or a list "
+                "of such tensors"
+            )
+        kinds.append([part.reshape(-1).to(like) for part in parts])
+    sizes = Sizes(*(sum(map(len, parts)) for parts in kinds))
+    if not sizes.losses:
+        raise ValueError("losses must hold at least one number")
+    for name, parts in zip(arguments, kinds, strict=True):
+        # A constant is refused unless it is NaN: it could never be minimised or met.
+        constant = name != "losses" and not any(part.requires_grad for part in parts)
+        if constant and not all(part.isnan().all() for part in parts):
+            raise ValueError(f"{name} has no gradient; compute it without detach() or no_grad()")
+    rows = torch.cat([part for parts in kinds for part in parts])
+    if not rows.requires_grad:
+        if not rows.isnan().all():
+            raise ValueError("losses has no gradient; compute it without detach() or no_grad()")
+        rows.requires_grad_()
+    return rows, sizes
+
+
+def _pooled(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each row's mean over the ranks that have it, whether any does, and this rank's share in it.
+
+    Last comes whether every rank has every row.
+    """
+    mine = values.abs() < torch.inf
+    if not in_group():
+        return values, mine, mine, mine.all()
+    totals, ranks = torch.stack([values.where(mine, 0), mine.to(values)]), dist.get_world_size()
+    dist.all_reduce(totals)
+    sums, counts = totals
+    # DDP divides the gradient by the number of all ranks.
+    return sums / counts, counts > 0, mine * ranks / counts.clamp_min(1), (counts == ranks).all()
