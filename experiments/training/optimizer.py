@@ -197,12 +197,12 @@ def with_group_dro(
         optimizer.step()
 
 
-DUAL_GRID = {"lr": (0.01, 0.03), "dual_lr": (0.01, 0.1), "penalty": (0, 1)}
+DUAL_GRID = {"dual_lr": (0.01, 0.1), "penalty": (0, 1)}
 METHODS = {
-    "MinimaxOptimizer": (ours, {"lr": (0.01, 0.03)}),
+    "MinimaxOptimizer": (ours, {}),
     "Cooper": (with_cooper, DUAL_GRID),
     "humancompatible-train": (with_humancompatible, DUAL_GRID),
-    "Group DRO": (with_group_dro, {"lr": (0.01, 0.03), "step": (0.01, 0.1, 1)}),
+    "Group DRO": (with_group_dro, {"step": (0.03, 0.1, 1)}),
 }
 CONSTRAINED = ("MinimaxOptimizer", "Cooper", "humancompatible-train")
 TASKS = {
@@ -227,6 +227,7 @@ def main() -> None:
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("--seconds", type=float, default=20, help="CPU time of each run")
     parser.add_argument("--batch", type=int, default=1024, help="0 for the full batch")
+    parser.add_argument("--lr", type=float, nargs="+", default=[0.01, 0.03], help="Adam's rates")
     parser.add_argument("--only", default="", help="run the methods whose name has this in it")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -234,7 +235,8 @@ def main() -> None:
     build, names = TASKS[options.task]
     task, table = build(), []
     for name in (name for name in names if options.only in name):
-        trial, axes = partial(run, task, name, options.batch, options.seconds), METHODS[name][1]
+        trial = partial(run, task, name, options.batch, options.seconds)
+        axes = {"lr": options.lr} | METHODS[name][1]
         grid = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
         trials = [(trial(settings, SEEDS[0]), settings) for settings in grid]
         first, best = min(trials, key=lambda t: (max(t[0][1], NEARLY_FEASIBLE), t[0][0]))

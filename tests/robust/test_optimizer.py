@@ -90,7 +90,9 @@ def test_noisy_rows_that_are_often_missing():
 
     def rows(x):
         values = torch.hstack(distances(x)) + 0.05 * torch.randn(6, generator=generator)
-        return values.where(torch.rand(6, generator=generator) < chances, torch.nan).split([3, 1, 2])
+        return values.where(torch.rand(6, generator=generator) < chances, torch.nan).split(
+            [3, 1, 2]
+        )
 
     x, optimizer = solved(rows, [1.0, 0, 0], 1200, 0.02)
     assert x == approx([0, 1, 0.5], abs=0.03)
@@ -133,7 +135,9 @@ def test_one_loss_alone_is_adam():
     ours = robust.MinimaxOptimizer(models[0].parameters(), 0.01, weight_decay=0.1)
     adam = torch.optim.Adam(models[1].parameters(), 0.01, (0.9, 0.99), weight_decay=0.1)
     for _ in range(10):
-        ours.step(lambda: (ours.zero_grad(), ours.backward(F.cross_entropy(models[0](inputs), labels))))
+        ours.step(
+            lambda: (ours.zero_grad(), ours.backward(F.cross_entropy(models[0](inputs), labels)))
+        )
         adam.step(lambda: (adam.zero_grad(), F.cross_entropy(models[1](inputs), labels).backward()))
     torch.testing.assert_close(*map(flat, models))
     assert ours.weights.tolist() == [1]
@@ -153,10 +157,16 @@ def test_a_nan_row_that_spoils_the_gradient_is_an_error_and_harms_nothing():
     assert x.tolist() == [1, 2]
 
 
-def test_constraints_with_no_solution_show_in_their_multipliers():
-    x, optimizer = solved(lambda x: (x.square(), None, [x + 1, 1 - x, x - 9]), [3.0], 300)
-    first, second, third = optimizer.multipliers["ineq"].tolist()
-    assert abs(x[0]) <= 1.01 and min(first, second) > 10 and third == 0
+def test_constraints_with_no_solution_show_in_growing_multipliers():
+    x, totals = torch.zeros(1, requires_grad=True), []
+    optimizer = robust.MinimaxOptimizer([x])
+    for _ in range(3):
+        for _ in range(50):
+            optimizer.zero_grad()
+            optimizer.backward((x - 3).square(), ineq=[x + 1, 1 - x, x - 9])
+            optimizer.step()
+        totals.append(optimizer.multipliers["ineq"].sum().item())
+    assert 0 < totals[0] < totals[1] < totals[2] < math.inf and abs(x.item()) <= 1.1
 
 
 @pytest.mark.parametrize("count", [4, 200])

@@ -1,6 +1,6 @@
 """The paper's step for minibatches, as a torch optimizer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -12,11 +12,11 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torchmmx._inner import in_group
 
 from . import _adam
+from ._batch_rows import Rows, pooled, stacked
 from ._board import Log, Writer
 from ._missing_rows import zeros_kept
+from ._row_curves import write_curves
 from ._weighting import Sizes, Weighting
-
-Rows = Tensor | Sequence[Tensor]
 
 _FORMAT = 1
 # Steps between extra backward passes, each for one row: as a rule, and while an active row has had
@@ -24,6 +24,9 @@ _FORMAT = 1
 _MEASURE_EVERY, _CATCH_UP_EVERY, _FIRST_ROWS = 5, 2, 32
 _REVIEW_EVERY = 50  # steps between the host's waits for the device
 _NORM_MEMORY = 0.9  # per measurement, of the gradient's norm before and after clipping
+_OWN_ATTRIBUTES = (
+    "_log", "_scaler", "_counters", "_weighting", "_norms", "_raw_norm", "_lacking", "_spoiled",
+)  # fmt: skip
 
 
 @dataclass
@@ -79,8 +82,8 @@ class MinimaxOptimizer(Optimizer):
         self._lacking, self._spoiled = (first.new_zeros((), dtype=torch.bool) for _ in range(2))
 
     def __getstate__(self) -> dict[str, Any]:
-        own = "_log _scaler _counters _weighting _norms _raw_norm _lacking _spoiled".split()
-        return super().__getstate__() | {name: getattr(self, name) for name in own}
+        # Not the whole __dict__, where a scheduler keeps a wrapper that is bound to this object.
+        return super().__getstate__() | {name: getattr(self, name) for name in _OWN_ATTRIBUTES}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -120,9 +123,9 @@ class MinimaxOptimizer(Optimizer):
         Each argument is a tensor of any shape, or a list of tensors, with the same number of
         entries in every call. A NaN marks a row that this batch says nothing about.
         """
-        rows, sizes = _stacked({"losses": losses, "eq": eq, "ineq": ineq}, self._norms)
+        rows, sizes = stacked({"losses": losses, "eq": eq, "ineq": ineq}, self._norms)
         weighting, counters = self._weighting_for(sizes), self._counters
-        values, present, shares, complete = _pooled(rows.detach())
+        values, present, shares, complete = pooled(rows.detach())
         self._lacking = self._lacking | ~complete
         # Rows that few batches have count for more in those that do.
         shares = shares * weighting.values.gap
@@ -163,7 +166,8 @@ class MinimaxOptimizer(Optimizer):
                 norms = self._norms.lerp(norms, 1 - _NORM_MEMORY)
                 self._norms = norms.where(norms.isfinite().all(), self._norms)
         self._spoiled, self._lacking = self._spoiled | skip, torch.zeros_like(skip)
-        self._report(weighting)
+        if self._log.due(counters.steps):
+            write_curves(self._log, weighting, counters.steps)
         counters.steps, counters.batches = counters.steps + 1, 0
         if counters.steps % _REVIEW_EVERY == 2:
             self._review(weighting)
@@ -220,7 +224,9 @@ class MinimaxOptimizer(Optimizer):
     def _gradient_norm(self) -> Tensor:
         parameters = (p for group in self.param_groups for p in group["params"])
         gradients = [p.grad.to_dense() for p in parameters if p.grad is not None]
-        norms = [norm.to(self._norms) for norm in torch._foreach_norm(gradients)] if gradients else []
+        norms = (
+            [norm.to(self._norms) for norm in torch._foreach_norm(gradients)] if gradients else []
+        )
         return torch.stack([self._norms.new_zeros(()), *norms]).norm()
 
     def _clipping(self) -> Tensor:
@@ -268,70 +274,6 @@ class MinimaxOptimizer(Optimizer):
                 "counts, or divide by counts.clamp_min(1) and put the NaN in with torch.where"
             )
 
-    def _report(self, weighting: Weighting) -> None:
-        step = self._counters.steps
-        if not self._log.due(step):
-            return
-        means = weighting.values.mean.where(weighting.values.sightings > 0, torch.nan)
-        table, sizes = torch.stack([means, weighting.centre]).cpu(), list(weighting.sizes)
-        (losses, eq, ineq), weights = (column.split(sizes) for column in table)
-        violations = {"eq": eq.abs(), "ineq": ineq.clamp_min(0)}
-        curves = {
-            "group_loss": {"": losses},
-            "group_weight": {"": weights[0]},
-            "multiplier": {"eq_": weights[1], "ineq_": weights[2]},
-            "violation": {f"{kind}_": values for kind, values in violations.items()},
-        }
-        for section, kinds in curves.items():
-            for prefix, values in kinds.items():
-                named = {f"{prefix}{i}": v for i, v in enumerate(values) if not v.isnan()}
-                self._log.scalars(section, named, step)
-        largest = {"worst_group_loss": losses, "violation": torch.cat(list(violations.values()))}
-        seen = {name: values[~values.isnan()].tolist() for name, values in largest.items()}
-        self._log.scalars("train", {name: max(v, default=None) for name, v in seen.items()}, step)
-
 
 def _parts(weighting: Weighting) -> tuple[Any, ...]:
     return weighting, weighting.values, weighting.gradients
-
-
-def _stacked(arguments: dict[str, Rows | None], like: Tensor) -> tuple[Tensor, Sizes]:
-    """All rows in one vector, and how many there are of each kind."""
-    kinds = []
-    for name, given in arguments.items():
-        parts = [] if given is None else given if isinstance(given, list | tuple) else [given]
-        if not all(isinstance(part, Tensor) and part.is_floating_point() for part in parts):
-            raise TypeError(
-                f"{name} must be a floating-point tensor computed from the parameters, or a list "
-                "of such tensors"
-            )
-        kinds.append([part.reshape(-1).to(like) for part in parts])
-    sizes = Sizes(*(sum(map(len, parts)) for parts in kinds))
-    if not sizes.losses:
-        raise ValueError("losses must hold at least one number")
-    for name, parts in zip(arguments, kinds, strict=True):
-        # A constant is refused unless it is NaN: it could never be minimised or met.
-        constant = name != "losses" and not any(part.requires_grad for part in parts)
-        if constant and not all(part.isnan().all() for part in parts):
-            raise ValueError(f"{name} has no gradient; compute it without detach() or no_grad()")
-    rows = torch.cat([part for parts in kinds for part in parts])
-    if not rows.requires_grad:
-        if not rows.isnan().all():
-            raise ValueError("losses has no gradient; compute it without detach() or no_grad()")
-        rows.requires_grad_()
-    return rows, sizes
-
-
-def _pooled(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each row's mean over the ranks that have it, whether any does, and this rank's share in it.
-
-    Last comes whether every rank has every row.
-    """
-    mine = values.abs() < torch.inf
-    if not in_group():
-        return values, mine, mine, mine.all()
-    totals, ranks = torch.stack([values.where(mine, 0), mine.to(values)]), dist.get_world_size()
-    dist.all_reduce(totals)
-    sums, counts = totals
-    # DDP divides the gradient by the number of all ranks.
-    return sums / counts, counts > 0, mine * ranks / counts.clamp_min(1), (counts == ranks).all()

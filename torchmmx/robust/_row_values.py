@@ -1,6 +1,5 @@
 """Running estimates of the rows' values, of their noise, and of how often batches have them."""
 
-import torch
 from torch import Tensor
 
 _MEMORY = 50  # sightings of a row over which its noise and its gap are averaged
