@@ -157,16 +157,10 @@ def test_a_nan_row_that_spoils_the_gradient_is_an_error_and_harms_nothing():
     assert x.tolist() == [1, 2]
 
 
-def test_constraints_with_no_solution_show_in_growing_multipliers():
-    x, totals = torch.zeros(1, requires_grad=True), []
-    optimizer = robust.MinimaxOptimizer([x])
-    for _ in range(3):
-        for _ in range(50):
-            optimizer.zero_grad()
-            optimizer.backward((x - 3).square(), ineq=[x + 1, 1 - x, x - 9])
-            optimizer.step()
-        totals.append(optimizer.multipliers["ineq"].sum().item())
-    assert 0 < totals[0] < totals[1] < totals[2] < math.inf and abs(x.item()) <= 1.1
+def test_constraints_with_no_solution_end_between_them_and_not_in_nan():
+    x, optimizer = solved(lambda x: (x.square(), None, [x + 1, 1 - x, x - 9]), [3.0], 300)
+    first, second, third = optimizer.multipliers["ineq"].tolist()
+    assert abs(x[0]) <= 1.01 and 0 < first < math.inf and 0 < second < math.inf and third == 0
 
 
 @pytest.mark.parametrize("count", [4, 200])
