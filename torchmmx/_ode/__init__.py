@@ -1,6 +1,7 @@
 """States and parameter sensitivities of ODE models, with time in the batch."""
 
 from ._events import Course, Doses
+from ._model import with_remedy
 from .engine import ENGINES, FASTEST, Engine, make_engine
 from .floors import STATE_FLOOR
 from .interrupts import interruptible, poll

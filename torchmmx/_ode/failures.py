@@ -1,6 +1,7 @@
 """Why a member comes back as NaN, in words for the user."""
 
 ILL_POSED = "an input is not finite, or the edges do not ascend"
+NEGATIVE_ROOT = "a state turns negative, where the model returns NaN"
 
 
 def stuck_at(time: float) -> str:

@@ -1,49 +1,104 @@
-"""A model with its doses, on an engine."""
+"""A model as a user wrote it, with its doses, on an engine."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
-from ._events import Clocked, Course, Doses, lay_out, pick
-from ._model import Model
+from ._events import (
+    Clocked,
+    Course,
+    Doses,
+    Switches,
+    Thresholds,
+    TimedSwitches,
+    find_sites,
+    lay_out,
+    pick,
+    without_kinks,
+)
+from ._model import Model, batched, under_roots, with_remedy
 from .engine import make_engine
+from .failures import NEGATIVE_ROOT
+
+_OVERSHOOT = 100  # tolerances of its peak, by which a state that runs out may pass zero
 
 
 class System:
-    def __init__(self, engine: str, model: Model, tolerance: float | None) -> None:
-        self._model = model
-        self._clocked: Clocked | None = None
-        options = () if tolerance is None else (tolerance,)
-        self.engine = make_engine(engine, self._rate, *options)
+    """The first call surveys the model. Later ones have the same kinds of doses and controls.
 
-    def _rate(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:
-        return (self._clocked or self._model)(t, y, u, theta)
+    A model without jumps and doses goes straight to the engine.
+    """
+
+    def __init__(self, engine: str, model: Model, tolerance: float | None) -> None:
+        self._model = self._integrand = model
+        self._surveyed = False
+        self._rooted: Tensor | None = None
+        self._clocked: Clocked | None = None
+        self._timed: TimedSwitches | None = None
+        self._thresholds: Thresholds | None = None
+        options = () if tolerance is None else (tolerance,)
+        self.engine = make_engine(engine, lambda *point: self._integrand(*point), *options)
 
     def solve(
         self, theta: Tensor, y0: Tensor, s0: Tensor, course: Course, doses: Sequence[Doses]
     ) -> tuple[Tensor, Tensor]:
-        if not doses:
-            return self.engine.solve(theta, y0, s0, *course)
-        course, given = self._laid_out(theta, y0, course, doses)
-        y, s = self.engine.solve(theta, y0, s0, *course)
-        return pick(y, given), pick(s, given)
+        """As `Engine.solve`. An edge at the moment of a bolus comes before it."""
+        joint = self._at_edges(theta, torch.cat([y0[..., None], s0], -1), course, doses)
+        return joint[..., 0], joint[..., 1:]
 
     def states(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
-        if not doses:
-            return self.engine.states(theta, y0, *course)
-        course, given = self._laid_out(theta, y0, course, doses)
-        return pick(self.engine.states(theta, y0, *course), given)
+        return self._at_edges(theta, y0[..., None], course, doses)[..., 0]
 
-    def _laid_out(
-        self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]
-    ) -> tuple[Course, Tensor]:
-        self._clocked = Clocked(
-            lambda t, y, u, theta, modes: self._model(t, y, u, theta),
-            course.u_start.shape[2],
-            y0.shape[1],
-            doses,
-            any(each.varies for each in doses),
-        )
-        return lay_out(self._clocked, course, theta, doses, None)
+    def _at_edges(self, theta: Tensor, z: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
+        if not course.edges[:, 1:].numel():
+            return self._smooth(theta, z, course)
+        if not self._surveyed:
+            self._survey(theta, z[..., 0], course, doses)
+        if self._clocked is None:
+            return self._smooth(theta, z, course)
+        flips = self._timed and self._timed.flips(theta, course.edges[:, -1].detach())
+        course, given = lay_out(self._clocked, course, theta, doses, flips)
+        if self._thresholds is None:
+            return pick(self._smooth(theta, z, course), given)
+        return pick(self._thresholds.solve(self._smooth, theta, z, course), given)
+
+    def _survey(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> None:
+        first = course.edges[:1, 0], y0[:1], course.u_start[:1, 0], theta[:1]
+        member = [x.detach().nan_to_num(1.0) for x in first]
+        model = self._model = batched(self._model, member)
+        self._rooted = under_roots(model, member)
+        if self._rooted is not None:
+            model = self._floored
+        with torch.no_grad(), with_remedy():
+            sites = find_sites(model, member, ramps=course.u_end is not course.u_start)
+            switches = Switches(model, without_kinks(Switches(model, sites), member))
+        self._integrand, self._surveyed = model, True
+        if not doses and not switches.sites:
+            return
+        varies = switches.by_theta or any(each.varies for each in doses)
+        sizes = course.u_start.shape[2], y0.shape[1]
+        self._integrand = self._clocked = Clocked(switches.rate, *sizes, doses, varies)
+        if switches.timed:
+            self._timed = TimedSwitches(switches, *member[1:3])
+        if switches.timed < len(switches.columns):
+            self._thresholds = Thresholds(switches, self._clocked, self.engine)
+
+    def _floored(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:
+        """Steps overshoot a state that runs out. The compiled engine sees to that by itself."""
+        if self.engine.name != "compiled" and self._rooted is not None:
+            y = torch.where(self._rooted, y.clamp_min(0), y)
+        return self._model(t, y, u, theta)
+
+    def _smooth(self, theta: Tensor, z: Tensor, course: Course) -> Tensor:
+        with with_remedy():
+            solution = self.engine.at_edges(theta, z, *course)[..., : z.shape[2]]
+        if self._rooted is None or self.engine.name == "compiled":
+            return solution
+        y = solution[..., 0].detach()
+        least = -_OVERSHOOT * self.engine.tolerance * y.abs().amax(1, keepdim=True)
+        if (negative := ((y < least) & self._rooted).flatten(1).any(1)).any():
+            self.engine.failure = NEGATIVE_ROOT
+        return solution.masked_fill(negative[:, None, None, None], torch.nan)

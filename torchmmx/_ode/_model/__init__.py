@@ -4,5 +4,6 @@ from . import rates
 from .expressions import Expressions, Operation, Ref, Untraceable
 from .field import Field, Formula, StaleTrace
 from .fingerprint import fingerprint
-from .rates import Model, gradients, jacobian, rate
-from .tracing import record
+from .rates import Model, gradients, jacobian, rate, with_sensitivities
+from .styles import batched, under_roots, with_remedy
+from .tracing import SHAPE_ONLY, Observer, plain_copies, record, tensors_in

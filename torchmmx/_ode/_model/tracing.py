@@ -27,8 +27,8 @@ _MOVES = {"cat", "stack", "clone", "copy", "flip", "roll", "repeat", "tril", "tr
 _MOVES |= {"index", "index_select", "gather", "diag_embed", "diag", "diagonal_copy"}
 _MOVES |= {"select_backward", "slice_backward", "diagonal_backward"}
 # Operations that use only the shape of their input.
-_SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"}
-_SHAPE_ONLY |= {"new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"}
+SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"}
+SHAPE_ONLY |= {"new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"}
 _MATRIX_PRODUCTS = {"mm", "bmm", "addmm", "mv", "addmv", "dot"}
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal"}
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min"}
@@ -57,8 +57,8 @@ def _no_rule(name: str) -> Untraceable:
     return Untraceable(f"it uses torch's {name.strip('_')}, for which the tracer has no rule")
 
 
-def _tensors(values: Sequence) -> list[Tensor]:
-    nested = (_tensors(v) if isinstance(v, list | tuple) else [v] for v in values)
+def tensors_in(values: Sequence) -> list[Tensor]:
+    nested = (tensors_in(v) if isinstance(v, list | tuple) else [v] for v in values)
     return [v for group in nested for v in group if isinstance(v, Tensor)]
 
 
@@ -106,12 +106,12 @@ class _Recorder(Observer):
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable("it draws random numbers")
-        if any(x.layout != torch.strided for x in _tensors(args)):
+        if any(x.layout != torch.strided for x in tensors_in(args)):
             raise Untraceable("it holds a sparse tensor (a dense one can be traced)")
-        if _tensors(list(kwargs.values())):
+        if tensors_in(list(kwargs.values())):
             raise _no_rule(name)
-        moves_nothing = func.is_view or torch.Tag.inplace_view in func.tags or name in _SHAPE_ONLY
-        if moves_nothing or not any(map(self.tracks, _tensors(args))):
+        moves_nothing = func.is_view or torch.Tag.inplace_view in func.tags or name in SHAPE_ONLY
+        if moves_nothing or not any(map(self.tracks, tensors_in(args))):
             return func(*args, **kwargs)
         if name in ("_local_scalar_dense", "equal", "any", "all", "nonzero"):
             raise Untraceable(_READS_VALUES)
@@ -249,7 +249,7 @@ class _Recorder(Observer):
             operands = [Ref(next(remaining)) if isinstance(a, Tensor) else a for a in args]
             return self.graph.apply(func, operands, kwargs)
 
-        return self._each(entry, *map(self.read, _tensors(args)))
+        return self._each(entry, *map(self.read, tensors_in(args)))
 
 
 class _Exits(TorchFunctionMode):

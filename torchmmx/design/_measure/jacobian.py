@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmmx._ode import with_remedy
+
 
 def with_jacobian(
     function: Callable[[Tensor], Tensor], theta: Tensor, name: str
@@ -16,7 +18,9 @@ def with_jacobian(
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
         shift = torch.zeros_like(theta, requires_grad=True)
-        values = _as_responses(function(shift), theta, name)
+        with with_remedy():
+            given = function(shift)
+        values = _as_responses(given, theta, name)
         values = values + 0 * shift[..., :1]  # a response may ignore θ altogether
         rows = [
             torch.autograd.grad(value.sum(), shift, retain_graph=True, create_graph=differentiable)

@@ -1,0 +1,120 @@
+"""torch's step functions, each as a smooth level, a mode that follows from it, and a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+class Step(NamedTuple):
+    """The function's value is `result(mode(level))`, and is smooth while the mode is held."""
+
+    level: Tensor
+    mode: Callable[[Tensor], Tensor]  # elementwise
+    result: Callable[[Tensor], Tensor]
+    binary: bool = False
+    table: Tensor | None = None  # what `mode` takes to be constant
+
+
+def _comparison(holds: Callable[..., Tensor], input: Any, other: Any) -> Step:
+    return Step(input - other, lambda x: holds(x, 0), lambda mode: mode > 0.5, binary=True)
+
+
+def _staircase(function: Callable[..., Tensor], input: Tensor, **options: Any) -> Step:
+    return Step(input, partial(function, **options), lambda mode: mode.clone())
+
+
+def _rest(rounded: Callable[[Tensor], Tensor], input: Any, other: Any = 1) -> Step:
+    return Step(input / other, rounded, lambda mode: input - mode * other)
+
+
+def _quotient(input: Any, other: Any, rounding_mode: str | None = None) -> Step | None:
+    return _staircase(getattr(torch, rounding_mode), input / other) if rounding_mode else None
+
+
+def _heaviside(input: Tensor, values: Tensor) -> Step:
+    return Step(input, torch.sign, lambda mode: torch.where(mode == 0, values, mode.relu()))
+
+
+def _threshold(input: Tensor, threshold: float, value: float, inplace: bool = False) -> Step:
+    step = _comparison(torch.gt, input, threshold)
+    return step._replace(result=lambda mode: torch.where(mode > 0.5, input, value))
+
+
+def _hardshrink(input: Tensor, lambd: float = 0.5) -> Step:
+    return _comparison(torch.gt, input.abs(), lambd)._replace(result=lambda mode: input * mode)
+
+
+def _whole(input: Tensor, *args: Any, **options: Any) -> Step | None:
+    dtype = next((a for a in (*args, *options.values()) if isinstance(a, torch.dtype)), None)
+    if dtype is None or dtype.is_floating_point or dtype.is_complex or dtype == torch.bool:
+        return None
+    return Step(input, torch.trunc, lambda mode: mode.to(dtype))
+
+
+def _place(sorted_sequence: Tensor, input: Any, **options: Any) -> Step:
+    def mode(x: Tensor) -> Tensor:
+        return torch.searchsorted(sorted_sequence.flatten(), x.contiguous(), **options)
+
+    return Step(input, mode, lambda mode: mode.long(), table=sorted_sequence)
+
+
+_COMPARISONS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+_STAIRCASES = ("sign", "sgn", "floor", "ceil", "round", "trunc", "fix")
+_RULES: dict[str, Callable[..., Step | None]] = {
+    **{n: partial(_comparison, getattr(torch, n)) for pair in _COMPARISONS.items() for n in pair},
+    **{name: partial(_staircase, getattr(torch, name)) for name in _STAIRCASES},
+    **dict.fromkeys(("fmod", "frac"), partial(_rest, torch.trunc)),
+    **dict.fromkeys(("remainder", "mod", "imod"), partial(_rest, torch.floor)),
+    **dict.fromkeys(
+        ("floor_divide", "floordiv", "ifloordiv"), partial(_quotient, rounding_mode="floor")
+    ),
+    **dict.fromkeys(("div", "divide"), _quotient),
+    **dict.fromkeys(("to", "type"), _whole),
+    "rmod": lambda a, b: _rest(torch.floor, b, a),
+    "rfloordiv": lambda a, b: _quotient(b, a, "floor"),
+    "signbit": lambda input: _comparison(torch.lt, input, 0),
+    "long": partial(_whole, dtype=torch.long),
+    "int": partial(_whole, dtype=torch.int),
+    "heaviside": _heaviside,
+    "threshold": _threshold,
+    "hardshrink": _hardshrink,
+    "searchsorted": _place,
+    "bucketize": lambda input, boundaries, **options: _place(boundaries, input, **options),
+    # An index has no level. It is its own table, so that it is refused wherever it varies.
+    **dict.fromkeys(
+        ("argmax", "argmin"),
+        lambda input, *_, **__: Step(input, torch.sign, torch.sign, table=input),
+    ),
+}
+
+
+class Intercepted(TorchFunctionMode):
+    """Numbers the calls of step functions, and takes each one's mode from `choose`. Where that
+    gives None, the call runs as it is written."""
+
+    def __init__(self, choose: Callable[[int, str, Step], Tensor | None]) -> None:
+        super().__init__()
+        self._choose, self._count = choose, 0
+
+    def __torch_function__(
+        self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        kwargs, full = kwargs or {}, getattr(func, "__name__", "")
+        name = full.strip("_")
+        real = name in _RULES and any(
+            isinstance(a, Tensor) and a.is_floating_point() for a in (*args, *kwargs.values())
+        )
+        step = _RULES[name](*args, **kwargs) if real else None
+        if step is None or not isinstance(step.level, Tensor):
+            return func(*args, **kwargs)
+        self._count += 1
+        if (mode := self._choose(self._count, name, step)) is None:
+            return func(*args, **kwargs)
+        in_place = full in (f"{name}_", "__imod__", "__ifloordiv__") or kwargs.get("inplace")
+        return args[0].copy_(step.result(mode)) if in_place else step.result(mode)
