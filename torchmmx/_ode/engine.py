@@ -58,14 +58,14 @@ class Engine:
         differentiated once in every input. A member that cannot be integrated is NaN, with a zero
         gradient.
         """
-        joint = self.at_edges(theta, torch.cat([y0[..., None], s0], -1), edges, u_start, u_end)
+        joint = self._at_edges(theta, torch.cat([y0[..., None], s0], -1), edges, u_start, u_end)
         return joint[..., 0], joint[..., 1:]
 
     def states(
         self, theta: Tensor, y0: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
     ) -> Tensor:
         """The states of `solve`, for a caller that has no use for the sensitivities."""
-        return self.at_edges(theta, y0[..., None], edges, u_start, u_end)[..., 0]
+        return self._at_edges(theta, y0[..., None], edges, u_start, u_end)[..., 0]
 
     def forget(self) -> None:
         """Drop the warm starts."""
@@ -80,7 +80,7 @@ class Engine:
         finally:
             self._floor = STATE_FLOOR
 
-    def at_edges(
+    def _at_edges(
         self, theta: Tensor, initial: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
     ) -> Tensor:
         """From [y | S] or y alone at the first edge, (B, n, ·), to at least that at every edge."""
@@ -104,7 +104,7 @@ class Engine:
             )
             self.name = "collocation"
             self.forget()
-            return self.at_edges(*inputs)
+            return self._at_edges(*inputs)
         self.failure = self._mesh.failure or self.failure
         return solution
 

@@ -34,7 +34,7 @@ class System:
 
     def __init__(self, engine: str, model: Model, tolerance: float | None) -> None:
         self._model = self._integrand = model
-        self._surveyed = False
+        self._surveyed = self._plain = False
         self._rooted: Tensor | None = None
         self._clocked: Clocked | None = None
         self._timed: TimedSwitches | None = None
@@ -46,7 +46,10 @@ class System:
         self, theta: Tensor, y0: Tensor, s0: Tensor, course: Course, doses: Sequence[Doses]
     ) -> tuple[Tensor, Tensor]:
         """As `Engine.solve`. An edge at the moment of a bolus comes before it."""
-        joint = self._at_edges(theta, torch.cat([y0[..., None], s0], -1), course, doses)
+        if self._plain:
+            with with_remedy():
+                return self.engine.solve(theta, y0, s0, *course)
+        joint = self._at_edges(theta, _joined(y0, s0), course, doses)
         return joint[..., 0], joint[..., 1:]
 
     def states(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
@@ -59,7 +62,8 @@ class System:
             self._survey(theta, z[..., 0], course, doses)
         if self._clocked is None:
             return self._smooth(theta, z, course)
-        flips = self._timed and self._timed.flips(theta, course.edges[:, -1].detach())
+        end = course.edges[:, -1].detach()
+        flips = None if self._timed is None else self._timed.flips(theta, end)
         course, given = lay_out(self._clocked, course, theta, doses, flips)
         if self._thresholds is None:
             return pick(self._smooth(theta, z, course), given)
@@ -77,6 +81,7 @@ class System:
             switches = Switches(model, without_kinks(Switches(model, sites), member))
         self._integrand, self._surveyed = model, True
         if not doses and not switches.sites:
+            self._plain = self._rooted is None
             return
         varies = switches.by_theta or any(each.varies for each in doses)
         sizes = course.u_start.shape[2], y0.shape[1]
@@ -94,7 +99,10 @@ class System:
 
     def _smooth(self, theta: Tensor, z: Tensor, course: Course) -> Tensor:
         with with_remedy():
-            solution = self.engine.at_edges(theta, z, *course)[..., : z.shape[2]]
+            if z.shape[2] == 1:
+                solution = self.engine.states(theta, z[..., 0], *course)[..., None]
+            else:
+                solution = _joined(*self.engine.solve(theta, z[..., 0], z[..., 1:], *course))
         if self._rooted is None or self.engine.name == "compiled":
             return solution
         y = solution[..., 0].detach()
@@ -102,3 +110,7 @@ class System:
         if (negative := ((y < least) & self._rooted).flatten(1).any(1)).any():
             self.engine.failure = NEGATIVE_ROOT
         return solution.masked_fill(negative[:, None, None, None], torch.nan)
+
+
+def _joined(y: Tensor, sensitivities: Tensor) -> Tensor:
+    return torch.cat([y[..., None], sensitivities], -1)

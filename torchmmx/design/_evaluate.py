@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ._describe import AnyExperiment, Designs, matched
 from ._problem import StudyOptions, make_study, seeded
@@ -23,6 +24,7 @@ def evaluate(
     criterion: str = "D",
     standardized: bool = False,
     subset: Sequence[int | str] | None = None,
+    target: Callable[[Tensor], Tensor] | None = None,
     relative: bool = False,
     prior: Any = None,
     nominal: Any = None,
@@ -39,6 +41,7 @@ def evaluate(
         criterion=criterion,
         standardized=standardized,
         subset=subset,
+        target=target,
         relative=relative,
         prior=prior,
         nominal=nominal,

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchmmx._inner import own_gpu, ranks
 from torchmmx._monitor import stop_requests
@@ -30,6 +31,7 @@ def optimize(
     engine: str = "adjoint",
     *,
     subset: Sequence[int | str] | None = None,
+    target: Callable[[Tensor], Tensor] | None = None,
     relative: bool = False,
     prior: Any = None,
     nominal: Any = None,
@@ -58,6 +60,8 @@ def optimize(
         engine: "adjoint", on torchdiffeq; "collocation", which is implicit; or "compiled", the
             fastest. Unless `starts=1`, "adjoint" runs only the last solve, from the best design.
         subset: the parameters of interest, by name or index. The others are estimated too.
+        target: `target(theta)`, from (..., p) to (..., k), gives what is to be known well in place
+            of theta. M may then be singular.
         relative: multiply each sensitivity by its parameter.
         prior: a (p, p) information matrix that is added to M.
         nominal: the theta for standard errors and pictures; by default the centre of the set.
@@ -75,6 +79,7 @@ def optimize(
         criterion=criterion,
         standardized=standardized,
         subset=subset,
+        target=target,
         relative=relative,
         prior=prior,
         nominal=nominal,

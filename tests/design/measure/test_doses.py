@@ -3,7 +3,11 @@
 import pytest
 import torch
 
+import torchmmx as mmx
+from tests.design.algebra import draws
 from torchmmx import design
+from torchmmx.design._describe import broken_limits
+from torchmmx.design._problem import Score, StudyOptions, from_cube, make_study, repair, to_cube
 
 ENGINES = ["adjoint", "collocation", "compiled"]
 THETA = torch.tensor([[0.3, 0.8, 0.7, 1.5], [0.2, 0.6, 2.1, 0.4]], dtype=torch.float64)
@@ -97,3 +101,60 @@ def test_each_response_has_its_own_times_and_windows(tmp_path):
     assert chosen.doses == ({"amount": pytest.approx(5)},)
     late = {"sample_times": {"a": [2, 2, 4], "b": [5]}, "doses": [{"amount": 5}]}
     assert design.evaluate(experiment, late, [0.5, 0.2]).status == "infeasible"
+
+
+def test_gradients_in_free_doses_and_sample_times():
+    free = design.Free(0.1, 9)
+    doses = [design.Dose("y", free, [0, 4], lag=free), design.Dose("y", 6, [1], free, free)]
+    experiment = design.Experiment(
+        decay, {"y": 0}, doses=doses, samples=design.Samples(2), horizon=9
+    )
+    study = make_study(experiment, [0.3], StudyOptions())
+    x = THETA.new_tensor([2, 5, 8, 0.7, 1.5, 0.7]).requires_grad_()
+    times, amount, lag, duration = x[:2], x[2:3], x[3:4], x[4:5]
+    exact = gram(
+        lambda k: dosed(times, torch.cat([k, amount / 10, lag, duration])),
+        study.nominal.requires_grad_(),
+    )
+    (expected,) = torch.autograd.grad(exact.log().sum(), x)
+    for engine in ENGINES:
+        score = Score(study, engine, 1e-8)(x[None], study.nominal.detach()[None])
+        (found,) = torch.autograd.grad(score.sum(), x)
+        assert score.item() == pytest.approx(exact.log().item(), abs=1e-6)
+        found[3] += found[5]  # the closed form has one lag for both
+        torch.testing.assert_close(found[:5], expected[:5], rtol=1e-5, atol=1e-6)
+
+
+def test_a_limit_holds_at_the_peak_after_a_bolus():
+    experiment = design.Experiment(
+        decay,
+        {"y": 0},
+        doses=[design.Dose("y", design.Free(0, 10), [0, 2])],
+        samples=[5],
+        horizon=5,
+        limits={"y": (None, 4)},
+    )
+    result = design.optimize(experiment, mmx.Box([0.5], [1.0]), engine="compiled")
+    assert result.success
+    assert result.design.doses[0]["amount"] == pytest.approx(4 / (1 + torch.e**-1), rel=1e-4)
+
+
+def test_a_negative_lag_is_named():
+    doses = [design.Dose("y", 1, lag=lambda theta: theta[..., 0] - 2)]
+    experiment = design.Experiment(decay, {"y": 0}, doses=doses, samples=[1], horizon=1)
+    result = design.evaluate(experiment, {"sample_times": [1]}, [1.0])
+    assert result.status == "non_finite" and "lag of dose 1 is negative" in result.message
+
+
+@pytest.mark.parametrize("gap", [None, (1, 4)])
+def test_the_cube_keeps_windows_gaps_and_a_free_horizon(gap):
+    samples = design.Samples(3, gap, within=[(0, 3), (2.5, 5), (7, 20)])
+    experiment = design.Experiment(decay, {"y": 1}, samples=samples, horizon=design.Free(1, 10))
+    layout = make_study(experiment, [1.0], StudyOptions()).layout
+    z = draws(50, 4).requires_grad_()
+    assert torch.autograd.gradcheck(lambda z: from_cube(layout, z), z, fast_mode=True)
+    x = from_cube(layout, z.detach())
+    torch.testing.assert_close(to_cube(layout, x), z.detach())
+    for row in torch.cat([x, repair(layout, 12 * draws(50, 4))]):
+        numbers = {key: part[0].tolist() for key, part in layout.unpack(row[None])[0].items()}
+        assert not any(breach.counts for breach in broken_limits([experiment], [numbers]))

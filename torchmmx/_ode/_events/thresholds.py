@@ -100,7 +100,9 @@ class Thresholds:
         """The level that crosses, its derivatives in y and θ, and in each of the modes f and ġ."""
         controls = course.controls(segment, time)[:, 0]
         level, by_y, by_controls, by_theta = with_partials(
-            lambda *point: self._levels(*point, modes[0])[:, -self._count :],
+            lambda y, controls, theta: self._levels(y, controls, theta, modes[0])[
+                :, -self._count :
+            ],
             column,
             *(y, controls, theta),
         )
@@ -212,10 +214,10 @@ class Thresholds:
             *(torch.cat([side, held, gain], dim=2) for side in sides),
         )
         states, witness = states[..., :-1], states[..., -1]
-        points = torch.cat([states[:, :-1], states[:, 1:]]), torch.cat(sides)
+        points = torch.cat([states[:, :-1], states[:, 1:]]).flatten(0, 1)
         thetas = theta.repeat(2, 1).repeat_interleave(segment.shape[1], dim=0)
         held = held.repeat(2, 1, 1).flatten(0, 1)
-        wrong = self._modes(*(x.flatten(0, 1) for x in points), thetas, held) != held
+        wrong = self._modes(points, torch.cat(sides).flatten(0, 1), thetas, held) != held
         at_start, at_end = wrong.any(1).view(2, *segment.shape)
         marked = at_start | at_end | (witness.diff(dim=1).abs() > _ROUNDING)
         seen = marked.any(1)

@@ -92,7 +92,7 @@ def _adapted(model: Model, first_in: bool, first_out: bool, t: Tensor, *rest: Te
     """The model with components first in its arguments or its result, as for one point."""
     with _Lenient():
         result = model(t, *(x.T if first_in else x for x in rest))
-    return result.T if first_out else result
+    return result.t() if first_out else result
 
 
 def _run(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:

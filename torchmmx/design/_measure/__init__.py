@@ -12,3 +12,4 @@ from .information import (
     refuse_zeros,
 )
 from .simulation import Dynamics, Regression
+from .target import checked_target

@@ -17,6 +17,8 @@ from torch.autograd.function import once_differentiable
 
 from torchmmx._ode import poll
 
+from .target import Target
+
 RIDGE = 1e-12
 """Keeps the scaled triangle invertible: a singular M is then a very bad finite value."""
 
@@ -56,30 +58,55 @@ class Criterion:
     """D, A or E for the parameters in `subset`; the others are estimated but of no interest.
 
     The score is a logarithm, and larger is better: ln det M, −ln trace M⁻¹ or ln λmin(M), where
-    M is the inverse of the subset's covariance.
+    M is the inverse of the subset's covariance. With a `target`, its covariance takes that place,
+    and `subset` only counts its entries.
     """
 
     name: str
     subset: tuple[int, ...]
     standardized: bool
+    target: Target | None = None
 
-    def score(self, rows: Tensor) -> Tensor:
-        """(B,) from rows (B, N, p); NaN for a member whose rows are not finite."""
+    def score(self, rows: Tensor, theta: Tensor | None = None) -> Tensor:
+        """(B,) from rows (B, N, p), and for a target their theta; NaN where they are not finite."""
         _, readings, count = rows.shape
         members = max(1, _WORK_PER_POLL // ((readings + count) * count**2))
         if len(rows) > members:
             scores = []
-            for some in rows.split(members):
+            for some in (slice(first, first + members) for first in range(0, len(rows), members)):
                 poll()
-                scores.append(self.score(some))
+                scores.append(self.score(rows[some], None if theta is None else theta[some]))
             return torch.cat(scores)
-        return _Score.apply(self.subset_last(rows), self.name, len(self.subset))
+        if self.target is None:
+            return _Score.apply(self.subset_last(rows), self.name, len(self.subset))
+        assert theta is not None
+        return _TargetScore.apply(rows, self.target.slopes(theta), self.name)
+
+    def of_interest(self, root: Tensor, theta: Tensor) -> Tensor:
+        """From a root of the covariance of θ, (B, p, ·), one of the subset's or the target's."""
+        return root[:, self.subset] if self.target is None else self.target.slopes(theta) @ root
+
+    def is_lost(self, rows: Tensor, theta: Tensor) -> Tensor:
+        """Whether something of interest cannot be estimated: (B,)."""
+        factor, lengths = triangle(rows)
+        alone = self.of_interest(torch.diag_embed(1 / lengths), theta).norm(dim=2)
+        errors = self.of_interest(covariance_root(factor, lengths), theta).norm(dim=2)
+        return (errors > UNIDENTIFIABLE * alone).any(1)
+
+    def fingerprint(self, theta: Tensor) -> list[object]:
+        """As checkpoints hold it. A target is known by its slopes at one theta, to a few digits."""
+        known: list[object] = [self.name, self.subset, self.standardized]
+        if self.target is not None:
+            known += [
+                f"{slope:.6g}" for slope in self.target.slopes(theta[None]).flatten().tolist()
+            ]
+        return known
 
     def subset_last(self, rows: Tensor) -> Tensor:
         """The columns reordered so that the last block of the triangle is the factor of the
         subset's Schur complement."""
         others = [index for index in range(rows.shape[-1]) if index not in self.subset]
-        return rows[..., [*others, *self.subset]] if others else rows
+        return rows[..., [*others, *self.subset]] if others and self.target is None else rows
 
     @property
     def degree(self) -> int:
@@ -96,6 +123,10 @@ class Criterion:
     def label(self) -> str:
         if self.standardized:
             return f"{self.name}-efficiency"
+        if self.target is not None:
+            labels = {"D": "ln det", "A": "trace of the inverse", "E": "least eigenvalue"}
+            single = self.name == "A" and len(self.subset) == 1
+            return "target's variance" if single else f"{labels[self.name]} of the target's M"
         return {"D": "ln det M", "A": "trace of inverse M", "E": "least eigenvalue of M"}[self.name]
 
 
@@ -133,12 +164,57 @@ class _Score(torch.autograd.Function):
             root = root @ (own.mT / own.norm(dim=(1, 2), keepdim=True))
         elif ctx.name == "E":
             root = root @ torch.linalg.svd(own).Vh[:, :1].mT
-        # Multiplying the rows first keeps the condition number from being squared.
-        gradient = (rows @ root) @ root.mT
-        # The ridge scales with the columns' lengths. At a singular M only this term is nonzero.
-        gradient.addcmul_(rows, (RIDGE * root).square().sum(2)[:, None])
-        gradient.mul_(2 * weights[:, None, None])
-        return gradient.masked_fill_(failed[:, None, None], 0.0), None, None
+        return _by_rows(rows, root, weights, failed), None, None
+
+
+class _TargetScore(torch.autograd.Function):
+    """The score of functions of θ with the Jacobian G, whose covariance is H Hᵀ for H = G F.
+
+    A direction that M does not see makes a column of F huge, and G cancels it if the target can be
+    estimated. The score's derivative in the covariance is −L Lᵀ, so that in M is R Rᵀ for
+    R = F Hᵀ L, and that in G is −2 L Rᵀ.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, slopes: Tensor, name: str) -> Tensor:
+        failed = ~(rows.square().sum((1, 2)) + slopes.sum((1, 2))).isfinite()
+        rows, slopes = (x.masked_fill(failed[:, None, None], 1.0) for x in (rows, slopes))
+        root = covariance_root(*triangle(rows))
+        own = slopes @ root
+        identity = torch.diag_embed(torch.ones_like(own[..., 0]))
+        if name == "D":
+            right, factor = torch.linalg.qr(own.mT)
+            score = -2 * factor.diagonal(dim1=1, dim2=2).abs().log().sum(1)
+            left = torch.linalg.solve_triangular(factor, identity, upper=True)
+        elif name == "A":
+            size = own.norm(dim=(1, 2), keepdim=True)
+            score, left, right = -2 * size[:, 0, 0].log(), identity / size, own.mT / size
+        else:
+            left, spread, right = torch.linalg.svd(own, full_matrices=False)
+            score = -2 * spread[:, 0].log()
+            left, right = left[..., :1] / spread[:, :1, None], right[:, :1].mT
+        # A target that stands still at some θ is known there as well as can be, and never worst.
+        still = score == math.inf
+        ctx.save_for_backward(rows, left, root @ right, failed | still)
+        return score.masked_fill_(still, _LARGEST_EXPONENT).masked_fill_(failed, math.nan)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, Tensor, None]:
+        rows, left, root, flat = ctx.saved_tensors
+        by_slopes = (-2 * weights[:, None, None] * left) @ root.mT
+        by_slopes.masked_fill_(flat[:, None, None], 0.0)
+        return _by_rows(rows, root, weights, flat), by_slopes, None
+
+
+def _by_rows(rows: Tensor, root: Tensor, weights: Tensor, failed: Tensor) -> Tensor:
+    """The gradient of a score whose derivative in M is root rootᵀ."""
+    # Multiplying the rows first keeps the condition number from being squared.
+    gradient = (rows @ root) @ root.mT
+    # The ridge scales with the columns' lengths. At a singular M only this term is nonzero.
+    gradient.addcmul_(rows, (RIDGE * root).square().sum(2)[:, None])
+    gradient.mul_(2 * weights[:, None, None])
+    return gradient.masked_fill_(failed[:, None, None], 0.0)
 
 
 def _exp(value: float) -> float:

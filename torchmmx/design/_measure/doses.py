@@ -18,6 +18,7 @@ rate is infinite. This one is a bolus to about as many digits as its end keeps i
 class Dosing:
     def __init__(self, experiment: Experiment, like: Tensor) -> None:
         self._doses, self._states = experiment.doses, list(experiment.initial)
+        self.failure: str | None = None  # why the last member that is NaN is so
         self._functions = {
             dose_key(index, part): placed(getattr(dose, part), like)
             for index, dose in enumerate(self._doses)
@@ -47,4 +48,7 @@ class Dosing:
         if key not in self._functions:
             return values.get(key)
         value, slope = one_number(self._functions[key], theta, f"the {part} of dose {index + 1}")
+        if part != "amount" and (negative := value[:, 0] < 0).any():
+            self.failure = f"the {part} of dose {index + 1} is negative"
+            value = value.masked_fill(negative[:, None], torch.nan)
         return torch.cat([value, slope[:, 0]], dim=1)

@@ -12,6 +12,7 @@ from torchmmx._inner import RowWise
 from torchmmx._ode import Engine
 
 from .._describe import Values, repeated
+from .._measure import Dynamics
 from .cube import from_cube
 from .study import Study
 
@@ -68,7 +69,7 @@ class Score(Integrated):
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         theta = y[:, : len(self.study.names)]
-        score = self.study.criterion.score(self.own(self.unpack(x), theta))
+        score = self.study.criterion.score(self.own(self.unpack(x), theta), theta)
         if self.study.criterion.standardized:
             score = score - self.offset(y)
         if (undefined := score.isnan()).any():
@@ -98,14 +99,15 @@ class Score(Integrated):
         if not criterion.standardized:
             return torch.zeros_like(y[:, 0])
         designs = layout.unpack(from_cube(layout, y[:, count:]))
-        return criterion.score(self.reference(designs, y[:, :count]))
+        return criterion.score(self.reference(designs, y[:, :count]), y[:, :count])
 
     def why_undefined(self) -> str | None:
         """Where and why the score was last NaN, if it ever was."""
         if self.lost is None:
             return None
+        causes = [s.dosing.failure for s in self.own.simulations if isinstance(s, Dynamics)]
         cause = next(
-            (engine.failure for engine in self.engines if engine.failure),
+            filter(None, [*causes, *(engine.failure for engine in self.engines)]),
             "a response or its derivative is not finite, or the noise is not positive",
         )
         return f"at {self.study.describe(self.lost.tolist())}, {cause}"

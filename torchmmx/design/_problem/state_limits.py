@@ -29,6 +29,9 @@ from .study import Study
 MARGIN = 2e-8
 """A relative margin that absorbs the integration error, which for a large limit exceeds 1e-6."""
 
+JUST_AFTER = 1e-13
+"""A share of the horizon after which a bolus has been given, whatever the rounding."""
+
 GROSS_EXCESS, GRID_POINTS = 0.02, 6
 """The solver tracks the state at a few times only, and could step to a design that blows up at
 another. So it is also charged for any excess over this share of the limit, on a grid with this
@@ -40,7 +43,8 @@ class StateLimit(Integrated):
 
     The position runs from 0 to 1, and gives each stretch between two switches an equal share. A
     peak on a switch thus keeps its position while the switch moves. Time also slows to a halt at
-    each switch, which rounds such a peak into a smooth maximum.
+    each switch, which rounds such a peak into a smooth maximum. The start and the end of a
+    dose count as switches, and along a stretch of no length a state takes up its bolus.
     """
 
     def __init__(
@@ -99,7 +103,8 @@ class StateLimit(Integrated):
 
     def breaches(self, x: Tensor, y: Tensor, state: float) -> list[Breach]:
         """The excess of the state at one point y with a sentence, if there is any."""
-        time = _times(_knots(self.unpack(x[None])[self.index]), y[None, -1:]).item()
+        knots = self._knots(self.unpack(x[None])[self.index], y[None, :-1])
+        time = _times(knots, y[None, -1:])[0].item()
         owner = of_experiment(self.index, self.study.experiments)
         where = self.study.describe(y.tolist())
         what = f"{owner}state {self.name} at time {time:.6g}, for {where},"
@@ -111,13 +116,25 @@ class StateLimit(Integrated):
         return f"{owner}state {self.name} is undefined for {where}: {self.dynamics.engine.failure}"
 
     def _grid(self, x: Tensor, count: int) -> Tensor:
-        stretches = _knots(self.unpack(x)[self.index]).shape[1] - 1
+        stretches = 1 + sum(times.shape[1] for times in switch_times(self.unpack(x)[self.index]))
+        stretches += 2 * sum(len(dose.times) for dose in self.dynamics.experiment.doses)
         return torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
 
     def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> Tensor:
         values = self.unpack(x)[self.index]
-        times = _times(_knots(values), positions)
-        return self.dynamics.trajectory(values, theta, times)[..., self.state]
+        times, given = _times(self._knots(values, theta), positions)
+        if not self.dynamics.experiment.doses:
+            return self.dynamics.trajectory(values, theta, times)[..., self.state]
+        times = torch.cat([times, times + JUST_AFTER * values[HORIZON]], dim=1)
+        before, after = self.dynamics.trajectory(values, theta, times)[..., self.state].chunk(2, 1)
+        return before.lerp(after, given)
+
+    def _knots(self, values: Values, theta: Tensor) -> Tensor:
+        """Time 0, every switch of a control, both ends of every dose, and the horizon, in order."""
+        horizon, doses = values[HORIZON], self.dynamics.dosing(values, theta)
+        ends = [times.clamp_min(0).minimum(horizon) for each in doses for times in each.moments]
+        knots = [torch.zeros_like(horizon), *switch_times(values), *ends, horizon]
+        return torch.cat(knots, dim=1).sort(dim=1).values
 
     def excess(self, states: Tensor) -> Tensor:
         return torch.maximum(states - self.upper, self.lower - states)
@@ -135,16 +152,11 @@ def state_limits(
     ]
 
 
-def _knots(values: Values) -> Tensor:
-    """Time 0, every switch of every control, and the horizon, in order."""
-    switches, horizon = switch_times(values), values[HORIZON]
-    return torch.cat([torch.zeros_like(horizon), *switches, horizon], dim=1).sort(dim=1).values
-
-
-def _times(knots: Tensor, positions: Tensor) -> Tensor:
-    """Positions as times, by the smoothstep s²(3 − 2s) from each knot to the next."""
+def _times(knots: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Positions as times, by the smoothstep s²(3 − 2s) from each knot to the next; and the share
+    of a bolus at that time that has been given."""
     scaled = positions * (knots.shape[1] - 1)
     stretch = scaled.detach().long().clamp_max(knots.shape[1] - 2)
     share = (scaled - stretch).square() * (3 - 2 * (scaled - stretch))
     begin, end = knots.gather(1, stretch), knots.gather(1, stretch + 1)
-    return begin + share * (end - begin)
+    return begin + share * (end - begin), torch.where(end > begin, (share < 0.5).to(share), share)

@@ -25,6 +25,7 @@ from .._measure import (
     Criterion,
     Sensitivities,
     as_experiments,
+    checked_target,
     float64_on,
     parameter_names,
     prior_root,
@@ -37,6 +38,7 @@ _BATCH_ENTRIES = 2**23
 
 _SOLVER_BATCH = 1024  # the solver's own cap on the members of a call
 _SEGMENTS_PER_DOSE = 4  # at most
+_TARGET_TRIALS = 16  # of the points below
 _SURVEY = 256  # points of the set of theta, from which its centre and its signs are read
 
 
@@ -113,6 +115,7 @@ class StudyOptions:
     nominal: object = None
     parameters: Sequence[str] | None = None
     device: torch.device | str | None = None
+    target: object = None
 
 
 def make_study(experiment: object, theta: object, options: StudyOptions) -> Study:
@@ -137,7 +140,13 @@ def make_study(experiment: object, theta: object, options: StudyOptions) -> Stud
     if options.relative:
         least, most = torch.cat([spread, centre[None]]).aminmax(dim=0)
         refuse_zeros((spread == 0).any(0) if chart.finite else least * most <= 0, names)
-    subset = _subset(options.subset, names)
+    subset, target = _subset(options.subset, names), None
+    if options.target is not None:
+        if options.subset is not None:
+            raise ValueError("give subset or target, not both: a target can return parameters too")
+        tried = torch.cat([centre[None], spread[:_TARGET_TRIALS]])
+        target, count = checked_target(options.target, bool(options.relative), criterion, tried)
+        subset = tuple(range(count))
     return Study(
         experiments,
         several=isinstance(experiment, (list, tuple)),
@@ -145,7 +154,7 @@ def make_study(experiment: object, theta: object, options: StudyOptions) -> Stud
         adversary=region,
         nominal=centre,
         names=names,
-        criterion=Criterion(criterion, subset, bool(options.standardized)),
+        criterion=Criterion(criterion, subset, bool(options.standardized), target),
         relative=bool(options.relative),
         prior_root=prior_root(options.prior, len(centre), like),
     )

@@ -177,7 +177,7 @@ def _fingerprint(study: Study, engine: str) -> dict[str, object]:
             [(s.block.key, s.block.lower, s.block.upper, s.block.gaps) for s in layout.slots]
         ),
         "the limits on states": repr(limits),
-        "the criterion": [*vars(study.criterion).values()],
+        "the criterion": study.criterion.fingerprint(study.nominal),
         "the set of theta": study.sample(_THETAS, seeded(0)).cpu(),
         _MODEL: rows[0].norm(dim=0).cpu(),
     }

@@ -289,7 +289,7 @@ def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, 
     lost = (inflation(rows[None])[0] > UNIDENTIFIABLE).tolist()
     silent = (rows.abs().amax(0) < NO_EFFECT).tolist()
     names = tuple(name for name, flag in zip(study.names, lost, strict=True) if flag)
-    if not any(lost[index] for index in study.criterion.subset):
+    if not study.criterion.is_lost(rows[None], theta[None]):
         return names, None
     unseen = [name for name, flag in zip(study.names, silent, strict=True) if flag]
     mixed = [name for name in names if name not in unseen]

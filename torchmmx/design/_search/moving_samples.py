@@ -8,19 +8,22 @@ a sum of two small matrices, and an elimination that runs over all the trials at
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import takewhile
 
 import torch
 from torch import Generator, Tensor
 
 from torchmmx._sets import shuffled
 
-from .._describe import HORIZON, SAMPLES, Block, Values, switch_times
+from .._describe import HORIZON, SAMPLES, Block, Dose, Values, is_sample_key, switch_times
 from .._measure import Criterion, Dynamics, covariance_root, triangle
-from .._problem import Score
+from .._problem import Score, Slot
 from .adam import GAP_ROUNDING
 
 EVEN_TIMES, EARLY_TIMES = 40, 8  # of the grid; the early ones halve towards 0, for fast models
+DOSE_TIMES, AFTER_DOSE = 16, 1e-4  # that join the grid, each again this share of the horizon later
 MOST_MOVES = 16  # each sample moves twice, unless that would take more moves than this
 
 FLOOR = 1e-13
@@ -39,44 +42,84 @@ def exchange_samples(
     """
     study, layout = score.study, score.study.layout
     full = layout.full(x)
-    slots = [
-        s for s in layout.slots if s.block.key == SAMPLES and s.block.gaps and not s.block.windowed
-    ]
-    if not slots:
+    # A sample with both a window and gaps has its place among the others fixed.
+    slots = [s for s in layout.slots if s.block.is_samples and s.block.gaps]
+    if not (slots := [s for s in slots if not (s.block.windowed and s.block.ordered)]):
         return x
     scenarios = y.flatten(0, 1)
     theta, offset = scenarios[:, : len(study.names)], score.offset(scenarios).view(y.shape[:2])
     for slot in slots:
         values = layout.split(full.repeat_interleave(y.shape[1], dim=0))
-        grid = _grid(values[slot.experiment], slot.block)
         dynamics = score.own.simulations[slot.experiment]
         assert isinstance(dynamics, Dynamics)
-        rows = dynamics.rows(values[slot.experiment] | {SAMPLES: grid}, theta)
-        rows = rows * theta[:, None] if study.relative else rows
-        rows = rows.unflatten(1, (grid.shape[1], -1)).unflatten(0, y.shape[:2])
-        rest = score.own(values, theta, without=slot.experiment).unflatten(0, y.shape[:2])
+        grid = _grid(values[slot.experiment], slot.block, dynamics.experiment.doses)
+        rows, rest = _on_grid(score, values, slot, grid, theta)
+        criterion, slopes = _with_effects(study.criterion, theta, rows.shape[-1] - theta.shape[1])
+        rows, rest, slopes = (each.unflatten(0, y.shape[:2]) for each in (rows, rest, slopes))
         grid, horizon = grid[:: y.shape[1]], full[:, slot.horizon]
         order = shuffled(torch.arange(len(slot.block), device="cpu"), generator).tolist()
-        group = max(1, ENTRIES // (y.shape[1] * grid.shape[1] * len(study.names) ** 2))
+        group = max(1, ENTRIES // (y.shape[1] * grid.shape[1] * rows.shape[-1] ** 2))
         for some in (slice(first, first + group) for first in range(0, len(x), group)):
-            trials = Trials(study.criterion, rows[some], rest[some], offset[some])
+            trials = Trials(criterion, rows[some], rest[some], offset[some], slopes[some])
             full[some, slot.where] = _exchanged(
                 grid[some], trials, slot.block, horizon[some], blend, (2 * order)[:MOST_MOVES]
             )
     return full[:, layout.free]
 
 
+def _on_grid(
+    score: Score, values: list[Values], slot: Slot, grid: Tensor, theta: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The rows of each time of the grid, (B, G, r, k + p), and all other rows, (B, ·, k + p).
+
+    A subject's samples add up only while its k random effects count as further parameters, which
+    come first, and have a standard normal prior.
+    """
+    dynamics, design = score.own.simulations[slot.experiment], values[slot.experiment]
+    assert isinstance(dynamics, Dynamics)
+    rows = dynamics.readings(design | {slot.block.key: grid}, theta)
+    known = rows.isfinite().all(2, keepdim=True)  # noise in proportion is zero before a dose
+    rows = rows.where(known | ~known.any(1, keepdim=True), 0.0)
+    effects, weight = dynamics.effects(theta), dynamics.experiment.subjects**0.5
+    count, scaled = effects.shape[2], rows * theta[:, None] if score.study.relative else rows
+    rows = weight * torch.cat([rows @ effects, scaled], dim=2)
+    prior = weight * torch.diag_embed(torch.ones_like(rows[:, 0]))[:, :count]
+    rest = [prior, torch.constant_pad_nd(score.own(values, theta, slot.experiment), (count, 0))]
+    if slot.block.key != SAMPLES:
+        earlier = takewhile(slot.block.key.__ne__, filter(is_sample_key, design))
+        first = sum(design[key].shape[1] for key in earlier)
+        before, rows, after = rows.tensor_split([first, first + grid.shape[1]], dim=1)
+        rest += [before, after]
+    return rows.unflatten(1, (grid.shape[1], -1)), torch.cat(rest, dim=1)
+
+
+def _with_effects(criterion: Criterion, theta: Tensor, count: int) -> tuple[Criterion, Tensor]:
+    """The criterion behind `count` more parameters, and the slopes of its target if it has one."""
+    if criterion.target is None:
+        return replace(criterion, subset=tuple(count + i for i in criterion.subset)), theta[:, :0]
+    return criterion, torch.constant_pad_nd(criterion.target.slopes(theta), (count, 0))
+
+
 class Trials:
     """Scores of sets of samples from a grid of G times, for B designs with K scenarios each.
-    `rows`, (B, K, G, r, p), are the grid's; `rest`, (B, K, ·, p), other experiments' and a prior's.
+    `rows`, (B, K, G, r, p), are the grid's; `rest`, (B, K, ·, p), other experiments' and a prior's;
+    `slopes`, (B, K, k, p), a target's.
 
     Adding matrices squares the condition number, so the parameters are first changed to ones in
     which the whole grid's matrix is the identity. The change is triangular, which keeps the
     subset's block apart. Matrices have their batch last, (p, p, B, K, G).
     """
 
-    def __init__(self, criterion: Criterion, rows: Tensor, rest: Tensor, offset: Tensor) -> None:
-        self.name, self.size = criterion.name, len(criterion.subset)
+    def __init__(
+        self,
+        criterion: Criterion,
+        rows: Tensor,
+        rest: Tensor,
+        offset: Tensor,
+        slopes: Tensor | None = None,
+    ) -> None:
+        self.name, self.targeted = criterion.name, criterion.target is not None
+        self.size = rows.shape[-1] if self.targeted else len(criterion.subset)
         stacked = criterion.subset_last(torch.cat([rows.flatten(2, 3), rest], dim=2))
         root = covariance_root(*triangle(stacked.flatten(0, 1))).unflatten(0, rows.shape[:2])
         own, others = (stacked @ root).tensor_split([rows.shape[2] * rows.shape[3]], dim=2)
@@ -85,9 +128,11 @@ class Trials:
         for response in own[1:]:
             self.each.addcmul_(response[:, None], response)
         self.rest = (others.mT @ others).permute(2, 3, 0, 1)[..., None]
-        self.root = root[..., -self.size :, -self.size :].permute(3, 2, 0, 1)[..., None]
+        if self.targeted and slopes is not None:
+            root = slopes @ root
+        self.root = root[..., -len(criterion.subset) :, -self.size :].permute(3, 2, 0, 1)[..., None]
         self.offset = offset[..., None]
-        if self.name == "D":
+        if self.name == "D" and not self.targeted:
             self.offset = self.offset + 2 * self.root.diagonal().abs().log().sum(-1)
 
     def scores(self, kept: Tensor) -> Tensor:
@@ -98,13 +143,13 @@ class Trials:
             pivot, row = matrix[k, k].clamp_min_(FLOOR), matrix[k, k + 1 :]
             matrix[k + 1 :, k + 1 :].addcmul_(row[:, None], row / pivot, value=-1)
         block = matrix[-self.size :, -self.size :]
-        if self.name == "D":
+        if self.name == "D" and not self.targeted:
             return block.diagonal().movedim(-1, 0).log().sum(0) - self.offset
         return -self._variance(block).log() - self.offset
 
     def _variance(self, block: Tensor) -> Tensor:
-        """The trace or the largest eigenvalue of the subset's covariance."""
-        root = self.root.expand_as(block).contiguous()
+        """The determinant, trace or largest eigenvalue of the covariance of interest."""
+        root = self.root.expand(-1, -1, *block.shape[2:]).contiguous()
         for k in range(self.size):
             root[k + 1 :].addcmul_((block[k, k + 1 :] / block[k, k])[:, None], root[k], value=-1)
             root[k] *= block[k, k].rsqrt()
@@ -112,19 +157,27 @@ class Trials:
         if self.name == "A":
             return trace
         root = (root / trace.sqrt()).nan_to_num(0, 0, 0).permute(2, 3, 4, 0, 1)
+        if self.name == "D":
+            return trace ** root.shape[-1] * torch.linalg.det(root.mT @ root).clamp_min(FLOOR**2)
         return trace * torch.linalg.eigvalsh(root.mT @ root)[..., -1]
 
 
-def _grid(values: Values, block: Block) -> Tensor:
+def _grid(values: Values, block: Block, doses: Sequence[Dose]) -> Tensor:
     """The present samples first; then their neighbours, the switches, and a spread of times."""
-    times, horizon = values[SAMPLES], values[HORIZON]
+    times, horizon = values[block.key], values[HORIZON]
     even = [step / EVEN_TIMES for step in range(EVEN_TIMES + 1)]
     early = [0.5**step / EVEN_TIMES for step in range(1, EARLY_TIMES + 1)]
     least = block.gaps[0][0]
     neighbours = [times - least, times + least] if least else []
     switches = switch_times(values)
     spread = horizon * times.new_tensor(even if least else even + early)
-    return torch.cat([times, *neighbours, *switches, spread], dim=1).clamp_min(0).minimum(horizon)
+    given = sorted({time for dose in doses for time in dose.times})
+    given = given[:: 1 + len(given) // DOSE_TIMES]
+    troughs = times.new_tensor(given).expand(len(times), -1)
+    marks = [*switches, troughs, troughs + AFTER_DOSE * horizon]
+    if block.windowed:
+        marks.append(times.new_tensor(sorted({*block.lower, *block.upper})).expand(len(times), -1))
+    return torch.cat([times, *neighbours, *marks, spread], dim=1).clamp_min(0).minimum(horizon)
 
 
 def _exchanged(
@@ -140,9 +193,14 @@ def _exchanged(
     for moved in moves:
         others = torch.cat([taken[:, :moved], taken[:, moved + 1 :]], dim=1)
         ratings = blend(trials.scores(others).mT)
-        best = ratings.masked_fill(~_allowed(grid, others, block, horizon), -math.inf).max(1)
+        if block.windowed:
+            allowed = (grid >= block.lower[moved]) & (grid <= block.upper[moved])
+        else:
+            allowed = _allowed(grid, others, block, horizon)
+        best = ratings.masked_fill(~allowed, -math.inf).max(1)
         taken[:, moved] = torch.where(best.values.isfinite(), best.indices, taken[:, moved])
-    return grid.gather(1, taken).sort(dim=1).values
+    times = grid.gather(1, taken)
+    return times if block.windowed else times.sort(dim=1).values
 
 
 def _allowed(grid: Tensor, others: Tensor, block: Block, horizon: Tensor) -> Tensor:

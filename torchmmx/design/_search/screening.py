@@ -11,6 +11,7 @@ from torchmmx._inner import Cases, Goal, choose_starts, climb
 from torchmmx._ode import FASTEST
 from torchmmx._sets import Box
 
+from .._describe import Experiment
 from .._problem import Score, Study, chart_on, from_cube, state_limits, to_cube
 from .moving_samples import exchange_samples
 
@@ -39,6 +40,8 @@ class Screen:
         self.score = Score(study, FASTEST, tolerance)
         self.limits = state_limits(study, tolerance)
         switches = sum(len(slot.block) for slot in self.layout.slots if slot.block.is_switches)
+        dynamic = [each for each in study.experiments if isinstance(each, Experiment)]
+        switches += sum(len(dose.times) for each in dynamic for dose in each.doses)
         self.positions = max(LEAST_PER_STRETCH, GRID_TIMES // (1 + switches))
         self.calls = 0
         self._cold = [part.state_dict() for part in (self.score, *self.limits)]

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchmmx._ode import FASTEST
 
 from .._describe import WEIGHTS, Designs, as_values, matched
-from .._measure import UNIDENTIFIABLE, inflation
 from .._problem import Study, from_cube, repair, seeded, state_limits, to_cube
 from .candidates import even_design, random_designs
 from .screening import Screen, ascend, highest
@@ -132,5 +131,4 @@ def _singular(study: Study, x: Tensor) -> bool:
     """Whether the design fails even at the centre of the set."""
     centre = study.sample(_RANK_DRAWS, seeded(0))[:1, : len(study.names)]
     rows = study.sensitivities(FASTEST, _RANK_TOLERANCE)(study.layout.unpack(x[None]), centre)
-    lost = (inflation(rows)[0] > UNIDENTIFIABLE).tolist()
-    return bool(rows.isfinite().all()) and any(lost[index] for index in study.criterion.subset)
+    return bool(rows.isfinite().all() and study.criterion.is_lost(rows, centre))
