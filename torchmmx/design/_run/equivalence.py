@@ -102,7 +102,7 @@ def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equiva
     y = torch.cat([worst, study.sample(ANCHORS, seeded(0))])[: max(1, _MOST_ENTRIES // size)]
     thetas, offsets = y[:, :count], score.offset(y)
     rows = score.own(repeated(values, len(y)), thetas)
-    levels = offsets + (study.criterion.score(rows) - offsets).min()
+    levels = offsets + (study.criterion.score(rows, thetas) - offsets).min()
     if not levels.isfinite().all():
         return Equivalence(0.0, [pool.z[:0] for pool in pools])
 
@@ -150,7 +150,7 @@ def _roots(study: Study, rows: Tensor, thetas: Tensor, levels: Tensor) -> Tensor
     Gauss and Markov, their information under any M′ is at most V S⁻¹ (UᵀFᵀM′F U) S⁻¹ Vᵀ.
     """
     criterion, root = study.criterion, covariance_root(*triangle(rows))
-    _, spread, right = torch.linalg.svd(root[:, criterion.subset], full_matrices=False)
+    _, spread, right = torch.linalg.svd(criterion.of_interest(root, thetas), full_matrices=False)
     if criterion.name == "D":
         score, shares = -2 * spread.log().sum(1), torch.ones_like(spread)
     elif criterion.name == "A":

@@ -120,6 +120,7 @@ def final_check(
             unchecked(study, numbers, found.scores[0].item(), thetas),
             covariance=covariance[0],
             unidentifiable=unidentifiable,
+            _target_errors=_target_errors(study, rows[:1], pair[:1]),
             _worst_errors=covariance[1].diagonal().sqrt(),
             _near_limits=tuple(y[:-1] for _, y, _ in found.peaks),
         )
@@ -282,6 +283,15 @@ def _state(
 def _covariance(rows: Tensor, units: Tensor) -> Tensor:
     root = covariance_root(*triangle(rows)) * units[..., None]
     return root @ root.mT
+
+
+def _target_errors(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[float, float], ...]:
+    """Each value and its standard error. Where M is singular, `covariance` has lost the digits."""
+    if (target := study.criterion.target) is None:
+        return ()
+    values, slopes = target(theta)
+    root = covariance_root(*triangle(rows)) * (theta[..., None] if study.relative else 1.0)
+    return tuple(zip(values[0].tolist(), (slopes @ root)[0].norm(dim=1).tolist(), strict=True))
 
 
 def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, ...], str | None]:

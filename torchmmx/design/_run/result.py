@@ -62,6 +62,7 @@ class Result:
     efficiency_bound: float | None = None
     _lacking: tuple[Tensor, ...] = field(default=(), repr=False)  # each experiment's best new point
     _near_limits: tuple[Tensor, ...] = field(default=(), repr=False)  # a theta for each limit
+    _target_errors: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
     def success(self) -> bool:
@@ -86,6 +87,12 @@ class Result:
         for index, design in enumerate(as_designs(self.design)):
             lines += ["", f"Experiment {index + 1}" if study.several else "Design"]
             lines += (f"  {line}" for line in design_lines(study.experiments[index], design))
+        if self._target_errors:
+            rows = [
+                [str(number), f"{value:.4g}", f"{error:.4g}", percent(error, value)]
+                for number, (value, error) in enumerate(self._target_errors, start=1)
+            ]
+            lines += ["", *table([["Target", "nominal", "standard error", "relative"], *rows])]
         if self.covariance.isfinite().all():
             lines += ["", *self._error_lines(), *correlation_lines(study.names, self.covariance)]
         return "\n".join(map(printable, lines))

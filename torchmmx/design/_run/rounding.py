@@ -21,7 +21,8 @@ from .._describe import (
     is_sample_key,
 )
 from .._measure import TIGHT
-from .._problem import Layout, Score, Study, from_cube, repair, state_limits, to_cube
+from .._problem import Layout, Score, Study, from_cube, repair, seeded, state_limits, to_cube
+from .._search import on_fewest_points
 
 REACHES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 0.0)
 """How far an entry may be moved, as a fraction of its range."""
@@ -32,6 +33,7 @@ AFFORDABLE = 1e-7
 NO_WEIGHT = 1e-12
 """A point of a static design with no more weight than this is dropped."""
 
+_OTHER_THETAS = 8  # one would do, were none of them special
 _TINY = 1e-300  # keeps a range or a sum of weights above zero
 
 _AT_ONCE = 256
@@ -47,6 +49,13 @@ def rounded(study: Study, x: Tensor, worst: Tensor, whole_runs: bool = True) -> 
         [_merged(layout, _snapped(layout, x, reach if snap else 0.0), reach) for reach in REACHES]
     )
     with torch.no_grad():
+        theta = worst[:1, : len(study.names)]
+        fewest = on_fewest_points(
+            study, x[None], theta, lambda x: _merged(layout, x, REACHES[0])
+        )
+        if len(fewest):  # it is fitted to one theta, and could be singular at any other
+            options = torch.cat([fewest, options])
+            worst = torch.cat([worst, study.sample(_OTHER_THETAS, seeded(0))])
         score = Score(study, FASTEST, TIGHT)
         scores = score(options.repeat_interleave(len(worst), 0), worst.repeat(len(options), 1))
     least = scores.reshape(len(options), -1).amin(1).nan_to_num(-torch.inf)

@@ -5,3 +5,4 @@ from .population import ROUNDS, Population, PopulationSearch
 from .reference_designs import ANCHORS, find_anchors, with_reference_designs
 from .screening import ascend
 from .start import as_start, choose_start, plain_start
+from .support import on_fewest_points
