@@ -50,9 +50,7 @@ def rounded(study: Study, x: Tensor, worst: Tensor, whole_runs: bool = True) -> 
     )
     with torch.no_grad():
         theta = worst[:1, : len(study.names)]
-        fewest = on_fewest_points(
-            study, x[None], theta, lambda x: _merged(layout, x, REACHES[0])
-        )
+        fewest = on_fewest_points(study, x[None], theta, lambda x: _merged(layout, x, REACHES[0]))
         if len(fewest):  # it is fitted to one theta, and could be singular at any other
             options = torch.cat([fewest, options])
             worst = torch.cat([worst, study.sample(_OTHER_THETAS, seeded(0))])

@@ -45,6 +45,8 @@ OVERSTATED = 2e-3
 TIGHTENING = 10
 """That solve integrates this much more tightly, in case the first exploited integration error."""
 
+_VOUCHED_FOR = 0.9999  # an efficiency; the bound on it is sharpened only a little further
+
 
 class Checked(NamedTuple):
     """The outcome of a solve, and what the final check made of its design."""
@@ -220,6 +222,9 @@ def _completed(run: Run, outcome: Outcome, result: Result) -> Result:
         # The design keeps its limits and the run had iterations left, whatever one solve says.
         gave_up = outcome.status in (Status.INFEASIBLE, Status.ITERATION_LIMIT)
         status = Status.STALLED if gave_up else outcome.status
+        # No solver converges on a singular design, but the equivalence theorem can vouch for it.
+        if status == Status.STALLED and (result.efficiency_bound or 0) > _VOUCHED_FOR:
+            status = Status.ACCEPTABLE
         message = MESSAGES[status]
         if lacks_points(result):
             message += " More points or runs may improve it: see its efficiency_bound."
