@@ -92,12 +92,16 @@ def compare(path, folder):
     def residuals(b):
         return experiment.model(table[:, 1:], b) - table[:, 0]
 
+    def jacobian(b):
+        copies = torch.tensor(b).repeat(len(table), 1).requires_grad_()
+        return torch.autograd.grad(residuals(copies).sum(), copies)[0].numpy()
+
     for start in starts:
         fitted = design.fit(experiment, {}, file, start)
         peer = least_squares(
             lambda b: residuals(torch.tensor(b)).numpy(),
             start,
-            lambda b: torch.func.jacfwd(residuals)(torch.tensor(b)).numpy(),
+            jacobian,
             **{"method": "lm", "x_scale": "jac", "max_nfev": 2000},
             **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15),
         )

@@ -76,6 +76,10 @@ class Dataset:
         """Why the model last failed to integrate, if it ever did."""
         return self.simulation.engine.failure if isinstance(self.simulation, Dynamics) else None
 
+    @property
+    def has_fixed_weights(self) -> bool:
+        return self.simulation.noise.function is None and self.subjects is None
+
     def predict(self, theta: Tensor, settings: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The responses, (B, N, r), and their derivatives in θ, at the rows or at `settings`."""
         at = (self.distinct if settings is None else settings).expand(len(theta), -1, -1)

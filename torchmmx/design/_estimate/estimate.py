@@ -20,7 +20,8 @@ STARTS = 8
 _DRAWS_PER_START = 8  # of which the best is kept
 _DECADES = 1.5  # that a drawn start may lie from the given one, in each parameter
 _BATCH_ENTRIES = 2**22  # derivatives in one call of the model
-_SAME_FIT = 1e-6  # sums of squares this close, relatively or absolutely, are a tie
+# Sums of squares tie if they are within this share of one mean square, or both about zero.
+_SAME_FIT, _NO_MISFIT = 0.1, 1e-8
 _MOST_REWEIGHTINGS, _SETTLED = 40, 1e-5  # the second is a step, in standard errors
 
 _CONVERGED = 1e-2
@@ -57,12 +58,14 @@ def estimate(
     ends, costs = descend(first, starts, bounds)
     if not costs.isfinite().any():
         return None
-    ends, costs = ends[costs.isfinite()], costs[costs.isfinite()]
-    # Of equal fits, as when two rates can trade places, the user means the one near the start.
-    tied = costs <= costs.min() + _SAME_FIT * max(costs.min().item(), _SAME_FIT)
+    # Of equal fits, as when two rates can trade places, the user means the start's own.
+    mean_square = costs.min() / sum(each.present.sum() for each in data)
+    tied = costs <= costs.min() + _SAME_FIT * mean_square + _NO_MISFIT
     distances = ((ends - given[0]).abs() / (ends.abs() + given[0].abs())).nan_to_num().sum(1)
+    distances[0] = 0
     theta, weights = _reweighted(data, ends[distances.where(tied, torch.inf).argmin()], bounds)
 
+    ends = ends[costs.isfinite()]
     systems = [
         each.system(theta[None], own)[0].unflatten(0, each.values.shape)
         for each, own in zip(data, weights, strict=True)
@@ -91,7 +94,7 @@ def _reweighted(
         if length >= before:  # the weights and θ chase each other
             share /= 2
         theta, before = (theta + share * step).clamp(*bounds), length
-        if share * length <= _SETTLED:
+        if share * length <= _SETTLED or all(each.has_fixed_weights for each in data):
             break
     return theta, [each.weights_at(theta) for each in data]
 

@@ -20,6 +20,7 @@ _ROUNDING = 1e-14  # of a sum of squares: a step that fails to gain even this mu
 _RANK = 1e-8  # singular values below this, with columns of unit length, are integration error
 _LEAST_DAMPING, _FASTEST_FALL = 1e-30, 0.2
 _FAR_DAMPING, _NEAR_DAMPING = 1e-2, 1e-8
+_LARGEST_EXPONENT = 3  # of a step in ln θ: a parameter that moves further is near zero by chance
 _MEMORY = 0.7  # of a column's earlier length, which holds back a parameter that has lost its effect
 
 # Every so many iterations, a start is given up if so many more such periods would leave it behind.
@@ -59,6 +60,7 @@ def descend(
 ) -> tuple[Tensor, Tensor]:
     """The θ reached from each start, and its sum of squares, which is infinite if it has none.
 
+    The first start is the user's, and is followed to its end however far behind it falls.
     Unless the starts are `near` a minimum, the first steps are also kept in proportion to θ: a
     parameter with little effect would otherwise be thrown to where it has none.
     """
@@ -79,9 +81,8 @@ def descend(
             size = at.abs().maximum(starts[moving].abs())
             scale = scale.maximum((before.sqrt()[:, None] / size).nan_to_num(0, 0))
         step = _step(own, bounds.blocked(at, own), scale, damping[moving])
-        trial = (at + step).clamp(*bounds)
-        reached = linearize(trial)
-        change = (own[..., :-1] @ (trial - at)[..., None])[..., 0]
+        trial, reached = _better_path(linearize, at, step, bounds)
+        change = (own[..., :-1] @ ((at + step).clamp(*bounds) - at)[..., None])[..., 0]
         promised = (change * (2 * own[..., -1] - change)).sum(1)
         gained = before - squares(reached)
         better = gained > 0
@@ -99,8 +100,23 @@ def descend(
         moving = moving[better | (promised.abs() > _ROUNDING * before)]
         if iteration % _PERIOD == 0:
             hope = cost - _PERIODS_LEFT * (earlier - cost)
-            moving, earlier = moving[hope[moving] <= cost.min()], cost.clone()
+            hopeful = (hope[moving] <= cost.min()) | (moving == 0)
+            moving, earlier = moving[hopeful], cost.clone()
     return theta, cost
+
+
+def _better_path(
+    linearize: Linearization, theta: Tensor, step: Tensor, bounds: Bounds
+) -> tuple[Tensor, Tensor]:
+    """The step taken in θ or in ln θ, whichever ends lower, and the system there. A valley that
+    curves in one, as that of a factor and its exponent does, is often straight in the other."""
+    logarithmic = theta * (step / theta).exp()
+    near = (step / theta).abs() < _LARGEST_EXPONENT
+    trials = torch.cat([theta + step, logarithmic.where(near, theta + step)]).clamp(*bounds)
+    systems = linearize(trials)
+    lower = squares(systems).view(2, -1).argmin(0) * len(theta)
+    chosen = lower + torch.arange(len(theta), device=theta.device)
+    return trials[chosen], systems[chosen]
 
 
 def _step(system: Tensor, blocked: Tensor, scale: Tensor, damping: Tensor) -> Tensor:

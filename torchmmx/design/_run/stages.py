@@ -1,5 +1,5 @@
-"""A design run as named stages: a first start, solves from several starts, the points that a
-static design lacks, the final check, one more solve if that check disagrees, and a last solve on
+"""A design run as named stages: a first start, solves from several starts, the final check, one
+more solve if that check disagrees, the points that a static design lacks, and a last solve on
 the adjoint engine."""
 
 from __future__ import annotations
@@ -21,8 +21,9 @@ from .._search import choose_start, find_anchors, plain_start, with_reference_de
 from .checkpoint import Checkpoint
 from .context import Run
 from .deadline import CHECK_GRACE, Deadline
+from .equivalence import OPTIMAL
 from .final_check import final_check, unchecked
-from .missing_points import add_missing_points
+from .missing_points import with_missing_points
 from .multistart import Multistart
 from .progress import Progress
 from .result import Result, lacks_points, score_of
@@ -99,8 +100,6 @@ def run_stages(
 def _optimized(run: Run, first: Tensor) -> Result:
     solves, tolerance = Multistart(run), _integration_tolerance(run)
     _solve_from_each_start(run, solves, first, tolerance)
-    if not run.study.dynamic:
-        add_missing_points(run, solves, tolerance)
 
     run.progress.enter("checking the best design" if run.ends_on_adjoint else "final check")
     check = partial(_check, run, solves, confirm=not run.ends_on_adjoint)
@@ -112,6 +111,10 @@ def _optimized(run: Run, first: Tensor) -> Result:
         if polished := solves.solve(f"polish {run.starts}", finalists[0].outcome.x, tighter):
             finalists.append(check(polished))
     best = max(finalists, key=Checked.merit)
+
+    if not run.study.dynamic and run.stop is None and run.checkpoint.agreed(_may_lack(best.result)):
+        widened = with_missing_points(run, solves, best.outcome, tolerance)
+        best = best if widened is None else max(best, check(widened), key=Checked.merit)
 
     if run.ends_on_adjoint and run.stop is None and run.checkpoint.agreed(best.result.success):
         best = _end_on_adjoint(
@@ -188,6 +191,11 @@ def _needs_polishing(run: Run, checked: Checked) -> bool:
     missed_limit = result.status == Status.INFEASIBLE and outcome.status != Status.INFEASIBLE
     fell_short = outcome.status in (Status.STALLED, Status.ITERATION_LIMIT)
     return run.stop is None and run.checkpoint.agreed(overstated or missed_limit or fell_short)
+
+
+def _may_lack(result: Result) -> bool:
+    """Whether the equivalence theorem leaves a static design room to gain."""
+    return result.efficiency_bound is not None and result.efficiency_bound < OPTIMAL
 
 
 def _end_on_adjoint(run: Run, solves: Multistart, best: Checked, tolerance: float) -> Checked:
