@@ -9,7 +9,18 @@ import torch
 from torch import Tensor
 
 from .chart import Place
-from .public import Ball, Box, Ellipsoid, Finite, Product, Simplex, UncertaintySet
+from .public import (
+    Ball,
+    Box,
+    Budget,
+    Ellipsoid,
+    Finite,
+    Polytope,
+    Product,
+    Simplex,
+    UncertaintySet,
+    Union,
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,15 @@ def pieces_of(y: UncertaintySet, place: Place) -> Iterator[Piece]:
             yield _ball(put(y._center), put(y._radius), y._p)
         case Ellipsoid():
             yield _ball(put(y._center), put(y._shape), 2)
+        case Budget():
+            yield _ball(put(y._center), put(y._deviation), 1, float(y._budget))
+        case Polytope():
+            rows, limits = put(torch.cat([y._A_eq, y._A])), put(torch.cat([y._b_eq, y._b]))
+            cuts = (lambda v: v @ rows.T - limits) if len(rows) else None
+            yield Piece(put(y._lower), put(y._upper), cuts=cuts, equalities=len(y._b_eq))
+        case Union():
+            for part in y._sets:
+                yield from pieces_of(part, place)
         case Simplex():
             ones = torch.ones(y._n, dtype=torch.float64, device=place.device)
             yield Piece(0 * ones, ones, cuts=lambda v: v.sum(1, keepdim=True) - 1, equalities=1)
