@@ -7,6 +7,7 @@ import torchmmx as mmx
 from experiments.false_success import trial
 from experiments.global_functions import ackley, instance, rastrigin, salomon
 from experiments.random_problems import budgets, bumps, corners, intervals, saddle, waves
+from tests.device_check import strict_device
 from tests.solver.cases import UNIT, monomial, vector
 
 X = vector(0.0)
@@ -98,6 +99,16 @@ def test_the_message_says_when_new_maxima_kept_coming():
 
     assert "still finding new maxima" in solve(lambda x, y: x[0] + (y @ rates).sin().sum(1))
     assert "still finding" not in solve(lambda x, y: x[0] + y.sin().sum(1))
+
+
+@pytest.mark.parametrize(
+    ("shape", "y"), [(torch.square, mmx.Budget([0] * 5, 1, 2)), (torch.cos, mmx.Box([-3] * 5, 3))]
+)
+def test_annealing_and_evolution_follow_the_device_and_dtype_of_x(shape, y):
+    rates, x = torch.randn(5, 6, generator=torch.Generator().manual_seed(0)), X.float()
+    with strict_device():
+        found = mmx.worst_case(lambda x, y: shape(y @ rates).sum(1), x, y, effort=0.2)
+    assert found.maximizers.dtype == torch.float32
 
 
 def test_effort_scales_the_points_that_are_scored():

@@ -24,11 +24,13 @@ class Sweep:
     rounds: int = 1  # of the whole search, at most
     agreeing: int = 1  # rounds that have to reach the best value, for the search to end sooner
 
-    def scaled(self, factor: float) -> "Sweep":
-        """`factor` times the points. Above 1, rounds also grow, with its logarithm."""
+    def scaled(self, factor: float, dim: int) -> "Sweep":
+        """`factor` times the points, as far as memory allows. Rounds grow with its logarithm."""
+        growth = min(factor, max(1, _POOL_ENTRIES / (self.pool * dim)))
         sizes = ("pool", "starts", "walkers", "population", "max_population")
-        grown = {name: math.ceil(factor * getattr(self, name)) for name in sizes}
+        grown = {name: math.ceil(growth * getattr(self, name)) for name in sizes}
         grown["pool"] = max(grown["pool"], min(self.pool, _LEAST_POOL))
+        grown["starts"] = min(grown["starts"], max(self.starts, _MAX_STARTS))
         more = max(0, round(math.log2(factor) / 2)) if self.rounds > 1 else 0
         return replace(self, **grown, rounds=self.rounds + 2 * more, agreeing=self.agreeing + more)
 
@@ -43,9 +45,9 @@ class Effort:
     patience: int  # iterations for which an anchor without weight is kept
     period: int  # iterations between routine searches
 
-    def scaled(self, factor: float) -> "Effort":
+    def scaled(self, factor: float, dim: int) -> "Effort":
         """With the user's `effort`, which leaves the ascents as exact as they are."""
-        routine, thorough = self.routine.scaled(factor), self.thorough.scaled(factor)
+        routine, thorough = self.routine.scaled(factor, dim), self.thorough.scaled(factor, dim)
         return replace(self, routine=routine, thorough=thorough)
 
     def without_vmap(self) -> "Effort":
@@ -97,10 +99,11 @@ _ROUTINE_CALLS, _THOROUGH_CALLS = 8, 32  # of f, at most, to evaluate a pool
 _THOROUGH_FACTOR = 4  # ascent steps: thorough to routine, and routine to following a peak
 _ROUTINE_CUT = 5  # without vmap; the peaks then converge over several iterations
 _LEAST_POOL = 16  # however low the user's effort
+_POOL_ENTRIES, _MAX_STARTS = 2**24, 512  # however high; choosing starts takes quadratic memory
 _GENERATIONS_PER_DIMENSION, _MAX_GENERATIONS = 6, 300
 _SLOW_CUT = 4  # walkers and populations are this much smaller where projections are costly
 _ROUTINE_VERTICES = 12  # dimensions from which the routine searches anneal too
-_HUGE, _HUGE_ROUNDS = 512, 3  # in more dimensions than this, rounds seldom agree and cost most
+_HUGE, _HUGE_ROUNDS = 512, 3  # in more dimensions, rounds seldom agree and evolution is too slow
 _WORKING_SET_ENTRIES = 2**19  # bounds the memory of the spare points and their gradients
 
 
@@ -117,7 +120,7 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
     steps = routine.steps + min(chart.dim, _MAX_EXTRA_STEPS)
     peaks = min(2 * n, _MAX_PEAKS)
     starts = max(routine.starts, peaks, 2 * min(chart.choices, _MAX_PEAKS))
-    cut = _SLOW_CUT if chart.slow else 1
+    cut, huge = _SLOW_CUT if chart.slow else 1, chart.dim > _HUGE
     generations = thorough.generations + _GENERATIONS_PER_DIMENSION * chart.dim
     return replace(
         _CHEAP,
@@ -135,10 +138,10 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
             steps=_THOROUGH_FACTOR * steps,
             coordinate_rounds=steps if chart.dim > 2 else 0,  # the pool covers a plane
             walkers=min(thorough.walkers // cut, width) if chart.dim > 2 else 0,
-            population=thorough.population // cut,
+            population=0 if huge else thorough.population // cut,
             max_population=min(thorough.max_population // cut, width),
             generations=min(generations, _MAX_GENERATIONS),
-            rounds=_HUGE_ROUNDS if chart.dim > _HUGE else thorough.rounds,
+            rounds=_HUGE_ROUNDS if huge else thorough.rounds,
         ),
         scouts=_CHEAP.scouts if width >= routine.pool else 0,
         steps=steps // _THOROUGH_FACTOR,

@@ -38,8 +38,9 @@ def evolve(
     spread = into_set(spread)
     spread = spread.where(spread.isfinite(), top)
     mean, unit = spread.mean(0), spread.std(0)
-    weights = math.log((size + 1) / 2) - torch.arange(1, size // 2 + 1, device=top.device).log()
-    weights = (weights / weights.sum()).to(top.dtype)
+    ranks = torch.arange(size, dtype=top.dtype, device=top.device)
+    weights = math.log((size + 1) / 2) - ranks[: size // 2].log1p()
+    weights /= weights.sum()
     mass = 1 / float(weights.square().sum())
     full = dim <= _FULL_COVARIANCE
     rate = 2 * (mass - 2 + 1 / mass) / ((dim + 2) ** 2 + mass)
@@ -47,9 +48,8 @@ def evolve(
     memory = (mass + 2) / (dim + mass + 5)
     damping = 1 + memory + 2 * max(0, math.sqrt((mass - 1) / (dim + 1)) - 1)
     usual = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-    identity = torch.eye(dim).to(top) if full else torch.ones_like(top)
+    identity = torch.eye(dim, dtype=top.dtype, device=top.device) if full else torch.ones_like(top)
     root, path, step = identity, torch.zeros_like(top), 1.0
-    ranks = torch.arange(size, device=top.device)
     points, scores = [], []
     for _ in range(generations):
         drawn = torch.randn(size, dim, generator=generator, dtype=torch.float32, device="cpu")

@@ -29,7 +29,7 @@ class Maximizer:
         self.negligible = function.f.negligible if isinstance(function.f, RowWise) else 0.0
         self.suspects = function.f.suspects if isinstance(function.f, RowWise) else None
         n, m = function.argument.size, self.chart.dim
-        self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly).scaled(effort)
+        self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly).scaled(effort, m)
         self.pairs = 0 if self.chart.finite else min(2 * m - 1, _MAX_PAIRS)
         # Random points of the last search's pool. `follow` evaluates them at every trial x, to
         # notice a peak that rises between searches.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MAX_EFFORT = 100  # choosing the starts takes memory that grows with its square
+_MAX_EFFORT = 100  # beyond this, memory and not the effort would bound the search
 
 
 def numbers(value: object, name: str) -> Tensor:
