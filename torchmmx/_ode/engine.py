@@ -45,6 +45,7 @@ class Engine:
         self._model, self._chosen = model, name != FASTEST
         self.failure: str | None = None
         self._floor = STATE_FLOOR
+        self._pinned: list[Kernel] | None = None
         self._mesh = MeshIntegrator(model, trace)
         keep_freed_memory()
 
@@ -70,6 +71,15 @@ class Engine:
     def forget(self) -> None:
         """Drop the warm starts."""
         self._mesh.warm_starts.load_state_dict([])
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Inside the block the model stays as it is, so only the first call looks for changes."""
+        self._pinned = []
+        try:
+            yield
+        finally:
+            self._pinned = None
 
     @contextmanager
     def deep(self) -> Iterator[None]:
@@ -110,6 +120,8 @@ class Engine:
 
     def _kernel(self, *member: Tensor) -> Kernel | None:
         """From the model's arguments for one member; None if collocation is to take over."""
+        if self._pinned:
+            return self._pinned[0]
         try:
             kernel = kernel_for(self._model, *member)
         except Untraceable as reason:
@@ -121,7 +133,11 @@ class Engine:
                 )
             return None
         # Collocation calls torch once for all members and steps, and the kernel once for each.
-        return kernel if self._chosen or not kernel.calls_torch else None
+        if kernel.calls_torch and not self._chosen:
+            return None
+        if self._pinned is not None:
+            self._pinned.append(kernel)
+        return kernel
 
     def state_dict(self) -> EngineState:
         return {

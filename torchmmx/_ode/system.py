@@ -67,7 +67,8 @@ class System:
         course, given = lay_out(self._clocked, course, theta, doses, flips)
         if self._thresholds is None:
             return pick(self._smooth(theta, z, course), given)
-        return pick(self._thresholds.solve(self._smooth, theta, z, course), given)
+        with self.engine.unchanged():
+            return pick(self._thresholds.solve(self._smooth, theta, z, course), given)
 
     def _survey(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> None:
         first = course.edges[:1, 0], y0[:1], course.u_start[:1, 0], theta[:1]

@@ -83,6 +83,7 @@ def pulsed(starts, length):
         (lambda t: ((t - 1) % 7 > 2) & ((t - 1) % 7 <= 2 + 1e-4), [3, 10, 17]),
         (lambda t: t - 7 * (t // 7) < 1e-4, [0, 7, 14, 21]),
         (lambda t: (t - 5.30005).abs() < 5e-5, [5.3]),
+        (lambda t: torch.isclose(t, t.new_tensor(5.30005), 0, 5e-5), [5.3]),
         (lambda t: (torch.sign(t - 3) - torch.sign(t - 3.0001)) / 2, [3]),
     ],
 )
@@ -106,6 +107,21 @@ def test_boluses_carry_a_state_back_over_the_threshold_at_which_it_rests():
         [[0.4, 1], [0.7, 0.2]],
         [1, 4, 7, 20],
         doses=doses,
+    )
+
+
+def test_a_level_that_is_clamped_at_its_threshold():
+    check(
+        lambda t, y, u, theta: torch.where(y.clamp_min(0) > 0, -theta, -0.1),
+        lambda t, rate: torch.where(t < 1 / rate, 1 - rate * t, -0.1 * (t - 1 / rate)),
+        [[0.4], [0.7], [0.3]],
+        [1, 4, 7],
+    )
+    check(
+        lambda t, y, u, theta: -y * ((theta - t[..., None]).relu() > 0),
+        lambda t, stop: (-t.minimum(stop)).exp(),
+        [[0.4], [1.5]],
+        [1, 4],
     )
 
 

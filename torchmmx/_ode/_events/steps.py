@@ -50,6 +50,14 @@ def _hardshrink(input: Tensor, lambd: float = 0.5) -> Step:
     return _comparison(torch.gt, input.abs(), lambd)._replace(result=lambda mode: input * mode)
 
 
+def _close(input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, **_: bool) -> Step:
+    return _comparison(torch.le, (input - other).abs(), atol + rtol * other.abs())
+
+
+def _copysign(input: Tensor, other: Any) -> Step:
+    return _comparison(torch.lt, other, 0)._replace(result=lambda m: input.abs() * (1 - 2 * m))
+
+
 def _whole(input: Tensor, *args: Any, **options: Any) -> Step | None:
     dtype = next((a for a in (*args, *options.values()) if isinstance(a, torch.dtype)), None)
     if dtype is None or dtype.is_floating_point or dtype.is_complex or dtype == torch.bool:
@@ -81,6 +89,8 @@ _RULES: dict[str, Callable[..., Step | None]] = {
     "signbit": lambda input: _comparison(torch.lt, input, 0),
     "long": partial(_whole, dtype=torch.long),
     "int": partial(_whole, dtype=torch.int),
+    "isclose": _close,
+    "copysign": _copysign,
     "heaviside": _heaviside,
     "threshold": _threshold,
     "hardshrink": _hardshrink,

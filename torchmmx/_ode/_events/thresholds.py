@@ -30,6 +30,9 @@ _SHARPNESS = 1e-2  # of the tolerance: the width of the last cell, relative to i
 _ROUNDING = 1e-14  # of a place, and of the witness
 _WITNESS = 0.1  # of the tolerance: its growth in one cell, too little for the steps to notice
 _NEAREST_FAILURE = 1e-5  # of a segment: a solution that fails this soon fails for good
+# Where a level is flat, as a clamped state is past zero, its slope is taken this far to one side:
+# in tolerances of the segment's length.
+_ASIDE = (-1, 1, -100, 100)
 _SLIDING = 1e-6  # a level that turns back at a smaller share of its speed is at rest
 _MOST_CROSSINGS, _MOST_SCANS = 2000, 200  # for one member; the scans between two crossings
 _SMOOTH_IT = "Write it as a steep but smooth step, such as torch.sigmoid((y - limit) / width)."
@@ -43,7 +46,7 @@ class Thresholds:
 
     def solve(self, solve: Solve, theta: Tensor, z: Tensor, course: Course) -> Tensor:
         """`solve`, for a course whose controls lack the modes of these switches."""
-        with torch.no_grad():
+        with torch.no_grad(), self._scanner.unchanged():
             crossings, first, failed = self._scan(theta, z[..., 0], course)
         count = course.u_start.shape[1]
         end = theta.new_tensor([count - 1, 1]).expand(len(theta), -1)
@@ -99,18 +102,23 @@ class Thresholds:
     ) -> tuple[Tensor, Tensor, Tensor, list[Tensor], list[Tensor]]:
         """The level that crosses, its derivatives in y and θ, and in each of the modes f and ġ."""
         controls = course.controls(segment, time)[:, 0]
-        level, by_y, by_controls, by_theta = with_partials(
-            lambda y, controls, theta: self._levels(y, controls, theta, modes[0])[
-                :, -self._count :
-            ],
-            column,
-            *(y, controls, theta),
-        )
-        length = pick(course.edges.diff(dim=1), segment)[:, 0]
-        change = pick(course.u_end - course.u_start, segment)[:, 0]
-        drift = (by_controls * change).sum(1) / torch.where(length > 0, length, 1.0)
         rates = [self._model(time[:, 0], y, torch.cat([controls, m], 1), theta) for m in modes]
-        return level, by_y, by_theta, rates, [drift + (by_y * f).sum(1) for f in rates]
+        length = pick(course.edges.diff(dim=1), segment)
+        ramp = pick(course.u_end - course.u_start, segment)[:, 0] / length.where(length > 0, 1.0)
+        aside = torch.zeros_like(time)
+        for further in (*_ASIDE, 0):
+            level, by_y, by_controls, by_theta = with_partials(
+                lambda y, u, theta: self._levels(y, u, theta, modes[0])[:, -self._count :],
+                column,
+                y + aside * rates[0].detach(),
+                controls + aside * ramp.detach(),
+                theta,
+            )
+            speeds = [(by_controls * ramp).sum(1) + (by_y * f).sum(1) for f in rates]
+            if not (flat := (speeds[0] == 0) & (column >= 0)).any():
+                break
+            aside = (further * self._engine.tolerance * length.detach()).where(flat[:, None], aside)
+        return level, by_y, by_theta, rates, speeds
 
     def _across(
         self,

@@ -41,13 +41,22 @@ class TimedSwitches:
             return Flips(where[..., 0], theta.new_zeros(len(theta), 0, theta.shape[1]), modes)
         times, thetas = where.flatten(), theta.repeat_interleave(count, dim=0)
 
+        aside = torch.zeros_like(times)
+
         def partials(times: Tensor) -> tuple[Tensor, ...]:
             held = modes[:, :-1].flatten(0, 1)
             return with_partials(
-                lambda t, theta: self._levels(t, theta, held), column.flatten(), times, thetas
+                lambda t, theta: self._levels(t, theta, held),
+                column.flatten(),
+                times - aside,
+                thetas,
             )
 
         level, speed, by_theta = partials(times)
+        if (flat := (speed == 0) & (column.flatten() >= 0)).any():
+            # A clamped level may have come to rest, so its slope is taken from the cell before.
+            aside = flat * (2 * _span(end) / _FINEST).repeat_interleave(count)
+            level, speed, by_theta = partials(times)
         if level.requires_grad:  # a Newton step of no length, which has the root's gradient
             times = times + delay(level - level.detach(), speed.detach())
             _, speed, by_theta = partials(times)
