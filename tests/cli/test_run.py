@@ -149,7 +149,7 @@ def test_cuda_without_one_is_refused(cli, monkeypatch):
 
 @pytest.mark.parametrize("problem", ["CB2", "yeast", "mine.py"])
 def test_float64_on_mps_is_refused(cli, monkeypatch, problem):
-    monkeypatch.setattr(torch.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.mps, "is_available", lambda: True, raising=False)
     monkeypatch.setattr(torch.mps, "device_count", lambda: 1)
     write(NETWORK)
     run = cli(f"run {problem} --device mps")

@@ -22,7 +22,11 @@ def choose_device(name: str | None) -> torch.device | None:
     if device.type == "cpu":
         return device
     backend = getattr(torch, device.type, None)
-    if backend is None or not hasattr(backend, "is_available") or not backend.is_available():
+    # In torch 2.4 only torch.backends knows whether there is an MPS device.
+    available = getattr(backend, "is_available", None)
+    if available is None and device.type == "mps":
+        available = torch.backends.mps.is_available
+    if backend is None or available is None or not available():
         raise ValueError(
             f"--device {name}: PyTorch {torch.__version__} finds no {device.type.upper()} device. "
             "Use --device cpu, or install a PyTorch build and a driver that support one."

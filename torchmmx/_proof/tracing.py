@@ -139,9 +139,9 @@ class _Recorder(TorchDispatchMode):
                 return func.impl_aten(*args, **kwargs)  # type: ignore[attr-defined]
         if name in _READS and entries.varies(args):
             raise Unbounded(_READS_Y)
-        if func._can_decompose():
-            with self:
-                return func.decompose(*args, **kwargs)
+        with self:
+            if (whole := func.decompose(*args, **kwargs)) is not NotImplemented:
+                return whole
         same_memory = func.is_view or torch.Tag.inplace_view in func.tags or name in _UNMARKED_VIEWS
         if same_memory and func._overloadname == "dtype" and entries.tracks(args[0]):
             raise Unbounded(_no_rule("view(dtype)", True))

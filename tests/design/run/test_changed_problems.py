@@ -24,6 +24,11 @@ CHANGES = {
     "late dose": [
         {"experiment": decay(doses=[design.Dose("y", amount, times=[4])])} for amount in (1, 2)
     ],
+    "variability": [{"experiment": decay(variability=[v, 0.1])} for v in (0.1, 0.2)],
+    "subjects": [{"experiment": decay(variability=[0.1, 0.1], subjects=n)} for n in (5, 6)],
+    "target": [
+        {"criterion": "A", "target": lambda theta, i=i: theta[..., i : i + 1]} for i in (0, 1)
+    ],
 }
 
 
