@@ -17,7 +17,7 @@ from .curvature import Woodbury
 from .iterate import Iterate
 from .kkt import NewtonSystem
 from .point import Point
-from .problem import COARSE
+from .problem import COARSE, TINY
 
 _RADIUS = 0.1  # in scaled x, a hundredth of a bounded variable's range
 _RESOLVED = 1e-6  # of the slopes: the weight problem cannot make their sum smaller
@@ -52,8 +52,11 @@ class _Planes:
         return replace(self, values=values, distances=self.distances + step.norm())
 
 
-def passes_kink_test(current: Iterate, allowed: float, samples: int) -> bool:
-    """Whether no more than `allowed` can be gained nearby. Moves to any better point it meets."""
+def passes_kink_test(current: Iterate, allowed: float, violation: float, samples: int) -> bool:
+    """Whether x is within `violation` of feasible, and no more than `allowed` can be gained nearby.
+
+    Moves to any better point that it meets.
+    """
     problem, start = current.problem, current.state.point
     if not isinstance(start.jacobian, Tensor) and len(start.levels) * len(start.x) > _PLANE_ENTRIES:
         return False
@@ -62,11 +65,11 @@ def passes_kink_test(current: Iterate, allowed: float, samples: int) -> bool:
     proximity = allowed / _RADIUS**2
     for left in reversed(range(samples + 1)):
         planes, step, gain, price = _best_step(current.barrier, centre, planes, proximity)
-        passed = gain <= allowed
+        passed = gain <= allowed and centre.infeasibility <= violation**2
         length = float(step.norm())
         if passed or not left or not 0 < length < math.inf:
             break
-        share = min(TO_BOUNDARY, 1 / length, max(reach / length, allowed / gain))
+        share = min(TO_BOUNDARY, 1 / length, max(reach / length, allowed / max(gain, TINY)))
         step = current.barrier.clip(centre.x, share * step, TO_BOUNDARY)
         trial = problem.trial(centre, centre.x + step, COARSE * share * gain)
         sample = None if trial is None else problem.differentiate(trial.point)
@@ -126,8 +129,11 @@ def _best_step(
     planes = planes[~idle | (idle.flip(0).cumsum(0).flip(0) <= spare)]
     of_f, others = planes[planes.of_f], planes[~planes.of_f]
     planes, count, eq = of_f + others, len(of_f.values), _equalities(centre)
-    errors = (planes.values - planes.values.new_tensor(centre.value) * planes.of_f).abs()
-    levels = -torch.maximum(errors, _LOCALITY * proximity * planes.distances.square())
+    # Only a function that is not convex has planes above it, and those are as far below instead.
+    broken = torch.cat([centre.levels[eq.stop :], x.new_zeros(1)]).max()
+    errors = (planes.values - torch.where(planes.of_f, centre.value, broken)).abs()
+    errors = torch.maximum(errors, _LOCALITY * proximity * planes.distances.square())
+    levels = broken * ~planes.of_f - errors
 
     slack = barrier.slack(x)
     side, variable = (
@@ -135,9 +141,7 @@ def _best_step(
     )
     walls = x.new_zeros(len(side), n).scatter_(1, variable[:, None], -barrier.sides[side])
     rows = torch.cat([of_f.slopes, centre.jacobian.to_dense()[eq], others.slopes, walls])
-    levels = torch.cat(
-        [levels[:count], 0 * centre.levels[eq], levels[count:], -slack[side, variable]]
-    )
+    levels = torch.cat([levels[:count], centre.levels[eq], levels[count:], -slack[side, variable]])
     weights = [of_f.weights, centre.weights[eq], others.weights, x.new_zeros(len(side))]
     start = torch.cat(weights)
     start[0] += (1 - start[:count].sum()).clamp_min(0)

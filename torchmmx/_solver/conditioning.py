@@ -27,6 +27,7 @@ _WORTH_GAIN = 0.1  # of the resolution: the metric only estimates the gain
 _MOST_CHANGES = 12  # per run
 _FIRST_LOOK, _SLOW = 10, 80  # iterations: a linear problem is surveyed early, others if slow
 _ILL_CONDITIONED = 1e3  # the weight problem and BFGS both square this
+_WELL_SCALED = 3e-2  # where no direction is flatter than this, the usual tests are sound
 _RUNAWAY = 1e6  # an x this far from its origin may be diverging, which a new origin would hide
 _OVERSTATED = 1e-2  # f gets a new scale once it is this much flatter than at the start
 _REOPENING = 1e-4  # μ, relative to Φ, which lets x leave its bounds in the new coordinates
@@ -64,6 +65,8 @@ def hides_gain(current: Iterate) -> bool:
         return False
     size = _size(current, survey)
     root = survey.root(size)
+    if size == 1 and float(torch.linalg.svdvals(root)[-1]) > _WELL_SCALED:
+        return False
     gain = size * float(torch.linalg.solve_ex(root.T, gradient / size).result.square().sum())
     unit = min(current.unit, max(abs(state.point.value), LEAST_UNIT * size))
     least = current.resolution * unit / current.unit

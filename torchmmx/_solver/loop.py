@@ -6,7 +6,7 @@ from .barrier import reduced
 from .conditioning import hold_blocked, whiten_if_slow
 from .iterate import Iterate
 from .steps import newton_step, restoration_step, search_if_due
-from .termination import final_status
+from .termination import final_status, leave_kinked_constraint
 
 
 def iterations(current: Iterate) -> Iterator[None]:
@@ -20,6 +20,7 @@ def iterations(current: Iterate) -> Iterator[None]:
                 whiten_if_slow(current)
                 hold_blocked(current)
                 newton_step(current)  # 6 to 8
+            leave_kinked_constraint(current)
             search_if_due(current)
             yield  # 9
         if current.status is not None:

@@ -23,6 +23,8 @@ _LEAST_DAMPING = 1e-6  # keeps the step finite where the Jacobian loses rank
 _ATTEMPTS = 25  # enough to raise the damping from its least until the step vanishes
 _FAIR, _GOOD = 1e-2, 0.7  # actual / promised gain at which a step is taken, and trusted
 _AFTER_GOOD, _AFTER_FAIR, _AFTER_FAILURE = 0.2, 1.5, 5  # factors on the damping
+_HEAVY = 1e-3  # damping, beside squared slopes of order one, that may hold a variable back
+_LINEAR = 1e-6  # slopes that change by less than this share over a step are constant
 _CLIPPING_PASSES = 4  # each costs a solve, and most bounds show in the first
 
 
@@ -54,8 +56,10 @@ class Restoration:
         least, damping = _NO_GAIN * point.infeasibility, self.damping
         if abs(_bounded_step(barrier, point, _LEAST_DAMPING)[1]) <= _NO_SLOPE * least:
             return None
+        heavy = damping * point.infeasibility**0.5 > _HEAVY and not problem.objective.costly
+        shares = _damping_shares(problem, barrier, point, damping) if heavy else 1.0
         for _ in range(_ATTEMPTS):
-            step, promised = _bounded_step(barrier, point, damping)
+            step, promised = _bounded_step(barrier, point, damping * shares)
             if 0 <= promised <= least and damping > 1:
                 break
             trial = problem.trial(point, point.x + step, FINE * promised) if promised > 0 else None
@@ -67,9 +71,26 @@ class Restoration:
         return None
 
 
-def _bounded_step(barrier: Barrier, point: Point, damping: float) -> tuple[Tensor, float]:
+def _damping_shares(problem: Problem, barrier: Barrier, point: Point, damping: float) -> Tensor:
+    """Marquardt's scaling, for the variables that enter the broken constraints linearly.
+
+    The damping that the other variables need would make one with small slopes crawl.
+    """
+    idle = point.levels <= 0
+    idle[: point.sizes[0] + point.sizes[1]] = False
+    idle[: point.sizes[0]] = True
+    ahead = problem.jacobian(point.x + _bounded_step(barrier, point, damping)[0], point.cases)
+    slopes, changes = (
+        rows.abs().masked_fill(idle[:, None], 0).amax(0)
+        for rows in (point.jacobian, ahead - point.jacobian)
+    )
+    shares = (slopes / slopes.max()).square().clamp_min(_LEAST_DAMPING)
+    return shares.where(changes < _LINEAR * slopes, 1)
+
+
+def _bounded_step(barrier: Barrier, point: Point, damping: float | Tensor) -> tuple[Tensor, float]:
     """A step inside the bounds, and the fall of ‖g‖² that the linearisation promises for it."""
-    weights = point.x.new_full((len(point.x),), damping * point.infeasibility**0.5)
+    weights = torch.full_like(point.x, point.infeasibility**0.5) * damping
     taken, bands = torch.zeros_like(point.x), Bands()
     for _ in range(_CLIPPING_PASSES):
         wanted = taken + _step(point, point.levels + point.jacobian @ taken, weights, bands)

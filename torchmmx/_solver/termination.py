@@ -1,6 +1,6 @@
 """Line 3 of the algorithm: whether a run that has stopped moving is over, and with what status."""
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .barrier import TO_BOUNDARY
 from .bundle import passes_kink_test
@@ -8,9 +8,10 @@ from .conditioning import hides_gain
 from .errors import LEAST_UNIT, local_errors
 from .gradient_check import gradient_fault
 from .iterate import Iterate
+from .problem import ABOVE_NOISE
 from .progress import Stuck
 from .record import Event
-from .start import random_step
+from .start import NEARBY, random_step
 from .state import FIRST_BARRIER
 from .status import Status
 
@@ -21,7 +22,9 @@ _NEARLY_FEASIBLE = 100  # times tol: a violation that rounding may explain
 _LOOSE_SLOPE, _LOOSE_GAIN = 0.5, 0.75  # powers of tol for "acceptable"; Φ has more digits than ∇Φ
 _WORTH_RESTART = 10  # times the resolution, gained since the last restart, earns another
 _KINK_TESTS = 6  # may fail in one run; each that gains something earns another
-_KINK_MARGIN = 10  # times the noise, or a negligible gain, is what the kink test lets pass
+_ZIGZAG = 30  # iterations between looks for a kink in the constraints
+_SHORT_WAY, _JUMP = 3e-2, 0.2  # a smooth gradient changes by the first share, far below the second
+_KINK_MARGIN = 3  # times a gain that f declares negligible is what the kink test lets pass
 _SAMPLES, _COSTLY_SAMPLES = 12, 3  # per variable: a kink may need a plane for each
 _FEW_VARIABLES, _MOST_SAMPLES = 5, 1000  # added to the number of variables; the cap on samples
 _CLEARLY_LOWER = 100  # times the resolution, which no error of the inner search explains
@@ -38,6 +41,7 @@ def final_status(current: Iterate) -> Status | None:
         return None
     # The kink test may move x, and a costly f cannot afford the thorough search twice.
     early = current.problem.objective.costly and _needs_kink_test(current, stuck)
+    early = early and (current.negligible > 0 or _convergence(current, stuck) is None)
     passed = early and _kink_test(current)
     if early and not passed and _restarts(current):
         return None
@@ -68,6 +72,40 @@ def final_status(current: Iterate) -> Status | None:
     if not _finds_lower_neighbour(current):
         return status
     return None if state.progress.perturbations <= _PERTURBATIONS else Status.STALLED
+
+
+def leave_kinked_constraint(current: Iterate) -> None:
+    """Newton steps zigzag across a kink in a constraint and never get stuck; planes settle it."""
+    state, point = current.state, current.state.point
+    if not current.iteration or current.iteration % _ZIGZAG or not point.constrained:
+        return
+    if current.problem.objective.costly or len(point.x) > _MOST_SAMPLES // _SAMPLES:
+        return
+    if state.checks.kink_tests < _KINK_TESTS // 2 and _constraint_is_kinked(current):
+        passed = _kink_test(current)
+        state.restoration.end()
+        current.restart_curvature()
+        current.set_barrier(0.0 if passed else state.mu)
+        state.progress.stuck = Stuck.FLAT if passed else None
+
+
+def _constraint_is_kinked(current: Iterate) -> bool:
+    """Whether the constraints' gradient changes nearly as much over a short way as a long one."""
+    problem, point = current.problem, current.state.point
+    weights, generator = current.direction.weights.clone(), Generator("cpu").manual_seed(0)
+    weights[: point.sizes[0]] = 0
+    step = random_step(problem, current.barrier, point.x, NEARBY, generator)
+
+    def change(share: float) -> float:
+        ends = (point.x + current.barrier.clip(point.x, s * step, 0.5) for s in (share, -share))
+        ahead, behind = (weights @ problem.jacobian(x, point.cases) for x in ends)
+        return float((ahead - behind).norm())
+
+    far = change(1.0)
+    return (
+        far > _SHORT_WAY * float((weights @ point.jacobian).norm())
+        and change(_SHORT_WAY) > _JUMP * far
+    )
 
 
 def _convergence(current: Iterate, stuck: Stuck | None) -> Status | None:
@@ -106,14 +144,16 @@ def _kink_test(current: Iterate) -> bool:
     size = max(current.unit, LEAST_UNIT * min(1.0, current.errors.slope))
     allowed = max(
         current.settings.tol**_LOOSE_GAIN * size,
-        _KINK_MARGIN * max(problem.noise(point), current.negligible),
+        ABOVE_NOISE * problem.noise(point),
+        _KINK_MARGIN * current.negligible,
     )
     per_variable = _COSTLY_SAMPLES if problem.objective.costly else _SAMPLES
     samples = min(per_variable * (len(point.x) + _FEW_VARIABLES), _MOST_SAMPLES)
     if len(point.x) > _MOST_SAMPLES:
         samples = _SAMPLES * _FEW_VARIABLES  # only a kink of few pieces can pass in any case
     current.event += Event.KINK_TEST
-    passed = passes_kink_test(current, allowed, samples) and _nearly_feasible(current)
+    violation = max(current.settings.tol, _nearly_feasible(current) * point.infeasibility**0.5)
+    passed = passes_kink_test(current, allowed, violation, samples) and _nearly_feasible(current)
     current.state.checks.kink_tests += not passed
     return passed
 

@@ -27,7 +27,7 @@ SUCCESSES = (*SUCCESS, Status.EVALUATED)
 _GO_ON = "Run again with the same checkpoint, or with start=result.design."
 MESSAGES = {
     Status.SOLVED: "The design is a local optimum.",
-    Status.ACCEPTABLE: "The design has stopped improving.",
+    Status.ACCEPTABLE: "The design has stopped improving, and no nearby one promises more.",
     Status.STALLED: "No step improves the design, yet it is not shown to be optimal. Check that "
     "the model is smooth, or try more starts.",
     Status.NON_FINITE: "The model cannot be integrated at or next to this design, for some theta. "
