@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from torchmmx._sets import TINY, Chart
 
 _FULL_COVARIANCE = 64  # dimensions; beyond these only the variances are learnt
-_SETTLED = 1e-4  # of the first spread: the population is on one hill, and an ascent is quicker
+_SETTLED = 1e-3  # of the first spread: the population is on one hill, and an ascent is quicker
 _MAX_RATE = 0.5  # of the covariance, which otherwise collapses before the trend is clear
 _MAX_GROWTH = 2.0  # of the spread over that of the whole set
 _OUTSIDE = 0.25  # of the population: the ranks lost by the point that lies farthest outside

@@ -23,9 +23,10 @@ SIGNIFICANT = 100  # a difference of this many times `Maximizer.noise` is not ro
 _ROUTINE_TOL, _THOROUGH_TOL = 1e-6, 1e-12  # of the range of f, where the caller gives none
 _BELOW_NOISE = 10  # `noise` is pessimistic, so an ascent goes on to gains this much smaller
 _COORDINATE_STARTS = 7  # best single changes to ascend from, besides their combination
-_ANNEALED_STARTS, _EVOLVED_STARTS = 24, 8  # the highest points of these stages are ascended
+_ANNEALED_STARTS, _EVOLVED_STARTS = 24, 4  # the highest points of these stages are ascended
 _LEAST_POPULATION = 16  # a smaller one learns no trend
-_BEHIND = 20  # the vertices lose if they are this part of the range of f below the best point
+_CONCAVE = 0.1  # of the coordinates: with fewer concave ones, the maximum is at or near a vertex
+_ROUND_SLACK = 1e-2  # see `Goal.slack`; a further round needs only its highest peaks exactly
 _ASCENT_ERRORS = 10  # two ascents to one peak differ by up to this many times their tolerance
 _SAME_HEIGHT = 1e-7  # of the range of f: rounds whose best values are this near agree
 # The share of ascents that end on a peak of their own estimates that of the basins yet unseen
@@ -83,8 +84,11 @@ class Search:
         for number in range(1, sweep.rounds if self.rugged else 0):
             if not len(pool := self._pool(None)):
                 continue
-            found = self._deepened(maximizer.pruned(self._ascend(self._starts(pool))), pool, number)
+            found = self._deepened(
+                maximizer.pruned(self._ascend(self._starts(pool), _ROUND_SLACK)), pool, number
+            )
             rise, tie = float(found.value[0] - cases.value[0]), self._tie(float(cases.value[0]))
+            tie += _ASCENT_ERRORS * float(found.doubt[0] + cases.doubt[0])
             agreeing = 1 if rise > tie else agreeing + (rise >= -tie)
             cases = maximizer.pruned(cases + found)
             self.saturated = agreeing >= sweep.agreeing
@@ -147,9 +151,12 @@ class Search:
     def _deepened(self, cases: Cases, pool: Cases, number: int) -> Cases:
         """`cases` after the stages of round `number` that reach what no sample comes near."""
         if self.rugged:
-            vertices = self._annealed(cases)
-            cases = cases if vertices is None else self.maximizer.pruned(cases + vertices)
-            if vertices is None or vertices.value.max() < cases.value[0] - self.range / _BEHIND:
+            curvature = None
+            if self.sweep.walkers:
+                curvature = curvatures(self.slopes, self.chart, cases.u[0], self.generator)
+            if curvature is not None:
+                cases = self._annealed(cases, curvature)
+            if curvature is None or (curvature < 0).sum() > _CONCAVE * self.chart.dim:
                 cases = self._evolved(cases, pool, number)
         for _ in range(self.sweep.coordinate_rounds):
             higher = self._coordinate_search(cases)
@@ -158,17 +165,12 @@ class Search:
             cases = self.maximizer.pruned(cases + self._ascend(higher))
         return cases
 
-    def _annealed(self, cases: Cases) -> Cases | None:
+    def _annealed(self, cases: Cases, curvature: Tensor) -> Cases:
         sweep, chart = self.sweep, self.chart
-        curvature = None
-        if sweep.walkers:
-            curvature = curvatures(self.slopes, chart, cases.u[0], self.generator)
-        if curvature is None:
-            return None
         # The peaks supply the coordinates that have no vertices.
         u = cases.u[torch.arange(sweep.walkers, device=cases.u.device) % len(cases)]
         u, value = anneal(self.slopes, chart, u, curvature, sweep.jumps, self.generator)
-        return self._ascend_best(u, value, _ANNEALED_STARTS)
+        return self._with_best(cases, u, value, _ANNEALED_STARTS)
 
     def _evolved(self, cases: Cases, pool: Cases, number: int) -> Cases:
         sweep = self.sweep
@@ -179,16 +181,15 @@ class Search:
         spread = shuffled(pool.u, self.generator)[:size]
         top, generations = cases.u[0], sweep.generations
         u, value = evolve(self.values, self.chart, spread, top, generations, self.generator)
-        found = self._ascend_best(u, value, _EVOLVED_STARTS)
-        return cases if found is None else self.maximizer.pruned(cases + found)
+        return self._with_best(cases, u, value, _EVOLVED_STARTS)
 
-    def _ascend_best(self, u: Tensor, value: Tensor, count: int) -> Cases | None:
-        """The peaks above the `count` highest points that differ in value."""
+    def _with_best(self, cases: Cases, u: Tensor, value: Tensor, count: int) -> Cases:
+        """`cases`, and the peaks above the `count` highest points that differ in value."""
         value, order = value.sort(descending=True, stable=True)
         new = value.diff(prepend=value.new_full((1,), torch.inf)) < 0
         index = (new & value.isfinite()).nonzero()[:count, 0]
         starts = self.maximizer.anchors(u[order[index]], value[index])
-        return self._ascend(starts) if len(starts) else None
+        return self.maximizer.pruned(cases + self._ascend(starts)) if len(starts) else cases
 
     def _coordinate_search(self, cases: Cases) -> Cases | None:
         """Points above the worst case that differ from it in single coordinates, if there are any.
@@ -212,7 +213,7 @@ class Search:
         u, value = u[:_COORDINATE_STARTS], value[:_COORDINATE_STARTS]
         return self.maximizer.anchors(torch.cat([merged, u]), torch.cat([value[:1], value]))
 
-    def _ascend(self, starts: Cases) -> Cases:
+    def _ascend(self, starts: Cases, slack: float | None = None) -> Cases:
         sweep, tolerance = self.sweep, self.tolerance
         value, gradient = self.slopes(starts.u)
         top, low = torch.stack([starts.value.max(), starts.value.min()]).tolist()
@@ -221,6 +222,6 @@ class Search:
             relative = _THOROUGH_TOL if sweep == self.maximizer.effort.thorough else _ROUTINE_TOL
             tolerance = relative * (top - low or abs(top))
         noise = self.maximizer.noise(top)
-        goal = Goal(max(tolerance, noise / _BELOW_NOISE), sweep.slack, sweep.steps, noise)
+        goal = Goal(max(tolerance, noise / _BELOW_NOISE), slack or sweep.slack, sweep.steps, noise)
         spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)
         return climb(self.slopes, self.chart, replace(starts, value=value), gradient, spacing, goal)

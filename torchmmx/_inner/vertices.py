@@ -13,6 +13,7 @@ from .ascent import Slopes
 
 _LEAST_CONVEX = 3  # coordinates; fewer have so few vertices that a pool holds them all
 _PROBES_PER_DIMENSION, _MAX_PROBES = 2, 2048
+_PRESSING = 1e-3  # of the usual gradient: a peak with less is not held by the boundary
 _HOT, _COLD = 2.0, 0.15  # the noise on a slope, relative to its spread over random vertices
 _QUENCH = 0.85  # the share of the jumps after which there is no noise
 _LEAST_SHARE, _MOST_SHARE = 0.2, 0.8  # of the coordinates that jump at once; all would oscillate
@@ -21,7 +22,8 @@ _LEAST_SHARE, _MOST_SHARE = 0.2, 0.8  # of the coordinates that jump at once; al
 def curvatures(slopes: Slopes, chart: Chart, u: Tensor, generator: Generator) -> Tensor | None:
     """Half of f's second derivative along each coordinate, by secants from the one point u.
 
-    None if the set has no vertices to search, or f is concave along almost every coordinate.
+    None if the set has no vertices to search, if u is a peak inside it, or if f is concave along
+    almost every coordinate.
     """
     pull = chart.place.put(uniform(generator, 1, chart.dim)) - 0.5
     pulls, pair = torch.cat([pull, -pull]), u.expand(2, -1)
@@ -29,6 +31,8 @@ def curvatures(slopes: Slopes, chart: Chart, u: Tensor, generator: Generator) ->
         return None
     others = chart.variations(u, min(_PROBES_PER_DIMENSION * chart.dim, _MAX_PROBES), generator)
     gradient = slopes(torch.cat([u[None], others]))[1].nan_to_num(0, 0, 0)
+    if gradient[0].norm() < _PRESSING * gradient.norm(dim=1).median():
+        return None
     steps, changes = others - u, gradient[1:] - gradient[0]
     lengths = steps.square().sum(0)
     curvature = (steps * changes).sum(0) / (2 * lengths).clamp_min(TINY)
