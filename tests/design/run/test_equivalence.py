@@ -50,6 +50,18 @@ def test_known_designs_of_a_parabola_are_optimal_and_others_are_not(options, poi
     assert 0.1 < poor.efficiency_bound <= efficiency < 0.9
 
 
+@pytest.mark.parametrize("criterion", ["D", "A", "E"])
+def test_targets_also_where_the_matrix_is_singular(criterion):
+    line = {"criterion": criterion, "target": lambda theta: theta[..., 0] + 2 * theta[..., 1]}
+    best, even = (plan([-1, 1], [share, 1 - share]) for share in (0.25, 0.5))
+    assert design.evaluate(regression(2), best, [1, 1], **line).efficiency_bound > 0.999
+    assert 0.5 < design.evaluate(regression(2), even, [1, 1], **line).efficiency_bound <= 4 / 5
+    # A prediction inside the range is best made there, which only one generalised inverse shows.
+    at_half = line | {"target": lambda b: b[..., 0] + b[..., 1] / 2 + b[..., 2] / 4}
+    result = design.evaluate(regression(3), plan([0.5], [1]), [1, 1, 1], **at_half)
+    assert result.efficiency_bound > 0.99
+
+
 def test_a_repeated_least_eigenvalue_needs_a_mixture_of_tangents():
     result = design.evaluate(regression(2), plan([-1, 1], [0.5, 0.5]), [1, 1], criterion="E")
     assert result.efficiency_bound == approx(1, abs=1e-3)

@@ -110,9 +110,11 @@ def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equiva
     traces = [(_TRACE / q.shape[1]) ** 0.5 * q.flatten(1, 2) for q in readings]
     factor, lengths = triangle(torch.cat([rows, *traces], dim=1))
     rows, cases = factor * lengths[:, None], torch.arange(len(y), device=y.device)
-    tangents = _Tangents(cases, _roots(study, rows, thetas, levels))
+    roots = _roots(study, rows, thetas, levels)
+    usable = roots.square().sum((1, 2)).isfinite()  # not so where a target stands still
+    tangents = _Tangents(cases[usable], roots[usable])
     best, idle = Equivalence(0.0, [pool.z[:0] for pool in pools]), 0
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if usable.any() else 0):
         poll()
         tables = [_sensitivities(q[tangents.cases], tangents.roots) for q in readings]
         priors = (study.prior_root @ tangents.roots).square().sum((1, 2))
