@@ -76,21 +76,21 @@ def fit(
         for each, chosen, path in _paired(experiment, design, readings)
     ]
 
-    def attempt(name: str) -> tuple[Fit | None, str | None]:
+    def attempt(name: str) -> tuple[Fit | None, list[Dataset]]:
         data = [Dataset(*run, name, like) for run in runs]
         found = estimate(data, given, limits, count, seeded(whole(seed, "seed", 0)))
-        failure = next(filter(None, (each.failure for each in data)), None)
-        return found and judged(data, found, limits, names), failure
+        return found and judged(data, found, limits, names), data
 
-    fitted, failure = attempt(engine or FASTEST)
+    fitted, data = attempt(engine or FASTEST)
     # The compiled engine gives up on a model that is too stiff for it.
-    if engine is None and failure and (fitted is None or fitted.status == "not_converged"):
+    failed = any(each.failure for each in data)
+    if engine is None and failed and (fitted is None or fitted.status == "not_converged"):
         fitted = attempt("collocation")[0] or fitted
     if fitted is None:
+        causes = filter(None, (each.why_undefined(given[0]) for each in data))
         raise ValueError(
-            "the model cannot be evaluated at any start: "
-            f"{failure or 'a response or its derivative is not finite'}. Check the model, and "
-            "the times or inputs in the file, or give another start"
+            f"the model cannot be fitted from any start: {next(causes, 'its residuals overflow')}. "
+            "Check the model and the readings, or give another start"
         )
     return fitted
 

@@ -191,10 +191,23 @@ def test_of_two_equal_fits_the_nearer_is_taken_and_the_other_named(tmp_path):
     assert fitted.theta.item() == approx(-2) and "= 2 fits about as well" in fitted.message
 
 
+def test_a_model_that_bends_across_the_region_is_said_to(tmp_path):
+    file = written(tmp_path / "r.csv", "x,y", [[1, 1.1], [1, 0.9]])
+    for noise, bends in ((0.1, False), (1, True)):
+        growth = replace(regression(1, noise_std=noise), model=lambda x, b: (b * x).exp())
+        assert ("far from linear" in design.fit(growth, {}, file, [1]).message) == bends
+
+
 def test_wrong_calls(tmp_path):
     experiment, file = decay_experiment(TIMES), decay_file(tmp_path)
     for cause, arguments in {
         "2 experiments, 1 designs and 1 files": ([experiment] * 2, {}, file, [1, 1]),
+        "for row 2 of .*not finite": (
+            replace(regression(1), model=lambda x, b: b * x.log()),
+            {},
+            written(tmp_path / "zero", "x,y", [[0, 1], [2, 1]]),
+            [1],
+        ),
         "a file twice": (experiment, {}, [file, file], [1, 1]),
         "reversed": (experiment, {}, file, [1, 1], [(0, 9), (0, 1)]),
         "row 2 has the time -1": (

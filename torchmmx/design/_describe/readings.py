@@ -21,6 +21,7 @@ from .spreadsheet import (
     plain,
     quoted,
     rows_of,
+    values_of,
 )
 
 TIME, SUBJECT = "time", "subject"
@@ -196,7 +197,7 @@ def _read(path: str, header: _Header, columns: Columns) -> Readings:
             found.settings.append(settings)
             found.values.append([v[replicate] if replicate < len(v) else math.nan for v in each])
             if found.subjects is not None:
-                found.subjects.append(plain(texts[header.places[SUBJECT][0]]))
+                found.subjects.append(plain(texts[header.places[SUBJECT][0]]).removesuffix(".0"))
     if not found.rows:
         raise ValueError(f"there is no reading under the header in row {header.row}; fill them in")
     return found
@@ -242,7 +243,7 @@ def _data_rows(header: _Header, columns: Columns) -> Iterator[tuple[int, list[st
             # A lost sample or a remark, unless it is a row that has another separator.
             given = [Cell(row, header.cells[i], cells[i]) for i in settings]
             for cell in (cell for cell in given if not is_words(cell.text)):
-                numbers([cell, cell._replace(text="0.5")], header.separator)
+                values_of(cell)
             continue
         if not count and settings and all(map(is_words, cells)):
             continue  # the units

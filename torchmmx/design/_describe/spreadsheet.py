@@ -106,7 +106,7 @@ def is_words(text: str) -> bool:
 
 def numbers(cells: Sequence[Cell], separator: str) -> list[float]:
     """The cells' values. One such as 1,234 takes the decimal mark that the others show."""
-    readings = [_readings(cell) for cell in cells]
+    readings = [values_of(cell) for cell in cells]
     shown = {mark for each in readings if len(each) == 1 for mark in each}
     # Semicolons come with decimal commas. After a tab, a comma could be either.
     usual = "," if separator == ";" else "."
@@ -127,8 +127,8 @@ def numbers(cells: Sequence[Cell], separator: str) -> list[float]:
     return values
 
 
-def _readings(cell: Cell) -> dict[str, float]:
-    """The cell's value under each decimal mark that it allows."""
+def values_of(cell: Cell) -> dict[str, float]:
+    """The cell's value under each decimal mark that it allows; an error if it has none."""
     text = plain(cell.text)
     found = {}
     # NFKC would turn the superscript of 10³ into the digit of 103.

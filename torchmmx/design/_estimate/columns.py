@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchmmx._ode import with_remedy
+
 from .._describe import (
     TIME,
     AnyExperiment,
@@ -28,7 +30,8 @@ def columns_of(experiment: AnyExperiment, theta: Tensor) -> Columns:
         return Columns(settings, tuple(experiment.responses or experiment.initial))
     else:
         function, at = experiment.observe, [1.0] * len(experiment.initial)
-    responses = placed(function, theta)(theta.new_tensor([[at]]), theta[None, None])
+    with with_remedy():
+        responses = placed(function, theta)(theta.new_tensor([[at]]), theta[None, None])
     count = responses.numel() if isinstance(responses, Tensor) else 1  # the fit refuses the rest
     names = response_names(experiment, count)
     unnamed = names == ("response",) and not getattr(experiment, "responses", None)

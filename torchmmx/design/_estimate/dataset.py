@@ -105,6 +105,15 @@ class Dataset:
             system = system - weights.shared @ (weights.inner @ sums)[:, self.subjects]
         return system.flatten(1, 2)
 
+    def why_undefined(self, theta: Tensor) -> str | None:
+        """Where the model gives no finite prediction at one θ, if anywhere."""
+        responses, jacobian = self.predict(theta[None])
+        lost = (self.present & ~(responses[0] + jacobian[0].sum(-1)).isfinite()).any(1)
+        if not lost.any():
+            return None
+        cause = self.failure or "a response or its derivative is not finite"
+        return f"for row {self.readings.rows[int(lost.int().argmax())]} of {self.readings.path}, {cause}"
+
     def first_weights(self) -> Weights:
         """Before there is a θ to trust, noise that depends on the responses follows the readings.
 

@@ -12,8 +12,8 @@ from .._measure import UNIDENTIFIABLE, covariance_root, inflation, triangle
 from .._run import USELESS, joined, percent
 from .chi_square import quantile, tails
 from .dataset import Dataset
-from .estimate import Estimate
-from .least_squares import Bounds
+from .estimate import Estimate, linearize
+from .least_squares import Bounds, squares
 from .result import Fit, FitStatus
 
 UNLIKELY = 1e-3
@@ -21,6 +21,7 @@ UNLIKELY = 1e-3
 
 _LEVEL = 0.95  # of the region that the remarks speak of
 _FAR_OUTSIDE = 4  # in squared radii of that region: nearer fits belong to the same valley
+_BENT = 2  # a rise this much too small leaves good fits outside; one too large does less harm
 _LEAST_FREEDOM = 0.5  # with less, the fit passes through a response's readings whatever they are
 
 
@@ -55,6 +56,8 @@ def judged(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tupl
     sentences = [fault for fault in faults.values() if fault] or [_agreement(chi_square, freedom)]
     sentences += _on_parameters(names, found.theta, covariance.diagonal().sqrt(), bounds, radius)
     sentences += _on_rivals(names, found, rows, radius) if not unidentifiable else ()
+    if status == FitStatus.FITTED:
+        sentences += _on_curvature(data, found, covariance, bounds, radius, chi_square)
     sentences += _on_files(data, found)
     factor, lengths = triangle(rows[None])
     return Fit(
@@ -165,6 +168,28 @@ def _on_rivals(names: Sequence[str], found: Estimate, rows: Tensor, radius: floa
         rival = found.others[found.excess.where(rivals, math.inf).argmin()].tolist()
         where = ", ".join(f"{name} = {v:.5g}" for name, v in zip(names, rival, strict=True))
         yield f"Far outside the region, {where} fits about as well; bounds can rule it out."
+
+
+def _on_curvature(
+    data: Sequence[Dataset],
+    found: Estimate,
+    covariance: Tensor,
+    bounds: Bounds,
+    radius: float,
+    chi_square: float,
+) -> Iterator[str]:
+    """Were the model linear, chi-square would rise by radius² all round the region's boundary. It
+    is tried where each parameter is highest and lowest."""
+    reach = radius * covariance / covariance.diagonal().sqrt()[:, None]
+    ends = found.theta + torch.cat([reach, -reach])
+    ends = ends[((ends >= bounds.lower) & (ends <= bounds.upper)).all(1)]
+    if len(ends):
+        rises = (squares(linearize(data, found.weights, ends)) - chi_square) / radius**2
+        if rises.min() < 1 / _BENT or rises.max() > _BENT**2:
+            yield (
+                f"The model is far from linear in theta across the {_LEVEL:.0%} region, so the "
+                "region and the standard errors are only rough."
+            )
 
 
 def _on_files(data: Sequence[Dataset], found: Estimate) -> Iterator[str]:
