@@ -1,9 +1,9 @@
 """How often the 95% region of `design.fit` holds the true theta, in simulated data sets.
 
-    python -m experiments.region_coverage [DATA_SETS]
+    python -m experiments.region_coverage [DATA_SETS [WORD]]
 
 An oral dose is fitted as an ODE, from a start that is off by a factor of two. The readings come
-from the closed form.
+from the closed form. WORD picks the cases that have it in their names.
 """
 
 import math
@@ -73,6 +73,8 @@ def main():
     print(f"{count} data sets: 95% is within ±{200 * math.sqrt(0.95 * 0.05 / count):.1f} by chance")
     with tempfile.TemporaryDirectory() as folder:
         for name, case in CASES.items():
+            if "".join(sys.argv[2:]) not in name:
+                continue
             share, statuses = coverage(*case, count, Path(folder, "readings.csv"))
             print(f"{share:6.1%}  {name}  {statuses}", flush=True)
 

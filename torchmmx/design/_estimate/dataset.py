@@ -112,7 +112,8 @@ class Dataset:
         if not lost.any():
             return None
         cause = self.failure or "a response or its derivative is not finite"
-        return f"for row {self.readings.rows[int(lost.int().argmax())]} of {self.readings.path}, {cause}"
+        row = self.readings.rows[int(lost.int().argmax())]
+        return f"for row {row} of {self.readings.path}, {cause}"
 
     def first_weights(self) -> Weights:
         """Before there is a θ to trust, noise that depends on the responses follows the readings.
