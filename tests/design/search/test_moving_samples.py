@@ -4,8 +4,10 @@ import pytest
 import torch
 
 from tests.design.algebra import CRITERIA, draws
+from torchmmx import design
 from torchmmx.design._describe.blocks import SAMPLES, Block
-from torchmmx.design._search.moving_samples import Trials, _allowed
+from torchmmx.design._problem import Score, StudyOptions, make_study
+from torchmmx.design._search.moving_samples import Trials, _allowed, _on_grid, _with_effects
 
 
 @pytest.mark.parametrize("criterion", CRITERIA, ids=str)
@@ -29,3 +31,23 @@ def test_a_sample_may_move_wherever_all_gaps_hold():
             times = sorted([*kept, time])
             assert flag == all(2 <= b - a <= 4 for a, b in zip([0, *times], times, strict=False))
     assert allowed.any()
+
+
+@pytest.mark.parametrize("options", [{"relative": True}, {"target": lambda theta: theta.prod(-1)}])
+def test_trials_among_subjects_and_responses_score_as_whole_designs_do(options):
+    experiment = design.Experiment(
+        lambda t, y, u, theta: -theta * y,
+        {"a": 1, "b": 2},
+        samples={"b": [1, 3], "a": design.Samples(2)},
+        horizon=9,
+        subjects=5,
+        variability=[[0.3, 0.1], [0.1, 0.2]],
+    )
+    study = make_study(experiment, [0.5, 0.2], StudyOptions(**options))
+    score, theta, grid = Score(study, "compiled", 1e-9), study.nominal[None], 9 * draws(1, 4)
+    slot = study.layout.slots[-1]
+    rows, rest = _on_grid(score, study.layout.unpack(grid[:, :2]), slot, grid, theta)
+    criterion, slopes = _with_effects(study.criterion, theta, 2)
+    trials = Trials(criterion, rows[None], rest[None], 0 * theta[:, :1], slopes[None])
+    expected = score(torch.stack([grid[0, [0] * 4], grid[0]], dim=1), theta.expand(4, -1))
+    torch.testing.assert_close(trials.scores(torch.tensor([[0]]))[0, 0], expected)
