@@ -152,6 +152,8 @@ class CutBoxChart(BoxChart):
         count = min(_KINK_NORMALS * self.dim, _MAX_KINK_NORMALS)
         offsets = self.place.put(sampling.normal(count, self.dim, Generator("cpu").manual_seed(0)))
         touching = self._linearize(u[None])[0][0] > -_KINK_REACH
+        if not suspect and not touching.any():
+            return
 
         def normals_at(radius: float) -> Tensor:
             return self._linearize((u + radius * offsets).clamp(0, 1))[1][:, touching]
