@@ -4,6 +4,7 @@ import csv
 import json
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -196,6 +197,16 @@ def test_a_model_that_bends_across_the_region_is_said_to(tmp_path):
     for noise, bends in ((0.1, False), (1, True)):
         growth = replace(regression(1, noise_std=noise), model=lambda x, b: (b * x).exp())
         assert ("far from linear" in design.fit(growth, {}, file, [1]).message) == bends
+
+
+def test_fit_json_keeps_the_layout_of_its_stored_sample(tmp_path, monkeypatch):
+    stored = json.loads((Path(__file__).parents[2] / "fixtures" / "fit_v1.json").read_text())
+    monkeypatch.chdir(tmp_path)
+    file = written(Path("readings.csv"), "x,y", [[-1, 8], [0, 13], [1, 16]])
+    design.report(design.fit(regression(2), {}, file, [0, 0]), tmp_path)
+    now = json.loads(Path("fit.json").read_text())
+    assert stored.keys() <= now.keys() and stored["version"] == now["version"]
+    assert now["theta"] == approx(stored["theta"]) and now["theta"] == approx([37 / 3, 4])
 
 
 def test_wrong_calls(tmp_path):

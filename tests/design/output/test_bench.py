@@ -1,15 +1,14 @@
 """What a report tells the lab."""
 
 import csv
-import itertools
 
 import pytest
 import torch
-from matplotlib.text import Text
 from pytest import approx
 
 import torchmmx as mmx
 from tests.design.models import decay, decay_experiment, regression
+from tests.design.output.drawn import assert_report_is_legible
 from torchmmx import design
 from torchmmx.design._output import plots
 
@@ -92,15 +91,4 @@ def test_no_label_overprints_at_large_values(tmp_path, monkeypatch):
         runs=4,
     )
     result = design.optimize(experiment, mmx.Box([-7.2501e10, 1e5], [-7.25e10, 1.00001e5]))
-    texts, draw = [], Text.draw
-
-    def noting(text, renderer):
-        draw(text, renderer)
-        if text.get_visible() and text.get_text():
-            texts.append((text.figure, text.get_text(), text.get_window_extent(renderer)))
-
-    monkeypatch.setattr(Text, "draw", noting)
-    design.report(result, tmp_path)
-    assert len({figure for figure, _, _ in texts}) == 2
-    for (first, one, box), (second, other, neighbour) in itertools.combinations(texts, 2):
-        assert first is not second or not box.overlaps(neighbour), (one, other)
+    assert_report_is_legible(result, tmp_path, monkeypatch)

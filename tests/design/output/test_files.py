@@ -2,18 +2,17 @@
 
 import csv
 import dataclasses
-import itertools
 import json
 import math
 from pathlib import Path
 
 import pytest
-from matplotlib.text import Text
 from pytest import approx
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmmx as mmx
 from tests.design.models import decay_experiment, decay_rows, regression, tank
+from tests.design.output.drawn import assert_report_is_legible
 from torchmmx import design
 from torchmmx.design._describe.designs import as_dict
 from torchmmx.problems import michaelis_menten, yeast
@@ -167,17 +166,4 @@ def test_no_text_is_clipped_or_overprinted(tmp_path, monkeypatch):
     )
     plan = {"sample_times": [1, 2], "controls": {"W" * 90: {"levels": [0, 1e-7]}}}
     result = design.evaluate(experiment, plan, mmx.Finite([[1] * 8, [2] * 8]), parameters=names)
-    pages, draw = [], Text.draw
-
-    def noting(text, renderer):
-        draw(text, renderer)
-        if text.get_visible() and text.get_text():
-            pages.append((text.figure, text.get_text(), text.get_window_extent(renderer)))
-
-    monkeypatch.setattr(Text, "draw", noting)
-    design.report(result, tmp_path)
-    assert len({figure for figure, _, _ in pages}) == 2
-    for figure, text, box in pages:
-        assert all(figure.bbox.contains(*corner) for corner in box.corners()), text
-    for (first, one, box), (second, other, neighbour) in itertools.combinations(pages, 2):
-        assert first is not second or not box.overlaps(neighbour), (one, other)
+    assert_report_is_legible(result, tmp_path, monkeypatch)
