@@ -114,6 +114,7 @@ def test_the_scale_of_a_constraint_changes_nothing():
 def test_groups_with_bounds_and_rates_of_their_own_under_heavy_clipping():
     a, b = torch.zeros(2, requires_grad=True), torch.zeros(1, requires_grad=True)
     groups = [
+        {"params": [], "param_names": []},
         {"params": [("a", a)], "bounds": ([-1, -0.5], 0.25)},
         {"params": [("b", b)], "lr": 0.02},
     ]

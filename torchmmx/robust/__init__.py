@@ -1,5 +1,7 @@
 """Robust training of neural models."""
 
+from torchmmx._pickles import publish
+
 from ._adversarial import AdversarialLoss
 from ._attack import attack
 from ._curves import TrainingCurves
@@ -19,3 +21,5 @@ __all__ = [
     "attack",
     "evaluate",
 ]
+
+publish(__name__, [MinimaxOptimizer])

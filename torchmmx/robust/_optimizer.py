@@ -73,7 +73,7 @@ class MinimaxOptimizer(Optimizer):
         self._weighting: Weighting | None = None
         settings = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         super().__init__(params, settings | {"bounds": bounds})
-        first = self.param_groups[0]["params"][0]
+        first = self._parameters()[0]
         dtype = torch.float32 if first.device.type == "mps" else torch.float64
         # Running norms of the gradient, as `backward` leaves it per batch and as `step` finds it.
         self._norms = first.new_zeros(2, dtype=dtype)
@@ -150,7 +150,7 @@ class MinimaxOptimizer(Optimizer):
             returned = None if closure is None else closure()
         weighting, counters = self._weighting, self._counters
         if weighting is None or not counters.batches:
-            if any(p.grad is not None for group in self.param_groups for p in group["params"]):
+            if any(parameter.grad is not None for parameter in self._parameters()):
                 raise RuntimeError(
                     "call optimizer.backward(losses, eq=..., ineq=...) before each step, in place "
                     "of loss.backward()"
@@ -201,6 +201,9 @@ class MinimaxOptimizer(Optimizer):
                 for name in part.STATE:
                     setattr(part, name, own[name].to(getattr(part, name), copy=True))
 
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
     def _weighting_for(self, sizes: Sizes) -> Weighting:
         if self._weighting is None:
             self._weighting = Weighting(sizes, self._norms)
@@ -212,7 +215,7 @@ class MinimaxOptimizer(Optimizer):
         return self._weighting
 
     def _estimates(self) -> tuple[Tensor, ...]:
-        like = self.param_groups[0]["params"][0]
+        like = self._parameters()[0]
         if self._weighting is None:
             return (like.new_empty(0),) * len(Sizes._fields)
         dtype = torch.promote_types(like.dtype, torch.float32)
@@ -222,8 +225,7 @@ class MinimaxOptimizer(Optimizer):
         return weights if self._scaler is None else self._scaler.scale(weights)
 
     def _gradient_norm(self) -> Tensor:
-        parameters = (p for group in self.param_groups for p in group["params"])
-        gradients = [p.grad.to_dense() for p in parameters if p.grad is not None]
+        gradients = [p.grad.to_dense() for p in self._parameters() if p.grad is not None]
         norms = (
             [norm.to(self._norms) for norm in torch._foreach_norm(gradients)] if gradients else []
         )
