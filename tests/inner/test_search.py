@@ -6,7 +6,7 @@ import torch
 import torchmmx as mmx
 from experiments.false_success import trial
 from experiments.global_functions import ackley, instance, rastrigin, salomon
-from experiments.random_problems import budgets, bumps, corners, intervals, saddle, waves
+from experiments.random_problems import budgets, bumps, corners, intervals, rugged, saddle, waves
 from tests.device_check import strict_device
 from tests.solver.cases import UNIT, monomial, vector
 
@@ -89,6 +89,10 @@ def test_the_bottom_of_a_rotated_rugged_funnel_is_found(function, m):
         lambda x, y: -hills(y), X, mmx.Box([-hills.half_width] * m, hills.half_width)
     )
     assert found.value == pytest.approx(0, abs=1e-6)
+
+
+def test_an_x_that_runs_away_from_a_hidden_case_is_not_called_unbounded():
+    assert trial(rugged, 1013) == ("true success", "")
 
 
 def test_the_message_says_when_new_maxima_kept_coming():

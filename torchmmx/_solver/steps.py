@@ -61,7 +61,7 @@ def search_if_due(current: Iterate) -> None:
     if state.schedule.is_due(current.problem, extent, current.settings.exchange, stuck):
         current.search()
     if max(-state.point.value, extent) > _DIVERGED and state.point.value <= state.best.value:
-        current.search()
+        current.search(thorough=True)  # x may only be exploiting a case that is hard to find
         if current.feasible() and state.point.value < state.first_value:
             current.status = Status.UNBOUNDED
 
