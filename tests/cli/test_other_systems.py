@@ -24,6 +24,9 @@ import torch
 import torchmmx as mmx
 from torchmmx import robust
 
+with open("loads", "a") as loads:
+    loads.write("x")
+
 class Data(torch.utils.data.Dataset):
     def __len__(self):
         return 4
@@ -49,6 +52,7 @@ def test_spawned_workers_find_the_problem_files_dataset(cli):
     write(OWN_DATASET)
     cli("run mine.py --out out --max-iter 0")
     assert Path("out/result.json").exists()
+    assert Path("loads").read_text() == "xx"  # the command, and one worker for all the passes
 
 
 def test_a_tree_without_the_symlink_runs_in_place(tmp_path):

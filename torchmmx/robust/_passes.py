@@ -4,7 +4,7 @@ import copy
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache
+from functools import cache, cached_property
 from itertools import count, islice
 from typing import Any
 
@@ -49,14 +49,25 @@ class Passes:
                     "distributed=True shares out the batches itself, and a DistributedSampler "
                     "repeats examples; give every rank the same plain loader"
                 )
-        if isinstance(loader, DataLoader) and loader.persistent_workers:
-            # Workers are seeded when they start, so each pass needs new ones.
-            loader = copy.copy(loader)
-            vars(loader).update(persistent_workers=False, _iterator=None)
-        self._loader, self._distributed = loader, distributed
+        self._given, self._distributed = loader, distributed
         self._rows = RowGradients("loss")
         self._collective = Collective() if distributed else None
         self._compared = False
+
+    @cached_property
+    def _loader(self) -> Iterable[object]:
+        """Workers are seeded when they start, so those that draw at random cannot persist. Others
+        should: one that is spawned, as on Windows and macOS, takes seconds to start."""
+        if not (isinstance(self._given, DataLoader) and self._given.persistent_workers):
+            return self._given
+        loader = copy.copy(self._given)
+        vars(loader).update(_iterator=None)
+        if not self._distributed:
+            next(_repeatable(loader.__iter__), None)  # the pass that starts them shuffles otherwise
+            if _digests(loader) == _digests(loader):
+                return loader
+        vars(loader).update(persistent_workers=False, _iterator=None)
+        return loader
 
     def totals(self, terms: Terms, size: int, model: nn.Module, y: Tensor) -> tuple[Tensor, Tensor]:
         """The ``size`` sums of ``terms`` over all batches, and their counts.
@@ -161,6 +172,10 @@ def _values(terms: Terms, batch: object, y: Tensor, by_y: bool) -> Tensor:
             (slope,) = torch.autograd.grad(sums.sum(), leaf)
             columns.append(slope.reshape(len(y), -1))
     return torch.cat(columns, 1)
+
+
+def _digests(loader: Iterable[object]) -> list[int]:
+    return [hash(repr(describe(batch, lambda *_: None))) for batch in _repeatable(loader.__iter__)]
 
 
 def _repeatable(start: Callable[[], Iterator[object]]) -> Iterator[object]:
