@@ -1,5 +1,6 @@
 """One gradient per output, from as few backward passes as the graph allows."""
 
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 _LOOP_UP_TO = 2  # so few passes cost less than setting up a batched one
 _ROWS_PER_PASS = 64  # bounds the memory of a batched pass
+_HEAVY = 2**13  # entries per operation, beyond which single passes are faster on a CPU
+_MANY_VARIABLES = 256  # with fewer, a graph is seldom worth measuring
 _AGREEMENT = 1e-4  # relative, of a batched pass with a single one; allows for float32
 
 
@@ -33,6 +36,7 @@ class RowGradients:
         self.name = name
         self.rows_per_pass = min(rows_per_pass, _ROWS_PER_PASS)
         self.batched: bool | None = None
+        self._heavy: dict[int, bool] = {}  # by the number of outputs
 
     def __call__(self, outputs: Tensor, leaves: Sequence[Tensor], rows: Tensor) -> Tensor:
         """The gradients of outputs[rows], shape (len(rows), entries of the leaves)."""
@@ -47,6 +51,8 @@ class RowGradients:
             raise self.cut_off("x")
         seeds = seeds.to(outputs.dtype)
         many = min(len(seeds), self.rows_per_pass) > _LOOP_UP_TO
+        if many and self._is_heavy(outputs, leaves):
+            many = False
         if many and self.batched is None:
             self.batched = self._can_batch(outputs, leaves, seeds[:2])
         if many and self.batched:
@@ -61,6 +67,13 @@ class RowGradients:
             f"Compute it from {argument} with torch operations, without detach(), item(), "
             "numpy(), torch.tensor(...) or no_grad()."
         )
+
+    def _is_heavy(self, outputs: Tensor, leaves: Sequence[Tensor]) -> bool:
+        """Whether the graph's tensors are so large that a batch of them would leave the cache."""
+        if len(outputs) not in self._heavy:
+            large = outputs.is_cpu and sum(leaf.numel() for leaf in leaves) >= _MANY_VARIABLES
+            self._heavy[len(outputs)] = large and _mean_entries(outputs) > _HEAVY
+        return self._heavy[len(outputs)]
 
     def _can_batch(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> bool:
         # A custom backward may fail under vmap in any way, or mix the rows without failing.
@@ -84,6 +97,18 @@ class RowGradients:
             for part, leaf in zip(parts, leaves, strict=True)
         ]
         return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+
+
+def _mean_entries(outputs: Tensor) -> float:
+    """The mean size of the gradients in a backward pass. A clock would not repeat its verdict."""
+    nodes, entries = [outputs.grad_fn] if outputs.grad_fn else [], 0
+    seen = set(nodes)
+    for node in nodes:
+        entries += sum(math.prod(given.shape) for given in getattr(node, "_input_metadata", ()))
+        new = {child for child, _ in node.next_functions if child is not None} - seen
+        seen |= new
+        nodes += new
+    return entries / max(1, len(nodes))
 
 
 def _dense(gradient: Tensor) -> Tensor:

@@ -45,29 +45,41 @@ class Constraint:
             raise TypeError(f"{name} must be one function of x that returns a tensor, or None.")
         self.g, self.name, self.variables = g, name, variables
         self.count: int | None = 0 if g is None else None
-        self._rows = RowGradients(name)
+        self.rows = RowGradients(name)
         self._tape: tuple[Sequence[Tensor], Tensor] | None = None
+        self.may_be_linear = True
         # These only save passes: the Jacobian is the same without them, so no checkpoint has them.
         self._pattern: Pattern | None = None
         self._constant: _Constant | None = None
-        self._may_be_sparse = self._may_be_linear = True
+        self._may_be_sparse = True
 
     def values(self, x: Tensor) -> Tensor:
         if isinstance(self.g, Affine):
             return self.g(self.variables.flat(x))
         return self._taped(x)[1].detach() if self.g is not None else x[:0]
 
-    def jacobian(self, x: Tensor) -> Jacobian:
+    @property
+    def pays_by_the_row(self) -> bool:
+        """Whether each row costs a backward pass at each x."""
+        return not self.may_be_linear and (self.count or 0) < _MANY_ROWS
+
+    def jacobian(self, x: Tensor, wanted: Tensor | None = None) -> Jacobian:
+        """With zeros for the rows that are not `wanted`."""
         if self.count == 0:
             return x.new_zeros(0, len(x))
         if isinstance(self.g, Affine):
             return self.variables.pull_back(self.g.matrix)
         leaves, values = self._taped(x)
-        tape = Tape(values, leaves, self._rows)
+        if wanted is not None:
+            index, whole = wanted.nonzero()[:, 0], x.new_zeros(len(values), len(x))
+            if len(index):
+                whole[index] = self.variables.pull_back(self.rows(values, leaves, index))
+            return whole
+        tape = Tape(values, leaves, self.rows)
         rows = self._unchanged(tape)
         if rows is None:
             rows = self._differentiated(tape)
-            if self._may_be_linear and len(rows) > _FEW_ROWS:
+            if self.may_be_linear and len(rows) > _FEW_ROWS:
                 weights = balanced(rows)[None]
                 self._constant = _Constant(rows, weights, tape.gradients(weights))
         if isinstance(rows, SparseRows):
@@ -81,7 +93,7 @@ class Constraint:
         jacobian, weights, gradient = self._constant
         if torch.equal(tape.gradients(weights), gradient):
             return jacobian
-        self._constant, self._may_be_linear = None, False
+        self._constant, self.may_be_linear = None, False
         return None
 
     def _differentiated(self, tape: Tape) -> Jacobian:
@@ -94,7 +106,7 @@ class Constraint:
                 return self._pattern.jacobian(tape)
             self._may_be_sparse = False
         numbers = torch.arange(len(tape.values), device=tape.values.device)
-        rows = self._rows(tape.values, tape.leaves, numbers).to(tape.values.dtype)
+        rows = self.rows(tape.values, tape.leaves, numbers).to(tape.values.dtype)
         sparse = many and rows.count_nonzero() <= DENSEST * rows.numel()
         return SparseRows.of(rows) if sparse else rows
 

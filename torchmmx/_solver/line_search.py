@@ -12,6 +12,7 @@ from .merit import LEAST_PENALTY, Merit
 from .point import Point
 from .problem import ABOVE_NOISE, COARSE, FINE, TINY, Problem, Trial
 from .record import Event
+from .screening import near_active, overlooked
 
 _ARMIJO = 1e-4  # the customary share of the promised fall that a step must deliver
 _BACKTRACKS = 25  # each at least halves the step
@@ -19,6 +20,7 @@ _LEAST_CUT, _MOST_CUT, _BLIND_CUT = 0.5, 0.1, 0.25  # factors on α; the last wi
 _LEAST_KEPT, _MOST_KEPT = 1e-6, 1e-2  # a step keeps the share μ of each slack, within these
 _FULL_STEP_NOISE = 4  # times the noise is forgiven to a full step, lest rounding block convergence
 _CORRECTIONS = 3  # second-order ones per step, or one for a costly f
+_ARCS = 4  # step lengths at which corrections are tried; below, the fault is not curvature
 _LEAST_CORRECTION = 1e-6  # relative to the step; less is not worth a trial point
 _CORRECTION_GAIN = 4  # each correction must divide the excess merit by this to earn another
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 0.1  # the variables are scaled to order one
@@ -40,7 +42,7 @@ class Step:
 
 @dataclass(frozen=True)
 class NewCases:
-    """No step, but the old point with the worst cases that were found at a rejected trial point."""
+    """No step, but the old point with the rows that got in the way at a rejected trial point."""
 
     point: Point
 
@@ -60,6 +62,7 @@ class LineSearch:
             self.dual = float(longest(system.duals, direction.duals, self.fraction))
         self.duals = system.duals.add(direction.duals, alpha=self.dual)
         self.length = float(direction.x.abs().max())
+        self.screened = any(problem.costly_blocks())
         self.defined = False  # whether any trial point had finite values
 
     def watchdog(self, radius: float) -> Step | None:
@@ -67,7 +70,7 @@ class LineSearch:
         alpha = self._first(radius)
         step = alpha * self.direction.x
         trial = self._trial(step, alpha, math.inf)
-        point = None if trial is None else self.problem.differentiate(trial.point)
+        point = None if trial is None else self._differentiated(trial)
         if point is None:
             return None
         barrier, mu = self.system.barrier, self.merit.mu
@@ -78,31 +81,51 @@ class LineSearch:
         return Step(point, self.duals, alpha, self.dual, gain, Event.WATCHDOG)
 
     def armijo(self, radius: float, may_add_cases: bool) -> Step | NewCases | None:
-        """Backtrack until the merit function (3) falls enough."""
+        """Backtrack until the merit function (3) falls enough: along an arc, once one is known."""
         alpha, slope = self._first(radius), self.merit.slope
+        bend: Tensor | None = None  # the step is α Δx + α² bend
         for attempt in range(_BACKTRACKS):
             if attempt and -alpha * slope <= self.noise and self.defined:
                 break
             step = alpha * self.direction.x
+            if bend is not None:
+                step = step.add(bend, alpha=alpha**2)
+                step *= self._to_boundary(step)
             accepted, trial, excess = self._attempt(
                 step, alpha, self.ascent_error + (0 if attempt else _FULL_STEP_NOISE * self.noise)
             )
             if accepted is not None:
                 return accepted
             if trial is not None and may_add_cases and attempt < 2:
-                extended = self.problem.with_cases_of(self.system.point, trial.point)
+                extended = self._extended(trial)
                 if extended is not None:
                     return NewCases(extended)
-            if trial is not None and attempt == 0:
-                accepted = self._corrected(trial, alpha, excess)
+            if trial is not None and attempt < (1 if self.problem.objective.costly else _ARCS):
+                accepted, better = self._corrected(trial, step, alpha, excess)
                 if accepted is not None:
                     return accepted
+                if better is not None:
+                    bend = (better - alpha * self.direction.x) / alpha**2
+                    alpha *= _LEAST_CUT
+                    continue
             drop = -alpha * slope
             if excess > 0 and drop > 0:  # go to the minimum of the parabola through both ends
                 alpha *= min(_LEAST_CUT, max(_MOST_CUT, drop / (2 * (excess + drop))))
             else:
                 alpha *= _BLIND_CUT
         return None
+
+    def _extended(self, trial: Trial) -> Point | None:
+        point = self.system.point
+        extended = self.problem.with_cases_of(point, trial.point)
+        if extended is None and (rows := overlooked(point, trial.carried)) is not None:
+            assert point.skipped is not None
+            return self.problem.differentiate(point, rows | ~point.skipped)
+        return extended
+
+    def _differentiated(self, trial: Trial) -> Point | None:
+        wanted = near_active(self.start, trial.point, trial.carried) if self.screened else None
+        return self.problem.differentiate(trial.point, wanted)
 
     def _attempt(
         self, step: Tensor, alpha: float, noise: float, event: str = ""
@@ -116,18 +139,23 @@ class LineSearch:
         excess = self.merit.level(trial.point) - ceiling
         if excess > 0:
             return None, trial, excess
-        point = self.problem.differentiate(trial.point)
+        point = self._differentiated(trial)
         if point is None:
             return None, None, 0.0
         return Step(point, self.duals, alpha, self.dual, -excess - allowed, event), trial, excess
 
-    def _corrected(self, trial: Trial, alpha: float, excess: float) -> Step | None:
-        """Second-order corrections, which bend the step along curved constraints and kinks."""
-        point, direction = self.system.point, self.direction
+    def _corrected(
+        self, trial: Trial, step: Tensor, alpha: float, excess: float
+    ) -> tuple[Step | None, Tensor | None]:
+        """Second-order corrections, which bend the step along curved constraints and kinks.
+
+        Returns the one that is accepted, or else the last step that did much better than `step`.
+        """
+        point, direction, better = self.system.point, self.direction, None
         if int(direction.weights.count_nonzero()) < 2:
-            return None
-        step = alpha * direction.x
-        for _ in range(1 if self.problem.objective.costly else _CORRECTIONS):
+            return None, None
+        costly = self.problem.objective.costly
+        for _ in range(1 if costly else _CORRECTIONS):
             curved = trial.carried - point.levels - point.jacobian @ step
             curved[: point.sizes[0]] -= point.value
             levels = point.levels + curved.nan_to_num(0, 0, 0) / alpha
@@ -138,14 +166,14 @@ class LineSearch:
             step = bent * self._to_boundary(bent)
             accepted, found, now = self._attempt(step, alpha, self.ascent_error, Event.CORRECTION)
             if found is None or accepted is not None or now > excess / _CORRECTION_GAIN:
-                return accepted
-            trial, excess = found, now
-        return None
+                return accepted, better
+            trial, excess, better = found, now, None if costly else step
+        return None, better
 
     def _trial(self, step: Tensor, alpha: float, ceiling: float) -> Trial | None:
         # The peaks need only be followed closely enough to test this step, and to aim the next.
         promised = alpha * abs(self.merit.slope)
-        tolerance = promised * (COARSE if self.problem.objective.costly else FINE)
+        tolerance = promised * (COARSE if self.problem.objective.costly or self.screened else FINE)
         trial = self.problem.trial(self.start, self.start.x + step, tolerance, ceiling)
         self.defined |= trial is not None
         return trial

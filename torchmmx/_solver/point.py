@@ -28,6 +28,7 @@ class Point:
     value: float  # Φ(x), scaled
     infeasibility: float  # ‖g‖²
     jacobian: Jacobian  # (rows, n); without rows until `Problem.differentiate` fills it
+    skipped: Tensor | None = None  # (rows,) which are so far from active that they have no gradient
 
     @property
     def constrained(self) -> bool:

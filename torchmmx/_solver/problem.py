@@ -18,6 +18,7 @@ from .variables import Variables
 # The inner search is asked for these shares of the change in value that it has to tell apart.
 COARSE, FINE = 1e-2, 1e-3
 ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
+_MANY_VARIABLES = 256  # from here on, a row's gradient costs more than the overhead of a pass
 TINY = 1e-300  # stands in for zero where a number must be positive
 
 
@@ -109,16 +110,21 @@ class Problem:
         return self.differentiate(self.assemble(point.x, cases, point.multipliers))
 
     def jacobian(self, x: Tensor, cases: Sequence[Cases]) -> Jacobian:
-        triples = zip(self.maximizers, cases, self.scales.searched, strict=True)
-        first, *others = (m.function.jacobian(x, c.u) / scale for m, c, scale in triples)
-        plain = [g.jacobian(x) for g in (self.eq, self.ineq) if g.count != 0]
-        if plain:
-            plain = [stacked(plain) / self.scales.plain[:, None]]
-        return stacked([first, *plain, *others])
+        return self._jacobian(x, cases, [None] * (len(cases) + 2))
 
-    def differentiate(self, point: Point) -> Point | None:
-        """`point` with its Jacobian. None if a row that matters has no finite gradient."""
-        jacobian = self.jacobian(point.x, point.cases)
+    def differentiate(self, point: Point, wanted: Tensor | None = None) -> Point | None:
+        """`point` with its Jacobian. None if a row that matters has no finite gradient.
+
+        Rows that are costly and not `wanted` are skipped: see `_with_stand_ins`.
+        """
+        if wanted is None:
+            jacobian, skipped = self.jacobian(point.x, point.cases), None
+        else:
+            blocks = zip(wanted.split_with_sizes(point.sizes), self.costly_blocks(), strict=True)
+            masks = [mask if costly else None for mask, costly in blocks]
+            jacobian = self._jacobian(point.x, point.cases, masks)
+            parts = zip(masks, point.sizes, strict=True)
+            skipped = torch.cat([wanted.new_zeros(n) if m is None else ~m for m, n in parts])
         if not math.isfinite(jacobian.sum(1).sum()):
             broken = ~jacobian.sum(1).isfinite()
             matters = (point.levels >= 0) | (point.weights != 0)
@@ -126,7 +132,34 @@ class Problem:
             if (broken & matters).any():
                 return None
             jacobian = jacobian.masked_fill(broken[:, None], 0)
-        return replace(point, jacobian=jacobian)
+        return replace(point, jacobian=jacobian, skipped=skipped)
+
+    def costly_blocks(self) -> list[bool]:
+        """For each block of rows, whether a gradient costs too much to take it just in case."""
+        large = self.variables.size >= _MANY_VARIABLES
+        first, *others = (
+            not m.costly and (large or m.function.rows.batched is False) for m in self.maximizers
+        )
+        return [first, False, large and self.ineq.pays_by_the_row, *others]
+
+    def _jacobian(
+        self, x: Tensor, cases: Sequence[Cases], wanted: Sequence[Tensor | None]
+    ) -> Jacobian:
+        blocks = []
+        for m, c, scale, mask in zip(
+            self.maximizers, cases, self.scales.searched, [wanted[0], *wanted[3:]], strict=True
+        ):
+            if mask is None:
+                blocks.append(m.function.jacobian(x, c.u) / scale)
+                continue
+            index = mask.nonzero()[:, 0]
+            rows = m.function.jacobian(x, c.u[index]) if len(index) else x.new_zeros(0, len(x))
+            blocks.append(_with_stand_ins(rows / scale, index, len(c), m is self.objective))
+        pairs = (self.eq, None), (self.ineq, wanted[2])
+        plain = [g.jacobian(x, mask) for g, mask in pairs if g.count != 0]
+        if plain:
+            plain = [stacked(plain) / self.scales.plain[:, None]]
+        return stacked([blocks[0], *plain, *blocks[1:]])
 
     def noise(self, point: Point) -> float:
         """The error to expect in the scaled Φ."""
@@ -154,3 +187,12 @@ class Problem:
         if not len(plain) and not others:
             return first
         return torch.cat([first, plain / self.scales.plain, *others])
+
+
+def _with_stand_ins(rows: Tensor, index: Tensor, count: int, of_f: bool) -> Tensor:
+    """`rows` at `index` among `count`. The others stay as far from active as they are.
+
+    So a case of f moves along with the worst case, and a constraint not at all.
+    """
+    filler = rows[0] if of_f else rows.new_zeros(rows.shape[1])
+    return filler.repeat(count, 1).index_copy_(0, index, rows)

@@ -32,6 +32,7 @@ _HISTORY_COLUMNS = (
     "seconds event"
 )
 # Stored as {"kind": name, key: value, ...}, where each key is also an attribute of the class.
+# One that is None is left out.
 _RECORDS: dict[str, tuple[type, str]] = {
     "Basis": (Basis, "triangle order mixed"),
     "Checks": (Checks, "whitenings whitened_at kink_tests fault"),
@@ -40,7 +41,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "LimitedCurvature": (LimitedCurvature, "pairs middle size capacity"),
     "Point": (
         Point,
-        "x cases plain multipliers sizes levels violations value infeasibility jacobian",
+        "x cases plain multipliers sizes levels violations value infeasibility jacobian skipped",
     ),
     "SeparableCurvature": (SeparableCurvature, "general diagonal trusted"),
     "SparseRows": (SparseRows, "row column value shape"),
@@ -69,6 +70,7 @@ def snapshot(problem: Problem, settings: Settings, state: State, history: list[R
         **warm_start(problem, state),
         "generator": problem.generator.get_state(),
         "functions": [_function_state(maximizer) for maximizer in problem.maximizers],
+        "ineq_may_be_linear": problem.ineq.may_be_linear,
         "history": [[getattr(record, key) for key in columns] for record in history],
     }
 
@@ -105,6 +107,7 @@ def resume(problem: Problem, settings: Settings, saved: Saved) -> tuple[State, l
     _load_functions(problem, saved["functions"])
     _check_values(problem, state.point)
     _load_functions(problem, saved["functions"])  # the check disturbs counters and warm starts
+    problem.ineq.may_be_linear = saved.get("ineq_may_be_linear", True)
     problem.generator.set_state(saved["generator"].cpu())
     columns = _HISTORY_COLUMNS.split()
     return state, [Record(**dict(zip(columns, row, strict=True))) for row in saved["history"]]
@@ -213,14 +216,15 @@ def _check_values(problem: Problem, point: Point) -> None:
 def _packed(value: object) -> object:
     for name, (kind, keys) in _RECORDS.items():
         if type(value) is kind:
-            return {"kind": name, **{key: _packed(getattr(value, key)) for key in keys.split()}}
+            parts = {key: _packed(getattr(value, key)) for key in keys.split()}
+            return {"kind": name, **{key: v for key, v in parts.items() if v is not None}}
     return tuple(map(_packed, value)) if isinstance(value, tuple) else value
 
 
 def _unpacked(value: object, place: Place) -> Any:
     if isinstance(value, dict):
         kind, keys = _RECORDS[value["kind"]]
-        return kind(**{key: _unpacked(value[key], place) for key in keys.split()})
+        return kind(**{key: _unpacked(value[key], place) for key in keys.split() if key in value})
     if isinstance(value, Tensor):
         return place.put(value) if value.is_floating_point() else value.to(place.device)
     return tuple(_unpacked(entry, place) for entry in value) if isinstance(value, tuple) else value

@@ -10,12 +10,14 @@ from .gram import DenseGram, Gram, bordered
 
 # Powers of eps: what is added to the scaled diagonal, and the least relative and absolute diagonal.
 _RIDGE, _LEAST_RELATIVE, _LEAST_ABSOLUTE = 0.8, 0.75, 4
-_FEW_ROWS = 64  # up to here a pivot is so cheap that single ones beat the interior-point method
-_PIVOTS, _PIVOTS_PER_ROW = 50, 5  # ends cycling; a sound solve needs about one pivot per row
+_FEW_ROWS = 48  # up to here, leaving out the rows without weight costs more than it saves
+_FEW_ACTIVE = 96  # rows with weight, up to which single pivots are cheap enough to be tried
+_PIVOTS = 64  # cost about as much as the interior-point method, which takes over after them
 _EXCHANGES = 6  # of whole blocks of rows; where they work at all, they need fewer
 _INTERIOR_STEPS = 48  # Mehrotra's method seldom needs half as many
 _FIRST_CHECK, _CHECK_EVERY = 9, 3  # steps; each check makes the host wait
 _GAP = 0.8  # a power of eps: the fall of the mean complementarity that shows the active rows
+_CLEARLY_IDLE = 1e-6  # of its slack, below which a weight is only the method's way of saying zero
 _TO_BOUNDARY = 0.995  # Mehrotra's share of the way
 
 
@@ -46,47 +48,52 @@ class WeightProblem:
         self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
         self.rounding = 2 * eps**_RIDGE
         self.matrix: Tensor | None = None
-        if isinstance(gram, DenseGram) and len(scale) <= _FEW_ROWS:
+        if isinstance(gram, DenseGram):
             self.matrix = bordered(gram.matrix * scale * scale[:, None], self.added, self.total)
 
     def solve(self, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The best δ from `weights`, and which weights are not held at zero."""
         start, right = pad(weights, (0, 1)) / self.scale, pad(levels, (0, 1)) * self.scale
         free = start.bool() | self.unsigned
-        if self.matrix is not None:
-            change, free = self._pivot(self.matrix, start, right, free)
+        count = len(free) if len(free) <= _FEW_ROWS or self.matrix is None else int(free.sum())
+        if self.matrix is not None and count <= _FEW_ACTIVE:
+            found = self._pivot(self.matrix, start, right, free, count)
         else:
-            change, free = self._exchange(start, right, free) or self._interior(start, right)
+            found = self._exchange(start, right, free)
+        change, free = found or self._interior(start, right)
         return (change * self.scale)[:-1], free[:-1]
 
     def _pivot(
-        self, matrix: Tensor, start: Tensor, right: Tensor, free: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The active-set method: one row enters or leaves at a time, and every step gains."""
+        self, matrix: Tensor, start: Tensor, right: Tensor, free: Tensor, count: int
+    ) -> tuple[Tensor, Tensor] | None:
+        """The active-set method, from at most `count` free rows. None if it takes too long.
+
+        A pivot at the solution changes nothing, so the host looks only after 1, 2, 4, ... of them.
+        """
         room = start.masked_fill(self.unsigned, torch.inf)
-        change, rest, entered = torch.zeros_like(start), right, -1
-        identity, noise = torch.ones_like(start).diag(), self.rounding * matrix[:, :-1].abs()
-        for _ in range(_PIVOTS + _PIVOTS_PER_ROW * len(start)):
-            face = matrix.where(free & free[:, None], identity)
-            move = torch.linalg.solve_ex(face, rest * free).result
-            lengths = (room + change).clamp_min_(0) / move.clamp_max(0).abs_()
-            shortest, blocker = lengths.nan_to_num_(torch.inf).min(0)
-            change.addcmul_(move, shortest.clamp_max(1))
+        change, rest = torch.zeros_like(start), right
+        numbers = torch.arange(len(start), device=start.device)
+        barred = entering = torch.zeros_like(free)
+        # The added diagonal alone lends a little gain to a row that depends on the others.
+        noise = matrix[:, :-1].abs()
+        for done in range(1, _PIVOTS + 1):
+            move = _solve_among(matrix, rest, free, count + done)
+            lengths = (room + change).clamp_min_(0).div_(move.clamp_max(0).abs_())
+            length, blocker = lengths.nan_to_num_(torch.inf).min(0)
+            blocked = length < 1
+            leaving = (numbers == blocker) & blocked
+            change = change.addcmul_(move, length.clamp_max(1)).where(~leaving, -start)
             rest = torch.addmv(right, matrix, change, alpha=-1)
-            # The added diagonal alone lends a little gain to a row that depends on the others.
-            gains = torch.addmv(rest, noise, change[:-1].abs(), alpha=-1)
-            best = gains.masked_fill_(free, 0).max(0)
-            length, left, gain, row = torch.stack([shortest, blocker, *best]).tolist()
-            if length < 1:
-                change[int(left)], free[int(left)] = -start[int(left)], False
-                if left == entered and length <= 0:
-                    break  # rounding alone made it look worth freeing
-            elif gain > 0:
-                entered = int(row)
-                free[entered] = True
-            else:
-                break
-        return change, free
+            if done > 1:  # where a row leaves at once, rounding alone made it look worth freeing
+                barred = barred | (leaving & entering & (length <= 0))
+            gains = torch.addmv(rest, noise, change[:-1].abs(), alpha=-self.rounding)
+            gain, best = gains.masked_fill_(free | barred | blocked, 0).max(0)
+            entering = (numbers == best) & (gain > 0)
+            flipped = leaving | entering
+            if done.bit_count() == 1 and not flipped.any():
+                return change, free
+            free = free ^ flipped
+        return None
 
     def _exchange(self, start: Tensor, right: Tensor, free: Tensor) -> tuple[Tensor, Tensor] | None:
         """Move all the rows that are on the wrong side at once. None if that does not converge."""
@@ -136,7 +143,7 @@ class WeightProblem:
         free = pair[0] > pair[1]
         # From here, since among dependent rows the least change from `start` may break a sign.
         last = self._exchange(start + change, right - self._times(change), free)
-        return (change + last[0], last[1]) if last else (change, everything)
+        return (change + last[0], last[1]) if last else (change, pair[0] > _CLEARLY_IDLE * pair[1])
 
     def _times(self, v: Tensor) -> Tensor:
         scale = self.scale[:-1]
@@ -147,6 +154,17 @@ class WeightProblem:
         """The system of the free rows; the others become rows of the identity."""
         scale = (self.scale * free)[:-1]
         return self.gram.factor(scale, added.where(free, 1), self.total * free[:-1])
+
+
+def _solve_among(matrix: Tensor, right: Tensor, free: Tensor, most: int) -> Tensor:
+    """Solve the equations of the free rows, of which there are at most `most`, for their unknowns."""
+    if most < len(free):
+        index = free.byte().topk(most).indices
+        part = matrix.index_select(0, index).index_select(1, index)
+        found = _solve_among(part, right[index], free[index], most)
+        return torch.zeros_like(right).index_copy_(0, index, found)
+    face = matrix.where(free & free[:, None], (~free).diag())
+    return torch.linalg.solve_ex(face, right * free).result
 
 
 def _newton(
