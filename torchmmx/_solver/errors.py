@@ -91,18 +91,20 @@ def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: fl
         gap(point, weights),
         (slopes * weights).abs().max(),
     ]
-    stationarity, far_stationarity, descent, gaps, slope = _read(parts)
-    largest = total = off_center = violation = raw = distance = 0.0
+    of_bounds = of_constraints = [point.x.new_zeros(())] * 3
     if barrier.count:
         products = barrier.products(system.slack, duals, 0)
         deviation = torch.sub(products, barrier.present.to(products.dtype), alpha=mu)
-        largest, total, off_center = _read([products.max(), products.sum(), deviation.abs().max()])
+        of_bounds = [products.max(), products.sum(), deviation.abs().max()]
     if point.constrained:
         _, eq, ineq, *others = slopes.split_with_sizes(point.sizes)
         steepness = torch.cat([eq, ineq, *(block[:1] for block in others)])
         broken = point.violations.abs()
-        parts = [broken, problem.violation(point), (broken / steepness).nan_to_num(0)]
-        violation, raw, distance = torch.stack(parts).amax(1).tolist()
+        kinds = [broken, problem.violation(point), (broken / steepness).nan_to_num(0)]
+        of_constraints = list(torch.stack(kinds).amax(1).unbind())
+    read = _read([*parts, *of_bounds, *of_constraints])
+    stationarity, far_stationarity, descent, gaps, slope, largest, total, off_center = read[:-3]
+    violation, raw, distance = read[-3:]
     return Errors(
         stationarity=stationarity,
         far_stationarity=far_stationarity,

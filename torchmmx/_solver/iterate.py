@@ -75,8 +75,7 @@ class Iterate:
 
     @property
     def extent(self) -> float:
-        """How far x is from the start."""
-        return float(self.state.point.x.abs().max())
+        return self.state.point.extent
 
     @property
     def unit(self) -> float:

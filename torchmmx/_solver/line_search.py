@@ -56,12 +56,15 @@ class LineSearch:
         self.noise = problem.noise(self.start)
         self.ascent_error = problem.ascent_error(self.start)
         self.fraction = 1 - min(_MOST_KEPT, max(merit.mu, _LEAST_KEPT))
-        self.primal = self._to_boundary(direction.x)
-        self.dual = 1.0
+        self.primal = self.dual = 1.0
+        length = direction.x.abs().max()
         if system.barrier.count:
-            self.dual = float(longest(system.duals, direction.duals, self.fraction))
+            primal = longest(system.slack, system.barrier.sides * direction.x, self.fraction)
+            dual = longest(system.duals, direction.duals, self.fraction)
+            self.length, self.primal, self.dual = torch.stack([length, primal, dual]).tolist()
+        else:
+            self.length = float(length)
         self.duals = system.duals.add(direction.duals, alpha=self.dual)
-        self.length = float(direction.x.abs().max())
         self.screened = any(problem.costly_blocks())
         self.defined = False  # whether any trial point had finite values
 

@@ -1,6 +1,7 @@
 """One x with everything that was evaluated there."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,6 +34,11 @@ class Point:
     @property
     def constrained(self) -> bool:
         return sum(self.sizes) > self.sizes[0]
+
+    @cached_property
+    def extent(self) -> float:
+        """How far x is from the start."""
+        return float(self.x.abs().max())
 
     @property
     def weights(self) -> Tensor:

@@ -58,7 +58,11 @@ class Problem:
         plain = torch.cat([eq, ineq])
         sizes = (len(cases[0]), len(eq), len(ineq), *(len(other) for other in cases[1:]))
         levels = self.rows([c.value for c in cases], plain)
-        value, broken = float(levels[0]), violations(levels, sizes)
+        broken = violations(levels, sizes)
+        if len(broken):
+            value, infeasibility = torch.stack([levels[0], broken @ broken]).tolist()
+        else:
+            value, infeasibility = float(levels[0]), 0.0
         levels[: sizes[0]] -= value
         return Point(
             x=x,
@@ -69,7 +73,7 @@ class Problem:
             levels=levels,
             violations=broken,
             value=value,
-            infeasibility=float(broken @ broken) if len(broken) else 0.0,
+            infeasibility=infeasibility,
             jacobian=x.new_empty(0, len(x)),
         )
 

@@ -14,6 +14,7 @@ _FEW_ROWS = 48  # up to here, leaving out the rows without weight costs more tha
 _FEW_ACTIVE = 96  # rows with weight, up to which single pivots are cheap enough to be tried
 _PIVOTS = 64  # cost about as much as the interior-point method, which takes over after them
 _EXCHANGES = 6  # of whole blocks of rows; where they work at all, they need fewer
+_EXACT = 0.4  # a power of eps: the relative residual beyond which a factorisation has failed
 _INTERIOR_STEPS = 48  # Mehrotra's method seldom needs half as many
 _FIRST_CHECK, _CHECK_EVERY = 9, 3  # steps; each check makes the host wait
 _GAP = 0.8  # a power of eps: the fall of the mean complementarity that shows the active rows
@@ -46,6 +47,7 @@ class WeightProblem:
             self.total[:simplex] = scale[:simplex] * self.scale[-1]
         self.unsigned = torch.zeros_like(self.scale, dtype=torch.bool)
         self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
+        self.simplex = simplex
         self.rounding = 2 * eps**_RIDGE
         self.matrix: Tensor | None = None
         if isinstance(gram, DenseGram):
@@ -107,7 +109,12 @@ class WeightProblem:
             noise = self.rounding * change[:-1].abs().max()
             fits = torch.where(free, (start + change >= 0) | self.unsigned, rest <= noise)
             wrong = ~(fits & change.isfinite())
-            count = int(wrong.sum())
+            inexact = (rest * free).abs().max() > self.eps**_EXACT * (
+                right * free
+            ).abs().max() + noise
+            count, failed = torch.stack([wrong.sum(), inexact]).tolist()
+            if failed:
+                break
             if not count:
                 return change, free
             if count >= fewest:
@@ -119,6 +126,9 @@ class WeightProblem:
         """Mehrotra's predictor-corrector method, and then exchanges to make the zeros exact."""
         signed, everything = (~self.unsigned).to(start.dtype), torch.ones_like(self.unsigned)
         count = signed.sum().clamp_min(1)
+        of_f = pad(self.total, (0, 1)) != 0
+        if self.simplex:  # what the levels of f have in common only moves the multiplier of Σβ
+            right = right - self.scale * of_f * (right / self.scale)[: self.simplex].max()
         size = right.where(start.bool() | self.unsigned, right.clamp_min(0)).abs().max()
         # The weights and the slacks of their rows; 1 and 0 stand in where a weight has no sign.
         pair = (torch.stack([start, -right]).clamp_min(0) + size) * signed
@@ -140,10 +150,15 @@ class WeightProblem:
             sound = (gap > target) & both.sum().isfinite()
             change = change.addcmul(length, move).where(sound, change)
             pair = pair.addcmul(length, both).where(sound, pair)
-        free = pair[0] > pair[1]
+        # However small its scaled weight, the heaviest case of f stays, or nothing holds up Σβ.
+        shares = pair[0] * self.scale * of_f
+        heaviest = of_f & (shares == shares.max())
         # From here, since among dependent rows the least change from `start` may break a sign.
-        last = self._exchange(start + change, right - self._times(change), free)
-        return (change + last[0], last[1]) if last else (change, pair[0] > _CLEARLY_IDLE * pair[1])
+        rest = right - self._times(change)
+        last = self._exchange(start + change, rest, heaviest | (pair[0] > pair[1]))
+        if last is None:
+            return change, heaviest | (pair[0] > _CLEARLY_IDLE * pair[1])
+        return change + last[0], last[1]
 
     def _times(self, v: Tensor) -> Tensor:
         scale = self.scale[:-1]
@@ -157,7 +172,7 @@ class WeightProblem:
 
 
 def _solve_among(matrix: Tensor, right: Tensor, free: Tensor, most: int) -> Tensor:
-    """Solve the equations of the free rows, of which there are at most `most`, for their unknowns."""
+    """Solve the equations of the free rows, of which there are at most `most`, for those rows."""
     if most < len(free):
         index = free.byte().topk(most).indices
         part = matrix.index_select(0, index).index_select(1, index)
