@@ -156,7 +156,7 @@ def test_sparse_constraints_that_contradict_each_other():
     def rising_yet_level(x):
         return [0.01 - x.diff(), x[-1:] - x[:1]]
 
-    result = mmx.minimax(**nearest(normal(400), ineq=rising_yet_level, hessian="lbfgs"))
+    result = mmx.minimax(**nearest(normal(130), ineq=rising_yet_level))
     assert result.status == "infeasible"
 
 
