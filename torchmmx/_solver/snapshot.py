@@ -70,7 +70,7 @@ def snapshot(problem: Problem, settings: Settings, state: State, history: list[R
         **warm_start(problem, state),
         "generator": problem.generator.get_state(),
         "functions": [_function_state(maximizer) for maximizer in problem.maximizers],
-        "ineq_may_be_linear": problem.ineq.may_be_linear,
+        **({} if problem.ineq.may_be_linear else {"curved_ineq": True}),
         "history": [[getattr(record, key) for key in columns] for record in history],
     }
 
@@ -107,7 +107,7 @@ def resume(problem: Problem, settings: Settings, saved: Saved) -> tuple[State, l
     _load_functions(problem, saved["functions"])
     _check_values(problem, state.point)
     _load_functions(problem, saved["functions"])  # the check disturbs counters and warm starts
-    problem.ineq.may_be_linear = saved.get("ineq_may_be_linear", True)
+    problem.ineq.may_be_linear = not saved.get("curved_ineq")
     problem.generator.set_state(saved["generator"].cpu())
     columns = _HISTORY_COLUMNS.split()
     return state, [Record(**dict(zip(columns, row, strict=True))) for row in saved["history"]]
