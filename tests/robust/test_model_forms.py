@@ -205,3 +205,22 @@ def test_squeezed_outputs_do_not_broadcast_against_their_targets():
 def test_a_dict_that_cannot_be_read_names_the_remedy():
     with pytest.raises(TypeError, match="unpack="):
         score(mlp(6, 3), [dict(zip("ab", sample(4, 6), strict=True))], 0.1)
+
+
+def test_a_loss_that_reads_a_dict_may_ignore_pixels():
+    inputs, labels = sample(2, 3, 4)[0], torch.tensor([[0, 1, 2, 255], [255, 255, 0, 1]])
+
+    def loss(outputs, targets):
+        return F.cross_entropy(outputs["out"], targets, reduction="none", ignore_index=255)
+
+    found = robust.AdversarialLoss(0, loss=loss)(lambda x: {"out": x, "aux": x}, inputs, labels)
+    torch.testing.assert_close(found, F.cross_entropy(inputs, labels, ignore_index=255))
+
+
+def test_a_model_may_differentiate_inside():
+    def force(x):
+        return torch.autograd.grad(x.requires_grad_().square().sum(), x, create_graph=True)[0]
+
+    inputs = sample(4, 2)[0]
+    worst = robust.attack(force, inputs, 0 * inputs, 0.1, loss=nn.L1Loss(reduction="none"), **QUICK)
+    torch.testing.assert_close(worst, inputs + 0.1)

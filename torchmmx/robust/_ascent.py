@@ -56,10 +56,10 @@ def higher_side(objective: Objective, region: Region, offset: Tensor) -> Tensor:
     return keep_higher(offset, value, mirrored, mirrored_value)[0]
 
 
-@torch.no_grad()
 def value_at(objective: Objective, region: Region, offset: Tensor) -> Tensor:
     """The objective at ``offset``, with no graph."""
-    return objective(region.inputs(offset))
+    # Not under no_grad: a model may differentiate inside, and attention takes another path there.
+    return objective(region.inputs(offset)).detach()
 
 
 def keep_higher(

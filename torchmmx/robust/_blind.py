@@ -10,7 +10,7 @@ import random
 import torch
 from torch import Tensor
 
-from ._ascent import Objective
+from ._ascent import Objective, value_at
 from ._region import Region
 
 _FIRST_SHARE = 0.3  # of an input, in the first window; the last is one component
@@ -25,7 +25,6 @@ class RandomSearch:
         colours = len(shape) > 2 and shape[0] <= _MOST_CHANNELS
         self._shape = tuple(shape) if colours else (1, *(shape or (1,)))
 
-    @torch.no_grad()
     def improve(
         self,
         objective: Objective,
@@ -37,7 +36,7 @@ class RandomSearch:
         """One trial for each entry of ``progress``, which runs from 0 to 1 over a whole search."""
         for done in progress:
             trial = self._trial(region, offset, done)
-            found = objective(region.inputs(trial))
+            found = value_at(objective, region, trial)
             # A tie is taken, to cross the plateaus of a model that rounds.
             taken = found >= value
             offset, value = trial.where(taken[:, None], offset), found.where(taken, value)

@@ -1,13 +1,14 @@
 """Losses with one value per example."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._outputs import IGNORED, as_labels, as_logits, labelled_mean, scores_in, widened
+from ._outputs import IGNORED, as_labels, as_logits, by_class, labelled_mean, scores_in, widened
 
 Loss = Callable[[Any, Tensor], Tensor]
 """``loss(outputs, targets)``, not reduced over the batch."""
@@ -65,13 +66,17 @@ def counted(loss: Loss, outputs: Any, targets: Tensor, values: Tensor) -> Tensor
     if targets[0].numel() == 1:
         return everything
     # A function does not say what it ignores. Such a term is 0 whichever class is ahead.
-    try:
+    kept = everything
+    with suppress(TypeError, AttributeError, KeyError, IndexError, ValueError, RuntimeError):
         scores = scores_in(outputs, len(targets))
+        if (classes := by_class(scores, targets)) is not None:
+            # This stands if the loss needs more of the outputs than the logits.
+            labels = targets.reshape(values.shape)
+            kept = (labels >= 0) & (labels < max(2, classes.shape[1]))
         ramp = torch.linspace(0.25, 0.75, scores.numel(), device=scores.device).to(scores.dtype)
         rising, falling = (terms(loss, r.view(scores.shape), targets) for r in (ramp, 1 - ramp))
-    except (TypeError, AttributeError, KeyError, IndexError, ValueError, RuntimeError):
-        return everything  # it needs more of the outputs than the logits
-    return (values != 0) | (rising != 0) | (falling != 0)
+        kept = (rising != 0) | (falling != 0)
+    return kept | (values != 0)
 
 
 def _aligned(loss: Loss, outputs: Any, targets: Tensor) -> Any:
