@@ -1,6 +1,7 @@
 """`certify`, against maxima that are known in closed form."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -145,7 +146,7 @@ def test_a_function_that_may_be_undefined_gets_no_finite_bound(f):
 @pytest.mark.parametrize(
     ("f", "cause"),
     [
-        (lambda x, y: y[:, 0].lgamma(), "lgamma"),
+        (lambda x, y: y[:, 0].lgamma(), "lgamma.*elementary"),
         (lambda x, y: y.sort(1).values[:, 0], "sort"),
         (lambda x, y: y[:, 0] * x.digamma(), "digamma.*outside"),
         (lambda x, y: y[:, 0] if y.min() > 0 else y[:, 1], "reads values"),
@@ -249,3 +250,72 @@ def test_bundled_optima_are_proved(name):
     entry = catalog()[name]
     result = mmx.minimax(**entry.problem(), certify=True)
     assert result.success and result.certificate.upper == approx(entry.value, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("f", "value"),
+    [
+        (lambda y: (y > -0.9).to(torch.uint8) - 1, 255),
+        (lambda y: (y > 0.9).to(torch.int8) * -100 - 29, 127),
+        (lambda y: (-(y > 0.9).long()).to(torch.uint8), 255),
+        (lambda y: (y > 0.9).to(torch.uint8).neg_(), 255),
+        (lambda y: (y > 0.9).long() * 3 - 1, 2),
+    ],
+)
+def test_whole_numbers_wrap_around_as_in_torch(f, value):
+    y = mmx.Box(-1, 1)
+    assert_proves(mmx.certify(lambda x, y: f(y[:, 0]).double() - y[:, 0] * 0, ZERO, y), value)
+
+
+@pytest.mark.parametrize(
+    "h",
+    [
+        lambda y: 0.5 - (1 - y).sqrt(),
+        lambda y: math.log(0.25) - (1 - y).log(),
+        lambda y: 1 / (1 + 2**-52 - y) - 4,
+    ],
+)
+def test_a_steep_cut_admits_no_point_beyond_it(h):
+    proof = mmx.certify(linear, ZERO + 1, mmx.Box(0, 1, ineq=h))
+    assert proof.lower == approx(0.75) and proof.upper >= 0.75
+
+
+def test_the_rounding_of_a_large_cut_hides_no_small_one():
+    def h(y):
+        return torch.stack([1e12 * (y[:, 0] - 0.3 + 2e-17), 1e-9 * (y[:, 1] ** 8 - 0.4**8)], 1)
+
+    y = mmx.Box([0, 0], [0.3, 1], ineq=h)
+    assert_proves(mmx.certify(linear, ZERO.new_ones(2), y), 0.7)
+
+
+def test_an_inexact_power_of_zero():
+    box = mmx.Box([0, -1], [1, 1])
+    assert_proves(mmx.certify(lambda x, y: y.norm(3, 1), ZERO, box), 2 ** (1 / 3))
+    assert_proves(mmx.certify(lambda x, y: y[:, 0] ** (x / 3) - y[:, 0], ZERO + 1.5, box), 0.25)
+
+
+def in_a_thread(x, y):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(lambda: y[:, 0] + spike(y)).result()
+
+
+def with_a_fallback(x, y):
+    try:
+        return y.new_tensor([a + (abs(a - 0.7312) < 1e-4) for (a,) in y.tolist()])
+    except ValueError:
+        return y[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("f", "cause"),
+    [
+        (in_a_thread, "another thread"),
+        (with_a_fallback, "reads values"),
+        (lambda x, y: (1j * y[:, 0]).exp().real, "complex"),
+        (lambda x, y: (x[None].to_sparse() @ y.T)[0], "sparse"),
+        (lambda x, y: (y[:, 0] + 3000.7).half().double() - 3000, "rounding"),
+    ],
+)
+def test_what_the_trace_cannot_follow_is_refused(f, cause):
+    with pytest.raises(ValueError, match=cause):
+        mmx.certify(f, ZERO, mmx.Box(0, 1))

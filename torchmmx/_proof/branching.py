@@ -130,15 +130,8 @@ class Branching:
         if piece.cuts is None:
             return v
         for step in range(_PROJECTIONS + 1):
-            with torch.enable_grad():
-                cuts = piece.cuts(v := v.detach().requires_grad_())
-                excess = torch.cat(
-                    [cuts[:, : piece.equalities].abs(), cuts[:, piece.equalities :]], 1
-                )
-                worst = excess.amax(1)
-                (normal,) = torch.autograd.grad(worst.sum(), v)
-            v, worst = v.detach(), worst.detach()
-            inside = worst <= _ON_CUT * (normal * v).abs().sum(1)
+            worst, normal = _violation(piece.cuts, piece.equalities, v)
+            inside = worst <= 0
             if step == _PROJECTIONS or inside.all():
                 break
             blocked = torch.where(normal > 0, v <= piece.lower, v >= piece.upper)
@@ -146,6 +139,31 @@ class Branching:
             move = normal * (worst / normal.square().sum(1))[:, None]
             v = (v - move.nan_to_num(0, 0, 0)).clamp(piece.lower, piece.upper)
         return v[inside]
+
+
+def _violation(
+    cuts: Callable[[Tensor], Tensor], equalities: int, v: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each point the worst cut that rounding does not explain, and its gradient."""
+    with torch.enable_grad():
+        values = cuts(leaf := v.detach().requires_grad_())
+        signs = torch.ones_like(values)
+        signs[:, :equalities] = values.detach()[:, :equalities].sign()
+        excess = values * signs
+        while True:
+            worst, which = excess.max(1, keepdim=True)
+            (normal,) = torch.autograd.grad(worst.sum(), leaf, retain_graph=True)
+            worst = worst.detach()[:, 0]
+            close = (worst > 0) & (worst <= _ON_CUT * (normal * v).abs().sum(1))
+            if close.any():  # Beside a pole the slope is huge, yet no short step crosses the cut.
+                across = cuts(v - 2 * _ON_CUT * v.abs() * normal.sign()) * signs
+                close &= across.gather(1, which)[:, 0] <= 0
+            if not close.any():
+                return worst, normal
+            explained = torch.zeros_like(excess, dtype=torch.bool).scatter_(
+                1, which, close[:, None]
+            )
+            excess = excess.masked_fill(explained, 0)
 
 
 def _highest(values: Tensor) -> float:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .rounding import FUNCTION_ERROR, TINY, product_range, widened
-from .taylor import Model, add_products, interval, maximum, model
+from .taylor import Model, add_products, either, interval, maximum, model
 
 # The relative error of a derivative's formula. It covers exp(-x²) and x^(p-1) for any x.
 _FORMULA_ERROR = 2.0**-38
+_WHOLE = 2.0**52  # below it, float64 adds whole numbers exactly
 _ROOT_PI = math.sqrt(math.pi)
 
 Ends = tuple[Tensor, Tensor]
@@ -158,6 +159,24 @@ def _power_range(u: Model, p: Tensor) -> Ends:
     lower, upper = lower - underflowed * negative, upper + underflowed * ~negative
     exact, undefined = (points.abs() == 1) | (p == 0), 0 * u.lower  # even to the power 0
     return values.where(exact, lower).amin(0) + undefined, values.where(exact, upper).amax(0)
+
+
+def general_power(u: Model, p: Model) -> Model:
+    """For exponents that vary or are rounded. Where u may be 0, its logarithm has no bound."""
+    top = torch.maximum(u.upper**p.lower, u.upper**p.upper)
+    from_zero = interval(0 * top, widened(top, top)[1] + TINY)
+    return either((u.lower == 0) & (p.lower > 0), from_zero, exp(p * log(u)))
+
+
+def wrapped(dtype: torch.dtype, u: Model) -> Model:
+    """A whole number as `dtype` holds it, which is modulo the size of its range."""
+    least, most = float(torch.iinfo(dtype).min), float(torch.iinfo(dtype).max)
+    lower, upper, span = u.lower.ceil(), u.upper.floor(), most - least + 1
+    outside = (lower < least) | (upper > most)
+    shift = ((lower - least) / span).floor() * span
+    known = (upper - shift <= most) & (_farthest(lower, upper) < _WHOLE)
+    moved = interval((lower - shift).where(known, least), (upper - shift).where(known, most))
+    return either(outside, moved, u)
 
 
 def absolute(u: Model) -> Model:

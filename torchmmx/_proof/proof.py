@@ -16,11 +16,13 @@ from torchmmx._solver import Certificate, Layout, worst_case
 
 from .branching import Branching
 from .program import Program, Unbounded
-from .taylor import Model
+from .taylor import Model, coordinates
 from .tracing import trace
 
 _POINTS = 256  # of a finite set, enclosed at a time
 _PROBES = 8  # at which the enclosure is compared with f itself
+_RETRACED = 8  # pieces that are traced at further points too; a product's many are alike
+_STRIDES = (0.618034, 0.414214)  # of those points along the sides, to avoid any symmetry
 _MISMATCH = 0.4  # a power of the dtype's eps: f's own rounding may differ from the enclosure so
 _IN_FLOAT32 = 2.0**29  # times the enclosure's own rounding, for parts of f in single precision
 _WORTH_CHECKING = 0.01  # of the gap, by which a point must beat the worst case to replace it
@@ -164,13 +166,18 @@ class Proof:
         alone = [self._include(y[index, None]) for index in (0, -1)]
         size = values.nan_to_num(0, 0, 0).abs().max().clamp_min(1)
         slack = torch.finfo(self._place.dtype).eps ** _MISMATCH * size
-        for at, value in zip(alone, (values[0], values[-1]), strict=True):
-            if ((value - at.center).abs() > slack + _IN_FLOAT32 * at.error).any():
-                raise ValueError(
-                    f"{self._name} cannot be certified: its value at one y depends on the rest of "
-                    "the batch, or changes between calls. Put a model in eval mode, and reduce "
-                    "over the last dimension only."
+        for at, index in zip(alone, (0, -1), strict=True):
+            if not ((values[index] - at.center).abs() > slack + _IN_FLOAT32 * at.error).any():
+                continue
+            if (values[index] - self._values(y[index, None])).abs() <= slack:
+                raise self._refusal(
+                    f"at y = {y[index].tolist()} it gives {float(values[index]):.6g}, but "
+                    f"{float(at.center):.6g} without rounding. Compute it in float64"
                 )
+            raise self._refusal(
+                "its value at one y depends on the rest of the batch, or changes between calls. "
+                "Put a model in eval mode, and reduce over the last dimension only"
+            )
 
     def _program_of(self, piece: Piece) -> Program:
         def results(v: Tensor) -> Tensor:
@@ -179,13 +186,28 @@ class Proof:
                 value if piece.cuts is None else torch.cat([value, piece.cuts(v[None])[0].double()])
             )
 
-        return self._traced(results, piece.lower / 2 + piece.upper / 2)
+        program = self._traced(results, piece.lower / 2 + piece.upper / 2)
+        # What the trace misses is a constant in it, so a trace at another point disagrees.
+        counts = torch.arange(1, len(piece.lower) + 1, device=piece.lower.device).double()
+        for stride in _STRIDES if len(self._branchings) < _RETRACED else ():
+            v = piece.lower.lerp(piece.upper, (stride * counts).frac())
+            point = coordinates(v[:, None], v[:, None])[0]
+            a, b = program(point), self._traced(results, v)(point)
+            if ((a.lower > b.upper) | (b.lower > a.upper)).any():
+                raise self._refusal(
+                    "it reads y where torch cannot follow, as in another thread or in compiled "
+                    "code. Write that part, or the set's ineq, with torch's own functions"
+                )
+        return program
 
     def _traced(self, function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
         try:
             return trace(function, v)
         except Unbounded as reason:
-            raise ValueError(f"{self._name} cannot be certified: {reason}.") from None
+            raise self._refusal(str(reason)) from None
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"{self._name} cannot be certified: {reason}.")
 
     def _values(self, y: Tensor) -> Tensor:
         with torch.enable_grad():  # f may differentiate inside

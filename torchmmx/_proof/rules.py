@@ -21,7 +21,7 @@ from .taylor import Model
 def _pow(base: Model, exponent: Model) -> Model:
     if exponent.center.shape[-1] == 1 and torch.equal(exponent.lower, exponent.upper):
         return functions.power(base, exponent.lower)
-    return functions.exp(exponent * functions.log(base))
+    return functions.general_power(base, exponent)
 
 
 def _reciprocal(u: Model) -> Model:

@@ -158,6 +158,8 @@ def alike(models: Sequence[Model]) -> list[Model]:
     widest, boxes = max(models, key=lambda u: u.m), max(u.center.shape[-1] for u in models)
 
     def padded(u: Model) -> Model:
+        if u.m == widest.m and u.center.shape[-1] == boxes:
+            return u
         slopes = (
             u.slopes if u.m else u.center.new_zeros(()).expand(len(widest.slopes), *u.center.shape)
         )
@@ -195,8 +197,7 @@ def maximum(a: Model, b: Model) -> Model:
 
 def where(condition: Model, a: Model, b: Model) -> Model:
     """`condition` is 0 or 1. A branch that is certainly not taken may be undefined."""
-    a, b = alike([a, b])
-    a, b = _either(condition.upper < 1, b, a), _either(condition.lower > 0, a, b)
+    a, b = either(condition.upper < 1, b, a), either(condition.lower > 0, a, b)
     gap, undefined = a - b, 0 * condition.lower
     decided = condition.lower == condition.upper
     half = torch.maximum(gap.upper, -gap.lower).where(~decided, 0) / 2
@@ -204,7 +205,9 @@ def where(condition: Model, a: Model, b: Model) -> Model:
     return blend(a, b, torch.full_like(half, 0.5), -half, half, *ends)
 
 
-def _either(mask: Tensor, a: Model, b: Model) -> Model:
+def either(mask: Tensor, a: Model, b: Model) -> Model:
+    """a on the boxes of the mask, and b on the others."""
+    a, b = alike([a, b])
     return Model.of((x.where(mask, y) for x, y in zip(a.parts(), b.parts(), strict=True)), a.m)
 
 

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from . import rules, taylor
+from . import functions, rules, taylor
 from .program import Operand, Program, Step, Unbounded
 from .taylor import Model
 
@@ -37,9 +37,14 @@ _READS_Y = (
 )
 
 
-def _no_rule(name: str, varies: bool) -> str:
-    remedy = "Write it in elementary operations" if varies else "Compute that outside the function"
+def _no_rule(name: str) -> str:
+    remedy = "Write it in elementary operations, or outside the function if y does not enter it"
     return f"it uses torch's {name.strip('_')}, which has no enclosure. {remedy}"
+
+
+def _check_kinds(name: str, tensors: Sequence[Tensor]) -> None:
+    if any(x.layout != torch.strided or x.is_complex() for x in tensors):
+        raise Unbounded(f"it has a sparse or complex tensor, in {name}. Use dense, real ones")
 
 
 def _tensors(*values: object) -> list[Tensor]:
@@ -51,6 +56,7 @@ class _Entries:
 
     def __init__(self, v: Tensor) -> None:
         self.steps, self._device = [Step(1, v.numel(), varies=True)], v.device
+        self.refused: Unbounded | None = None  # kept, since the function may catch it
         self._zero = Step(0, 1, False, partial(taylor.exactly, v.new_zeros(1)))
         # The tensor is kept so that no other takes over its address.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
@@ -128,12 +134,18 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
-        kwargs, name, entries = kwargs or {}, func.overloadpacket.__name__, self.entries
+        try:
+            return self._recorded(func, args, kwargs or {})
+        except Unbounded as reason:
+            self.entries.refused = reason
+            raise
+
+    def _recorded(self, func: OpOverload, args: tuple, kwargs: dict) -> object:
+        name, entries = func.overloadpacket.__name__, self.entries
         tensors = _tensors(args, kwargs)
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Unbounded(f"it draws random numbers, in {name}. Put a model in eval mode")
-        if any(x.layout != torch.strided or x.is_complex() for x in tensors):
-            raise Unbounded(f"it gives {name} a sparse or complex tensor. Use dense, real ones")
+        _check_kinds(name, tensors)
         if func.namespace == "prims":
             with self:
                 return func.impl_aten(*args, **kwargs)  # type: ignore[attr-defined]
@@ -144,7 +156,7 @@ class _Recorder(TorchDispatchMode):
                 return whole
         same_memory = func.is_view or torch.Tag.inplace_view in func.tags or name in _UNMARKED_VIEWS
         if same_memory and func._overloadname == "dtype" and entries.tracks(args[0]):
-            raise Unbounded(_no_rule("view(dtype)", True))
+            raise Unbounded(_no_rule("view(dtype)"))
         if same_memory or name in _SHAPE_ONLY or not tensors:
             return func(*args, **kwargs)
         if name.endswith("_") or "out" in kwargs:
@@ -164,7 +176,7 @@ class _Recorder(TorchDispatchMode):
             with self:
                 result = packet(*args, **kwargs)
         else:
-            raise Unbounded(_no_rule(name, True))
+            raise Unbounded(_no_rule(name))
         if result.dtype != target.dtype:
             with self:
                 result = result.to(target.dtype)
@@ -177,8 +189,9 @@ class _Recorder(TorchDispatchMode):
     def _computed(self, func: OpOverload, name: str, args: tuple, kwargs: dict) -> object:
         entries, result = self.entries, func(*args, **kwargs)
         outputs, tracked = _tensors(result), any(map(entries.tracks, _tensors(args, kwargs)))
+        _check_kinds(name, outputs)
         copies = name in _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
-        real = any(x.is_floating_point() or x.is_complex() for x in outputs)
+        real = any(x.is_floating_point() for x in outputs)
         if (copies and not tracked) or not (real or entries.varies(args, kwargs)):
             return result  # given numbers, or whole ones that y does not enter
         numbers = self._numbers(func, name, args, kwargs, result) if len(outputs) == 1 else None
@@ -190,9 +203,14 @@ class _Recorder(TorchDispatchMode):
                     entries.write(output, entries.read(part).reshape(output.shape))
         else:
             inputs = [entries.read(x) for x in _tensors(args, kwargs)]
-            refusal = _no_rule([*self._inside, name][0], entries.varies(args, kwargs))
+            refusal = _no_rule([*self._inside, name][0])
             for output in outputs:
                 entries.write(output, entries.add(output.shape, None, inputs, refusal))
+        if name not in _MOVES | _INDEXING:
+            for output in outputs:
+                if not output.is_floating_point() and output.dtype != torch.bool:
+                    rule = partial(functions.wrapped, output.dtype)
+                    entries.write(output, entries.add(output.shape, rule, [entries.read(output)]))
         return result
 
     def _numbers(
@@ -234,7 +252,7 @@ class _Recorder(TorchDispatchMode):
         dtype = result.dtype if isinstance(result, Tensor) else torch.float64
         truth = dtype == torch.bool
         formula = rules.LOGICAL.get(name) if truth else None
-        if name == "_to_copy" and not dtype.is_complex:
+        if name == "_to_copy":
             formula, kwargs = (lambda x: x != 0) if truth else (lambda x: x.double().trunc()), {}
         formula = formula or rules.COMPOSED.get(name) or _decomposition(func)
         if formula is None or name in self._inside:
@@ -279,7 +297,8 @@ class _Exits(TorchFunctionMode):
         if getattr(func, "__name__", "") in _EXITS:
             with torch.utils._python_dispatch._disable_current_modes():
                 if self._entries.varies(args[0]):
-                    raise Unbounded(_READS_Y)
+                    self._entries.refused = Unbounded(_READS_Y)
+                    raise self._entries.refused
         return func(*args, **kwargs or {})
 
 
@@ -288,4 +307,6 @@ def trace(function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
     entries = _Entries(v := v.clone())
     with torch.enable_grad(), _Exits(entries), _Recorder(entries):
         result = function(v)
+    if entries.refused:
+        raise entries.refused
     return entries.program(result)
