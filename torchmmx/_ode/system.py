@@ -15,11 +15,13 @@ from ._events import (
     Thresholds,
     TimedSwitches,
     find_sites,
+    find_suspects,
     lay_out,
     pick,
     without_kinks,
 )
 from ._model import Model, batched, under_roots, with_remedy
+from .audit import Audit
 from .engine import make_engine
 from .failures import NEGATIVE_ROOT
 
@@ -32,13 +34,17 @@ class System:
     A model without jumps and doses goes straight to the engine.
     """
 
-    def __init__(self, engine: str, model: Model, tolerance: float | None) -> None:
+    def __init__(
+        self, engine: str, model: Model, tolerance: float | None, audited: bool = True
+    ) -> None:
+        self._audited = audited
         self._model = self._integrand = model
         self._surveyed = self._plain = False
         self._rooted: Tensor | None = None
         self._clocked: Clocked | None = None
         self._timed: TimedSwitches | None = None
         self._thresholds: Thresholds | None = None
+        self._audit: Audit | None = None
         options = () if tolerance is None else (tolerance,)
         self.engine = make_engine(engine, lambda *point: self._integrand(*point), *options)
 
@@ -50,6 +56,8 @@ class System:
             with with_remedy():
                 return self.engine.solve(theta, y0, s0, *course)
         joint = self._at_edges(theta, _joined(y0, s0), course, doses)
+        if self._audit is not None:
+            self._audit.check(theta, joint, course, doses, self.engine)
         return joint[..., 0], joint[..., 1:]
 
     def states(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
@@ -80,9 +88,11 @@ class System:
         with torch.no_grad(), with_remedy():
             sites = find_sites(model, member, ramps=course.u_end is not course.u_start)
             switches = Switches(model, without_kinks(Switches(model, sites), member))
+            if self._audited and (suspects := find_suspects(self._model, switches.sites, member)):
+                self._audit = Audit(self._unaudited, suspects)
         self._integrand, self._surveyed = model, True
         if not doses and not switches.sites:
-            self._plain = self._rooted is None
+            self._plain = self._rooted is None and self._audit is None
             return
         varies = switches.by_theta or any(each.varies for each in doses)
         sizes = course.u_start.shape[2], y0.shape[1]
@@ -91,6 +101,9 @@ class System:
             self._timed = TimedSwitches(switches, *member[1:3])
         if switches.timed < len(switches.columns):
             self._thresholds = Thresholds(switches, self._clocked, self.engine)
+
+    def _unaudited(self, engine: str, tolerance: float) -> System:
+        return System(engine, self._model, tolerance, audited=False)
 
     def _floored(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:
         """Steps overshoot a state that runs out. The compiled engine sees to that by itself."""

@@ -171,6 +171,75 @@ def test_a_jump_that_cannot_be_followed_is_refused(model, name):
         design.evaluate(experiment, {"sample_times": [2]}, [1.0])
 
 
+class Above(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, y, limit):
+        return (y - limit > 0).to(y)
+
+    @staticmethod
+    def backward(ctx, slope):
+        return 0 * slope, 0 * slope
+
+
+def switched_by(above):
+    def model(t, y, u, theta):
+        share = above(y, theta[..., 2:])
+        return (theta[..., :1] * (1 - share) + theta[..., 1:2] * share) * y
+
+    return model
+
+
+@pytest.mark.parametrize(
+    "above",
+    [Above.apply, lambda y, c: (y.detach() > c).to(y), lambda y, c: (y > c.data).to(y)],
+)
+def test_a_threshold_out_of_autograds_sight_is_located(above):
+    check(switched_by(above), *GROWTH[1:])
+
+
+SCRIPT = torch.jit.CompilationUnit("def above(y, c):\n    return (y > c).to(y.dtype)\n")
+
+
+@pytest.mark.parametrize(
+    ("above", "name"),
+    [
+        (lambda y, c: (1 + (y - c) / (y - c).abs()) / 2, "abs"),
+        (lambda y, c: (y.maximum(c) == y).to(y), "=="),
+        (lambda y, c: (y - c).relu().bool().to(y), "bool"),
+        (lambda y, c: (1e12 * (y - c)).clamp(0, 1), "clamp"),
+        (SCRIPT.above, ">"),
+    ],
+)
+def test_a_jump_that_is_not_located_is_refused(above, name):
+    with pytest.raises(ValueError, match=f"jump.*`{name}`.*torch.where"):
+        check(switched_by(above), *GROWTH[1:])
+
+
+def test_a_dropped_derivative_is_refused():
+    with pytest.raises(ValueError, match="`detach`"):
+        check(lambda t, y, u, k: -k * y.detach(), None, [[0.3]], [1, 4], "collocation")
+
+
+@pytest.mark.parametrize("engine", ["compiled", "collocation"])
+def test_kinks_and_a_state_that_has_all_but_vanished_are_not_refused(engine):
+    def model(t, y, u, theta):
+        uptake = theta[..., 0] * y[..., 0].relu()
+        return torch.stack([-uptake, uptake - theta[..., 1] * y[..., 1].relu()], -1)
+
+    def exact(theta):
+        (uptake, loss, lag), t = theta, theta.new_tensor([10, 24])
+        return uptake / (uptake - loss) * ((loss * (lag - t)).exp() - (uptake * (lag - t)).exp())
+
+    doses = [design.Dose("gut", 1, lag=lambda theta: theta[..., 2])]
+    experiment = design.Experiment(
+        model, {"gut": 0, "body": 0}, doses=doses, responses=["body"], samples=[10, 24], horizon=24
+    )
+    theta = torch.tensor([[rate, 0.1, 0.5] for rate in (1, 2, 3, 5, 30)], dtype=F64)
+    found = design.information(experiment, {}, theta, engine=engine)
+    expected = torch.stack([gram(exact, row) for row in theta])
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-8)
+
+
 def run_out(t, k, n):
     left = 1 - (1 - n) * k * t
     return torch.where(left > 0, left.abs() ** (1 / (1 - n)), 0)

@@ -10,6 +10,6 @@ thresholds  locates those that depend on the states, and chains integrations acr
 from .clock import Clocked, Doses, lay_out
 from .course import Course, pick
 from .kinks import without_kinks
-from .switches import Switches, find_sites
+from .switches import Switches, find_sites, find_suspects
 from .thresholds import Thresholds
 from .timed import TimedSwitches

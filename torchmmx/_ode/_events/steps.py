@@ -128,3 +128,31 @@ class Intercepted(TorchFunctionMode):
             return func(*args, **kwargs)
         in_place = full in (f"{name}_", "__imod__", "__ifloordiv__") or kwargs.get("inplace")
         return args[0].copy_(step.result(mode)) if in_place else step.result(mode)
+
+
+_DATA = vars(torch._C.TensorBase)["data"].__get__
+
+
+class Attached(TorchFunctionMode):
+    """Keeps the derivatives that a model drops by `detach`, by `no_grad` or inside a custom
+    autograd function. A comparison has no use for them, but the moment of its jump has."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._tracked = torch.is_grad_enabled()
+
+    def __torch_function__(
+        self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        if not self._tracked:
+            return func(*args, **kwargs or {})
+        if args and func in (torch.detach, Tensor.detach, _DATA):
+            return args[0]
+        name, first = getattr(func, "__name__", ""), args[0] if args else None
+        writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+        if name in ("numpy", "__array__") or (writes and isinstance(first, torch.nn.Parameter)):
+            return func(args[0].detach(), *args[1:], **kwargs or {})
+        if torch.is_grad_enabled() or func is torch._C._set_grad_enabled:
+            return func(*args, **kwargs or {})
+        with torch.enable_grad():
+            return func(*args, **kwargs or {})

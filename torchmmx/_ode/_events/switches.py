@@ -13,9 +13,15 @@ from torch import Tensor
 from torch._ops import OpOverload
 
 from .._model import SHAPE_ONLY, Model, Observer, plain_copies, tensors_in
-from .steps import Intercepted, Step
+from .steps import Attached, Intercepted, Step
 
 _BATCHES = (37, 41)  # sizes by which the batch dimension of a level is recognised
+_SYMBOLS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+# Operations that make no jump, not even together. Views are such too.
+_SMOOTH = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "sum", "mean", "prod", "cumsum"}
+_SMOOTH |= {"exp", "expm1", "log", "log1p", "log10", "sin", "cos", "mm", "bmm", "addmm", "mv"}
+_SMOOTH |= {"cat", "stack", "clone", "copy", "_to_copy", "_unsafe_view", "index", "index_put"}
+_SMOOTH |= {"roll", "flip", "repeat", "constant_pad_nd", "where", "masked_fill", *SHAPE_ONLY}
 
 
 class Source(Flag):
@@ -86,7 +92,7 @@ class Switches:
                     raise _Enough
             return self._held(number, step, modes)
 
-        with suppress(_Enough), Intercepted(choose):
+        with suppress(_Enough), Attached(), Intercepted(choose):
             self.model(t, y, u, theta)
         return torch.cat([found[number] for number in wanted], dim=1)
 
@@ -110,7 +116,7 @@ class Switches:
 
 
 def refusal(name: str, why: str, remedy: str) -> ValueError:
-    what = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.get(name, name)
+    what = _SYMBOLS.get(name, name)
     return ValueError(f"the model has a jump, written with `{what}`, {why}. {remedy}")
 
 
@@ -141,6 +147,44 @@ class _Sources(Observer):
             for part in tensors_in([result]):
                 self.mark(part, sources | self.of(part))
         return result
+
+
+class _Suspects(_Sources):
+    """Names the operations on what moves with time that are not known to be smooth."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: dict[str, None] = {}
+
+    def __torch_dispatch__(
+        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        result = super().__torch_dispatch__(func, types, args, kwargs)
+        name = func.overloadpacket.__name__.removesuffix("_")
+        if name == "_to_copy" and isinstance(result, Tensor) and not result.is_floating_point():
+            name = str(result.dtype).removeprefix("torch.")
+        sources, smooth = self.of(*tensors_in(args)), name in _SMOOTH or func.is_view
+        if name == "pow":  # a root of a square is `abs`
+            smooth = isinstance(args[1], Tensor) or args[1] % 1 == 0
+        if sources and not torch.is_grad_enabled():
+            self.names["no_grad or autograd.Function"] = None
+        elif (sources and name == "detach") or (Source.STATE in sources and not smooth):
+            self.names[{"eq": "==", "ne": "!=", **_SYMBOLS}.get(name, name)] = None
+        return result
+
+
+def find_suspects(model: Model, sites: Sequence[Site], member: Sequence[Tensor]) -> list[str]:
+    """The operations with which the model could still jump with these sites held, or drop a
+    derivative."""
+    suspects, switches = _Suspects(), Switches(model, sites)
+    with plain_copies([x.expand(_BATCHES[0], *x.shape[1:]) for x in member]) as (t, y, u, theta):
+        modes = y.new_ones(len(y), len(switches.columns))
+        if switches.sites:
+            modes = switches.modes(switches.levels(t, y, u, theta, modes[:, :0]))
+        with torch.enable_grad(), suspects:
+            t, y, u = (suspects.mark(x, Source.STATE) for x in (t, y, u))
+            switches.rate(t, y, u, suspects.mark(theta, Source.THETA), modes)
+    return list(suspects.names)
 
 
 def _addresses(tensors: Sequence[Tensor]) -> Iterator[int]:
