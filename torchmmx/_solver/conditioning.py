@@ -25,6 +25,7 @@ _ALWAYS_AFFORDABLE = 100  # variables; beyond, a Hessian must cost no more than 
 _MOST_WORK = 1e10  # rows times n², the cost of the factorisation
 _WORTH_GAIN = 0.1  # of the resolution: the metric only estimates the gain
 _MOST_CHANGES = 12  # per run
+_MOST_FRUITLESS = 2  # further ones after one that gained nothing: each resolves only some decades
 _FIRST_LOOK, _SLOW = 10, 80  # iterations: a linear problem is surveyed early, others if slow
 _ILL_CONDITIONED = 1e3  # the weight problem and BFGS both square this
 _WELL_SCALED = 3e-2  # where no direction is flatter than this, the usual tests are sound
@@ -54,8 +55,8 @@ def whiten_if_slow(current: Iterate) -> None:
 def hides_gain(current: Iterate) -> bool:
     """Whether the problem's own metric shows a gain still to be had. If so, change coordinates."""
     state, system, direction = current.state, current.system, current.direction
-    if state.point.value > state.checks.whitened_at - current.resolution:
-        return False  # the last change of coordinates has found all that there was
+    if not _gained(current) and state.checks.fruitless >= _MOST_FRUITLESS:
+        return False
     duals = full_duals(system, direction)
     gradient = lagrangian_gradient(state.point, current.barrier, direction.weights, duals)
     if _pinned(current, gradient):
@@ -88,6 +89,11 @@ def hold_blocked(current: Iterate) -> None:
             return
         held = variables.basis.held | (reached == reached.min())
         _change_basis(current, Basis.whitening(variables.basis.matrix, held), 1.0, state.mu)
+
+
+def _gained(current: Iterate) -> bool:
+    """Whether Φ has fallen since the last change of coordinates."""
+    return current.state.point.value < current.state.checks.whitened_at - current.resolution
 
 
 def _survey(current: Iterate) -> Survey | None:
@@ -127,6 +133,7 @@ def _pinned(current: Iterate, gradient: Tensor) -> bool:
 
 def _whiten(current: Iterate, root: Tensor, size: float, mu: float) -> None:
     state, basis = current.state, current.problem.variables.basis
+    state.checks.fruitless = 0 if _gained(current) else state.checks.fruitless + 1
     held = (state.duals > size * current.barrier.slack(state.point.x)).any(0)
     root = root if basis is None else root @ basis.matrix
     _change_basis(current, Basis.whitening(root, held), size, mu)

@@ -29,6 +29,7 @@ class Checks:
 
     whitenings: int = 0  # changes of coordinates
     whitened_at: float = math.inf  # Φ at the last of them
+    fruitless: int = 0  # how many in a row followed one that gained nothing
     kink_tests: int = 0  # that failed
     fault: str = ""  # what is wrong with the gradients
 
