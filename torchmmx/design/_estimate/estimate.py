@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from torchmmx._sets import uniform
 
 from .dataset import Dataset, Weights
-from .least_squares import Bounds, descend, offset, reduced, squares
+from .least_squares import Bounds, descend, gauss_newton, offset, reduced, squares
 
 STARTS = 8
 """By default. They run as one batch, and those that fall behind are dropped early."""
@@ -22,7 +22,8 @@ _DECADES = 1.5  # that a drawn start may lie from the given one, in each paramet
 _BATCH_ENTRIES = 2**22  # derivatives in one call of the model
 # Sums of squares tie if they are within this share of one mean square, or both about zero.
 _SAME_FIT, _NO_MISFIT = 0.1, 1e-8
-_MOST_REWEIGHTINGS, _SETTLED = 40, 1e-5  # the second is a step, in standard errors
+_MOST_REWEIGHTINGS, _SETTLED = 100, 1e-5  # the second is a step, in standard errors
+_LEAST_SHARE = 0.02  # of a step that is taken
 
 _CONVERGED = 1e-2
 """A fit has converged if a full step would move it by less than this many standard errors."""
@@ -81,22 +82,33 @@ def _reweighted(
     data: Sequence[Dataset], theta: Tensor, bounds: Bounds
 ) -> tuple[Tensor, list[Weights]]:
     """The θ that fits best under its own weights. Were the weights to move with θ in the sum of
-    squares, the fit would gain by predicting large noise, and be biased."""
-    share, before = 1.0, torch.inf
-    for _ in range(_MOST_REWEIGHTINGS):
-        weights = [each.weights_at(theta) for each in data]
+    squares, the fit would gain by predicting large noise, and be biased.
+
+    They are renewed after every Gauss-Newton step, as in Fisher's scoring. Under the weights of
+    subjects who vary widely, that θ need not be a minimum, and whole descents would circle it.
+    """
+    weights = [each.weights_at(theta) for each in data]
+    if all(each.has_fixed_weights for each in data):
         weighted = partial(linearize, data, weights)
-        system = weighted(theta[None])
-        if not system.isfinite().all():
-            break
-        step = descend(weighted, theta[None], bounds, near=True)[0][0] - theta
-        length = (system[0, :, :-1] @ step).norm().item()
-        if length >= before:  # the weights and θ chase each other
+        return descend(weighted, theta[None], bounds, near=True)[0][0], weights
+    share, step, best = 1.0, torch.zeros_like(theta), (torch.inf, theta, weights)
+    for _ in range(_MOST_REWEIGHTINGS):
+        system = linearize(data, weights, theta[None])
+        if system.isfinite().all():
+            new = (theta + gauss_newton(theta[None], system, bounds)[0]).clamp(*bounds) - theta
+            now, before = system[0, :, :-1] @ new, system[0, :, :-1] @ step
+            best = min(best, (now.norm().item(), theta, weights), key=lambda each: each[0])
+            if best[0] <= _SETTLED:
+                break
+            # A secant along the last step tells how much of it should have been taken.
+            left = (now @ before / (before @ before)).nan_to_num().item()
+            share = min(1.0, max(_LEAST_SHARE, share / max(1 - left, _LEAST_SHARE)))
+            theta, step = theta + share * new, new
+        else:
             share /= 2
-        theta, before = (theta + share * step).clamp(*bounds), length
-        if share * length <= _SETTLED or all(each.has_fixed_weights for each in data):
-            break
-    return theta, [each.weights_at(theta) for each in data]
+            theta = theta - share * step
+        weights = [each.weights_at(theta) for each in data]
+    return best[1:]
 
 
 def _scattered(centre: Tensor, bounds: Bounds, count: int, generator: Generator) -> Tensor:

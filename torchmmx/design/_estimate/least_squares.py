@@ -55,6 +55,12 @@ def offset(theta: Tensor, system: Tensor, bounds: Bounds) -> Tensor:
     return ((left * system[..., -1:]).sum(1) * (singular > _RANK)).norm(dim=1)
 
 
+def gauss_newton(theta: Tensor, system: Tensor, bounds: Bounds) -> Tensor:
+    """The full step, (B, p), but for the directions that the readings do not see."""
+    damping, lengths = torch.full_like(theta[:, 0], _RANK**1.5), system[..., :-1].norm(dim=1)
+    return _step(system, bounds.blocked(theta, system), lengths, damping)
+
+
 def descend(
     linearize: Linearization, starts: Tensor, bounds: Bounds, near: bool = False
 ) -> tuple[Tensor, Tensor]:
