@@ -9,6 +9,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchmmx as mmx
+from experiments import conditioning
 from tests.device_check import strict_device
 from tests.solver.cases import UNIT, events, smooth, vector
 from torchmmx._inner import RowWise
@@ -73,6 +74,12 @@ def test_a_flat_valley_is_followed_to_its_end(of_x, of_f):
     result = mmx.minimax(**smooth(objective, 0, 0))
     assert result.success
     assert result.value / of_f == pytest.approx(1, abs=1e-6)
+
+
+def test_a_valley_too_flat_for_one_change_of_coordinates():
+    problem, excess, _ = conditioning.draw(conditioning.eigenvalue, 1000, largest=20)
+    result = mmx.minimax(**problem)
+    assert result.success and excess(result.x) < 1
 
 
 def test_a_steep_start_does_not_set_the_tolerance_of_a_small_f():
