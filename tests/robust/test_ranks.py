@@ -72,7 +72,9 @@ def solve(distributed, batch_size):
     data = Counted(inputs.double(), (inputs[:, :1] * groups[:, None]).double(), groups)
     loader = DataLoader(data, batch_size, shuffle=True)
     f = robust.LoaderGroupLoss(loader, 3, nn.MSELoss(reduction="none"), distributed=distributed)
-    result = mmx.minimax(f, mlp(3, 1).double(), mmx.Finite(3))
+    # Before the start, each rank also reads one batch to compare its loader with the others'.
+    forget = [lambda record: data.seen.clear() if record.iteration == 0 else None]
+    result = mmx.minimax(f, mlp(3, 1).double(), mmx.Finite(3), callbacks=forget)
     return {"success": result.success, "x": flat(result.x), "seen": data.seen}
 
 
@@ -135,9 +137,7 @@ def test_a_shared_loader_gives_the_answer_of_one_rank(ranks, batch_size, shares)
     first, second = (rank[batch_size] for rank in ranks)
     assert first["success"] and torch.equal(first["x"], second["x"])
     torch.testing.assert_close(first["x"], solve(False, batch_size)["x"], rtol=0, atol=1e-8)
-    # Each rank also reads the first batch once, to compare its loader with the others'.
-    for rank, share in zip((first, second), shares, strict=True):
-        assert share <= len(rank["seen"]) <= share + batch_size
+    assert [len(first["seen"]), len(second["seen"])] == shares
 
 
 def test_sharing_both_the_loader_and_y_is_refused(ranks):

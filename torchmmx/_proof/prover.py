@@ -60,6 +60,7 @@ class Prover:
                 maximizer.function.distributed,
             )
             verdicts.append(verdict)
+            maximizer.saturated |= verdict.closed  # no search could add to a proof
             known = max(float(cases[index].value[0]), maximizer.floor)
             allowed = known + _goal(index, problem.scales.searched[index]).gap(known)
             if verdict.certificate.lower > allowed:
