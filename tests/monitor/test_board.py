@@ -126,6 +126,18 @@ def test_a_new_run_sets_the_old_curves_aside_and_leaves_the_users_own(tmp_path):
     assert len(list(tmp_path.glob("events.out.tfevents.*.mine"))) == 1
 
 
+def test_the_events_of_a_certified_run_are_withdrawn_like_any_others(tmp_path):
+    events, x0 = tmp_path / "events", torch.ones(1, dtype=torch.float64)
+    problem = {"f": lambda x, y: (x - y).square().sum(1), "x0": x0, "y": mmx.Box(0, 1)}
+    for certify in (True, False):
+        mmx.minimax(**problem, certify=certify, log_dir=events, checkpoint=tmp_path / "run.pt")
+        assert ("certificate/upper" in read(events).Tags()["tensors"]) == certify
+    mmx.minimax(**problem, certify=True, log_dir=events)
+    mmx.minimax(**problem, max_iter=0, log_dir=events)
+    assert "certificate/upper" not in read(events).Tags()["tensors"]
+    assert table(events)[1]["status"].string_value == "iteration_limit"
+
+
 @pytest.mark.parametrize("dim", [1, 2, 5])
 def test_the_worst_cases_are_drawn_and_written_out(dim, tmp_path):
     x0, box = torch.zeros(1, dtype=torch.float64), mmx.Box([0] * dim, 2)

@@ -13,7 +13,7 @@ from .atomic import rename, replacing
 
 _SECTIONS = (
     "objective/", "members/", "convergence/", "parameters/", "steps/", "log10/", "worst_y/",
-    "final/", "design/",
+    "final/", "certificate/", "design/",
 )  # fmt: skip
 _SHARED = ("_hparams_/", "custom_scalars__config__")  # a user's own writer may have these too
 _HEADER, _CHECKSUM = struct.Struct("<QI"), 4  # a record: its length and that one's checksum first
