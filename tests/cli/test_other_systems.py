@@ -1,6 +1,7 @@
 """What Windows and macOS do differently, as far as Linux can play it."""
 
 import io
+import os
 import shutil
 import subprocess
 import sys
@@ -46,6 +47,24 @@ def test_a_legacy_code_page_costs_no_result(monkeypatch):
     problem = catalog()["box-lucas"].problem() | {"parameters": ("θ1", "θ2")}
     assert design.optimize(**problem, max_iter=0, verbose=True).status == "iteration_limit"
     assert rb"\u03b81" in stream.buffer.getvalue()
+
+
+def test_a_problem_file_may_print_what_the_code_page_lacks(tmp_path):
+    code = """
+import torch
+import torchmmx as mmx
+
+def problem():
+    print("é θ")
+    return {"f": lambda x, y: (x - y).square().sum(1), "x0": torch.ones(1), "y": mmx.Finite([0.0])}
+"""
+    (tmp_path / "mine.py").write_text(code, encoding="utf-8")
+    output = subprocess.check_output(
+        [sys.executable, "-m", "torchmmx", "run", tmp_path / "mine.py", "--out", tmp_path / "out"],
+        cwd=ROOT,
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
+    )
+    assert b"\xe9 \\u03b8" in output
 
 
 def test_spawned_workers_find_the_problem_files_dataset(cli):

@@ -10,7 +10,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from .parser import make_parser
-from .terminal import notify
+from .terminal import escape_unencodable, notify
 
 STORAGE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
@@ -19,7 +19,8 @@ COLLECT_AFTER = 20_000
 
 
 def program() -> int:
-    """The command in a process of its own, whose garbage collector it may therefore tune."""
+    """The command in a process of its own, whose output and garbage collector it may tune."""
+    escape_unencodable()
     options = make_parser().parse_args()
     # What torch creates on import lives to the end. Frozen, it is searched by no collection:
     # neither during the import, nor during the run, nor at exit.
