@@ -96,6 +96,13 @@ def failing_f(rank, folder):
     return solve(f)
 
 
+def own_row(rank, folder):
+    """The worst member is the second rank's to score, and only the first has its data."""
+    table = torch.zeros(500, 2, dtype=torch.float64)
+    table[123] = 9 * (rank == 0)
+    return solve(lambda x, i: distance(x, table[i]), y=mmx.Finite(500))
+
+
 def line(slope=1.0):
     inputs = {"x": design.Free(-1, 1)}
     return design.StaticExperiment(
@@ -112,6 +119,7 @@ SCENES = {
     "design": lambda rank, _: design.optimize(line(), [1, 1], seed=rank, distributed=True),
     "failure": failing_f,
     "other f": lambda rank, _: solve(lambda x, y: distance(x, y) + rank * x[0], x0=(0, 0)),
+    "other row": own_row,
     "other shape": lambda rank, _: solve(x0=(1,) * (1 + rank)),
     "other set": lambda rank, _: solve(y=mmx.Box([0, 0], 1 + rank)),
     "other constraints": lambda rank, _: solve(eq=(lambda x: x[0]) if rank else None),
@@ -179,6 +187,7 @@ def test_all_ranks_return_the_first_ones_result(outcomes):
     refusals = {
         "failure": "ZeroDivisionError: the real cause",
         "other f": "rank 1 differs from rank 0 in the values of f",
+        "other row": "rank 1 differs from rank 0 in the values of f",
         "other shape": "in the shape or dtype of x",
         "other set": "in the set of f",
         "other constraints": "in the constraints",

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmmx._inner import (
     Description,
     RowWise,
+    default_batch,
     describe,
     difference,
     in_batches,
@@ -20,11 +21,12 @@ from torchmmx._inner import (
     tabulate_cut,
     values_of,
 )
-from torchmmx._sets import chart_of
+from torchmmx._sets import Chart, chart_of
 from torchmmx._solver import Searched, UnusableSnapshotError, Variables
 
 _KEY = "identity"  # in a snapshot's "problem"; the first release did not write it
 _POINTS = 8  # of each set, at which its function is probed
+_MOST_MEMBERS = 2**20  # of a finite set, that ranks compare: their values travel in one message
 _NUDGE = 0.1  # in scaled x: many functions agree at a start such as 0, and nowhere else
 
 
@@ -38,7 +40,7 @@ class Identity:
     ) -> None:
         """`plain` holds eq and ineq, by name."""
         self._variables, self._plain = variables, plain
-        self._max_batch = max_batch or _POINTS
+        self._max_batch = None if max_batch is None else int(max_batch)
         self._place = variables.layout.place
         # A design's functions keep warm starts, and its checkpoint compares them itself.
         self._searched = [each for each in searched if not isinstance(each.f, RowWise)]
@@ -65,6 +67,7 @@ class Identity:
         # The data first: a function over a shared loader must be called by all ranks or by none.
         require_same_on_ranks(difference(self._data(), first["data"]))
         require_as_first(self._values(first["probe"]))
+        require_as_first(self._member_values(first["probe"]["x"]))
 
     def call_each(self) -> None:
         self._values(self._probe())
@@ -104,7 +107,7 @@ class Identity:
             x = layout.bind(place.put(probe["x"]))[0]
             for each, y in zip(self._searched, probe["y"], strict=True):
                 y = (y.to(place.dtype) if y.is_floating_point() else y).to(place.device)
-                rows = partial(in_batches, partial(each.f, x), y, self._max_batch)
+                rows = partial(in_batches, partial(each.f, x), y, self._max_batch or _POINTS)
                 values[f"the values of {each.name}"] = values_of(rows)
             for name, g in self._plain.items():
                 if g is not None:
@@ -112,3 +115,24 @@ class Identity:
         finally:
             layout.bind(start)  # a module is changed in place
         return values
+
+    def _member_values(self, flat: Tensor) -> Description:
+        """Each function on the whole of a finite set. In the run only one rank scores a member, so
+        a row of data that the others lack could be missed."""
+        layout, values = self._variables.layout, {}
+        start = layout.flat()
+        try:
+            x = layout.bind(self._place.put(flat))[0]
+            for each in self._searched:
+                chart = chart_of(each.y, self._place)
+                if chart.finite and chart.choices > _POINTS:
+                    rows = partial(self._on_members, partial(each.f, x), chart)
+                    values[f"the values of {each.name}"] = values_of(rows)
+        finally:
+            layout.bind(start)
+        return values
+
+    def _on_members(self, f: Callable[[Tensor], Tensor], chart: Chart) -> list[Tensor]:
+        numbers = torch.arange(min(chart.choices, _MOST_MEMBERS), device=self._place.device)
+        size = self._max_batch or default_batch(self._variables.size, chart.dim)
+        return in_batches(lambda index: f(chart.embed(chart.member(index))), numbers, size)

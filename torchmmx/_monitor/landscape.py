@@ -34,7 +34,7 @@ class Landscape:
     ) -> None:
         """`may_call` is False for an f that one rank cannot call alone."""
         self._objective, self._place, self._may_call = objective, place, may_call
-        self._batch = min(max_batch or _BATCH, _BATCH)
+        self._batch = min(int(max_batch or _BATCH), _BATCH)
 
     def png(self, x: object, worst: Tensor, with_f: bool) -> bytes:
         """f(x, ·), with the points `worst` marked."""
