@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._describe import TIME, Experiment
 from .._estimate import Dataset, Fit, data_of
+from .scales import Scale, scale_for
 from .sheet import ABOVE, BAND, BELOW, HEAD, LEFT, MARK, NOMINAL, RIGHT, WORST, sheet
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ def fit_picture(fitted: Fit) -> bytes:
             top = 2 * HEAD + ABOVE + row * down
             left = page.chart(LEFT, top, WIDTH, HEIGHT)
             right = page.chart(across + LEFT, top, WIDTH, HEIGHT, sharex=left)
-            name, (setting, x, grid, curve) = each.readings.names[column], curves[each]
+            name, (setting, x, grid, curve, scale) = each.readings.names[column], curves[each]
+            scale.apply(left)
             grid, x = (part.expand(-1, curve.shape[1])[:, column] for part in (grid, x))
             size = 4 if len(x) <= CROWD else 2
             readings = each.values[:, column].tolist()
@@ -57,23 +59,27 @@ def fit_picture(fitted: Fit) -> bytes:
         return page.png()
 
 
-def _curves(data: Dataset, theta: Tensor) -> tuple[str | None, Tensor, Tensor, Tensor]:
-    """The name of the x axis, the readings' x, and the curve's x and responses, each (·, 1 or r).
-    Where several inputs vary, x is the fitted value itself."""
+def _curves(data: Dataset, theta: Tensor) -> tuple[str | None, Tensor, Tensor, Tensor, Scale]:
+    """The name of the x axis, the readings' x, and the curve's x and responses, each (·, 1 or r);
+    and the axis's scale. Where several inputs vary, x is the fitted value itself."""
     least, most = data.settings.aminmax(dim=0)
     varying = (least < most).nonzero()[:, 0].tolist() or [0]
     if len(varying) > 1:
         predicted = data.predict(theta[None])[0][0]
         ends = torch.stack(predicted.nan_to_num().aminmax(dim=0))
-        return None, predicted, ends, ends
+        return None, predicted, ends, ends, Scale(0, 1, None)
+    (index,) = varying
     if isinstance(data.experiment, Experiment):
-        names, least = [TIME], torch.zeros_like(least)
+        names, scale = [TIME], Scale(0, most[index].item(), None)
     else:
         names = list(data.experiment.inputs)
-    shares = torch.linspace(0, 1, CURVE_POINTS, dtype=theta.dtype, device=theta.device)
-    grid = torch.cat([least.lerp(most, shares[:, None]), data.distinct]).unique(dim=0)
+        scale = scale_for(data.settings[:, index], least[index].item(), most[index].item())
+    places = scale.grid(CURVE_POINTS, theta)
+    grid = least.repeat(len(places), 1)
+    grid[:, index] = places
+    grid = torch.cat([grid, data.distinct]).unique(dim=0)
     curve = data.predict(theta[None], grid)[0][0]
-    return names[varying[0]], data.settings[:, varying], grid[:, varying], curve
+    return names[index], data.settings[:, varying], grid[:, varying], curve, scale
 
 
 def _residuals(ax: Axes, x: Tensor, residuals: Tensor, size: float) -> None:

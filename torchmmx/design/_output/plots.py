@@ -14,6 +14,7 @@ from .._measure import Dynamics, Regression
 from .._problem import Study
 from .._run import Clock, replicates
 from .bands import Band, band
+from .scales import scale_for
 from .sheet import ABOVE, BAND, BAND_EDGE, BELOW, LEFT, MARK, NOMINAL, OTHER, RIGHT, WORST, Sheet
 
 if TYPE_CHECKING:
@@ -132,6 +133,7 @@ class StaticPlot:
         self.varying = [i for i, (low, high) in enumerate(self.ranges) if low < high] or [0]
         self.pairs = list(itertools.combinations(self.varying, 2))[:MOST_PAIRS]
         first = self.varying[0]
+        self.scale = scale_for(self.points[:, first], *self.ranges[first])
 
         def predict(theta: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
             settings = self.points
@@ -142,9 +144,7 @@ class StaticPlot:
 
         places = thetas.new_tensor(range(1, len(self.points) + 1))
         if not self.pairs:
-            grid = torch.linspace(
-                *self.ranges[first], CURVE_POINTS, dtype=thetas.dtype, device=thetas.device
-            )
+            grid = self.scale.grid(CURVE_POINTS, thetas)
             places = torch.cat([grid, self.points[:, first]]).unique()
         self.band = band(study, predict, places, thetas, thetas[:0], refine=not self.pairs)
         self.names = response_names(regression.experiment, self.band.lower.shape[1])
@@ -154,6 +154,8 @@ class StaticPlot:
 
     def draw(self, column: Column) -> None:
         axes, page = column.panels(self.shares, same_x=not self.pairs), column.page
+        if not self.pairs:
+            self.scale.apply(axes[0])
         for (across, up), ax in zip(self.pairs, axes, strict=False):
             self._pair(ax, across, up)
             page.name_x(ax, self.inputs[across])
