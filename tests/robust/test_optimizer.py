@@ -159,9 +159,34 @@ def test_a_nan_row_that_spoils_the_gradient_is_an_error_and_harms_nothing():
 
 
 def test_constraints_with_no_solution_end_between_them_and_not_in_nan():
-    x, optimizer = solved(lambda x: (x.square(), None, [x + 1, 1 - x, x - 9]), [3.0], 300)
+    with pytest.warns(UserWarning, match=r"constraints are broken.*ineq\[[01]\] by") as caught:
+        x, optimizer = solved(lambda x: (x.square(), None, [x + 1, 1 - x, x - 9]), [3.0], 300)
+    assert len(caught) == 1 and "ineq[2]" not in str(caught[0].message)
     first, second, third = optimizer.multipliers["ineq"].tolist()
     assert abs(x[0]) <= 1.01 and 0 < first < math.inf and 0 < second < math.inf and third == 0
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_a_noisy_equality_beyond_the_bounds_is_named_and_one_that_holds_is_not(scale):
+    generator = torch.Generator().manual_seed(0)
+
+    def rows(x):
+        noise = 0.1 * torch.randn(2, generator=generator)
+        return x.square().sum(), scale * (x - torch.tensor([0.5, 3]) + noise)
+
+    with pytest.warns(UserWarning, match=r"vanished: eq\[1\] by [^,]*\. Either"):
+        solved(rows, [0.0, 0], 150, bounds=(-1, 1))
+
+
+def test_at_a_constant_lr_a_stalled_constraint_is_named_and_one_on_its_way_is_not():
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = robust.MinimaxOptimizer([x], 0.01)
+    with pytest.warns(UserWarning, match=r"stopped improving: ineq\[0\] by 1\. Either"):
+        for _ in range(610):
+            optimizer.zero_grad()
+            optimizer.backward(x.square().sum(), x[0] - 10, x[1].square() + 1)
+            optimizer.step()
+    assert x[0] < 9
 
 
 @pytest.mark.parametrize("count", [4, 200])

@@ -16,6 +16,7 @@ from ._batch_rows import Rows, pooled, stacked
 from ._board import Log, Writer
 from ._missing_rows import zeros_kept
 from ._row_curves import write_curves
+from ._unmet import UnmetConstraints
 from ._weighting import Sizes, Weighting
 
 _FORMAT = 1
@@ -26,6 +27,7 @@ _REVIEW_EVERY = 50  # steps between the host's waits for the device
 _NORM_MEMORY = 0.9  # per measurement, of the gradient's norm before and after clipping
 _OWN_ATTRIBUTES = (
     "_log", "_scaler", "_counters", "_weighting", "_norms", "_raw_norm", "_lacking", "_spoiled",
+    "_unmet",
 )  # fmt: skip
 
 
@@ -42,7 +44,8 @@ class MinimaxOptimizer(Optimizer):
     Call ``optimizer.backward(losses, eq=g, ineq=h)`` in place of ``loss.backward()``. It weights
     the rows by the paper's problem (10), with Adam's diagonal as the Hessian, and ``step`` takes
     Adam's step on that weighted sum. There is no dual learning rate or penalty, and the scale of a
-    constraint does not matter. Let ``lr`` decay to zero: the violation falls with it.
+    constraint does not matter. Let ``lr`` decay to zero: the violation falls with it. A warning
+    names constraints that are clearly broken by then, or that have stopped improving.
 
     Under torch.distributed ``backward`` pools the ranks' rows, so every rank must call it.
 
@@ -71,6 +74,7 @@ class MinimaxOptimizer(Optimizer):
         self._log, self._scaler = Log(writer, log_every), scaler
         self._counters = _Counters()
         self._weighting: Weighting | None = None
+        self._unmet: UnmetConstraints | None = None
         settings = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         super().__init__(params, settings | {"bounds": bounds})
         first = self._parameters()[0]
@@ -130,6 +134,8 @@ class MinimaxOptimizer(Optimizer):
         # Rows that few batches have count for more in those that do.
         shares = shares * weighting.values.gap
         weighting.values.update(values, present, weighting.value_rate)
+        if self._unmet is not None:
+            self._unmet.add_batch(values, present)
         with zeros_kept(rows):
             if len(rows) > 1 and counters.steps:
                 if self._rows_due() and not counters.batches:
@@ -169,8 +175,11 @@ class MinimaxOptimizer(Optimizer):
         if self._log.due(counters.steps):
             write_curves(self._log, weighting, counters.steps)
         counters.steps, counters.batches = counters.steps + 1, 0
-        if counters.steps % _REVIEW_EVERY == 2:
+        review = counters.steps % _REVIEW_EVERY == 2
+        if review:
             self._review(weighting)
+        if self._unmet is not None:
+            self._unmet.after_step(_adam.largest_lr(self), review)
         return returned
 
     def state_dict(self) -> dict[str, Any]:
@@ -194,7 +203,7 @@ class MinimaxOptimizer(Optimizer):
             state["step"] = state["step"].to(parameter.device)
         self._counters = _Counters(own["steps"], 0, own["catching_up"])
         self._norms, self._spoiled = own["norms"].to(self._norms), own["spoiled"].to(self._spoiled)
-        self._weighting = None
+        self._weighting = self._unmet = None
         if own["sizes"] is not None:
             weighting = self._weighting_for(Sizes(*own["sizes"]))
             for part in _parts(weighting):
@@ -207,6 +216,7 @@ class MinimaxOptimizer(Optimizer):
     def _weighting_for(self, sizes: Sizes) -> Weighting:
         if self._weighting is None:
             self._weighting = Weighting(sizes, self._norms)
+            self._unmet = UnmetConstraints(self._weighting) if sizes.eq or sizes.ineq else None
         if sizes != self._weighting.sizes:
             raise ValueError(
                 f"backward got {sizes._asdict()} rows, but earlier calls had "
