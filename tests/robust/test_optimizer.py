@@ -100,6 +100,16 @@ def test_noisy_rows_that_are_often_missing():
     assert optimizer.multipliers["eq"].item() == approx(-2, abs=0.3)
 
 
+def test_a_rare_equality_on_parameters_that_the_losses_leave_at_rest():
+    generator = torch.Generator().manual_seed(0)
+
+    def rows(x):
+        seen = torch.rand((), generator=generator) < 0.05
+        return distances(x)[0], (x[1] + x[2] - 1).where(seen, torch.nan)
+
+    assert solved(rows, [0.5, -0.5, 0], 800)[0] == approx([0, 0.5, 0.5], abs=0.05)
+
+
 def test_the_scale_of_a_constraint_changes_nothing():
     def scaled(x):
         losses, eq, ineq = distances(x)

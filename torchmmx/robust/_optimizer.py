@@ -21,8 +21,9 @@ from ._weighting import Sizes, Weighting
 
 _FORMAT = 1
 # Steps between extra backward passes, each for one row: as a rule, and while an active row has had
-# none. At the start up to _FIRST_ROWS are measured at once.
+# none or is rare. At the start up to _FIRST_ROWS are measured at once.
 _MEASURE_EVERY, _CATCH_UP_EVERY, _FIRST_ROWS = 5, 2, 32
+_RARE_GAP = 4  # batches between a row's sightings, beyond which most passes miss it
 _REVIEW_EVERY = 50  # steps between the host's waits for the device
 _NORM_MEMORY = 0.9  # per measurement, of the gradient's norm before and after clipping
 _OWN_ATTRIBUTES = (
@@ -270,14 +271,15 @@ class MinimaxOptimizer(Optimizer):
             total = torch.cat([sketch, chosen.sum(0, keepdim=True)])
             if in_group():
                 dist.all_reduce(total)
-            weighting.gradients.update(row, total[:-1] / total[-1])
+            weighting.gradients.update(row, total[:-1] / total[-1], weighting.values.gap)
         momentum = max(group["betas"][0] for group in self.param_groups)
         weighting.tune(_adam.largest_lr(self), momentum, size.to(self._norms) / self._clipping())
 
     def _review(self, weighting: Weighting) -> None:
         """The host's look at the device."""
-        unmeasured = (weighting.wanted & ~weighting.gradients.known).any()
-        self._counters.catching_up, spoiled = torch.stack([unmeasured, self._spoiled]).tolist()
+        elusive = ~weighting.gradients.known | (weighting.values.gap > _RARE_GAP)
+        behind = (weighting.wanted & elusive).any()
+        self._counters.catching_up, spoiled = torch.stack([behind, self._spoiled]).tolist()
         if spoiled:
             self._spoiled = torch.zeros_like(self._spoiled)
             raise FloatingPointError(

@@ -7,7 +7,9 @@ from torch import Tensor
 # A gradient is folded, with random signs, into this many numbers. Inner products are then good to
 # about 1/64 of the norms, and exact for a model with no more parameters than this.
 _WIDTH = 4096
-_NEW_SHARE = 0.5  # of a row's running mean, for its latest gradient
+# The share of a row's running mean that a new gradient leaves: this for each batch from one
+# sighting to the next, since Adam's metric moves on meanwhile, but enough to temper one odd batch.
+_KEPT_SHARE, _LEAST_KEPT = 0.5, 0.1
 
 
 class RowGradients:
@@ -38,12 +40,13 @@ class RowGradients:
         padded = F.pad(gradient * self._signs, (0, -len(gradient) % _WIDTH))
         return padded.view(-1, _WIDTH).sum(0).to(self.gram)
 
-    def update(self, row: Tensor, sketch: Tensor) -> None:
+    def update(self, row: Tensor, sketch: Tensor, gaps: Tensor) -> None:
         """Take in the sketch of row number `row`, (1,), unless it is zero or has overflowed."""
         square = sketch.square().sum()
         usable = square.isfinite() & (square > 0)
         before = self.gram.diagonal().index_select(0, row)
-        share = torch.where(before > 0, _NEW_SHARE, 1).to(before) * usable
+        kept = (_KEPT_SHARE ** gaps.index_select(0, row)).clamp_min(_LEAST_KEPT)
+        share = (1 - kept * (before > 0)) * usable
         mean = self.sketches.index_select(0, row).lerp(sketch.where(usable, 0), share)
         self.sketches.index_copy_(0, row, mean)
         products = self.sketches @ mean[0]

@@ -84,7 +84,8 @@ class Weighting:
 
     def next_row(self, present: Tensor) -> Tensor:
         """The number, (1,), of the row whose gradient is most overdue."""
-        priority = self.gradients.age * torch.where(self.wanted, 1, _IDLE_PRIORITY)
+        # A rare row goes first, since its next chance is far off.
+        priority = self.gradients.age * self.values.gap.where(self.wanted, _IDLE_PRIORITY)
         return priority.where(present, -1).argmax(0, keepdim=True)
 
     def tune(self, lr: float, momentum: float, size: Tensor) -> None:
