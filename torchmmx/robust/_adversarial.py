@@ -1,5 +1,6 @@
 """The training loss at each example's worst case."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from ._board import CURVES_PER_PICTURE, Log, Writer
 from ._checks import check_count, check_size, checked_targets
+from ._hunt import Finding
 from ._losses import Loss
 from ._memory import Memory
 from ._model import Forward, Model, SideInputs, borrowed
@@ -89,6 +91,8 @@ class AdversarialLoss(nn.Module):
         given = Forward.of(model, inputs, side_inputs)
         # Read first: as a submodule of the model, this is in eval mode during the search.
         call = self._calls if self.training else None
+        if call == 0 and region.rounds_away(inputs.dtype):
+            warnings.warn(Finding.ROUNDED.value, stacklevel=2)
         # Seeded by the call's number, so a resumed run draws the same.
         generator = torch.Generator(inputs.device).manual_seed(hash((self._seed, self._calls)))
         with borrowed(given) as forward:

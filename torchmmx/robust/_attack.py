@@ -7,12 +7,14 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from ._ascent import averaged, maximize
 from ._checks import check_count, checked_targets
 from ._goals import cause_errors, raise_loss
-from ._hunt import Finding, Hunt
-from ._losses import Loss
+from ._graph import straight_through
+from ._hunt import DRAWS, Finding, Hunt
+from ._losses import Loss, smooth_lead
 from ._model import Forward, Model, SideInputs, borrowed
-from ._outputs import Reader
+from ._outputs import Reader, as_labels
 from ._region import Clip, Radius, Region
 
 STEPS, RESTARTS = 30, 9  # defaults; one restart for each wrong class of ten
@@ -104,7 +106,26 @@ class Attacker:
         self.findings |= hunt.findings
         if loss is None and self.read.probabilities:
             self.findings.add(Finding.PROBABILITIES)
+        if region.rounds_away(forward.dtype):
+            self.findings.add(Finding.ROUNDED)
         return worst
+
+    def costliest(
+        self, forward: Forward, region: Region, targets: Tensor, worst: Tensor
+    ) -> list[Tensor]:
+        """Inputs whose cross-entropy may be above that of ``worst``, which sought errors alone."""
+        logits = self.read(forward, worst, targets)[1]
+        if logits.shape[1:] == (2, 1):  # the loss rises with the lead of the one wrong class
+            return []
+        labels = as_labels(targets, logits)
+
+        def lead(inputs: Tensor) -> Tensor:
+            values = smooth_lead(self.read(forward, inputs, targets)[1], labels)
+            return straight_through(values) if Finding.DEAD in self.findings else values
+
+        objective = averaged(lead, DRAWS) if Finding.RANDOM in self.findings else lead
+        starts = region.offset(worst), region.origin()
+        return [region.inputs(maximize(objective, region, s, self._steps)) for s in starts]
 
     def warn(self) -> None:
         """Tell the caller of the public function what is new."""

@@ -1,7 +1,7 @@
 """Clean and robust accuracy over a data set."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +28,8 @@ class Evaluation:
 
     For a segmentation they are over the labelled pixels, and a ``loss`` keeps the accuracies.
 
-    A stronger attack can only lower ``robust_accuracy``: it is no certificate.
+    A stronger attack can only lower ``robust_accuracy`` and raise ``worst_loss``: they are no
+    certificates.
     """
 
     clean_accuracy: float | None
@@ -99,18 +100,20 @@ def _score(
     clean, worst = region.center, attacker.worst(forward, region, targets, loss)
     classes = targets if loss is None else _pixel_labels(forward, clean, targets, loss)
     points = [clean, worst]
-    if loss is not None and classes is not None:
-        # The highest loss need not be the most wrong pixels.
+    # The highest loss need not be where the most predictions are wrong.
+    if loss is None:
+        points += attacker.costliest(forward, region, targets, worst)
+    elif classes is not None:
         points.append(attacker.worst(forward, region, classes, None))
     draws = range(DRAWS if Finding.RANDOM in attacker.findings else 1)
 
-    def total_loss(inputs: Tensor) -> Tensor:
+    def losses(inputs: Tensor) -> Tensor:
         if loss is None:
             logits = attacker.read(forward, inputs, targets)[1]
             means, counts = cross_entropy(logits, as_labels(targets, logits))
         else:
             means, counts = means_and_counts(loss, forward(inputs), targets)
-        return torch.stack([(means * counts).sum(), counts.sum()])
+        return torch.stack([means * counts, counts])
 
     def hits(inputs: Tensor, classes: Tensor) -> Tensor:
         logits = attacker.read(forward, inputs, classes)[1]
@@ -118,16 +121,30 @@ def _score(
             (logits.argmax(1) == classes.reshape(len(logits), -1)) & ~logits.isnan().any(1)
         ).sum(1)
 
+    def over_draws(score: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """The total score of each point: once to choose by, and once to report.
+
+        A random model draws anew for the second, as the extreme of noisy scores is biased.
+        """
+        tables = [
+            torch.stack([torch.stack([score(p) for p in points]) for _ in draws]).sum(0)
+            for _ in draws[:2]
+        ]
+        return tables[0], tables[-1]
+
     sums = {}
     with torch.no_grad():
         if classes is not None:
-            right = torch.stack([torch.stack([hits(p, classes) for p in points]) for _ in draws])
-            right, labelled = right.sum(0), len(draws) * (classes != IGNORED).sum()
+            first, right = over_draws(lambda inputs: hits(inputs, classes))
+            labelled = len(draws) * (classes != IGNORED).sum()
             sums["clean_accuracy"] = right[0].sum(), labelled
-            sums["robust_accuracy"] = right.amin(0).sum(), labelled
-        for name, inputs in (("clean_loss", clean), ("worst_loss", worst)):
-            total, count = torch.stack([total_loss(inputs) for _ in draws]).mean(0)
-            sums[name] = total, count
+            sums["robust_accuracy"] = right.gather(0, first.argmin(0)[None]).sum(), labelled
+        first, table = over_draws(losses)
+        totals, counts = table.unbind(1)
+        highest = 1 + first[1:, 0].nan_to_num(-torch.inf).argmax(0)[None]
+        sums["clean_loss"] = totals[0].sum() / len(draws), counts[0].sum() / len(draws)
+        total, count = (each.gather(0, highest).sum() / len(draws) for each in (totals, counts))
+        sums["worst_loss"] = total, count
     return worst, sums
 
 

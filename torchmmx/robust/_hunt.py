@@ -38,6 +38,10 @@ class Finding(Enum):
         "the model returns probabilities, so it is attacked and scored on their logits; "
         "return logits to silence this"
     )
+    ROUNDED = (
+        "eps is so small for the dtype of the inputs that most of a perturbation is rounded away, "
+        "and the model looks more robust than it is; use a wider dtype, or centre the inputs"
+    )
     RANDOM = (
         f"the model is random even in eval mode, so the search and the scores average {DRAWS} draws"
     )

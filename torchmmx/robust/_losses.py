@@ -8,7 +8,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._outputs import IGNORED, as_labels, as_logits, by_class, labelled_mean, scores_in, widened
+from ._outputs import (
+    IGNORED,
+    as_labels,
+    as_logits,
+    by_class,
+    labelled_mean,
+    margins,
+    scores_in,
+    widened,
+)
 
 Loss = Callable[[Any, Tensor], Tensor]
 """``loss(outputs, targets)``, not reduced over the batch."""
@@ -38,15 +47,23 @@ def cross_entropy(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     return labelled_mean(values, labels), (labels != IGNORED).sum(1)
 
 
+def smooth_lead(logits: Tensor, labels: Tensor) -> Tensor:
+    """A value for each example that has the maximisers of `cross_entropy`."""
+    if labels.shape[1] > 1:
+        return cross_entropy(logits, labels)[0]
+    # Cross-entropy is softplus of this, which cannot saturate.
+    return margins(logits, labels).logsumexp(1)[:, 0]
+
+
 def terms(loss: Loss, outputs: Any, targets: Tensor) -> Tensor:
     """The caller's loss, with a row of terms for each example."""
     try:
-        values = loss(_aligned(loss, outputs, targets), targets)
+        values = _paired(loss, outputs, targets)
     except (TypeError, AttributeError, KeyError):
         if isinstance(outputs, Tensor):
             raise
         # The loss is offered the whole outputs first, since it may want more than the logits.
-        values = loss(_aligned(loss, scores_in(outputs, len(targets)), targets), targets)
+        values = _paired(loss, scores_in(outputs, len(targets)), targets)
     if not isinstance(values, Tensor) or values.shape[:1] != (len(targets),):
         found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(values)
         raise ValueError(
@@ -77,6 +94,23 @@ def counted(loss: Loss, outputs: Any, targets: Tensor, values: Tensor) -> Tensor
         rising, falling = (terms(loss, r.view(scores.shape), targets) for r in (ramp, 1 - ramp))
         kept = (rising != 0) | (falling != 0)
     return kept | (values != 0)
+
+
+def _paired(loss: Loss, outputs: Any, targets: Tensor) -> Tensor:
+    """The loss, taken again if it broadcast each example's output against every target."""
+    values, count = loss(_aligned(loss, outputs, targets), targets), len(targets)
+    if (
+        isinstance(outputs, Tensor)
+        and isinstance(values, Tensor)
+        and count > 1
+        and values.shape[:2] == (count, count)
+        and values.numel() == count * targets.numel()
+        and outputs.shape != targets.shape
+        and outputs.squeeze().shape == targets.squeeze().shape
+    ):
+        with suppress(RuntimeError, IndexError):  # it needs the shape that the model gives
+            return loss(outputs.reshape(targets.shape), targets)
+    return values
 
 
 def _aligned(loss: Loss, outputs: Any, targets: Tensor) -> Any:

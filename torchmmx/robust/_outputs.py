@@ -20,6 +20,11 @@ OTHER_TASKS = (
 )
 # How nearly probabilities add up to 1: after a softmax, in any precision, and from anywhere else.
 _AFTER_SOFTMAX, _OTHERWISE = 0.03, 1e-4
+# What may come between a model's last linear layer and its outputs, and moves no dimension.
+_KEEP_LAYOUT = {
+    *("softmax", "log_softmax", "log", "tanh", "dropout", "masked_fill"),
+    *("add", "sub", "mul", "div", "float", "to", "contiguous", "clone"),
+}
 
 
 def widened(values: Tensor) -> Tensor:
@@ -98,6 +103,7 @@ class Reader:
     def __init__(self, probabilities: bool | None = None) -> None:
         self.probabilities = probabilities
         """Decided by the first call, if None."""
+        self._classes_last: bool | None = None  # decided once the shape leaves it open
 
     def __call__(
         self, forward: Callable[[Tensor], Any], inputs: Tensor, targets: Tensor
@@ -107,21 +113,56 @@ class Reader:
             if self.probabilities is None and not inputs.requires_grad:
                 inputs = inputs.detach().requires_grad_()  # the decision reads the graph
             outputs = forward(inputs)
+            scores = _fitted(outputs, targets, last=self._ends(forward, inputs, outputs, targets))
             if self.probabilities is None:
-                self.probabilities = _are_probabilities(_fitted(outputs, targets))
+                self.probabilities = _are_probabilities(scores)
             if not self.probabilities:
-                return outputs, as_logits(outputs, targets)
+                return outputs, _two_or_more(widened(scores))
         with _LastSquashing() as last:
             outputs = forward(inputs)
-        scores = _fitted(outputs, targets)
+        ends = self._ends(forward, inputs, outputs, targets)
+        scores = _fitted(outputs, targets, last=ends)
         whole = scores_in(outputs, len(targets))
         if last.made(whole):
             # A probability that has rounded to 0 or 1 has lost its gradient. Its logit has not.
             before = last.logits.reshape(whole.shape)
-            return outputs, _two_or_more(widened(_fitted(outputs, targets, before)))
+            return outputs, _two_or_more(widened(_fitted(outputs, targets, before, last=ends)))
         scores = widened(scores)
         scores = torch.cat([1 - scores, scores], 1) if scores.shape[1] == 1 else scores
         return outputs, scores.clamp_min(torch.finfo(scores.dtype).tiny).log()
+
+    def _ends(
+        self, forward: Callable[[Tensor], Any], inputs: Tensor, outputs: Any, targets: Tensor
+    ) -> bool:
+        """Whether the classes are last, if there are as many tokens and both readings fit."""
+        shape = scores_in(outputs, len(targets)).shape
+        if len(shape) < 3 or len(set(shape[1:])) > 1 or targets[0].numel() == 1:
+            return False
+        if self._classes_last is None:
+            with _LastFeatures() as last:
+                again = forward(inputs)
+            self._classes_last = last.made(scores_in(again, len(targets)))
+        return self._classes_last
+
+
+class _LastFeatures(TorchFunctionMode):
+    """Follows what linear layers make, whose features are in the last dimension."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._results: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name, given = getattr(func, "__name__", ""), [a for a in args if isinstance(a, Tensor)]
+        linear = name == "linear" or (name == "matmul" and given and given[-1].ndim == 2)
+        kept = name in _KEEP_LAYOUT and any(self.made(a) and a.shape == result.shape for a in given)
+        if linear or kept:
+            self._results.append(result)
+        return result
+
+    def made(self, scores: Tensor) -> bool:
+        return any(scores is result for result in self._results)
 
 
 class _LastSquashing(TorchFunctionMode):
@@ -145,10 +186,13 @@ class _LastSquashing(TorchFunctionMode):
         return result is scores or (reshaped and result.numel() == scores.numel())
 
 
-def _fitted(outputs: Any, targets: Tensor, scores: Tensor | None = None) -> Tensor:
+def _fitted(
+    outputs: Any, targets: Tensor, scores: Tensor | None = None, last: bool = False
+) -> Tensor:
     scores = scores_in(outputs, len(targets)) if scores is None else scores
     # Hugging Face models give a sequence's logits as (B, tokens, classes).
-    fitted = by_class(scores, targets, tokens=hasattr(outputs, "logits") and scores.ndim == 3)
+    tokens = last or (hasattr(outputs, "logits") and scores.ndim == 3)
+    fitted = by_class(scores, targets, tokens)
     if fitted is None:
         raise ValueError(
             f"the model's outputs of shape {tuple(scores.shape)} do not fit targets of shape "

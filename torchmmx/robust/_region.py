@@ -72,6 +72,17 @@ class Region:
         moved = self.center.addcmul(offset.reshape(self.center.shape), self._eps)
         return moved.clamp_(self._lower, self._upper)
 
+    def offset(self, inputs: Tensor) -> Tensor:
+        """The offset that stands for ``inputs``."""
+        return self.project(_rows(((inputs - self.center) / self._eps).where(self._eps > 0, 0)))
+
+    def rounds_away(self, dtype: torch.dtype) -> bool:
+        """Whether ``dtype`` loses most components of a perturbation that is spread evenly."""
+        step = self._eps if self.is_cube else self._eps / math.sqrt(self._least.shape[1])
+        size = self.center.abs()
+        lost = ((size + step).to(dtype) == size) & (step > 0)
+        return bool(2 * lost.sum() > (step > 0).sum())
+
     def project(self, offset: Tensor) -> Tensor:
         """A feasible offset near ``offset``. Clipping moves towards 0, so the ball still holds."""
         return onto_ball(offset, self._order).clamp(self._least, self._most)

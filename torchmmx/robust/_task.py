@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from ._ascent import Objective
 from ._divergence import Divergence, between_classes, divergence_for
-from ._losses import Loss, cross_entropy, means_and_counts, terms
+from ._losses import Loss, cross_entropy, means_and_counts, smooth_lead, terms
 from ._model import ROW_ERRORS, Forward
-from ._outputs import IGNORED, Reader, as_labels, labelled_mean, margins, scores_in
+from ._outputs import IGNORED, Reader, as_labels, labelled_mean, scores_in
 
 
 class Madry:
@@ -26,11 +26,7 @@ class Madry:
 
         def log_odds(inputs: Tensor) -> Tensor:
             logits = self._read(forward, inputs, self._targets)[1]
-            labels = self._labels_for(logits)
-            if labels.shape[1] > 1:
-                return cross_entropy(logits, labels)[0]
-            # Cross-entropy is softplus of this: the same maximiser, but it cannot saturate.
-            return margins(logits, labels).logsumexp(1)[:, 0]
+            return smooth_lead(logits, self._labels_for(logits))
 
         return log_odds
 

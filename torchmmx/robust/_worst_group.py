@@ -27,7 +27,8 @@ class WorstGroupLoss(nn.Module):
     This is group DRO. Each call in training mode multiplies a group's weight by
     exp(step_size * its mean loss). A group that a batch lacks is given its last mean.
     A group that is in one batch of k counts k times in that batch, so that on average the
-    gradient is that of the weighted sum of all groups.
+    gradient is that of the weighted sum of all groups. In eval mode it is the weighted mean of the
+    groups in the batch, under the weights learnt so far, and so at most the worst group's loss.
 
     Under torch.distributed, a call in training mode pools the ranks' batches, so every rank must
     make it. The ranks keep equal weights, and DDP's averaged gradient is that of the pooled batch.
