@@ -102,6 +102,33 @@ def test_units_do_not_change_the_answer(name, scaled, factor):
     assert result.value / of_f == pytest.approx(entry.value, rel=1e-6, abs=1e-7)
 
 
+def two_wells(x):
+    return 1 + 100 * x[1:] @ x[1:] + (x[0] ** 2 - 1) ** 2
+
+
+SADDLES = {
+    "a maximum": (1, smooth(lambda x: 1 + (x @ x - 2) ** 2, 0)),
+    "a maximum in large units": (1, smooth(lambda x: 1 + (x @ x / 1e8 - 2) ** 2, 0)),
+    "a product": (1, smooth(lambda x: 1 + (x[0] * x[1] - 2) ** 2, 0, 0)),
+    "one way down among many up": (1, smooth(two_wells, *[0] * 30)),
+    "a saddle that the run walks into": (1, smooth(two_wells, 0, 1, -2)),
+    "the top of a circle": (-1, smooth(lambda x: x[1], 0, 1, eq=lambda x: x @ x - 1)),
+    "the far side of a hole": (
+        1,
+        smooth(lambda x: x[0] ** 2 + (x[1] + 1) ** 2, 0, 3, ineq=lambda x: 4 - x @ x),
+    ),
+}
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("name", SADDLES)
+def test_a_stationary_point_that_is_no_minimum_is_left(name, dtype):
+    value, problem = SADDLES[name]
+    result = mmx.minimax(**problem | {"x0": problem["x0"].to(dtype)})
+    assert result.success, result.message
+    assert result.value == pytest.approx(value, rel=1e-4)
+
+
 def test_a_variable_in_huge_units_that_starts_at_zero():
     result = mmx.minimax(**smooth(lambda x: (x[0] / 1e8 - 1) ** 2 + (x[1] - 2) ** 2, 0, 0))
     assert result.x.tolist() == pytest.approx([1e8, 2], rel=1e-6)

@@ -55,6 +55,12 @@ class Survey:
             blocks.append(self._curvature(size))
         return _invertible(torch.cat(blocks), max(_RANK_ULPS * self.eps, _LEAST_RANK))
 
+    def hessian_times(self, vector: Tensor) -> Tensor:
+        """The Lagrangian's Hessian times a unit `vector`, by a central difference."""
+        x, length = self.point.x, self.eps**_DIFFERENCE
+        ahead, behind = (self.barrier.clip(x, side * vector, 0.5) for side in (length, -length))
+        return (self._gradient(x + ahead) - self._gradient(x + behind)) / (ahead - behind).norm()
+
     def _other_cases(self, index: int, size: float) -> Tensor:
         """Rows at points all over the set, since those of the working set crowd together."""
         maximizer, x = self.problem.maximizers[index], self.point.x

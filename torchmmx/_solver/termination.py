@@ -8,9 +8,11 @@ from .conditioning import hides_gain
 from .errors import LEAST_UNIT, local_errors
 from .gradient_check import gradient_fault
 from .iterate import Iterate
+from .point import Point
 from .problem import ABOVE_NOISE
 from .progress import Stuck
 from .record import Event
+from .saddle import below_saddle
 from .start import NEARBY, random_step
 from .state import FIRST_BARRIER
 from .status import Status
@@ -175,22 +177,30 @@ def _far_from_optimal(current: Iterate) -> bool:
 
 
 def _finds_lower_neighbour(current: Iterate) -> bool:
-    """Move to a lower random neighbour, if any: gradients also vanish at saddles and kinks."""
-    state, point = current.state, current.state.point
+    """Move to a lower neighbour, if any: gradients also vanish at saddles and kinks."""
+    state = current.state
+    ceiling = state.point.value - _CLEARLY_LOWER * current.resolution
+    lower = _random_neighbour(current, ceiling) or below_saddle(current, ceiling)
+    if lower is None:
+        return False
+    state.progress.perturbations += 1
+    current.event += Event.PERTURBATION
+    current.move_to(lower)
+    current.restart_curvature()
+    current.set_barrier(max(state.mu, _BARRIER_AFTER_SADDLE * current.unit))
+    return True
+
+
+def _random_neighbour(current: Iterate, ceiling: float) -> Point | None:
+    point = current.state.point
     step = random_step(current.problem, current.barrier, point.x, _NEIGHBOURHOOD)
-    ceiling = point.value - _CLEARLY_LOWER * current.resolution
     for side in (step, current.barrier.clip(point.x, -step, TO_BOUNDARY)):
         trial = current.problem.trial(point, point.x + side, current.resolution, ceiling)
         if trial and trial.point.value < ceiling:
             lower = current.problem.differentiate(trial.point)
             if lower and lower.infeasibility <= point.infeasibility:
-                state.progress.perturbations += 1
-                current.event += Event.PERTURBATION
-                current.move_to(lower)
-                current.restart_curvature()
-                current.set_barrier(max(state.mu, _BARRIER_AFTER_SADDLE * current.unit))
-                return True
-    return False
+                return lower
+    return None
 
 
 def _escapes_infeasibility(current: Iterate) -> bool:
