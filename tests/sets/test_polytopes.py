@@ -119,3 +119,19 @@ def test_a_kink_that_stops_the_search_is_refused_with_the_sets_to_use():
             mmx.Box([-1] * 7, 1, ineq=lambda y: (y @ turn).abs().sum(1) + y.square().sum(1) - 1),
             effort=0.1,
         )
+
+
+@pytest.mark.parametrize("side", [1e2, 1e5])
+@pytest.mark.parametrize(
+    ("ineq", "best"),
+    [
+        (lambda y: y.square().sum(1) - 1, 14**0.5),
+        (lambda y: y.abs().sum(1) - 1, 3),
+        (lambda y: y.abs().amax(1) - 1, 6),
+        (lambda y: torch.cat([-y, y.sum(1, keepdim=True) - 1], 1), 2),
+    ],
+)
+def test_a_loose_box_around_a_cut_costs_no_digits_in_float32(ineq, best, side):
+    slopes, box = torch.tensor([1.0, -3.0, 2.0]), mmx.Box([-side] * 3, [side] * 3, ineq=ineq)
+    found = mmx.worst_case(lambda x, y: y @ slopes, torch.zeros(1), box)
+    assert found.value == pytest.approx(best, rel=3e-5)

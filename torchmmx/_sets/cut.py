@@ -20,6 +20,9 @@ _ACTIVE_SET_ROUNDS = 20  # ends any cycling
 _SAMPLE_TRIES = 8  # before the set is taken for empty
 _MIN_MARGIN, _MARGIN_ULPS = 1e-12, 4  # points stay this far inside a cut, clear of rounding
 _ON_CUT, _NEAR_CUT = 10, 100  # in margins: where retraction ends, and where a cut may be active
+_EXTENT_SAMPLES = 32  # show how much of its box a set fills
+_LOOSE_BOX = 2e-2  # a set whose y stay below this share of the box's width gets a finer margin
+_AROUND = 2  # times the extent of those samples is probed again
 _ROUNDING_MARGINS = 8  # a row's margin is this part of `Probes.rounding`, which is pessimistic
 _ROOM = 1e3  # in margins: a set thinner than this is flat, and gets no margin
 _KINK_REACH, _KINK_TURN = 1e-4, 0.02  # a normal that turns this much so near marks a kink
@@ -46,7 +49,25 @@ def cut_chart(
     curved = CutBoxChart(lower, upper, ineq, place)
     cuts, rounding = linear_pieces(curved.probes, curved.differentiate) or (None, None)
     if cuts is None or rounding is None:
+        curved.fit_margin()
         return curved
+    chart = _linear_chart(curved, cuts, rounding)
+    if curved.margin == _MIN_MARGIN:
+        return chart
+    # Far probes round too coarsely to place the cuts of a set that lies in a loose box.
+    points = chart.sample(_EXTENT_SAMPLES, Generator("cpu").manual_seed(0))
+    share = curved.share_of_box(chart.embed(points))
+    if not 0 < share < _LOOSE_BOX:
+        return chart
+    probes = Probes.of(curved.differentiate, curved.lower, curved.upper, place, _AROUND * share)
+    near = linear_pieces(probes, curved.differentiate)
+    if near is None or not torch.equal(near[0].absolute > 0, cuts.absolute > 0):
+        return chart  # some pieces show only farther out
+    return _linear_chart(curved, *near)
+
+
+def _linear_chart(curved: "CutBoxChart", cuts: Cuts, rounding: Tensor) -> Chart:
+    lower, upper, place = curved.lower, curved.upper, curved.place
     margin = float((rounding / cuts.lengths().clamp_min(TINY)).median()) / _ROUNDING_MARGINS
     cuts, margin = cuts.simplified(rounding), max(margin, _MIN_MARGIN)
     try:
@@ -105,6 +126,25 @@ class CutBoxChart(BoxChart):
         opposite = self.probes.opposite().triu(1)
         self.kept = ~opposite.any(0)
         self.level = opposite.any(1)[self.kept]
+
+    def fit_margin(self) -> None:
+        """Rounding goes with the size of y, which in a loose box is far below the box's width."""
+        coarse = self.margin
+        if coarse == _MIN_MARGIN:
+            return
+        u = super().sample(_EXTENT_SAMPLES, Generator("cpu").manual_seed(0))
+        points = self._retract(u)
+        points = points[points[:, 0].isfinite()]
+        share = self.share_of_box(self.embed(points))
+        if share < _LOOSE_BOX:
+            self.margin = max(_MIN_MARGIN, share * coarse)
+            if self._retract(u)[:, 0].isfinite().sum() < len(points):
+                self.margin = coarse  # ineq itself rounds more than y does
+
+    def share_of_box(self, y: Tensor) -> float:
+        """The largest entry of the points y, in widths of the box; 1 if there is none."""
+        shares = (y.abs() / (self.upper - self.lower))[:, self.wide]
+        return float(shares.max()) if shares.numel() else 1.0
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         for _ in range(_SAMPLE_TRIES):

@@ -31,15 +31,25 @@ class Probes(NamedTuple):
     precision: float  # and one on the relative error of a gradient
 
     @staticmethod
-    def of(differentiate: Differentiate, lower: Tensor, upper: Tensor, place: Place) -> "Probes":
+    def of(
+        differentiate: Differentiate,
+        lower: Tensor,
+        upper: Tensor,
+        place: Place,
+        reach: float | None = None,
+    ) -> "Probes":
+        """With `reach`, only where y is within that many widths of the box from zero."""
         dim, generator = len(lower), Generator("cpu").manual_seed(0)
         count = min(_PROBES, max(_LEAST_PROBES, _PROBE_ENTRIES // dim))
         u = sampling.uniform(generator, count, dim)
         corners = sampling.vertices(count // 4, dim, generator)
         u[: len(corners)] = corners.lerp(u[: len(corners)], _CORNER)
-        u = place.put(u)
+        u, width = place.put(u), (upper - lower).clamp_min(TINY)
+        offset = torch.maximum(lower.abs(), upper.abs()) / width
+        if reach is not None:
+            low, high = ((side - lower / width).clamp(0, 1) for side in (-reach, reach))
+            u, offset = low.lerp(high, u), offset.clamp_max(reach)
         values, gradients = differentiate(u)
-        offset = torch.maximum(lower.abs(), upper.abs()) / (upper - lower).clamp_min(TINY)
         size = values.nan_to_num(0, 0, 0).abs().amax(0) + gradients.abs().amax(0) @ offset
         precision = _ROUNDING_ULPS * torch.finfo(place.dtype).eps
         return Probes(u, values, gradients, precision * size, precision)
