@@ -189,7 +189,8 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
         problem, settings = _prepare(stated, solver)
         stack.enter_context(mps.completed(problem.variables.layout.place.device))
         together = solver.distributed or _shares_a_loader(stated, solver, problem)
-        if together and monitors.certify and _shares_a_loader(stated, solver, problem):
+        certify = ranks.from_first(lambda: bool(monitors.certify), together)
+        if together and certify and _shares_a_loader(stated, solver, problem):
             raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
         if together:
             stack.enter_context(own_gpu(problem.variables.layout.place.device))
@@ -197,7 +198,7 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
             problem, settings = _prepare_as_first(stated, solver, problem.variables.layout)
         stack.enter_context(problem.variables.layout.protected())
         stop = stack.enter_context(stop_requests())
-        prover = _prover(problem, stated, limits, stop) if monitors.certify else None
+        prover = _prover(problem, stated, limits, stop) if certify else None
         identity = _identity(stated, solver, problem)
         run, snapshot = _begin(problem, settings, relay, identity, together)
         run.last_check = prover or run.last_check

@@ -116,10 +116,15 @@ SCENES = {
     "state": own_state,
     "loader": wrapped_loader,
     "late": late_rank,
+    "first proves": lambda rank, _: solve(certify=rank == 0, effort=1 + rank),
+    "second proves": lambda rank, _: solve(certify=rank == 1),
     "design": lambda rank, _: design.optimize(line(), [1, 1], seed=rank, distributed=True),
     "failure": failing_f,
     "other f": lambda rank, _: solve(lambda x, y: distance(x, y) + rank * x[0], x0=(0, 0)),
     "other row": own_row,
+    "other member": lambda rank, _: mmx.worst_case(
+        lambda x, i: x * rank * (i == 123), torch.ones(()), mmx.Finite(500), distributed=True
+    ),
     "other shape": lambda rank, _: solve(x0=(1,) * (1 + rank)),
     "other set": lambda rank, _: solve(y=mmx.Box([0, 0], 1 + rank)),
     "other constraints": lambda rank, _: solve(eq=(lambda x: x[0]) if rank else None),
@@ -177,6 +182,8 @@ def test_all_ranks_return_the_first_ones_result(outcomes):
         "state": ("solved", 2),
         "loader": ("interrupted", None),
         "late": ("time_limit", None),
+        "first proves": ("solved", 1),
+        "second proves": ("solved", 1),
         "design": ("solved", 0),
     }
     for name, (status, value) in expected.items():
@@ -188,6 +195,7 @@ def test_all_ranks_return_the_first_ones_result(outcomes):
         "failure": "ZeroDivisionError: the real cause",
         "other f": "rank 1 differs from rank 0 in the values of f",
         "other row": "rank 1 differs from rank 0 in the values of f",
+        "other member": "rank 1 differs from rank 0 in the values of f",
         "other shape": "in the shape or dtype of x",
         "other set": "in the set of f",
         "other constraints": "in the constraints",

@@ -15,6 +15,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+MOST_COMPARED = 2**20  # members of a finite set that ranks compare: their values are one message
 
 
 class RankError(RuntimeError):

@@ -2,22 +2,20 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchmmx._sets import shuffled
+from torchmmx._sets import Chart, shuffled
 
 from .ascent import Goal, climb
 from .cases import Cases, distances
-from .effort import Sweep
+from .effort import Effort, Sweep
 from .evolution import evolve
+from .function import Function
 from .starts import choose_starts
 from .vertices import anneal, curvatures
-
-if TYPE_CHECKING:
-    from .maximizer import Maximizer
 
 SIGNIFICANT = 100  # a difference of this many times `Maximizer.noise` is not rounding
 _ROUTINE_TOL, _THOROUGH_TOL = 1e-6, 1e-12  # of the range of f, where the caller gives none
@@ -35,11 +33,33 @@ _RUGGED = 1 / 16
 _SCATTERED, _LEAST_HEIGHTS = 1 / 2, 4  # the same by place, which alone counts on a line or a plane
 
 
+class Owner(Protocol):
+    """What a search needs of the `Maximizer` that runs it."""
+
+    function: Function
+    chart: Chart
+    generator: Generator
+    costly: bool
+    scouts: Tensor
+    suspects: Tensor | None
+
+    @property
+    def effort(self) -> Effort: ...
+
+    def noise(self, magnitude: float) -> float: ...
+
+    def note_undefined(self, u: Tensor, value: Tensor) -> None: ...
+
+    def anchors(self, u: Tensor, value: Tensor) -> Cases: ...
+
+    def pruned(self, cases: Cases) -> Cases: ...
+
+
 class Search:
     """`rugged` says whether the first round's ascents kept ending on new peaks."""
 
     def __init__(
-        self, maximizer: "Maximizer", x: Tensor, tolerance: float | None, thorough: bool
+        self, maximizer: Owner, x: Tensor, tolerance: float | None, thorough: bool
     ) -> None:
         self.maximizer, self.x, self.tolerance, self.thorough = maximizer, x, tolerance, thorough
         self.chart, self.generator = maximizer.chart, maximizer.generator

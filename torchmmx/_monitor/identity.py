@@ -26,7 +26,6 @@ from torchmmx._solver import Searched, UnusableSnapshotError, Variables
 
 _KEY = "identity"  # in a snapshot's "problem"; the first release did not write it
 _POINTS = 8  # of each set, at which its function is probed
-_MOST_MEMBERS = 2**20  # of a finite set, that ranks compare: their values travel in one message
 _NUDGE = 0.1  # in scaled x: many functions agree at a start such as 0, and nowhere else
 
 
@@ -133,6 +132,6 @@ class Identity:
         return values
 
     def _on_members(self, f: Callable[[Tensor], Tensor], chart: Chart) -> list[Tensor]:
-        numbers = torch.arange(min(chart.choices, _MOST_MEMBERS), device=self._place.device)
+        numbers = torch.arange(min(chart.choices, ranks.MOST_COMPARED), device=self._place.device)
         size = self._max_batch or default_batch(self._variables.size, chart.dim)
         return in_batches(lambda index: f(chart.embed(chart.member(index))), numbers, size)

@@ -61,7 +61,7 @@ class SearchOptions:
         if not callable(f):
             raise TypeError(f"{name} must be a function or nn.Module that is called as f(x, y).")
         chart = chart_of(y, place, "y" if name == "f" else f"the set of {name}")
-        batch = self.max_batch or default_batch(x.size, chart.dim)
+        batch = int(self.max_batch or default_batch(x.size, chart.dim))
         kind = RowWiseFunction if isinstance(f, RowWise) else Function
         function = kind(f, name, sign, x, chart, batch, self.distributed)
         return maximizer_for(function, generator, self.exchange, float(self.effort))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmmx._inner import (
     check_start,
+    default_batch,
     describe,
     in_batches,
     loses_slope_in_y,
@@ -72,7 +73,7 @@ def worst_case(
         if distributed:
             stack.enter_context(own_gpu(layout.place.device))
             options = ranks.from_first(lambda: options, distributed)
-            _require_one_problem(f, layout, y)
+            _require_one_problem(f, layout, y, options.max_batch)
             y = unanimous_set(y)
         given = _Given(x, sum(layout.sizes))
         maximizer = options.maximizer(Searched("f", f, y), given, layout.place, options.generator())
@@ -86,9 +87,14 @@ def worst_case(
         return WorstCase(top, maximizer.chart.embed(active(cases, tie).u))
 
 
-def _require_one_problem(f: Callable[..., Tensor], layout: Layout, y: UncertaintySet) -> None:
+def _require_one_problem(
+    f: Callable[..., Tensor], layout: Layout, y: UncertaintySet, max_batch: int | None
+) -> None:
     chart, tabulate = chart_of(y, layout.place), partial(tabulate_cut, layout.place)
     require_as_first({"x": describe(layout.tensors, tabulate), "y": describe(y, tabulate)})
-    points = chart.embed(chart.sample(_PROBED, torch.Generator("cpu").manual_seed(0)))
-    values = values_of(lambda: in_batches(partial(f, layout.given), points, 1))
+    # Only one rank scores each member of a finite set, so a row that differs could be missed.
+    count = min(chart.choices, ranks.MOST_COMPARED) if chart.finite else _PROBED
+    points = chart.embed(chart.sample(count, torch.Generator("cpu").manual_seed(0)))
+    batch = (max_batch or default_batch(sum(layout.sizes), chart.dim)) if chart.finite else 1
+    values = values_of(lambda: in_batches(partial(f, layout.given), points, int(batch)))
     require_as_first({"the values of f": values})
