@@ -121,6 +121,7 @@ def test_the_scale_of_a_constraint_changes_nothing():
     assert plain.multipliers["eq"].item() == approx(1e3 * other.multipliers["eq"].item(), rel=1e-5)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="optimizers take no names for parameters")
 def test_groups_with_bounds_and_rates_of_their_own_under_heavy_clipping():
     a, b = torch.zeros(2, requires_grad=True), torch.zeros(1, requires_grad=True)
     groups = [

@@ -59,4 +59,5 @@ if __name__ == "__main__":
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 120))
     torch.save(train([rank], DistributedDataParallel), folder / f"{rank}.pt")
+    dist.barrier()  # torch 2.4 can hang if the group ends straight after an exchange of tensors
     dist.destroy_process_group()

@@ -95,6 +95,7 @@ def run_rank(rank, folder):
     found |= {size: solve(True, size) for size in (12, 48)}
     found["refusal"] = refusal_of_double_sharing()
     torch.save(found, folder / f"rank{rank}.pt")
+    dist.barrier()  # torch 2.4 can hang if the group ends straight after an exchange of tensors
     dist.destroy_process_group()
 
 

@@ -33,6 +33,8 @@ AFFORDABLE = 1e-7
 NO_WEIGHT = 1e-12
 """A point of a static design with no more weight than this is dropped."""
 
+# The score of a singular design is lower by about (rounding error / the criterion's ridge)².
+_SINGULAR_NOISE = 1e-6
 _OTHER_THETAS = 8  # one would do, were none of them special
 _TINY = 1e-300  # keeps a range or a sum of weights above zero
 
@@ -57,6 +59,7 @@ def rounded(study: Study, x: Tensor, worst: Tensor, whole_runs: bool = True) -> 
         score = Score(study, FASTEST, TIGHT)
         scores = score(options.repeat_interleave(len(worst), 0), worst.repeat(len(options), 1))
     least = scores.reshape(len(options), -1).amin(1).nan_to_num(-torch.inf)
+    least[: len(fewest)] += _SINGULAR_NOISE
     choice = (least >= least[-1] - AFFORDABLE).int().argmax()  # the widest reach that is free
     return as_numbers(study, options[choice], whole_runs)
 
