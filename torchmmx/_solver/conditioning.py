@@ -72,7 +72,9 @@ def hides_gain(current: Iterate) -> bool:
     unit = min(current.unit, max(abs(state.point.value), LEAST_UNIT * size))
     least = current.resolution * unit / current.unit
     overstated = unit < current.unit and current.errors.predicted_gain > least
-    if not (gain > _WORTH_GAIN * least or overstated):
+    # So far from its origin, x has too few digits left for the metric's "no gain" to count.
+    unresolved = current.extent > _RUNAWAY and float(torch.linalg.cond(root)) > _ILL_CONDITIONED
+    if not (gain > _WORTH_GAIN * least or overstated or unresolved):
         return False
     _whiten(current, root, size, max(state.mu, _REOPENING * min(gain, unit)))
     return True
