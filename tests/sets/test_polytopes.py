@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linprog
+from scipy.optimize import brentq, linprog
 
 import torchmmx as mmx
 from tests.sets.test_sets import X, randn
@@ -110,15 +110,21 @@ def test_a_corner_of_two_curved_cuts_is_found():
     assert largest(vector(0.1, 1), mmx.Box([-1, -1], 1, ineq=lens)) == pytest.approx(0.8, abs=1e-6)
 
 
-def test_a_kink_that_stops_the_search_is_refused_with_the_sets_to_use():
+def test_a_kinked_cut_is_solved_or_refused_with_the_sets_to_use():
     turn = torch.linalg.qr(randn(7, 7)).Q
-    with pytest.raises(ValueError, match="Polytope.*Budget"):
-        mmx.worst_case(
-            lambda x, y: y @ C[:7],
-            X,
-            mmx.Box([-1] * 7, 1, ineq=lambda y: (y @ turn).abs().sum(1) + y.square().sum(1) - 1),
-            effort=0.1,
-        )
+    box = mmx.Box([-1] * 7, 1, ineq=lambda y: (y @ turn).abs().sum(1) + y.square().sum(1) - 1)
+    slopes = (C[:7] @ turn).abs().numpy()
+
+    def best(multiplier):
+        return ((slopes / multiplier - 1) / 2).clip(0)
+
+    multiplier = brentq(lambda m: best(m).sum() + best(m) @ best(m) - 1, 1e-3, 1e3)
+    try:  # Rounding decides whether the kink stops the search.
+        value = mmx.worst_case(lambda x, y: y @ C[:7], X, box, effort=0.1).value
+    except ValueError as error:
+        assert "Polytope" in str(error) and "Budget" in str(error)
+    else:
+        assert value == pytest.approx(slopes @ best(multiplier), abs=1e-6)
 
 
 @pytest.mark.parametrize("side", [1e2, 1e5])

@@ -49,7 +49,7 @@ REFUSED = {
     "nested more than 16": "[" * 500_000,
     "too deep": '{"note": ' + "[" * 30 + "]" * 30 + "}",
     "more than 10,000 entries": json.dumps({"sample_times": [1] * 10_001}),
-    "line 2, column 1": '{"sample_times": [1],\n}',
+    "line 2, column 1": '{"sample_times": [1]\n"horizon": 3}',
     "is empty": "",
     "version must be a number": '{"version": "1"}',
     "save it as UTF-8": '{"note": "für"}'.encode("cp1252"),
