@@ -77,9 +77,9 @@ def test_a_dense_search_does_not_beat_a_reported_success(family, seed):
     assert trial(family, seed) == ("true success", "")
 
 
-@pytest.mark.parametrize("family", [intervals, budgets])
-def test_no_vertex_beats_the_worst_case_of_a_convex_function(family):
-    assert trial(family, 3) == ("true success", "")
+@pytest.mark.parametrize(("family", "seed"), [(intervals, 3), (budgets, 3), (budgets, 5038)])
+def test_no_vertex_beats_the_worst_case_of_a_convex_function(family, seed):
+    assert trial(family, seed) == ("true success", "")
 
 
 @pytest.mark.parametrize(("function", "m"), [(ackley, 10), (rastrigin, 5), (salomon, 2)])

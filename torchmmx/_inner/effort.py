@@ -101,7 +101,7 @@ _ROUTINE_CUT = 5  # without vmap; the peaks then converge over several iteration
 _LEAST_POOL = 16  # however low the user's effort
 _POOL_ENTRIES, _MAX_STARTS = 2**24, 512  # however high; choosing starts takes quadratic memory
 _GENERATIONS_PER_DIMENSION, _MAX_GENERATIONS = 6, 300
-_SLOW_CUT = 4  # walkers and populations are this much smaller where projections are costly
+_SLOW_CUT = 4  # of populations and of the routine search's walkers, where projections are costly
 _ROUTINE_VERTICES = 12  # dimensions from which the routine searches anneal too
 _HUGE, _HUGE_ROUNDS = 512, 3  # in more dimensions, rounds seldom agree and evolution is too slow
 _WORKING_SET_ENTRIES = 2**19  # bounds the memory of the spare points and their gradients
@@ -137,7 +137,7 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
             starts=min(max(thorough.starts, 2 * starts), 2 * width),
             steps=_THOROUGH_FACTOR * steps,
             coordinate_rounds=steps if chart.dim > 2 else 0,  # the pool covers a plane
-            walkers=min(thorough.walkers // cut, width) if chart.dim > 2 else 0,
+            walkers=min(thorough.walkers, width) if chart.dim > 2 else 0,
             population=0 if huge else thorough.population // cut,
             max_population=min(thorough.max_population // cut, width),
             generations=min(generations, _MAX_GENERATIONS),
