@@ -125,12 +125,7 @@ def test_success_means_the_tolerance_was_met(capsys):
 def test_a_worse_case_without_a_gradient_is_reported_and_is_no_success():
     def f(x, y):
         spike = ((y[:, 0] - 0.3).abs() < 1e-3) & (x[0] < 0.5)
-        return (
-            x[0] ** 2
-            + y[:, 0]
-            + 5 * spike
-            + (x[0] - x[0].detach() + ~spike).clamp_min(0).sqrt() * spike
-        )
+        return x[0] ** 2 + y[:, 0] + 5 * spike + (x[0] - x[0].detach() + ~spike).sqrt() * spike
 
     result = mmx.minimax(f, vector(1), UNIT)
     assert not result.success
