@@ -1,5 +1,10 @@
-"""Local ascent of many points at once, each with its own step length and curvature."""
+"""Local ascent of many points at once, each with its own step length and curvature.
 
+For most f a step costs what torch takes to dispatch its operations, whatever their size. So numbers
+that belong to a point are kept as columns, and work that only some steps need is behind a test.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -38,66 +43,75 @@ class Goal:
 
 
 def climb(
-    slopes: Slopes, chart: Chart, cases: Cases, gradient: Tensor, radius: float, goal: Goal
+    slopes: Slopes,
+    chart: Chart,
+    cases: Cases,
+    gradient: Tensor,
+    radius: float | Tensor,
+    goal: Goal,
 ) -> Cases:
-    """Move every point uphill by projected limited-memory BFGS steps within a trust radius."""
-    points = _Iterates(cases.u, cases.value, cases.memory, torch.full_like(cases.value, radius))
-    top = cases.value.max().clamp_min(goal.floor)
-    points, next_length, next_gain = _ascend(slopes, chart, points, _usable(gradient), goal, top)
-    return replace(
-        cases,
-        u=points.u,
-        value=points.value,
-        peak=torch.ones_like(cases.peak),
-        blur=(_BLUR_STEPS * next_length).clamp(SAME, _MAX_BLUR),
-        doubt=next_gain.nan_to_num(0),
-        memory=points.memory,
-    )
+    """Move every point uphill by projected limited-memory BFGS steps within a trust radius.
+
+    That starts at `radius`, which is one number, or one for each point.
+    """
+    value = cases.value.unsqueeze(1)
+    radii = radius.unsqueeze(1) if isinstance(radius, Tensor) else torch.full_like(value, radius)
+    points = _Iterates(cases.u, value, cases.memory, radii)
+    points, length, gain = _ascend(slopes, chart, points, _usable(gradient), goal)
+    blur, doubt = (_BLUR_STEPS * length).clamp_(SAME, _MAX_BLUR), gain.squeeze(1).nan_to_num(0)
+    value, peak = points.value.squeeze(1), torch.ones_like(cases.peak)
+    return Cases(points.u, value, cases.weight, peak, cases.idle, blur, doubt, points.memory)
 
 
 class _Iterates(NamedTuple):
     u: Tensor
-    value: Tensor
+    value: Tensor  # (B, 1)
     memory: Tensor  # the L-BFGS pairs, as in `Cases`
-    radius: Tensor  # of the trust region
+    radius: Tensor  # (B, 1), of the trust region
 
 
 def _ascend(
-    slopes: Slopes, chart: Chart, points: _Iterates, gradient: Tensor, goal: Goal, top: Tensor
+    slopes: Slopes, chart: Chart, points: _Iterates, gradient: Tensor, goal: Goal
 ) -> tuple[_Iterates, Tensor, Tensor]:
     """The last iterates, and the length and predicted gain of the step each would take next."""
-    face = chart.face(points.u, gradient)
+    face, count, top = chart.face(points.u, gradient), len(gradient), goal.floor
     for step in range(goal.steps + 1):
         trial, gain = _propose(points, face)
-        infeasible = gain.isnan()  # the step could not be brought back into the set
-        trial = torch.where(infeasible[:, None], points.u, trial)
-        top = torch.maximum(top, points.value.max())
-        live = gain > torch.add(goal.tolerance, top - points.value, alpha=goal.slack)
-        live |= infeasible & (points.radius > SAME)
-        index = live.nonzero()[:, 0]
-        if step == goal.steps or not len(index) or float(top) > goal.ceiling:
+        top = max(float(points.value.max()), top)
+        live = gain > torch.add(goal.tolerance, torch.sub(top, points.value), alpha=goal.slack)
+        lost = None  # the steps that could not be brought back into the set
+        if math.isnan(gain.sum()):
+            lost = gain.isnan()
+            trial = torch.where(lost, points.u, trial)
+            live |= lost & (points.radius > SAME)
+        index = live.nonzero(as_tuple=True)[0]
+        moving = index.shape[0]
+        if step == goal.steps or not moving or top > goal.ceiling:
             break
-        if points.memory.numel() > _WORTH_COMPACTING and 2 * len(index) <= len(live):
-            rest, left = (
-                _Iterates(*(t[index] for t in points)),
-                replace(goal, steps=goal.steps - step),
-            )
-            rest, length, rest_gain = _ascend(slopes, chart, rest, face.gradient[index], left, top)
+        if 2 * moving <= count and points.memory.numel() > _WORTH_COMPACTING:
+            rest = _Iterates(*(t.index_select(0, index) for t in points))
+            left = replace(goal, steps=goal.steps - step, floor=top)
+            rest, length, rest_gain = _ascend(slopes, chart, rest, face.gradient[index], left)
+            lengths = vector_norm(trial - points.u, dim=1).index_copy(0, index, length)
             points = _Iterates(
                 *(a.index_copy(0, index, b) for a, b in zip(points, rest, strict=True))
             )
-            lengths = vector_norm(trial - points.u, dim=1).index_copy(0, index, length)
             return points, lengths, gain.index_copy(0, index, rest_gain)
-        value, gradient = slopes(trial[index])
-        trial = torch.where(live[:, None], trial, points.u)
-        there = chart.face(trial, face.gradient.index_copy(0, index, _usable(gradient)))
-        value = points.value.index_copy(0, index, value)
-        points, better = _accept_or_reject(
-            points, trial, value, there.gradient_change(face), live, gain, goal.noise
-        )
-        if not torch.equal(better, live):
-            there = chart.face(points.u, there.gradient.where(better[:, None], face.gradient))
-        face = there
+        if moving == count:
+            value, gradient = slopes(trial)
+            value, gradient = value.unsqueeze(1), _usable(gradient)
+        else:
+            value, gradient = slopes(trial.index_select(0, index))
+            value = points.value.index_copy(0, index, value.unsqueeze(1))
+            gradient = face.gradient.index_copy(0, index, _usable(gradient))
+            trial = torch.where(live, trial, points.u)
+        # Only a curved boundary adds to the change of the gradient, and needs the trial's face.
+        there = None if face.curved_normals is None else chart.face(trial, gradient)
+        change = face.gradient - gradient if there is None else there.gradient_change(face)
+        points, better = _accept_or_reject(points, trial, value, change, live, lost, gain, goal)
+        if better is not live:
+            there, gradient = None, gradient.where(better, face.gradient)
+        face = there or chart.face(points.u, gradient)
     return points, vector_norm(trial - points.u, dim=1), gain
 
 
@@ -107,21 +121,30 @@ def _accept_or_reject(
     value: Tensor,
     change: Tensor,
     live: Tensor,
+    lost: Tensor | None,
     gain: Tensor,
-    noise: float,
+    goal: Goal,
 ) -> tuple[_Iterates, Tensor]:
-    """Armijo's test of the trial points u: the updated iterates, and which of them moved."""
+    """Armijo's test of the trial points u: the updated iterates, and which of them moved.
+
+    That mask is `live` itself if no step was refused.
+    """
     move, rise = u - points.u, value - points.value
-    finite = live & ((rise + gain).abs() < torch.inf)
-    better = finite & (rise >= _ARMIJO * gain - noise)
-    length = torch.where(gain.isnan(), points.radius, vector_norm(move, dim=1))
-    radius = torch.where(better & (rise > 0), _GROW * points.radius, _SHRINK * length)
-    return _Iterates(
-        u.where(better[:, None], points.u),
-        value.where(better, points.value),
-        _remember(points.memory, move, change, finite),
-        radius.clamp_max(_MAX_RADIUS).where(live, points.radius),
-    ), better
+    finite = live
+    if lost is not None or not math.isfinite(rise.sum()):
+        finite = live & ((rise + gain).abs() < torch.inf)
+    better = finite & (rise >= _ARMIJO * gain - goal.noise)
+    if torch.equal(better, live):
+        better = live
+    else:
+        u, value = u.where(better, points.u), value.where(better, points.value)
+    radius, risen = (_GROW * points.radius).clamp_max_(_MAX_RADIUS), better & (rise > 0)
+    if not torch.equal(risen, live):
+        length = vector_norm(move, dim=1, keepdim=True)
+        length = length if lost is None else torch.where(lost, points.radius, length)
+        radius = radius.where(risen, _SHRINK * length)
+    memory = _remember(points.memory, move, change, finite)
+    return _Iterates(u, value, memory, radius.where(live, points.radius)), better
 
 
 def _usable(gradient: Tensor) -> Tensor:
@@ -130,45 +153,51 @@ def _usable(gradient: Tensor) -> Tensor:
 
 
 def _propose(points: _Iterates, face: Face) -> tuple[Tensor, Tensor]:
-    """The trial point of each iterate, and the first-order gain on the way there."""
-    u, memory, radii = points.u, points.memory, points.radius[:, None]
-    slope = face.restrict(face.gradient[:, None])[:, 0]
+    """The trial point of each iterate, and the first-order gain (B, 1) on the way there."""
+    u, _, memory, radius = points
+    slope = face.slope()
     steepness = vector_norm(slope, dim=1, keepdim=True)
     if not steepness.any():
-        return u, steepness[:, 0]
-    longest = radii / steepness.clamp_min(TINY)
-    newton, scale = _quasi_newton(slope, face, memory, longest)
-    newton *= (radii / vector_norm(newton, dim=1, keepdim=True)).clamp_max(1)
-    newton = face.retract(u + newton.nan_to_num(0, 0, 0))
+        return u, steepness
+    longest = radius / steepness.clamp_min_(TINY)
+    pairs = face.restrict(memory.flatten(1, 2))
+    s, y = pairs.chunk(2, 1)
+    sy, (ss, yy) = vecdot(s, y), vecdot(pairs, pairs).chunk(2, 1)
+    curved = sy > _MIN_CURVATURE * (yy * ss).sqrt_()
+    scale = torch.where(curved, sy / yy, longest)  # the inverse curvature along each pair
+    several = memory.shape[2] > 1
+    if several:
+        scale = scale[:, -1:]
     cauchy = face.retract(u.addcmul(torch.minimum(scale, longest), slope))
-    newton_gain, cauchy_gain = vecdot(slope, newton - u), vecdot(slope, cauchy - u)
+    cauchy_gain = (slope * (cauchy - u)).sum(1, keepdim=True)
+    if not several:
+        return cauchy, cauchy_gain
+    newton = _quasi_newton(slope, s * curved.unsqueeze(2), y, sy, curved, scale)
+    newton *= (radius / vector_norm(newton, dim=1, keepdim=True)).clamp_max_(1)
+    newton = face.retract(u + newton.nan_to_num_(0, 0, 0))
+    newton_gain = (slope * (newton - u)).sum(1, keepdim=True)
     # A bound in the way can turn the quasi-Newton step downhill, but never the gradient step.
     use_newton = newton_gain > _CAUCHY_SHARE * cauchy_gain.nan_to_num(0)
-    trial = torch.where(use_newton[:, None], newton, cauchy)
-    return trial, torch.where(use_newton, newton_gain, cauchy_gain)
+    return newton.where(use_newton, cauchy), newton_gain.where(use_newton, cauchy_gain)
 
 
 def _quasi_newton(
-    slope: Tensor, face: Face, memory: Tensor, longest: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The L-BFGS step along the face, in compact form, and its scalar inverse curvature."""
-    s, y = face.restrict(memory.flatten(1, 2)).chunk(2, 1)
-    sy, yy = vecdot(s, y), vecdot(y, y)
-    curved = sy > _MIN_CURVATURE * (yy * vecdot(s, s)).sqrt()
-    scale = torch.where(curved, sy / yy, longest)[:, -1:]
-    if s.shape[1] == 1:
-        return scale * slope, scale
-    s, y = s * curved[..., None], y * curved[..., None]
-    upper = s.bmm(y.mT) + torch.diag_embed(~curved)
-    column = slope[..., None]
+    slope: Tensor, s: Tensor, y: Tensor, sy: Tensor, curved: Tensor, scale: Tensor
+) -> Tensor:
+    """The L-BFGS step in compact form. The pairs that are not `curved` have s = 0."""
+    across, column = y.mT, slope.unsqueeze(2)
+    upper = s.bmm(across)
+    upper.diagonal(0, 1, 2).add_(~curved)
     first = solve_triangular(upper, s.bmm(column), upper=True)
-    bent = scale[..., None] * (column - y.mT.bmm(first))
-    second = solve_triangular(upper.mT, sy[..., None] * first - y.bmm(bent), upper=False)
-    return (bent + s.mT.bmm(second))[..., 0], scale
+    bent = scale.unsqueeze(2) * (column - across.bmm(first))
+    second = solve_triangular(upper.mT, sy.unsqueeze(2) * first - y.bmm(bent), upper=False)
+    return (bent + s.mT.bmm(second)).squeeze(2)
 
 
 def _remember(memory: Tensor, move: Tensor, change: Tensor, finite: Tensor) -> Tensor:
     """Append the L-BFGS pair where f is concave along the move; elsewhere clear the memory."""
-    appended = torch.cat([memory[:, :, 1:], torch.stack([move, change], 1)[:, :, None]], 2)
-    concave = vecdot(move, change) > 0
-    return torch.where(finite[:, None, None, None], appended * concave[:, None, None, None], memory)
+    appended = torch.cat([move, change], 1).view(len(move), 2, 1, -1)
+    if memory.shape[2] > 1:
+        appended = torch.cat([memory.narrow(2, 1, memory.shape[2] - 1), appended], 2)
+    appended *= (vecdot(move, change) > 0).view(-1, 1, 1, 1)
+    return appended.where(finite.view(-1, 1, 1, 1), memory)

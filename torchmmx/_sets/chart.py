@@ -53,9 +53,15 @@ class Face:
             self.multipliers[..., None] * (self.curved_normals - earlier.curved_normals)
         ).sum(1)
 
+    def slope(self) -> Tensor:
+        """The gradient projected onto the face."""
+        if self.normals is None:
+            return self.gradient * self.free
+        return self.restrict(self.gradient.unsqueeze(1)).squeeze(1)
+
     def restrict(self, vectors: Tensor) -> Tensor:
         """Project (B, j, m) vectors onto the face."""
-        vectors = vectors * self.free[:, None]
+        vectors = vectors * self.free.unsqueeze(1)
         if self.normals is None:
             return vectors
         return vectors - (vectors @ self.normals.mT) @ self.normals
