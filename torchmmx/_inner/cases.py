@@ -44,6 +44,10 @@ class Cases:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Cases(*(torch.cat(pair) for pair in pairs))
 
+    def split(self, sizes: list[int]) -> list["Cases"]:
+        fields = (field.split_with_sizes(sizes) for field in vars(self).values())
+        return [Cases(*part) for part in zip(*fields, strict=True)]
+
     def weighted(self, weight: Tensor) -> "Cases":
         """The same points after a step that gave them `weight`."""
         return replace(self, weight=weight, idle=(self.idle + 1) * (weight == 0))
@@ -60,20 +64,34 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
     A merged point hands its weight on. Besides the weighted points, the `spare` highest peaks stay,
     and as many of the anchors that had weight within the last `patience` steps.
     """
-    cases = cases[cases.value.argsort(descending=True, stable=True)]
-    index = torch.arange(len(cases), device=cases.u.device)
+    value, order = cases.value.sort(descending=True, stable=True)
+    u, weight, peak, idle, blur = (
+        field.index_select(0, order)
+        for field in (cases.u, cases.weight, cases.peak, cases.idle, cases.blur)
+    )
+    index = torch.arange(len(order), device=u.device)
     # Each point merges into the highest one within its blur, and that one perhaps into another.
-    target = (distances(cases.u, cases.u) <= cases.blur[:, None]).max(1).indices
-    while not torch.equal(target, further := target[target]):
-        target = further
-    merged = target == index[:, None]
-    weight = (merged * cases.weight).sum(1)
-    peak = (merged & cases.peak).any(1)
-    anchor = (target == index) & ~peak & (cases.idle <= patience)
-    free = weight == 0
-    keep = ~free | _first(peak & free, spare) | _first(anchor & free, spare) | (index == 0)
-    keep &= cases.value > -torch.inf
-    return replace(cases, weight=weight, peak=peak)[keep]
+    target = (distances(u, u) <= blur.unsqueeze(1)).max(1).indices
+    recent = idle <= patience
+    if not torch.equal(target, index):
+        while not torch.equal(target, further := target.index_select(0, target)):
+            target = further
+        merged = target == index.unsqueeze(1)
+        weight, peak = (merged * weight).sum(1), (merged & peak).any(1)
+        recent &= merged.diagonal()
+    keep = weight.bool()
+    if len(order) <= spare:
+        keep |= peak | recent
+    else:
+        free = ~keep
+        keep |= _first(peak & free, spare) | _first(recent & ~peak & free, spare)
+    keep[:1] = True
+    kept = (keep & (value > -torch.inf)).nonzero(as_tuple=True)[0]
+    rows = order.index_select(0, kept)
+    return Cases(
+        *(field.index_select(0, kept) for field in (u, value, weight, peak, idle, blur)),
+        *(field.index_select(0, rows) for field in (cases.doubt, cases.memory)),
+    )
 
 
 def _first(mask: Tensor, count: int) -> Tensor:

@@ -21,6 +21,6 @@ from .public import (
     chart_of,
     device_of,
 )
-from .sampling import shuffled, uniform
+from .sampling import permutation, shuffled, uniform
 
 publish("torchmmx", [Ball, Box, Budget, Ellipsoid, Finite, Polytope, Product, Simplex, Union])

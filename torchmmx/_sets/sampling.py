@@ -14,15 +14,19 @@ def uniform(generator: Generator, *shape: int) -> Tensor:
     return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
 
 
+def permutation(count: int, generator: Generator) -> Tensor:
+    return torch.randperm(count, generator=generator, device="cpu")
+
+
 def shuffled(rows: Tensor, generator: Generator) -> Tensor:
-    return rows[torch.randperm(len(rows), generator=generator, device="cpu").to(rows.device)]
+    return rows.index_select(0, permutation(len(rows), generator).to(rows.device))
 
 
 def cube(count: int, dim: int, generator: Generator) -> Tensor:
     """Evenly spread points of the unit cube, fresh at each call."""
     if dim > _SOBOL_DIMENSIONS or count == 0:
         return uniform(generator, count, dim)
-    return (_sobol(count, dim) + uniform(generator, dim)) % 1
+    return (_sobol(count, dim) + uniform(generator, dim)).frac_()
 
 
 def normal(count: int, dim: int, generator: Generator) -> Tensor:
