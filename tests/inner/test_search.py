@@ -91,6 +91,22 @@ def test_the_bottom_of_a_rotated_rugged_funnel_is_found(function, m):
     assert found.value == pytest.approx(0, abs=1e-6)
 
 
+def schaffer(z):
+    square = z.square().sum(1)
+    return 0.5 + (square.sqrt().sin().square() - 0.5) / (1 + square / 1000).square()
+
+
+def oval_ripples(z):
+    return salomon(z * torch.linspace(1, 5, z.shape[1], dtype=z.dtype), torch)
+
+
+@pytest.mark.parametrize("rings", [schaffer, oval_ripples])
+def test_a_narrow_tip_inside_rings_of_ripples_is_found(rings):
+    tip = vector(31, -47, 5, 58, -12, 20)
+    found = mmx.worst_case(lambda x, y: -rings(y - tip), X, mmx.Box([-100] * 6, 100))
+    assert found.value == pytest.approx(0, abs=1e-6)
+
+
 def test_an_x_that_runs_away_from_a_hidden_case_is_not_called_unbounded():
     assert trial(rugged, 1013) == ("true success", "")
 

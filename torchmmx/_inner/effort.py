@@ -18,11 +18,12 @@ class Sweep:
     # The rest is for a rugged f alone.
     walkers: int = 0  # that are annealed among the vertices
     jumps: int = 0  # of each walker
-    population: int = 0  # of the evolution strategy, in the first round
+    population: int = 0  # of the evolution strategy, in the first rounds
     max_population: int = 0
     generations: int = 0
     rounds: int = 1  # of the whole search, at most
     agreeing: int = 1  # rounds that have to reach the best value, for the search to end sooner
+    abreast: int = 1  # rounds that run side by side, at most
 
     def scaled(self, factor: float, dim: int) -> "Sweep":
         """`factor` times the points, as far as memory allows. Rounds grow with its logarithm."""
@@ -80,11 +81,12 @@ _CHEAP = Effort(
         slack=1e-5,
         walkers=128,
         jumps=48,
-        population=128,
+        population=512,
         max_population=1024,
-        generations=60,
+        generations=30,
         rounds=8,
         agreeing=3,
+        abreast=3,
     ),
     scouts=64,
     steps=10,
@@ -100,7 +102,8 @@ _THOROUGH_FACTOR = 4  # ascent steps: thorough to routine, and routine to follow
 _ROUTINE_CUT = 5  # without vmap; the peaks then converge over several iterations
 _LEAST_POOL = 16  # however low the user's effort
 _POOL_ENTRIES, _MAX_STARTS = 2**24, 512  # however high; choosing starts takes quadratic memory
-_GENERATIONS_PER_DIMENSION, _MAX_GENERATIONS = 6, 300
+_GENERATIONS_PER_DIMENSION, _MAX_GENERATIONS = 5, 300
+_POPULATION_PER_DIMENSION = 64  # on top of as many; a few dimensions need no more
 _SLOW_CUT = 4  # of populations and of the routine search's walkers, where projections are costly
 _ROUTINE_VERTICES = 12  # dimensions from which the routine searches anneal too
 _HUGE, _HUGE_ROUNDS = 512, 3  # in more dimensions, rounds seldom agree and evolution is too slow
@@ -122,6 +125,7 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
     starts = max(routine.starts, peaks, 2 * min(chart.choices, _MAX_PEAKS))
     cut, huge = _SLOW_CUT if chart.slow else 1, chart.dim > _HUGE
     generations = thorough.generations + _GENERATIONS_PER_DIMENSION * chart.dim
+    population = min(thorough.population, _POPULATION_PER_DIMENSION * (1 + chart.dim))
     return replace(
         _CHEAP,
         routine=replace(
@@ -138,10 +142,11 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
             steps=_THOROUGH_FACTOR * steps,
             coordinate_rounds=steps if chart.dim > 2 else 0,  # the pool covers a plane
             walkers=min(thorough.walkers, width) if chart.dim > 2 else 0,
-            population=0 if huge else thorough.population // cut,
+            population=0 if huge else population // cut,
             max_population=min(thorough.max_population // cut, width),
             generations=min(generations, _MAX_GENERATIONS),
             rounds=_HUGE_ROUNDS if huge else thorough.rounds,
+            abreast=1 if huge else thorough.abreast,  # which would only take more memory
         ),
         scouts=_CHEAP.scouts if width >= routine.pool else 0,
         steps=steps // _THOROUGH_FACTOR,

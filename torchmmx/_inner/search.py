@@ -1,18 +1,20 @@
 """One global search of a set at one x: rounds of sampling, ascent, annealing and evolution."""
 
+import math
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Protocol
 
 import torch
 from torch import Generator, Tensor
 
-from torchmmx._sets import Chart, shuffled
+from torchmmx._sets import Chart, permutation, shuffled
 
 from .ascent import Goal, climb
-from .cases import Cases, distances
+from .cases import SAME, Cases, distances
 from .effort import Effort, Sweep
-from .evolution import evolve
+from .evolution import Lineage, evolve
 from .function import Function
 from .starts import choose_starts
 from .vertices import anneal, curvatures
@@ -22,6 +24,8 @@ _ROUTINE_TOL, _THOROUGH_TOL = 1e-6, 1e-12  # of the range of f, where the caller
 _BELOW_NOISE = 10  # `noise` is pessimistic, so an ascent goes on to gains this much smaller
 _COORDINATE_STARTS = 7  # best single changes to ascend from, besides their combination
 _ANNEALED_STARTS, _EVOLVED_STARTS = 24, 4  # the highest points of these stages are ascended
+_MEANS = 8  # of a population, from all through its evolution, are ascended too
+_MEAN_RADIUS = 1 / 4  # of the population's width: a little more than the error of its mean
 _LEAST_POPULATION = 16  # a smaller one learns no trend
 _CONCAVE = 0.1  # of the coordinates: with fewer concave ones, the maximum is at or near a vertex
 _ROUND_SLACK = 1e-2  # see `Goal.slack`; a further round needs only its highest peaks exactly
@@ -75,21 +79,21 @@ class Search:
         pool = self._pool(known)
         if not len(pool):
             return pool if known is None else known
-        spread = shuffled(torch.arange(len(pool), device=pool.u.device), self.generator)
+        spread = permutation(len(pool), self.generator).to(pool.u.device)
         maximizer.scouts = pool.u[spread[: maximizer.effort.scouts]]
         starts = self._starts(pool)
-        fresh = torch.arange(len(starts), device=pool.u.device)
+        fresh = len(starts)
         if known is None:
             known = pool[spread[: 0 if maximizer.costly else maximizer.effort.spare // 2]]
         elif self.thorough:
             starts += maximizer.anchors(known.u, known.value)
-        peaks = self._ascend(starts)
+        peaks = self._ascend(starts, sweep.slack)
         if sweep.walkers or sweep.rounds > 1:
             self.range = float(pool.value.max() - pool.value.min())
-            self.rugged = self._is_rugged(peaks[fresh])
+            self.rugged = self._is_rugged(peaks.split([fresh, len(peaks) - fresh])[0])
         first = maximizer.pruned(known + peaks)
         self._verify(first)  # already here, since the later stages would crawl along a kink
-        cases = self._further_rounds(self._deepened(first, pool, 0))
+        cases = self._rounds(first, pool) if self.rugged else self._by_coordinates([first])[0]
         if cases is not first:
             self._verify(cases)
         return cases
@@ -98,22 +102,32 @@ class Search:
         if self.thorough and len(cases) and not self.maximizer.costly:
             self.chart.verify(cases.u[0], lambda: self.slopes(cases.u[:1])[1][0])
 
-    def _further_rounds(self, cases: Cases) -> Cases:
-        """Independent searches, until enough of them have reached the best value."""
-        maximizer, sweep, agreeing = self.maximizer, self.sweep, 1
-        for number in range(1, sweep.rounds if self.rugged else 0):
-            if not len(pool := self._pool(None)):
-                continue
-            found = self._deepened(
-                maximizer.pruned(self._ascend(self._starts(pool), _ROUND_SLACK)), pool, number
-            )
-            rise, tie = float(found.value[0] - cases.value[0]), self._tie(float(cases.value[0]))
-            tie += _ASCENT_ERRORS * float(found.doubt[0] + cases.doubt[0])
-            agreeing = 1 if rise > tie else agreeing + (rise >= -tie)
-            cases = maximizer.pruned(cases + found)
-            self.saturated = agreeing >= sweep.agreeing
-            if self.saturated:
-                break
+    def _rounds(self, cases: Cases, pool: Cases) -> Cases:
+        """Independent searches, until enough of them have reached the best value.
+
+        `cases` and `pool` begin the first. As many as must still agree run side by side, since a
+        wide call of f or of torch costs little more than a narrow one.
+        """
+        maximizer, sweep = self.maximizer, self.sweep
+        pools, rounds = [pool], [cases]
+        population, begun, agreeing = sweep.population, 1, 0
+        while rounds or (begun < sweep.rounds and agreeing < sweep.agreeing):
+            abreast = min(sweep.agreeing - agreeing, sweep.abreast)
+            count = min(abreast - len(rounds), sweep.rounds - begun)
+            fresh = [new for new in (self._pool(None) for _ in range(count)) if len(new)]
+            peaks = self._ascend_together([self._starts(new) for new in fresh], _ROUND_SLACK)
+            rounds += map(maximizer.pruned, peaks)
+            for found in self._deepened(rounds, pools + fresh, population):
+                if not agreeing:
+                    cases, agreeing = found, 1
+                    continue
+                rise, tie = float(found.value[0] - cases.value[0]), self._tie(float(cases.value[0]))
+                tie += _ASCENT_ERRORS * float(found.doubt[0] + cases.doubt[0])
+                agreeing = 1 if rise > tie else agreeing + (rise >= -tie)
+                cases = maximizer.pruned(cases + found)
+            # A larger population sees through deeper hills.
+            pools, rounds, population, begun = [], [], 2 * population, begun + count
+        self.saturated = agreeing >= sweep.agreeing
         return cases
 
     def _pool(self, known: Cases | None) -> Cases:
@@ -124,8 +138,13 @@ class Search:
             u = torch.cat([u, *self._variations_of(known, size // 2)])
         value = maximizer.function.rough_values(self.x, u)
         maximizer.note_undefined(u, value)
-        finite = value.isfinite().nonzero()[:, 0]
-        return maximizer.anchors(u[finite], value[finite])
+        return self._defined(u, value)
+
+    def _defined(self, u: Tensor, value: Tensor) -> Cases:
+        if not math.isfinite(value.sum()):
+            finite = value.isfinite()
+            u, value = u[finite], value[finite]
+        return self.maximizer.anchors(u, value)
 
     def _variations_of(self, known: Cases, count: int) -> list[Tensor]:
         """About `count` points that differ from a weighted case in one coordinate.
@@ -168,48 +187,66 @@ class Search:
         ascent = max(self.tolerance or 0.0, rounding)
         return _ASCENT_ERRORS * ascent + _SAME_HEIGHT * min(self.range, abs(top))
 
-    def _deepened(self, cases: Cases, pool: Cases, number: int) -> Cases:
-        """`cases` after the stages of round `number` that reach what no sample comes near."""
-        if self.rugged:
+    def _deepened(self, rounds: list[Cases], pools: list[Cases], population: int) -> list[Cases]:
+        """The cases of each round, after the stages that reach what no sample comes near."""
+        annealed, hilly = {}, {}
+        for number, cases in enumerate(rounds):
             curvature = None
             if self.sweep.walkers:
                 curvature = curvatures(self.slopes, self.chart, cases.u[0], self.generator)
             if curvature is not None:
-                cases = self._annealed(cases, curvature)
+                annealed[number] = self._annealed(cases, curvature)
             if curvature is None or (curvature < 0).sum() > _CONCAVE * self.chart.dim:
-                cases = self._evolved(cases, pool, number)
-        for _ in range(self.sweep.coordinate_rounds):
-            higher = self._coordinate_search(cases)
-            if higher is None:
-                break
-            cases = self.maximizer.pruned(cases + self._ascend(higher))
-        return cases
+                hilly[number] = pools[number]
+        rounds = self._with_peaks(rounds, annealed)
+        return self._by_coordinates(self._evolved(rounds, hilly, population))
 
     def _annealed(self, cases: Cases, curvature: Tensor) -> Cases:
+        """The highest points that the walkers have met."""
         sweep, chart = self.sweep, self.chart
         # The peaks supply the coordinates that have no vertices.
         u = cases.u[torch.arange(sweep.walkers, device=cases.u.device) % len(cases)]
         u, value = anneal(self.slopes, chart, u, curvature, sweep.jumps, self.generator)
-        return self._with_best(cases, u, value, _ANNEALED_STARTS)
+        index = _highest(value, _ANNEALED_STARTS)
+        return self.maximizer.anchors(u[index], value[index])
 
-    def _evolved(self, cases: Cases, pool: Cases, number: int) -> Cases:
-        sweep = self.sweep
-        # A larger population sees through deeper hills, so each round doubles it.
-        size = min(sweep.population << number, sweep.max_population, len(pool))
-        if size < _LEAST_POPULATION:
-            return cases
-        spread = shuffled(pool.u, self.generator)[:size]
-        top, generations = cases.u[0], sweep.generations
-        u, value = evolve(self.values, self.chart, spread, top, generations, self.generator)
-        return self._with_best(cases, u, value, _EVOLVED_STARTS)
+    def _evolved(self, rounds: list[Cases], pools: dict[int, Cases], size: int) -> list[Cases]:
+        """`rounds`, of which those in `pools` gain the peaks that a population leads to."""
+        sweep, generator = self.sweep, self.generator
+        size = min(size, sweep.max_population, *map(len, pools.values()))
+        if not pools or size < _LEAST_POPULATION:
+            return rounds
+        spread = torch.stack([shuffled(pool.u, generator)[:size] for pool in pools.values()])
+        tops = torch.stack([rounds[number].u[0] for number in pools])
+        lineages = evolve(self.values, self.chart, spread, tops, sweep.generations, generator)
+        starts, radii = zip(*map(self._leads, lineages, tops), strict=True)
+        return self._with_peaks(rounds, dict(zip(pools, starts, strict=True)), torch.cat(radii))
 
-    def _with_best(self, cases: Cases, u: Tensor, value: Tensor, count: int) -> Cases:
-        """`cases`, and the peaks above the `count` highest points that differ in value."""
-        value, order = value.sort(descending=True, stable=True)
-        new = value.diff(prepend=value.new_full((1,), torch.inf)) < 0
-        index = (new & value.isfinite()).nonzero()[:count, 0]
-        starts = self.maximizer.anchors(u[order[index]], value[index])
-        return self.maximizer.pruned(cases + self._ascend(starts)) if len(starts) else cases
+    def _leads(self, lineage: Lineage, top: Tensor) -> tuple[Cases, Tensor]:
+        """Where to ascend from after an evolution, and the length of each first step.
+
+        A population settles on the ripples around the tip of a funnel if they are wider than the
+        tip. Its mean has passed over the tip by then, though its value there may be low.
+        """
+        best, last = _highest(lineage.value, _EVOLVED_STARTS), len(lineage.value) - 1
+        some = torch.arange(last, -1, -1 - last // _MEANS, device=top.device)
+        homes = top.expand(len(some), -1)
+        means = self.chart.face(homes, torch.zeros_like(homes)).retract(lineage.mean[some])
+        u = torch.cat([lineage.best[best], means.where(means.isfinite(), homes)])
+        value = self.values(u)
+        radius = torch.cat([lineage.width[best], _MEAN_RADIUS * lineage.width[some]])
+        return self._defined(u, value), radius[value.isfinite()].clamp_min(SAME)
+
+    def _by_coordinates(self, rounds: list[Cases]) -> list[Cases]:
+        """The cases of each round, once no single coordinate leads above its worst."""
+        rising = list(range(len(rounds)))
+        for _ in range(self.sweep.coordinate_rounds):
+            searched = {number: self._coordinate_search(rounds[number]) for number in rising}
+            higher = {number: starts for number, starts in searched.items() if starts is not None}
+            if not higher:
+                break
+            rounds, rising = self._with_peaks(rounds, higher), list(higher)
+        return rounds
 
     def _coordinate_search(self, cases: Cases) -> Cases | None:
         """Points above the worst case that differ from it in single coordinates, if there are any.
@@ -233,15 +270,41 @@ class Search:
         u, value = u[:_COORDINATE_STARTS], value[:_COORDINATE_STARTS]
         return self.maximizer.anchors(torch.cat([merged, u]), torch.cat([value[:1], value]))
 
-    def _ascend(self, starts: Cases, slack: float | None = None) -> Cases:
+    def _with_peaks(
+        self, rounds: list[Cases], starts: dict[int, Cases], radius: Tensor | None = None
+    ) -> list[Cases]:
+        """`rounds`, and in each the peaks above the starts that are listed under its number."""
+        starts = {number: own for number, own in starts.items() if len(own)}
+        peaks = self._ascend_together(list(starts.values()), self.sweep.slack, radius)
+        rounds = rounds.copy()
+        for number, own in zip(starts, peaks, strict=True):
+            rounds[number] = self.maximizer.pruned(rounds[number] + own)
+        return rounds
+
+    def _ascend_together(
+        self, groups: list[Cases], slack: float, radius: Tensor | None = None
+    ) -> list[Cases]:
+        if not groups:
+            return []
+        return self._ascend(reduce(add, groups), slack, radius).split([len(g) for g in groups])
+
+    def _ascend(self, starts: Cases, slack: float, radius: Tensor | None = None) -> Cases:
         sweep, tolerance = self.sweep, self.tolerance
         value, gradient = self.slopes(starts.u)
-        top, low = torch.stack([starts.value.max(), starts.value.min()]).tolist()
+        low, top = map(float, starts.value.aminmax())
         value = value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         if tolerance is None:
             relative = _THOROUGH_TOL if sweep == self.maximizer.effort.thorough else _ROUTINE_TOL
             tolerance = relative * (top - low or abs(top))
         noise = self.maximizer.noise(top)
-        goal = Goal(max(tolerance, noise / _BELOW_NOISE), slack or sweep.slack, sweep.steps, noise)
+        goal = Goal(max(tolerance, noise / _BELOW_NOISE), slack, sweep.steps, noise)
         spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)
-        return climb(self.slopes, self.chart, replace(starts, value=value), gradient, spacing, goal)
+        starts, first = replace(starts, value=value), spacing if radius is None else radius
+        return climb(self.slopes, self.chart, starts, gradient, first, goal)
+
+
+def _highest(value: Tensor, count: int) -> Tensor:
+    """The indices of the `count` highest finite values that differ."""
+    value, order = value.sort(descending=True, stable=True)
+    new = value.diff(prepend=value.new_full((1,), torch.inf)) < 0
+    return order[(new & value.isfinite()).nonzero()[:count, 0]]
