@@ -4,7 +4,6 @@ For most f a step costs what torch takes to dispatch its operations, whatever th
 that belong to a point are kept as columns, and work that only some steps need is behind a test.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -58,7 +57,8 @@ def climb(
     radii = radius.unsqueeze(1) if isinstance(radius, Tensor) else torch.full_like(value, radius)
     points = _Iterates(cases.u, value, cases.memory, radii)
     points, length, gain = _ascend(slopes, chart, points, _usable(gradient), goal)
-    blur, doubt = (_BLUR_STEPS * length).clamp_(SAME, _MAX_BLUR), gain.squeeze(1).nan_to_num(0)
+    blur = (_BLUR_STEPS * length).nan_to_num_(0).clamp_(SAME, _MAX_BLUR)
+    doubt = gain.squeeze(1).nan_to_num(0)
     value, peak = points.value.squeeze(1), torch.ones_like(cases.peak)
     return Cases(points.u, value, cases.weight, peak, cases.idle, blur, doubt, points.memory)
 
@@ -70,6 +70,14 @@ class _Iterates(NamedTuple):
     radius: Tensor  # (B, 1), of the trust region
 
 
+class _Trial(NamedTuple):
+    u: Tensor
+    value: Tensor
+    rise: Tensor  # over the iterate; -inf where f is not finite
+    gain: Tensor  # that was predicted; NaN where the step was lost
+    change: Tensor  # of the gradient: y of an L-BFGS pair
+
+
 def _ascend(
     slopes: Slopes, chart: Chart, points: _Iterates, gradient: Tensor, goal: Goal
 ) -> tuple[_Iterates, Tensor, Tensor]:
@@ -79,9 +87,8 @@ def _ascend(
         trial, gain = _propose(points, face)
         top = max(float(points.value.max()), top)
         live = gain > torch.add(goal.tolerance, torch.sub(top, points.value), alpha=goal.slack)
-        lost = None  # the steps that could not be brought back into the set
-        if math.isnan(gain.sum()):
-            lost = gain.isnan()
+        if chart.slow:
+            lost = gain.isnan()  # the step could not be brought back into the set
             trial = torch.where(lost, points.u, trial)
             live |= lost & (points.radius > SAME)
         index = live.nonzero(as_tuple=True)[0]
@@ -108,43 +115,44 @@ def _ascend(
         # Only a curved boundary adds to the change of the gradient, and needs the trial's face.
         there = None if face.curved_normals is None else chart.face(trial, gradient)
         change = face.gradient - gradient if there is None else there.gradient_change(face)
-        points, better = _accept_or_reject(points, trial, value, change, live, lost, gain, goal)
-        if better is not live:
-            there, gradient = None, gradient.where(better, face.gradient)
+        rise = (value - points.value).nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+        if torch.equal(rise > _ARMIJO * gain.abs(), live):
+            points = _accept(points, trial, value, change, None if moving == count else live)
+        else:
+            reached = _Trial(trial, value, rise, gain, change)
+            points, better = _accept_or_reject(points, reached, live, goal.noise)
+            if there is None or not torch.equal(better, live):
+                there, gradient = None, gradient.where(better, face.gradient)
         face = there or chart.face(points.u, gradient)
     return points, vector_norm(trial - points.u, dim=1), gain
 
 
-def _accept_or_reject(
-    points: _Iterates,
-    u: Tensor,
-    value: Tensor,
-    change: Tensor,
-    live: Tensor,
-    lost: Tensor | None,
-    gain: Tensor,
-    goal: Goal,
-) -> tuple[_Iterates, Tensor]:
-    """Armijo's test of the trial points u: the updated iterates, and which of them moved.
+def _accept(
+    points: _Iterates, u: Tensor, value: Tensor, change: Tensor, live: Tensor | None
+) -> _Iterates:
+    """`_accept_or_reject` where every step has gained. `live` is None if all the points moved."""
+    radius = (_GROW * points.radius).clamp_max_(_MAX_RADIUS)
+    memory = _remember(points.memory, u - points.u, change, live)
+    return _Iterates(
+        u, value, memory, radius if live is None else radius.where(live, points.radius)
+    )
 
-    That mask is `live` itself if no step was refused.
-    """
-    move, rise = u - points.u, value - points.value
-    finite = live
-    if lost is not None or not math.isfinite(rise.sum()):
-        finite = live & ((rise + gain).abs() < torch.inf)
-    better = finite & (rise >= _ARMIJO * gain - goal.noise)
-    if torch.equal(better, live):
-        better = live
-    else:
-        u, value = u.where(better, points.u), value.where(better, points.value)
-    radius, risen = (_GROW * points.radius).clamp_max_(_MAX_RADIUS), better & (rise > 0)
-    if not torch.equal(risen, live):
-        length = vector_norm(move, dim=1, keepdim=True)
-        length = length if lost is None else torch.where(lost, points.radius, length)
-        radius = radius.where(risen, _SHRINK * length)
-    memory = _remember(points.memory, move, change, finite)
-    return _Iterates(u, value, memory, radius.where(live, points.radius)), better
+
+def _accept_or_reject(
+    points: _Iterates, trial: _Trial, live: Tensor, noise: float
+) -> tuple[_Iterates, Tensor]:
+    """Armijo's test of the trial points: the updated iterates, and which of them moved."""
+    u, value, rise, gain, change = trial
+    move, finite = u - points.u, live & (rise + gain > -torch.inf)
+    better = finite & (rise >= _ARMIJO * gain - noise)
+    length = torch.where(gain.isnan(), points.radius, vector_norm(move, dim=1, keepdim=True))
+    radius = torch.where(better & (rise > 0), _GROW * points.radius, _SHRINK * length)
+    return _Iterates(
+        u.where(better, points.u),
+        value.where(better, points.value),
+        _remember(points.memory, move, change, finite),
+        radius.clamp_max_(_MAX_RADIUS).where(live, points.radius),
+    ), better
 
 
 def _usable(gradient: Tensor) -> Tensor:
@@ -172,7 +180,7 @@ def _propose(points: _Iterates, face: Face) -> tuple[Tensor, Tensor]:
     cauchy_gain = (slope * (cauchy - u)).sum(1, keepdim=True)
     if not several:
         return cauchy, cauchy_gain
-    newton = _quasi_newton(slope, s * curved.unsqueeze(2), y, sy, curved, scale)
+    newton = _quasi_newton(slope, s, y, sy, curved, scale)
     newton *= (radius / vector_norm(newton, dim=1, keepdim=True)).clamp_max_(1)
     newton = face.retract(u + newton.nan_to_num_(0, 0, 0))
     newton_gain = (slope * (newton - u)).sum(1, keepdim=True)
@@ -184,8 +192,8 @@ def _propose(points: _Iterates, face: Face) -> tuple[Tensor, Tensor]:
 def _quasi_newton(
     slope: Tensor, s: Tensor, y: Tensor, sy: Tensor, curved: Tensor, scale: Tensor
 ) -> Tensor:
-    """The L-BFGS step in compact form. The pairs that are not `curved` have s = 0."""
-    across, column = y.mT, slope.unsqueeze(2)
+    """The L-BFGS step in compact form, from the pairs that are `curved`."""
+    s, across, column = s * curved.unsqueeze(2), y.mT, slope.unsqueeze(2)
     upper = s.bmm(across)
     upper.diagonal(0, 1, 2).add_(~curved)
     first = solve_triangular(upper, s.bmm(column), upper=True)
@@ -194,10 +202,13 @@ def _quasi_newton(
     return (bent + s.mT.bmm(second)).squeeze(2)
 
 
-def _remember(memory: Tensor, move: Tensor, change: Tensor, finite: Tensor) -> Tensor:
-    """Append the L-BFGS pair where f is concave along the move; elsewhere clear the memory."""
+def _remember(memory: Tensor, move: Tensor, change: Tensor, rows: Tensor | None) -> Tensor:
+    """Append the L-BFGS pair where f is concave along the move; elsewhere clear the memory.
+
+    A mask `rows` leaves the other points' memory as it is.
+    """
     appended = torch.cat([move, change], 1).view(len(move), 2, 1, -1)
     if memory.shape[2] > 1:
         appended = torch.cat([memory.narrow(2, 1, memory.shape[2] - 1), appended], 2)
     appended *= (vecdot(move, change) > 0).view(-1, 1, 1, 1)
-    return appended.where(finite.view(-1, 1, 1, 1), memory)
+    return appended if rows is None else appended.where(rows.view(-1, 1, 1, 1), memory)

@@ -82,7 +82,7 @@ class Chart(ABC):
         self.diameter = 2.0  # of the continuous part
         self.choices = 1  # how many combinations the discrete coordinates have
         self.finite = False
-        self.slow = False  # whether coming back into the set takes an iteration of its own
+        self.slow = False  # whether coming back into the set takes an iteration, which may fail
 
     @abstractmethod
     def embed(self, u: Tensor) -> Tensor:
