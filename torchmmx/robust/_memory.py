@@ -41,21 +41,26 @@ class Memory:
         self._rows: OrderedDict[int, bytes] = OrderedDict()
         self._size = 0
 
-    def recall(self, keys: list[int], like: Tensor) -> tuple[Tensor, list[int]]:
-        """The stored directions, shaped ``like``, and the rows for which none is stored."""
-        rows = [self._rows.get(key) for key in keys]
+    def unseen(self, keys: list[int]) -> list[int]:
+        """The places in ``keys`` for which nothing is stored."""
+        return [index for index, key in enumerate(keys) if key not in self._rows]
+
+    def recall(self, keys: list[int], like: Tensor) -> Tensor:
+        """The stored directions, shaped ``like``; 0 where none is stored."""
         blank = bytes(like.shape[1])
-        directions = _as_tensor(b"".join(row or blank for row in rows)).to(like).view_as(like)
-        return directions, [index for index, row in enumerate(rows) if row is None]
+        rows = b"".join(self._rows.get(key, blank) for key in keys)
+        return _as_tensor(rows).to(like).view_as(like)
 
     def store(self, keys: list[int], offsets: Tensor) -> None:
         """Remember the direction of each row of ``offsets``."""
-        largest = offsets.abs().amax(1, keepdim=True).clamp_min(torch.finfo(offsets.dtype).tiny)
-        packed = (offsets / largest * _INT8_MAX).round().to(torch.int8).cpu().numpy()
         returns = sum(key in self._rows for key in keys)
         # Bounded, so that a long run cannot save up for an augmentation that begins later.
         most = _ON_TRIAL + _SAVINGS * len(self._rows)
         self._room = min(self._room + _PER_RETURN * returns, most)
+        if not self._room:
+            return  # and none has returned. This spares a copy to the host.
+        largest = offsets.abs().amax(1, keepdim=True).clamp_min(torch.finfo(offsets.dtype).tiny)
+        packed = (offsets / largest * _INT8_MAX).round().to(torch.int8).cpu().numpy()
         for key, row in zip(keys, packed, strict=True):
             if key in self._rows or self._room:
                 self._room -= key not in self._rows

@@ -13,7 +13,9 @@ from ._region import Region
 # A model that meets the same perturbation at every visit learns that one, and leaves the search
 # on a low peak. So this share of a warm start is drawn anew, for each step of effort.
 _REDRAWN, _MOST_REDRAWN = 0.1, 0.5
-_COLD = 0.1  # a batch in which more than this share has no warm start gets one more step
+# A batch in which more than this share has no warm start gets one more step. A single step from a
+# random point can miss a third of the gain, which costs more accuracy than its speed wins back.
+_COLD = 0.1
 
 _AUDIT_EVERY = 32  # calls; an audit then adds about a quarter of a step to each
 _AUDIT_STEPS = 8  # or twice the search's own, if that is more
@@ -43,13 +45,8 @@ class Pursuit:
     ) -> Tensor:
         """The worst offsets. ``call`` counts the training calls; with None nothing is learnt."""
         keys = fingerprints(region.center, targets)
-        directions, unseen = self._memory.recall(keys, region.origin())
-        share = min(_REDRAWN * (1 + self._extra), _MOST_REDRAWN)
-        redrawn = region.origin().uniform_(generator=generator) < share
-        redrawn[unseen] = True
-        start = region.project(
-            region.random(generator).where(redrawn, region.outermost(directions))
-        )
+        unseen = self._memory.unseen(keys)
+        start = self._start(region, keys, unseen, generator)
         steps = self._steps + self._extra + (len(unseen) > _COLD * len(keys))
         offset = self._climb(objective, region, start, steps)
         if call is not None:
@@ -66,6 +63,18 @@ class Pursuit:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._memory.load_state_dict(state)
         self._extra, self._level_audits = state.get("extra_steps", 0), state.get("level_audits", 0)
+
+    def _start(
+        self, region: Region, keys: list[int], unseen: list[int], generator: torch.Generator
+    ) -> Tensor:
+        """Each example's last worst case with a share drawn anew; all of it, if it is unseen."""
+        if len(unseen) == len(keys):
+            return region.random(generator)
+        share = min(_REDRAWN * (1 + self._extra), _MOST_REDRAWN)
+        redrawn = region.origin().uniform_(generator=generator) < share
+        redrawn[unseen] = True
+        last = region.outermost(self._memory.recall(keys, region.origin()))
+        return region.project(region.random(generator).where(redrawn, last))
 
     def _climb(self, objective: Objective, region: Region, start: Tensor, steps: int) -> Tensor:
         if self._mirror:
