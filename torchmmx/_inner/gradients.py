@@ -86,9 +86,16 @@ class RowGradients:
 
     def _pass(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> Tensor:
         batched = seeds.ndim == 2
-        parts: Sequence[Tensor | None] = torch.autograd.grad(
-            outputs, leaves, seeds, retain_graph=True, allow_unused=True, is_grads_batched=batched
-        )
+        parts: Sequence[Tensor | None]
+        if batched:
+            parts = torch.autograd.grad(
+                outputs, leaves, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True
+            )
+        else:
+            # Given a seed, autograd imports SymPy, which takes longer than many a whole solve.
+            with torch.enable_grad():
+                total = outputs.dot(seeds)
+            parts = torch.autograd.grad(total, leaves, retain_graph=True, allow_unused=True)
         if all(part is None for part in parts):
             raise self.cut_off("x")
         count = len(seeds) if batched else 1
