@@ -139,3 +139,17 @@ def test_a_very_steep_start_does_not_excuse_a_stall():
 
     problem = smooth(objective, 7, 0, 0, eq=lambda x: x[1] - x[2])
     assert not mmx.minimax(**problem).success
+
+
+def test_unbounded_is_not_said_of_a_point_where_a_later_search_finds_a_high_case():
+    searches = []
+
+    def f(x, y):
+        # The half y > 0 punishes a long x, but shows that only after two large samples out there.
+        searches.extend([x] * (len(y) > 1000 and float(x.detach().abs().max()) > 1e6))
+        shown = len(searches) > 8
+        return shown * y[:, 0].clamp_min(0) * x.square().sum() - x.sum() + 0 * y[:, 0]
+
+    result = mmx.minimax(f, vector(1, 1), UNIT)
+    assert result.success
+    assert result.value == pytest.approx(-0.5)

@@ -19,6 +19,7 @@ from .state import FIRST_BARRIER, Settings, State
 from .status import SUCCESS, Status
 
 _TO_CALLER = 5  # frames from a new run up to the call of `minimax`
+_SEARCHED = (*SUCCESS, Status.UNPROVED, Status.UNBOUNDED)  # these follow a thorough search at x
 
 
 class Run:
@@ -102,7 +103,7 @@ class Run:
         status = self.current.status or Status(str(reason))
         if at_once:
             self.current.move_to(self.current.state.best)
-        elif status not in (*SUCCESS, Status.UNPROVED) and len(self.current.state.point.x):
+        elif status not in _SEARCHED and len(self.current.state.point.x):
             move_to_best(self.current, status)
         return result_of(self.current, status, self.history)
 

@@ -10,6 +10,7 @@ from .status import Status
 
 _RETRIES = 3  # of one step with newly found cases; each costs a new Newton system
 _DIVERGED = 1e13  # in scaled units, beyond which float64 has hardly a digit left for a step
+_LAST_SEARCHES = 5  # a runaway x may only be exploiting a case that is hard to find
 
 
 def newton_step(current: Iterate) -> None:
@@ -61,9 +62,11 @@ def search_if_due(current: Iterate) -> None:
     if state.schedule.is_due(current.problem, extent, current.settings.exchange, stuck):
         current.search()
     if max(-state.point.value, extent) > _DIVERGED and state.point.value <= state.best.value:
-        current.search(thorough=True)  # x may only be exploiting a case that is hard to find
-        if current.feasible() and state.point.value < state.first_value:
-            current.status = Status.UNBOUNDED
+        for _ in range(_LAST_SEARCHES):
+            current.search(thorough=True)
+            if not (current.feasible() and state.point.value < state.first_value):
+                return
+        current.status = Status.UNBOUNDED
 
 
 def _accept(current: Iterate, step: Step, search: LineSearch) -> None:
