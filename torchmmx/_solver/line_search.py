@@ -23,6 +23,7 @@ _CORRECTIONS = 3  # second-order ones per step, or one for a costly f
 _ARCS = 4  # step lengths at which corrections are tried; below, the fault is not curvature
 _LEAST_CORRECTION = 1e-6  # relative to the step; less is not worth a trial point
 _CORRECTION_GAIN = 4  # each correction must divide the excess merit by this to earn another
+_CURABLE = 0.5  # of the excess merit, which a correction must promise to remove
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 0.1  # the variables are scaled to order one
 _RADIUS_GROWTH = 3  # times the last step, so that a far solution is reached in few steps
 _MILD_CUT = 0.5  # a step that keeps this much of its length speaks well of H
@@ -155,7 +156,7 @@ class LineSearch:
         Returns the one that is accepted, or else the last step that did much better than `step`.
         """
         point, direction, better = self.system.point, self.direction, None
-        if int(direction.weights.count_nonzero()) < 2:
+        if int(direction.weights.count_nonzero()) < 2 or self._too_long(trial, alpha, excess):
             return None, None
         costly = self.problem.objective.costly
         for _ in range(1 if costly else _CORRECTIONS):
@@ -172,6 +173,12 @@ class LineSearch:
                 return accepted, better
             trial, excess, better = found, now, None if costly else step
         return None, better
+
+    def _too_long(self, trial: Trial, alpha: float, excess: float) -> bool:
+        """Whether the Lagrangian itself has risen too far. No correction changes that."""
+        rows = torch.add(trial.carried, self.start.levels, alpha=alpha - 1).nan_to_num_(0, 0, 0)
+        curable = self.merit.level(trial.point) - float(self.direction.weights @ rows)
+        return curable < _CURABLE * excess
 
     def _trial(self, step: Tensor, alpha: float, ceiling: float) -> Trial | None:
         # The peaks need only be followed closely enough to test this step, and to aim the next.
