@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmmx._sets import Chart, check_device
 
+from . import stencil
 from .gradients import Argument, RowGradients
 from .notes import explain, refuse_complex
 from .ranks import sharded
@@ -87,6 +88,12 @@ class Function:
         table = self._map(partial(self._slopes, x), u, 1 + u.shape[1])
         return table[:, 0], table[:, 1:]
 
+    def slopes_by_differences(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `slopes`, without a backward pass."""
+        evaluate = partial(stencil.slopes, lambda rows: self._values(x, rows)[:, 0], self.chart)
+        table = self._map(evaluate, u, 1 + u.shape[1], self.max_batch // stencil.size(self.chart))
+        return table[:, 0], table[:, 1:]
+
     def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
         """The gradient in x at each row of u, shape (B, n)."""
         tape, self._tape = self._tape, None
@@ -97,6 +104,15 @@ class Function:
             if found:
                 return self.argument.pull_back(self.rows(tape.values, leaves, rows))
         return self._map(partial(self._jacobian, x), u, self.argument.size, self._jacobian_batch)
+
+    def gradient(self, x: Tensor, u: Tensor, weights: Tensor) -> Tensor:
+        """`weights @ jacobian(x, u)`, in one pass where the points fit in one call."""
+        if self.distributed or len(u) > self.max_batch or isinstance(self.f, RowWise):
+            return weights @ self.jacobian(x, u)
+        with torch.enable_grad():
+            values = self._call(x, u)
+        row = self.rows.seeded(values, self.argument.bind(x)[1], weights[None])
+        return self.argument.pull_back(row)[0]
 
     def forget(self) -> None:
         """Drop what earlier calls left behind, which no checkpoint holds."""

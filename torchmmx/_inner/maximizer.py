@@ -6,7 +6,8 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
-from .ascent import Goal, climb
+from . import stencil
+from .ascent import Goal, Slopes, climb
 from .cases import SAME, Cases, distances, prune
 from .effort import Effort, Sweep, effort_for
 from .function import Function, default_batch
@@ -18,6 +19,8 @@ _ROUNDING_ULPS = 4  # f is a few operations at least
 _MAX_PAIRS = 8  # of L-BFGS; more cost time in every step and seldom save one
 _FOLLOW_SLACK = 1e-2  # see `Goal.slack`; low peaks need not be exact at a trial x
 _PROBE_POOL, _PROBE_POINTS = 8, 3  # three rows are the fewest that `RowGradients` batches
+_AGREEMENT = 5e-2  # of differences with autograd; an adjoint on coarse steps errs by less
+_STEPS_BY_DIFFERENCES = 4  # towards a peak at a trial x: together about one pass of an adjoint
 
 
 class Maximizer:
@@ -36,6 +39,7 @@ class Maximizer:
         self.scouts = torch.empty(0, m, dtype=self.chart.place.working, device=self.device)
         self.floor = -torch.inf  # see `Goal.floor`; 0 for a constraint, whose low peaks are slack
         self.undefined: Tensor | None = None  # a point of the last search where f was NaN or +inf
+        self.by_differences = False  # whether values alone can lead an ascent; see `probe`
         self.saturated = True  # whether the last thorough search had stopped finding new maxima
 
     @property
@@ -44,7 +48,15 @@ class Maximizer:
 
     @property
     def effort(self) -> Effort:
-        return self._effort.without_vmap() if self.function.rows.batched is False else self._effort
+        if self.function.rows.batched is not False:
+            return self._effort
+        effort = self._effort.without_vmap()
+        return replace(effort, steps=_STEPS_BY_DIFFERENCES) if self.by_differences else effort
+
+    def slopes(self, x: Tensor, exact: bool) -> Slopes:
+        """f and its gradient in u at x. What decides a result must be `exact`: from autograd."""
+        rough = self.by_differences and not exact
+        return partial(self.function.slopes_by_differences if rough else self.function.slopes, x)
 
     def limit_effort(self, sweep: Sweep) -> None:
         """Use `sweep` for every global search from now on, the thorough ones included."""
@@ -73,9 +85,9 @@ class Maximizer:
 
         Work stops early once a value exceeds `ceiling`, since the caller will then reject x.
         """
-        count = len(cases)
+        count, slopes = len(cases), self.slopes(x, exact=False)
         u = torch.cat([cases.u, self.scouts])
-        value, gradient = self.function.slopes(x, u)
+        value, gradient = slopes(u)
         top = float(value.max())
         if not -torch.inf < top < torch.inf:
             return None
@@ -92,7 +104,6 @@ class Maximizer:
         goal = Goal(
             tolerance, _FOLLOW_SLACK, self.effort.steps, self.noise(top), ceiling, self.floor
         )
-        slopes = partial(self.function.slopes, x)
         after = climb(slopes, self.chart, before, gradient[index], JUMP, goal)
         # A peak that moved little replaces its old position, which a value of -inf removes.
         tracked = before.peak & ((after.u - before.u).norm(dim=1) <= JUMP)
@@ -115,10 +126,22 @@ class Maximizer:
         return prune(cases + added, len(cases) + len(u), torch.inf)
 
     def probe(self, x: Tensor) -> None:
-        """Find out whether vmap passes through f, before the first search depends on it."""
-        if len(x) and not (self.chart.finite or self.costly):
-            pool = self.chart.sample(_PROBE_POOL, Generator("cpu").manual_seed(0))
-            self.function.jacobian(x, pool[:_PROBE_POINTS])
+        """Find out whether vmap passes through f, before the first search depends on it.
+
+        What stops vmap is mostly an adjoint, whose pass costs several forward ones. Differences
+        in y then take its place between thorough searches, if they are seen to agree with it.
+        """
+        function, chart = self.function, self.chart
+        if not len(x) or chart.finite or self.costly:
+            return
+        u = chart.sample(_PROBE_POOL, Generator("cpu").manual_seed(0))[:_PROBE_POINTS]
+        function.jacobian(x, u)
+        if function.rows.batched is False and stencil.suits(chart, function.max_batch):
+            exact, rough = function.slopes(x, u)[1], function.slopes_by_differences(x, u)[1]
+            error, whole = (
+                chart.face(u, exact).restrict(torch.stack([rough - exact, exact], 1)).unbind(1)
+            )
+            self.by_differences = bool(error.norm() < _AGREEMENT * whole.norm())
 
     def _worth_ascending(self, cases: Cases) -> Tensor:
         """A mask of the peaks, and of anchors that may lie in the basin of an unknown one."""

@@ -86,6 +86,13 @@ class Constraint:
             return self.variables.pull_back_sparse(rows)
         return self.variables.pull_back(rows)
 
+    def gradient(self, x: Tensor, weights: Tensor) -> Tensor:
+        """`weights @ jacobian(x)`, in one pass."""
+        if isinstance(self.g, Affine):
+            return weights @ self.jacobian(x)
+        leaves, values = self._taped(x)
+        return self.variables.pull_back(self.rows.seeded(values, leaves, weights[None]))[0]
+
     def _unchanged(self, tape: Tape) -> Jacobian | None:
         """The earlier Jacobian, if one pass gives the very same bits as it did then."""
         if self._constant is None:

@@ -8,7 +8,7 @@ from torchmmx._inner import loses_slope_in_y, lost_gradient, slopes_disagree
 from .barrier import Barrier
 from .point import Point
 from .problem import Problem
-from .start import random_step
+from .start import leading_cases, random_step
 
 _ASIDE = 2e-2  # in scaled x; starts such as zero hide a lost slope behind a factor that vanishes
 _NEGLIGIBLE = 1e-4  # of a function's first slope
@@ -23,8 +23,8 @@ def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
     barrier, generator = Barrier(*problem.variables.limits()), Generator("cpu").manual_seed(0)
     start = point.x + aside * random_step(problem, barrier, point.x, _ASIDE, generator)
     way = random_step(problem, barrier, start, 1.0, generator)
-    cases = [c[torch.arange(min(len(c), _CASES), device=start.device)] for c in point.cases]
     functions = [maximizer.function for maximizer in problem.maximizers]
+    cases = leading_cases(problem, point, _CASES)
 
     def at(length: float) -> tuple[Tensor, Tensor, Tensor]:
         x = start + length * way

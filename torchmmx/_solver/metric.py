@@ -33,7 +33,7 @@ class Survey:
         rows = torch.cat([kept[0], torch.ones_like(point.plain, dtype=torch.bool), *kept[1:]])
         self.weights, here = point.weights[rows], point.jacobian.to_dense()[rows]
         self.step = self._step()
-        there = self._jacobian(point.x + self.step)
+        there = problem.jacobian(point.x + self.step, self.cases).to_dense().nan_to_num(0, 0, 0)
         self.change = self.weights @ (there - here)
         rounding = _LINEAR_ULPS * self.eps * (self.weights.abs() @ here.abs()).norm()
         self.linear = bool(self.change.norm() <= rounding)
@@ -93,11 +93,8 @@ class Survey:
     def _step(self) -> Tensor:
         return random_step(self.problem, self.barrier, self.point.x, NEARBY, self.generator)
 
-    def _jacobian(self, x: Tensor) -> Tensor:
-        return self.problem.jacobian(x, self.cases).to_dense().nan_to_num(0, 0, 0)
-
     def _gradient(self, x: Tensor) -> Tensor:
-        return self.weights @ self._jacobian(x)
+        return self.problem.gradient(x, self.cases, self.weights)
 
 
 def _averaged(rows: Tensor) -> Tensor:

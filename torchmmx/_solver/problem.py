@@ -116,6 +116,21 @@ class Problem:
     def jacobian(self, x: Tensor, cases: Sequence[Cases]) -> Jacobian:
         return self._jacobian(x, cases, [None] * (len(cases) + 2))
 
+    def gradient(self, x: Tensor, cases: Sequence[Cases], weights: Tensor) -> Tensor:
+        """`weights @ jacobian(x, cases)`, in one pass for each function."""
+        sizes = [len(cases[0]), len(self.scales.plain) if self.eq.count or self.ineq.count else 0]
+        first, plain, *others = weights.split_with_sizes([*sizes, *map(len, cases[1:])])
+        searched = zip(self.maximizers, cases, [first, *others], self.scales.searched, strict=True)
+        parts = [m.function.gradient(x, c.u, w / scale) for m, c, w, scale in searched]
+        if len(plain):
+            eq, ineq = (plain / self.scales.plain).tensor_split([self.eq.count or 0])
+            parts += [g.gradient(x, w) for g, w in ((self.eq, eq), (self.ineq, ineq)) if len(w)]
+        total = torch.stack(parts).sum(0)
+        if math.isfinite(total.sum()):
+            return total
+        # A row without weight may have spoilt the pass.
+        return weights @ self.jacobian(x, cases).to_dense().nan_to_num(0, 0, 0)
+
     def differentiate(self, point: Point, wanted: Tensor | None = None) -> Point | None:
         """`point` with its Jacobian. None if a row that matters has no finite gradient.
 

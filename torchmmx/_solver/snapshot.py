@@ -158,6 +158,7 @@ def _load_functions(problem: Problem, saved: list[Saved]) -> None:
     for maximizer, own in zip(problem.maximizers, saved, strict=True):
         maximizer.function.calls = own["calls"]
         maximizer.function.rows.batched = own["batched"]
+        maximizer.by_differences = own.get("by_differences", False)
         maximizer.scouts = problem.objective.chart.place.put(own["scouts"])
         if isinstance(maximizer.function.f, RowWise):
             maximizer.function.f.load_state_dict(own["warm_starts"])
@@ -168,6 +169,7 @@ def _function_state(maximizer: Maximizer) -> Saved:
     return {
         "calls": function.calls,
         "batched": function.rows.batched,
+        "by_differences": maximizer.by_differences,
         "scouts": maximizer.scouts,
         "warm_starts": function.f.state_dict() if isinstance(function.f, RowWise) else {},
     }

@@ -1,0 +1,86 @@
+"""Where a backward pass is dear, the solver takes few, and its answers stay the same."""
+
+import math
+
+import pytest
+import torch
+
+import torchmmx as mmx
+from torchmmx._inner import stencil
+from torchmmx._sets import Place, chart_of
+
+
+def opaque(passes):
+    """The identity, with a backward pass that counts itself and that vmap cannot batch."""
+
+    class Opaque(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, value):
+            return value.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            passes.append(gradient.tolist())
+            return gradient
+
+    return Opaque.apply
+
+
+def line_fit(wrap, noise=0.0):
+    """The line nearest to exp on [0, 1], whose error is `LEAST_ERROR`."""
+
+    def f(x, y):
+        error = y[:, 0].exp() - x[0] - x[1] * y[:, 0]
+        return wrap(y[:, 1] * error) + noise * (1e9 * y[:, 0].detach()).sin()
+
+    domain = mmx.Product(mmx.Box([0.0], [1.0]), mmx.Finite([-1.0, 1.0]))
+    return {"f": f, "x0": torch.zeros(2, dtype=torch.float64), "y": domain}
+
+
+SLOPE = math.e - 1
+LEAST_ERROR = (1 - SLOPE + SLOPE * math.log(SLOPE)) / 2
+SETS = {
+    "box": mmx.Box([-1.0, 0.0, 2.0], [1.0, 1e-3, 50.0]),
+    "ball": mmx.Ball([0.0, 1.0, 2.0], 0.5),
+    "product": mmx.Product(mmx.Box([0.0, 0.0], [1.0, 2.0]), mmx.Finite([-1.0, 1.0])),
+}
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_differences_give_the_slope_on_faces_and_inside_without_leaving_the_set(name):
+    chart = chart_of(SETS[name], Place(torch.device("cpu"), torch.float64))
+    u = chart.sample(40, torch.Generator().manual_seed(0)).requires_grad_()
+
+    def values(rows):
+        inside = chart.face(rows.detach(), 0 * rows.detach()).retract(rows.detach())
+        torch.testing.assert_close(inside, rows.detach(), rtol=0, atol=1e-14)
+        y = chart.embed(rows)
+        return y[:, 0].sin() * y[:, 2] + y[:, 1].exp()
+
+    (exact,) = torch.autograd.grad(values(u).sum(), u)
+    found = stencil.slopes(values, chart, u.detach())[:, 1:]
+    torch.testing.assert_close(found, exact, rtol=1e-3, atol=1e-4)
+
+
+def test_peaks_are_followed_without_the_passes_that_vmap_cannot_batch():
+    few, many = [], []
+    results = [
+        mmx.minimax(**line_fit(opaque(few))),
+        mmx.minimax(**line_fit(opaque(many)), max_batch=4),  # too small for differences
+    ]
+    assert [result.value for result in results] == pytest.approx([LEAST_ERROR] * 2, abs=1e-8)
+    assert all(result.success for result in results)
+    assert len(few) < len(many)
+
+
+def test_noisy_values_do_not_lead_an_ascent():
+    result = mmx.minimax(**line_fit(opaque([]), noise=1e-5), tol=1e-4)
+    assert result.value == pytest.approx(LEAST_ERROR, abs=1e-4)
+
+
+def test_a_run_that_follows_by_differences_resumes_bit_for_bit(tmp_path):
+    whole = mmx.minimax(**line_fit(opaque([])))
+    mmx.minimax(**line_fit(opaque([])), checkpoint=tmp_path / "run.pt", max_iter=1)
+    resumed = mmx.minimax(**line_fit(opaque([])), checkpoint=tmp_path / "run.pt")
+    assert torch.equal(resumed.x, whole.x)
+    assert [r.f_calls for r in resumed.history] == [r.f_calls for r in whole.history]
