@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor, nn
+from torchdiffeq import odeint_adjoint
 
 from experiments.training.contest import Contender, Problem, adam, compare
 from torchmmx.problems import pendulum
@@ -31,8 +32,17 @@ def score(model: nn.Module) -> tuple[float, float]:
 
 
 def penalized(model: nn.Module, plants: Tensor) -> tuple[Tensor, Tensor]:
-    """Each plant's cost and excess speed, from one integration."""
-    states = pendulum.simulate(model, plants, pendulum.HORIZON)
+    """Each plant's cost and excess speed, from one integration.
+
+    Adam can bear a rough gradient, so it gets fixed steps, which are cheaper than the solver's.
+    """
+    states = odeint_adjoint(
+        lambda _, state: pendulum.dynamics(model, state, plants),
+        plants.new_tensor([pendulum.START_ANGLE, 0, 0]).expand(len(plants), 3),
+        torch.linspace(0, pendulum.HORIZON, pendulum.STEPS + 1, dtype=plants.dtype),
+        method="rk4",
+        adjoint_params=[*model.parameters(), plants],
+    )
     excess = (-states[..., 1] - pendulum.SPEED_LIMIT).amax(0).relu()
     return pendulum.total_cost(states[-1]), excess
 
@@ -77,4 +87,4 @@ BASELINES = (
 )
 
 if __name__ == "__main__":
-    compare(pendulum.problem, BASELINES, score, seconds=30)
+    compare(pendulum.problem, BASELINES, score, seconds=60)
