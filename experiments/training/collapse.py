@@ -110,8 +110,11 @@ def short_attack(model: nn.Module, data: Data, eps: float) -> float:
     return 100 * found.robust_accuracy
 
 
-def auto_attack(model: nn.Module, data: Data, eps: float) -> float:
-    worst = AutoAttack(model, eps=eps, seed=0).run_standard_evaluation(*data)[0]
+def auto_attack(model: nn.Module, data: Data, eps: float, fab: bool) -> float:
+    judge = AutoAttack(model, eps=eps, seed=0)
+    if not fab:
+        judge.attacks_to_run.remove("fab-t")
+    worst = judge.run_standard_evaluation(*data)[0]
     return 100 * (model(worst).argmax(1) == data[1]).float().mean().item()
 
 
@@ -129,7 +132,7 @@ def tune(
         return found
 
     rate = max(rates, key=partial(score, counts[0])) if rates[1:] else rates[0]
-    return max(counts, key=partial(score, rate=rate)) if counts[1:] else counts[0], rate
+    return max(counts, key=lambda steps: score(steps, rate)) if counts[1:] else counts[0], rate
 
 
 def main() -> None:
@@ -140,6 +143,7 @@ def main() -> None:
     parser.add_argument("--rates", type=float, nargs="+", default=[0.005, 0.01, 0.02, 0.04])
     parser.add_argument("--steps", type=int, nargs="+", default=[3, 2, 5, 7], help="of PGD")
     parser.add_argument("--judge", type=int, default=200, help="images a seed for AutoAttack")
+    parser.add_argument("--no-fab", action="store_true", help="skip AutoAttack's slowest part")
     options = parser.parse_args()
     torch.set_num_threads(1)
     torch.optim.Adam([torch.zeros(1)])  # its first use imports for a second, on no one's budget
@@ -158,7 +162,7 @@ def main() -> None:
         # Each seed is judged on other images, so the mean over seeds rests on more of them.
         rows = (seed * options.judge + torch.arange(options.judge)) % len(test[0])
         for run, (key, found) in zip(runs, figures.items(), strict=True):
-            verdict = auto_attack(run.model, (test[0][rows], test[1][rows]), eps)
+            verdict = auto_attack(run.model, (test[0][rows], test[1][rows]), eps, not options.no_fab)
             found.append((run.updates, short_attack(run.model, test, eps), verdict))
             print(f"seed {seed}", *key, *(f"{value:g}" for value in found[-1]), flush=True)
     table = []
