@@ -24,6 +24,7 @@ _ROUTINE_TOL, _THOROUGH_TOL = 1e-6, 1e-12  # of the range of f, where the caller
 _BELOW_NOISE = 10  # `noise` is pessimistic, so an ascent goes on to gains this much smaller
 _COORDINATE_STARTS = 7  # best single changes to ascend from, besides their combination
 _ANNEALED_STARTS, _EVOLVED_STARTS = 24, 4  # the highest points of these stages are ascended
+_EARLY_STARTS = 24  # so is the best point of each of the first generations
 _MEANS = 8  # of a population, from all through its evolution, are ascended too
 _MEAN_RADIUS = 1 / 4  # of the population's width: a little more than the error of its mean
 _LEAST_POPULATION = 16  # a smaller one learns no trend
@@ -226,9 +227,12 @@ class Search:
         """Where to ascend from after an evolution, and the length of each first step.
 
         A population settles on the ripples around the tip of a funnel if they are wider than the
-        tip. Its mean has passed over the tip by then, though its value there may be low.
+        tip. Its mean has passed over the tip by then, though its value there may be low. Where f
+        has no trend the last hill is a matter of chance, and the early ones may be higher.
         """
-        best, last = _highest(lineage.value, _EVOLVED_STARTS), len(lineage.value) - 1
+        last = len(lineage.value) - 1
+        early = torch.arange(min(_EARLY_STARTS, last // 2), device=top.device)
+        best = torch.cat([_highest(lineage.value, _EVOLVED_STARTS), early])
         some = torch.arange(last, -1, -1 - last // _MEANS, device=top.device)
         homes = top.expand(len(some), -1)
         means = self.chart.face(homes, torch.zeros_like(homes)).retract(lineage.mean[some])
