@@ -161,8 +161,9 @@ def main() -> None:
         train(runs)
         # Each seed is judged on other images, so the mean over seeds rests on more of them.
         rows = (seed * options.judge + torch.arange(options.judge)) % len(test[0])
+        judged = test[0][rows], test[1][rows]
         for run, (key, found) in zip(runs, figures.items(), strict=True):
-            verdict = auto_attack(run.model, (test[0][rows], test[1][rows]), eps, not options.no_fab)
+            verdict = auto_attack(run.model, judged, eps, not options.no_fab)
             found.append((run.updates, short_attack(run.model, test, eps), verdict))
             print(f"seed {seed}", *key, *(f"{value:g}" for value in found[-1]), flush=True)
     table = []
