@@ -5,7 +5,8 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import cooper
 import torch
@@ -37,10 +38,11 @@ class Task:
         return nn.Sequential(*layers[:-1])
 
     def stream(self, model: nn.Module, size: int) -> Iterator[Rows]:
-        """The rows of one batch after another, from shuffled epochs. Size 0 is the full batch."""
+        """The rows of batches of about `size`, from shuffled epochs. Size 0 is the full batch."""
         count = len(self.data[0])
+        parts = round(count / size) if size else 1
         while True:
-            batches = torch.randperm(count).tensor_split(count // size) if size else [slice(None)]
+            batches = torch.randperm(count).tensor_split(parts) if parts > 1 else [slice(None)]
             for batch in batches:
                 yield self.rows(model, *(part[batch] for part in self.data))
 
@@ -197,12 +199,14 @@ def with_group_dro(
         optimizer.step()
 
 
-DUAL_GRID = {"dual_lr": (0.01, 0.1), "penalty": (0, 1)}
+RATES = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+LADDERS = {"lr": RATES, "dual_lr": RATES, "step": RATES, "penalty": (0, 0.1, 0.3, 1, 3, 10, 30)}
+# Each method, and the settings from which its tuning starts.
 METHODS = {
-    "MinimaxOptimizer": (ours, {}),
-    "Cooper": (with_cooper, DUAL_GRID),
-    "humancompatible-train": (with_humancompatible, DUAL_GRID),
-    "Group DRO": (with_group_dro, {"step": (0.03, 0.1, 1)}),
+    "MinimaxOptimizer": (ours, {"lr": 0.03}),
+    "Cooper": (with_cooper, {"lr": 0.03, "dual_lr": 0.03, "penalty": 0.3}),
+    "humancompatible-train": (with_humancompatible, {"lr": 0.03, "dual_lr": 0.03, "penalty": 0.3}),
+    "Group DRO": (with_group_dro, {"lr": 0.03, "step": 0.1}),
 }
 CONSTRAINED = ("MinimaxOptimizer", "Cooper", "humancompatible-train")
 TASKS = {
@@ -212,37 +216,63 @@ TASKS = {
 }
 
 
-def run(
-    task: Task, name: str, batch: int, seconds: float, settings: dict[str, float], seed: int
-) -> tuple[float, float]:
-    model = task.model(seed)
-    METHODS[name][0](task, model, task.stream(model, batch), seconds, **settings)
-    loss, violation = task.score(model)
-    print(f"{name} {settings} seed {seed}: {loss:.5f}, {violation:.1e}", flush=True)
-    return (loss, violation) if math.isfinite(loss) else (math.inf, math.inf)
+class Outcome(NamedTuple):
+    loss: float
+    violation: float
+    steps: int
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        if not math.isfinite(self.loss + self.violation):
+            return math.inf, math.inf
+        return max(self.violation, NEARLY_FEASIBLE), self.loss
+
+
+def run(task: Task, name: str, batch: int, seconds: float, seed: int, **settings: float) -> Outcome:
+    model, counter = task.model(seed), itertools.count()
+    stream = (rows for rows, _ in zip(task.stream(model, batch), counter, strict=True))
+    METHODS[name][0](task, model, stream, seconds, **settings)
+    found = Outcome(*task.score(model), next(counter))
+    print(f"{name} {settings} seed {seed}: {found}", flush=True)
+    return found
+
+
+def tuned(trial: Callable[..., Outcome], start: dict[str, float]) -> dict[str, float]:
+    """Climb the ladders, one setting at a time, until no neighbour of the best is better."""
+    best = start
+    while True:
+        before = best
+        for key in start:
+            ladder = LADDERS[key]
+            rung = ladder.index(best[key])
+            near = [best | {key: value} for value in ladder[max(rung - 1, 0) : rung + 2]]
+            best = min(best, *near, key=lambda settings: trial(**settings).rank)
+        if best == before:
+            return best
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=TASKS)
-    parser.add_argument("--seconds", type=float, default=20, help="CPU time of each run")
+    parser.add_argument("--seconds", type=float, default=8, help="CPU time of each run")
     parser.add_argument("--batch", type=int, default=1024, help="0 for the full batch")
-    parser.add_argument("--lr", type=float, nargs="+", default=[0.01, 0.03], help="Adam's rates")
     parser.add_argument("--only", default="", help="run the methods whose name has this in it")
+    for key in LADDERS:
+        parser.add_argument(f"--{key.replace('_', '-')}", type=float, help="fixed, and not tuned")
     options = parser.parse_args()
     torch.set_num_threads(1)
     torch.optim.Adam([torch.zeros(1)])  # its first use imports for a second, on no one's budget
     build, names = TASKS[options.task]
     task, table = build(), []
     for name in (name for name in names if options.only in name):
-        trial = partial(run, task, name, options.batch, options.seconds)
-        axes = {"lr": options.lr} | METHODS[name][1]
-        grid = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
-        trials = [(trial(settings, SEEDS[0]), settings) for settings in grid]
-        first, best = min(trials, key=lambda t: (max(t[0][1], NEARLY_FEASIBLE), t[0][0]))
-        losses, violations = zip(first, *(trial(best, seed) for seed in SEEDS[1:]), strict=True)
-        table.append([name, best, each(losses, ".5f"), each(violations, ".0e")])
-    print_table(["Method", "Settings", "Largest loss", "Violation"], table)
+        start = METHODS[name][1]
+        fixed = {key: value for key in start if (value := getattr(options, key)) is not None}
+        trial = cache(partial(run, task, name, options.batch, options.seconds, **fixed))
+        best = tuned(partial(trial, SEEDS[0]), {k: v for k, v in start.items() if k not in fixed})
+        losses, violations, steps = zip(*(trial(seed, **best) for seed in SEEDS), strict=True)
+        figures = each(losses, ".5f"), each(violations, ".1e"), each(steps, "d")
+        table.append([name, fixed | best, *figures])
+    print_table(["Method", "Settings", "Largest loss", "Violation", "Steps"], table)
 
 
 if __name__ == "__main__":

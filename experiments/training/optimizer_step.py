@@ -55,7 +55,7 @@ def milliseconds(seed: int, batch: int, steps: int) -> list[float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch", type=int, default=64)
-    parser.add_argument("--steps", type=int, default=50)
+    parser.add_argument("--steps", type=int, default=80, help="40 hold one round of extra passes")
     options = parser.parse_args()
     torch.set_num_threads(1)
     print(sum(parameter.numel() for parameter in cnn().parameters()), "parameters")
