@@ -15,7 +15,7 @@ from tests.device_check import count_host_reads, strict_device
 from tests.robust.models import events, flat, mlp, sample
 from torchmmx import robust
 
-RELEASED = Path(__file__).parents[1] / "fixtures" / "minimax_optimizer_v1.pt"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 CENTRES = torch.tensor([[1.0, 0, 0], [-1, 0, 0], [0, 0.1, 0]])
 
 
@@ -77,6 +77,19 @@ def test_problems_on_which_descent_and_ascent_circles(rows, start, answer, steps
     assert solved(rows, start, steps)[0] == approx(answer, abs=2e-3)
 
 
+@pytest.mark.parametrize(("angle", "noise"), [(0.02, 0), (0.1, 0.1)])
+def test_nearly_equal_equalities(angle, noise):
+    generator = torch.Generator().manual_seed(0)
+
+    def rows(x):
+        first = x[0] + x[1] - 1 + noise * torch.randn((), generator=generator)
+        return x.square().sum(), [first, 1e3 * (first + angle * (x[2] - 1))]
+
+    x, optimizer = solved(rows, [0.0, 0, 0], 800)
+    assert x == approx([0.5, 0.5, 1], abs=2e-3 + noise / 5)
+    assert optimizer.multipliers["eq"][1].item() == approx(-2e-3 / angle, rel=0.1)
+
+
 def test_more_rows_than_are_measured_at_the_start():
     angles = torch.arange(60) * (2 * math.pi / 60)
     normals = torch.stack([angles.cos(), angles.sin()], 1)
@@ -100,6 +113,18 @@ def test_noisy_rows_that_are_often_missing():
     assert optimizer.multipliers["eq"].item() == approx(-2, abs=0.3)
 
 
+def test_a_noisy_inequality_is_met_on_the_whole_data():
+    errors = torch.tensor([0.1, -0.1]).repeat(200)
+    batches = iter(errors)
+    (x,), _ = solved(lambda x: (-x, None, x - 1 + next(batches)), [0.0], len(errors))
+    assert 0.98 < x < 1
+
+
+def test_a_steep_start_leaves_no_margin_on_an_exact_inequality():
+    (x,), _ = solved(lambda x: (-x, None, (3 * x).exp() - 1), [2.0], 700)
+    assert x == approx(0, abs=1e-4)
+
+
 def test_a_rare_equality_on_parameters_that_the_losses_leave_at_rest():
     generator = torch.Generator().manual_seed(0)
 
@@ -111,14 +136,17 @@ def test_a_rare_equality_on_parameters_that_the_losses_leave_at_rest():
 
 
 def test_the_scale_of_a_constraint_changes_nothing():
-    def scaled(x):
+    def rows(x, scales):
         losses, eq, ineq = distances(x)
-        return losses, 1e3 * eq, ineq * torch.tensor([1e-6, 1e6], dtype=torch.float64)
+        return losses, *(torch.hstack([eq, eq + x[0], ineq]) * scales).split(2)
 
     start = torch.tensor([3.0, -2, -1], dtype=torch.float64)
-    (x, plain), (y, other) = solved(distances, start, 80), solved(scaled, start, 80)
+    scales = start.new_tensor([1e3, 1e-5, 1e-6, 1e6])
+    x, plain = solved(lambda x: rows(x, 1), start, 80)
+    y, other = solved(lambda x: rows(x, scales), start, 80)
     assert x == approx(y, abs=1e-6)
-    assert plain.multipliers["eq"].item() == approx(1e3 * other.multipliers["eq"].item(), rel=1e-5)
+    found = other.multipliers["eq"] * scales[:2]
+    assert plain.multipliers["eq"].tolist() == approx(found.tolist(), rel=1e-5)
 
 
 @pytest.mark.skipif(torch.__version__ < "2.6", reason="optimizers take no names for parameters")
@@ -217,8 +245,8 @@ def test_passes_and_host_waits_do_not_grow_with_the_rows(count, device):
         steps(6)
     passes.clear()
     with count_host_reads() as reads:
-        steps(20)
-    assert len(passes) == 24 and reads.count == 0
+        steps(40)
+    assert len(passes) == 48 and reads.count == 0
 
 
 @pytest.mark.parametrize("stop", [0, 1, 33])
@@ -236,8 +264,9 @@ def test_a_resumed_run_equals_an_unbroken_one(stop):
         assert torch.equal(pair[1].weights, optimizer.weights)
 
 
-def test_the_released_state_goes_on_to_the_answer():
-    stored = torch.load(RELEASED, weights_only=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_released_state_goes_on_to_the_answer(version):
+    stored = torch.load(FIXTURES / f"minimax_optimizer_v{version}.pt", weights_only=True)
     x = stored["x"].requires_grad_()
     optimizer = robust.MinimaxOptimizer([x])
     optimizer.load_state_dict(stored["optimizer"])
@@ -299,7 +328,7 @@ def test_adversarial_training_under_autocast_meets_its_constraint_and_logs_it(tm
         (lambda o, x: o.backward(1.0), TypeError, "floating-point tensor"),
         (lambda o, x: o.backward(x[:0]), ValueError, "at least one"),
         (lambda o, x: (x.sum().backward(), o.step()), RuntimeError, "in place of loss.backward"),
-        (lambda o, x: o.load_state_dict({"minimax": {"version": 2}}), ValueError, "format 2"),
+        (lambda o, x: o.load_state_dict({"minimax": {"version": 3}}), ValueError, "format 3"),
         (lambda o, x: type(o)([x], bounds=(1, 0)), ValueError, "lower <= upper"),
         (lambda o, x: type(o)([x], bounds=([0, 0], 1)), ValueError, "do not broadcast"),
         (lambda o, x: type(o)([x], bounds=1), TypeError, "a pair"),

@@ -48,7 +48,7 @@ def check_group(group: Group) -> None:
 
 
 def step(optimizer: Optimizer, skip: Tensor) -> None:
-    """One step of Adam on each group, clipped to its bounds, unless `skip` is true."""
+    """One step of Adam on each group, clipped to its bounds, unless `skip`, a float32, is 1."""
     for group in optimizer.param_groups:
         moved = [parameter for parameter in group["params"] if parameter.grad is not None]
         states = [optimizer.state[parameter] for parameter in moved]
@@ -58,13 +58,13 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
                 state["exp_avg"], state["exp_avg_sq"] = (torch.zeros_like(parameter) for _ in "mv")
         adam(
             moved,
-            [parameter.grad.to_dense() for parameter in moved],
+            [dense(parameter.grad) for parameter in moved],
             [state["exp_avg"] for state in states],
             [state["exp_avg_sq"] for state in states],
             [],
             [state["step"] for state in states],
             fused=True,
-            found_inf=skip.float(),
+            found_inf=skip,
             amsgrad=False,
             beta1=group["betas"][0],
             beta2=group["betas"][1],
@@ -75,6 +75,10 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
         )
         for parameter in moved if group["bounds"] is not None else ():
             parameter.clamp_(*_limits(group, parameter))
+
+
+def dense(gradient: Tensor) -> Tensor:
+    return gradient.to_dense() if gradient.layout != torch.strided else gradient
 
 
 def largest_lr(optimizer: Optimizer) -> float:
@@ -89,26 +93,35 @@ def trained(optimizer: Optimizer) -> Iterator[tuple[Group, Tensor]]:
                 yield group, parameter
 
 
-def metric(optimizer: Optimizer, device: torch.device) -> tuple[Tensor, Tensor]:
-    """(shape, size), with H⁻¹ = largest lr · shape² / size over the trained parameters.
+def metric_size(optimizer: Optimizer, device: torch.device) -> Tensor:
+    """The sum of the gradient's root mean squares, over the trained parameters."""
+    return torch.stack([(root * share).sum().to(device) for root, share in _roots(optimizer)]).sum()
 
-    The size is the sum of the gradient's root mean squares. It can change fast, while the shape
-    changes slowly, so a row that was multiplied by an old shape stays useful.
+
+def metric_shape(optimizer: Optimizer, size: Tensor) -> Tensor:
+    """The vector with H⁻¹ = largest lr · shape² / size.
+
+    The size can change fast, while the shape changes slowly, so a row that was multiplied by an
+    old shape stays useful.
     """
-    lr, roots, shares = largest_lr(optimizer), [], []
+    floor = _FLOOR * size / sum(parameter.numel() for _, parameter in trained(optimizer))
+    parts = [(root.add_(floor.to(root)).reciprocal_() * share) for root, share in _roots(optimizer)]
+    return torch.cat([part.flatten().to(size.device) for part in parts]).mul_(size).sqrt_()
+
+
+def _roots(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor | float]]:
+    """Adam's denominator for each trained parameter, and its share of the largest lr."""
+    lr = largest_lr(optimizer)
     for group, parameter in trained(optimizer):
         state = optimizer.state[parameter]
         correction = 1 - group["betas"][1] ** state["step"].clamp_min(1)
         root = (widened(state["exp_avg_sq"]) / correction).sqrt_().add_(group["eps"])
-        share = torch.full_like(root, float(group["lr"]) / lr if lr else 1)
-        if group["bounds"] is not None:
+        share = float(group["lr"]) / lr if lr else 1.0
+        if group["bounds"] is None:
+            yield root, share
+        else:
             lower, upper = bound_forces(group, parameter, state)
-            share = share.where(lower + upper == 0, _HELD_SHARE * share)
-        roots.append(root.flatten().to(device))
-        shares.append(share.flatten().to(device))
-    root, share = torch.cat(roots), torch.cat(shares)
-    size = (root * share).sum()
-    return share.mul_(size).div_(root.add_(_FLOOR * size / len(root))).sqrt_(), size
+            yield root, torch.full_like(root, share).where(lower + upper == 0, _HELD_SHARE * share)
 
 
 def bound_forces(group: Group, parameter: Tensor, state: dict[str, Any]) -> tuple[Tensor, Tensor]:

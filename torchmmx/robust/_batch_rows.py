@@ -14,7 +14,7 @@ from ._weighting import Sizes
 Rows = Tensor | Sequence[Tensor]
 
 
-def stacked(arguments: dict[str, Rows | None], like: Tensor) -> tuple[Tensor, Sizes]:
+def stacked(arguments: dict[str, Rows | None], device: torch.device) -> tuple[Tensor, Sizes]:
     """All rows in one vector, and how many there are of each kind."""
     kinds = []
     for name, given in arguments.items():
@@ -25,8 +25,8 @@ def stacked(arguments: dict[str, Rows | None], like: Tensor) -> tuple[Tensor, Si
                 f"{name} must be a floating-point tensor computed from the parameters, or a list "
                 "of such tensors"
             )
-        kinds.append([part.reshape(-1).to(like) for part in parts])
-    sizes = Sizes(*(sum(map(len, parts)) for parts in kinds))
+        kinds.append([part.flatten().to(device) for part in parts])
+    sizes = Sizes(*(sum(part.numel() for part in parts) for parts in kinds))
     if not sizes.losses:
         raise ValueError("losses must hold at least one number")
     for name, parts in zip(arguments, kinds, strict=True):
@@ -42,16 +42,16 @@ def stacked(arguments: dict[str, Rows | None], like: Tensor) -> tuple[Tensor, Si
     return rows, sizes
 
 
-def pooled(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each row's mean over the ranks that have it, whether any does, and this rank's share in it.
+def pooled(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's mean over the ranks that have it, and this rank's share in it.
 
-    Last comes whether every rank has every row.
+    Last comes whether every rank has every row. A row that none has stays NaN or infinite.
     """
     mine = values.abs() < torch.inf
     if not in_group():
-        return values, mine, mine, mine.all()
+        return values, mine, mine.all()
     totals, ranks = torch.stack([values.where(mine, 0), mine.to(values)]), dist.get_world_size()
     dist.all_reduce(totals)
     sums, counts = totals
     # DDP divides the gradient by the number of all ranks.
-    return sums / counts, counts > 0, mine * ranks / counts.clamp_min(1), (counts == ranks).all()
+    return sums / counts, mine.to(values) * ranks / counts.clamp_min(1), (counts == ranks).all()

@@ -1,7 +1,7 @@
 """The paper's step for minibatches, as a torch optimizer."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -16,27 +16,16 @@ from ._batch_rows import Rows, pooled, stacked
 from ._board import Log, Writer
 from ._missing_rows import zeros_kept
 from ._row_curves import write_curves
+from ._row_schedule import Schedule
 from ._unmet import UnmetConstraints
 from ._weighting import Sizes, Weighting
 
-_FORMAT = 1
-# Steps between extra backward passes, each for one row: as a rule, and while an active row has had
-# none or is rare. At the start up to _FIRST_ROWS are measured at once.
-_MEASURE_EVERY, _CATCH_UP_EVERY, _FIRST_ROWS = 5, 2, 32
-_RARE_GAP = 4  # batches between a row's sightings, beyond which most passes miss it
-_REVIEW_EVERY = 50  # steps between the host's waits for the device
-_NORM_MEMORY = 0.9  # per measurement, of the gradient's norm before and after clipping
+_FORMAT = 2
+_NORM_MEMORY = 0.98  # per step, of the gradient's norm before and after clipping
 _OWN_ATTRIBUTES = (
-    "_log", "_scaler", "_counters", "_weighting", "_norms", "_raw_norm", "_lacking", "_spoiled",
+    "_log", "_scaler", "_schedule", "_weighting", "_norms", "_raw_norm", "_complete", "_spoiled",
     "_unmet",
 )  # fmt: skip
-
-
-@dataclass
-class _Counters:
-    steps: int = 0
-    batches: int = 0  # since the last step
-    catching_up: bool = False
 
 
 class MinimaxOptimizer(Optimizer):
@@ -73,7 +62,7 @@ class MinimaxOptimizer(Optimizer):
         log_every: int = 50,
     ) -> None:
         self._log, self._scaler = Log(writer, log_every), scaler
-        self._counters = _Counters()
+        self._schedule = Schedule()
         self._weighting: Weighting | None = None
         self._unmet: UnmetConstraints | None = None
         settings = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
@@ -83,8 +72,9 @@ class MinimaxOptimizer(Optimizer):
         # Running norms of the gradient, as `backward` leaves it per batch and as `step` finds it.
         self._norms = first.new_zeros(2, dtype=dtype)
         self._raw_norm = self._norms.new_zeros(())
-        # Whether this step's batches lacked a row, and whether such a step's gradient was NaN.
-        self._lacking, self._spoiled = (first.new_zeros((), dtype=torch.bool) for _ in range(2))
+        # Whether this step's batches had every row, and how many steps a missing row made NaN.
+        self._complete = first.new_ones((), dtype=torch.bool)
+        self._spoiled = first.new_zeros((), dtype=torch.float32)
 
     def __getstate__(self) -> dict[str, Any]:
         # Not the whole __dict__, where a scheduler keeps a wrapper that is bound to this object.
@@ -128,35 +118,35 @@ class MinimaxOptimizer(Optimizer):
         Each argument is a tensor of any shape, or a list of tensors, with the same number of
         entries in every call. A NaN marks a row that this batch says nothing about.
         """
-        rows, sizes = stacked({"losses": losses, "eq": eq, "ineq": ineq}, self._norms)
-        weighting, counters = self._weighting_for(sizes), self._counters
-        values, present, shares, complete = pooled(rows.detach())
-        self._lacking = self._lacking | ~complete
+        rows, sizes = stacked({"losses": losses, "eq": eq, "ineq": ineq}, self._norms.device)
+        weighting, schedule = self._weighting_for(sizes), self._schedule
+        values, shares, complete = pooled(rows.detach().to(self._norms))
+        self._complete = self._complete & complete if schedule.batches else complete
         # Rows that few batches have count for more in those that do.
         shares = shares * weighting.values.gap
-        weighting.values.update(values, present, weighting.value_rate)
-        if self._unmet is not None:
-            self._unmet.add_batch(values, present)
+        weighting.values.add(values, weighting.model.value_rates)
         with zeros_kept(rows):
-            if len(rows) > 1 and counters.steps:
-                if self._rows_due() and not counters.batches:
-                    self._measure(weighting, rows, present)
-                weighting.solve(exact=counters.steps % _REVIEW_EVERY == 1 and not counters.batches)
-            rows.backward(self._scaled(weighting.latest * shares))
-        counters.batches += 1
-        if self._rows_due() or not counters.steps:
+            if not schedule.batches:
+                schedule.begin_step(len(values), _adam.largest_lr(self))
+                if schedule.tuning:
+                    self._tune(weighting, rows, values)
+            if len(values) > 1 and schedule.steps:
+                weighting.solve(exact=schedule.reviewing and not schedule.batches)
+            rows.backward(self._scaled(weighting.latest * shares).to(rows.dtype))
+        schedule.batches += 1
+        if schedule.tuning:
             self._raw_norm = self._gradient_norm() / self._scaled(torch.ones_like(self._raw_norm))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self._counters.batches = 0  # a GradScaler may have skipped the step
+        self._schedule.batches = 0  # a GradScaler may have skipped the step
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Move the parameters. A ``closure`` calls ``zero_grad`` and ``backward`` first."""
         with torch.enable_grad():
             returned = None if closure is None else closure()
-        weighting, counters = self._weighting, self._counters
-        if weighting is None or not counters.batches:
+        weighting, schedule = self._weighting, self._schedule
+        if weighting is None or not schedule.batches:
             if any(parameter.grad is not None for parameter in self._parameters()):
                 raise RuntimeError(
                     "call optimizer.backward(losses, eq=..., ineq=...) before each step, in place "
@@ -165,51 +155,52 @@ class MinimaxOptimizer(Optimizer):
             return returned
         with torch.no_grad():
             norm = self._gradient_norm()
-            skip = self._lacking & ~norm.isfinite()
+            skip = (~(self._complete | (norm < torch.inf))).float()
             _adam.step(self, skip)
-            weighting.advance()
-            if self._rows_due() or not counters.steps:
-                norms = torch.stack([self._raw_norm / counters.batches, norm])
-                norms = self._norms.lerp(norms, 1 - _NORM_MEMORY)
-                self._norms = norms.where(norms.isfinite().all(), self._norms)
-        self._spoiled, self._lacking = self._spoiled | skip, torch.zeros_like(skip)
-        if self._log.due(counters.steps):
-            write_curves(self._log, weighting, counters.steps)
-        counters.steps, counters.batches = counters.steps + 1, 0
-        review = counters.steps % _REVIEW_EVERY == 2
+        weighting.advance()
+        self._spoiled = self._spoiled + skip
+        if schedule.tuning:
+            norms = torch.stack([self._raw_norm / schedule.batches, norm.to(self._norms)])
+            norms = self._norms.lerp(norms, 1 - _NORM_MEMORY**schedule.interval)
+            self._norms = norms.where(norms.isfinite().all(), self._norms)
+        if self._log.due(schedule.steps):
+            write_curves(self._log, weighting, schedule.steps)
+        lr, review = _adam.largest_lr(self), schedule.reviewing
+        schedule.end_step(sum(weighting.sizes), lr)
         if review:
             self._review(weighting)
         if self._unmet is not None:
-            self._unmet.after_step(_adam.largest_lr(self), review)
+            self._unmet.after_step(lr, review)
         return returned
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"version": _FORMAT, **asdict(self._counters), "sizes": None}
+        own = {"version": _FORMAT, **asdict(self._schedule), "sizes": None}
         own |= {"norms": self._norms, "spoiled": self._spoiled}
         if self._weighting is not None:
-            own["sizes"] = list(self._weighting.sizes)
-            for part in _parts(self._weighting):
-                own |= {name: getattr(part, name).clone() for name in part.STATE}
+            own |= {"sizes": list(self._weighting.sizes), **self._weighting.to_state()}
         return super().state_dict() | {"minimax": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         own = state_dict.get("minimax", {})
-        if own.get("version") != _FORMAT:
+        if own.get("version") not in (1, _FORMAT):
             raise ValueError(
-                f"this state has format {own.get('version')!r}, and only format {_FORMAT} of "
-                "MinimaxOptimizer can be read; load it with the optimizer that saved it"
+                f"this state has format {own.get('version')!r}, and only formats 1 and {_FORMAT} "
+                "of MinimaxOptimizer can be read; load it with the optimizer that saved it"
             )
         super().load_state_dict({k: v for k, v in state_dict.items() if k != "minimax"})
         for parameter, state in self.state.items():
             state["step"] = state["step"].to(parameter.device)
-        self._counters = _Counters(own["steps"], 0, own["catching_up"])
+        self._schedule = Schedule.from_state(own)
         self._norms, self._spoiled = own["norms"].to(self._norms), own["spoiled"].to(self._spoiled)
         self._weighting = self._unmet = None
         if own["sizes"] is not None:
             weighting = self._weighting_for(Sizes(*own["sizes"]))
-            for part in _parts(weighting):
-                for name in part.STATE:
-                    setattr(part, name, own[name].to(getattr(part, name), copy=True))
+            if own["version"] == 1:
+                # It has no covariances, and its Q is of another form: the next step builds one.
+                own = weighting.to_state() | own | weighting.model._asdict()
+                own["covariance"] = own["variance"].diag()
+                own["value_rates"] = (own["value_rate"] * own["gap"]).clamp_max(1).diag()
+            weighting.load_state(own)
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
@@ -236,50 +227,59 @@ class MinimaxOptimizer(Optimizer):
         return weights if self._scaler is None else self._scaler.scale(weights)
 
     def _gradient_norm(self) -> Tensor:
-        gradients = [p.grad.to_dense() for p in self._parameters() if p.grad is not None]
-        norms = (
-            [norm.to(self._norms) for norm in torch._foreach_norm(gradients)] if gradients else []
-        )
-        return torch.stack([self._norms.new_zeros(()), *norms]).norm()
+        gradients = [_adam.dense(p.grad) for p in self._parameters() if p.grad is not None]
+        if not gradients:
+            return self._norms.new_zeros(())
+        norms = [norm.to(self._norms.device) for norm in torch._foreach_norm(gradients)]
+        return torch.linalg.vector_norm(torch.stack(norms).to(self._norms))
 
     def _clipping(self) -> Tensor:
         """What clipping and accumulation multiply the gradient of one batch by."""
         return (self._norms[1] / self._norms[0]).where((self._norms > 0).all(), 1)
 
-    def _rows_due(self) -> int:
-        """How many rows' gradients this step measures."""
-        counters = self._counters
-        if counters.steps == 1 and self._weighting is not None:
-            return min(sum(self._weighting.sizes), _FIRST_ROWS)
-        return counters.steps % (_CATCH_UP_EVERY if counters.catching_up else _MEASURE_EVERY) == 0
-
-    def _measure(self, weighting: Weighting, rows: Tensor, present: Tensor) -> None:
-        """One more backward pass for each row that is due. They leave `.grad` alone."""
+    def _tune(self, weighting: Weighting, rows: Tensor, values: Tensor) -> None:
+        """Bring the estimates up to date, and build problem (10) from them."""
+        means, counts = weighting.summarise()
+        if self._unmet is not None:
+            self._unmet.add_batches(means, counts)
         parameters = [parameter for _, parameter in _adam.trained(self)]
-        if not parameters:
+        if len(rows) == 1 or not parameters:
             return
-        shape, size = _adam.metric(self, rows.device)
-        for _ in range(self._rows_due()):
-            row = weighting.next_row(present)
-            chosen = torch.zeros_like(rows).index_fill(0, row, 1) * rows.detach().isfinite()
-            chosen = self._scaled(chosen)
-            gradients = torch.autograd.grad(
-                rows, parameters, chosen, retain_graph=True, materialize_grads=True
-            )
-            flat = torch.cat([part.to_dense().flatten().to(shape) for part in gradients])
-            sketch = weighting.gradients.sketch(flat.mul_(shape))
-            total = torch.cat([sketch, chosen.sum(0, keepdim=True)])
-            if in_group():
-                dist.all_reduce(total)
-            weighting.gradients.update(row, total[:-1] / total[-1], weighting.values.gap)
+        size = _adam.metric_size(self, rows.device)
+        if self._schedule.rows_due:
+            self._measure(weighting, rows, values.isfinite(), parameters, size)
         momentum = max(group["betas"][0] for group in self.param_groups)
-        weighting.tune(_adam.largest_lr(self), momentum, size.to(self._norms) / self._clipping())
+        size = size.to(self._norms) / self._clipping()
+        weighting.tune(_adam.largest_lr(self), momentum, size, self._schedule)
+
+    def _measure(
+        self,
+        weighting: Weighting,
+        rows: Tensor,
+        present: Tensor,
+        parameters: list[Tensor],
+        size: Tensor,
+    ) -> None:
+        """One more backward pass for each row that is due. They leave `.grad` alone."""
+        shape, sketches = _adam.metric_shape(self, size), []
+        due = weighting.overdue(self._schedule.rows_due, present)
+        chosen = self._scaled(rows.detach().isfinite().diag()[due].to(self._norms))
+        for weights in chosen.to(rows.dtype):
+            gradients = torch.autograd.grad(
+                rows, parameters, weights, retain_graph=True, materialize_grads=True
+            )
+            flat = torch.cat([_adam.dense(part).flatten().to(shape) for part in gradients])
+            sketches.append(weighting.gradients.sketch(flat.mul_(shape)))
+        totals = torch.cat([torch.stack(sketches), chosen.sum(1, keepdim=True)], 1)
+        if in_group():
+            dist.all_reduce(totals)
+        means = totals[:, :-1] / totals[:, -1:]
+        weighting.gradients.update(due, means, weighting.values.gap, present)
 
     def _review(self, weighting: Weighting) -> None:
         """The host's look at the device."""
-        elusive = ~weighting.gradients.known | (weighting.values.gap > _RARE_GAP)
-        behind = (weighting.wanted & elusive).any()
-        self._counters.catching_up, spoiled = torch.stack([behind, self._spoiled]).tolist()
+        flags = torch.stack([weighting.behind, self._spoiled > 0])
+        self._schedule.catching_up, spoiled = flags.tolist()
         if spoiled:
             self._spoiled = torch.zeros_like(self._spoiled)
             raise FloatingPointError(
@@ -287,7 +287,3 @@ class MinimaxOptimizer(Optimizer):
                 "skipped. If the row's group was absent, divide last, as in (losses @ members) / "
                 "counts, or divide by counts.clamp_min(1) and put the NaN in with torch.where"
             )
-
-
-def _parts(weighting: Weighting) -> tuple[Any, ...]:
-    return weighting, weighting.values, weighting.gradients

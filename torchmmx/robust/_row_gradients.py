@@ -1,4 +1,4 @@
-"""The inner products of the rows' gradients in Adam's metric, from one gradient at a time."""
+"""The inner products of the rows' gradients in Adam's metric, from a few gradients at a time."""
 
 import torch
 import torch.nn.functional as F
@@ -7,15 +7,20 @@ from torch import Tensor
 # A gradient is folded, with random signs, into this many numbers. Inner products are then good to
 # about 1/64 of the norms, and exact for a model with no more parameters than this.
 _WIDTH = 4096
+_SHIFT = 1567  # the golden section of the width, whose multiples stay far apart
 # The share of a row's running mean that a new gradient leaves: this for each batch from one
 # sighting to the next, since Adam's metric moves on meanwhile, but enough to temper one odd batch.
 _KEPT_SHARE, _LEAST_KEPT = 0.5, 0.1
+# Less is kept where the old part would be more than this many times the new gradient's square. A
+# parameter that has had no gradient yet makes a row's first measurement far too large.
+_MOST_OUTWEIGHED = 2.0
 
 
 class RowGradients:
-    """Running means of count sketches of H^(-1/2) ∇row, and their Gram matrix.
+    """Count sketches of H^(-1/2) ∇row, whose Gram matrix is a running mean of J H⁻¹ Jᵀ.
 
-    The diagonal holds mean squares and not squared means. So rows whose gradients are noisy, or
+    A row's old sketch is shifted before a new one is added, which makes the two orthogonal. So the
+    matrix is a mean of products, and not a product of means: rows whose gradients are noisy, or
     change between visits, do not seem to depend on each other more than they do.
     """
 
@@ -40,16 +45,17 @@ class RowGradients:
         padded = F.pad(gradient * self._signs, (0, -len(gradient) % _WIDTH))
         return padded.view(-1, _WIDTH).sum(0).to(self.gram)
 
-    def update(self, row: Tensor, sketch: Tensor, gaps: Tensor) -> None:
-        """Take in the sketch of row number `row`, (1,), unless it is zero or has overflowed."""
-        square = sketch.square().sum()
-        usable = square.isfinite() & (square > 0)
-        before = self.gram.diagonal().index_select(0, row)
-        kept = (_KEPT_SHARE ** gaps.index_select(0, row)).clamp_min(_LEAST_KEPT)
-        share = (1 - kept * (before > 0)) * usable
-        mean = self.sketches.index_select(0, row).lerp(sketch.where(usable, 0), share)
-        self.sketches.index_copy_(0, row, mean)
-        products = self.sketches @ mean[0]
-        products.index_copy_(0, row, before.lerp(square.where(usable, 0), share))
-        self.gram.index_copy_(0, row, products[None]).index_copy_(1, row, products[:, None])
-        self.age.add_(1).index_fill_(0, row, 0)
+    def update(self, rows: Tensor, sketches: Tensor, gaps: Tensor, present: Tensor) -> None:
+        """Take in the sketches of the rows numbered `rows`, unless zero or overflowed."""
+        squares = sketches.square().sum(1, keepdim=True)
+        usable = squares.isfinite() & (squares > 0)
+        old = self.gram.diagonal()[rows, None]
+        kept = (_KEPT_SHARE ** gaps[rows, None]).minimum(_MOST_OUTWEIGHED * squares / old)
+        kept = kept.clamp_min(_LEAST_KEPT).where(old > 0, 0)
+        before = self.sketches[rows]
+        after = before.roll(_SHIFT, 1) * kept.sqrt() + sketches * (1 - kept).sqrt()
+        after = after.where(usable, before)
+        self.sketches.index_copy_(0, rows, after)
+        products = after @ self.sketches.T
+        self.gram.index_copy_(0, rows, products).index_copy_(1, rows, products.T)
+        self.age.add_(len(rows)).index_copy_(0, rows, (self.age * ~present)[rows])

@@ -34,12 +34,13 @@ class UnmetConstraints:
         self._steps, self._top_lr = 0, 0.0
         self._ending = self._warned = False
 
-    def add_batch(self, values: Tensor, present: Tensor) -> None:
-        rate = (self._weighting.values.gap / _MEMORY).clamp_max(1).where(self._spread > 0, 1)
-        rate = rate * present
-        self._mean = self._mean.lerp(values.where(present, 0), rate)
+    def add_batches(self, means: Tensor, counts: Tensor) -> None:
+        """Take in each row's mean over the `counts` batches that had it."""
+        kept = (1 - self._weighting.values.gap / _MEMORY).clamp_min(0) * (self._spread > 0)
+        rate = 1 - kept**counts
+        self._mean = self._mean.lerp(means, rate)
         # The variance of the mean, as a share of that of one batch.
-        self._spread = self._spread * (1 - rate).square() + rate.square()
+        self._spread = self._spread * (1 - rate).square() + rate.square() / counts.clamp_min(1)
 
     def after_step(self, lr: float, review: bool) -> None:
         """Waits for the device in a `review`, and in the step at which the run begins to end."""
@@ -61,13 +62,14 @@ class UnmetConstraints:
         values, sizes = self._weighting.values, self._weighting.sizes
         index = torch.arange(sum(sizes), device=self._mean.device)
         # The mean lags, so the latest batch must agree with it.
+        latest = torch.cat([values.last[None], values.recent])[-1]
         mean, last = (
             part.abs().where(index < sizes.losses + sizes.eq, part)
-            for part in (self._mean, values.last)
+            for part in (self._mean, latest.where(latest.isfinite(), values.last))
         )
         # A norm in Adam's metric is at least the 1-norm, and a step moves each entry by about lr.
         step = lr * self._weighting.gradients.gram.diagonal().sqrt()
-        noise = _SIGNIFICANT * (values.variance * self._spread).sqrt()
+        noise = _SIGNIFICANT * (values.covariance.diagonal() * self._spread).sqrt()
         clear = (mean > step + noise) & (last > step) & (index >= sizes.losses)
         clear &= values.current & (values.sightings >= _LEAST_SIGHTINGS)
         return mean.minimum(last).where(clear, 0)
