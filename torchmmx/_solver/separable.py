@@ -8,6 +8,7 @@ from torch import Tensor
 from .curvature import DENSE_UP_TO, Curvature, Solve, Woodbury, identity
 from .point import Point
 from .sparse import SparseRows
+from .subspace import SubspaceCurvature
 
 _FIT = 0.1  # the relative error within which the diagonal must have foretold a change of gradient
 _STILL = 1e-4  # of the longest move; a variable that moves less says little of its curvature
@@ -50,7 +51,10 @@ class SeparableCurvature:
 
 def first_curvature(point: Point, dense: bool, automatic: bool) -> Curvature:
     """The identity, of the kind that suits the constraints. A dense H would fill in their zeros."""
-    if not isinstance(point.jacobian, SparseRows) or (dense and not automatic):
+    sparse = isinstance(point.jacobian, SparseRows)
+    if automatic and not (dense or sparse) and SubspaceCurvature.fits(len(point.x)):
+        return SubspaceCurvature.identity(point.x)
+    if not sparse or (dense and not automatic):
         return identity(point.x, dense)
     general = identity(point.x, dense and len(point.levels) <= DENSE_UP_TO)
     return SeparableCurvature(general, torch.ones_like(point.x))

@@ -23,6 +23,7 @@ from .schedule import SearchSchedule
 from .separable import SeparableCurvature
 from .sparse import SparseRows
 from .state import Checks, Settings, State
+from .subspace import SubspaceCurvature
 
 Saved = dict[str, Any]  # tensors, numbers, strings, and lists, tuples and dicts of them
 
@@ -45,6 +46,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "SeparableCurvature": (SeparableCurvature, "general diagonal trusted"),
     "SparseRows": (SparseRows, "row column value shape"),
+    "SubspaceCurvature": (SubspaceCurvature, "basis matrix size fresh"),
     "Scales": (Scales, "searched plain"),
 }
 
