@@ -8,6 +8,7 @@ import torch
 import torchmmx as mmx
 from torchmmx._inner import stencil
 from torchmmx._sets import Place, chart_of
+from torchmmx._solver import broyden
 
 
 def opaque(passes):
@@ -84,3 +85,48 @@ def test_a_run_that_follows_by_differences_resumes_bit_for_bit(tmp_path):
     resumed = mmx.minimax(**line_fit(opaque([])), checkpoint=tmp_path / "run.pt")
     assert torch.equal(resumed.x, whole.x)
     assert [r.f_calls for r in resumed.history] == [r.f_calls for r in whole.history]
+
+
+def spheres(kind, count=6, n=300, rows=20_000):
+    """The point nearest to an aim whose `count` parts lie on unit spheres, or within them.
+
+    Each norm is a mean over many copies, so that the graph is as heavy as a network's.
+    """
+    generator = torch.Generator().manual_seed(0)
+    aim = torch.randn(count, n // count, generator=generator, dtype=torch.float64)
+    passes = []
+
+    def limits(x):
+        norms = x.square().sum(1).expand(rows, -1).log().exp().mean(0)
+        if norms.requires_grad:
+            norms.register_hook(lambda _: passes.append(1))
+        return norms - 1
+
+    def f(x, y):
+        return (x - aim).square().sum().expand(len(y))
+
+    problem = {"f": f, "x0": torch.full_like(aim, 0.1), "y": mmx.Finite(1), kind: limits}
+    return problem, aim, passes
+
+
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+def test_heavy_constraints_share_a_pass_and_keep_their_solution_and_multipliers(kind, monkeypatch):
+    problem, aim, passes = spheres(kind)
+    result = mmx.minimax(**problem)
+    lengths = aim.norm(dim=1)
+    assert result.status == "solved"
+    torch.testing.assert_close(result.x, aim / lengths[:, None], rtol=0, atol=1e-6)
+    torch.testing.assert_close(result.multipliers[kind], lengths - 1, rtol=1e-6, atol=0)
+
+    monkeypatch.setattr(broyden, "_RENEWAL", 1)
+    problem, _, all_passes = spheres(kind)
+    mmx.minimax(**problem)
+    assert len(passes) < len(all_passes)
+
+
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+def test_carried_rows_and_a_subspace_of_curvature_resume_bit_for_bit(kind, tmp_path):
+    problem, file = spheres(kind, n=1200)[0], tmp_path / "run.pt"
+    whole = mmx.minimax(**problem, max_iter=6)
+    mmx.minimax(**problem, checkpoint=file, max_iter=3)
+    assert torch.equal(mmx.minimax(**problem, checkpoint=file, max_iter=6).x, whole.x)

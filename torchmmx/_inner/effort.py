@@ -51,11 +51,12 @@ class Effort:
         routine, thorough = self.routine.scaled(factor, dim), self.thorough.scaled(factor, dim)
         return replace(self, routine=routine, thorough=thorough)
 
-    def without_vmap(self) -> "Effort":
+    def without_vmap(self, by_differences: bool) -> "Effort":
         """For an f that needs one backward pass per point: few points, and short ascents."""
         routine = replace(self.routine, steps=self.routine.steps // _ROUTINE_CUT)
         thorough = replace(self.thorough, steps=self.thorough.steps // _THOROUGH_FACTOR)
-        return replace(_WITHOUT_VMAP, routine=routine, thorough=thorough, scouts=self.scouts)
+        effort = replace(_WITHOUT_VMAP, routine=routine, thorough=thorough, scouts=self.scouts)
+        return replace(effort, steps=_STEPS_BY_DIFFERENCES) if by_differences else effort
 
 
 # A costly f pays for every point. Pools are per dimension; pools and starts, per discrete choice.
@@ -70,6 +71,7 @@ _COSTLY = Effort(
 )
 _COSTLY_DIMENSIONS, _COSTLY_CHOICES = 8, 16  # beyond these, its searches grow no further
 _WITHOUT_VMAP = replace(_COSTLY, spare=2, patience=1, period=20)
+_STEPS_BY_DIFFERENCES = 4  # towards a peak at a trial x: together about one pass of an adjoint
 
 # Most other functions cost the same for one point as for a hundred. These are the least budgets.
 _CHEAP = Effort(

@@ -51,7 +51,7 @@ class RowGradients:
             raise self.cut_off("x")
         seeds = seeds.to(outputs.dtype)
         many = min(len(seeds), self.rows_per_pass) > _LOOP_UP_TO
-        if many and self._is_heavy(outputs, leaves):
+        if many and self.is_heavy(outputs, leaves):
             many = False
         if many and self.batched is None:
             self.batched = self._can_batch(outputs, leaves, seeds[:2])
@@ -68,7 +68,7 @@ class RowGradients:
             "numpy(), torch.tensor(...) or no_grad()."
         )
 
-    def _is_heavy(self, outputs: Tensor, leaves: Sequence[Tensor]) -> bool:
+    def is_heavy(self, outputs: Tensor, leaves: Sequence[Tensor]) -> bool:
         """Whether the graph's tensors are so large that a batch of them would leave the cache."""
         if len(outputs) not in self._heavy:
             large = outputs.is_cpu and sum(leaf.numel() for leaf in leaves) >= _MANY_VARIABLES

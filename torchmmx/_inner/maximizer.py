@@ -20,7 +20,6 @@ _MAX_PAIRS = 8  # of L-BFGS; more cost time in every step and seldom save one
 _FOLLOW_SLACK = 1e-2  # see `Goal.slack`; low peaks need not be exact at a trial x
 _PROBE_POOL, _PROBE_POINTS = 8, 3  # three rows are the fewest that `RowGradients` batches
 _AGREEMENT = 5e-2  # of differences with autograd; an adjoint on coarse steps errs by less
-_STEPS_BY_DIFFERENCES = 4  # towards a peak at a trial x: together about one pass of an adjoint
 
 
 class Maximizer:
@@ -50,8 +49,7 @@ class Maximizer:
     def effort(self) -> Effort:
         if self.function.rows.batched is not False:
             return self._effort
-        effort = self._effort.without_vmap()
-        return replace(effort, steps=_STEPS_BY_DIFFERENCES) if self.by_differences else effort
+        return self._effort.without_vmap(self.by_differences)
 
     def slopes(self, x: Tensor, exact: bool) -> Slopes:
         """f and its gradient in u at x. What decides a result must be `exact`: from autograd."""

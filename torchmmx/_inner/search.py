@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from torchmmx._sets import Chart, permutation, shuffled
 
-from .ascent import Goal, climb
+from .ascent import Goal, Slopes, climb
 from .cases import SAME, Cases, distances
 from .effort import Effort, Sweep
 from .evolution import Lineage, evolve
@@ -51,6 +51,8 @@ class Owner(Protocol):
     @property
     def effort(self) -> Effort: ...
 
+    def slopes(self, x: Tensor, exact: bool) -> Slopes: ...
+
     def noise(self, magnitude: float) -> float: ...
 
     def note_undefined(self, u: Tensor, value: Tensor) -> None: ...
@@ -69,7 +71,7 @@ class Search:
         self.maximizer, self.x, self.tolerance, self.thorough = maximizer, x, tolerance, thorough
         self.chart, self.generator = maximizer.chart, maximizer.generator
         self.sweep: Sweep = maximizer.effort.thorough if thorough else maximizer.effort.routine
-        self.slopes = partial(maximizer.function.slopes, x)
+        self.slopes = maximizer.slopes(x, exact=thorough)
         self.values = partial(maximizer.function.values, x)
         self.rugged, self.saturated = False, True
         self.range = 0.0  # of f over the first pool

@@ -63,6 +63,11 @@ class Constraint:
         """Whether each row costs a backward pass at each x."""
         return not self.may_be_linear and (self.count or 0) < _MANY_ROWS
 
+    def is_heavy(self, x: Tensor) -> bool:
+        """Whether the graph is so large that its rows do not share a backward pass."""
+        leaves, values = self._taped(x)
+        return self.rows.is_heavy(values, leaves)
+
     def jacobian(self, x: Tensor, wanted: Tensor | None = None) -> Jacobian:
         """With zeros for the rows that are not `wanted`."""
         if self.count == 0:

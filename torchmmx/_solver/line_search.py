@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .barrier import longest
+from .broyden import differentiate_after, renewed
 from .kkt import Direction, NewtonSystem, residual
 from .merit import LEAST_PENALTY, Merit
 from .point import Point
@@ -43,7 +44,7 @@ class Step:
 
 @dataclass(frozen=True)
 class NewCases:
-    """No step, but the old point with the rows that got in the way at a rejected trial point."""
+    """No step, but the old point with the rows that a rejected trial point showed it to lack."""
 
     point: Point
 
@@ -112,6 +113,8 @@ class LineSearch:
                     bend = (better - alpha * self.direction.x) / alpha**2
                     alpha *= _LEAST_CUT
                     continue
+            if may_add_cases and self.start.age:
+                return NewCases(renewed(self.problem, self.system.point))
             drop = -alpha * slope
             if excess > 0 and drop > 0:  # go to the minimum of the parabola through both ends
                 alpha *= min(_LEAST_CUT, max(_MOST_CUT, drop / (2 * (excess + drop))))
@@ -128,8 +131,10 @@ class LineSearch:
         return extended
 
     def _differentiated(self, trial: Trial) -> Point | None:
-        wanted = near_active(self.start, trial.point, trial.carried) if self.screened else None
-        return self.problem.differentiate(trial.point, wanted)
+        if not self.screened:
+            return self.problem.differentiate(trial.point)
+        wanted = near_active(self.start, trial.point, trial.carried)
+        return differentiate_after(self.problem, self.start, trial.point, wanted)
 
     def _attempt(
         self, step: Tensor, alpha: float, noise: float, event: str = ""

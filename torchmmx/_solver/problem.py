@@ -123,13 +123,18 @@ class Problem:
         searched = zip(self.maximizers, cases, [first, *others], self.scales.searched, strict=True)
         parts = [m.function.gradient(x, c.u, w / scale) for m, c, w, scale in searched]
         if len(plain):
-            eq, ineq = (plain / self.scales.plain).tensor_split([self.eq.count or 0])
-            parts += [g.gradient(x, w) for g, w in ((self.eq, eq), (self.ineq, ineq)) if len(w)]
+            parts.append(self.plain_gradient(x, plain))
         total = torch.stack(parts).sum(0)
         if math.isfinite(total.sum()):
             return total
         # A row without weight may have spoilt the pass.
         return weights @ self.jacobian(x, cases).to_dense().nan_to_num(0, 0, 0)
+
+    def plain_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The weighted sum of the gradients of eq and ineq."""
+        parts = (weights / self.scales.plain).tensor_split([self.eq.count or 0])
+        pairs = zip((self.eq, self.ineq), parts, strict=True)
+        return sum((g.gradient(x, w) for g, w in pairs if w.any()), torch.zeros_like(x))
 
     def differentiate(self, point: Point, wanted: Tensor | None = None) -> Point | None:
         """`point` with its Jacobian. None if a row that matters has no finite gradient.
@@ -151,7 +156,7 @@ class Problem:
             if (broken & matters).any():
                 return None
             jacobian = jacobian.masked_fill(broken[:, None], 0)
-        return replace(point, jacobian=jacobian, skipped=skipped)
+        return replace(point, jacobian=jacobian, skipped=skipped, age=0)
 
     def costly_blocks(self) -> list[bool]:
         """For each block of rows, whether a gradient costs too much to take it just in case."""
@@ -159,7 +164,7 @@ class Problem:
         first, *others = (
             not m.costly and (large or m.function.rows.batched is False) for m in self.maximizers
         )
-        return [first, False, large and self.ineq.pays_by_the_row, *others]
+        return [first, *(large and g.pays_by_the_row for g in (self.eq, self.ineq)), *others]
 
     def _jacobian(
         self, x: Tensor, cases: Sequence[Cases], wanted: Sequence[Tensor | None]
@@ -174,7 +179,7 @@ class Problem:
             index = mask.nonzero()[:, 0]
             rows = m.function.jacobian(x, c.u[index]) if len(index) else x.new_zeros(0, len(x))
             blocks.append(_with_stand_ins(rows / scale, index, len(c), m is self.objective))
-        pairs = (self.eq, None), (self.ineq, wanted[2])
+        pairs = (self.eq, wanted[1]), (self.ineq, wanted[2])
         plain = [g.jacobian(x, mask) for g, mask in pairs if g.count != 0]
         if plain:
             plain = [stacked(plain) / self.scales.plain[:, None]]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .barrier import TO_BOUNDARY, Barrier
+from .broyden import renewed
 from .curvature import Woodbury
 from .gram import Bands, gram_of
 from .point import Point, violations
@@ -53,6 +54,7 @@ class Restoration:
 
     def step(self, problem: Problem, barrier: Barrier, point: Point) -> Point | None:
         """A less infeasible point; None at a stationary point of ‖g‖²."""
+        point = renewed(problem, point)
         least, damping = _NO_GAIN * point.infeasibility, self.damping
         if abs(_bounded_step(barrier, point, _LEAST_DAMPING)[1]) <= _NO_SLOPE * least:
             return None

@@ -21,6 +21,7 @@ def near_active(old: Point, new: Point, carried: Tensor) -> Tensor:
         rise if block in (1, 2) else rise.max().expand(size)
         for block, (rise, size) in enumerate(zip(rises, new.sizes, strict=True))
     ]
+    reach[1] = torch.full_like(reach[1], torch.inf)  # an equality is active on both sides
     return (new.levels >= -_REACH * torch.cat(reach)) | (new.weights != 0)
 
 

@@ -42,7 +42,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "LimitedCurvature": (LimitedCurvature, "pairs middle size capacity"),
     "Point": (
         Point,
-        "x cases plain multipliers sizes levels violations value infeasibility jacobian skipped",
+        "x cases plain multipliers sizes levels violations value infeasibility jacobian skipped "
+        "age",
     ),
     "SeparableCurvature": (SeparableCurvature, "general diagonal trusted"),
     "SparseRows": (SparseRows, "row column value shape"),
@@ -72,6 +73,7 @@ def snapshot(problem: Problem, settings: Settings, state: State, history: list[R
         **warm_start(problem, state),
         "generator": problem.generator.get_state(),
         "functions": [_function_state(maximizer) for maximizer in problem.maximizers],
+        **({} if problem.eq.may_be_linear else {"curved_eq": True}),
         **({} if problem.ineq.may_be_linear else {"curved_ineq": True}),
         "history": [[getattr(record, key) for key in columns] for record in history],
     }
@@ -109,6 +111,7 @@ def resume(problem: Problem, settings: Settings, saved: Saved) -> tuple[State, l
     _load_functions(problem, saved["functions"])
     _check_values(problem, state.point)
     _load_functions(problem, saved["functions"])  # the check disturbs counters and warm starts
+    problem.eq.may_be_linear = not saved.get("curved_eq")
     problem.ineq.may_be_linear = not saved.get("curved_ineq")
     problem.generator.set_state(saved["generator"].cpu())
     columns = _HISTORY_COLUMNS.split()

@@ -1,0 +1,62 @@
+"""The constraints' gradients from one backward pass, where each row would cost a pass of its own.
+
+The step and the BFGS update need an exact sum of the gradients, weighted by the multipliers.
+Single rows only steer the step along the constraints, and change slowly. So they are carried over,
+with the least change that makes their sum right: Griewank and Walther's adjoint Broyden update.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .point import Point
+from .problem import Problem
+
+_RENEWAL = 8  # steps after which every row gets its own pass again
+
+
+def differentiate_after(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Point | None:
+    """Like `problem.differentiate(new, wanted)`, for a point that is one step from `old`."""
+    carried = _carried(problem, old, new, wanted)
+    if carried is None:
+        return problem.differentiate(new, wanted)
+    here, there = _plain_rows(new), _plain_rows(old)
+    own = wanted.clone()
+    own[here] &= ~carried
+    point = problem.differentiate(new, own)
+    if point is None:
+        return None
+    assert isinstance(point.jacobian, Tensor) and point.skipped is not None
+    weights, rows = new.multipliers * carried, old.jacobian.to_dense()[there]
+    error = problem.plain_gradient(new.x, weights) - weights @ rows
+    rows = torch.addr(rows, weights / (weights @ weights), error)
+    if not rows.sum().isfinite():
+        return problem.differentiate(new, wanted)
+    point.jacobian[here] = rows.where(carried[:, None], point.jacobian[here])
+    point.skipped[here] &= ~carried
+    return replace(point, age=old.age + 1)
+
+
+def renewed(problem: Problem, point: Point) -> Point:
+    """`point` with a pass of its own for each row that was carried over."""
+    if not point.age or point.skipped is None:
+        return point
+    return problem.differentiate(point, ~point.skipped) or point
+
+
+def _carried(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Tensor | None:
+    """Which rows of eq and ineq to carry over. None if that would save no pass."""
+    if old.skipped is None or old.age + 1 >= _RENEWAL or not isinstance(old.jacobian, Tensor):
+        return None
+    carried = wanted[_plain_rows(new)] & ~old.skipped[_plain_rows(old)]
+    blocks = carried.split_with_sizes(new.sizes[1:3])
+    costly = problem.costly_blocks()[1:3]
+    for g, block, is_costly in zip((problem.eq, problem.ineq), blocks, costly, strict=True):
+        if not (is_costly and g.is_heavy(new.x) and int(block.sum()) > 1):
+            block.fill_(False)
+    return carried if (new.multipliers * carried).any() else None
+
+
+def _plain_rows(point: Point) -> slice:
+    return slice(point.sizes[0], sum(point.sizes[:3]))
