@@ -97,15 +97,15 @@ def spheres(kind, count=6, n=300, rows=20_000):
     passes = []
 
     def limits(x):
-        norms = x.square().sum(1).expand(rows, -1).log().exp().mean(0)
+        norms = x["w"].square().sum(1).expand(rows, -1).log().exp().mean(0)
         if norms.requires_grad:
             norms.register_hook(lambda _: passes.append(1))
         return norms - 1
 
     def f(x, y):
-        return (x - aim).square().sum().expand(len(y))
+        return (x["w"] - aim).square().sum().expand(len(y))
 
-    problem = {"f": f, "x0": torch.full_like(aim, 0.1), "y": mmx.Finite(1), kind: limits}
+    problem = {"f": f, "x0": {"w": torch.full_like(aim, 0.1)}, "y": mmx.Finite(1), kind: limits}
     return problem, aim, passes
 
 
@@ -115,7 +115,7 @@ def test_heavy_constraints_share_a_pass_and_keep_their_solution_and_multipliers(
     result = mmx.minimax(**problem)
     lengths = aim.norm(dim=1)
     assert result.status == "solved"
-    torch.testing.assert_close(result.x, aim / lengths[:, None], rtol=0, atol=1e-6)
+    torch.testing.assert_close(result.x["w"], aim / lengths[:, None], rtol=0, atol=1e-6)
     torch.testing.assert_close(result.multipliers[kind], lengths - 1, rtol=1e-6, atol=0)
 
     monkeypatch.setattr(broyden, "_RENEWAL", 1)
@@ -129,4 +129,4 @@ def test_carried_rows_and_a_subspace_of_curvature_resume_bit_for_bit(kind, tmp_p
     problem, file = spheres(kind, n=1200)[0], tmp_path / "run.pt"
     whole = mmx.minimax(**problem, max_iter=6)
     mmx.minimax(**problem, checkpoint=file, max_iter=3)
-    assert torch.equal(mmx.minimax(**problem, checkpoint=file, max_iter=6).x, whole.x)
+    assert torch.equal(mmx.minimax(**problem, checkpoint=file, max_iter=6).x["w"], whole.x["w"])

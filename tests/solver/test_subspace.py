@@ -45,9 +45,9 @@ def test_a_problem_that_outgrows_the_subspace_is_solved(monkeypatch):
     curvatures, aim = torch.logspace(0, 2, 1500, dtype=torch.float64), draw(1500)
 
     def f(x, y):
-        return curvatures @ (x - aim).square() + 0 * y
+        return curvatures @ (x["w"] - aim).square() + 0 * y
 
-    result = mmx.minimax(f, 0 * aim, mmx.Finite(1), bounds=(-1, 1))
+    result = mmx.minimax(f, {"w": 0 * aim}, mmx.Finite(1), bounds=(-1, 1))
     assert result.success
     assert result.iterations > 32
-    assert result.value == pytest.approx(float(f(aim.clamp(-1, 1), 0)), rel=1e-7)
+    assert result.value == pytest.approx(float(f({"w": aim.clamp(-1, 1)}, 0)), rel=1e-7)

@@ -12,9 +12,8 @@ from .loop import iterations
 from .problem import FINE, Problem
 from .record import Record
 from .result import Result, move_to_best, result_of
-from .separable import first_curvature
 from .snapshot import Saved, resume, snapshot, warm_start
-from .start import first_point, inherited_state, search_lightly
+from .start import first_curvature, first_point, inherited_state, search_lightly
 from .state import FIRST_BARRIER, Settings, State
 from .status import SUCCESS, Status
 
@@ -43,7 +42,7 @@ class Run:
         elif saved is None:
             point = first_point(problem)
             duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
-            curvature = first_curvature(point, settings.dense, settings.automatic)
+            curvature = first_curvature(problem, point, settings)
             state = State(point, duals, curvature, point, point.value)
             state.checks.fault = gradient_fault(problem, point, aside=True)
             if state.checks.fault:

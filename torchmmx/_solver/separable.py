@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .curvature import DENSE_UP_TO, Curvature, Solve, Woodbury, identity
-from .point import Point
-from .sparse import SparseRows
-from .subspace import SubspaceCurvature
+from .curvature import Curvature, Solve, Woodbury
 
 _FIT = 0.1  # the relative error within which the diagonal must have foretold a change of gradient
 _STILL = 1e-4  # of the longest move; a variable that moves less says little of its curvature
@@ -47,14 +44,3 @@ class SeparableCurvature:
     def restarted(self, size: float) -> "SeparableCurvature":
         general = self.general.restarted(size)
         return SeparableCurvature(general, torch.full_like(self.diagonal, size))
-
-
-def first_curvature(point: Point, dense: bool, automatic: bool) -> Curvature:
-    """The identity, of the kind that suits the constraints. A dense H would fill in their zeros."""
-    sparse = isinstance(point.jacobian, SparseRows)
-    if automatic and not (dense or sparse) and SubspaceCurvature.fits(len(point.x)):
-        return SubspaceCurvature.identity(point.x)
-    if not sparse or (dense and not automatic):
-        return identity(point.x, dense)
-    general = identity(point.x, dense and len(point.levels) <= DENSE_UP_TO)
-    return SeparableCurvature(general, torch.ones_like(point.x))

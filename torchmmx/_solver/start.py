@@ -1,4 +1,4 @@
-"""The first point of a run, and the scales that are read from it."""
+"""The first point of a run, and the scales and the curvature that it starts with."""
 
 from dataclasses import replace
 
@@ -9,11 +9,14 @@ from torchmmx._inner import Cases, Sweep, check_start
 from torchmmx._sets import uniform
 
 from .barrier import TO_BOUNDARY, Barrier
+from .curvature import DENSE_UP_TO, Curvature, identity
 from .point import Point
 from .problem import Problem, Scales
+from .separable import SeparableCurvature
 from .snapshot import Saved, load_warm_start
-from .sparse import Jacobian, stacked
-from .state import Checks, State
+from .sparse import Jacobian, SparseRows, stacked
+from .state import Checks, Settings, State
+from .subspace import SubspaceCurvature
 
 _LARGE_UNIT = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
 _OWN_STEPS = 3  # a warm start takes at least this many before it may find that Φ is flat
@@ -48,6 +51,20 @@ def first_point(problem: Problem) -> Point:
     point = replace(point, jacobian=point.jacobian * (problem.variables.scale / before))
     problem.scales, rows = _function_scales(problem, point)
     return replace(problem.assemble(x, point.cases, None), jacobian=point.jacobian / rows[:, None])
+
+
+def first_curvature(problem: Problem, point: Point, settings: Settings) -> Curvature:
+    """The identity, of the kind that suits the problem."""
+    x, dense, automatic = point.x, settings.dense, settings.automatic
+    if isinstance(point.jacobian, SparseRows) and (automatic or not dense):
+        # A dense H would fill in the zeros of the constraints.
+        general = identity(x, dense and len(point.levels) <= DENSE_UP_TO)
+        return SeparableCurvature(general, torch.ones_like(x))
+    # On a plain vector f is often so cheap that the subspace would cost more than it saves.
+    network = not isinstance(problem.variables.layout.given, Tensor)
+    if automatic and network and not dense and SubspaceCurvature.fits(len(x)):
+        return SubspaceCurvature.identity(x)
+    return identity(x, dense)
 
 
 def search_lightly(problem: Problem) -> None:
