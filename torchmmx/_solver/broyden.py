@@ -18,7 +18,8 @@ _RENEWAL = 8  # steps after which every row gets its own pass again
 
 def differentiate_after(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Point | None:
     """Like `problem.differentiate(new, wanted)`, for a point that is one step from `old`."""
-    carried = _carried(problem, old, new, wanted)
+    age = (old.age or 0) + 1
+    carried = _carried(problem, old, new, wanted) if age < _RENEWAL else None
     if carried is None:
         return problem.differentiate(new, wanted)
     here, there = _plain_rows(new), _plain_rows(old)
@@ -35,7 +36,7 @@ def differentiate_after(problem: Problem, old: Point, new: Point, wanted: Tensor
         return problem.differentiate(new, wanted)
     point.jacobian[here] = rows.where(carried[:, None], point.jacobian[here])
     point.skipped[here] &= ~carried
-    return replace(point, age=old.age + 1)
+    return replace(point, age=age)
 
 
 def renewed(problem: Problem, point: Point) -> Point:
@@ -47,7 +48,7 @@ def renewed(problem: Problem, point: Point) -> Point:
 
 def _carried(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Tensor | None:
     """Which rows of eq and ineq to carry over. None if that would save no pass."""
-    if old.skipped is None or old.age + 1 >= _RENEWAL or not isinstance(old.jacobian, Tensor):
+    if old.skipped is None or not isinstance(old.jacobian, Tensor):
         return None
     carried = wanted[_plain_rows(new)] & ~old.skipped[_plain_rows(old)]
     blocks = carried.split_with_sizes(new.sizes[1:3])

@@ -30,7 +30,7 @@ class Point:
     infeasibility: float  # ‖g‖²
     jacobian: Jacobian  # (rows, n); without rows until `Problem.differentiate` fills it
     skipped: Tensor | None = None  # (rows,) which are so far from active that they have no gradient
-    age: int = 0  # steps for which rows of eq and ineq have been carried over: see `broyden`
+    age: int | None = None  # steps for which rows of eq and ineq were carried over: see `broyden`
 
     @property
     def constrained(self) -> bool:

@@ -156,7 +156,7 @@ class Problem:
             if (broken & matters).any():
                 return None
             jacobian = jacobian.masked_fill(broken[:, None], 0)
-        return replace(point, jacobian=jacobian, skipped=skipped, age=0)
+        return replace(point, jacobian=jacobian, skipped=skipped, age=None)
 
     def costly_blocks(self) -> list[bool]:
         """For each block of rows, whether a gradient costs too much to take it just in case."""
