@@ -3,7 +3,7 @@
 import argparse
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
@@ -15,13 +15,15 @@ from humancompatible.train.dual_optim import ALM
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
-from experiments.training.contest import NEARLY_FEASIBLE, annealed
-from experiments.training.report import SEEDS, each, print_table
+from experiments.training.contest import NEARLY_FEASIBLE
+from experiments.training.report import SEEDS, each, fractions, print_table
 from torchmmx import robust
 from torchmmx.problems import rand_hie
 
 Rows = tuple[Tensor, Tensor]
 """The losses and the constraints."""
+Budget = Iterable[float]
+"""For each step, the share of the run that is over."""
 
 
 @dataclass(frozen=True)
@@ -113,9 +115,16 @@ def adam(parameters: list[Tensor], lr: float) -> torch.optim.Adam:
     return torch.optim.Adam(parameters, lr, (0.9, 0.99), fused=True)
 
 
-def ours(task: Task, model: nn.Module, stream: Iterator[Rows], seconds: float, lr: float) -> None:
+def annealed(optimizer: torch.optim.Optimizer, budget: Budget) -> Iterator[None]:
+    for spent in budget:
+        share = math.cos(math.pi / 2 * spent) ** 2
+        optimizer.param_groups[0]["lr"] = share * optimizer.defaults["lr"]
+        yield
+
+
+def ours(task: Task, model: nn.Module, stream: Iterator[Rows], budget: Budget, lr: float) -> None:
     optimizer = robust.MinimaxOptimizer(model.parameters(), lr)
-    for _ in annealed(optimizer, seconds):
+    for _ in annealed(optimizer, budget):
         losses, limits = next(stream)
         optimizer.zero_grad()
         optimizer.backward(losses, **{task.kind: limits})
@@ -134,7 +143,7 @@ def with_cooper(
     task: Task,
     model: nn.Module,
     stream: Iterator[Rows],
-    seconds: float,
+    budget: Budget,
     lr: float,
     dual_lr: float,
     penalty: float,
@@ -161,7 +170,7 @@ def with_cooper(
     primal = adam([*model.parameters(), level], lr)
     dual = torch.optim.SGD(problem.dual_parameters(), dual_lr, maximize=True)
     optimizer = cooper.optim.SimultaneousOptimizer(problem, primal, dual)
-    for _ in annealed(primal, seconds):
+    for _ in annealed(primal, budget):
         optimizer.roll()
 
 
@@ -169,7 +178,7 @@ def with_humancompatible(
     task: Task,
     model: nn.Module,
     stream: Iterator[Rows],
-    seconds: float,
+    budget: Budget,
     lr: float,
     dual_lr: float,
     penalty: float,
@@ -180,7 +189,7 @@ def with_humancompatible(
     for kind, values in others:
         dual.add_constraint_group(len(values), dual_lr, 0.0, is_ineq=kind == "ineq")
     primal = adam([*model.parameters(), level], lr)
-    for _ in annealed(primal, seconds):
+    for _ in annealed(primal, budget):
         loss, limits = epigraph(task, level, next(stream))
         primal.zero_grad()
         dual.forward_update(loss, torch.cat(list(limits.values()))).backward()
@@ -188,10 +197,10 @@ def with_humancompatible(
 
 
 def with_group_dro(
-    task: Task, model: nn.Module, stream: Iterator[Rows], seconds: float, lr: float, step: float
+    task: Task, model: nn.Module, stream: Iterator[Rows], budget: Budget, lr: float, step: float
 ) -> None:
     optimizer, scores = adam(list(model.parameters()), lr), torch.zeros(task.widths[-1])
-    for _ in annealed(optimizer, seconds):
+    for _ in annealed(optimizer, budget):
         losses = next(stream)[0]
         scores = (scores + step * losses.detach()).log_softmax(0)
         optimizer.zero_grad()
@@ -228,10 +237,12 @@ class Outcome(NamedTuple):
         return max(self.violation, NEARLY_FEASIBLE), self.loss
 
 
-def run(task: Task, name: str, batch: int, seconds: float, seed: int, **settings: float) -> Outcome:
+def run(
+    task: Task, name: str, batch: int, budget: Callable[[], Budget], seed: int, **settings: float
+) -> Outcome:
     model, counter = task.model(seed), itertools.count()
     stream = (rows for rows, _ in zip(task.stream(model, batch), counter, strict=True))
-    METHODS[name][0](task, model, stream, seconds, **settings)
+    METHODS[name][0](task, model, stream, budget(), **settings)
     found = Outcome(*task.score(model), next(counter))
     print(f"{name} {settings} seed {seed}: {found}", flush=True)
     return found
@@ -255,6 +266,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("--seconds", type=float, default=8, help="CPU time of each run")
+    parser.add_argument("--steps", type=int, help="of each run, in place of a time")
     parser.add_argument("--batch", type=int, default=1024, help="0 for the full batch")
     parser.add_argument("--only", default="", help="run the methods whose name has this in it")
     for key in LADDERS:
@@ -262,12 +274,17 @@ def main() -> None:
     options = parser.parse_args()
     torch.set_num_threads(1)
     torch.optim.Adam([torch.zeros(1)])  # its first use imports for a second, on no one's budget
+
+    def budget() -> Budget:
+        steps = options.steps
+        return (step / steps for step in range(steps)) if steps else fractions(options.seconds)
+
     build, names = TASKS[options.task]
     task, table = build(), []
     for name in (name for name in names if options.only in name):
         start = METHODS[name][1]
         fixed = {key: value for key in start if (value := getattr(options, key)) is not None}
-        trial = cache(partial(run, task, name, options.batch, options.seconds, **fixed))
+        trial = cache(partial(run, task, name, options.batch, budget, **fixed))
         best = tuned(partial(trial, SEEDS[0]), {k: v for k, v in start.items() if k not in fixed})
         losses, violations, steps = zip(*(trial(seed, **best) for seed in SEEDS), strict=True)
         figures = each(losses, ".5f"), each(violations, ".1e"), each(steps, "d")
