@@ -1,0 +1,31 @@
+"""The solver on a classifier under eight constraints, beside Cooper on the full batch."""
+
+from torch import nn
+
+import torchmmx as mmx
+from experiments.training import optimizer
+from experiments.training.contest import Contender, Problem, compare
+
+TASK = optimizer.fairness()
+DATA = tuple(part.double() for part in TASK.data)
+
+
+def problem(seed: int) -> Problem:
+    return {
+        "f": lambda model, y: TASK.rows(model, *DATA)[0][y],
+        "x0": TASK.model(seed).double(),
+        "y": mmx.Finite(1),
+        "ineq": lambda model: TASK.rows(model, *DATA)[1],
+    }
+
+
+def with_cooper(problem: Problem, seconds: float, lr: float, dual_lr: float) -> None:
+    """In float32, with one pass for the loss and the constraints."""
+    model: nn.Module = problem["x0"].float()
+    optimizer.with_cooper(TASK, model, TASK.stream(model, 0), seconds, lr, dual_lr, penalty=0)
+
+
+BASELINES = (Contender("Cooper", with_cooper, {"lr": (0.01, 0.03, 0.1), "dual_lr": (0.1,)}),)
+
+if __name__ == "__main__":
+    compare(problem, BASELINES, TASK.score, seconds=20)
