@@ -107,6 +107,10 @@ def test_a_narrow_tip_inside_rings_of_ripples_is_found(rings):
     assert found.value == pytest.approx(0, abs=1e-6)
 
 
+def test_a_narrow_hill_among_many_gets_more_than_one_round():
+    assert trial(bumps, 9003) == ("true success", "")
+
+
 def test_an_x_that_runs_away_from_a_hidden_case_is_not_called_unbounded():
     assert trial(rugged, 1013) == ("true success", "")
 

@@ -35,6 +35,7 @@ _SAME_HEIGHT = 1e-7  # of the range of f: rounds whose best values are this near
 # The share of ascents that end on a peak of their own estimates that of the basins yet unseen
 # (Good and Turing). Above this, f is rugged.
 _RUGGED = 1 / 16
+_MANY_PEAKS = 12  # among so many, a single round too often misses a narrow one
 _SCATTERED, _LEAST_HEIGHTS = 1 / 2, 4  # the same by place, which alone counts on a line or a plane
 
 
@@ -178,7 +179,8 @@ class Search:
         ends = apart.new_ones(1)
         alone = torch.cat([ends, apart]) & torch.cat([apart, ends])
         # However few the others are, a highest peak that was met once may have unseen rivals.
-        if self.chart.dim > 2 and (alone[0] or alone.sum() > _RUGGED * len(peaks)):
+        unseen = alone[0] | (alone.sum() > _RUGGED * len(peaks)) | (apart.sum() >= _MANY_PEAKS)
+        if self.chart.dim > 2 and unseen:
             return True
         # This also finds ridges at many heights, as around a rippled funnel.
         neighbours = (distances(peaks.u, peaks.u) <= peaks.blur[:, None]).sum(1)
