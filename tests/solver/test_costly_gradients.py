@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmmx as mmx
-from torchmmx._inner import stencil
+from torchmmx._inner import RowGradients, stencil
 from torchmmx._sets import Place, chart_of
 from torchmmx._solver import broyden
 
@@ -130,3 +130,10 @@ def test_carried_rows_and_a_subspace_of_curvature_resume_bit_for_bit(kind, tmp_p
     whole = mmx.minimax(**problem, max_iter=6)
     mmx.minimax(**problem, checkpoint=file, max_iter=3)
     assert torch.equal(mmx.minimax(**problem, checkpoint=file, max_iter=6).x["w"], whole.x["w"])
+
+
+@pytest.mark.parametrize("rows", [4, 2000])
+def test_a_large_matrix_times_x_is_not_copied_for_every_row_of_a_pass(rows):
+    x = torch.ones(300, requires_grad=True)
+    outputs = (torch.ones(rows, 300) @ x).view(4, -1).sum(1)
+    assert RowGradients("ineq").is_heavy(outputs, [x]) == (rows == 2000)

@@ -11,6 +11,7 @@ _LOOP_UP_TO = 2  # so few passes cost less than setting up a batched one
 _ROWS_PER_PASS = 64  # bounds the memory of a batched pass
 _HEAVY = 2**13  # entries per operation, beyond which single passes are faster on a CPU
 _MANY_VARIABLES = 256  # with fewer, a graph is seldom worth measuring
+_MATRICES = {"MvBackward0": "_saved_self", "AddmvBackward0": "_saved_mat"}
 _AGREEMENT = 1e-4  # relative, of a batched pass with a single one; allows for float32
 
 
@@ -112,6 +113,12 @@ def _mean_entries(outputs: Tensor) -> float:
     seen = set(nodes)
     for node in nodes:
         entries += sum(math.prod(given.shape) for given in getattr(node, "_input_metadata", ()))
+        # A batched pass copies the matrix of a product with a vector for every row.
+        entries += (
+            math.prod(getattr(node, _MATRICES[node.name()]).shape)
+            if node.name() in _MATRICES
+            else 0
+        )
         new = {child for child, _ in node.next_functions if child is not None} - seen
         seen |= new
         nodes += new
