@@ -191,3 +191,33 @@ def test_a_run_that_is_cut_short_keeps_its_progress_along_a_curved_constraint(ki
     assert result.history[-1].violation > 1e-4
     assert (result.status, result.violation < 1e-8) == ("iteration_limit", True)
     assert result.value < 0.9 * -float(slopes.norm(4 / 3))
+
+
+@pytest.mark.parametrize(
+    ("n", "offset", "dtype", "hessian", "within_reach"),
+    [
+        (300, 3e5, torch.float64, "auto", True),
+        (1200, 3e5, torch.float64, "auto", False),
+        (1200, 3e5, torch.float64, "lbfgs", True),
+        (1200, 1e3, torch.float32, "auto", True),
+    ],
+)
+def test_one_steep_direction_does_not_excuse_the_others(n, offset, dtype, hessian, within_reach):
+    """Ridge regression on features that are far from centred: a condition number of up to 1e17."""
+    generator = torch.Generator().manual_seed(0)
+    features = (torch.randn(20, n, generator=generator, dtype=dtype) / n**0.5 + offset).double()
+    targets, decay = torch.randn(20, generator=generator, dtype=torch.float64), 1e-2
+    left, values, _ = torch.linalg.svd(features, full_matrices=False)
+    least = float(((targets @ left).square() * decay / (values.square() + decay)).sum())
+
+    def f(x, y):
+        errors = features.to(dtype) @ x["w"] - targets.to(dtype)
+        return (errors.square().sum() + decay * x["w"].square().sum()).expand(len(y))
+
+    x0 = {"w": torch.randn(n, generator=generator, dtype=dtype) / n**0.5}
+    result = mmx.minimax(
+        f, x0, mmx.Finite(1), hessian=hessian, max_iter=None if within_reach else 30
+    )
+    right = result.value == pytest.approx(least, abs=1e-5 if dtype == torch.float64 else 2e-3)
+    assert result.success == right
+    assert right or not within_reach

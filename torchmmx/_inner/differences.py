@@ -64,5 +64,6 @@ def lost_gradient(name: str, argument: str) -> str:
     return (
         f"The gradient of {name} in {argument} disagrees with differences of its values. Part of "
         "it may be detached by item(), detach(), float(), math, numpy() or torch.tensor(...): "
-        "use torch operations throughout, and torch.stack to join entries."
+        "use torch operations throughout, and torch.stack to join entries. If it integrates an "
+        "ODE, the tolerances may be too loose."
     )

@@ -6,13 +6,14 @@ ends, and where it is not small there, the run goes on in coordinates that this 
 """
 
 from dataclasses import replace
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
 from .basis import Basis
 from .curvature import DENSE_UP_TO, identity
-from .errors import LEAST_UNIT, full_duals
+from .errors import LEAST_UNIT, LOOSE_GAIN, full_duals
 from .iterate import Iterate
 from .kkt import lagrangian_gradient
 from .line_search import StepControl
@@ -20,6 +21,7 @@ from .metric import Survey
 from .progress import Progress
 from .record import Event
 from .schedule import SearchSchedule
+from .valleys import enter_valley, find_valley
 
 _ALWAYS_AFFORDABLE = 100  # variables; beyond, a Hessian must cost no more than the run has so far
 _MOST_WORK = 1e10  # rows times n², the cost of the factorisation
@@ -32,6 +34,12 @@ _WELL_SCALED = 3e-2  # where no direction is flatter than this, the usual tests 
 _RUNAWAY = 1e6  # an x this far from its origin may be diverging, which a new origin would hide
 _OVERSTATED = 1e-2  # f gets a new scale once it is this much flatter than at the start
 _REOPENING = 1e-4  # μ, relative to Φ, which lets x leave its bounds in the new coordinates
+
+
+class Verdict(Enum):
+    NO_GAIN = auto()
+    GO_ON = auto()  # with new curvature
+    OUT_OF_REACH = auto()  # a clear gain shows, but no step has made it
 
 
 def whiten_if_slow(current: Iterate) -> None:
@@ -78,6 +86,27 @@ def hides_gain(current: Iterate) -> bool:
         return False
     _whiten(current, root, size, max(state.mu, _REOPENING * min(gain, unit)))
     return True
+
+
+def beyond_metric(current: Iterate) -> bool:
+    """Whether there are so many variables that `hides_gain` may not have looked."""
+    return len(current.state.point.x) > _ALWAYS_AFFORDABLE and not current.problem.objective.costly
+
+
+def valley_verdict(current: Iterate) -> Verdict:
+    """For a stuck run that seems optimal by the slopes around x."""
+    checks = current.state.checks
+    if not beyond_metric(current):
+        return Verdict.NO_GAIN
+    valley = find_valley(current)
+    if valley is None or valley.gain <= current.resolution:
+        return Verdict.NO_GAIN
+    if checks.whitenings < _MOST_CHANGES and (_gained(current) or not checks.fruitless):
+        _count_change(current)
+        enter_valley(current, valley)
+        return Verdict.GO_ON
+    clear = valley.gain > max(current.settings.tol**LOOSE_GAIN * current.unit, current.resolution)
+    return Verdict.OUT_OF_REACH if clear else Verdict.NO_GAIN
 
 
 def hold_blocked(current: Iterate) -> None:
@@ -135,12 +164,17 @@ def _pinned(current: Iterate, gradient: Tensor) -> bool:
 
 def _whiten(current: Iterate, root: Tensor, size: float, mu: float) -> None:
     state, basis = current.state, current.problem.variables.basis
-    state.checks.fruitless = 0 if _gained(current) else state.checks.fruitless + 1
+    _count_change(current)
     held = (state.duals > size * current.barrier.slack(state.point.x)).any(0)
     root = root if basis is None else root @ basis.matrix
     _change_basis(current, Basis.whitening(root, held), size, mu)
-    state.checks.whitenings += 1
-    state.checks.whitened_at = state.point.value
+
+
+def _count_change(current: Iterate) -> None:
+    checks = current.state.checks
+    checks.fruitless = 0 if _gained(current) else checks.fruitless + 1
+    checks.whitenings += 1
+    checks.whitened_at = current.state.point.value
 
 
 def _change_basis(current: Iterate, basis: Basis, size: float, mu: float) -> None:

@@ -13,6 +13,7 @@ from .problem import Problem
 ETA = 10.0  # the paper's η
 _DISTANCE_MARGIN = 100  # the distance to the feasible set is only an estimate, so ask more of it
 LEAST_UNIT = 1e-2  # of the first slope: the size of Φ to assume where its optimum is zero
+LOOSE_SLOPE, LOOSE_GAIN = 0.5, 0.75  # powers of tol for "acceptable"; Φ has more digits than ∇Φ
 _NEARBY_SHARE = 1e-2  # of a slope near x, which counts as the size of the slopes at x
 _ALL_BOUNDS = 10  # all bounds together may cost this many times what one may
 

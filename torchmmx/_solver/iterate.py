@@ -123,10 +123,10 @@ class Iterate:
         if state.best.x is point.x or self.rank(point) <= self.rank(state.best):
             state.best = point
 
-    def restart_curvature(self) -> None:
+    def restart_curvature(self, measured: Curvature | None = None) -> None:
         state = self.state
         size = min(1.0, max(self.errors.slope, _LEAST_CURVATURE * self.unit))
-        state.curvature = state.curvature.restarted(size)
+        state.curvature = measured or state.curvature.restarted(size)
         state.progress.restarted_at = state.point.value
         state.control.restart()
         self._forget("system", "direction", "errors")

@@ -5,13 +5,18 @@ curvature of the Lagrangian. A metric is kept as a root W, with length ‖W Δx�
 lose half the digits.
 """
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Generator, Tensor
+
+from torchmmx._inner import Cases
 
 from .barrier import Barrier
 from .point import Point
 from .problem import Problem
 from .start import NEARBY, random_step
+from .subspace import orthogonalised
 
 _ROWS_PER_VARIABLE, _EXTRA_ROWS = 2, 16  # sampled gradients: enough to span every direction well
 _LINEAR_ULPS = 100  # a gradient that changes by no more than this is constant
@@ -56,10 +61,8 @@ class Survey:
         return _invertible(torch.cat(blocks), max(_RANK_ULPS * self.eps, _LEAST_RANK))
 
     def hessian_times(self, vector: Tensor) -> Tensor:
-        """The Lagrangian's Hessian times a unit `vector`, by a central difference."""
-        x, length = self.point.x, self.eps**_DIFFERENCE
-        ahead, behind = (self.barrier.clip(x, side * vector, 0.5) for side in (length, -length))
-        return (self._gradient(x + ahead) - self._gradient(x + behind)) / (ahead - behind).norm()
+        x = self.point.x
+        return hessian_times(self.problem, self.barrier, x, self.cases, self.weights, vector)
 
     def _other_cases(self, index: int, size: float) -> Tensor:
         """Rows at points all over the set, since those of the working set crowd together."""
@@ -95,6 +98,42 @@ class Survey:
 
     def _gradient(self, x: Tensor) -> Tensor:
         return self.problem.gradient(x, self.cases, self.weights)
+
+
+def hessian_times(
+    problem: Problem,
+    barrier: Barrier,
+    x: Tensor,
+    cases: Sequence[Cases],
+    weights: Tensor,
+    v: Tensor,
+) -> Tensor:
+    """The Lagrangian's Hessian times a unit vector, by a central difference."""
+    length = torch.finfo(problem.objective.chart.place.dtype).eps ** _DIFFERENCE
+    ahead, behind = (barrier.clip(x, side * v, 0.5) for side in (length, -length))
+    change = problem.gradient(x + ahead, cases, weights) - problem.gradient(
+        x + behind, cases, weights
+    )
+    return change / (ahead - behind).norm()
+
+
+def krylov(
+    times: Callable[[Tensor], Tensor], start: Tensor, beside: Tensor, count: int, dependent: float
+) -> tuple[Tensor, Tensor]:
+    """Up to `count` orthonormal rows that span a Krylov space, and their products.
+
+    They are orthogonal to the rows `beside`, and end once one shrinks to the share `dependent`.
+    """
+    basis, products, vector = beside, beside[:0], start
+    for _ in range(count):
+        before = vector.norm()
+        vector = orthogonalised(vector, basis)
+        if not vector.norm() > dependent * before:
+            break
+        basis = torch.cat([basis, (vector / vector.norm())[None]])
+        vector = times(basis[-1])
+        products = torch.cat([products, vector[None]])
+    return basis[len(beside) :], products
 
 
 def _averaged(rows: Tensor) -> Tensor:

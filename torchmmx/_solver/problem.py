@@ -121,14 +121,14 @@ class Problem:
         sizes = [len(cases[0]), len(self.scales.plain) if self.eq.count or self.ineq.count else 0]
         first, plain, *others = weights.split_with_sizes([*sizes, *map(len, cases[1:])])
         searched = zip(self.maximizers, cases, [first, *others], self.scales.searched, strict=True)
-        parts = [m.function.gradient(x, c.u, w / scale) for m, c, w, scale in searched]
+        parts = [m.function.gradient(x, c.u, w / scale) for m, c, w, scale in searched if len(c)]
         if len(plain):
             parts.append(self.plain_gradient(x, plain))
         total = torch.stack(parts).sum(0)
         if math.isfinite(total.sum()):
             return total
         # A row without weight may have spoilt the pass.
-        return weights @ self.jacobian(x, cases).to_dense().nan_to_num(0, 0, 0)
+        return weights @ self.jacobian(x, cases).nan_to_num(0, 0, 0)
 
     def plain_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
         """The weighted sum of the gradients of eq and ineq."""
@@ -174,7 +174,7 @@ class Problem:
             self.maximizers, cases, self.scales.searched, [wanted[0], *wanted[3:]], strict=True
         ):
             if mask is None:
-                blocks.append(m.function.jacobian(x, c.u) / scale)
+                blocks.append(m.function.jacobian(x, c.u) / scale if len(c) else x[None][:0])
                 continue
             index = mask.nonzero()[:, 0]
             rows = m.function.jacobian(x, c.u[index]) if len(index) else x.new_zeros(0, len(x))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .barrier import TO_BOUNDARY
 from .iterate import Iterate
-from .metric import Survey
+from .metric import Survey, krylov
 from .point import Point
 
 _KRYLOV = 20  # products with the Hessian; its extreme eigenvalues show first
@@ -47,20 +47,13 @@ def _downward(survey: Survey, free: Tensor, normals: Tensor, count: int) -> Tens
     """The sum of the Ritz vectors with negative curvature, orthogonal to `normals`."""
     if survey.linear:
         return None
-    basis, products, vector = normals, [], survey.step * free
-    for _ in range(count):
-        before = vector.norm()
-        for _ in range(2):  # once leaves rounding errors of the size of what was removed
-            vector = vector - (basis @ vector) @ basis
-        if not vector.norm() > _DEPENDENT * before:
-            break
-        basis = torch.cat([basis, (vector / vector.norm())[None]])
-        vector = survey.hessian_times(basis[-1]) * free
-        products.append(vector)
-    if not products:
+    start = survey.step * free
+    basis, products = krylov(
+        lambda v: survey.hessian_times(v) * free, start, normals, count, _DEPENDENT
+    )
+    if not len(basis):
         return None
-    basis = basis[len(normals) :]
-    reduced = (torch.stack(products) @ basis.T).nan_to_num(0, 0, 0)
+    reduced = (products @ basis.T).nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh(reduced + reduced.T)
     negative = values < -max(_NEGATIVE, _NEGATIVE_ULPS * survey.eps) * values.abs().max()
     if not negative.any():

@@ -31,7 +31,8 @@ MESSAGES = {
     "another x0.",
     Status.ITERATION_LIMIT: "Stopped at the iteration limit. Raise max_iter, or go on from "
     "result.x.",
-    Status.TIME_LIMIT: "Stopped at the time limit. Raise max_time, or go on from result.x.",
+    Status.TIME_LIMIT: "Stopped at the time limit. Raise max_time, or go on from result.x. If "
+    "f is noisy, as an integrator's result is, keep tol above that noise.",
     Status.INTERRUPTED: "Interrupted. Run again with the same checkpoint, or go on from result.x.",
     Status.UNPROVED: "The solver has converged, but its worst case could not be proved: see "
     "result.certificate for the bounds. Give max_time more seconds, or call certify with a looser "

@@ -88,9 +88,13 @@ class SubspaceCurvature:
         return replace(self, basis=vectors[:, kept].T @ self.basis, matrix=values[kept].diag())
 
 
-def _extended(basis: Tensor, vector: Tensor) -> Tensor:
-    rest = vector
+def orthogonalised(vector: Tensor, basis: Tensor) -> Tensor:
     for _ in range(2):  # once leaves rounding errors of the size of what was removed
-        rest = rest - (basis @ rest) @ basis
+        vector = vector - (basis @ vector) @ basis
+    return vector
+
+
+def _extended(basis: Tensor, vector: Tensor) -> Tensor:
+    rest = orthogonalised(vector, basis)
     norm = rest.norm()
     return torch.cat([basis, (rest / norm)[None]]) if norm > _NEW * vector.norm() else basis

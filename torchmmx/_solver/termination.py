@@ -4,8 +4,8 @@ from torch import Generator, Tensor
 
 from .barrier import TO_BOUNDARY
 from .bundle import passes_kink_test
-from .conditioning import hides_gain
-from .errors import LEAST_UNIT, local_errors
+from .conditioning import Verdict, beyond_metric, hides_gain, valley_verdict
+from .errors import LEAST_UNIT, LOOSE_GAIN, LOOSE_SLOPE, local_errors
 from .gradient_check import gradient_fault
 from .iterate import Iterate
 from .point import Point
@@ -21,7 +21,6 @@ _PERTURBATIONS = 3  # per run, so that a noisy f cannot keep it going for ever
 _NEIGHBOURHOOD = 1e-2  # in scaled x: far enough to rise above rounding, near enough to be local
 _WIDENING = 10.0  # each try to leave an infeasible point goes this much farther
 _NEARLY_FEASIBLE = 100  # times tol: a violation that rounding may explain
-_LOOSE_SLOPE, _LOOSE_GAIN = 0.5, 0.75  # powers of tol for "acceptable"; Φ has more digits than ∇Φ
 _WORTH_RESTART = 10  # times the resolution, gained since the last restart, earns another
 _KINK_TESTS = 6  # may fail in one run; each that gains something earns another
 _ZIGZAG = 30  # iterations between looks for a kink in the constraints
@@ -58,6 +57,11 @@ def final_status(current: Iterate) -> Status | None:
         return Status.STALLED
     if stuck is not Stuck.UNDEFINED and hides_gain(current):
         return None
+    if status is not None and current.errors.kkt > current.settings.tol:
+        verdict = valley_verdict(current)
+        if verdict is Verdict.GO_ON:
+            return None
+        status = status if verdict is Verdict.NO_GAIN else None
     doubtful = status is None or (status is Status.ACCEPTABLE and _far_from_optimal(current))
     if doubtful and not passed and _restarts(current):
         return None
@@ -121,7 +125,7 @@ def _convergence(current: Iterate, stuck: Stuck | None) -> Status | None:
     stationarity, predicted_gain = local_errors(current.system, current.direction, errors, nearby)
     if errors.feasible(tol) and max(stationarity, predicted_gain) <= tol:
         return Status.SOLVED
-    close = stationarity <= tol**_LOOSE_SLOPE and predicted_gain <= tol**_LOOSE_GAIN
+    close = stationarity <= tol**LOOSE_SLOPE and predicted_gain <= tol**LOOSE_GAIN
     return Status.ACCEPTABLE if close else None
 
 
@@ -143,9 +147,11 @@ def _needs_kink_test(current: Iterate, stuck: Stuck | None) -> bool:
 
 def _kink_test(current: Iterate) -> bool:
     problem, point = current.problem, current.state.point
-    size = max(current.unit, LEAST_UNIT * min(1.0, current.errors.slope))
+    # A steep slope may stand for the size of Φ only where `hides_gain` checks the other directions.
+    slope = 0.0 if beyond_metric(current) else min(1.0, current.errors.slope)
+    size = max(current.unit, LEAST_UNIT * slope)
     allowed = max(
-        current.settings.tol**_LOOSE_GAIN * size,
+        current.settings.tol**LOOSE_GAIN * size,
         ABOVE_NOISE * problem.noise(point),
         _KINK_MARGIN * current.negligible,
     )
@@ -173,7 +179,7 @@ def _nearly_feasible(current: Iterate) -> bool:
 
 
 def _far_from_optimal(current: Iterate) -> bool:
-    return not current.negligible and current.errors.kkt > current.settings.tol**_LOOSE_SLOPE
+    return not current.negligible and current.errors.kkt > current.settings.tol**LOOSE_SLOPE
 
 
 def _finds_lower_neighbour(current: Iterate) -> bool:
