@@ -217,6 +217,11 @@ def test_a_noisy_equality_beyond_the_bounds_is_named_and_one_that_holds_is_not(s
         solved(rows, [0.0, 0], 150, bounds=(-1, 1))
 
 
+def test_a_steep_start_does_not_pass_for_noise_that_excuses_a_broken_constraint():
+    with pytest.warns(UserWarning, match=r"vanished: ineq\[0\] by"):
+        solved(lambda x: ((x - 1).square().sum(), None, (10 * x[0]).exp() - 1), [3.0, 0], 300)
+
+
 def test_at_a_constant_lr_a_stalled_constraint_is_named_and_one_on_its_way_is_not():
     x = torch.zeros(2, requires_grad=True)
     optimizer = robust.MinimaxOptimizer([x], 0.01)

@@ -1,6 +1,7 @@
 """Notices constraints that `MinimaxOptimizer` is not going to meet."""
 
 import warnings
+from collections import deque
 
 import torch
 from torch import Tensor
@@ -9,6 +10,9 @@ from ._weighting import Weighting
 
 _MEMORY = 25  # batches over which a row's value is averaged
 _SIGNIFICANT = 5.0  # standard errors; a run looks at many rows, many times
+# The noise estimate remembers a steep start for long, so the latest blocks of batches are also
+# judged by their own scatter. Student's t needs more standard errors for so few.
+_BLOCKS, _SIGNIFICANT_IN_BLOCKS = 8, 10.0
 _LEAST_SIGHTINGS = 5  # before a row's noise is known
 # A violation counts if it is more than one step can mend, at no less than this share of the top lr.
 _LEAST_STEP = 0.1
@@ -31,11 +35,13 @@ class UnmetConstraints:
         self._mean, self._spread, self._mark, self._stalls = (
             torch.zeros_like(weighting.centre) for _ in range(4)
         )
+        self._blocks: deque[Tensor] = deque(maxlen=_BLOCKS)
         self._steps, self._top_lr = 0, 0.0
         self._ending = self._warned = False
 
     def add_batches(self, means: Tensor, counts: Tensor) -> None:
         """Take in each row's mean over the `counts` batches that had it."""
+        self._blocks.append(means.where(counts > 0, torch.nan))
         kept = (1 - self._weighting.values.gap / _MEMORY).clamp_min(0) * (self._spread > 0)
         rate = 1 - kept**counts
         self._mean = self._mean.lerp(means, rate)
@@ -70,7 +76,11 @@ class UnmetConstraints:
         # A norm in Adam's metric is at least the 1-norm, and a step moves each entry by about lr.
         step = lr * self._weighting.gradients.gram.diagonal().sqrt()
         noise = _SIGNIFICANT * (values.covariance.diagonal() * self._spread).sqrt()
-        clear = (mean > step + noise) & (last > step) & (index >= sizes.losses)
+        clear = mean > step + noise
+        if len(self._blocks) == _BLOCKS:
+            scatter, level = torch.std_mean(torch.stack(list(self._blocks)), 0)
+            clear |= level * latest.sign() > step + _SIGNIFICANT_IN_BLOCKS * scatter / _BLOCKS**0.5
+        clear &= (last > step) & (index >= sizes.losses)
         clear &= values.current & (values.sightings >= _LEAST_SIGHTINGS)
         return mean.minimum(last).where(clear, 0)
 
