@@ -1,5 +1,6 @@
 import copy
 import io
+import math
 import tracemalloc
 from pathlib import Path
 
@@ -234,3 +235,18 @@ def test_the_search_works_harder_while_it_is_behind_and_logs_the_gap(tmp_path):
     resumed = robust.AdversarialLoss(1.0)
     resumed.load_state_dict(criterion.state_dict())
     assert resumed(peaked, inputs, labels) == criterion(peaked, inputs, labels)
+
+
+def test_audits_add_steps_where_the_log_odds_are_nearly_found_and_the_loss_is_not():
+    """A confident linear model in l2, whose worst case is known."""
+    generator = torch.Generator().manual_seed(0)
+    normal = torch.full((100,), 0.1)
+
+    def model(inputs):
+        return torch.stack([10 * inputs @ normal, 0 * inputs[:, 0]], 1)
+
+    criterion, labels = robust.AdversarialLoss(4.0, "l2"), torch.zeros(16, dtype=torch.long)
+    for _ in range(100):
+        noise = torch.randn(16, 100, generator=generator)
+        loss = criterion(model, noise + (4 - noise @ normal)[:, None] * normal, labels)
+    assert loss > 0.7 * math.log(2)  # each ball just touches the boundary

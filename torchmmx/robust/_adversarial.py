@@ -101,7 +101,8 @@ class AdversarialLoss(nn.Module):
             if self._trades:
                 task = Trades(targets, self._loss, self._beta)
             objective = task.objective(forward, region.inputs(region.origin()))
-            offset = self._pursuit.search(objective, region, targets, generator, call)
+            log_odds = self._loss is None and not self._trades
+            offset = self._pursuit.search(objective, region, targets, generator, call, log_odds)
             worst = region.inputs(offset)
             if call is not None:
                 self._report(task, forward, region.center, worst)

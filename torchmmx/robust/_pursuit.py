@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ._ascent import Objective, climb, higher_side, keep_higher, value_at
@@ -20,6 +21,8 @@ _COLD = 0.1
 _AUDIT_EVERY = 32  # calls; an audit then adds about a quarter of a step to each
 _AUDIT_STEPS = 8  # or twice the search's own, if that is more
 _BEHIND, _LEVEL = 0.15, 0.06  # gaps above which a step is added, and below which one is dropped
+_LOSS_SHARE = 0.5  # of the gap in the loss counts, since a few examples make most of that
+_LEAST_LOSS = 0.05  # per example: a smaller gain is not worth more steps
 _PATIENCE = 4  # level audits in a row before a step is dropped
 _MOST_EXTRA = 7  # steps; with them the search is an ordinary PGD loop
 _USER_FRAME = 6  # above an audit: the search, forward, and two of Module.__call__
@@ -42,8 +45,12 @@ class Pursuit:
         targets: Tensor,
         generator: torch.Generator,
         call: int | None,
+        log_odds: bool,
     ) -> Tensor:
-        """The worst offsets. ``call`` counts the training calls; with None nothing is learnt."""
+        """The worst offsets. ``call`` counts the training calls; with None nothing is learnt.
+
+        ``log_odds`` says that the loss is the softplus of the objective.
+        """
         keys = fingerprints(region.center, targets)
         unseen = self._memory.unseen(keys)
         start = self._start(region, keys, unseen, generator)
@@ -52,7 +59,7 @@ class Pursuit:
         if call is not None:
             self.steps_taken, self.gap = steps, None
             if call % _AUDIT_EVERY == 0:
-                offset = self._audit(objective, region, offset, generator)
+                offset = self._audit(objective, region, offset, generator, log_odds)
             self._memory.store(keys, offset)
         return offset
 
@@ -83,7 +90,12 @@ class Pursuit:
         return climb(objective, region, start, steps)
 
     def _audit(
-        self, objective: Objective, region: Region, offset: Tensor, generator: torch.Generator
+        self,
+        objective: Objective,
+        region: Region,
+        offset: Tensor,
+        generator: torch.Generator,
+        log_odds: bool,
     ) -> Tensor:
         """Search afresh and harder, set the effort by the gap, and keep the better offsets."""
         clean = value_at(objective, region, region.origin())
@@ -102,17 +114,23 @@ class Pursuit:
         steps = max(_AUDIT_STEPS, 2 * self.steps_taken)
         fresh = self._climb(objective, region, region.random(generator), steps)
         offset, best = keep_higher(offset, own, fresh, value_at(objective, region, fresh))
-        # An ignored or overflowing example says nothing.
-        gains = torch.stack([best - own, best.maximum(clean) - clean]).nan_to_num(0, 0, 0).sum(1)
-        missed, possible, dead = torch.cat([gains, (flat & (own != clean).any())[None]]).tolist()
+        levels = torch.stack([clean, own, best])
+        gap = _share_missed(levels)
+        if log_odds:
+            # A confident model's log odds rise a long way before its loss does.
+            gap = gap.maximum(
+                _LOSS_SHARE * _share_missed(F.softplus(levels), _LEAST_LOSS * len(own))
+            )
+        missed, dead = torch.stack([gap, flat & (own != clean).any()]).tolist()
         if dead:
             warnings.warn(
                 "the model's gradient in the inputs is 0, so it is being trained on random noise "
-                "and not on worst cases; give rounding a gradient, as x + (x.round() - x).detach()",
+                "and not on worst cases; give rounding a gradient, as x + (x.round() - x).detach(),"
+                " or if the model has collapsed to a constant, let eps grow from zero",
                 stacklevel=_USER_FRAME,
             )
-        self.gap = min(1.0, missed / possible) if possible > 0 else 0.0
-        self._adapt(self.gap)
+        self.gap = missed
+        self._adapt(missed)
         return offset
 
     def _adapt(self, gap: float) -> None:
@@ -121,3 +139,13 @@ class Pursuit:
             self._extra = min(self._extra + int(gap / _BEHIND), _MOST_EXTRA)
         elif self._level_audits >= _PATIENCE:
             self._extra, self._level_audits = max(self._extra - 1, 0), 0
+
+
+def _share_missed(levels: Tensor, least: float = 0.0) -> Tensor:
+    """Of the best gain, or of `least`, from the rows: clean, the search's own, and the best."""
+    clean, own, best = levels
+    # An ignored or overflowing example says nothing.
+    missed, possible = (
+        torch.stack([best - own, best.maximum(clean) - clean]).nan_to_num(0, 0, 0).sum(1)
+    )
+    return (missed / possible.clamp_min(least)).nan_to_num(0, 0, 0).clamp_max(1)
