@@ -5,6 +5,7 @@ from torch import nn
 import torchmmx as mmx
 from experiments.training import optimizer
 from experiments.training.contest import Contender, Problem, compare
+from experiments.training.report import fractions
 
 TASK = optimizer.fairness()
 DATA = tuple(part.double() for part in TASK.data)
@@ -22,7 +23,9 @@ def problem(seed: int) -> Problem:
 def with_cooper(problem: Problem, seconds: float, lr: float, dual_lr: float) -> None:
     """In float32, with one pass for the loss and the constraints."""
     model: nn.Module = problem["x0"].float()
-    optimizer.with_cooper(TASK, model, TASK.stream(model, 0), seconds, lr, dual_lr, penalty=0)
+    optimizer.with_cooper(
+        TASK, model, TASK.stream(model, 0), fractions(seconds), lr, dual_lr, penalty=0
+    )
 
 
 BASELINES = (Contender("Cooper", with_cooper, {"lr": (0.01, 0.03, 0.1), "dual_lr": (0.1,)}),)
