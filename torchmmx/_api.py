@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inner import is_collective, mps, own_gpu, ranks, unanimous_set
+from ._inner import is_collective, mps, ranks, unanimous_set
 from ._monitor import (
     Board,
     Callback,
@@ -193,7 +193,7 @@ def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> R
         if together and certify and _shares_a_loader(stated, solver, problem):
             raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
         if together:
-            stack.enter_context(own_gpu(problem.variables.layout.place.device))
+            stack.enter_context(ranks.taking_part(problem.variables.layout.place.device))
             solver = ranks.from_first(lambda: solver, together)
             problem, settings = _prepare_as_first(stated, solver, problem.variables.layout)
         stack.enter_context(problem.variables.layout.protected())

@@ -9,7 +9,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from torchmmx._monitor import own_gpu
+from torchmmx._monitor import ranks
 
 from .terminal import notify
 
@@ -39,7 +39,7 @@ def process_group(device: torch.device | None, timeout: float) -> Iterator[None]
     backend = "cpu:gloo,cuda:nccl" if on_gpu else "gloo"
     dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
     try:
-        with own_gpu(device or torch.device("cpu")):
+        with ranks.taking_part(device or torch.device("cpu")):
             yield
     except RuntimeError:
         notify(f"rank {dist.get_rank()} failed or lost another rank; go on with --resume")

@@ -19,7 +19,6 @@ from .differences import loses_slope_in_y, lost_gradient, slopes_disagree
 from .effort import Sweep
 from .enumerator import maximizer_for
 from .function import Function, RowWiseFunction, default_batch
-from .gpus import own_gpu
 from .gradients import Argument, RowGradients
 from .maximizer import JUMP, Maximizer
 from .notes import explain

@@ -5,6 +5,7 @@ raise an error, where the backend would abort the process or wait for its timeou
 """
 
 import io
+import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,8 +15,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .gpus import own_gpu
+
 T = TypeVar("T")
 MOST_COMPARED = 2**20  # members of a finite set that ranks compare: their values are one message
+# After an exchange, gloo's threads need the GIL to free its tensors. In torch 2.4, though not in
+# 2.13, `destroy_process_group` waits for them while it holds the GIL, and so may hang for good.
+_PAUSE_SECONDS = 0.0 if torch.__version__ >= "2.13" else 0.1
 
 
 class RankError(RuntimeError):
@@ -32,6 +38,16 @@ def require_group() -> None:
             "distributed=True needs a process group: start the program with torchrun, and call "
             "torch.distributed.init_process_group() first."
         )
+
+
+@contextmanager
+def taking_part(device: torch.device) -> Iterator[None]:
+    """Around all the exchanges of one call, so that the group can be destroyed right after it."""
+    with own_gpu(device):
+        try:
+            yield
+        finally:
+            time.sleep(_PAUSE_SECONDS)
 
 
 def is_first() -> bool:

@@ -1,6 +1,6 @@
 """What watches a run: limits, signals, checkpoints, progress and TensorBoard."""
 
-from torchmmx._inner import own_gpu, ranks
+from torchmmx._inner import ranks
 from torchmmx._solver import Certificate
 
 from .atomic import replacing

@@ -18,7 +18,6 @@ from torchmmx._inner import (
     loses_slope_in_y,
     lost_gradient,
     mps,
-    own_gpu,
     ranks,
     require_as_first,
     tabulate_cut,
@@ -71,7 +70,7 @@ def worst_case(
     with torch.inference_mode(False), torch.no_grad(), layout.protected(), ExitStack() as stack:
         stack.enter_context(mps.completed(layout.place.device))
         if distributed:
-            stack.enter_context(own_gpu(layout.place.device))
+            stack.enter_context(ranks.taking_part(layout.place.device))
             options = ranks.from_first(lambda: options, distributed)
             _require_one_problem(f, layout, y, options.max_batch)
             y = unanimous_set(y)

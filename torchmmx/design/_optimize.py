@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._inner import own_gpu, ranks
+from torchmmx._inner import ranks
 from torchmmx._monitor import stop_requests
 from torchmmx._solver import Record
 
@@ -92,9 +92,9 @@ def optimize(
     hparams |= {"starts": starts, "method": method, "seed": seed, "variables": study.layout.size}
     if distributed and not ranks.is_first():
         verbose, log_dir = False, None
-    device_of_rank = own_gpu(study.nominal.device) if distributed else nullcontext()
+    as_rank = ranks.taking_part(study.nominal.device) if distributed else nullcontext()
     progress = Progress(study, callbacks, bool(verbose), log_dir, hparams)
-    with torch.no_grad(), device_of_rank, stop_requests() as request, closing(progress):
+    with torch.no_grad(), as_rank, stop_requests() as request, closing(progress):
         settings = replace(ranks.from_first(lambda: settings, distributed), began=settings.began)
         result = run_stages(study, given, settings, checkpoint, progress, request)
         progress.finish(result, log_pictures)
