@@ -1,6 +1,6 @@
 """From a design and θ to its timeline, readings, information matrix and criterion."""
 
-from .criteria import RIDGE, UNIDENTIFIABLE, Criterion, covariance_root, inflation, triangle
+from .criteria import UNIDENTIFIABLE, Criterion, covariance_root, inflation, triangle
 from .information import (
     TIGHT,
     Sensitivities,

@@ -20,7 +20,7 @@ from .._describe import (
     Values,
     is_sample_key,
 )
-from .._measure import RIDGE, TIGHT
+from .._measure import TIGHT
 from .._problem import Layout, Score, Study, from_cube, repair, seeded, state_limits, to_cube
 from .._search import on_fewest_points
 
@@ -35,8 +35,6 @@ NO_WEIGHT = 1e-12
 
 # The score of a singular design is lower by about (rounding error / the criterion's ridge)².
 _SINGULAR_NOISE = 1e-6
-# The score of a singular design divides a few rounding errors by the ridge, and squares them.
-_SINGULAR_ROUNDING = (4 * torch.finfo(torch.float64).eps / RIDGE) ** 2
 _OTHER_THETAS = 8  # one would do, were none of them special
 _TINY = 1e-300  # keeps a range or a sum of weights above zero
 
@@ -62,7 +60,6 @@ def rounded(study: Study, x: Tensor, worst: Tensor, whole_runs: bool = True) -> 
         scores = score(options.repeat_interleave(len(worst), 0), worst.repeat(len(options), 1))
     least = scores.reshape(len(options), -1).amin(1).nan_to_num(-torch.inf)
     least[: len(fewest)] += _SINGULAR_NOISE
-    least[: len(fewest)] += _SINGULAR_ROUNDING
     choice = (least >= least[-1] - AFFORDABLE).int().argmax()  # the widest reach that is free
     return as_numbers(study, options[choice], whole_runs)
 
