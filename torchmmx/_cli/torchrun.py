@@ -1,7 +1,6 @@
 """The process group of a run started by ``torchrun``."""
 
 import os
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -12,10 +11,6 @@ import torch.distributed as dist
 from torchmmx._monitor import ranks
 
 from .terminal import notify
-
-# Seconds for gloo's thread to free its last tensors. It needs the GIL for that, and torch 2.4 holds
-# the GIL while it waits for the thread to end.
-_SETTLE = 0.1
 
 
 def is_distributed() -> bool:
@@ -45,5 +40,4 @@ def process_group(device: torch.device | None, timeout: float) -> Iterator[None]
         notify(f"rank {dist.get_rank()} failed or lost another rank; go on with --resume")
         raise
     finally:
-        time.sleep(_SETTLE)
         dist.destroy_process_group()
