@@ -118,6 +118,8 @@ def test_heavy_constraints_share_a_pass_and_keep_their_solution_and_multipliers(
     torch.testing.assert_close(result.x["w"], aim / lengths[:, None], rtol=0, atol=1e-6)
     torch.testing.assert_close(result.multipliers[kind], lengths - 1, rtol=1e-6, atol=0)
 
+    if not hasattr(aim.clone().requires_grad_().sum().grad_fn, "_input_metadata"):
+        pytest.skip("this torch does not tell the size of a graph, so every row gets its own pass")
     monkeypatch.setattr(broyden, "_RENEWAL", 1)
     problem, _, all_passes = spheres(kind)
     mmx.minimax(**problem)
