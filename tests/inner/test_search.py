@@ -8,7 +8,7 @@ from experiments.false_success import trial
 from experiments.global_functions import ackley, instance, rastrigin, salomon
 from experiments.random_problems import budgets, bumps, corners, intervals, rugged, saddle, waves
 from tests.device_check import strict_device
-from tests.solver.cases import UNIT, monomial, vector
+from tests.solver.cases import UNIT, identity_with, monomial, vector
 
 X = vector(0.0)
 
@@ -53,20 +53,15 @@ def test_no_call_exceeds_the_batch_cap():
 
 @pytest.mark.parametrize("fault", ["raises", "mixes rows"])
 def test_a_backward_that_vmap_cannot_pass_gets_one_pass_per_row(fault):
-    class Opaque(torch.autograd.Function):
-        @staticmethod
-        def forward(ctx, value):
-            return value.clone()
+    def backward(gradient):
+        if fault == "raises":
+            return torch.tensor(gradient.tolist(), dtype=gradient.dtype)
+        return gradient * (2 if torch._C._functorch.is_legacy_batchedtensor(gradient) else 1)
 
-        @staticmethod
-        def backward(ctx, gradient):
-            if fault == "raises":
-                return torch.tensor(gradient.tolist(), dtype=gradient.dtype)
-            return gradient * (2 if torch._C._functorch.is_legacy_batchedtensor(gradient) else 1)
-
+    opaque = identity_with(backward)
     problem = monomial(4)
     f = problem.pop("f")
-    result = mmx.minimax(lambda x, y: Opaque.apply(f(x, y)), **problem)
+    result = mmx.minimax(lambda x, y: opaque(f(x, y)), **problem)
     assert result.success
     assert result.value == pytest.approx(1 / 8, abs=1e-8)
 

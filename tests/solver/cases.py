@@ -54,3 +54,18 @@ def everything(device="cpu"):
 
 def events(result):
     return "".join(record.event for record in result.history)
+
+
+def identity_with(backward):
+    """The identity, whose gradient is `backward(gradient)`."""
+
+    class Identity(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, value):
+            return value.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return backward(gradient)
+
+    return Identity.apply

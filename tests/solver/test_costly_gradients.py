@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchmmx as mmx
+from tests.solver.cases import identity_with
 from torchmmx._inner import RowGradients, stencil
 from torchmmx._sets import Place, chart_of
 from torchmmx._solver import broyden
@@ -14,17 +15,11 @@ from torchmmx._solver import broyden
 def opaque(passes):
     """The identity, with a backward pass that counts itself and that vmap cannot batch."""
 
-    class Opaque(torch.autograd.Function):
-        @staticmethod
-        def forward(ctx, value):
-            return value.clone()
+    def backward(gradient):
+        passes.append(gradient.tolist())
+        return gradient
 
-        @staticmethod
-        def backward(ctx, gradient):
-            passes.append(gradient.tolist())
-            return gradient
-
-    return Opaque.apply
+    return identity_with(backward)
 
 
 def line_fit(wrap, noise=0.0):
