@@ -114,11 +114,8 @@ def _mean_entries(outputs: Tensor) -> float:
     for node in nodes:
         entries += sum(math.prod(given.shape) for given in getattr(node, "_input_metadata", ()))
         # A batched pass copies the matrix of a product with a vector for every row.
-        entries += (
-            math.prod(getattr(node, _MATRICES[node.name()]).shape)
-            if node.name() in _MATRICES
-            else 0
-        )
+        if matrix := _MATRICES.get(node.name()):
+            entries += getattr(node, matrix).numel()
         new = {child for child, _ in node.next_functions if child is not None} - seen
         seen |= new
         nodes += new

@@ -8,12 +8,12 @@ from torchmmx._inner import loses_slope_in_y, lost_gradient, slopes_disagree
 from .barrier import Barrier
 from .point import Point
 from .problem import Problem
-from .start import leading_cases, random_step
+from .start import random_step
 
 _ASIDE = 2e-2  # in scaled x; starts such as zero hide a lost slope behind a factor that vanishes
 _NEGLIGIBLE = 1e-4  # of a function's first slope
 _GROUPS = 8  # enough that the slopes of a row seldom cancel in all
-_CASES = 3  # of each working set
+_CASES = 3  # of each working set, if vmap lets them share a pass
 
 
 def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
@@ -24,7 +24,9 @@ def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
     start = point.x + aside * random_step(problem, barrier, point.x, _ASIDE, generator)
     way = random_step(problem, barrier, start, 1.0, generator)
     functions = [maximizer.function for maximizer in problem.maximizers]
-    cases = leading_cases(problem, point, _CASES)
+    counts = (1 if f.rows.batched is False else _CASES for f in functions)
+    pairs = zip(point.cases, counts, strict=True)
+    cases = [c[torch.arange(min(len(c), most), device=start.device)] for c, most in pairs]
 
     def at(length: float) -> tuple[Tensor, Tensor, Tensor]:
         x = start + length * way

@@ -111,10 +111,8 @@ def hessian_times(
     """The Lagrangian's Hessian times a unit vector, by a central difference."""
     length = torch.finfo(problem.objective.chart.place.dtype).eps ** _DIFFERENCE
     ahead, behind = (barrier.clip(x, side * v, 0.5) for side in (length, -length))
-    change = problem.gradient(x + ahead, cases, weights) - problem.gradient(
-        x + behind, cases, weights
-    )
-    return change / (ahead - behind).norm()
+    first, second = (problem.gradient(x + step, cases, weights) for step in (ahead, behind))
+    return (first - second) / (ahead - behind).norm()
 
 
 def krylov(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from torchmmx._inner import Cases, Sweep, check_start
+from torchmmx._inner import Sweep, check_start
 from torchmmx._sets import uniform
 
 from .barrier import TO_BOUNDARY, Barrier
@@ -95,13 +95,6 @@ def random_step(
         2 * uniform(generator or problem.generator, len(x)) - 1
     )
     return barrier.clip(x, size * (step + step.sign()) / 2, TO_BOUNDARY)
-
-
-def leading_cases(problem: Problem, point: Point, count: int) -> list[Cases]:
-    """The `count` worst cases of each working set, or one where vmap cannot share their pass."""
-    counts = (1 if m.function.rows.batched is False else count for m in problem.maximizers)
-    pairs = zip(point.cases, counts, strict=True)
-    return [c[torch.arange(min(len(c), most), device=point.x.device)] for c, most in pairs]
 
 
 def _differentiated(problem: Problem, plain: Point) -> Point:
