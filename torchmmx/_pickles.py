@@ -1,23 +1,21 @@
-"""Keeps pickles independent of where the code lives, since a pickle names each class's module."""
+"""Keeps the pickles of earlier releases loading, though a pickle names the module of each class."""
 
 import sys
 from collections.abc import Iterable
-
-OLD_MODULES = {
-    "torchmmx.design._designs": "torchmmx.design",
-    "torchmmx.design._experiment": "torchmmx.design",
-    "torchmmx.design._variables": "torchmmx.design",
-}
-"""Modules that the pickles of earlier releases name, and the public module that stands in for each.
-
-Pickles also name `_sets.public` and the solver's `certificate`, `record`, `result` and
-`worst_case`, which need a line here if their classes move.
-"""
+from types import ModuleType
 
 
 def publish(module: str, members: Iterable[object]) -> None:
-    """Make `module` the home of the classes among `members`, in new pickles and in old ones."""
+    """Make new pickles name the public `module` as the home of the classes among `members`."""
     for member in members:
         if isinstance(member, type):
             member.__module__ = module
-    sys.modules.update({old: sys.modules[new] for old, new in OLD_MODULES.items() if new == module})
+
+
+def moved(old_module: str, **classes: type) -> None:
+    """Let pickles find `classes`, by their released names, in a module that no longer exists.
+
+    Call this from the `__init__` of the package that held the module, which pickle imports first.
+    """
+    stand_in = sys.modules.setdefault(old_module, ModuleType(old_module))
+    vars(stand_in).update(classes)

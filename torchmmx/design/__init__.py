@@ -41,3 +41,6 @@ __all__ = [
 ]
 
 _pickles.publish(__name__, [globals()[name] for name in __all__])
+_pickles.moved(f"{__name__}._designs", Design=Design, StaticDesign=StaticDesign)
+_pickles.moved(f"{__name__}._experiment", Experiment=Experiment, StaticExperiment=StaticExperiment)
+_pickles.moved(f"{__name__}._variables", Free=Free, Piecewise=Piecewise, Samples=Samples)
