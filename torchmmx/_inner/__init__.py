@@ -1,7 +1,7 @@
 """The inner problem: the largest f(x, y) over y in Y, for one x."""
 
 from . import mps, ranks
-from .ascent import Goal, climb
+from .ascent import AscentGoal, climb
 from .cases import Cases, distances, prune
 from .checks import check_start, describe_undefined
 from .description import (

@@ -30,7 +30,7 @@ _WORTH_COMPACTING = 2**14  # entries of memory from which it pays to drop the co
 
 
 @dataclass(frozen=True)
-class Goal:
+class AscentGoal:
     """When the ascent of a point stops. The top is the highest value among all the points."""
 
     tolerance: float  # a predicted gain below this is not worth a call of f
@@ -47,7 +47,7 @@ def climb(
     cases: Cases,
     gradient: Tensor,
     radius: float | Tensor,
-    goal: Goal,
+    goal: AscentGoal,
 ) -> Cases:
     """Move every point uphill by projected limited-memory BFGS steps within a trust radius.
 
@@ -57,10 +57,12 @@ def climb(
     radii = radius.unsqueeze(1) if isinstance(radius, Tensor) else torch.full_like(value, radius)
     points = _Iterates(cases.u, value, cases.memory, radii)
     points, length, gain = _ascend(slopes, chart, points, _usable(gradient), goal)
-    blur = (_BLUR_STEPS * length).nan_to_num_(0).clamp_(SAME, _MAX_BLUR)
-    doubt = gain.squeeze(1).nan_to_num(0)
+    position_error = (_BLUR_STEPS * length).nan_to_num_(0).clamp_(SAME, _MAX_BLUR)
+    value_error = gain.squeeze(1).nan_to_num(0)
     value, peak = points.value.squeeze(1), torch.ones_like(cases.peak)
-    return Cases(points.u, value, cases.weight, peak, cases.idle, blur, doubt, points.memory)
+    return Cases(
+        points.u, value, cases.weight, peak, cases.idle, position_error, value_error, points.memory
+    )
 
 
 class _Iterates(NamedTuple):
@@ -79,7 +81,7 @@ class _Trial(NamedTuple):
 
 
 def _ascend(
-    slopes: Slopes, chart: Chart, points: _Iterates, gradient: Tensor, goal: Goal
+    slopes: Slopes, chart: Chart, points: _Iterates, gradient: Tensor, goal: AscentGoal
 ) -> tuple[_Iterates, Tensor, Tensor]:
     """The last iterates, and the length and predicted gain of the step each would take next."""
     face, count, top = chart.face(points.u, gradient), len(gradient), goal.floor

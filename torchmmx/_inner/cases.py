@@ -21,8 +21,10 @@ class Cases:
     weight: Tensor  # (K,) the paper's β, or the multipliers of a for_all constraint
     peak: Tensor  # (K,) bool
     idle: Tensor  # (K,) steps since the point last had weight
-    blur: Tensor  # (K,) estimated distance to the exact maximiser; points within it are merged
-    doubt: Tensor  # (K,) estimated amount by which f at the exact maximiser exceeds `value`
+    position_error: (
+        Tensor  # (K,) estimated distance to the exact maximiser; points within it are merged
+    )
+    value_error: Tensor  # (K,) estimated amount by which f at the exact maximiser exceeds `value`
     memory: Tensor  # (K, 2, pairs, m) the ascent's L-BFGS pairs: steps, and changes of gradient
 
     @staticmethod
@@ -65,13 +67,13 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
     and as many of the anchors that had weight within the last `patience` steps.
     """
     value, order = cases.value.sort(descending=True, stable=True)
-    u, weight, peak, idle, blur = (
+    u, weight, peak, idle, position_error = (
         field.index_select(0, order)
-        for field in (cases.u, cases.weight, cases.peak, cases.idle, cases.blur)
+        for field in (cases.u, cases.weight, cases.peak, cases.idle, cases.position_error)
     )
     index = torch.arange(len(order), device=u.device)
     # Each point merges into the highest one within its blur, and that one perhaps into another.
-    target = (distances(u, u) <= blur.unsqueeze(1)).max(1).indices
+    target = (distances(u, u) <= position_error.unsqueeze(1)).max(1).indices
     recent = idle <= patience
     if not torch.equal(target, index):
         while not torch.equal(target, further := target.index_select(0, target)):
@@ -89,8 +91,8 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
     kept = (keep & (value > -torch.inf)).nonzero(as_tuple=True)[0]
     rows = order.index_select(0, kept)
     return Cases(
-        *(field.index_select(0, kept) for field in (u, value, weight, peak, idle, blur)),
-        *(field.index_select(0, rows) for field in (cases.doubt, cases.memory)),
+        *(field.index_select(0, kept) for field in (u, value, weight, peak, idle, position_error)),
+        *(field.index_select(0, rows) for field in (cases.value_error, cases.memory)),
     )
 
 

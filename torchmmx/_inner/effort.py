@@ -40,7 +40,7 @@ class Sweep:
 class Effort:
     routine: Sweep
     thorough: Sweep  # before a result is reported
-    scouts: int  # see `Maximizer.scouts`
+    sentinels: int  # see `Maximizer.scouts`
     steps: int  # of the ascent that follows the peaks to a trial x
     spare: int  # peaks without weight that the working set keeps, and as many anchors
     patience: int  # iterations for which an anchor without weight is kept
@@ -55,7 +55,9 @@ class Effort:
         """For an f that needs one backward pass per point: few points, and short ascents."""
         routine = replace(self.routine, steps=self.routine.steps // _ROUTINE_CUT)
         thorough = replace(self.thorough, steps=self.thorough.steps // _THOROUGH_FACTOR)
-        effort = replace(_WITHOUT_VMAP, routine=routine, thorough=thorough, scouts=self.scouts)
+        effort = replace(
+            _WITHOUT_VMAP, routine=routine, thorough=thorough, sentinels=self.sentinels
+        )
         return replace(effort, steps=_STEPS_BY_DIFFERENCES) if by_differences else effort
 
 
@@ -63,7 +65,7 @@ class Effort:
 _COSTLY = Effort(
     routine=Sweep(pool=32, starts=12, steps=5, slack=3e-2),
     thorough=Sweep(pool=128, starts=20, steps=25, slack=1e-3),
-    scouts=0,
+    sentinels=0,
     steps=1,
     spare=6,
     patience=2,
@@ -90,7 +92,7 @@ _CHEAP = Effort(
         agreeing=3,
         abreast=3,
     ),
-    scouts=64,
+    sentinels=64,
     steps=10,
     spare=16,
     patience=12,
@@ -150,7 +152,7 @@ def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
             rounds=_HUGE_ROUNDS if huge else thorough.rounds,
             abreast=1 if huge else thorough.abreast,  # which would only take more memory
         ),
-        scouts=_CHEAP.scouts if width >= routine.pool else 0,
+        sentinels=_CHEAP.sentinels if width >= routine.pool else 0,
         steps=steps // _THOROUGH_FACTOR,
         spare=max(2, min(max(_CHEAP.spare, peaks), _WORKING_SET_ENTRIES // max(n, chart.dim))),
     )

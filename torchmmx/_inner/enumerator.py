@@ -84,7 +84,7 @@ class Scenarios(Maximizer):
     ) -> Cases:
         found = self.searcher.search(x, known, tolerance, thorough)
         self.undefined, self.saturated = self.searcher.undefined, self.searcher.saturated
-        found = replace(found, doubt=0 * found.doubt)
+        found = replace(found, value_error=0 * found.value_error)
         if known is None:
             return found
         # Appended, not merged: a scenario is never given up for a neighbour.

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from . import stencil
-from .ascent import Goal, Slopes, climb
+from .ascent import AscentGoal, Slopes, climb
 from .cases import SAME, Cases, distances, prune
 from .effort import Effort, Sweep, effort_for
 from .function import Function, default_batch
@@ -29,13 +29,13 @@ class Maximizer:
         self.function, self.chart, self.generator = function, function.chart, generator
         self.costly = isinstance(function.f, RowWise)
         self.negligible = function.f.negligible if isinstance(function.f, RowWise) else 0.0
-        self.suspects = function.f.suspects if isinstance(function.f, RowWise) else None
+        self.extra_starts = function.f.extra_starts if isinstance(function.f, RowWise) else None
         n, m = function.argument.size, self.chart.dim
         self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly).scaled(effort, m)
         self.pairs = 0 if self.chart.finite else min(2 * m - 1, _MAX_PAIRS)
         # Random points of the last search's pool. `follow` evaluates them at every trial x, to
         # notice a peak that rises between searches.
-        self.scouts = torch.empty(0, m, dtype=self.chart.place.working, device=self.device)
+        self.sentinels = torch.empty(0, m, dtype=self.chart.place.working, device=self.device)
         self.floor = -torch.inf  # see `Goal.floor`; 0 for a constraint, whose low peaks are slack
         self.undefined: Tensor | None = None  # a point of the last search where f was NaN or +inf
         self.by_differences = False  # whether values alone can lead an ascent; see `probe`
@@ -84,13 +84,13 @@ class Maximizer:
         Work stops early once a value exceeds `ceiling`, since the caller will then reject x.
         """
         count, slopes = len(cases), self.slopes(x, exact=False)
-        u = torch.cat([cases.u, self.scouts])
+        u = torch.cat([cases.u, self.sentinels])
         value, gradient = slopes(u)
         top = float(value.max())
         if not -torch.inf < top < torch.inf:
             return None
         cases = replace(cases, value=value[:count])
-        if len(self.scouts):
+        if len(self.sentinels):
             scout = count + value[count:].argmax(0, keepdim=True)
             cases += self.anchors(u[scout], value[scout])
             gradient = torch.cat([gradient[:count], gradient[scout]])
@@ -99,7 +99,7 @@ class Maximizer:
 
         index = self._worth_ascending(cases).nonzero()[:, 0]
         before = cases[index]
-        goal = Goal(
+        goal = AscentGoal(
             tolerance, _FOLLOW_SLACK, self.effort.steps, self.noise(top), ceiling, self.floor
         )
         after = climb(slopes, self.chart, before, gradient[index], JUMP, goal)
@@ -111,8 +111,8 @@ class Maximizer:
             value=cases.value.masked_fill(gone, -torch.inf),
             weight=cases.weight * ~gone,
             peak=torch.zeros_like(gone),
-            blur=torch.full_like(cases.blur, SAME),
-            doubt=torch.zeros_like(cases.doubt),
+            position_error=torch.full_like(cases.position_error, SAME),
+            value_error=torch.zeros_like(cases.value_error),
         )
         carried = cases.value.index_put((index,), torch.where(tracked, after.value, before.value))
         after = replace(after, weight=after.weight * tracked)

@@ -15,7 +15,7 @@ class RowWise(ABC):
 
     noise: float = 0.0  # the absolute error of a value
     negligible: float = 0.0  # a run ends once five steps together gain less than this
-    suspects: Tensor | None = None  # chart coordinates of likely worst cases, for every search
+    extra_starts: Tensor | None = None  # chart coordinates of likely worst cases, for every search
 
     @abstractmethod
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:

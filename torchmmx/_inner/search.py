@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from torchmmx._sets import Chart, permutation, shuffled
 
-from .ascent import Goal, Slopes, climb
+from .ascent import AscentGoal, Slopes, climb
 from .cases import SAME, Cases, distances
 from .effort import Effort, Sweep
 from .evolution import Lineage, evolve
@@ -46,8 +46,8 @@ class Owner(Protocol):
     chart: Chart
     generator: Generator
     costly: bool
-    scouts: Tensor
-    suspects: Tensor | None
+    sentinels: Tensor
+    extra_starts: Tensor | None
 
     @property
     def effort(self) -> Effort: ...
@@ -84,7 +84,7 @@ class Search:
         if not len(pool):
             return pool if known is None else known
         spread = permutation(len(pool), self.generator).to(pool.u.device)
-        maximizer.scouts = pool.u[spread[: maximizer.effort.scouts]]
+        maximizer.sentinels = pool.u[spread[: maximizer.effort.sentinels]]
         starts = self._starts(pool)
         fresh = len(starts)
         if known is None:
@@ -126,7 +126,7 @@ class Search:
                     cases, agreeing = found, 1
                     continue
                 rise, tie = float(found.value[0] - cases.value[0]), self._tie(float(cases.value[0]))
-                tie += _ASCENT_ERRORS * float(found.doubt[0] + cases.doubt[0])
+                tie += _ASCENT_ERRORS * float(found.value_error[0] + cases.value_error[0])
                 agreeing = 1 if rise > tie else agreeing + (rise >= -tie)
                 cases = maximizer.pruned(cases + found)
             # A larger population sees through deeper hills.
@@ -160,19 +160,19 @@ class Search:
         return [self.chart.variations(u, share, self.generator) for u in weighted if share]
 
     def _starts(self, pool: Cases) -> Cases:
-        maximizer, suspects = self.maximizer, self.maximizer.suspects
+        maximizer, extra_starts = self.maximizer, self.maximizer.extra_starts
         chosen = choose_starts(pool.u, pool.value, self.sweep.starts)
         # The centre of a convex f scores lowest of all, and yet its gradient points the way.
         starts = pool[chosen if maximizer.costly else torch.cat([chosen, chosen.new_zeros(1)])]
-        if suspects is not None:
-            starts += maximizer.anchors(suspects, pool.value.max().expand(len(suspects)))
+        if extra_starts is not None:
+            starts += maximizer.anchors(extra_starts, pool.value.max().expand(len(extra_starts)))
         return starts
 
     def _is_rugged(self, peaks: Cases) -> bool:
         """Peaks are told apart by height, since along a direction that f ignores they are one."""
         value, order = peaks.value.sort(descending=True)
         top = float(value[0])
-        error = peaks.doubt[order] + self.sweep.slack * (top - value)
+        error = peaks.value_error[order] + self.sweep.slack * (top - value)
         apart = -value.diff() > _ASCENT_ERRORS * error[1:] + self._tie(top)
         if not apart.any():
             return False
@@ -183,7 +183,7 @@ class Search:
         if self.chart.dim > 2 and unseen:
             return True
         # This also finds ridges at many heights, as around a rippled funnel.
-        neighbours = (distances(peaks.u, peaks.u) <= peaks.blur[:, None]).sum(1)
+        neighbours = (distances(peaks.u, peaks.u) <= peaks.position_error[:, None]).sum(1)
         scattered = (neighbours == 1).sum() > _SCATTERED * len(peaks)
         return bool(scattered and apart.sum() >= _LEAST_HEIGHTS)
 
@@ -305,7 +305,7 @@ class Search:
             relative = _THOROUGH_TOL if sweep == self.maximizer.effort.thorough else _ROUTINE_TOL
             tolerance = relative * (top - low or abs(top))
         noise = self.maximizer.noise(top)
-        goal = Goal(max(tolerance, noise / _BELOW_NOISE), slack, sweep.steps, noise)
+        goal = AscentGoal(max(tolerance, noise / _BELOW_NOISE), slack, sweep.steps, noise)
         spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)
         starts, first = replace(starts, value=value), spacing if radius is None else radius
         return climb(self.slopes, self.chart, starts, gradient, first, goal)

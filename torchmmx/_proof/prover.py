@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchmmx._inner import Cases, climb, ranks
-from torchmmx._inner import Goal as AscentGoal
+from torchmmx._inner import AscentGoal, Cases, climb, ranks
 from torchmmx._sets import TINY, Chart, UncertaintySet
 from torchmmx._solver import Certificate, Iterate, Problem, Status
 

@@ -193,7 +193,7 @@ class Problem:
     def ascent_error(self, point: Point) -> float:
         """How much the scaled Lagrangian may rise once the maximisers are fully converged."""
         pairs = zip(self.maximizers, point.cases, self.scales.searched, strict=True)
-        return sum(float(c.weight @ c.doubt) / s for m, c, s in pairs if not m.chart.finite)
+        return sum(float(c.weight @ c.value_error) / s for m, c, s in pairs if not m.chart.finite)
 
     def violation(self, point: Point) -> Tensor:
         """By how much each constraint is broken, in the user's units."""

@@ -107,7 +107,11 @@ def result_of(current: Iterate, status: Status, history: list[Record]) -> Result
 
 def active(cases: Cases, tie: float) -> Cases:
     """The cases that have weight or tie with the worst, each once."""
-    cases = prune(replace(cases, blur=cases.blur.clamp_min(_DISTINCT)), len(cases), torch.inf)
+    cases = prune(
+        replace(cases, position_error=cases.position_error.clamp_min(_DISTINCT)),
+        len(cases),
+        torch.inf,
+    )
     cases = cases[(cases.weight > _LEAST_WEIGHT) | (cases.value >= cases.value[0] - tie)]
     weight = cases.weight.clone()
     weight[0] += weight.sum() == 0

@@ -50,6 +50,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "SubspaceCurvature": (SubspaceCurvature, "basis matrix size fresh"),
     "Scales": (Scales, "searched plain"),
 }
+# The attribute that holds a stored key, where the two are spelled differently.
+_ATTRIBUTES = {"blur": "position_error", "doubt": "value_error"}
 
 _SAME_DATA = 1e-6  # relative; bounds and sets may have passed through float32
 _SAME_VALUE = 1e-4  # relative; an adaptive integrator's values depend a little on their batch
@@ -164,7 +166,7 @@ def _load_functions(problem: Problem, saved: list[Saved]) -> None:
         maximizer.function.calls = own["calls"]
         maximizer.function.rows.batched = own["batched"]
         maximizer.by_differences = own.get("by_differences", False)
-        maximizer.scouts = problem.objective.chart.place.put(own["scouts"])
+        maximizer.sentinels = problem.objective.chart.place.put(own["scouts"])
         if isinstance(maximizer.function.f, RowWise):
             maximizer.function.f.load_state_dict(own["warm_starts"])
 
@@ -175,7 +177,7 @@ def _function_state(maximizer: Maximizer) -> Saved:
         "calls": function.calls,
         "batched": function.rows.batched,
         "by_differences": maximizer.by_differences,
-        "scouts": maximizer.scouts,
+        "scouts": maximizer.sentinels,
         "warm_starts": function.f.state_dict() if isinstance(function.f, RowWise) else {},
     }
 
@@ -223,7 +225,9 @@ def _check_values(problem: Problem, point: Point) -> None:
 def _packed(value: object) -> object:
     for name, (kind, keys) in _RECORDS.items():
         if type(value) is kind:
-            parts = {key: _packed(getattr(value, key)) for key in keys.split()}
+            parts = {
+                key: _packed(getattr(value, _ATTRIBUTES.get(key, key))) for key in keys.split()
+            }
             return {"kind": name, **{key: v for key, v in parts.items() if v is not None}}
     return tuple(map(_packed, value)) if isinstance(value, tuple) else value
 
@@ -231,7 +235,8 @@ def _packed(value: object) -> object:
 def _unpacked(value: object, place: Place) -> Any:
     if isinstance(value, dict):
         kind, keys = _RECORDS[value["kind"]]
-        return kind(**{key: _unpacked(value[key], place) for key in keys.split() if key in value})
+        stored = {key: _unpacked(value[key], place) for key in keys.split() if key in value}
+        return kind(**{_ATTRIBUTES.get(key, key): part for key, part in stored.items()})
     if isinstance(value, Tensor):
         return place.put(value) if value.is_floating_point() else value.to(place.device)
     return tuple(_unpacked(entry, place) for entry in value) if isinstance(value, tuple) else value

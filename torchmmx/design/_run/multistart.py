@@ -112,11 +112,13 @@ class Multistart:
         seed = run.settings.seed + len(self.outcomes)
         store = run.checkpoint if run.checkpoint.file else None
         relay = Relay(store, parent.warm_start if parent else None)
-        suspects = None if parent else self._suspects
+        extra_starts = None if parent else self._suspects
         engines = ("adjoint",) if parent else self._engines()
         for engine in engines:
             own = replace(run.settings, engine=engine, max_iter=BRIEF if brief else left, seed=seed)
-            work = partial(solve, run.study, start, own, tolerance, relay, run.progress, suspects)
+            work = partial(
+                solve, run.study, start, own, tolerance, relay, run.progress, extra_starts
+            )
             try:
                 outcome = run.deadline.solving(work)
                 break

@@ -125,11 +125,11 @@ def solve(
     tolerance: float,
     relay: Relay,
     callback: Callable[[Record], object],
-    suspects: Tensor | None = None,
+    extra_starts: Tensor | None = None,
 ) -> Outcome:
     """`tolerance` is that of the integration, and `suspects` are cases to try first."""
     score = Score(study, settings.engine, tolerance)
-    score.suspects = suspects
+    score.extra_starts = extra_starts
     if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
         score.negligible = NEGLIGIBLE
     limits = state_limits(study, TIGHT)

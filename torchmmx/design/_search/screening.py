@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from torchmmx._inner import Cases, Goal, choose_starts, climb
+from torchmmx._inner import AscentGoal, Cases, choose_starts, climb
 from torchmmx._ode import FASTEST
 from torchmmx._sets import Box
 
@@ -128,7 +128,7 @@ def ascend(
 
     chart = chart_on(Box([0.0] * z.shape[1], 1.0), z)
     rating, gradient = slopes(z)
-    goal = Goal(tolerance, slack, steps, noise=0.0)
+    goal = AscentGoal(tolerance, slack, steps, noise=0.0)
     cases = climb(
         slopes, chart, Cases.at(z, rating, pairs=CURVATURE_PAIRS), gradient, FIRST_STEP, goal
     )
