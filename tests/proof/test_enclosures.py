@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torchmmx._proof.bounds import bounds_of
+from torchmmx._proof.branching import bounds_of
 from torchmmx._proof.taylor import coordinates, pairs
 from torchmmx._proof.tracing import trace
 

@@ -7,8 +7,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .rounding import FUNCTION_ERROR, TINY, product_range, widened
-from .taylor import Model, add_products, either, interval, maximum, model
+from .taylor import (
+    FUNCTION_ERROR,
+    TINY,
+    Model,
+    add_products,
+    either,
+    interval,
+    maximum,
+    model,
+    product_range,
+    widened,
+)
 
 # The relative error of a derivative's formula. It covers exp(-x²) and x^(p-1) for any x.
 _FORMULA_ERROR = 2.0**-38
