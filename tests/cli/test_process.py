@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchmmx._cli.threads import VARIABLES
+from torchmmx._cli.devices import THREAD_VARIABLES
 
 from .samples import PARABOLA, write
 
@@ -23,7 +23,7 @@ def problem():
 
 @pytest.fixture
 def two_threads(monkeypatch):
-    for name in VARIABLES:
+    for name in THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     before = torch.get_num_threads()
     torch.set_num_threads(2)

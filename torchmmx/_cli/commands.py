@@ -18,11 +18,10 @@ from torchmmx.problems import Entry, catalog
 
 from . import folder as folders
 from . import results, torchrun
-from .devices import build, choose_device, is_design
+from .devices import build, choose_device, is_design, with_threads
 from .folder import Flags
 from .loading import Arguments, find_problem
 from .terminal import notify
-from .threads import with_threads
 
 if TYPE_CHECKING:  # a minimax run need not import design
     from torchmmx.design import Result as DesignResult

@@ -4,7 +4,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
-from torchmmx.design._output.scales import scale_for
+from torchmmx.design._output.plots import scale_for
 
 
 @pytest.mark.parametrize(

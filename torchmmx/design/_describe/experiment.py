@@ -12,10 +12,9 @@ from torchmmx._sets import refuse_over, whole
 
 from .arguments import as_range
 from .blocks import HORIZON, WEIGHTS, Block, horizon_range
-from .noise import Noise, NoiseLevel
-from .population import variability_root
-from .sizes import MOST_ENTRIES
+from .noise import Noise, NoiseLevel, variability_root
 from .variables import (
+    MOST_ENTRIES,
     Dose,
     Free,
     Piecewise,

@@ -11,7 +11,7 @@ from torchmmx._text import printable
 
 from .arguments import as_number
 from .designs import AnyDesign, Designs, as_designs, as_dict
-from .sizes import MOST_ENTRIES
+from .variables import MOST_ENTRIES
 
 FORMAT, VERSION = "torchmmx-design", 1
 MAX_BYTES, MAX_DEPTH = 4_000_000, 16  # far above any real design, and still quick to parse

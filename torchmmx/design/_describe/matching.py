@@ -22,7 +22,7 @@ from .blocks import (
 )
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, entries
 from .experiment import AnyExperiment, StaticExperiment, blocks
-from .sizes import MOST_ENTRIES
+from .variables import MOST_ENTRIES
 
 Numbers = dict[Key, list[float]]
 """One design for one experiment, by block."""

@@ -13,9 +13,17 @@ from torchmmx._sets import refuse_over, whole
 
 from .arguments import as_number, as_numbers, as_range, as_times
 from .blocks import SAMPLES, Block, Key, control_keys, dose_key
-from .sizes import MOST_ENTRIES, MOST_FREE_TIMES
 
 DOSE_PARTS = ("amount", "duration", "lag")
+
+MOST_FREE_TIMES = 2_000
+"""Free samples, or pieces of a control. Their gaps are dense rows of the solver's system."""
+
+MOST_ENTRIES = 10_000
+"""Fixed times, levels or static points: the longest list that design.json may hold."""
+
+MOST_PARAMETERS = 500
+"""Every member of a batch factorises a matrix of this order."""
 
 
 @dataclass(frozen=True)

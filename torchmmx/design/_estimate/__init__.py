@@ -1,7 +1,6 @@
 """From readings to an estimate of θ, its errors and its confidence region."""
 
-from .columns import columns_of
-from .dataset import Dataset
+from .dataset import Dataset, columns_of
 from .estimate import STARTS, estimate
 from .least_squares import Bounds
 from .result import Fit, data_of

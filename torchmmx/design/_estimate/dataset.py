@@ -10,15 +10,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmmx._ode import with_remedy
+
 from .._describe import (
     HORIZON,
     SUBJECT,
+    TIME,
     AnyExperiment,
+    Columns,
     Experiment,
     Numbers,
     Readings,
+    StaticExperiment,
     as_values,
+    blocks,
+    placed,
     repeated,
+    response_names,
 )
 from .._measure import TIGHT, Dynamics, Regression
 
@@ -195,3 +203,23 @@ def _sums(terms: Tensor, subjects: Tensor) -> Tensor:
     """(B, N, ...) added up for each subject: (B, S, ...)."""
     total = terms.new_zeros(len(terms), int(subjects.max()) + 1, *terms.shape[2:])
     return total.index_add_(1, subjects, terms)
+
+
+@torch.no_grad()
+def columns_of(experiment: AnyExperiment, theta: Tensor) -> Columns:
+    """One call at `theta`, without any integration, tells how many responses there are."""
+    settings: dict[str, float | None] = {TIME: None}
+    if isinstance(experiment, StaticExperiment):
+        ranges = {b.key[1]: (b.lower[0], b.upper[0]) for b in blocks(experiment) if b.is_points}
+        settings = {name: low if low == high else None for name, (low, high) in ranges.items()}
+        function, at = experiment.model, [sum(pair) / 2 for pair in ranges.values()]
+    elif experiment.observe is None:
+        return Columns(settings, tuple(experiment.responses or experiment.initial))
+    else:
+        function, at = experiment.observe, [1.0] * len(experiment.initial)
+    with with_remedy():
+        responses = placed(function, theta)(theta.new_tensor([[at]]), theta[None, None])
+    count = responses.numel() if isinstance(responses, Tensor) else 1  # the fit refuses the rest
+    names = response_names(experiment, count)
+    unnamed = names == ("response",) and not getattr(experiment, "responses", None)
+    return Columns(settings, names, unnamed)

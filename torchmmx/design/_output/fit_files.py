@@ -1,7 +1,9 @@
-"""fit.png: each response's readings with the fitted curve, and beside it the residuals."""
+"""fit.json and fit.png: an estimate for other programs, and for the eye."""
 
 from __future__ import annotations
 
+import json
+import math
 import os
 from typing import TYPE_CHECKING
 
@@ -10,17 +12,36 @@ from torch import Tensor
 
 from .._describe import TIME, Experiment
 from .._estimate import Dataset, Fit, data_of
-from .scales import Scale, scale_for
+from .plots import Scale, scale_for
 from .sheet import ABOVE, BAND, BELOW, HEAD, LEFT, MARK, NOMINAL, RIGHT, WORST, sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+FORMAT = {"format": "torchmmx.fit", "version": 1}
+_FIELDS = (
+    "status", "success", "message", "parameters", "theta", "standard_errors", "covariance",
+    "information", "unidentifiable", "chi_square", "degrees_of_freedom",
+)  # fmt: skip
 
 MOST_ROWS = 24  # of charts, one for each response of each file
 WIDTH, HEIGHT = 4.0, 2.0  # of a chart, in inches
 CURVE_POINTS = 400  # about one for every pixel
 EXPECTED, OUTLYING = 2, 3.3  # deviations: the band of residuals, and beyond it one in a thousand
 CROWD = 200  # readings, beyond which their marks shrink
+
+
+def fit_json(fitted: Fit) -> str:
+    document = FORMAT | {name: _strict(getattr(fitted, name)) for name in _FIELDS}
+    document["readings"] = [each.readings.path for each in data_of(fitted)]
+    return json.dumps(document, indent=2, allow_nan=False)
+
+
+def _strict(value: object) -> object:
+    """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, (Tensor, list)):
+        return [_strict(each) for each in (value if isinstance(value, list) else value.tolist())]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 @torch.no_grad()
