@@ -130,10 +130,7 @@ def test_packages_are_entered_through_their_init():
                 source = source_of(resolve_name("." * node.level + (node.module or ""), here))
                 if source and not source.endswith(".__init__"):
                     inside = module.startswith(source.rpartition(".")[0] + ".")
-                    # The command writes result.json between the two halves of a design's report,
-                    # and takes a fit's starts from the problem's set.
-                    verbs = "torchmmx.design._report", "torchmmx.design._fit"
-                    assert inside or source in verbs, f"{module}: {source}"
+                    assert inside, f"{module}: {source}"
 
 
 def test_only_the_kernel_imports_llvmlite():

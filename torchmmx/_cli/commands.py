@@ -83,7 +83,7 @@ def evaluate(options: Namespace) -> bool:
 
 
 def fit(options: Namespace) -> bool:
-    from torchmmx.design._fit import starts_in
+    from torchmmx.design import _default_starts
 
     entry, seed = find_problem(options.problem), options.seed or 0
     with with_threads(partial(build, entry, choose_device(options.device), seed)) as arguments:
@@ -95,7 +95,7 @@ def fit(options: Namespace) -> bool:
             arguments["experiment"],
             mmx.design.load(options.design),
             options.readings,
-            options.start or starts_in(arguments),
+            options.start or _default_starts(arguments),
             [side[0] if side and len(side) == 1 else side for side in sides],
             starts=options.starts,
             seed=seed,
@@ -194,14 +194,14 @@ def _report(
         results.write_json(folder / results.RESULT, document)
         summary = results.summary(result, entry.value)
     else:
-        from torchmmx.design._report import write_findings, write_plan
+        from torchmmx.design import _write_findings, _write_plan
 
         # Whoever finds result.json may rely on design.json. Both precede the slow report.
-        write_plan(result, folder)
+        _write_plan(result, folder)
         results.write_json(folder / results.RESULT, document | _design_fields(result))
         notify("writing the report, which can take one more optimisation")
         deadline = math.inf if max_time is None else started + max_time
-        summary = write_findings(result, folder, folder, deadline, logged=("design",))
+        summary = _write_findings(result, folder, folder, deadline, logged=("design",))
     hint = " Add --resume to go on." if result.status in RESUMABLE else ""
     show(f"{summary.rstrip()}\nResults are in {folder}, after {seconds:.1f} s.{hint}")
 

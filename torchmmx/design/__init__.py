@@ -1,5 +1,9 @@
 """Robust design of experiments: the design whose worst case over uncertain parameters is best."""
 
+# The command also needs three private functions: it writes result.json between the two halves of a
+# design's report, and takes a fit's starts from the problem's set of theta.
+# ruff: noqa: F401
+
 from torchmmx import _pickles
 
 from ._describe import (
@@ -15,10 +19,10 @@ from ._describe import (
     save,
 )
 from ._evaluate import evaluate
-from ._fit import fit
+from ._fit import _default_starts, fit
 from ._measure import information
 from ._optimize import optimize
-from ._report import report
+from ._report import _write_findings, _write_plan, report
 from ._run import Result
 
 __all__ = [

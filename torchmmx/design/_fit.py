@@ -95,7 +95,7 @@ def fit(
     return fitted
 
 
-def starts_in(problem: Mapping[str, Any]) -> Tensor:
+def _default_starts(problem: Mapping[str, Any]) -> Tensor:
     """For the arguments of `optimize`: the nominal theta, and a few others from across the set."""
     if "theta" not in problem:
         raise ValueError("the problem has no theta to start from; give --start")

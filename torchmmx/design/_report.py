@@ -46,8 +46,8 @@ def report(result: Result | Fit, folder: str | os.PathLike[str], log_dir: LogDir
     """
     if isinstance(result, Fit):
         return _write_fit(result, Path(folder), log_dir)
-    write_plan(result, Path(folder))  # first, so that nothing that follows can cost it
-    return write_findings(result, Path(folder), log_dir)
+    _write_plan(result, Path(folder))  # first, so that nothing that follows can cost it
+    return _write_findings(result, Path(folder), log_dir)
 
 
 @torch.inference_mode(False)
@@ -66,7 +66,7 @@ def _write_fit(fitted: Fit, folder: Path, log_dir: LogDir) -> str:
     return text
 
 
-def write_plan(result: Result, folder: Path) -> None:
+def _write_plan(result: Result, folder: Path) -> None:
     """What the lab needs, which takes no time."""
     folder.mkdir(parents=True, exist_ok=True)
     save(result.design, folder / "design.json")
@@ -79,7 +79,7 @@ def write_plan(result: Result, folder: Path) -> None:
 
 
 @torch.inference_mode(False)
-def write_findings(
+def _write_findings(
     result: Result,
     folder: Path,
     log_dir: LogDir,
