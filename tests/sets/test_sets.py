@@ -7,8 +7,7 @@ from scipy.optimize import linprog, minimize
 
 import torchmmx as mmx
 from tests.solver.cases import vector
-from torchmmx._sets.chart import Place
-from torchmmx._sets.projection import onto_ball, onto_simplex
+from torchmmx._sets.chart import Place, onto_ball, onto_simplex
 from torchmmx._sets.public import chart_of
 
 X = vector(0.0)

@@ -3,7 +3,13 @@
 from . import mps, ranks
 from .ascent import AscentGoal, climb
 from .cases import Cases, distances, prune
-from .checks import check_start, describe_undefined
+from .checks import (
+    check_start,
+    describe_undefined,
+    loses_slope_in_y,
+    lost_gradient,
+    slopes_disagree,
+)
 from .description import (
     Description,
     describe,
@@ -15,14 +21,11 @@ from .description import (
     tabulate_cut,
     values_of,
 )
-from .differences import loses_slope_in_y, lost_gradient, slopes_disagree
 from .effort import Sweep
-from .enumerator import maximizer_for
-from .function import Function, RowWiseFunction, default_batch
+from .function import Function, RowWise, RowWiseFunction, default_batch
 from .gradients import Argument, RowGradients
-from .maximizer import JUMP, Maximizer
+from .maximizer import JUMP, Maximizer, maximizer_for
 from .notes import explain
 from .ranks import in_group, is_first, require_group
-from .rowwise import RowWise
-from .starts import choose_starts
+from .search import choose_starts
 from .unanimity import Collective, is_collective, make_unanimous, unanimous_set

@@ -1,9 +1,10 @@
 """Calls of the user's f(x, y): checked, counted, capped in size and shared among ranks."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +15,34 @@ from . import stencil
 from .gradients import Argument, RowGradients
 from .notes import explain, refuse_complex
 from .ranks import sharded
-from .rowwise import RowWise
+
+
+class RowWise(ABC):
+    """A costly f that takes one copy of x per member.
+
+    One backward pass then gives every member's gradient in both x and y, and the inner search
+    keeps its batches small.
+    """
+
+    noise: float = 0.0  # the absolute error of a value
+    negligible: float = 0.0  # a run ends once five steps together gain less than this
+    extra_starts: Tensor | None = None  # chart coordinates of likely worst cases, for every search
+
+    @abstractmethod
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        """Map x of shape (B, n) and y of shape (B, m) to shape (B,)."""
+
+    def rough(self, x: Tensor, y: Tensor) -> Tensor:
+        """Values that only choose where to search, and so may be cheaper and less accurate."""
+        return self(x, y)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Whatever earlier calls left behind that changes later values, such as warm starts."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Take back what `state_dict` gave."""
+
 
 _MAX_BATCH = 1024
 _MAX_ENTRIES = 2**23  # of a (batch, n) or (batch, m) tensor: 64 MiB in float64

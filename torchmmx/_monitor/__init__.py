@@ -9,7 +9,6 @@ from .board import Board, add_png
 from .checkpoint import CheckpointFile, Relay, Saver, Store, unusable
 from .identity import Identity
 from .landscape import Landscape
-from .progress import ProgressBar, ShowsStages
+from .progress import IterationTable, ProgressBar, ShowsStages
 from .signals import Halt, StopRequest, stop_requests
 from .supervisor import Callback, Limits, as_callbacks, supervise
-from .table import IterationTable

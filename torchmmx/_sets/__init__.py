@@ -1,12 +1,12 @@
 """The uncertainty sets Y, and the charts through which the inner search sees them."""
 
-from torchmmx._pickles import publish
+from torchmmx._pickles import moved, publish
 
 from .arguments import check_device, check_effort, check_tol, numbers, refuse_over, whole
-from .chart import TINY, Chart, Face, Place
+from .chart import TINY, Chart, Face, Place, onto_ball, permutation, shuffled, uniform
 from .composite import ProductChart
 from .cover import Piece, pieces_of
-from .projection import onto_ball
+from .piecewise import Probes
 from .public import (
     Ball,
     Box,
@@ -21,6 +21,7 @@ from .public import (
     chart_of,
     device_of,
 )
-from .sampling import permutation, shuffled, uniform
 
 publish("torchmmx", [Ball, Box, Budget, Ellipsoid, Finite, Polytope, Product, Simplex, Union])
+# A design's result holds the chart of its set, and the chart of a cut box holds its probes.
+moved("torchmmx._sets.pieces", Probes=Probes)

@@ -8,8 +8,12 @@ from itertools import accumulate
 import torch
 from torch import Generator, Tensor
 
-from . import sampling
-from .chart import Chart, Face, Place
+from .chart import (
+    Chart,
+    Face,
+    Place,
+    shuffled,
+)
 
 # Few members are repeated up to this much of their share, to meet many partners in a product.
 _FINITE_SHARE = 1 / 16
@@ -32,7 +36,7 @@ class FiniteChart(Chart):
         return index[:, None].to(self.place.working)
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        order = sampling.shuffled(torch.arange(self.choices, device="cpu"), generator)
+        order = shuffled(torch.arange(self.choices, device="cpu"), generator)
         return self.place.put(order[:count, None])
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
@@ -69,7 +73,7 @@ class ProductChart(Chart):
         for part in self.parts:
             points = part.sample(count, generator)
             points = points[torch.arange(count, device=points.device) % len(points)]
-            columns.append(torch.cat([points[:1], sampling.shuffled(points[1:], generator)]))
+            columns.append(torch.cat([points[:1], shuffled(points[1:], generator)]))
         return torch.cat(columns, 1)
 
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:

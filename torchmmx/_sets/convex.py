@@ -5,9 +5,21 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
-from . import sampling
-from .chart import TOUCHING, Chart, Face, Place
-from .projection import onto_ball, onto_simplex
+from .chart import (
+    OPEN_END,
+    TOUCHING,
+    Chart,
+    Face,
+    Place,
+    onto_ball,
+    onto_simplex,
+    sample_cube,
+    sample_edges,
+    sample_normal,
+    sample_vertices,
+    shuffled,
+    uniform,
+)
 
 # Maxima often lie on the boundary, so fixed shares of a sample go there.
 _BOX_VERTICES, _BOX_EDGES = 1 / 8, 3 / 8
@@ -35,20 +47,20 @@ class BoxChart(Chart):
         return [self.lower, self.upper]
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        corners = sampling.vertices(max(2, int(count * _BOX_VERTICES)), self.dim, generator)
-        edges = sampling.edges(int(count * _BOX_EDGES) if self.dim > 1 else 0, self.dim, generator)
+        corners = sample_vertices(max(2, int(count * _BOX_VERTICES)), self.dim, generator)
+        edges = sample_edges(int(count * _BOX_EDGES) if self.dim > 1 else 0, self.dim, generator)
         rest = max(0, count - 1 - len(corners) - len(edges))
         margin = _BOX_OVERHANG if self.dim > 2 else 0.0
-        inside = (sampling.cube(rest, self.dim, generator) * (1 + 2 * margin) - margin).clamp(0, 1)
+        inside = (sample_cube(rest, self.dim, generator) * (1 + 2 * margin) - margin).clamp(0, 1)
         center = corners.new_full((1, self.dim), 0.5)
         return self.place.put(torch.cat([center, corners, edges, inside])[:count]) * self.wide
 
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
         """Each coordinate in turn at its far end, and then at other places."""
         index = torch.arange(count, device=u.device)
-        order = sampling.shuffled(torch.arange(self.dim, device=u.device), generator)
+        order = shuffled(torch.arange(self.dim, device=u.device), generator)
         axis, turn = order[index % self.dim], index // self.dim
-        shifts = self.place.put(sampling.uniform(generator, self.dim))[axis]
+        shifts = self.place.put(uniform(generator, self.dim))[axis]
         elsewhere = (turn + shifts - 1) / max(1, (count - 1) // self.dim)
         moved = torch.where(turn == 0, 1 - u[axis].round(), elsewhere)
         return u.repeat(count, 1).scatter_(1, axis[:, None], moved[:, None]) * self.wide
@@ -82,11 +94,9 @@ class BallChart(Chart):
         return [self.center, self.shape]
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        points = torch.nn.functional.normalize(sampling.normal(count, self.dim, generator), dim=1)
+        points = torch.nn.functional.normalize(sample_normal(count, self.dim, generator), dim=1)
         inside = count // 2
-        points[:inside] *= sampling.uniform(generator, inside, 1) ** (
-            1 / min(self.dim, _RADIAL_DIMENSIONS)
-        )
+        points[:inside] *= uniform(generator, inside, 1) ** (1 / min(self.dim, _RADIAL_DIMENSIONS))
         points[0] = 0
         return self.place.put(points)
 
@@ -109,10 +119,10 @@ class DiamondChart(BallChart):
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         points = _simplex_points(count, self.dim, generator)
-        points *= 2 * sampling.uniform(generator, count, self.dim).round() - 1
+        points *= 2 * uniform(generator, count, self.dim).round() - 1
         tips, inside = min(self.dim, int(count * _SIMPLEX_VERTICES)), int(count * _DIAMOND_INSIDE)
         points[1 + tips : 1 + 2 * tips] = -points[1 : 1 + tips]
-        points[count - inside :] *= sampling.uniform(generator, inside, 1)
+        points[count - inside :] *= uniform(generator, inside, 1)
         points[0] = 0
         return self.place.put(points)
 
@@ -146,10 +156,10 @@ def _normal(across: Tensor) -> Tensor:
 
 def _simplex_points(count: int, dim: int, generator: Generator) -> Tensor:
     """The centre, then vertices, then points on faces, then points inside."""
-    weights = -sampling.cube(count, dim, generator).clamp_min(sampling.OPEN_END).log()
+    weights = -sample_cube(count, dim, generator).clamp_min(OPEN_END).log()
     points = weights / weights.sum(1, keepdim=True)
     points[: count // 2] = onto_simplex(_SIMPLEX_STRETCH * points[: count // 2])
-    tips = sampling.shuffled(torch.arange(dim, device="cpu"), generator)
+    tips = shuffled(torch.arange(dim, device="cpu"), generator)
     tips = tips[: int(count * _SIMPLEX_VERTICES)]
     points[1 : 1 + len(tips)] = torch.zeros_like(points[: len(tips)]).scatter(1, tips[:, None], 1)
     points[0] = 1 / dim

@@ -6,10 +6,15 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
-from . import sampling
-from .chart import TINY, Chart, Face, Place
+from .chart import (
+    TINY,
+    Chart,
+    Face,
+    Place,
+    sample_normal,
+)
 from .convex import BoxChart
-from .pieces import Probes, linear_pieces
+from .piecewise import Probes, linear_pieces
 from .polyhedron import SOFT, Limits, gram_factor, orthonormal, project
 from .polytope import Cuts, EmptySetError, PolytopeChart
 
@@ -190,7 +195,7 @@ class CutBoxChart(BoxChart):
     def verify(self, u: Tensor, gradient: Callable[[], Tensor], suspect: bool = False) -> None:
         """At a kink, the gradient of f must be a mixture of the normals all around it."""
         count = min(_KINK_NORMALS * self.dim, _MAX_KINK_NORMALS)
-        offsets = self.place.put(sampling.normal(count, self.dim, Generator("cpu").manual_seed(0)))
+        offsets = self.place.put(sample_normal(count, self.dim, Generator("cpu").manual_seed(0)))
         touching = self._linearize(u[None])[0][0] > -_KINK_REACH
         if not suspect and not touching.any():
             return

@@ -6,8 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from . import sampling
-from .chart import TINY, TOUCHING, Face, Place
+from .chart import (
+    TINY,
+    TOUCHING,
+    Face,
+    Place,
+    sample_normal,
+    uniform,
+)
 from .convex import BoxChart
 from .polyhedron import SOFT, STIFF, Limits, orthonormal, project
 
@@ -89,15 +95,15 @@ class PolytopeChart(BoxChart):
         seeds = self._members(self._nearest(torch.cat([near, self._far(len(near), generator)])))
         seeds = torch.cat([self.center, seeds])
         rest = max(0, count - len(seeds))
-        a, b, c = seeds[(sampling.uniform(generator, 3, rest) * len(seeds)).long()]
-        along, inward = self.place.put(sampling.uniform(generator, 2, rest, 1))
+        a, b, c = seeds[(uniform(generator, 3, rest) * len(seeds)).long()]
+        along, inward = self.place.put(uniform(generator, 2, rest, 1))
         mixed = a.lerp(b, along).lerp(c, (2 * inward - 1).clamp_min(0))
         return torch.cat([seeds, self._members(mixed)])[:count]
 
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
         """Single changes, and swaps of two coordinates, which keep a sum or a budget."""
         count = min(count, max(_LEAST_PROJECTED, _SAMPLE_WORK // max(1, self.rows.numel())))
-        pairs = (sampling.uniform(generator, count // 2, 2) * self.dim).long().to(u.device)
+        pairs = (uniform(generator, count // 2, 2) * self.dim).long().to(u.device)
         swapped = u.repeat(len(pairs), 1).scatter_(1, pairs, u[pairs.flip(1)])
         changed = super().variations(u, count - len(pairs), generator)
         return self._members(self._nearest(torch.cat([changed, swapped])))
@@ -175,7 +181,7 @@ class PolytopeChart(BoxChart):
         return positive if self.sides == 1 else torch.cat([positive, negative], -1)
 
     def _far(self, count: int, generator: Generator) -> Tensor:
-        directions = self.place.put(sampling.normal(count, self.dim, generator))
+        directions = self.place.put(sample_normal(count, self.dim, generator))
         return 0.5 + _FAR * directions
 
     def _find_center(self) -> Tensor:

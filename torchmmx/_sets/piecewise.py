@@ -6,8 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from . import sampling
-from .chart import TINY, Place
+from .chart import (
+    TINY,
+    Place,
+    sample_vertices,
+    uniform,
+)
 from .polytope import Cuts
 
 Differentiate = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -41,8 +45,8 @@ class Probes(NamedTuple):
         """With `reach`, only where y is within that many widths of the box from zero."""
         dim, generator = len(lower), Generator("cpu").manual_seed(0)
         count = min(_PROBES, max(_LEAST_PROBES, _PROBE_ENTRIES // dim))
-        u = sampling.uniform(generator, count, dim)
-        corners = sampling.vertices(count // 4, dim, generator)
+        u = uniform(generator, count, dim)
+        corners = sample_vertices(count // 4, dim, generator)
         u[: len(corners)] = corners.lerp(u[: len(corners)], _CORNER)
         u, width = place.put(u), (upper - lower).clamp_min(TINY)
         offset = torch.maximum(lower.abs(), upper.abs()) / width
