@@ -13,8 +13,7 @@ from torchmmx.design._describe.matching import broken_limits
 from torchmmx.design._problem import StudyOptions, make_study, seeded
 from torchmmx.design._problem.cube import from_cube, repair
 from torchmmx.design._run.rounding import as_numbers
-from torchmmx.design._search.candidates import even_design, random_designs, variations
-from torchmmx.design._search.start import _within_limits
+from torchmmx.design._search.start import _within_limits, even_design, random_designs, variations
 
 GAIN_AND_RATE = mmx.Box([1, 0.5], [2, 1])
 

@@ -7,7 +7,7 @@ from tests.design.algebra import draws
 from torchmmx import design
 from torchmmx.design._describe.experiment import blocks
 from torchmmx.design._problem.layout import Layout
-from torchmmx.design._search.adam import ProjectedAdam
+from torchmmx.design._search.population import ProjectedAdam
 
 
 def test_samples_that_want_one_time_gather_around_it_and_draw_the_horizon_out():

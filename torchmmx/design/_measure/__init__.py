@@ -1,6 +1,16 @@
 """From a design and θ to its timeline, readings, information matrix and criterion."""
 
-from .criteria import UNIDENTIFIABLE, Criterion, covariance_root, inflation, triangle
+from torchmmx import _pickles
+
+from .criteria import (
+    UNIDENTIFIABLE,
+    Criterion,
+    Target,
+    checked_target,
+    covariance_root,
+    inflation,
+    triangle,
+)
 from .information import (
     TIGHT,
     Sensitivities,
@@ -12,4 +22,5 @@ from .information import (
     refuse_zeros,
 )
 from .simulation import Dynamics, Regression
-from .target import checked_target
+
+_pickles.moved(f"{__name__}.target", Target=Target)

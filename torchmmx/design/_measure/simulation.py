@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmmx._ode import STATE_FLOOR, System
+from torchmmx._ode import STATE_FLOOR, Course, Doses, System
 
 from .._describe import (
+    DOSE_PARTS,
     HORIZON,
     SAMPLES,
     WEIGHTS,
@@ -18,14 +20,12 @@ from .._describe import (
     StaticExperiment,
     Values,
     control_keys,
+    dose_key,
     placed,
     response_names,
     variability_root,
 )
-from .doses import Dosing
 from .jacobian import one_number, with_jacobian
-from .subjects import between_subjects
-from .timeline import Profile, Timeline, timeline
 
 DECAYED = 1e-2 * STATE_FLOOR
 """Under this share of its peak, a state has too few right digits for a reading to rest on."""
@@ -196,3 +196,107 @@ class Regression:
     def responses(self, inputs: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         theta = theta[:, None].expand(-1, inputs.shape[1], -1)
         return with_jacobian(lambda shift: self.model(inputs, theta + shift), theta, "model")
+
+
+class Profile(NamedTuple):
+    """A batch of one control. It is linear if it has two more levels than switches."""
+
+    levels: Tensor
+    switch_times: Tensor
+
+
+class Timeline(NamedTuple):
+    course: Course
+    readings: Tensor  # (B, N): the edge at which each requested time lies
+
+
+def timeline(times: Tensor, profiles: Sequence[Profile], horizon: Tensor) -> Timeline:
+    """Every event becomes an edge, so no pulse is stepped over and each time has a gradient."""
+    events = torch.cat([times, *(profile.switch_times for profile in profiles)], dim=1)
+    ordered, order = events.clamp_min(0).sort(dim=1, stable=True)
+    edges = torch.constant_pad_nd(ordered, (1, 0))
+    ends, first = [], times.shape[1]
+    for profile in profiles:
+        last = first + profile.switch_times.shape[1]
+        switches = ((order >= first) & (order < last)).long()
+        piece = switches.cumsum(1) - switches  # of this control, on each segment
+        ends.append(_control(profile, piece, edges, horizon))
+        first = last
+    u_start = u_end = edges.new_zeros(*order.shape, 0)
+    if ends:
+        u_start = u_end = torch.stack([start for start, _ in ends], dim=-1)
+    if any(start is not end for start, end in ends):
+        u_end = torch.stack([end for _, end in ends], dim=-1)
+    return Timeline(Course(edges, u_start, u_end), order.argsort(dim=1)[:, : times.shape[1]] + 1)
+
+
+def _control(
+    profile: Profile, piece: Tensor, edges: Tensor, horizon: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The control at the start and at the end of each segment, both (B, S)."""
+    level = profile.levels.gather(1, piece)
+    if profile.levels.shape[1] == profile.switch_times.shape[1] + 1:
+        return level, level
+    knots = torch.cat([edges[:, :1], profile.switch_times.sort(dim=1).values, horizon], dim=1)
+    begin, length = knots.gather(1, piece), knots.diff(dim=1).gather(1, piece)
+    slope = profile.levels.diff(dim=1).gather(1, piece) / torch.where(length > 0, length, 1.0)
+    return level + slope * (edges[:, :-1] - begin), level + slope * (edges[:, 1:] - begin)
+
+
+_SHORTEST = 1e-8
+"""The least duration of an infusion, as a share of the horizon. A free one may reach 0, where the
+rate is infinite. This one is a bolus to about as many digits as its end keeps in rounding."""
+
+
+class Dosing:
+    def __init__(self, experiment: Experiment, like: Tensor) -> None:
+        self._doses, self._states = experiment.doses, list(experiment.initial)
+        self.failure: str | None = None  # why the last member that is NaN is so
+        self._functions = {
+            dose_key(index, part): placed(getattr(dose, part), like)
+            for index, dose in enumerate(self._doses)
+            for part in DOSE_PARTS
+            if callable(getattr(dose, part))
+        }
+
+    def __call__(self, values: Values, theta: Tensor) -> list[Doses]:
+        found = []
+        for index, dose in enumerate(self._doses):
+            amount, duration, lag = (self._part(index, part, values, theta) for part in DOSE_PARTS)
+            assert amount is not None
+            if duration is not None and (dose.duration != 0 or duration.any()):
+                shortest = _SHORTEST * values[HORIZON].detach()
+                floor = torch.constant_pad_nd(shortest, (0, duration.shape[1] - 1))
+                brief = (duration[:, :1] >= 0) & (duration[:, :1] < shortest)
+                duration = torch.where(brief, floor, duration)
+            else:
+                duration = None
+            lag = torch.zeros_like(theta[:, :1]) if lag is None else lag
+            state, times = self._states.index(dose.state), theta.new_tensor(dose.times)
+            found.append(Doses(state, times, amount, lag, duration))
+        return found
+
+    def _part(self, index: int, part: str, values: Values, theta: Tensor) -> Tensor | None:
+        key = dose_key(index, part)
+        if key not in self._functions:
+            return values.get(key)
+        value, slope = one_number(self._functions[key], theta, f"the {part} of dose {index + 1}")
+        if part != "amount" and (negative := value[:, 0] < 0).any():
+            self.failure = f"the {part} of dose {index + 1} is negative"
+            value = value.masked_fill(negative[:, None], torch.nan)
+        return torch.cat([value, slope[:, 0]], dim=1)
+
+
+def between_subjects(rows: Tensor, effects: Tensor) -> Tensor:
+    """Rows whose Gram matrix is Qᵀ(I + Z Zᵀ)⁻¹Q for Z = Q `effects`, which is Jᵀ V⁻¹ J.
+
+    That matrix is what is left about θ once the subject's random effects are estimated too, with
+    their standard normal prior. So the effects' columns [Z; I] are projected out of [Q; 0], which
+    is linear in the number of readings and does not square the condition number.
+    """
+    if not (count := effects.shape[2]):
+        return rows
+    prior = torch.diag_embed(rows.new_ones(len(rows), count))
+    basis = torch.linalg.qr(torch.cat([rows @ effects, prior], dim=1)).Q
+    padded = torch.constant_pad_nd(rows, (0, 0, 0, count))
+    return padded - basis @ (basis.mT @ padded)

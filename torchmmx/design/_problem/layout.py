@@ -15,6 +15,7 @@ from torchmmx._solver import Affine
 from .._describe import HORIZON, WEIGHTS, Block, Values, horizon_range
 
 TINY = 1e-300  # stands in for a width of zero in a division
+GAP_ROUNDING = 1e-9  # a gap within this share of the horizon of its limit is on the limit
 
 # Shares of the horizon that are rounding in sums of gaps: a time with a narrower range is fixed,
 # and a gap that the bounds keep to within the second needs no constraint.

@@ -1,6 +1,5 @@
 """The stages of a run, with its checkpoint, progress, final check and result."""
 
-from .bench import Clock, dosages, replicates
 from .comparison import Comparison, compare, is_comparable
 from .final_check import final_check
 from .progress import LogDir, Progress
@@ -8,4 +7,4 @@ from .result import Result, near_limits, study_of
 from .solve import Settings
 from .stages import run_stages
 from .status import Status
-from .wording import USELESS, correlation_lines, joined, percent, table
+from .wording import USELESS, Clock, correlation_lines, dosages, joined, percent, replicates, table

@@ -23,8 +23,7 @@ from .context import Run
 from .deadline import CHECK_GRACE, Deadline
 from .equivalence import OPTIMAL
 from .final_check import final_check, unchecked
-from .missing_points import with_missing_points
-from .multistart import Multistart
+from .multistart import Multistart, with_missing_points
 from .progress import Progress
 from .result import Result, lacks_points, score_of
 from .rounding import as_numbers, rounded

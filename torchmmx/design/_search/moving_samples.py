@@ -19,8 +19,7 @@ from torchmmx._sets import shuffled
 
 from .._describe import HORIZON, SAMPLES, Block, Dose, Values, is_sample_key, switch_times
 from .._measure import Criterion, Dynamics, covariance_root, triangle
-from .._problem import Score, Slot
-from .adam import GAP_ROUNDING
+from .._problem import GAP_ROUNDING, Score, Slot
 
 EVEN_TIMES, EARLY_TIMES = 40, 8  # of the grid; the early ones halve towards 0, for fast models
 DOSE_TIMES, AFTER_DOSE = 16, 1e-4  # that join the grid, each again this share of the horizon later

@@ -17,8 +17,8 @@ from torchmmx._ode import FASTEST
 from torchmmx._sets import Box, Chart, Place, ProductChart, UncertaintySet, chart_of
 
 from .._problem import Score, Study, from_cube, in_order, to_cube
-from .candidates import even_design, random_designs
 from .screening import ascend
+from .start import even_design, random_designs
 
 ANCHORS = 32
 
