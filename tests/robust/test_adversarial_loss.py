@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from tests.robust.models import events, fit, flat, mlp, sample
 from torchmmx import robust
-from torchmmx.robust._memory import fingerprints
+from torchmmx.robust._training.warm_starts import fingerprints
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "robust_losses_v1.pt"
 both_methods = pytest.mark.parametrize("method", ["madry", "trades"])

@@ -4,9 +4,7 @@ import pytest
 import torch
 from pytest import approx
 
-from torchmmx.robust._row_gradients import RowGradients
-from torchmmx.robust._row_schedule import Schedule
-from torchmmx.robust._row_values import RowValues
+from torchmmx.robust._optimizer.estimates import RowGradients, RowValues, Schedule
 
 LIKE = torch.zeros((), dtype=torch.float64)
 

@@ -2,13 +2,11 @@
 
 from torchmmx._pickles import publish
 
-from ._adversarial import AdversarialLoss
-from ._attack import attack
-from ._curves import TrainingCurves
-from ._evaluate import Evaluation, evaluate
-from ._full_batch import LoaderGroupLoss, LoaderLoss
+from ._attack import Evaluation, attack, evaluate
+from ._board import TrainingCurves
 from ._optimizer import MinimaxOptimizer
-from ._worst_group import WorstGroupLoss
+from ._released import register_released_modules
+from ._training import AdversarialLoss, LoaderGroupLoss, LoaderLoss, WorstGroupLoss
 
 __all__ = [
     "AdversarialLoss",
@@ -22,4 +20,5 @@ __all__ = [
     "evaluate",
 ]
 
-publish(__name__, [MinimaxOptimizer])
+publish(__name__, [globals()[name] for name in __all__])
+register_released_modules()

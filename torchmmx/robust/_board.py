@@ -1,6 +1,6 @@
 """What robust training writes to the caller's TensorBoard writer."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchmmx._inner import is_first
+from torchmmx._solver import Record
 
 from ._checks import check_count
 
@@ -82,3 +83,69 @@ def _tiles(inputs: Tensor) -> Tensor:
 def _band(tiles: Tensor, low: Tensor, high: Tensor) -> Tensor:
     shades = (tiles - low) / (high - low).clamp_min(torch.finfo(tiles.dtype).tiny)
     return torch.cat(F.pad(shades, (1, 1, 1, 1), value=1).unbind(), 2)
+
+
+class TrainingCurves:
+    """A callback for `torchmmx.minimax` that writes the same tags as the minibatch losses do.
+
+    Args:
+        writer: A SummaryWriter. Pass it as the solver's ``log_dir`` too, for the solver's curves.
+        clean: ``clean(x)``, the loss with nothing perturbed.
+        groups: The number of groups or their names, if Y is ``Finite(groups)``. Of very many
+            groups, only those that the solver is following are shown.
+        inputs: ``inputs(y)`` gives (clean inputs, perturbed inputs) for one y. A picture of them
+            at the worst y is written with every tenth point of the curves.
+        log_every: Iterations between points of the curves.
+    """
+
+    def __init__(
+        self,
+        writer: Writer | None,
+        *,
+        clean: Callable[[Any], Tensor] | None = None,
+        groups: int | Iterable[str] | None = None,
+        inputs: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None,
+        log_every: int = 1,
+    ) -> None:
+        self._log, self._every = Log(writer, log_every), log_every
+        self._clean, self._inputs = clean, inputs
+        self._names = None if groups is None else group_names(groups)
+
+    @torch.no_grad()
+    def __call__(self, record: Record) -> None:
+        step, points, values = record.iteration, record.points, record.values
+        if step % self._every or points is None or values is None:
+            return
+        # Every rank calls `clean`, which may be a sum across the ranks.
+        clean = None if self._clean is None else self._clean(record.x)
+        self._log.scalars("train", {"clean_loss": clean, "worst_loss": record.value}, step)
+        if self._names is not None:
+            self._log.scalars("group_loss", _by_name(self._names, points, values), step)
+        if self._inputs is not None and self._log.due(step, CURVES_PER_PICTURE):
+            self._log.picture("train", *self._inputs(points[values.argmax()]), step)
+
+
+def _by_name(names: list[str], points: Tensor, values: Tensor) -> dict[str, float]:
+    if points.ndim != 1 or points.is_floating_point() or points.max() >= len(names):
+        raise ValueError(f"groups names {len(names)} groups, so Y must be Finite({len(names)})")
+    return {names[i]: value for i, value in zip(points.tolist(), values.tolist(), strict=True)}
+
+
+def write_curves(log: Log, means: Tensor, weights: Tensor, sizes: list[int], step: int) -> None:
+    """The running estimates of every row that a batch has had, from one copy to the host."""
+    table = torch.stack([means, weights]).cpu()
+    (losses, eq, ineq), by_kind = (column.split(sizes) for column in table)
+    violations = {"eq": eq.abs(), "ineq": ineq.clamp_min(0)}
+    curves = {
+        "group_loss": {"": losses},
+        "group_weight": {"": by_kind[0]},
+        "multiplier": {"eq_": by_kind[1], "ineq_": by_kind[2]},
+        "violation": {f"{kind}_": values for kind, values in violations.items()},
+    }
+    for section, kinds in curves.items():
+        for prefix, values in kinds.items():
+            named = {f"{prefix}{i}": v for i, v in enumerate(values) if not v.isnan()}
+            log.scalars(section, named, step)
+    largest = {"worst_group_loss": losses, "violation": torch.cat(list(violations.values()))}
+    seen = {name: values[~values.isnan()].tolist() for name, values in largest.items()}
+    log.scalars("train", {name: max(v, default=None) for name, v in seen.items()}, step)

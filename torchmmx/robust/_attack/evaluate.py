@@ -1,25 +1,46 @@
 """Clean and robust accuracy over a data set."""
 
+import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 from tqdm.auto import tqdm
 
 from torchmmx._inner import is_first
 
-from ._attack import RESTARTS, STEPS, Attacker
-from ._batches import Unpack, read_batch
-from ._board import Log, Writer
-from ._checks import EMPTY_LOADER, checked_targets
-from ._hunt import DRAWS, Finding
-from ._losses import BINARY_LOSSES, Loss, counted, cross_entropy, means_and_counts, terms
-from ._model import Forward, Model
-from ._outputs import IGNORED, as_labels, by_class, scores_in
-from ._region import Clip, Radius, Region, check_ball
+from .._board import Log, Writer
+from .._checks import EMPTY_LOADER, checked_targets, unpacked
+from .._models import (
+    BINARY_LOSSES,
+    IGNORED,
+    Forward,
+    Loss,
+    Model,
+    SideInputs,
+    as_labels,
+    by_class,
+    counted,
+    cross_entropy,
+    device_of,
+    in_eval_mode,
+    means_and_counts,
+    scores_in,
+    terms,
+    without_ddp,
+)
+from .attack import DRAWS, RESTARTS, STEPS, Attacker, Finding
+from .region import Clip, Radius, Region, check_ball
+
+Unpack = Callable[[Any], tuple[Tensor, Tensor] | tuple[Tensor, Tensor, SideInputs]]
+
+_TARGETS = ("labels", "label", "targets", "target", "y")
+_INPUTS = ("pixel_values", "inputs_embeds", "input_values", "inputs", "input", "image", "x")
+_REMEDY = "pass unpack=lambda batch: (inputs, targets, side_inputs)"
 
 
 @dataclass(frozen=True)
@@ -169,3 +190,55 @@ def _pixel_labels(forward: Forward, clean: Tensor, targets: Tensor, loss: Loss) 
     if values.numel() == targets.numel():
         kept &= counted(loss, outputs, targets, values).view(targets.shape)
     return labels.where(kept, IGNORED)
+
+
+def read_batch(
+    model: Model, batch: object, unpack: Unpack | None
+) -> tuple[Model, Tensor, Tensor, SideInputs]:
+    """The function to attack, and its inputs, targets and side inputs on the model's device."""
+    device = device_of(model)
+
+    def moved(tree: Any) -> Any:
+        return tree_map_only(Tensor, lambda part: part.to(device), tree)
+
+    if unpack is not None:
+        # It may run a part of the model, such as an embedding with dropout.
+        with in_eval_mode(model), in_eval_mode(unpack):
+            parts = unpack(moved(batch))
+        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+            raise TypeError(
+                "unpack must return (inputs, targets) or (inputs, targets, side_inputs)"
+            )
+        inputs, targets, side_inputs = (*parts, None)[:3]
+        side_inputs = dict(side_inputs) if isinstance(side_inputs, Mapping) else side_inputs
+        return model, *moved((inputs, targets, side_inputs))
+    if isinstance(batch, Mapping):
+        return _read_dict(without_ddp(model), moved(dict(batch)))
+    inputs, targets = unpacked(batch, ("inputs", "targets"), device)
+    return model, inputs, targets, None
+
+
+def _read_dict(model: Model, batch: dict[str, Any]) -> tuple[Model, Tensor, Tensor, SideInputs]:
+    """The other entries are side inputs, as far as the model takes them."""
+    target = next((key for key in _TARGETS if key in batch), None)
+    rest = {key: value for key, value in batch.items() if key not in _TARGETS}
+    floats = [
+        k for k, value in rest.items() if isinstance(value, Tensor) and value.is_floating_point()
+    ]
+    named = [key for key in _INPUTS if key in floats] or floats
+    if target is None or len(named) != 1:
+        raise TypeError(f"cannot tell the inputs and the targets among {list(batch)}; {_REMEDY}")
+    key, inputs = named[0], rest.pop(named[0])
+    uncompiled = getattr(model, "_orig_mod", model)
+    function = uncompiled.forward if isinstance(uncompiled, nn.Module) else uncompiled
+    parameters = inspect.signature(function).parameters
+    later = list(parameters)[1:]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    side_inputs = {
+        name: value
+        for name, value in rest.items()
+        if name in later or (takes_any and isinstance(value, Tensor))
+    }
+    if key in later:  # as `inputs_embeds` is, after `input_ids`
+        return (lambda x, **side: model(**{key: x}, **side)), inputs, batch[target], side_inputs
+    return model, inputs, batch[target], side_inputs

@@ -1,10 +1,10 @@
-"""Sums over a DataLoader, with their gradients, holding one batch at a time."""
+"""Objectives for `torchmmx.minimax` that are means over a DataLoader."""
 
 import copy
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import count, islice
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
+from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torchmmx._inner import (
@@ -25,12 +26,86 @@ from torchmmx._inner import (
 )
 from torchmmx._sets import Place
 
-from ._checks import EMPTY_LOADER
+from .._checks import EMPTY_LOADER, check_count, unpacked
+from .._models import Loss, device_of, group_sums, per_example
 
 _ROUNDING_ULPS = 1e4  # by which ranks on unlike processors may differ in y
 
 Terms = Callable[[object, Tensor], tuple[Tensor, Tensor]]
 """``terms(batch, y)``: K sums of losses over the batch, and the number of examples in each."""
+
+
+class LoaderLoss:
+    """``f(model, y)``: for each row of y, the mean loss over all examples of a loader.
+
+    Only one batch and its graph are in memory at a time. A value costs one pass over the loader,
+    and the gradients of all rows cost one more.
+
+    Args:
+        loader: A DataLoader or a list of batches. Tensors are moved to the model's device.
+        loss: ``loss(model, batch, y)``, of shape (len(y), examples in the batch).
+        distributed: Share the batches among the ranks of the default process group. Every rank
+            passes the same loader and the same model, not wrapped in DDP.
+    """
+
+    def __init__(
+        self,
+        loader: Iterable[object],
+        loss: Callable[[Any, Any, Tensor], Tensor],
+        *,
+        distributed: bool = False,
+    ) -> None:
+        self._passes, self._loss = Passes(loader, distributed), loss
+
+    def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
+        sums, counts = self._passes.totals(partial(self._terms, model), len(y), model, y)
+        return sums / counts
+
+    def _terms(self, model: nn.Module, batch: object, y: Tensor) -> tuple[Tensor, Tensor]:
+        device = device_of(model)
+        losses = self._loss(model, tree_map_only(Tensor, lambda part: part.to(device), batch), y)
+        if not isinstance(losses, Tensor) or losses.ndim != 2 or len(losses) != len(y):
+            found = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else repr(losses)
+            raise ValueError(
+                f"loss must return shape ({len(y)}, examples), one value for each y and each "
+                f'example of the batch, but returned {found}; use reduction="none"'
+            )
+        sums = losses.sum(1)
+        return sums, torch.full_like(sums, losses.shape[1])
+
+
+class LoaderGroupLoss:
+    """``f(model, y)`` for y in ``Finite(groups)``: each group's mean loss over a loader.
+
+    A group with no examples is given the mean of all, so it never decides the worst case.
+    Memory, cost and ``distributed`` are as in `LoaderLoss`.
+
+    Args:
+        loader: Gives batches (inputs, targets, group numbers).
+        groups: The number of groups.
+        loss: ``loss(outputs, targets)``, one value per example. Cross-entropy by default.
+    """
+
+    def __init__(
+        self,
+        loader: Iterable[object],
+        groups: int,
+        loss: Loss | None = None,
+        *,
+        distributed: bool = False,
+    ) -> None:
+        check_count("groups", groups, least=1)
+        self._passes, self._groups, self._loss = Passes(loader, distributed), groups, loss
+
+    def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
+        if y.ndim != 1 or y.is_floating_point() or (y >= self._groups).any():
+            raise ValueError(f"y must hold group numbers: use the set Finite({self._groups})")
+        sums, counts = self._passes.totals(partial(self._terms, model), self._groups, model, y)
+        return torch.where(counts > 0, sums / counts.clamp_min(1), sums.sum() / counts.sum())[y]
+
+    def _terms(self, model: nn.Module, batch: object, _: Tensor) -> tuple[Tensor, Tensor]:
+        inputs, targets, groups = unpacked(batch, ("inputs", "targets", "groups"), device_of(model))
+        return group_sums(per_example(self._loss, model(inputs), targets), groups, self._groups)
 
 
 class Passes:
@@ -53,6 +128,15 @@ class Passes:
         self._rows = RowGradients("loss")
         self._collective = Collective() if distributed else None
         self._compared = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_given" not in state:  # pickled by the first release
+            state["_given"] = state.pop("_loader")
+            state["_collective"] = Collective() if state["_distributed"] else None
+            state["_compared"] = False
+        # It only caches how best to differentiate, and its fields differ between releases.
+        state["_rows"] = RowGradients("loss")
+        vars(self).update(state)
 
     @cached_property
     def _loader(self) -> Iterable[object]:

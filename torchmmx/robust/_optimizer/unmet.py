@@ -6,7 +6,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from ._weighting import Weighting
+from .weighting import Weighting
 
 _MEMORY = 25  # batches over which a row's value is averaged
 _SIGNIFICANT = 5.0  # standard errors; a run looks at many rows, many times

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.adam import adam
 
-from ._checks import check_size
-from ._losses import widened
+from .._checks import check_size
+from .._models import widened
 
 Group = dict[str, Any]
 

@@ -10,10 +10,9 @@ from torch import Tensor, nn
 
 from torchmmx._inner import in_group
 
-from ._board import Log, Writer, group_names
-from ._checks import check_size
-from ._losses import group_sums
-from ._outputs import widened
+from .._board import Log, Writer, group_names
+from .._checks import check_size
+from .._models import group_sums, widened
 
 # A group's log weight stays this close to the largest, so one huge loss is soon forgotten.
 _MAX_LOG_RATIO = 20.0

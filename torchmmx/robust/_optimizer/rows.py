@@ -1,17 +1,30 @@
 """One batch's losses and constraints as a vector of rows, pooled over the ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.autograd.graph import Node
 
 from torchmmx._inner import in_group
 
-from ._weighting import Sizes
+from .weighting import Sizes
 
 Rows = Tensor | Sequence[Tensor]
+
+# Entrywise operations whose backward pass multiplies or divides by a value of the forward pass.
+_NONLINEAR = {"Div", "Mul", "Pow", "Sqrt", "Rsqrt", "Reciprocal", "Log", "Log1P", "Exp", "Expm1"}
+_NONLINEAR |= {"Abs", "Sigmoid", "Tanh", "Softplus"}
+# Operations that pass zeros on by themselves. Any other, such as a sum over the batch, ends the
+# arithmetic on the rows.
+_HARMLESS = {"Add", "Sub", "Rsub", "Neg", "Cat", "Stack", "Where", "MaskedFill", "Clone", "ToCopy"}
+_HARMLESS |= {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "T"}
+_HARMLESS |= {"Select", "Slice", "Index", "Unbind", "Split", "Relu", "Clamp", "ClampMin"}
+
+Gradients = tuple[Tensor | None, ...]
 
 
 def stacked(arguments: dict[str, Rows | None], device: torch.device) -> tuple[Tensor, Sizes]:
@@ -55,3 +68,40 @@ def pooled(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     sums, counts = totals
     # DDP divides the gradient by the number of all ranks.
     return sums / counts, mine.to(values) * ranks / counts.clamp_min(1), (counts == ranks).all()
+
+
+@contextmanager
+def zeros_kept(rows: Tensor) -> Iterator[None]:
+    """Within this, the last operations that made `rows` pass a zero gradient on as zero."""
+    handles = [node.register_hook(_keep_zeros) for node in _last_operations(rows)]
+    try:
+        yield
+    finally:
+        for handle in handles:
+            handle.remove()
+
+
+def _last_operations(rows: Tensor) -> Iterator[Node]:
+    waiting, seen = [rows.grad_fn], set()
+    while waiting:
+        node = waiting.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        name = node.name().partition("Backward")[0]
+        if name in _NONLINEAR:
+            yield node
+        if name in _NONLINEAR or name in _HARMLESS:
+            waiting.extend(source for source, _ in node.next_functions)
+
+
+def _keep_zeros(outgoing: Gradients, incoming: Gradients) -> Gradients:
+    (received,) = incoming
+    if received is None:
+        return outgoing
+    return tuple(
+        part.masked_fill(received == 0, 0)
+        if part is not None and part.shape == received.shape
+        else part
+        for part in outgoing
+    )

@@ -19,10 +19,8 @@ from torch.nn.functional import pad
 
 from torchmmx._solver import WeightProblem
 
-from ._row_damping import damping, decorrelation
-from ._row_gradients import RowGradients
-from ._row_schedule import Schedule
-from ._row_values import RowValues
+from .damping import damping, decorrelation
+from .estimates import RowGradients, RowValues, Schedule
 
 _PIVOTS = 2  # block pivots per batch, from the last batch's active set
 _IDLE_PRIORITY = 0.2  # how often an inactive row's gradient is measured, relative to an active one

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchmmx._sets import onto_ball
 
-from ._checks import check_size
-from ._outputs import widened
+from .._checks import check_size
+from .._models import widened
 
 Radius = float | Tensor
 Limit = float | Tensor | None

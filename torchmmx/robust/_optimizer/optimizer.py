@@ -11,14 +11,12 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchmmx._inner import in_group
 
-from . import _adam
-from ._batch_rows import Rows, pooled, stacked
-from ._board import Log, Writer
-from ._missing_rows import zeros_kept
-from ._row_curves import write_curves
-from ._row_schedule import Schedule
-from ._unmet import UnmetConstraints
-from ._weighting import Sizes, Weighting
+from .._board import Log, Writer, write_curves
+from . import adam
+from .estimates import Schedule
+from .rows import Rows, pooled, stacked, zeros_kept
+from .unmet import UnmetConstraints
+from .weighting import Sizes, Weighting
 
 _FORMAT = 2
 _NORM_MEMORY = 0.98  # per step, of the gradient's norm before and after clipping
@@ -83,7 +81,7 @@ class MinimaxOptimizer(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         group = self.param_groups.pop()
-        _adam.check_group(group)
+        adam.check_group(group)
         self.param_groups.append(group)
 
     @property
@@ -101,7 +99,7 @@ class MinimaxOptimizer(Optimizer):
         _, eq, ineq = self._estimates()
         names = [name for group in self.param_groups for name in group.get("param_names", ())]
         forces = [
-            _adam.bound_forces(group, parameter, self.state.get(parameter, {}))
+            adam.bound_forces(group, parameter, self.state.get(parameter, {}))
             for group in self.param_groups
             for parameter in group["params"]
         ]
@@ -127,7 +125,7 @@ class MinimaxOptimizer(Optimizer):
         weighting.values.add(values, weighting.model.value_rates)
         with zeros_kept(rows):
             if not schedule.batches:
-                schedule.begin_step(len(values), _adam.largest_lr(self))
+                schedule.begin_step(len(values), adam.largest_lr(self))
                 if schedule.tuning:
                     self._tune(weighting, rows, values)
             if len(values) > 1 and schedule.steps:
@@ -156,7 +154,7 @@ class MinimaxOptimizer(Optimizer):
         with torch.no_grad():
             norm = self._gradient_norm()
             skip = (~(self._complete | (norm < torch.inf))).float()
-            _adam.step(self, skip)
+            adam.step(self, skip)
         weighting.advance()
         self._spoiled = self._spoiled + skip
         if schedule.tuning:
@@ -164,8 +162,9 @@ class MinimaxOptimizer(Optimizer):
             norms = self._norms.lerp(norms, 1 - _NORM_MEMORY**schedule.interval)
             self._norms = norms.where(norms.isfinite().all(), self._norms)
         if self._log.due(schedule.steps):
-            write_curves(self._log, weighting, schedule.steps)
-        lr, review = _adam.largest_lr(self), schedule.reviewing
+            means = weighting.values.mean.where(weighting.values.sightings > 0, torch.nan)
+            write_curves(self._log, means, weighting.centre, list(weighting.sizes), schedule.steps)
+        lr, review = adam.largest_lr(self), schedule.reviewing
         schedule.end_step(sum(weighting.sizes), lr)
         if review:
             self._review(weighting)
@@ -227,7 +226,7 @@ class MinimaxOptimizer(Optimizer):
         return weights if self._scaler is None else self._scaler.scale(weights)
 
     def _gradient_norm(self) -> Tensor:
-        gradients = [_adam.dense(p.grad) for p in self._parameters() if p.grad is not None]
+        gradients = [adam.dense(p.grad) for p in self._parameters() if p.grad is not None]
         if not gradients:
             return self._norms.new_zeros(())
         norms = [norm.to(self._norms.device) for norm in torch._foreach_norm(gradients)]
@@ -242,15 +241,15 @@ class MinimaxOptimizer(Optimizer):
         means, counts = weighting.summarise()
         if self._unmet is not None:
             self._unmet.add_batches(means, counts)
-        parameters = [parameter for _, parameter in _adam.trained(self)]
+        parameters = [parameter for _, parameter in adam.trained(self)]
         if len(rows) == 1 or not parameters:
             return
-        size = _adam.metric_size(self, rows.device)
+        size = adam.metric_size(self, rows.device)
         if self._schedule.rows_due:
             self._measure(weighting, rows, values.isfinite(), parameters, size)
         momentum = max(group["betas"][0] for group in self.param_groups)
         size = size.to(self._norms) / self._clipping()
-        weighting.tune(_adam.largest_lr(self), momentum, size, self._schedule)
+        weighting.tune(adam.largest_lr(self), momentum, size, self._schedule)
 
     def _measure(
         self,
@@ -261,14 +260,14 @@ class MinimaxOptimizer(Optimizer):
         size: Tensor,
     ) -> None:
         """One more backward pass for each row that is due. They leave `.grad` alone."""
-        shape, sketches = _adam.metric_shape(self, size), []
+        shape, sketches = adam.metric_shape(self, size), []
         due = weighting.overdue(self._schedule.rows_due, present)
         chosen = self._scaled(rows.detach().isfinite().diag()[due].to(self._norms))
         for weights in chosen.to(rows.dtype):
             gradients = torch.autograd.grad(
                 rows, parameters, weights, retain_graph=True, materialize_grads=True
             )
-            flat = torch.cat([_adam.dense(part).flatten().to(shape) for part in gradients])
+            flat = torch.cat([adam.dense(part).flatten().to(shape) for part in gradients])
             sketches.append(weighting.gradients.sketch(flat.mul_(shape)))
         totals = torch.cat([torch.stack(sketches), chosen.sum(1, keepdim=True)], 1)
         if in_group():

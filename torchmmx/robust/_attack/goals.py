@@ -5,10 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._ascent import Objective
-from ._losses import Loss, terms
-from ._model import ROW_ERRORS, Forward
-from ._outputs import Reader, as_labels, labelled_mean, margins
+from .._models import ROW_ERRORS, Forward, Loss, Reader, as_labels, labelled_mean, margins, terms
+from .ascent import Objective
 
 _SAME = 0.02  # of the logits' spread: more than another batch size changes, even in bfloat16
 _EXACT = 1e-4  # the same, in float32

@@ -2,9 +2,11 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import torch
@@ -13,13 +15,13 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_map_only
 
-from ._reach import modules_behind
-
 Model = Callable[..., Any]
 SideInputs = Mapping[str, Any] | None
 
 ROW_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)
 """What a model may raise if it holds a side input of its own, and is given other rows."""
+
+_DEPTH = 4  # enough for a lambda around a method of an object that holds the network
 
 
 @dataclass(frozen=True)
@@ -121,3 +123,35 @@ def without_ddp(model: Model) -> Model:
     """A search is local to its rank: through DDP, each pass would wait for the other ranks."""
     uncompiled = getattr(model, "_orig_mod", model)
     return uncompiled.module if isinstance(uncompiled, DistributedDataParallel) else model
+
+
+def modules_behind(model: object) -> list[nn.Module]:
+    """The model if it is a module, else those that it names: in a closure, a global or `self`."""
+    seen: dict[int, object] = {}
+    names: set[str] = set()
+    level = [model]
+    for _ in range(1 + _DEPTH):
+        level = [thing for thing in level if id(thing) not in seen]
+        seen |= {id(thing): thing for thing in level}
+        level = [held for thing in level for held in _held_by(thing, names)]
+    return [thing for thing in seen.values() if isinstance(thing, nn.Module)]
+
+
+def _held_by(thing: object, names: set[str]) -> Iterator[object]:
+    """What ``thing`` refers to. Of attributes, only those count that the code so far ``names``."""
+    if isinstance(thing, MethodType):
+        yield from (thing.__func__, thing.__self__)
+    elif isinstance(thing, partial):
+        yield from (thing.func, *thing.args, *thing.keywords.values())
+    elif isinstance(thing, FunctionType):
+        used = thing.__code__.co_names
+        names.update(used)
+        yield from (thing.__globals__[name] for name in used if name in thing.__globals__)
+        yield from thing.__defaults__ or ()
+        for cell in thing.__closure__ or ():
+            with suppress(ValueError):  # a variable that is not assigned yet
+                yield cell.cell_contents
+    elif not isinstance(thing, nn.Module | type | ModuleType):
+        for name, value in getattr(thing, "__dict__", {}).items():
+            if name in names or isinstance(value, nn.Module):
+                yield value
