@@ -2,7 +2,7 @@
 
 from ._events import Course, Doses
 from ._model import with_remedy
+from .accuracy import STATE_FLOOR
 from .engine import ENGINES, FASTEST, Engine, make_engine
-from .floors import STATE_FLOOR
 from .interrupts import interruptible, poll
 from .system import System

@@ -11,7 +11,7 @@ from torch import Tensor
 from ._kernel import Kernel, integrate, kernel_for
 from ._mesh import MeshIntegrator, StoredPath, TooStiff, keep_freed_memory
 from ._model import Model, Untraceable
-from .floors import DEEP_FLOOR, STATE_FLOOR, Accuracy
+from .accuracy import DEEP_FLOOR, STATE_FLOOR, Accuracy
 
 ENGINES = ("adjoint", "collocation", "compiled")
 FASTEST = "fastest"

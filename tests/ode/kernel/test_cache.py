@@ -12,7 +12,7 @@ from torch import nn
 
 from tests.ode.models import decay, inputs
 from torchmmx._ode import FASTEST, make_engine
-from torchmmx._ode._kernel import cache, jit
+from torchmmx._ode._kernel import jit
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -45,11 +45,11 @@ def test_a_network_is_compiled_once_and_again_after_training(monkeypatch):
     def model(t, y, u, theta):
         return net(y * theta).mean(-1, keepdim=True) - y
 
-    monkeypatch.setattr(cache, "_kernels", {})
+    monkeypatch.setattr(jit, "_kernels", {})
     for kernels in (1, 2):
         ends = [end(make_engine(name, model)) for name in ("compiled", FASTEST, "collocation")]
         assert ends[0] == ends[1] == pytest.approx(ends[2], rel=1e-5)
-        assert len(cache._kernels) == kernels
+        assert len(jit._kernels) == kernels
         net[2].weight.data[3, 3] += 1
 
 
@@ -88,7 +88,7 @@ def test_a_model_that_cannot_be_traced_falls_back_and_says_why_once(factor, reas
 
 def test_a_machine_without_llvmlite_falls_back(monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite", None)
-    monkeypatch.setattr(cache, "host", jit.host.__wrapped__)
+    monkeypatch.setattr(jit, "host", jit.host.__wrapped__)
     with pytest.warns(UserWarning, match="pip install llvmlite"):
         assert end(make_engine("compiled", decay)) == pytest.approx(math.exp(-1), rel=1e-5)
 

@@ -20,8 +20,8 @@ from tests.ode.models import (
     yeast_inputs,
 )
 from torchmmx._ode import interruptible, make_engine
-from torchmmx._ode._kernel import blocks, cache, jit
-from torchmmx._ode._kernel.tableau import BUTCHER, ERROR_WEIGHTS, NODES
+from torchmmx._ode._kernel import integration, jit
+from torchmmx._ode._kernel.esdirk import BUTCHER, ERROR_WEIGHTS, NODES
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -85,7 +85,7 @@ def test_a_dense_stiff_linear_system_matches_its_matrix_exponential(n):
 
 def test_a_step_that_meets_a_zero_pivot_is_taken_again():
     """The first step is a hundredth of the time, so that 1 - γhθ is zero for the first member."""
-    rate = 1 / (BUTCHER[1, 1] * blocks._FIRST_STEP)
+    rate = 1 / (BUTCHER[1, 1] * integration._FIRST_STEP)
     y, _ = make_engine("compiled", decay).solve(*inputs([[-rate], [1.0]], [1.0], [0, 1]))
     assert y[:, -1, 0].log().tolist() == pytest.approx([rate, -1], rel=1e-5)
 
@@ -114,16 +114,16 @@ def test_a_wide_batch_shares_out_over_torchs_threads(monkeypatch):
 def test_blocks_of_eight_agree_with_blocks_of_four(monkeypatch):
     results, host = [], jit.host()
     for width in (4, 8):
-        monkeypatch.setattr(cache, "host", lambda width=width: host._replace(width=width))
-        monkeypatch.setattr(cache, "_kernels", {})
+        monkeypatch.setattr(jit, "host", lambda width=width: host._replace(width=width))
+        monkeypatch.setattr(jit, "_kernels", {})
         results.append(with_gradient(yeast, yeast_batch(9)))
     torch.testing.assert_close(*results, rtol=1e-9, atol=0)
 
 
 def test_steps_that_found_no_room_on_the_tape_are_taken_again(monkeypatch):
     expected = with_gradient(yeast, yeast_batch(9))
-    monkeypatch.setattr(blocks, "_PAGE_BYTES", 0)
-    monkeypatch.setattr(blocks, "_TAPE_BYTES", 100_000)
+    monkeypatch.setattr(integration, "_PAGE_BYTES", 0)
+    monkeypatch.setattr(integration, "_TAPE_BYTES", 100_000)
     torch.testing.assert_close(with_gradient(yeast, yeast_batch(9)), expected, rtol=0, atol=0)
 
 
@@ -134,9 +134,9 @@ def test_no_input_writes_outside_a_buffer(monkeypatch):
         fenced.append(np.full(math.prod(shape) + 2 * margin, -7.0))
         return fenced[-1][margin:-margin].reshape(shape)
 
-    monkeypatch.setattr(blocks, "aligned", with_fences)
-    monkeypatch.setattr(blocks, "_PAGE_BYTES", 0)
-    monkeypatch.setattr(blocks, "_MOST_ATTEMPTS", 100)
+    monkeypatch.setattr(integration, "aligned", with_fences)
+    monkeypatch.setattr(integration, "_PAGE_BYTES", 0)
+    monkeypatch.setattr(integration, "_MOST_ATTEMPTS", 100)
     random, odd = np.random.default_rng(0), [math.nan, math.inf, -1e308, 1e308, 0, -1, 5e-324]
     for size in (1, 3, 4, 9) * 5:
         arguments = yeast_batch(size)

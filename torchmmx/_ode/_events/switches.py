@@ -2,26 +2,167 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from enum import Flag, auto
+from functools import partial
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
+from torch.overrides import TorchFunctionMode
 
-from .._model import SHAPE_ONLY, Model, Observer, plain_copies, tensors_in
-from .steps import Attached, Intercepted, Step
+from .._model import Model
 
-_BATCHES = (37, 41)  # sizes by which the batch dimension of a level is recognised
-_SYMBOLS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-# Operations that make no jump, not even together. Views are such too.
-_SMOOTH = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "sum", "mean", "prod", "cumsum"}
-_SMOOTH |= {"exp", "expm1", "log", "log1p", "log10", "sin", "cos", "mm", "bmm", "addmm", "mv"}
-_SMOOTH |= {"cat", "stack", "clone", "copy", "_to_copy", "_unsafe_view", "index", "index_put"}
-_SMOOTH |= {"roll", "flip", "repeat", "constant_pad_nd", "where", "masked_fill", *SHAPE_ONLY}
+SYMBOLS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+
+
+class Step(NamedTuple):
+    """The function's value is `result(mode(level))`, and is smooth while the mode is held."""
+
+    level: Tensor
+    mode: Callable[[Tensor], Tensor]  # elementwise
+    result: Callable[[Tensor], Tensor]
+    binary: bool = False
+    table: Tensor | None = None  # what `mode` takes to be constant
+
+
+def _comparison(holds: Callable[..., Tensor], input: Any, other: Any) -> Step:
+    return Step(input - other, lambda x: holds(x, 0), lambda mode: mode > 0.5, binary=True)
+
+
+def _staircase(function: Callable[..., Tensor], input: Tensor, **options: Any) -> Step:
+    return Step(input, partial(function, **options), lambda mode: mode.clone())
+
+
+def _rest(rounded: Callable[[Tensor], Tensor], input: Any, other: Any = 1) -> Step:
+    return Step(input / other, rounded, lambda mode: input - mode * other)
+
+
+def _quotient(input: Any, other: Any, rounding_mode: str | None = None) -> Step | None:
+    return _staircase(getattr(torch, rounding_mode), input / other) if rounding_mode else None
+
+
+def _heaviside(input: Tensor, values: Tensor) -> Step:
+    return Step(input, torch.sign, lambda mode: torch.where(mode == 0, values, mode.relu()))
+
+
+def _threshold(input: Tensor, threshold: float, value: float, inplace: bool = False) -> Step:
+    step = _comparison(torch.gt, input, threshold)
+    return step._replace(result=lambda mode: torch.where(mode > 0.5, input, value))
+
+
+def _hardshrink(input: Tensor, lambd: float = 0.5) -> Step:
+    return _comparison(torch.gt, input.abs(), lambd)._replace(result=lambda mode: input * mode)
+
+
+def _close(input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, **_: bool) -> Step:
+    return _comparison(torch.le, (input - other).abs(), atol + rtol * other.abs())
+
+
+def _copysign(input: Tensor, other: Any) -> Step:
+    return _comparison(torch.lt, other, 0)._replace(result=lambda m: input.abs() * (1 - 2 * m))
+
+
+def _whole(input: Tensor, *args: Any, **options: Any) -> Step | None:
+    dtype = next((a for a in (*args, *options.values()) if isinstance(a, torch.dtype)), None)
+    if dtype is None or dtype.is_floating_point or dtype.is_complex or dtype == torch.bool:
+        return None
+    return Step(input, torch.trunc, lambda mode: mode.to(dtype))
+
+
+def _place(sorted_sequence: Tensor, input: Any, **options: Any) -> Step:
+    def mode(x: Tensor) -> Tensor:
+        return torch.searchsorted(sorted_sequence.flatten(), x.contiguous(), **options)
+
+    return Step(input, mode, lambda mode: mode.long(), table=sorted_sequence)
+
+
+_COMPARISONS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+_STAIRCASES = ("sign", "sgn", "floor", "ceil", "round", "trunc", "fix")
+_RULES: dict[str, Callable[..., Step | None]] = {
+    **{n: partial(_comparison, getattr(torch, n)) for pair in _COMPARISONS.items() for n in pair},
+    **{name: partial(_staircase, getattr(torch, name)) for name in _STAIRCASES},
+    **dict.fromkeys(("fmod", "frac"), partial(_rest, torch.trunc)),
+    **dict.fromkeys(("remainder", "mod", "imod"), partial(_rest, torch.floor)),
+    **dict.fromkeys(
+        ("floor_divide", "floordiv", "ifloordiv"), partial(_quotient, rounding_mode="floor")
+    ),
+    **dict.fromkeys(("div", "divide"), _quotient),
+    **dict.fromkeys(("to", "type"), _whole),
+    "rmod": lambda a, b: _rest(torch.floor, b, a),
+    "rfloordiv": lambda a, b: _quotient(b, a, "floor"),
+    "signbit": lambda input: _comparison(torch.lt, input, 0),
+    "long": partial(_whole, dtype=torch.long),
+    "int": partial(_whole, dtype=torch.int),
+    "isclose": _close,
+    "copysign": _copysign,
+    "heaviside": _heaviside,
+    "threshold": _threshold,
+    "hardshrink": _hardshrink,
+    "searchsorted": _place,
+    "bucketize": lambda input, boundaries, **options: _place(boundaries, input, **options),
+    # An index has no level. It is its own table, so that it is refused wherever it varies.
+    **dict.fromkeys(
+        ("argmax", "argmin"),
+        lambda input, *_, **__: Step(input, torch.sign, torch.sign, table=input),
+    ),
+}
+
+
+class Intercepted(TorchFunctionMode):
+    """Numbers the calls of step functions, and takes each one's mode from `choose`. Where that
+    gives None, the call runs as it is written."""
+
+    def __init__(self, choose: Callable[[int, str, Step], Tensor | None]) -> None:
+        super().__init__()
+        self._choose, self._count = choose, 0
+
+    def __torch_function__(
+        self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        kwargs, full = kwargs or {}, getattr(func, "__name__", "")
+        name = full.strip("_")
+        real = name in _RULES and any(
+            isinstance(a, Tensor) and a.is_floating_point() for a in (*args, *kwargs.values())
+        )
+        step = _RULES[name](*args, **kwargs) if real else None
+        if step is None or not isinstance(step.level, Tensor):
+            return func(*args, **kwargs)
+        self._count += 1
+        if (mode := self._choose(self._count, name, step)) is None:
+            return func(*args, **kwargs)
+        in_place = full in (f"{name}_", "__imod__", "__ifloordiv__") or kwargs.get("inplace")
+        return args[0].copy_(step.result(mode)) if in_place else step.result(mode)
+
+
+_DATA = vars(torch._C.TensorBase)["data"].__get__
+
+
+class Attached(TorchFunctionMode):
+    """Keeps the derivatives that a model drops by `detach`, by `no_grad` or inside a custom
+    autograd function. A comparison has no use for them, but the moment of its jump has."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._tracked = torch.is_grad_enabled()
+
+    def __torch_function__(
+        self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        if not self._tracked:
+            return func(*args, **kwargs or {})
+        if args and func in (torch.detach, Tensor.detach, _DATA):
+            return args[0]
+        name, first = getattr(func, "__name__", ""), args[0] if args else None
+        writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+        if name in ("numpy", "__array__") or (writes and isinstance(first, torch.nn.Parameter)):
+            return func(args[0].detach(), *args[1:], **kwargs or {})
+        if torch.is_grad_enabled() or func is torch._C._set_grad_enabled:
+            return func(*args, **kwargs or {})
+        with torch.enable_grad():
+            return func(*args, **kwargs or {})
 
 
 class Source(Flag):
@@ -116,114 +257,5 @@ class Switches:
 
 
 def refusal(name: str, why: str, remedy: str) -> ValueError:
-    what = _SYMBOLS.get(name, name)
+    what = SYMBOLS.get(name, name)
     return ValueError(f"the model has a jump, written with `{what}`, {why}. {remedy}")
-
-
-class _Sources(Observer):
-    """Follows what each tensor depends on. All views of one storage count as one tensor."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        # The tensor is kept so that no other takes over its address.
-        self._known: dict[int, tuple[Source, Tensor]] = {}
-
-    def of(self, *tensors: Tensor) -> Source:
-        total = Source.NOTHING
-        for address in _addresses(tensors):
-            total |= self._known.get(address, (Source.NOTHING,))[0]
-        return total
-
-    def mark(self, tensor: Tensor, sources: Source) -> Tensor:
-        self._known.update(dict.fromkeys(_addresses([tensor]), (sources, tensor)))
-        return tensor
-
-    def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        result = func(*args, **kwargs or {})
-        if func.overloadpacket.__name__ not in SHAPE_ONLY:
-            sources = self.of(*tensors_in([args, list((kwargs or {}).values())]))
-            for part in tensors_in([result]):
-                self.mark(part, sources | self.of(part))
-        return result
-
-
-class _Suspects(_Sources):
-    """Names the operations on what moves with time that are not known to be smooth."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.names: dict[str, None] = {}
-
-    def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        result = super().__torch_dispatch__(func, types, args, kwargs)
-        name = func.overloadpacket.__name__.removesuffix("_")
-        if name == "_to_copy" and isinstance(result, Tensor) and not result.is_floating_point():
-            name = str(result.dtype).removeprefix("torch.")
-        sources, smooth = self.of(*tensors_in(args)), name in _SMOOTH or func.is_view
-        if name == "pow":  # a root of a square is `abs`
-            smooth = isinstance(args[1], Tensor) or args[1] % 1 == 0
-        if sources and not torch.is_grad_enabled():
-            self.names["no_grad or autograd.Function"] = None
-        elif (sources and name == "detach") or (Source.STATE in sources and not smooth):
-            self.names[{"eq": "==", "ne": "!=", **_SYMBOLS}.get(name, name)] = None
-        return result
-
-
-def find_suspects(model: Model, sites: Sequence[Site], member: Sequence[Tensor]) -> list[str]:
-    """The operations with which the model could still jump with these sites held, or drop a
-    derivative."""
-    suspects, switches = _Suspects(), Switches(model, sites)
-    with plain_copies([x.expand(_BATCHES[0], *x.shape[1:]) for x in member]) as (t, y, u, theta):
-        modes = y.new_ones(len(y), len(switches.columns))
-        if switches.sites:
-            modes = switches.modes(switches.levels(t, y, u, theta, modes[:, :0]))
-        with torch.enable_grad(), suspects:
-            t, y, u = (suspects.mark(x, Source.STATE) for x in (t, y, u))
-            switches.rate(t, y, u, suspects.mark(theta, Source.THETA), modes)
-    return list(suspects.names)
-
-
-def _addresses(tensors: Sequence[Tensor]) -> Iterator[int]:
-    dense = (x for x in tensors if x.layout == torch.strided and x.numel())
-    return (x.untyped_storage().data_ptr() for x in dense)
-
-
-def find_sites(model: Model, member: Sequence[Tensor], ramps: bool) -> list[Site]:
-    """From the model's arguments for a batch of one, and whether controls run linearly."""
-    for batch in _BATCHES:
-        sites = _sites(model, [x.expand(batch, *x.shape[1:]) for x in member], ramps)
-        if not (lost := [site.name for site in sites if site.axis < 0]):
-            return sites
-    raise refusal(
-        lost[0],
-        "on a tensor in which the points of a batch cannot be told apart",
-        "Keep the batch as one dimension, as in torch.where(y[..., 0] > limit, a, b).",
-    )
-
-
-def _sites(model: Model, batch: Sequence[Tensor], ramps: bool) -> list[Site]:
-    sources, sites, count = _Sources(), [], len(batch[0])
-
-    def choose(number: int, name: str, step: Step) -> Tensor | None:
-        found, shape = sources.of(step.level), step.level.shape
-        moving = Source.TIME | Source.STATE
-        table = Source.NOTHING if step.table is None else sources.of(step.table)
-        if table and (found | table) & moving:
-            remedy = "Write it with comparisons, as in torch.where(a > b, ..., ...)."
-            raise refusal(name, "whose moment cannot be located", remedy)
-        if not found & moving or not shape:  # without dimensions, it is a check of the batch
-            return None
-        axis = shape.index(count) if shape.count(count) == 1 else -1
-        site = Site(number, name, axis, shape.numel() // count, found, step.mode, step.binary)
-        sites.append(site)
-        mode = step.mode(step.level).to(step.level.dtype, copy=True)
-        return sources.mark(mode, Source.NOTHING if site.timed else Source.STEPWISE)
-
-    kinds = Source.TIME, Source.STATE, Source.STATE if ramps else Source.STEPWISE, Source.THETA
-    with plain_copies(batch) as copies, sources, Intercepted(choose):
-        model(*map(sources.mark, copies, kinds))
-    return sites

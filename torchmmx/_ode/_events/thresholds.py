@@ -17,8 +17,7 @@ from torch import Tensor
 
 from .._model import with_sensitivities
 from ..engine import FASTEST, Engine, make_engine
-from .clock import Clocked
-from .course import Course, ascending, pick
+from .clock import Clocked, Course, ascending, pick
 from .crossings import Crossings, delay, one_by_one, with_partials
 from .switches import Switches, refusal
 

@@ -10,11 +10,9 @@ first, and they load the column of y through the second derivatives of f.
 """
 
 from .equations import Equations, Point
+from .esdirk import STAGES, Record, Stages, Step
 from .lanes import Array, Code, Index, Lanes, Mask, where
 from .sparse import Elimination
-from .stages import Stages, Step
-from .storage import Record
-from .tableau import STAGES
 
 
 def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:

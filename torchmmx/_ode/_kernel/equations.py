@@ -7,11 +7,10 @@ import numpy as np
 
 from .._model import Expressions, Untraceable
 from . import elementary
-from .calculus import jacobian, pullback
 from .foreign import TorchFunction, libm_address
 from .lanes import Array, Code, Lanes, where
 from .lowering import lower
-from .terms import Graph, Term, needed_for
+from .terms import Graph, Term, jacobian, needed_for, pullback
 
 
 class Equations:

@@ -14,13 +14,11 @@ does not depend on its neighbours in the block, to the last bit.
 import math
 import sys
 
-from .control import ErrorControl
 from .equations import Equations, Point
+from .error_control import ErrorControl
+from .esdirk import ERROR_WEIGHTS, PREDICTOR, STAGES, Failure, Progress, Record, Stages, Step
 from .lanes import Array, Code, Index, Lanes, Mask, at_least, at_most, where
 from .sparse import Elimination
-from .stages import Stages, Step
-from .storage import Failure, Progress, Record
-from .tableau import ERROR_WEIGHTS, PREDICTOR, STAGES
 
 _MOST_CORRECTIONS = 6  # of Newton's method; a shorter step is cheaper than more
 _STRETCH = 1.05  # of a step that would stop just short of an edge

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from .._model import Field, jacobian, rate
 from ..interrupts import poll
-from .batch import Batch
 from .linalg import pick
-from .path import Path
+from .path import Batch, Path
 
 _MOST_STEPS = 20_000
 _STEPS_BETWEEN_CHECKS = 4  # each check reads flags on the host

@@ -1,15 +1,17 @@
 """Newton's method on all intervals of all members at once, each member on an adaptive mesh."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ..floors import Accuracy
+from ..accuracy import Accuracy
 from ..interrupts import poll
-from .accuracy import (
+from .error_control import (
     for_error,
     for_stability,
     joint_scale,
@@ -17,10 +19,58 @@ from .accuracy import (
     state_scale,
     with_accumulation,
 )
-from .batch import Batch
 from .linalg import pick, product, scan
-from .path import Path, join
-from .scheme import Scheme, Step
+from .path import Batch, Intervals, Path, join
+
+
+class Step(NamedTuple):
+    """Every interval's solution, linearised in its start.
+
+    At the m nodes, [y | S] = gain [δ | S₀] + offset, where δ corrects the start state and S₀ is
+    the sensitivity there.
+    """
+
+    gain: Tensor  # (n, n, m, N)
+    offset: Tensor  # (n, 1 + p, m, N), or (n, 1, m, N) for the states alone
+
+
+class Scheme(Protocol):
+    nodes: tuple[float, ...]
+    order: int  # the error estimate falls as the interval's length to this power
+    sharp_estimate: bool  # whether it is the local error itself, sign included, or only a bound
+    lasting_target: float  # a mesh aimed at this share of the allowed error survives small moves
+    per_guess_step: float  # intervals to start with, for each step of the sequential guess
+    most_intervals: int  # for one member
+
+    def allowance(self, tolerance: float) -> float:
+        """The local error estimate that keeps the solution's error near the tolerance."""
+
+    def footprint(self, n: int, p: int) -> int:
+        """About how many numbers a sweep holds for one interval."""
+
+    def stiffness(self, path: Path, batch: Batch) -> Tensor | None:
+        """Each interval's length over the longest stable one, or None if any length is stable."""
+
+    def correct(self, values: Tensor, intervals: Intervals) -> Step:
+        """Linearise the states alone, about their values (n, m, N) at the nodes."""
+
+    def step(self, values: Tensor, intervals: Intervals) -> tuple[Step, Callable[[Tensor], Tensor]]:
+        """The same with sensitivities, and a map from [y | S] to local errors (n, 1 + p, N)."""
+
+    def pull(
+        self,
+        solution: Tensor,
+        intervals: Intervals,
+        weights: Tensor,
+        chain: Callable[[Tensor], Tensor],
+    ) -> Intervals:
+        """The gradient of a loss in each interval's inputs, at [y | S] of shape (n, 1 + p, m, N).
+
+        `weights` (n, p, N) is the loss's total derivative in S at the intervals' ends. That in y
+        depends on it: `chain` takes the derivative of ⟨weights, S⟩ in each interval's start state,
+        (n, N), and returns the total derivative in y at the ends.
+        """
+
 
 _MOST_MESHES, _SMOOTH_MESHES = 20, 5  # for one member; after the first few, a kink is suspected
 _AT_A_KINK, _SPLIT = 0.5, 8  # an interval with this share of the allowed error is then split so
@@ -47,7 +97,7 @@ class Solved(NamedTuple):
     gain: Tensor  # (n, n, N): each interval's ∂end/∂start
     error: Tensor  # (N,): the local error over the allowed one
 
-    def select(self, members: Tensor) -> "Solved":
+    def select(self, members: Tensor) -> Solved:
         index = self.path.locate(members)
         if len(index) == len(self.path):
             return self

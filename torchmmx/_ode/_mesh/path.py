@@ -1,8 +1,11 @@
 """Piecewise-polynomial trajectories, each member on a mesh of its own."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -75,21 +78,21 @@ class Path:
         """Indices of the intervals of the members in a (B,) mask."""
         return self.spread(members).nonzero().squeeze(1)
 
-    def take(self, index: Tensor) -> "Path":
+    def take(self, index: Tensor) -> Path:
         segment, start, values = (pick(x, index) for x in (self.segment, self.start, self.values))
         return replace(self, segment=segment, start=start, values=values)
 
-    def select(self, members: Tensor) -> "Path":
+    def select(self, members: Tensor) -> Path:
         index = self.locate(members)
         return self if len(index) == len(self) else self.take(index)
 
-    def with_values(self, values: Tensor) -> "Path":
+    def with_values(self, values: Tensor) -> Path:
         path = replace(self, values=values)
         # Everything cached describes the mesh, which has not changed.
         path.__dict__.update({**self.__dict__, "values": values})
         return path
 
-    def split(self, limit: int) -> list["Path"]:
+    def split(self, limit: int) -> list[Path]:
         """Whole members, in parts of about `limit` intervals."""
         if len(self) <= limit:
             return [self]
@@ -101,7 +104,7 @@ class Path:
         parts = zip(*columns, strict=True)
         return [replace(self, segment=a, start=b, values=c) for a, b, c in parts]
 
-    def remesh(self, wanted: Tensor, nodes: tuple[float, ...]) -> "Path":
+    def remesh(self, wanted: Tensor, nodes: tuple[float, ...]) -> Path:
         """The same trajectories on a mesh with about wanted[k] intervals in place of interval k."""
         ticks = (wanted * _TICKS).long().clamp_(min=1)
         after = ticks.cumsum(0)
@@ -147,3 +150,49 @@ def join(paths: Sequence[Path]) -> Path:
         start=torch.cat([path.start for path in paths]),
         values=torch.cat([path.values for path in paths], -1),
     )
+
+
+class Intervals(NamedTuple):
+    """What each interval of a mesh is integrated with, or a gradient in those inputs."""
+
+    theta: Tensor  # (p, N)
+    drive: Tensor  # (1 + q, N): the time and the controls at the interval's start
+    change: Tensor  # (1 + q, N): their change across it
+
+    @property
+    def duration(self) -> Tensor:
+        return self.change[0]
+
+    def at(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
+        """theta as (p, 1, N) and the drive as (1 + q, m, N), at m fractions of each interval."""
+        drive = torch.addcmul(self.drive[:, None], self.change[:, None], fractions[:, None])
+        return self.theta[:, None], drive
+
+
+@dataclass(frozen=True)
+class Batch:
+    """B initial-value problems of S segments each."""
+
+    theta: Tensor  # (p, B)
+    initial: Tensor  # (n, 1 + p, B): [y | ∂y/∂θ]
+    drive: Tensor  # (1 + q, B S): the time and the controls at each segment's start
+    change: Tensor  # (1 + q, B S)
+
+    @property
+    def size(self) -> int:
+        return self.theta.shape[1]
+
+    @property
+    def segments(self) -> int:
+        return self.drive.shape[1] // self.size
+
+    def intervals(self, path: Path) -> Intervals:
+        change = pick(self.change, path.segment)
+        drive = torch.addcmul(pick(self.drive, path.segment), change, path.start)
+        return Intervals(path.spread(self.theta), drive, change * path.width)
+
+    def well_posed(self) -> Tensor:
+        """Which members have finite inputs and ascending edges."""
+        rows = [x.reshape(len(x), self.size, -1).transpose(1, 2) for x in (self.drive, self.change)]
+        table = torch.cat([self.theta, *(x.flatten(0, 1) for x in (self.initial, *rows))])
+        return table.isfinite().all(0) & (rows[1][0] >= 0).all(0)

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from .._model import Field, rates
-from .batch import Batch, Intervals
 from .linalg import empty_system, identity, product, solve, solver
-from .path import Path
-from .scheme import Step
+from .newton import Step
+from .path import Batch, Intervals, Path
 
 _STAGES = 5
 # Weight of the embedded formula that estimates the error: 1 / (the real eigenvalue of D).

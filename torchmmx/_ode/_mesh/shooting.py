@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from .._model import Field, Formula, rates
-from .batch import Batch, Intervals
 from .linalg import identity, spectral_radius
-from .path import Path
-from .scheme import Step
+from .newton import Step
+from .path import Batch, Intervals, Path
 
 _NODES = (0.0, 0.5, 1.0)
 # Two steps, each inside the fourth-order method's stability limit of 2.78.

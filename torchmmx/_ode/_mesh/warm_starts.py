@@ -5,8 +5,7 @@ from typing import NamedTuple, TypedDict
 import torch
 from torch import Tensor
 
-from .batch import Batch
-from .path import Path
+from .path import Batch, Path
 
 # A wider batch shares the cost of a sequential guess so well that warm starts gain nothing.
 _WIDEST_BATCH = 96

@@ -8,12 +8,11 @@ allowance while it has only just left zero.
 import math
 import sys
 
-from ..floors import SENSITIVITY_FLOOR, STATE_FLOOR
+from ..accuracy import SENSITIVITY_FLOOR, STATE_FLOOR
 from . import elementary
+from .esdirk import ORDER, Progress, Sizes
 from .lanes import Array, Code, Index, Integer, Lanes, Mask, at_least, at_most, where
 from .sparse import Linearization
-from .storage import Progress, Sizes
-from .tableau import ORDER
 
 _ROUNDING = 10 * sys.float_info.epsilon
 _TINY = 1e-290  # a scale is never zero, nor so small that its inverse overflows

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..floors import SENSITIVITY_FLOOR, STATE_FLOOR, Accuracy
-from .batch import Batch
+from ..accuracy import SENSITIVITY_FLOOR, STATE_FLOOR, Accuracy
 from .linalg import scan
-from .path import Path
+from .path import Batch, Path
 
 _TARGET_STIFFNESS = 0.8  # of the longest stable interval, so that a mesh survives small moves
 _GLOBAL_SLACK = 25  # tolerances that the errors may add up to at an edge
