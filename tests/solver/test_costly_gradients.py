@@ -9,7 +9,7 @@ import torchmmx as mmx
 from tests.solver.cases import identity_with
 from torchmmx._inner import RowGradients, stencil
 from torchmmx._sets import Place, chart_of
-from torchmmx._solver import broyden
+from torchmmx._solver.problem import screening
 
 
 def opaque(passes):
@@ -115,7 +115,7 @@ def test_heavy_constraints_share_a_pass_and_keep_their_solution_and_multipliers(
 
     if not hasattr(aim.clone().requires_grad_().sum().grad_fn, "_input_metadata"):
         pytest.skip("this torch does not tell the size of a graph, so every row gets its own pass")
-    monkeypatch.setattr(broyden, "_RENEWAL", 1)
+    monkeypatch.setattr(screening, "_RENEWAL", 1)
     problem, _, all_passes = spheres(kind)
     mmx.minimax(**problem)
     assert len(passes) < len(all_passes)

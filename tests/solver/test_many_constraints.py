@@ -7,13 +7,13 @@ from scipy.optimize import isotonic_regression, nnls
 
 import torchmmx as mmx
 from tests.device_check import count_host_reads, strict_device
-from torchmmx._solver.constraints import Constraint
-from torchmmx._solver.curvature import identity
-from torchmmx._solver.gram import Bands, DenseGram, SparseGram, TallGram, gram_of
-from torchmmx._solver.layout import Layout
-from torchmmx._solver.sparse import SparseRows
-from torchmmx._solver.variables import Variables
-from torchmmx._solver.weights import WeightProblem
+from torchmmx._solver.problem.constraints import Constraint
+from torchmmx._solver.problem.layout import Layout
+from torchmmx._solver.problem.sparse import SparseRows
+from torchmmx._solver.problem.variables import Variables
+from torchmmx._solver.step.curvature import identity
+from torchmmx._solver.step.gram import Bands, DenseGram, SparseGram, TallGram, gram_of
+from torchmmx._solver.step.weights import WeightProblem
 
 
 def normal(*shape, seed=0):

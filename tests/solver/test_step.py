@@ -7,11 +7,11 @@ from scipy.optimize import minimize
 
 import torchmmx as mmx
 from tests.solver.cases import events, monomial, smooth, vector
-from torchmmx._solver.barrier import Barrier
-from torchmmx._solver.curvature import DenseCurvature, damped, identity
-from torchmmx._solver.kkt import NewtonSystem
-from torchmmx._solver.point import Point
-from torchmmx._solver.weights import WeightProblem
+from torchmmx._solver.problem.point import Point
+from torchmmx._solver.step.barrier import Barrier
+from torchmmx._solver.step.curvature import DenseCurvature, damped, identity
+from torchmmx._solver.step.newton import NewtonSystem
+from torchmmx._solver.step.weights import WeightProblem
 
 
 def direction_at(x, jacobian, levels, sizes, lower, duals, hessian, mu):

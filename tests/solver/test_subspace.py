@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchmmx as mmx
-from torchmmx._solver import subspace
-from torchmmx._solver.subspace import SubspaceCurvature
+from torchmmx._solver.step import curvature as curvature_module
+from torchmmx._solver.step.curvature import SubspaceCurvature
 
 
 def draw(*shape, seed=0):
@@ -24,7 +24,7 @@ def learnt(n, steps):
 @pytest.mark.parametrize("capacity", [16, 256])
 @pytest.mark.parametrize("spread", [0, 3])
 def test_it_stays_positive_definite_and_solves_its_system(steps, capacity, spread, monkeypatch):
-    monkeypatch.setattr(subspace, "_MOST_DIRECTIONS", capacity)
+    monkeypatch.setattr(curvature_module, "_MOST_DIRECTIONS", capacity)
     curvature, matrix = learnt(30, steps)
     assert len(curvature.basis) <= min(capacity, 30, 2 * steps)
     assert torch.linalg.eigvalsh(matrix)[0] > 0
@@ -41,7 +41,7 @@ def test_an_update_meets_the_secant_equation():
 
 
 def test_a_problem_that_outgrows_the_subspace_is_solved(monkeypatch):
-    monkeypatch.setattr(subspace, "_MOST_DIRECTIONS", 32)
+    monkeypatch.setattr(curvature_module, "_MOST_DIRECTIONS", 32)
     curvatures, aim = torch.logspace(0, 2, 1500, dtype=torch.float64), draw(1500)
 
     def f(x, y):

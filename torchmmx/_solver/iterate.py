@@ -4,16 +4,10 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
-from .barrier import Barrier
-from .curvature import Curvature
-from .errors import Errors, measure, unit_of
-from .kkt import Direction, NewtonSystem
-from .point import Point
-from .problem import ABOVE_NOISE, COARSE, FINE, Problem
-from .record import Event
-from .schedule import SearchSchedule
-from .state import FIRST_BARRIER, Settings, State
-from .status import Status
+from .problem import ABOVE_NOISE, COARSE, FINE, Point, Problem
+from .result import Event, Status
+from .state import FIRST_BARRIER, SearchSchedule, Settings, State
+from .step import Bands, Barrier, Curvature, Direction, Errors, NewtonSystem, measure, unit_of
 
 _LEAST_DIAGONAL = 1e-10  # keeps H + X⁻¹Z invertible where f is linear
 _LEAST_CURVATURE = 1e-3  # of a restarted H, in units of Φ, lest the first step be huge
@@ -30,6 +24,7 @@ class Iterate:
     def __init__(self, problem: Problem, settings: Settings, state: State) -> None:
         self.problem, self.settings, self.state = problem, settings, state
         self.take_scaling()
+        self._bands = Bands()
         self.iteration = 0  # the number of the last one recorded
         self.status: Status | None = None
         self.event, self.lengths = Event.SEARCH.value, (0.0, 0.0)  # of the latest iteration
@@ -70,7 +65,7 @@ class Iterate:
         floor = _LEAST_DIAGONAL * self.unit / (1 + self.extent) ** 2  # lets a diverging x speed up
         slack = self.barrier.slack(state.point.x)
         solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.control.shift))
-        bands = self.problem.bands
+        bands = self._bands
         return solve and NewtonSystem(state.point, self.barrier, slack, state.duals, solve, bands)
 
     @property

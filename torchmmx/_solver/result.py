@@ -1,26 +1,114 @@
-"""What a run returns."""
+"""Why a run ends. Users get the status as a plain string.
 
-from dataclasses import dataclass, field, replace
+What the solver tells its callbacks.
+
+The bounds that a proof gives.
+"""
+
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchmmx._inner import Cases, describe_undefined, prune
 
-from .certificate import Certificate
-from .iterate import Iterate
-from .point import Point
-from .record import Record
-from .restoration import Restoration
-from .status import MESSAGES, SUCCESS, Status
+class Status(StrEnum):
+    SOLVED = auto()
+    ACCEPTABLE = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    STALLED = auto()
+    ITERATION_LIMIT = auto()
+    TIME_LIMIT = auto()
+    INTERRUPTED = auto()
+    NON_FINITE = auto()
+    UNPROVED = auto()
 
-_DISTINCT = 1e-3  # reported maximisers are at least this far apart, in chart coordinates
-_LEAST_WEIGHT = 1e-7  # a smaller β is rounding
-_TIE = 100  # times the resolution: a case this near the worst is reported with it
-_REPAIRS, _COSTLY_REPAIRS = 20, 4  # restoration steps after a run; near a solution, three suffice
-_REPAIR_DAMPING = 0.1  # low, since the last iterate of a run is seldom far from feasible
-_SHOWN = 8  # entries of y in a message
+
+SUCCESS = (Status.SOLVED, Status.ACCEPTABLE)
+MESSAGES = {
+    Status.SOLVED: "Solved: x meets the optimality conditions, and a fresh search found no worse "
+    "case.",
+    Status.ACCEPTABLE: "Solved to a looser tolerance: rounding, noise or a kink in f limits the "
+    "digits, and the gradients at and around x show no further gain.",
+    Status.INFEASIBLE: "The constraints cannot be met: x is a local minimum of their violation. "
+    "Check them for conflicts with each other and with the bounds, or try another x0.",
+    Status.UNBOUNDED: "The problem seems unbounded: x or the worst case runs off to infinity. "
+    "Add bounds on x, or check the sign of f.",
+    Status.STALLED: "Stalled: no step improves x, yet the optimality conditions do not hold. Check "
+    "that f is continuous in x and that no part of it is detached; otherwise loosen tol or try "
+    "another x0.",
+    Status.ITERATION_LIMIT: "Stopped at the iteration limit. Raise max_iter, or go on from "
+    "result.x.",
+    Status.TIME_LIMIT: "Stopped at the time limit. Raise max_time, or go on from result.x. If "
+    "f is noisy, as an integrator's result is, keep tol above that noise.",
+    Status.INTERRUPTED: "Interrupted. Run again with the same checkpoint, or go on from result.x.",
+    Status.UNPROVED: "The solver has converged, but its worst case could not be proved: see "
+    "result.certificate for the bounds. Give max_time more seconds, or call certify with a looser "
+    "tol. An infinite bound means that a function may be undefined somewhere in its set.",
+    Status.NON_FINITE: "A function is NaN or infinite at or next to x. Add bounds that keep x "
+    "where the functions are defined, or shrink the set.",
+}
+
+
+class Event(StrEnum):
+    SEARCH = "g"
+    CORRECTION = "s"
+    WATCHDOG = "w"
+    RESTORATION = "r"
+    PERTURBATION = "n"
+    RESTART = "h"
+    WHITENING = "c"
+    KINK_TEST = "k"
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iteration. Iteration 0 is the start point.
+
+    `event` has a letter for each special thing that happened: g, a global search of Y; s, a
+    second-order correction; w, a watchdog step; r, a restoration step; n, a random nudge that led
+    to a better point; h, a restart of the curvature; c, a change of coordinates; k, a test with
+    sampled gradients; and in a design run p, a round of the population search.
+
+    Callbacks also get the iterate `x`, the working set `points` and f at each in `values`.
+    These three are None in `Result.history`.
+    """
+
+    iteration: int
+    value: float  # the worst case found at this iterate
+    kkt_error: float
+    violation: float
+    barrier: float  # μ, for the scaled problem
+    penalty: float  # c, for the scaled problem
+    primal_step: float
+    dual_step: float
+    maximizers: int  # how many cases have weight
+    f_calls: int
+    seconds: float
+    event: str
+    x: Any = None
+    points: Tensor | None = None
+    values: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """lower <= max f(x, ·) <= upper, in real arithmetic. `lower` is attained and `upper` proved.
+
+    From `maximin` the bounds are on the least f: `lower` is proved, and `upper` attained.
+
+    Attributes:
+        maximizers: the y at which the attained bound is, as a batch of one.
+        tight: whether upper - lower <= tol * max(1, |the attained bound|).
+        for_all: in a solver's result, a certificate for each `for_all` constraint.
+    """
+
+    lower: float
+    upper: float
+    maximizers: Tensor
+    tight: bool
+    for_all: tuple["Certificate", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -45,108 +133,3 @@ class Result:
     @property
     def success(self) -> bool:
         return self.status in SUCCESS
-
-
-def move_to_best(current: Iterate, status: Status) -> None:
-    """Move a run without success to its best point, and search Y there before it is reported."""
-    thorough, repairable = status is not Status.INTERRUPTED, status is not Status.INFEASIBLE
-    last, best = current.state.point, current.state.best
-    if repairable:
-        _make_feasible(current, best)
-    if current.search(thorough) and repairable and _make_feasible(current, best):
-        current.search(thorough)
-    if best.x is not last.x:
-        last = current.state.point
-        # The earlier point may owe its rank to a case that was only found later.
-        current.move_to(current.problem.with_cases_of(best, last) or best)
-        current.search(thorough)
-        current.move_to(min(last, current.state.point, key=current.rank))
-
-
-def _make_feasible(current: Iterate, rival: Point) -> bool:
-    """Restore the constraints near the iterate, while it may yet beat `rival`. Whether it moved."""
-    problem, start, tol = current.problem, current.state.point, current.settings.tol
-    point, restoration = start, Restoration(damping=_REPAIR_DAMPING)
-    to_beat = rival.value if rival.infeasibility <= tol**2 and rival.x is not start.x else torch.inf
-    for _ in range(_COSTLY_REPAIRS if problem.objective.costly else _REPAIRS):
-        broken = max([point.infeasibility**0.5, *problem.violation(point).tolist()])
-        if broken <= tol or point.value > to_beat:
-            break
-        if (better := restoration.step(problem, current.barrier, point)) is None:
-            break
-        point = better
-    if point is not start:
-        current.move_to(point)
-    return point is not start
-
-
-def result_of(current: Iterate, status: Status, history: list[Record]) -> Result:
-    problem, point = current.problem, current.state.point
-    objective, scales = problem.objective, problem.scales.searched
-    if len(point.x):
-        point = point.weighted(current.direction.weights)
-    cases = active(point.cases[0], _TIE * current.resolution * scales[0])
-    others = zip(problem.maximizers[1:], point.cases[1:], strict=True)
-    violators = tuple(m.chart.embed(found.u[:1])[0] for m, found in others)
-    return Result(
-        x=problem.variables.export(point.x),
-        value=objective.function.sign * float(point.cases[0].value[0]),
-        maximizers=objective.chart.embed(cases.u),
-        weights=cases.weight.to(objective.chart.place.dtype),
-        status=status.value,
-        message=MESSAGES[status] + _details(current, status, violators),
-        iterations=len(history) - 1,
-        kkt_error=current.errors.kkt if len(point.x) else 0.0,
-        violation=max(problem.violation(point).tolist(), default=0.0),
-        multipliers=_multipliers(current, point),
-        violators=violators,
-        f_calls=objective.function.calls,
-        history=tuple(history),
-    )
-
-
-def active(cases: Cases, tie: float) -> Cases:
-    """The cases that have weight or tie with the worst, each once."""
-    cases = prune(
-        replace(cases, position_error=cases.position_error.clamp_min(_DISTINCT)),
-        len(cases),
-        torch.inf,
-    )
-    cases = cases[(cases.weight > _LEAST_WEIGHT) | (cases.value >= cases.value[0] - tie)]
-    weight = cases.weight.clone()
-    weight[0] += weight.sum() == 0
-    return replace(cases, weight=weight / weight.sum())
-
-
-def _multipliers(current: Iterate, point: Point) -> dict[str, Any]:
-    problem, dtype = current.problem, current.problem.objective.chart.place.dtype
-    scale, *others = problem.scales.searched
-    eq, ineq = (point.multipliers * scale / problem.scales.plain).to(dtype).split(point.sizes[1:3])
-    totals = [c.weight.sum() * scale / s for c, s in zip(point.cases[1:], others, strict=True)]
-    duals = current.state.duals + (current.direction.duals if len(point.x) else 0)
-    lower, upper = (problem.variables.multipliers(side.clamp_min(0) * scale) for side in duals)
-    for_all = torch.stack(totals).to(dtype) if totals else eq[:0]
-    return {"eq": eq, "ineq": ineq, "for_all": for_all, "lower": lower, "upper": upper}
-
-
-def _details(current: Iterate, status: Status, violators: tuple[Tensor, ...]) -> str:
-    """Which function is to blame, and for which y."""
-    maximizers, fault = current.problem.maximizers, current.state.checks.fault
-    text = f" {fault}" if fault and status not in SUCCESS else ""
-    for maximizer in maximizers:
-        if maximizer.undefined is not None:
-            where = describe_undefined(maximizer)
-            text += f" {maximizer.function.name} is not finite for {where}."
-        if not maximizer.saturated:
-            text += (
-                f" The last search for the worst case of {maximizer.function.name} ended while it "
-                "was still finding new maxima, so a worse case may exist: raise effort."
-            )
-    for maximizer, cases, y in zip(
-        maximizers[1:], current.state.point.cases[1:], violators, strict=True
-    ):
-        excess = float(cases.value[0])
-        if status is Status.INFEASIBLE and excess > current.settings.tol:
-            shown = ", ".join(f"{entry:.6g}" for entry in y.flatten()[:_SHOWN].tolist())
-            text += f" {maximizer.function.name} is broken by {excess:.3g} at y = ({shown})."
-    return text

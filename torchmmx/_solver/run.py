@@ -5,17 +5,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from .barrier import Barrier
-from .gradient_check import gradient_fault
+from .finish import move_to_best, result_of
 from .iterate import Iterate
 from .loop import iterations
 from .problem import FINE, Problem
-from .record import Record
-from .result import Result, move_to_best, result_of
+from .result import SUCCESS, Record, Result, Status
 from .snapshot import Saved, resume, snapshot, warm_start
 from .start import first_curvature, first_point, inherited_state, search_lightly
 from .state import FIRST_BARRIER, Settings, State
-from .status import SUCCESS, Status
+from .step import Barrier
+from .termination import gradient_fault
 
 _TO_CALLER = 5  # frames from a new run up to the call of `minimax`
 _SEARCHED = (*SUCCESS, Status.UNPROVED, Status.UNBOUNDED)  # these follow a thorough search at x

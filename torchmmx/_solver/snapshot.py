@@ -11,19 +11,17 @@ from torch import Tensor
 from torchmmx._inner import Cases, Maximizer, RowWise
 from torchmmx._sets import Place
 
-from .basis import Basis
-from .curvature import DenseCurvature, LimitedCurvature
-from .line_search import StepControl
-from .point import Point
-from .problem import Problem, Scales
-from .progress import Progress, Stuck
-from .record import Record
-from .restoration import Restoration
-from .schedule import SearchSchedule
-from .separable import SeparableCurvature
-from .sparse import SparseRows
-from .state import Checks, Settings, State
-from .subspace import SubspaceCurvature
+from .problem import Basis, Point, Problem, Scales, SparseRows
+from .result import Record
+from .state import Checks, Progress, SearchSchedule, Settings, State, Stuck
+from .step import (
+    DenseCurvature,
+    LimitedCurvature,
+    Restoration,
+    SeparableCurvature,
+    StepControl,
+    SubspaceCurvature,
+)
 
 Saved = dict[str, Any]  # tensors, numbers, strings, and lists, tuples and dicts of them
 

@@ -3,20 +3,22 @@
 from dataclasses import replace
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchmmx._inner import Sweep, check_start
-from torchmmx._sets import uniform
 
-from .barrier import TO_BOUNDARY, Barrier
-from .curvature import DENSE_UP_TO, Curvature, identity
-from .point import Point
-from .problem import Problem, Scales
-from .separable import SeparableCurvature
+from .problem import Jacobian, Point, Problem, Scales, SparseRows, stacked
 from .snapshot import Saved, load_warm_start
-from .sparse import Jacobian, SparseRows, stacked
 from .state import Checks, Settings, State
-from .subspace import SubspaceCurvature
+from .step import (
+    DENSE_UP_TO,
+    NEARBY,
+    Barrier,
+    Curvature,
+    SeparableCurvature,
+    SubspaceCurvature,
+    identity,
+)
 
 _LARGE_UNIT = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
 _OWN_STEPS = 3  # a warm start takes at least this many before it may find that Φ is flat
@@ -24,7 +26,6 @@ _LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as
 _SMALL_UNIT = 1e-2  # a variable's scale shrinks only if it looks this much too large
 _DECADE = 10.0  # the test for a constant gradient reaches this much farther each time
 _FARTHEST = 1e16  # beyond this, a step swallows all the digits of x
-NEARBY = 0.1  # in scaled x, where a second slope is sampled
 _STATIONARY = 1e-2  # a slope this much below that nearby marks a stationary start
 
 
@@ -87,16 +88,6 @@ def inherited_state(problem: Problem, legacy: Saved) -> State:
     return state
 
 
-def random_step(
-    problem: Problem, barrier: Barrier, x: Tensor, size: float, generator: Generator | None = None
-) -> Tensor:
-    """A random step from x that stays inside the bounds."""
-    step = problem.objective.chart.place.put(
-        2 * uniform(generator or problem.generator, len(x)) - 1
-    )
-    return barrier.clip(x, size * (step + step.sign()) / 2, TO_BOUNDARY)
-
-
 def _differentiated(problem: Problem, plain: Point) -> Point:
     point = problem.differentiate(plain)
     if point is None:
@@ -147,7 +138,7 @@ def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
     barrier = Barrier(*problem.variables.limits())
     here = _by_function(point.jacobian.abs().amax(1), point)
     # At a stationary start the slope says nothing of the function's size, but one nearby does.
-    nearby = problem.jacobian(random_step(problem, barrier, point.x, NEARBY), point.cases)
+    nearby = problem.jacobian(barrier.random_step(point.x, NEARBY, problem.generator), point.cases)
     nearby = _by_function(nearby.abs().amax(1).nan_to_num(0, 0), point)
     rows = torch.where(here < _STATIONARY * nearby, nearby, here)
     rows = rows.where(rows > 0, 1)

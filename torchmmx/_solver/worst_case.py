@@ -26,10 +26,8 @@ from torchmmx._inner import (
 )
 from torchmmx._sets import UncertaintySet, chart_of
 
-from .build import Searched, SearchOptions
-from .layout import Layout
-from .problem import ABOVE_NOISE
-from .result import active
+from .finish import active
+from .problem import ABOVE_NOISE, Layout, Searched, SearchOptions
 
 _PROBED = 4  # points of the set, at which the ranks compare their f
 _TIE = 1e-7  # relative: about what the ascent resolves, so nearer values are equally bad

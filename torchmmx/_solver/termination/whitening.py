@@ -11,17 +11,21 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from .basis import Basis
-from .curvature import DENSE_UP_TO, identity
-from .errors import LEAST_UNIT, LOOSE_GAIN, full_duals
-from .iterate import Iterate
-from .kkt import lagrangian_gradient
-from .line_search import StepControl
+from ..iterate import Iterate
+from ..problem import Basis
+from ..result import Event
+from ..state import Progress, SearchSchedule
+from ..step import (
+    DENSE_UP_TO,
+    LEAST_UNIT,
+    LOOSE_GAIN,
+    StepControl,
+    full_duals,
+    identity,
+    lagrangian_gradient,
+)
 from .metric import Survey
-from .progress import Progress
-from .record import Event
-from .schedule import SearchSchedule
-from .valleys import enter_valley, find_valley
+from .second_order import enter_valley, find_valley
 
 _ALWAYS_AFFORDABLE = 100  # variables; beyond, a Hessian must cost no more than the run has so far
 _MOST_WORK = 1e10  # rows times n², the cost of the factorisation

@@ -12,11 +12,8 @@ from torch import Generator, Tensor
 
 from torchmmx._inner import Cases
 
-from .barrier import Barrier
-from .point import Point
-from .problem import Problem
-from .start import NEARBY, random_step
-from .subspace import orthogonalised
+from ..problem import Point, Problem
+from ..step import NEARBY, Barrier, orthogonalised
 
 _ROWS_PER_VARIABLE, _EXTRA_ROWS = 2, 16  # sampled gradients: enough to span every direction well
 _LINEAR_ULPS = 100  # a gradient that changes by no more than this is constant
@@ -94,7 +91,7 @@ class Survey:
         return _averaged(rows / size)
 
     def _step(self) -> Tensor:
-        return random_step(self.problem, self.barrier, self.point.x, NEARBY, self.generator)
+        return self.barrier.random_step(self.point.x, NEARBY, self.generator)
 
     def _gradient(self, x: Tensor) -> Tensor:
         return self.problem.gradient(x, self.cases, self.weights)

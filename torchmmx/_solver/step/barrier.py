@@ -1,13 +1,17 @@
 """The logarithmic barrier (2), for lower and upper bounds, and its multipliers z."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
+
+from torchmmx._sets import uniform
 
 _DRIFT = 1e10  # how far z may stray from μ / slack
 _LEAST_SLACK = 1e-2  # times eps: keeps μ / slack finite where x rounds onto a bound
 _NEARLY_ALL = -1 + 1e-15  # the most relative loss of slack whose logarithm is finite
 _REDUCTION, _FAST_REDUCTION = 0.2, 0.01  # of μ: Ipopt's factor, and one for when steps fail
 TO_BOUNDARY = 0.9  # the share of a slack that a step without a barrier term may use up
+
+NEARBY = 0.1  # in scaled x, the distance at which a second gradient is sampled
 
 
 class Barrier:
@@ -46,6 +50,12 @@ class Barrier:
         """`step` with no component going more than `fraction` of the way to a bound."""
         room = fraction * self.slack(x)
         return step.clamp(-room[0], room[1])
+
+    def random_step(self, x: Tensor, size: float, generator: Generator) -> Tensor:
+        """A step that moves each variable by between half of `size` and all of it, or as far as
+        the bounds allow."""
+        step = (2 * uniform(generator, len(x)) - 1).to(x.dtype).to(x.device)
+        return self.clip(x, size * (step + step.sign()) / 2, TO_BOUNDARY)
 
     def first_duals(self, x: Tensor, mu: float) -> Tensor:
         """μ / slack, but no more than a scaled gradient, so that one step can leave a bound."""

@@ -1,4 +1,13 @@
-"""The matrix H of (6): Powell's damped BFGS, dense or with limited memory."""
+"""The matrix H of (6): Powell's damped BFGS, dense or with limited memory.
+
+A diagonal H, for as long as the steps show that each variable has a curvature of its own.
+
+The dense H, kept only on the subspace that the steps and their changes of gradient span.
+
+Elsewhere BFGS leaves H a multiple of the identity, so nothing is lost until the subspace is full.
+Limited-memory BFGS instead takes that multiple from the latest step. On a network this is far too
+high for the many flat directions, and progress along them is slow.
+"""
 
 import os
 from collections.abc import Callable
@@ -7,6 +16,7 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 Solve = Callable[[Tensor], Tensor]
 DENSE_UP_TO = 1000  # variables; beyond that, the factorisation dominates an iteration
@@ -20,6 +30,17 @@ _FEWEST_PAIRS, _MOST_PAIRS, _PAIR_ENTRIES = 8, 30, 2**19  # a long memory where 
 _BYTES_PER_ENTRY = 4 * 8  # an iteration holds four float64 matrices at once
 _GIB = 2**30
 _ASSUMED_MEMORY = 16 * _GIB  # where the system does not tell
+
+_FIT = 0.1  # the relative error within which the diagonal must have foretold a change of gradient
+_STILL = 1e-4  # of the longest move; a variable that moves less says little of its curvature
+_FLATTEST = 1e-9  # of the largest curvature: stands in for none
+
+_MOST_DIRECTIONS, _FEWEST_DIRECTIONS, _MOST_ENTRIES = 256, 64, 2**22  # the basis fills 32 MiB
+_KEPT_DIRECTIONS = 0.75  # of the directions, when the subspace is full
+_NEW = 1e-8  # a vector with a smaller share outside the subspace adds no direction
+# Among so many variables every step enters new directions, and BFGS cannot raise them one by one.
+# So all of H rises by this power of the ratio of measured to expected curvature.
+_RISE, _MOST_RATIO = 1 / 3, 4
 
 
 class Curvature(Protocol):
@@ -161,3 +182,116 @@ def _memory(device: torch.device) -> float:
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return _ASSUMED_MEMORY
+
+
+@dataclass(frozen=True)
+class SeparableCurvature:
+    """Costs that are sums over the variables are the rule under sparse constraints.
+
+    Their Hessian is known after one step, where BFGS would need about one for each variable.
+    """
+
+    general: Curvature  # in force while the diagonal is not trusted
+    diagonal: Tensor
+    trusted: bool = False
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.diagonal * v if self.trusted else self.general.times(v)
+
+    def factor(self, diagonal: Tensor) -> Solve | None:
+        if not self.trusted:
+            return self.general.factor(diagonal)
+        return Woodbury.of_diagonal(1 / (self.diagonal + diagonal))
+
+    def updated(self, step: Tensor, change: Tensor) -> "SeparableCurvature":
+        error = change - self.diagonal * step
+        still = (_STILL * step.abs().max()).square()
+        diagonal = self.diagonal + error * step / (step.square() + still)
+        diagonal = diagonal.clamp_min(_FLATTEST * diagonal.max())
+        sound = diagonal.sum().isfinite() & (diagonal.max() > 0)
+        trusted = bool(sound & (error.norm() < _FIT * change.norm()))
+        general = self.general.updated(step, change)
+        return SeparableCurvature(general, diagonal.where(sound, self.diagonal), trusted)
+
+    def restarted(self, size: float) -> "SeparableCurvature":
+        general = self.general.restarted(size)
+        return SeparableCurvature(general, torch.full_like(self.diagonal, size))
+
+
+@dataclass(frozen=True)
+class SubspaceCurvature:
+    """H = size·I + Qᵀ (M - size·I) Q, where the rows of Q are orthonormal."""
+
+    basis: Tensor  # Q, (r, n)
+    matrix: Tensor  # M, (r, r)
+    size: float
+    fresh: bool = True
+
+    @staticmethod
+    def fits(n: int) -> bool:
+        return n * _FEWEST_DIRECTIONS <= _MOST_ENTRIES
+
+    @staticmethod
+    def identity(x: Tensor) -> "SubspaceCurvature":
+        return SubspaceCurvature(x.new_zeros(0, len(x)), x.new_zeros(0, 0), 1.0)
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.size * v + (self._excess() @ (self.basis @ v)) @ self.basis
+
+    def factor(self, diagonal: Tensor) -> Solve | None:
+        inverse, excess, basis = 1 / (self.size + diagonal), self._excess(), self.basis
+        if torch.equal(inverse, inverse[:1].expand_as(inverse)):  # as it is without bounds
+            core = excess * inverse[0]
+        else:
+            core = excess @ ((basis * inverse) @ basis.T)
+        core.diagonal().add_(1)
+        inner, failed = torch.linalg.solve_ex(core, excess)
+
+        def solve(rows: Tensor) -> Tensor:
+            plain = rows * inverse
+            return plain.addcmul_(plain @ basis.T @ inner @ basis, inverse, value=-1)
+
+        return None if failed else solve
+
+    def updated(self, step: Tensor, change: Tensor) -> "SubspaceCurvature":
+        basis = _extended(_extended(self.basis, step), change)
+        # A last coordinate stands for all the directions outside, which the update only scales.
+        outside = basis.new_full((len(basis) + 1 - len(self.basis),), self.size)
+        matrix = torch.block_diag(self.matrix, outside.diag())
+        step, change = pad(torch.stack([step, change]) @ basis.T, (0, 1))
+        if not self.fresh:
+            ratio = (step @ change) / (step @ matrix @ step)
+            matrix *= ratio.nan_to_num(1).clamp(1, _MOST_RATIO) ** _RISE
+        before = DenseCurvature(matrix, self.fresh)
+        after = before.updated(step, change)
+        if after is before:
+            return self
+        grown = SubspaceCurvature(basis, after.matrix[:-1, :-1], float(after.matrix[-1, -1]), False)
+        capacity = min(_MOST_DIRECTIONS, _MOST_ENTRIES // basis.shape[1])
+        return grown if len(basis) <= capacity else grown._thinned(int(_KEPT_DIRECTIONS * capacity))
+
+    def restarted(self, size: float) -> "SubspaceCurvature":
+        return SubspaceCurvature(self.basis[:0].clone(), self.matrix[:0, :0].clone(), size)
+
+    def _excess(self) -> Tensor:
+        excess = self.matrix.clone()
+        excess.diagonal().sub_(self.size)
+        return excess
+
+    def _thinned(self, count: int) -> "SubspaceCurvature":
+        """With the `count` eigenvalues that differ from `size` by the largest factors."""
+        values, vectors = torch.linalg.eigh(self.matrix)
+        kept = (values / self.size).log().abs().nan_to_num(0, 0).topk(count).indices
+        return replace(self, basis=vectors[:, kept].T @ self.basis, matrix=values[kept].diag())
+
+
+def orthogonalised(vector: Tensor, basis: Tensor) -> Tensor:
+    for _ in range(2):  # once leaves rounding errors of the size of what was removed
+        vector = vector - (basis @ vector) @ basis
+    return vector
+
+
+def _extended(basis: Tensor, vector: Tensor) -> Tensor:
+    rest = orthogonalised(vector, basis)
+    norm = rest.norm()
+    return torch.cat([basis, (rest / norm)[None]]) if norm > _NEW * vector.norm() else basis

@@ -2,20 +2,15 @@
 
 from torch import Generator, Tensor
 
-from .barrier import TO_BOUNDARY
-from .bundle import passes_kink_test
-from .conditioning import Verdict, beyond_metric, hides_gain, valley_verdict
-from .errors import LEAST_UNIT, LOOSE_GAIN, LOOSE_SLOPE, local_errors
+from ..iterate import Iterate
+from ..problem import ABOVE_NOISE, Point
+from ..result import Event, Status
+from ..state import FIRST_BARRIER, Stuck
+from ..step import LEAST_UNIT, LOOSE_GAIN, LOOSE_SLOPE, NEARBY, TO_BOUNDARY, local_errors
 from .gradient_check import gradient_fault
-from .iterate import Iterate
-from .point import Point
-from .problem import ABOVE_NOISE
-from .progress import Stuck
-from .record import Event
-from .saddle import below_saddle
-from .start import NEARBY, random_step
-from .state import FIRST_BARRIER
-from .status import Status
+from .kinks import passes_kink_test
+from .second_order import below_saddle
+from .whitening import Verdict, beyond_metric, hides_gain, valley_verdict
 
 _PERTURBATIONS = 3  # per run, so that a noisy f cannot keep it going for ever
 _NEIGHBOURHOOD = 1e-2  # in scaled x: far enough to rise above rounding, near enough to be local
@@ -100,7 +95,7 @@ def _constraint_is_kinked(current: Iterate) -> bool:
     problem, point = current.problem, current.state.point
     weights, generator = current.direction.weights.clone(), Generator("cpu").manual_seed(0)
     weights[: point.sizes[0]] = 0
-    step = random_step(problem, current.barrier, point.x, NEARBY, generator)
+    step = current.barrier.random_step(point.x, NEARBY, generator)
 
     def change(share: float) -> float:
         ends = (point.x + current.barrier.clip(point.x, s * step, 0.5) for s in (share, -share))
@@ -169,7 +164,7 @@ def _kink_test(current: Iterate) -> bool:
 def _slopes_nearby(current: Iterate) -> Tensor:
     """The size of f around x, which the slope at the start may overstate by any factor."""
     problem, point = current.problem, current.state.point
-    x = point.x + random_step(problem, current.barrier, point.x, _NEIGHBOURHOOD)
+    x = point.x + current.barrier.random_step(point.x, _NEIGHBOURHOOD, problem.generator)
     slopes = problem.objective.function.jacobian(x, point.cases[0].u[:1]).nan_to_num(0, 0, 0)
     return slopes[0] / problem.scales.searched[0]
 
@@ -199,7 +194,7 @@ def _finds_lower_neighbour(current: Iterate) -> bool:
 
 def _random_neighbour(current: Iterate, ceiling: float) -> Point | None:
     point = current.state.point
-    step = random_step(current.problem, current.barrier, point.x, _NEIGHBOURHOOD)
+    step = current.barrier.random_step(point.x, _NEIGHBOURHOOD, current.problem.generator)
     for side in (step, current.barrier.clip(point.x, -step, TO_BOUNDARY)):
         trial = current.problem.trial(point, point.x + side, current.resolution, ceiling)
         if trial and trial.point.value < ceiling:
@@ -215,7 +210,7 @@ def _escapes_infeasibility(current: Iterate) -> bool:
     while state.progress.perturbations < _PERTURBATIONS:
         state.progress.perturbations += 1
         size = _WIDENING ** (state.progress.perturbations - 2)
-        step = random_step(current.problem, current.barrier, point.x, size)
+        step = current.barrier.random_step(point.x, size, current.problem.generator)
         trial = current.problem.trial(point, point.x + step, current.resolution)
         moved = trial and current.problem.differentiate(trial.point)
         if moved:

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchmmx._inner import RowGradients, explain
 from torchmmx._sets import check_device
 
-from .sparse import Jacobian, SparseRows
-from .sparsity import DENSEST, Pattern, Tape, balanced, is_whole
+from .sparse import DENSEST, Jacobian, Pattern, SparseRows, Tape, balanced, is_whole
 from .variables import Variables
 
 _MANY_ROWS = 128  # from here on, a search for the zeros of a Jacobian costs less than it may save

@@ -10,7 +10,6 @@ from torch import Generator, Tensor
 from torchmmx._inner import JUMP, Cases, Maximizer, distances
 
 from .constraints import Constraint
-from .gram import Bands
 from .point import Point, violations
 from .sparse import Jacobian, stacked
 from .variables import Variables
@@ -50,7 +49,6 @@ class Problem:
         for constraint in maximizers[1:]:
             constraint.floor = 0.0
         self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
-        self.bands = Bands()
 
     def assemble(self, x: Tensor, cases: Sequence[Cases], multipliers: Tensor | None) -> Point:
         """The point at x, given the working sets there."""

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..problem import FINE, TINY, Point, Problem, renewed, rows_beside, violations
 from .barrier import TO_BOUNDARY, Barrier
-from .broyden import renewed
 from .curvature import Woodbury
 from .gram import Bands, gram_of
-from .point import Point, violations
-from .problem import FINE, TINY, Problem
-from .sparse import rows_beside
 from .weights import WeightProblem
 
 _REDUCTION = 1e-4  # of ‖g‖², after which the Newton step gets another chance

@@ -5,10 +5,8 @@ from torch import Generator, Tensor
 
 from torchmmx._inner import loses_slope_in_y, lost_gradient, slopes_disagree
 
-from .barrier import Barrier
-from .point import Point
-from .problem import Problem
-from .start import random_step
+from ..problem import Point, Problem
+from ..step import Barrier
 
 _ASIDE = 2e-2  # in scaled x; starts such as zero hide a lost slope behind a factor that vanishes
 _NEGLIGIBLE = 1e-4  # of a function's first slope
@@ -21,8 +19,8 @@ def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
     if problem.objective.costly or not len(point.x):
         return ""
     barrier, generator = Barrier(*problem.variables.limits()), Generator("cpu").manual_seed(0)
-    start = point.x + aside * random_step(problem, barrier, point.x, _ASIDE, generator)
-    way = random_step(problem, barrier, start, 1.0, generator)
+    start = point.x + aside * barrier.random_step(point.x, _ASIDE, generator)
+    way = barrier.random_step(start, 1.0, generator)
     functions = [maximizer.function for maximizer in problem.maximizers]
     counts = (1 if f.rows.batched is False else _CASES for f in functions)
     pairs = zip(point.cases, counts, strict=True)

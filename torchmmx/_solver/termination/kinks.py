@@ -12,12 +12,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .barrier import TO_BOUNDARY, Barrier
-from .curvature import Woodbury
-from .iterate import Iterate
-from .kkt import NewtonSystem
-from .point import Point
-from .problem import COARSE, TINY
+from ..iterate import Iterate
+from ..problem import COARSE, TINY, Point
+from ..step import TO_BOUNDARY, Barrier, NewtonSystem, Woodbury
 
 _RADIUS = 0.1  # in scaled x, a hundredth of a bounded variable's range
 _RESOLVED = 1e-6  # of the slopes: the weight problem cannot make their sum smaller

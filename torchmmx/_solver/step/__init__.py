@@ -1,0 +1,32 @@
+"""One step of the method: the Newton direction, and how far to go along it."""
+
+from .barrier import NEARBY, TO_BOUNDARY, Barrier, reduced
+from .curvature import (
+    DENSE_UP_TO,
+    Curvature,
+    DenseCurvature,
+    LimitedCurvature,
+    SeparableCurvature,
+    SubspaceCurvature,
+    Woodbury,
+    identity,
+    is_dense,
+    orthogonalised,
+)
+from .gram import Bands
+from .line_search import LineSearch, NewCases, Step, StepControl, merit_for
+from .newton import (
+    LEAST_UNIT,
+    LOOSE_GAIN,
+    LOOSE_SLOPE,
+    Direction,
+    Errors,
+    NewtonSystem,
+    full_duals,
+    lagrangian_gradient,
+    local_errors,
+    measure,
+    unit_of,
+)
+from .restoration import Restoration
+from .weights import WeightProblem

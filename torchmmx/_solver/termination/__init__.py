@@ -1,0 +1,5 @@
+"""Whether a run is over, and with what status. `status.py` has the order of the checks."""
+
+from .gradient_check import gradient_fault
+from .status import final_status, leave_kinked_constraint
+from .whitening import hold_blocked, whiten_if_slow
