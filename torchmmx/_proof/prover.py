@@ -49,8 +49,8 @@ class Prover:
         for index in range(len(sets)):
             next(self._proof(index, 0 * problem.variables.origin, 1.0).batches(), None)
 
-    def __call__(self, current: Iterate) -> None:
-        """Leave a success as it is, change the status, or clear it so that the run goes on."""
+    def __call__(self, current: Iterate, success: Status) -> Status | None:
+        """`success` if it is proved, another status if it is not, or None to let the run go on."""
         problem, point, self.certificate = self._problem, current.state.point, None
         verdicts, cases = [], list(point.cases)
         for index, maximizer in enumerate(problem.maximizers):
@@ -76,20 +76,16 @@ class Prover:
         stop = next((verdict.stop for verdict in verdicts if verdict.stop), None)
         self._rounds += 1
         if worse:
-            found = problem.assemble(point.x, cases, point.multipliers)
+            current.adopt(problem.assemble(point.x, cases, point.multipliers))
             if not len(point.x):
-                current.state.point = found
                 breached = any(a is not b for a, b in zip(cases[1:], point.cases[1:], strict=True))
-                current.status, worse = Status.INFEASIBLE if breached else current.status, False
+                success, worse = Status.INFEASIBLE if breached else success, False
             elif self._rounds < _MOST_ROUNDS and stop is None:
-                current.status = None
-                current.adopt(found)
-                return
-            else:
-                current.adopt(found)
+                return None
         self.certificate = self._gathered([verdict.certificate for verdict in verdicts])
         if worse or not all(verdict.closed for verdict in verdicts):
-            current.status = stop or Status.UNPROVED
+            return stop or Status.UNPROVED
+        return success
 
     def _proof(self, index: int, x: Tensor, scale: float) -> Proof:
         function = self._problem.maximizers[index].function

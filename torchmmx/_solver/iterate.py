@@ -1,13 +1,31 @@
-"""The current iterate: its state, the quantities derived from it, and its updates."""
+"""The current iterate: its state, the quantities derived from it, and every update of it.
+
+Values of Φ here are those of the scaled problem: see `problem.Scales`.
+"""
 
 import math
 from dataclasses import replace
 from functools import cached_property
 
-from .problem import ABOVE_NOISE, COARSE, FINE, Point, Problem
+import torch
+
+from .problem import ABOVE_NOISE, COARSE, FINE, Basis, Point, Problem
 from .result import Event, Status
-from .state import FIRST_BARRIER, SearchSchedule, Settings, State
-from .step import Bands, Barrier, Curvature, Direction, Errors, NewtonSystem, measure, unit_of
+from .state import FIRST_BARRIER, Progress, SearchSchedule, Settings, State, Stuck
+from .step import (
+    Bands,
+    Barrier,
+    Curvature,
+    Direction,
+    Errors,
+    LineSearch,
+    NewtonSystem,
+    Step,
+    StepControl,
+    identity,
+    measure,
+    unit_of,
+)
 
 _LEAST_DIAGONAL = 1e-10  # keeps H + X⁻¹Z invertible where f is linear
 _LEAST_CURVATURE = 1e-3  # of a restarted H, in units of Φ, lest the first step be huge
@@ -15,29 +33,34 @@ _BOUND_SHARE = 0.1  # of the tolerance, the most that the barrier of one bound m
 _LEAST_BARRIER = 1e-14  # relative to Φ; a smaller μ is lost in rounding
 _NEGLIGIBLE_BOUNDS = 50  # the barriers of this many bounds may together cost a negligible gain
 _REOPENING = 1e-3  # μ rises to this share of what a new worst case adds, so that x can move again
-_COSTLY_DIGIT = 10  # a costly f is searched only this much finer than the resolution
 
 
 class Iterate:
-    """The Newton system, the direction and the errors are derived from `state` on demand."""
+    """The only writer of `state`.
 
-    def __init__(self, problem: Problem, settings: Settings, state: State) -> None:
-        self.problem, self.settings, self.state = problem, settings, state
-        self.take_scaling()
-        self._bands = Bands()
-        self.iteration = 0  # the number of the last one recorded
+    The Newton system, the direction and the errors are derived from the state on demand, and are
+    kept until an update makes them stale.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, state: State, iteration: int = 0
+    ) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.state = state
+        self.iteration = iteration  # the number of the last one recorded
         self.status: Status | None = None
-        self.event, self.lengths = Event.SEARCH.value, (0.0, 0.0)  # of the latest iteration
+        self.event = ""  # the letters of `Event`, for the iteration under way
+        self.lengths = (0.0, 0.0)  # of its primal and its dual step
+        self._bands = Bands()
+        self._read_scaling()
 
-    def take_scaling(self) -> None:
-        """Read what depends on the problem's coordinates and scales."""
-        self.barrier = Barrier(*self.problem.variables.limits())
-        self.negligible = self.problem.objective.negligible / self.problem.scales.searched[0]
+    # What is derived from the state.
 
     @cached_property
     def system(self) -> NewtonSystem:
         system = self._system(self.state.curvature)
-        if system is None:
+        if system is None:  # rounding has left H indefinite
             self.state.curvature = self.state.curvature.restarted(self.unit)
             system = self._system(self.state.curvature)
         assert system is not None
@@ -60,20 +83,14 @@ class Iterate:
                 return other if other.kkt <= tol else errors
         return errors
 
-    def _system(self, curvature: Curvature) -> NewtonSystem | None:
-        state = self.state
-        floor = _LEAST_DIAGONAL * self.unit / (1 + self.extent) ** 2  # lets a diverging x speed up
-        slack = self.barrier.slack(state.point.x)
-        solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.control.shift))
-        bands = self._bands
-        return solve and NewtonSystem(state.point, self.barrier, slack, state.duals, solve, bands)
-
     @property
     def extent(self) -> float:
+        """How far x is from its origin, in the maximum norm."""
         return self.state.point.extent
 
     @property
     def unit(self) -> float:
+        """The size that errors in Φ are relative to."""
         return unit_of(self.problem, self.state.point)
 
     @property
@@ -101,15 +118,46 @@ class Iterate:
             return False
         return self.errors.centered(self.state.mu)
 
+    def rank(self, point: Point) -> tuple[float, float]:
+        """Lower is better: feasibility first, then the worst case."""
+        violation = math.sqrt(point.infeasibility)
+        return max(violation, self.settings.tol), point.value
+
+    # The record of the run.
+
+    def note(self, event: str) -> None:
+        self.event += event
+
+    def note_once(self, event: Event) -> None:
+        if event not in self.event:
+            self.note(event)
+
+    def begin_iteration(self, recorded: int) -> None:
+        """Start afresh after the iteration with this number has been recorded."""
+        self.iteration = recorded
+        self.event = ""
+        self.lengths = (0.0, 0.0)
+
+    def conclude(self, status: Status | None) -> None:
+        """End the run if a phase has returned a status."""
+        self.status = status or self.status
+
+    def reopen(self) -> None:
+        self.status = None
+
+    # Updates.
+
     def set_barrier(self, mu: float) -> None:
+        """Begin a new inner loop with this μ, or the least that is of any use."""
         state = self.state
         state.mu = max(mu, self.least_barrier() / 2)
-        state.control.watchdog = False
+        state.control.end_watchdog()
         state.progress.reset()
         if self.barrier.count:
             self._forget("direction", "errors")
 
     def move_to(self, point: Point) -> None:
+        """`point` must have its Jacobian."""
         state = self.state
         state.point = point
         if self.barrier.count:
@@ -118,47 +166,118 @@ class Iterate:
         if state.best.x is point.x or self.rank(point) <= self.rank(state.best):
             state.best = point
 
+    def accept(self, step: Step, search: LineSearch) -> None:
+        """Line 8 of the algorithm: take the step, and update H with the change of gradient."""
+        state, old, new = self.state, search.start, step.point
+        # If the step gains less than the maximisers' error, the change of gradient is mostly error.
+        if search.ascent_error <= -step.primal * search.merit.slope:
+            # Each weight has passed to its maximiser's new position, so H learns their movement.
+            change = new.weights @ new.jacobian - old.weights @ old.jacobian
+            state.curvature = state.curvature.updated(new.x - old.x, change)
+        state.control.update(step, search)
+        state.duals = step.duals
+        self.note(step.event)
+        self.lengths = (step.primal, step.dual)
+        self.move_to(new)
+
+    def accept_restoration(self, point: Point) -> None:
+        """Take a step of restoration, and return to Newton steps if it has done enough."""
+        state = self.state
+        self.lengths = (1.0, 0.0)
+        self.move_to(point)
+        if point.infeasibility <= state.restoration.target or self.feasible():
+            state.restoration.end()
+            # The multipliers and the curvature from before belong to another place.
+            state.duals = self.barrier.first_duals(point.x, state.mu)
+            self.move_to(point.weighted(0 * point.weights))
+            self.restart_curvature()
+            self.set_barrier(state.mu)
+
+    def get_stuck(self, why: Stuck) -> None:
+        self.state.progress.get_stuck(why)
+
     def restart_curvature(self, measured: Curvature | None = None) -> None:
+        """Replace H by `measured`, or by the identity times the size of the gradients."""
         state = self.state
         size = min(1.0, max(self.errors.slope, _LEAST_CURVATURE * self.unit))
         state.curvature = measured or state.curvature.restarted(size)
-        state.progress.restarted_at = state.point.value
+        state.progress.record_restart(state.point.value)
         state.control.restart()
         self._forget("system", "direction", "errors")
-        self.event += Event.RESTART
+        self.note(Event.RESTART)
 
     def search(self, thorough: bool = False) -> bool:
         """Search every set afresh, and say whether Φ or the violation rose by enough to count."""
         state = self.state
         tolerance = self.resolution * FINE if thorough else max(self.resolution, state.mu * COARSE)
         if self.problem.objective.costly:
-            tolerance = max(tolerance, self.resolution / _COSTLY_DIGIT)
+            tolerance = max(tolerance, self.resolution / 10)
         return self.adopt(self.problem.search(state.point, tolerance, thorough))
 
     def adopt(self, found: Point) -> bool:
         """Take up the same x with more cases, and say whether they count."""
         state, old = self.state, self.state.point
+        rise = found.value - old.value
+        breach = found.infeasibility**0.5 - old.infeasibility**0.5
+        changed = rise > self.resolution or breach > self.settings.tol
+        if not len(found.x):  # the bounds fix every variable, so no step can follow
+            state.point = state.best = found
+            return changed
         point = self.problem.differentiate(found)
         state.schedule = SearchSchedule(extent=self.extent)
-        if Event.SEARCH not in self.event:
-            self.event += Event.SEARCH
-        rise, breach = found.value - old.value, found.infeasibility**0.5 - old.infeasibility**0.5
-        changed = rise > self.resolution or breach > self.settings.tol
+        self.note_once(Event.SEARCH)
         if changed:
             # Earlier iterates were judged without the new cases, and x has to move again.
             state.best = old
             self.set_barrier(max(state.mu, min(FIRST_BARRIER, _REOPENING * max(rise, breach))))
         if changed and point is None:
-            # The new worst case has to be reported, though no step can follow from it.
+            # The new worst case has no finite gradient. It is reported, but no step can follow.
             jacobian = self.problem.jacobian(found.x, found.cases).nan_to_num(0, 0, 0)
-            point, self.status = replace(found, jacobian=jacobian), Status.NON_FINITE
+            point = replace(found, jacobian=jacobian)
+            self.conclude(Status.NON_FINITE)
         self.move_to(point or old)
         return changed
 
-    def rank(self, point: Point) -> tuple[float, float]:
-        """Lower is better: feasibility first, then the worst case."""
-        violation = math.sqrt(point.infeasibility)
-        return max(violation, self.settings.tol), point.value
+    def change_basis(self, basis: Basis, f_scale: float, mu: float) -> None:
+        """Move the origin to the iterate, take up `basis`, and begin anew there with this μ.
+
+        The scale of f is multiplied by `f_scale`, so Φ, μ and the multipliers are divided by it.
+        """
+        problem, state, old = self.problem, self.state, self.state.point
+        problem.rebase(old.x, basis, f_scale)
+        x = torch.zeros_like(old.x)
+        cases = [old.cases[0], *(replace(c, weight=c.weight / f_scale) for c in old.cases[1:])]
+        point = problem.assemble(x, cases, old.multipliers / f_scale)
+        point = replace(point, jacobian=problem.jacobian(x, cases).nan_to_num(0, 0, 0))
+
+        state.point = state.best = point
+        state.first_value /= f_scale
+        state.checks = replace(state.checks, whitened_at=state.checks.whitened_at / f_scale)
+        state.curvature = identity(x, self.settings.dense)
+        state.control = StepControl()
+        state.schedule = SearchSchedule(state.schedule.steps)
+        perturbations = state.progress.perturbations
+        state.progress = Progress(restarted_at=point.value, perturbations=perturbations)
+        self._read_scaling()
+        self.set_barrier(mu / f_scale)
+        state.duals = self.barrier.first_duals(x, state.mu)
+        self.move_to(point)
+        self.note_once(Event.WHITENING)
+
+    def _read_scaling(self) -> None:
+        """Read what depends on the problem's coordinates and scales."""
+        self.barrier = Barrier(*self.problem.variables.limits())
+        self.negligible = self.problem.objective.negligible / self.problem.scales.searched[0]
+
+    def _system(self, curvature: Curvature) -> NewtonSystem | None:
+        """The system with H + X⁻¹Z + shift·I, or None if that cannot be factored."""
+        state = self.state
+        floor = _LEAST_DIAGONAL * self.unit / (1 + self.extent) ** 2  # lets a diverging x speed up
+        slack = self.barrier.slack(state.point.x)
+        solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.control.shift))
+        if solve is None:
+            return None
+        return NewtonSystem(state.point, self.barrier, slack, state.duals, solve, self._bands)
 
     def _forget(self, *names: str) -> None:
         for name in names:

@@ -1,6 +1,6 @@
-"""The paper's algorithm. The comments give its line numbers; `Run` does lines 1 and 2.
+"""The algorithm of Žaković, Rustem and Pistikopoulos (2005), with its line numbers as comments.
 
-Lines 6 to 9 of the algorithm: one step, and the updates that follow it.
+`Run` does lines 1 and 2. A phase that can end the run returns its status, or None to go on.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from .termination import final_status, hold_blocked, leave_kinked_constraint, wh
 
 _RETRIES = 3  # of one step with newly found cases; each costs a new Newton system
 _DIVERGED = 1e13  # in scaled units, beyond which float64 has hardly a digit left for a step
-_LAST_SEARCHES = 5  # a runaway x may only be exploiting a case that is hard to find
+_LAST_SEARCHES = 5  # before "unbounded", since x may only be exploiting a case that is hard to find
 
 
 def iterations(current: Iterate) -> Iterator[None]:
@@ -23,13 +23,14 @@ def iterations(current: Iterate) -> Iterator[None]:
     while current.status is None:  # 3
         while current.status is None and not current.centered():  # 5
             if state.restoration.active:
-                restoration_step(current)
+                _restoration_step(current)
             else:
                 whiten_if_slow(current)
                 hold_blocked(current)
-                newton_step(current)  # 6 to 8
+                _newton_step(current)  # 6 to 8
             leave_kinked_constraint(current)
-            search_if_due(current)
+            _search_if_due(current)
+            current.conclude(_unbounded_status(current))
             yield  # 9
         if current.status is not None:
             return
@@ -37,88 +38,76 @@ def iterations(current: Iterate) -> Iterator[None]:
             stuck = state.progress.stuck is not None
             current.set_barrier(reduced(state.mu, current.unit, stuck))  # 11
         else:
-            current.status = final_status(current) or current.status
+            current.conclude(final_status(current))
             if current.status is None:
                 yield
 
 
-def newton_step(current: Iterate) -> None:
-    """Step along Δw. If no step can be taken, begin restoration or mark the state as stuck."""
+def _newton_step(current: Iterate) -> None:
+    """Step along Δw. If no step can be taken, begin restoration or mark the state as stuck.
+
+    A rejected trial point may show cases that the working set lacks. They join it, and the
+    direction is computed again.
+    """
     state = current.state
     for retries in range(_RETRIES + 1):
         system, direction = current.system, current.direction  # line 6
         merit = merit_for(system, direction, state.curvature, state.mu, state.control.penalty)
         if not merit.consistent and not current.feasible():
-            return state.restoration.begin(state.point)
+            state.restoration.begin(state.point)
+            return
         search = LineSearch(current.problem, system, direction, merit)
         found = state.control.find_step(search, current.settings.tol, retries < _RETRIES)  # line 7
         if not isinstance(found, NewCases):
             break
         current.move_to(found.point)
     if isinstance(found, Step):
-        _accept(current, found, search)  # line 8
+        current.accept(found, search)  # line 8
         _check_progress(current, found, search)
     elif current.feasible():
-        state.progress.stuck = Stuck.NO_STEP if search.defined else Stuck.UNDEFINED
+        current.get_stuck(Stuck.NO_STEP if search.defined else Stuck.UNDEFINED)
     else:
         state.restoration.begin(state.point)
-
-
-def restoration_step(current: Iterate) -> None:
-    state = current.state
-    point = state.restoration.step(current.problem, current.barrier, state.point)
-    current.event += Event.RESTORATION
-    if point is None:
-        current.set_barrier(0.0)
-        state.progress.stuck = Stuck.INFEASIBLE
-        return
-    current.lengths = (1.0, 0.0)
-    current.move_to(point)
-    if point.infeasibility <= state.restoration.target or current.feasible():
-        state.restoration.end()
-        # The multipliers and the curvature from before belong to another place.
-        state.duals = current.barrier.first_duals(point.x, state.mu)
-        current.move_to(point.weighted(0 * point.weights))
-        current.restart_curvature()
-        current.set_barrier(state.mu)
-
-
-def search_if_due(current: Iterate) -> None:
-    """Search all of Y when that is due, and notice an x that runs off to infinity."""
-    state, extent = current.state, current.extent
-    state.schedule.steps += 1
-    stuck = state.progress.stuck is not None
-    if state.schedule.is_due(current.problem, extent, current.settings.exchange, stuck):
-        current.search()
-    if max(-state.point.value, extent) > _DIVERGED and state.point.value <= state.best.value:
-        for _ in range(_LAST_SEARCHES):
-            current.search(thorough=True)
-            if not (current.feasible() and state.point.value < state.first_value):
-                return
-        current.status = Status.UNBOUNDED
-
-
-def _accept(current: Iterate, step: Step, search: LineSearch) -> None:
-    state, old, new = current.state, search.start, step.point
-    # If the step gains less than the maximisers' error, the change of gradient is mostly error.
-    if search.ascent_error <= -step.primal * search.merit.slope:
-        # Each weight has passed to its maximiser's new position, so this includes their movement.
-        change = new.weights @ new.jacobian - old.weights @ old.jacobian
-        state.curvature = state.curvature.updated(new.x - old.x, change)
-    state.control.update(step, search)
-    state.duals = step.duals
-    current.event += step.event
-    current.lengths = (step.primal, step.dual)
-    current.move_to(new)
 
 
 def _check_progress(current: Iterate, step: Step, search: LineSearch) -> None:
     """End the inner loop, or turn to restoration, when the steps have stopped paying."""
     state, feasible = current.state, current.feasible()
     futile = state.restoration.is_needed_after(search.start, step.point, step.primal, feasible)
-    gained = state.progress.record(step.gain, current.errors.kkt, current.negligible)
+    gained = state.progress.record_step(step.gain, current.errors.kkt, current.negligible)
     flat = gained < max(state.mu, ABOVE_NOISE * search.noise, current.negligible)
     if futile or (flat and not feasible):
         state.restoration.begin(state.point)
     elif flat:
-        state.progress.stuck = Stuck.FLAT
+        current.get_stuck(Stuck.FLAT)
+
+
+def _restoration_step(current: Iterate) -> None:
+    """Lower the violation alone. Where that is stationary, go straight to termination."""
+    point = current.state.restoration.step(current.problem, current.barrier, current.state.point)
+    current.note(Event.RESTORATION)
+    if point is None:
+        current.set_barrier(0.0)
+        current.get_stuck(Stuck.INFEASIBLE)
+    else:
+        current.accept_restoration(point)
+
+
+def _search_if_due(current: Iterate) -> None:
+    schedule, stuck = current.state.schedule, current.state.progress.stuck is not None
+    schedule.record_step()
+    if schedule.is_due(current.problem, current.extent, current.settings.exchange, stuck):
+        current.search()
+
+
+def _unbounded_status(current: Iterate) -> Status | None:
+    """UNBOUNDED if x or -Φ has run off to infinity, and no search finds a case that stops it."""
+    state = current.state
+    diverged = max(-state.point.value, current.extent) > _DIVERGED
+    if not diverged or state.point.value > state.best.value:
+        return None
+    for _ in range(_LAST_SEARCHES):
+        current.search(thorough=True)
+        if not (current.feasible() and state.point.value < state.first_value):
+            return None
+    return Status.UNBOUNDED

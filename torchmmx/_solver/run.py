@@ -9,15 +9,16 @@ from .finish import move_to_best, result_of
 from .iterate import Iterate
 from .loop import iterations
 from .problem import FINE, Problem
-from .result import SUCCESS, Record, Result, Status
+from .result import SUCCESS, Event, Record, Result, Status
 from .snapshot import Saved, resume, snapshot, warm_start
-from .start import first_curvature, first_point, inherited_state, search_lightly
-from .state import FIRST_BARRIER, Settings, State
-from .step import Barrier
-from .termination import gradient_fault
+from .start import first_state, search_lightly, warm_started_state
+from .state import Settings
 
 _TO_CALLER = 5  # frames from a new run up to the call of `minimax`
 _SEARCHED = (*SUCCESS, Status.UNPROVED, Status.UNBOUNDED)  # these follow a thorough search at x
+
+LastCheck = Callable[[Iterate, Status], Status | None]
+"""Sees a success before it is reported. Returns the status, or None to let the run go on."""
 
 
 class Run:
@@ -26,47 +27,44 @@ class Run:
         problem: Problem,
         settings: Settings,
         saved: Saved | None,
-        inherited: Saved | None = None,
+        warm_start: Saved | None = None,
     ) -> None:
-        """`saved` is this run's own `snapshot`, and `inherited` the `legacy` of another run."""
-        self.problem, self.settings = problem, settings
+        """`saved` is this run's own `snapshot`, and `warm_start` that of another run."""
+        self.problem = problem
+        self.settings = settings
         self.began = time.perf_counter()
         self.history: list[Record] = []
-        # Sees a success before it is reported, and may change the status or clear it.
-        self.last_check: Callable[[Iterate], None] = lambda current: None
-        if inherited is not None:
+        self.last_check: LastCheck = lambda current, success: success
+        if warm_start is not None:
             search_lightly(problem)
-        if saved is None and inherited is not None:
-            state = inherited_state(problem, inherited)
-        elif saved is None:
-            point = first_point(problem)
-            duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
-            curvature = first_curvature(problem, point, settings)
-            state = State(point, duals, curvature, point, point.value)
-            state.checks.fault = gradient_fault(problem, point, aside=True)
+        if saved is not None:
+            state, self.history = resume(problem, settings, saved)
+        elif warm_start is not None:
+            state = warm_started_state(problem, warm_start)
+        else:
+            state = first_state(problem, settings)
             if state.checks.fault:
                 warnings.warn(state.checks.fault, stacklevel=_TO_CALLER)
-        else:
-            state, self.history = resume(problem, settings, saved)
-        self.earlier = self.history[-1].seconds if self.history else 0.0
-        self.current = Iterate(problem, settings, state)
-        self.current.iteration = max(0, len(self.history) - 1)
+        self.earlier_seconds = self.history[-1].seconds if self.history else 0.0
+        self.current = Iterate(problem, settings, state, max(0, len(self.history) - 1))
 
     def records(self) -> Iterator[None]:
         """Iterate, with `history` one record longer each time."""
         current = self.current
         if not self.history:
+            current.note(Event.SEARCH)  # the one that found the first working set
             self._record()
             yield
-        current.event = ""
         if not len(current.state.point.x):
-            self._solve_at_fixed_x()
+            current.conclude(self._status_at_fixed_x())
         while True:
             for _ in iterations(current):
                 self._record()
                 yield
-            if current.status in SUCCESS:
-                self.last_check(current)
+            if (status := current.status) in SUCCESS:
+                # The success stands only once the check is through, which a Ctrl-C may prevent.
+                current.reopen()
+                current.conclude(self.last_check(current, status))
             if current.status is not None:
                 return
             self._record()
@@ -89,8 +87,7 @@ class Run:
     def restore(self, saved: Saved) -> None:
         """Go to a snapshot of this run. `records` must then be called anew."""
         state, self.history = resume(self.problem, self.settings, saved)
-        self.current = Iterate(self.problem, self.settings, state)
-        self.current.iteration = len(self.history) - 1
+        self.current = Iterate(self.problem, self.settings, state, len(self.history) - 1)
 
     def legacy(self) -> Saved:
         """What lets another run on the same problem begin where this one has ended."""
@@ -107,31 +104,33 @@ class Run:
 
     def _record(self) -> None:
         current, state, objective = self.current, self.current.state, self.problem.objective
-        movable = len(state.point.x) > 0
-        weights = current.direction.weights[: state.point.sizes[0]] if movable else None
+        kkt_error, violation, maximizers = 0.0, 0.0, 1
+        if len(state.point.x):
+            kkt_error = current.errors.kkt
+            violation = current.errors.raw_violation
+            maximizers = int(current.direction.weights[: state.point.sizes[0]].count_nonzero())
         record = Record(
             iteration=len(self.history),
             value=objective.function.sign * state.point.value * self.problem.scales.searched[0],
-            kkt_error=current.errors.kkt if movable else 0.0,
-            violation=current.errors.raw_violation if movable else 0.0,
+            kkt_error=kkt_error,
+            violation=violation,
             barrier=state.mu,
             penalty=state.control.penalty,
             primal_step=current.lengths[0],
             dual_step=current.lengths[1],
-            maximizers=1 if weights is None else int(weights.count_nonzero()),
+            maximizers=maximizers,
             f_calls=objective.function.calls,
-            seconds=self.earlier + time.perf_counter() - self.began,
+            seconds=self.earlier_seconds + time.perf_counter() - self.began,
             event=current.event,
         )
         self.history.append(record)
-        current.iteration = record.iteration
-        current.event, current.lengths = "", (0.0, 0.0)
+        current.begin_iteration(record.iteration)
         self.problem.forget()
 
-    def _solve_at_fixed_x(self) -> None:
+    def _status_at_fixed_x(self) -> Status:
         """When the bounds fix every variable, only the inner problem is left."""
         current = self.current
         point = self.problem.search(current.state.point, FINE * current.resolution, thorough=True)
-        current.state.point = point
+        current.adopt(point)
         feasible = point.infeasibility <= self.settings.tol**2
-        current.status = Status.SOLVED if feasible else Status.INFEASIBLE
+        return Status.SOLVED if feasible else Status.INFEASIBLE

@@ -1,4 +1,4 @@
-"""The first point of a run, and the scales and the curvature that it starts with."""
+"""Lines 1 and 2 of the algorithm: the first point, its scaling, and the first H."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from torchmmx._inner import Sweep, check_start
 
 from .problem import Jacobian, Point, Problem, Scales, SparseRows, stacked
 from .snapshot import Saved, load_warm_start
-from .state import Checks, Settings, State
+from .state import FIRST_BARRIER, Checks, Settings, State
 from .step import (
     DENSE_UP_TO,
     NEARBY,
@@ -19,18 +19,54 @@ from .step import (
     SubspaceCurvature,
     identity,
 )
+from .termination import gradient_fault
 
-_LARGE_UNIT = 1e3  # a variable's scale grows only if it looks wrong by more than this factor
-_OWN_STEPS = 3  # a warm start takes at least this many before it may find that Φ is flat
-_LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
 _SMALL_UNIT = 1e-2  # a variable's scale shrinks only if it looks this much too large
+_LARGE_UNIT = 1e3  # and grows only if it looks too small by more than this factor
 _DECADE = 10.0  # the test for a constant gradient reaches this much farther each time
 _FARTHEST = 1e16  # beyond this, a step swallows all the digits of x
-_STATIONARY = 1e-2  # a slope this much below that nearby marks a stationary start
+_STATIONARY = 1e-2  # a gradient this much below one nearby marks a stationary start
+
+_OWN_STEPS = 3  # a warm start takes at least this many before it may find that Φ is flat
+_LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
 
 
-def first_point(problem: Problem) -> Point:
-    """Check the functions at x0, scale the variables and the functions, and evaluate them there."""
+def first_state(problem: Problem, settings: Settings) -> State:
+    """Check the functions at x0, and scale the variables and the functions."""
+    point = _first_point(problem)
+    duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
+    curvature = _first_curvature(problem, point, settings)
+    checks = Checks(fault=gradient_fault(problem, point, aside=True))
+    return State(point, duals, curvature, best=point, first_value=point.value, checks=checks)
+
+
+def search_lightly(problem: Problem) -> None:
+    """Cut the searches of a warm start, whose working set comes from a thorough one nearby.
+
+    The caller must search thoroughly again at the x that the run returns.
+    """
+    problem.objective.limit_effort(_LIGHT)
+
+
+def warm_started_state(problem: Problem, warm_start: Saved) -> State:
+    """Another run's last state, with every value and gradient computed afresh."""
+    old = load_warm_start(problem, warm_start)
+    trial = problem.trial(old.point, old.point.x, max(old.mu, problem.noise(old.point)))
+    if trial is None:
+        raise ValueError("a function is not finite (NaN or infinite) at the start point.")
+    point = _differentiated(problem, trial.point)
+    gains = old.progress.gains[_OWN_STEPS:]
+    return replace(
+        old,
+        point=point,
+        best=point,
+        progress=replace(old.progress, stuck=None, gains=gains, perturbations=0),
+        schedule=replace(old.schedule, steps=0),
+        checks=Checks(),
+    )
+
+
+def _first_point(problem: Problem) -> Point:
     x = torch.zeros_like(problem.variables.origin)
     cases = []
     for maximizer in problem.maximizers:
@@ -46,15 +82,18 @@ def first_point(problem: Problem) -> Point:
     point = _differentiated(problem, problem.assemble(x, cases, None))
     if not len(x):
         return point
+
     before = problem.variables.scale
     problem.variables.rescale(_variable_factors(problem, point))
     problem.forget()
     point = replace(point, jacobian=point.jacobian * (problem.variables.scale / before))
-    problem.scales, rows = _function_scales(problem, point)
-    return replace(problem.assemble(x, point.cases, None), jacobian=point.jacobian / rows[:, None])
+
+    problem.scales, row_scales = _function_scales(problem, point)
+    jacobian = point.jacobian / row_scales[:, None]
+    return replace(problem.assemble(x, point.cases, None), jacobian=jacobian)
 
 
-def first_curvature(problem: Problem, point: Point, settings: Settings) -> Curvature:
+def _first_curvature(problem: Problem, point: Point, settings: Settings) -> Curvature:
     """The identity, of the kind that suits the problem."""
     x, dense, automatic = point.x, settings.dense, settings.automatic
     if isinstance(point.jacobian, SparseRows) and (automatic or not dense):
@@ -68,26 +107,6 @@ def first_curvature(problem: Problem, point: Point, settings: Settings) -> Curva
     return identity(x, dense)
 
 
-def search_lightly(problem: Problem) -> None:
-    """For a warm start, whose working set comes from a thorough search at almost the same x.
-    The caller must search thoroughly again at the x that the run returns."""
-    problem.objective.limit_effort(_LIGHT)
-
-
-def inherited_state(problem: Problem, legacy: Saved) -> State:
-    """Another run's last state, with every value and gradient computed afresh."""
-    state = load_warm_start(problem, legacy)
-    trial = problem.trial(state.point, state.point.x, max(state.mu, problem.noise(state.point)))
-    if trial is None:
-        raise ValueError("a function is not finite (NaN or infinite) at the start point.")
-    point = _differentiated(problem, trial.point)
-    state.point = state.best = point
-    gains = state.progress.gains[_OWN_STEPS:]
-    state.progress = replace(state.progress, stuck=None, gains=gains, perturbations=0)
-    state.schedule.steps, state.checks = 0, Checks()
-    return state
-
-
 def _differentiated(problem: Problem, plain: Point) -> Point:
     point = problem.differentiate(plain)
     if point is None:
@@ -99,28 +118,30 @@ def _differentiated(problem: Problem, plain: Point) -> Point:
 
 
 def _variable_factors(problem: Problem, point: Point) -> Tensor:
-    """Correct the scale of variables that are in units far from those of the others.
+    """Factors, (n,), on the scales of variables whose units are far from those of the others.
 
     A variable's natural unit is the distance over which it changes some function by that
-    function's own size. This does not depend on the units of the functions. A long distance may
+    function's own size, which does not depend on the units of the functions. A long distance may
     be an accident of the start point, so it counts only as far as the gradient stays the same.
     """
     variables = problem.variables
-    slopes = point.jacobian.abs()
+    magnitudes = point.jacobian.abs()
     values = point.levels.clone()
     values[: point.sizes[0]] += point.value
-    sizes = torch.maximum(
-        values.abs(), (slopes * (variables.origin / variables.scale).abs()).amax(1)
-    )
-    sizes = _by_function(sizes, point)
-    rates = (_slopes_by_function(slopes, point) / sizes[:, None]).nan_to_num(0, 0, 0)
+    # A function's size is that of its value, or of its largest linear term if those cancel.
+    terms = (magnitudes * (variables.origin / variables.scale).abs()).amax(1)
+    sizes = _largest_by_function(torch.maximum(values.abs(), terms), point)
+    rates = (_largest_rows_by_function(magnitudes, point) / sizes[:, None]).nan_to_num(0, 0, 0)
+
     # One function may be near zero by accident, so all must agree that a variable's unit is small.
     longest = rates.reciprocal().nan_to_num(0, 0, 0).amax(0)
     factors = torch.where((longest > 0) & (longest < _SMALL_UNIT), longest, 1.0)
-    lengths = rates.amax(0).reciprocal()
 
+    # Move the variables with long units a decade farther at a time, while their gradients hold.
+    lengths = rates.amax(0).reciprocal()
     barrier = Barrier(*variables.limits())
-    long, reach = (lengths > _DECADE * _LARGE_UNIT) & lengths.isfinite(), _DECADE
+    long = (lengths > _DECADE * _LARGE_UNIT) & lengths.isfinite()
+    reach = _DECADE
     while long.any():
         step = barrier.clip(point.x, reach * long.to(lengths.dtype), 0.5)
         changes = (problem.jacobian(step, point.cases) - point.jacobian).abs()
@@ -134,27 +155,29 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
 
 
 def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
-    """Each function's largest slope, and the same for each row."""
+    """The largest entry of each function's gradients: as `Scales`, and for each row."""
     barrier = Barrier(*problem.variables.limits())
-    here = _by_function(point.jacobian.abs().amax(1), point)
-    # At a stationary start the slope says nothing of the function's size, but one nearby does.
-    nearby = problem.jacobian(barrier.random_step(point.x, NEARBY, problem.generator), point.cases)
-    nearby = _by_function(nearby.abs().amax(1).nan_to_num(0, 0), point)
+    here = _largest_by_function(point.jacobian.abs().amax(1), point)
+    # At a stationary start the gradient says nothing of the function's size, but one nearby does.
+    step = barrier.random_step(point.x, NEARBY, problem.generator)
+    nearby = problem.jacobian(step, point.cases).abs().amax(1).nan_to_num(0, 0)
+    nearby = _largest_by_function(nearby, point)
     rows = torch.where(here < _STATIONARY * nearby, nearby, here)
     rows = rows.where(rows > 0, 1)
-    first, eq, ineq, *others = rows.split(point.sizes)
-    searched = tuple(float(block[0]) for block in (first, *others))
+    of_f, eq, ineq, *for_all = rows.split(point.sizes)
+    searched = tuple(float(block[0]) for block in (of_f, *for_all))
     return Scales(searched, torch.cat([eq, ineq])), rows
 
 
-def _slopes_by_function(slopes: Jacobian, point: Point) -> Jacobian:
-    first, eq, ineq, *others = slopes.split(point.sizes)
-    first, *others = (block.amax(0).expand(block.shape) for block in (first, *others))
-    return stacked([first, eq, ineq, *others])
+def _largest_by_function(sizes: Tensor, point: Point) -> Tensor:
+    """Give all the rows of f, or of one for_all constraint, the largest of their sizes."""
+    of_f, eq, ineq, *for_all = sizes.split(point.sizes)
+    of_f, *for_all = (block.amax(0).expand_as(block) for block in (of_f, *for_all))
+    return torch.cat([of_f, eq, ineq, *for_all])
 
 
-def _by_function(sizes: Tensor, point: Point) -> Tensor:
-    """Give all the rows of one searched function the largest of their sizes."""
-    first, eq, ineq, *others = sizes.split(point.sizes)
-    first, *others = (block.amax(0).expand_as(block) for block in (first, *others))
-    return torch.cat([first, eq, ineq, *others])
+def _largest_rows_by_function(magnitudes: Jacobian, point: Point) -> Jacobian:
+    """`_largest_by_function`, for each column of a matrix."""
+    of_f, eq, ineq, *for_all = magnitudes.split(point.sizes)
+    of_f, *for_all = (block.amax(0).expand(block.shape) for block in (of_f, *for_all))
+    return stacked([of_f, eq, ineq, *for_all])

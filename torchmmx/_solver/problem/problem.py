@@ -12,7 +12,7 @@ from torchmmx._inner import JUMP, Cases, Maximizer, distances
 from .constraints import Constraint
 from .point import Point, violations
 from .sparse import Jacobian, stacked
-from .variables import Variables
+from .variables import Basis, Variables
 
 # The inner search is asked for these shares of the change in value that it has to tell apart.
 COARSE, FINE = 1e-2, 1e-3
@@ -198,6 +198,13 @@ class Problem:
         scales = point.x.new_tensor(self.scales.searched[1:])
         scales = torch.cat([self.scales.plain.expand(len(point.plain)), scales])
         return point.violations.abs() * scales
+
+    def rebase(self, x: Tensor, basis: Basis, f_scale: float) -> None:
+        """Make x the origin of new coordinates, and multiply the scale of f by `f_scale`."""
+        self.variables.rebase(x, basis)
+        first, *others = self.scales.searched
+        self.scales = replace(self.scales, searched=(first * f_scale, *others))
+        self.forget()
 
     def forget(self) -> None:
         """Drop the cached evaluations, and their autograd graphs."""

@@ -280,6 +280,9 @@ class StepControl:
     def restart(self) -> None:
         self.radius, self.penalty, self.shift = _FIRST_RADIUS, LEAST_PENALTY, 0.0
 
+    def end_watchdog(self) -> None:
+        self.watchdog = False
+
     def find_step(
         self, search: LineSearch, tol: float, may_add_cases: bool
     ) -> Step | NewCases | None:

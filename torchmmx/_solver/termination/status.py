@@ -87,7 +87,8 @@ def leave_kinked_constraint(current: Iterate) -> None:
         state.restoration.end()
         current.restart_curvature()
         current.set_barrier(0.0 if passed else state.mu)
-        state.progress.stuck = Stuck.FLAT if passed else None
+        if passed:
+            current.get_stuck(Stuck.FLAT)
 
 
 def _constraint_is_kinked(current: Iterate) -> bool:
@@ -154,10 +155,10 @@ def _kink_test(current: Iterate) -> bool:
     samples = min(per_variable * (len(point.x) + _FEW_VARIABLES), _MOST_SAMPLES)
     if len(point.x) > _MOST_SAMPLES:
         samples = _SAMPLES * _FEW_VARIABLES  # only a kink of few pieces can pass in any case
-    current.event += Event.KINK_TEST
+    current.note(Event.KINK_TEST)
     violation = max(current.settings.tol, _nearly_feasible(current) * point.infeasibility**0.5)
     passed = passes_kink_test(current, allowed, violation, samples) and _nearly_feasible(current)
-    current.state.checks.kink_tests += not passed
+    current.state.checks.record_kink_test(passed)
     return passed
 
 
@@ -184,8 +185,8 @@ def _finds_lower_neighbour(current: Iterate) -> bool:
     lower = _random_neighbour(current, ceiling) or below_saddle(current, ceiling)
     if lower is None:
         return False
-    state.progress.perturbations += 1
-    current.event += Event.PERTURBATION
+    state.progress.record_perturbation()
+    current.note(Event.PERTURBATION)
     current.move_to(lower)
     current.restart_curvature()
     current.set_barrier(max(state.mu, _BARRIER_AFTER_SADDLE * current.unit))
@@ -208,13 +209,13 @@ def _escapes_infeasibility(current: Iterate) -> bool:
     """Restoration also halts at saddles of ‖g‖², so try again from a few random neighbours."""
     state, point = current.state, current.state.point
     while state.progress.perturbations < _PERTURBATIONS:
-        state.progress.perturbations += 1
+        state.progress.record_perturbation()
         size = _WIDENING ** (state.progress.perturbations - 2)
         step = current.barrier.random_step(point.x, size, current.problem.generator)
         trial = current.problem.trial(point, point.x + step, current.resolution)
         moved = trial and current.problem.differentiate(trial.point)
         if moved:
-            current.event += Event.PERTURBATION
+            current.note(Event.PERTURBATION)
             current.move_to(moved)
             current.set_barrier(FIRST_BARRIER)
             state.restoration.begin(moved)

@@ -5,7 +5,6 @@ still add up to a large gain. So it is measured again in the problem's own metri
 ends, and where it is not small there, the run goes on in coordinates that this metric whitens.
 """
 
-from dataclasses import replace
 from enum import Enum, auto
 
 import torch
@@ -13,15 +12,11 @@ from torch import Tensor
 
 from ..iterate import Iterate
 from ..problem import Basis
-from ..result import Event
-from ..state import Progress, SearchSchedule
 from ..step import (
     DENSE_UP_TO,
     LEAST_UNIT,
     LOOSE_GAIN,
-    StepControl,
     full_duals,
-    identity,
     lagrangian_gradient,
 )
 from .metric import Survey
@@ -123,7 +118,7 @@ def hold_blocked(current: Iterate) -> None:
         if not float(reached.min()) < 1:
             return
         held = variables.basis.held | (reached == reached.min())
-        _change_basis(current, Basis.whitening(variables.basis.matrix, held), 1.0, state.mu)
+        current.change_basis(Basis.whitening(variables.basis.matrix, held), 1.0, state.mu)
 
 
 def _gained(current: Iterate) -> bool:
@@ -171,36 +166,8 @@ def _whiten(current: Iterate, root: Tensor, size: float, mu: float) -> None:
     _count_change(current)
     held = (state.duals > size * current.barrier.slack(state.point.x)).any(0)
     root = root if basis is None else root @ basis.matrix
-    _change_basis(current, Basis.whitening(root, held), size, mu)
+    current.change_basis(Basis.whitening(root, held), size, mu)
 
 
 def _count_change(current: Iterate) -> None:
-    checks = current.state.checks
-    checks.fruitless = 0 if _gained(current) else checks.fruitless + 1
-    checks.whitenings += 1
-    checks.whitened_at = current.state.point.value
-
-
-def _change_basis(current: Iterate, basis: Basis, size: float, mu: float) -> None:
-    """Move the origin to the iterate, take up `basis`, and multiply the scale of f by `size`."""
-    problem, state, old = current.problem, current.state, current.state.point
-    problem.variables.rebase(old.x, basis)
-    first, *others = problem.scales.searched
-    problem.scales = replace(problem.scales, searched=(first * size, *others))
-    problem.forget()
-    x = torch.zeros_like(old.x)
-    cases = [old.cases[0], *(replace(c, weight=c.weight / size) for c in old.cases[1:])]
-    point = problem.assemble(x, cases, old.multipliers / size)
-    point = replace(point, jacobian=problem.jacobian(x, cases).nan_to_num(0, 0, 0))
-    state.point = state.best = point
-    state.first_value /= size
-    state.checks.whitened_at /= size
-    state.curvature = identity(x, current.settings.dense)
-    state.control, state.schedule = StepControl(), SearchSchedule(state.schedule.steps)
-    state.progress = Progress(restarted_at=point.value, perturbations=state.progress.perturbations)
-    current.take_scaling()
-    current.set_barrier(mu / size)
-    state.duals = current.barrier.first_duals(x, state.mu)
-    current.move_to(point)
-    if Event.WHITENING not in current.event:
-        current.event += Event.WHITENING
+    current.state.checks.record_whitening(current.state.point.value, _gained(current))
