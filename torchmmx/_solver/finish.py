@@ -16,7 +16,6 @@ from .step import Restoration
 _DISTINCT = 1e-3  # reported maximisers are at least this far apart, in chart coordinates
 _LEAST_WEIGHT = 1e-7  # a smaller β is rounding
 _TIE = 100  # times the resolution: a case this near the worst is reported with it
-_REPAIRS, _COSTLY_REPAIRS = 20, 4  # restoration steps after a run; near a solution, three suffice
 _REPAIR_DAMPING = 0.1  # low, since the last iterate of a run is seldom far from feasible
 _SHOWN = 8  # entries of y in a message
 
@@ -42,7 +41,7 @@ def _make_feasible(current: Iterate, rival: Point) -> bool:
     problem, start, tol = current.problem, current.state.point, current.settings.tol
     point, restoration = start, Restoration(damping=_REPAIR_DAMPING)
     to_beat = rival.value if rival.infeasibility <= tol**2 and rival.x is not start.x else torch.inf
-    for _ in range(_COSTLY_REPAIRS if problem.objective.costly else _REPAIRS):
+    for _ in range(problem.allowance.repairs):
         broken = max([point.infeasibility**0.5, *problem.violation(point).tolist()])
         if broken <= tol or point.value > to_beat:
             break

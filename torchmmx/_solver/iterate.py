@@ -9,7 +9,7 @@ from functools import cached_property
 
 import torch
 
-from .problem import ABOVE_NOISE, COARSE, FINE, Basis, Point, Problem
+from .problem import ABOVE_NOISE, COARSE, Basis, Point, Problem
 from .result import Event, Status
 from .state import FIRST_BARRIER, Progress, SearchSchedule, Settings, State, Stuck
 from .step import (
@@ -208,11 +208,11 @@ class Iterate:
 
     def search(self, thorough: bool = False) -> bool:
         """Search every set afresh, and say whether Φ or the violation rose by enough to count."""
-        state = self.state
-        tolerance = self.resolution * FINE if thorough else max(self.resolution, state.mu * COARSE)
-        if self.problem.objective.costly:
-            tolerance = max(tolerance, self.resolution / 10)
-        return self.adopt(self.problem.search(state.point, tolerance, thorough))
+        if thorough:
+            tolerance = self.resolution * self.problem.allowance.search_accuracy
+        else:
+            tolerance = max(self.resolution, self.state.mu * COARSE)
+        return self.adopt(self.problem.search(self.state.point, tolerance, thorough))
 
     def adopt(self, found: Point) -> bool:
         """Take up the same x with more cases, and say whether they count."""

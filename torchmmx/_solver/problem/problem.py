@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchmmx._inner import JUMP, Cases, Maximizer, distances
 
+from .allowance import allowance_of
 from .constraints import Constraint
 from .point import Point, violations
 from .sparse import Jacobian, stacked
@@ -46,6 +47,7 @@ class Problem:
     ) -> None:
         self.variables, self.maximizers, self.generator = variables, maximizers, generator
         self.eq, self.ineq, self.objective = eq, ineq, maximizers[0]
+        self.allowance = allowance_of(self.objective)
         for constraint in maximizers[1:]:
             constraint.floor = 0.0
         self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
@@ -142,7 +144,7 @@ class Problem:
         if wanted is None:
             jacobian, skipped = self.jacobian(point.x, point.cases), None
         else:
-            blocks = zip(wanted.split_with_sizes(point.sizes), self.costly_blocks(), strict=True)
+            blocks = zip(wanted.split_with_sizes(point.sizes), self.screened_blocks(), strict=True)
             masks = [mask if costly else None for mask, costly in blocks]
             jacobian = self._jacobian(point.x, point.cases, masks)
             parts = zip(masks, point.sizes, strict=True)
@@ -156,11 +158,12 @@ class Problem:
             jacobian = jacobian.masked_fill(broken[:, None], 0)
         return replace(point, jacobian=jacobian, skipped=skipped, age=None)
 
-    def costly_blocks(self) -> list[bool]:
+    def screened_blocks(self) -> list[bool]:
         """For each block of rows, whether a gradient costs too much to take it just in case."""
         large = self.variables.size >= _MANY_VARIABLES
         first, *others = (
-            not m.costly and (large or m.function.rows.batched is False) for m in self.maximizers
+            not allowance_of(m).rows_share_a_pass and (large or m.function.rows.batched is False)
+            for m in self.maximizers
         )
         return [first, *(large and g.pays_by_the_row for g in (self.eq, self.ineq)), *others]
 

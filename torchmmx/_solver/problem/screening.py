@@ -84,9 +84,9 @@ def _carried(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Tensor
         return None
     carried = wanted[_plain_rows(new)] & ~old.skipped[_plain_rows(old)]
     blocks = carried.split_with_sizes(new.sizes[1:3])
-    costly = problem.costly_blocks()[1:3]
-    for g, block, is_costly in zip((problem.eq, problem.ineq), blocks, costly, strict=True):
-        if not (is_costly and g.is_heavy(new.x) and int(block.sum()) > 1):
+    screened = problem.screened_blocks()[1:3]
+    for g, block, is_screened in zip((problem.eq, problem.ineq), blocks, screened, strict=True):
+        if not (is_screened and g.is_heavy(new.x) and int(block.sum()) > 1):
             block.fill_(False)
     return carried if (new.multipliers * carried).any() else None
 

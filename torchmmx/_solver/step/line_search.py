@@ -12,7 +12,6 @@ from torch import Tensor
 from ..problem import (
     ABOVE_NOISE,
     COARSE,
-    FINE,
     TINY,
     Point,
     Problem,
@@ -38,8 +37,6 @@ _BACKTRACKS = 25  # each at least halves the step
 _LEAST_CUT, _MOST_CUT, _BLIND_CUT = 0.5, 0.1, 0.25  # factors on α; the last without a parabola
 _LEAST_KEPT, _MOST_KEPT = 1e-6, 1e-2  # a step keeps the share μ of each slack, within these
 _FULL_STEP_NOISE = 4  # times the noise is forgiven to a full step, lest rounding block convergence
-_CORRECTIONS = 3  # second-order ones per step, or one for a costly f
-_ARCS = 4  # step lengths at which corrections are tried; below, the fault is not curvature
 _LEAST_CORRECTION = 1e-6  # relative to the step; less is not worth a trial point
 _CORRECTION_GAIN = 4  # each correction must divide the excess merit by this to earn another
 _CURABLE = 0.5  # of the excess merit, which a correction must promise to remove
@@ -132,7 +129,7 @@ class LineSearch:
         else:
             self.length = float(length)
         self.duals = system.duals.add(direction.duals, alpha=self.dual)
-        self.screened = any(problem.costly_blocks())
+        self.screened = any(problem.screened_blocks())
         self.defined = False  # whether any trial point had finite values
 
     def watchdog(self, radius: float) -> Step | None:
@@ -170,7 +167,7 @@ class LineSearch:
                 extended = self._extended(trial)
                 if extended is not None:
                     return NewCases(extended)
-            if trial is not None and attempt < (1 if self.problem.objective.costly else _ARCS):
+            if trial is not None and attempt < self.problem.allowance.corrected_lengths:
                 accepted, better = self._corrected(trial, step, alpha, excess)
                 if accepted is not None:
                     return accepted
@@ -228,8 +225,8 @@ class LineSearch:
         point, direction, better = self.system.point, self.direction, None
         if int(direction.weights.count_nonzero()) < 2 or self._too_long(trial, alpha, excess):
             return None, None
-        costly = self.problem.objective.costly
-        for _ in range(1 if costly else _CORRECTIONS):
+        allowance = self.problem.allowance
+        for _ in range(allowance.corrections):
             curved = trial.carried - point.levels - point.jacobian @ step
             curved[: point.sizes[0]] -= point.value
             levels = point.levels + curved.nan_to_num(0, 0, 0) / alpha
@@ -241,7 +238,9 @@ class LineSearch:
             accepted, found, now = self._attempt(step, alpha, self.ascent_error, Event.CORRECTION)
             if found is None or accepted is not None or now > excess / _CORRECTION_GAIN:
                 return accepted, better
-            trial, excess, better = found, now, None if costly else step
+            trial, excess = found, now
+            if allowance.corrected_lengths > 1:
+                better = step
         return None, better
 
     def _too_long(self, trial: Trial, alpha: float, excess: float) -> bool:
@@ -253,7 +252,7 @@ class LineSearch:
     def _trial(self, step: Tensor, alpha: float, ceiling: float) -> Trial | None:
         # The peaks need only be followed closely enough to test this step, and to aim the next.
         promised = alpha * abs(self.merit.slope)
-        tolerance = promised * (COARSE if self.problem.objective.costly or self.screened else FINE)
+        tolerance = promised * (COARSE if self.screened else self.problem.allowance.follow_accuracy)
         trial = self.problem.trial(self.start, self.start.x + step, tolerance, ceiling)
         self.defined |= trial is not None
         return trial

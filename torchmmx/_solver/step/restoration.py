@@ -55,7 +55,7 @@ class Restoration:
         least, damping = _NO_GAIN * point.infeasibility, self.damping
         if abs(_bounded_step(barrier, point, _LEAST_DAMPING)[1]) <= _NO_SLOPE * least:
             return None
-        heavy = damping * point.infeasibility**0.5 > _HEAVY and not problem.objective.costly
+        heavy = damping * point.infeasibility**0.5 > _HEAVY and problem.allowance.spare_gradients
         shares = _damping_shares(problem, barrier, point, damping) if heavy else 1.0
         for _ in range(_ATTEMPTS):
             step, promised = _bounded_step(barrier, point, damping * shares)

@@ -16,7 +16,7 @@ _CASES = 3  # of each working set, if vmap lets them share a pass
 
 def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
     """What is wrong with the gradients at `point`, or a little `aside` of it; empty if nothing."""
-    if problem.objective.costly or not len(point.x):
+    if not problem.allowance.spare_gradients or not len(point.x):
         return ""
     barrier, generator = Barrier(*problem.variables.limits()), Generator("cpu").manual_seed(0)
     start = point.x + aside * barrier.random_step(point.x, _ASIDE, generator)

@@ -34,7 +34,7 @@ _RESOLVED = 1 / 3  # a power of eps: below this share of the largest, a curvatur
 def below_saddle(current: Iterate, ceiling: float) -> Point | None:
     """A feasible point with Φ below `ceiling`, along negative curvature of the Lagrangian."""
     problem, point = current.problem, current.state.point.weighted(current.direction.weights)
-    if problem.objective.costly or not isinstance(point.jacobian, Tensor):
+    if not problem.allowance.spare_gradients or not isinstance(point.jacobian, Tensor):
         return None
     if not 0 < point.jacobian.numel() <= _MOST_ENTRIES:
         return None

@@ -36,7 +36,7 @@ def final_status(current: Iterate) -> Status | None:
     if current.settings.exchange and current.search():
         return None
     # The kink test may move x, and a costly f cannot afford the thorough search twice.
-    early = current.problem.objective.costly and _needs_kink_test(current, stuck)
+    early = not current.problem.allowance.spare_gradients and _needs_kink_test(current, stuck)
     early = early and (current.negligible > 0 or _convergence(current, stuck) is None)
     passed = early and _kink_test(current)
     if early and not passed and _restarts(current):
@@ -80,7 +80,7 @@ def leave_kinked_constraint(current: Iterate) -> None:
     state, point = current.state, current.state.point
     if not current.iteration or current.iteration % _ZIGZAG or not point.constrained:
         return
-    if current.problem.objective.costly or len(point.x) > _MOST_SAMPLES // _SAMPLES:
+    if not current.problem.allowance.spare_gradients or len(point.x) > _MOST_SAMPLES // _SAMPLES:
         return
     if state.checks.kink_tests < _KINK_TESTS // 2 and _constraint_is_kinked(current):
         passed = _kink_test(current)
@@ -151,7 +151,7 @@ def _kink_test(current: Iterate) -> bool:
         ABOVE_NOISE * problem.noise(point),
         _KINK_MARGIN * current.negligible,
     )
-    per_variable = _COSTLY_SAMPLES if problem.objective.costly else _SAMPLES
+    per_variable = problem.allowance.kink_samples
     samples = min(per_variable * (len(point.x) + _FEW_VARIABLES), _MOST_SAMPLES)
     if len(point.x) > _MOST_SAMPLES:
         samples = _SAMPLES * _FEW_VARIABLES  # only a kink of few pieces can pass in any case

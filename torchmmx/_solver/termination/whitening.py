@@ -89,7 +89,10 @@ def hides_gain(current: Iterate) -> bool:
 
 def beyond_metric(current: Iterate) -> bool:
     """Whether there are so many variables that `hides_gain` may not have looked."""
-    return len(current.state.point.x) > _ALWAYS_AFFORDABLE and not current.problem.objective.costly
+    return (
+        len(current.state.point.x) > _ALWAYS_AFFORDABLE
+        and current.problem.allowance.spare_gradients
+    )
 
 
 def valley_verdict(current: Iterate) -> Verdict:
@@ -131,7 +134,7 @@ def _survey(current: Iterate) -> Survey | None:
     n = len(point.x)
     # Whitening would fill in the zeros of a sparse Jacobian.
     most = DENSE_UP_TO if isinstance(point.jacobian, Tensor) else _ALWAYS_AFFORDABLE
-    if n > most or len(point.levels) * n * n > _MOST_WORK or problem.objective.costly:
+    if n > most or len(point.levels) * n * n > _MOST_WORK or not problem.allowance.spare_gradients:
         return None
     if current.state.checks.whitenings >= _MOST_CHANGES:
         return None
