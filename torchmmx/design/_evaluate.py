@@ -11,7 +11,7 @@ from torch import Tensor
 from ._describe import AnyExperiment, Designs, matched
 from ._problem import StudyOptions, make_study, seeded
 from ._run import Result, final_check
-from ._search import find_anchors, with_reference_designs
+from ._search import find_local_designs, with_reference_designs
 
 
 @torch.inference_mode(False)
@@ -51,5 +51,5 @@ def evaluate(
     study = make_study(experiment, theta, options)
     numbers = matched(study.experiments, design)
     if standardized:
-        study = with_reference_designs(study, find_anchors(study, seeded(seed)))
+        study = with_reference_designs(study, find_local_designs(study, seeded(seed)))
     return final_check(study, numbers, seed, known=None)

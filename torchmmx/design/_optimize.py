@@ -18,7 +18,7 @@ from torchmmx._solver import Record
 from ._describe import AnyExperiment, Designs
 from ._problem import StudyOptions, make_study
 from ._report import log_pictures
-from ._run import Progress, Result, Settings, run_stages
+from ._run import Result, RunReporter, Settings, run_stages
 from ._search import as_start
 
 
@@ -93,7 +93,7 @@ def optimize(
     if distributed and not ranks.is_first():
         verbose, log_dir = False, None
     as_rank = ranks.taking_part(study.nominal.device) if distributed else nullcontext()
-    progress = Progress(study, callbacks, bool(verbose), log_dir, hparams)
+    progress = RunReporter(study, callbacks, bool(verbose), log_dir, hparams)
     with torch.no_grad(), as_rank, stop_requests() as request, closing(progress):
         settings = replace(ranks.from_first(lambda: settings, distributed), began=settings.began)
         result = run_stages(study, given, settings, checkpoint, progress, request)

@@ -82,13 +82,13 @@ class Criterion:
         if self.target is None:
             return _Score.apply(self.subset_last(rows), self.name, len(self.subset))
         assert theta is not None
-        return _TargetScore.apply(rows, self.target.slopes(theta), self.name)
+        return _TargetScore.apply(rows, self.target.jacobian(theta), self.name)
 
     def of_interest(self, root: Tensor, theta: Tensor) -> Tensor:
         """From a root of the covariance of θ, (B, p, ·), one of the subset's or the target's."""
-        return root[:, self.subset] if self.target is None else self.target.slopes(theta) @ root
+        return root[:, self.subset] if self.target is None else self.target.jacobian(theta) @ root
 
-    def is_lost(self, rows: Tensor, theta: Tensor) -> Tensor:
+    def is_inestimable(self, rows: Tensor, theta: Tensor) -> Tensor:
         """Whether something of interest cannot be estimated: (B,)."""
         factor, lengths = triangle(rows)
         alone = self.of_interest(torch.diag_embed(1 / lengths), theta).norm(dim=2)
@@ -100,7 +100,7 @@ class Criterion:
         known: list[object] = [self.name, self.subset, self.standardized]
         if self.target is not None:
             known += [
-                f"{slope:.6g}" for slope in self.target.slopes(theta[None]).flatten().tolist()
+                f"{slope:.6g}" for slope in self.target.jacobian(theta[None]).flatten().tolist()
             ]
         return known
 
@@ -178,11 +178,11 @@ class _TargetScore(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, slopes: Tensor, name: str) -> Tensor:
-        failed = ~(rows.square().sum((1, 2)) + slopes.sum((1, 2))).isfinite()
-        rows, slopes = (x.masked_fill(failed[:, None, None], 1.0) for x in (rows, slopes))
+    def forward(ctx: Any, rows: Tensor, jacobian: Tensor, name: str) -> Tensor:
+        failed = ~(rows.square().sum((1, 2)) + jacobian.sum((1, 2))).isfinite()
+        rows, jacobian = (x.masked_fill(failed[:, None, None], 1.0) for x in (rows, jacobian))
         root = covariance_root(*triangle(rows))
-        own = slopes @ root
+        own = jacobian @ root
         identity = torch.diag_embed(torch.ones_like(own[..., 0]))
         if name == "D":
             right, factor = torch.linalg.qr(own.mT)
@@ -235,10 +235,10 @@ class Target:
         """The values, (B, k), and their derivatives in θ, (B, k, p)."""
         return with_jacobian(lambda shift: self.function(theta + shift), theta, "target")
 
-    def slopes(self, theta: Tensor) -> Tensor:
+    def jacobian(self, theta: Tensor) -> Tensor:
         """The derivatives on the scale of M: if that is relative, so are they."""
-        values, slopes = self(theta)
-        return slopes * theta[:, None] / values[..., None] if self.relative else slopes
+        values, jacobian = self(theta)
+        return jacobian * theta[:, None] / values[..., None] if self.relative else jacobian
 
 
 def checked_target(
@@ -250,16 +250,16 @@ def checked_target(
     target = Target(placed(function, thetas), relative)
     with torch.no_grad():
         # With as many points as parameters, theta[0] would pass for theta[..., 0].
-        slopes = target.slopes(thetas.repeat(1 + (len(thetas) == thetas.shape[1]), 1))
-    if not slopes.isfinite().all():
+        jacobian = target.jacobian(thetas.repeat(1 + (len(thetas) == thetas.shape[1]), 1))
+    if not jacobian.isfinite().all():
         why = "is zero, which relative=True divides by, or " * relative
         raise ValueError(f"target {why}has no finite derivative for some theta in the set")
-    if not slopes.any(2).any(0).all():
+    if not jacobian.any(2).any(0).all():
         raise ValueError("an entry of target does not depend on theta; compute it with torch")
     for dim in (2, 1, 2):
-        slopes = (slopes / slopes.norm(dim=dim, keepdim=True)).nan_to_num()
-    count = slopes.shape[1]
-    if criterion == "D" and torch.linalg.matrix_rank(slopes, atol=_DEPENDENT).max() < count:
+        jacobian = (jacobian / jacobian.norm(dim=dim, keepdim=True)).nan_to_num()
+    count = jacobian.shape[1]
+    if criterion == "D" and torch.linalg.matrix_rank(jacobian, atol=_DEPENDENT).max() < count:
         raise ValueError(
             f"the {count} entries of target depend on each other, so their determinant is zero "
             'for every design; leave some out, or use the criterion "A" or "E"'

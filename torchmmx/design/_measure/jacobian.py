@@ -30,7 +30,7 @@ def with_jacobian(
     return (values if differentiable else values.detach()), jacobian
 
 
-def one_number(
+def scalar_with_jacobian(
     function: Callable[[Tensor], Tensor], theta: Tensor, name: str
 ) -> tuple[Tensor, Tensor]:
     """A function of θ alone, (B, 1), and its derivative, (B, 1, p)."""

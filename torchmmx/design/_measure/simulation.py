@@ -25,7 +25,7 @@ from .._describe import (
     response_names,
     variability_root,
 )
-from .jacobian import one_number, with_jacobian
+from .jacobian import scalar_with_jacobian, with_jacobian
 
 DECAYED = 1e-2 * STATE_FLOOR
 """Under this share of its peak, a state has too few right digits for a reading to rest on."""
@@ -152,7 +152,7 @@ class Dynamics:
             initial = torch.cat([values["initial", name] for name in self.initial], dim=1)
             return initial, initial.new_zeros(*initial.shape, theta.shape[1])
         parts = [
-            one_number(given, theta, f"initial[{name!r}]")
+            scalar_with_jacobian(given, theta, f"initial[{name!r}]")
             if callable(given)
             else (values["initial", name], torch.zeros_like(theta)[:, None])
             for name, given in self.initial.items()
@@ -280,7 +280,9 @@ class Dosing:
         key = dose_key(index, part)
         if key not in self._functions:
             return values.get(key)
-        value, slope = one_number(self._functions[key], theta, f"the {part} of dose {index + 1}")
+        value, slope = scalar_with_jacobian(
+            self._functions[key], theta, f"the {part} of dose {index + 1}"
+        )
         if part != "amount" and (negative := value[:, 0] < 0).any():
             self.failure = f"the {part} of dose {index + 1} is negative"
             value = value.masked_fill(negative[:, None], torch.nan)

@@ -24,7 +24,7 @@ ROUGH = 1e-4
 _ROUNDING = 1e-13  # the error of a score that needs no integration
 
 
-def constant(values: Sequence[Values]) -> Unpack:
+def fixed_design(values: Sequence[Values]) -> Unpack:
     """Stands in for `Layout.unpack` where the design is given and only theta varies."""
     return lambda x: repeated(values, len(x))
 
@@ -59,28 +59,28 @@ class Score(Integrated):
         sign: float = 1.0,
     ) -> None:
         self.study, self.unpack, self.sign = study, unpack or study.layout.unpack, sign
-        self.own = study.sensitivities(engine, tolerance)
-        self.engines = list(self.own.engines)
+        self.sensitivities = study.sensitivities(engine, tolerance)
+        self.engines = list(self.sensitivities.engines)
         if study.criterion.standardized:
             self.reference = study.sensitivities(engine, tolerance)
             self.engines += self.reference.engines
         self.noise = max((engine.tolerance for engine in self.engines), default=_ROUNDING)
-        self.lost: Tensor | None = None  # the latest theta that gave NaN
+        self.undefined_at: Tensor | None = None  # the latest theta that gave NaN
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         theta = y[:, : len(self.study.names)]
-        score = self.study.criterion.score(self.own(self.unpack(x), theta), theta)
+        score = self.study.criterion.score(self.sensitivities(self.unpack(x), theta), theta)
         if self.study.criterion.standardized:
-            score = score - self.offset(y)
+            score = score - self.reference_score(y)
         if (undefined := score.isnan()).any():
-            self.lost = theta.detach()[undefined][0]
+            self.undefined_at = theta.detach()[undefined][0]
         return score if self.sign > 0 else -score
 
     def rough(self, x: Tensor, y: Tensor) -> Tensor:
         """The score at a loose tolerance, or at the usual one if that gives NaN. Only the compiled
         engine is loosened: the others would spoil their warm starts."""
         tolerances = [(e, e.tolerance) for e in self.engines if e.name == "compiled"]
-        lost = self.lost
+        undefined_at = self.undefined_at
         try:
             for engine, tolerance in tolerances:
                 engine.tolerance = max(tolerance, ROUGH)
@@ -88,12 +88,12 @@ class Score(Integrated):
         finally:
             for engine, tolerance in tolerances:
                 engine.tolerance = tolerance
-        if not tolerances or self.lost is lost:
+        if not tolerances or self.undefined_at is undefined_at:
             return scores
-        self.lost = lost
+        self.undefined_at = undefined_at
         return self(x, y)
 
-    def offset(self, y: Tensor) -> Tensor:
+    def reference_score(self, y: Tensor) -> Tensor:
         """The reference design's score, or zero if the criterion is not standardized."""
         criterion, layout, count = self.study.criterion, self.study.layout, len(self.study.names)
         if not criterion.standardized:
@@ -103,11 +103,13 @@ class Score(Integrated):
 
     def why_undefined(self) -> str | None:
         """Where and why the score was last NaN, if it ever was."""
-        if self.lost is None:
+        if self.undefined_at is None:
             return None
-        causes = [s.dosing.failure for s in self.own.simulations if isinstance(s, Dynamics)]
+        causes = [
+            s.dosing.failure for s in self.sensitivities.simulations if isinstance(s, Dynamics)
+        ]
         cause = next(
             filter(None, [*causes, *(engine.failure for engine in self.engines)]),
             "a response or its derivative is not finite, or the noise is not positive",
         )
-        return f"at {self.study.describe(self.lost.tolist())}, {cause}"
+        return f"at {self.study.describe(self.undefined_at.tolist())}, {cause}"

@@ -64,7 +64,7 @@ class StateLimit(Integrated):
         self.lower, self.upper = as_range(name, experiment.limits[name])
         self.dynamics = Dynamics(experiment, study.nominal, engine, tolerance)
         self.engines = [self.dynamics.engine]
-        self.wary = False  # whether a gross excess at any time counts at every position
+        self.grid_penalty = False  # whether a gross excess at any time counts at every position
         self.size = max(abs(v) for v in (self.lower, self.upper) if math.isfinite(v)) or 1.0
         self.noise = self.dynamics.engine.tolerance * self.size
 
@@ -74,7 +74,7 @@ class StateLimit(Integrated):
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         positions = y[:, -1:]
-        if self.wary:
+        if self.grid_penalty:
             positions = torch.cat([positions, self._grid(x, GRID_POINTS).expand(len(x), -1)], dim=1)
         states = self._states(x, y[:, :-1], positions)
         excess = self.excess(states)
@@ -83,11 +83,13 @@ class StateLimit(Integrated):
         return excess[:, 0] + MARGIN * states[:, 0].abs() * y[:, -1] + gross
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"wary": self.wary}
+        return super().state_dict() | {"wary": self.grid_penalty}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.wary = state.get("wary", False)  # older checkpoints were solved without the grid
+        self.grid_penalty = state.get(
+            "wary", False
+        )  # older checkpoints were solved without the grid
 
     def on_grid(self, x: Tensor, theta: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The largest excess at `count` positions on each stretch, and its position: both (B,)."""

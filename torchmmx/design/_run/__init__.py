@@ -2,7 +2,7 @@
 
 from .comparison import Comparison, compare, is_comparable
 from .final_check import final_check
-from .progress import LogDir, Progress
+from .progress import LogDir, RunReporter
 from .result import Result, near_limits, study_of
 from .solve import Settings
 from .stages import run_stages

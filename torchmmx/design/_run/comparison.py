@@ -14,8 +14,8 @@ from torchmmx._ode import FASTEST, interruptible
 from torchmmx._solver import Record
 
 from .._describe import LIMIT_TOLERANCE, Numbers, as_values, matched
-from .._problem import Score, Study, constant, seeded
-from .._search import ANCHORS, as_start, choose_start
+from .._problem import Score, Study, fixed_design, seeded
+from .._search import LOCAL_DESIGNS, as_start, choose_start
 from .final_check import final_check
 from .result import Result, study_of
 from .rounding import rounded
@@ -69,7 +69,7 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
         checked = final_check(study, nominal, 0, known=None, confirm=False)
         designs = matched(study.experiments, result.design), nominal
         # Only the anchors of a standardized criterion come with their own best designs.
-        y = study.sample(ANCHORS if study.criterion.standardized else THETAS, seeded(0))
+        y = study.sample(LOCAL_DESIGNS if study.criterion.standardized else THETAS, seeded(0))
         values = [_values(study, design, y) for design in designs]
         at_nominal = [_values(local, design, study.nominal[None])[0] for design in designs]
     label = study.criterion.label
@@ -103,6 +103,6 @@ def _has_settled(recent: Sequence[Record]) -> bool:
 
 
 def _values(study: Study, design: Sequence[Numbers], y: Tensor) -> list[float]:
-    score = Score(study, FASTEST, TOLERANCE, constant(as_values(design, y)))
+    score = Score(study, FASTEST, TOLERANCE, fixed_design(as_values(design, y)))
     scores = torch.cat([score(part[:, :1], part) for part in y.split(study.max_batch or len(y))])
     return [study.criterion.reported(value) for value in scores.tolist()]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .._problem import Study
 from .checkpoint import Checkpoint
 from .deadline import Deadline
-from .progress import Progress
+from .progress import RunReporter
 from .solve import Settings
 from .status import Status
 
@@ -16,11 +16,11 @@ SMALL = 8
 
 
 @dataclass
-class Run:
+class DesignRun:
     study: Study
     settings: Settings
     checkpoint: Checkpoint
-    progress: Progress
+    progress: RunReporter
     deadline: Deadline
     stop: Status | None = None  # why the run is cut short, once it is
 

@@ -21,7 +21,7 @@ from torchmmx._sets import Box
 from .._describe import WEIGHTS, Values, blocks, repeated
 from .._measure import Regression, covariance_root, triangle
 from .._problem import Score, Study, chart_on, seeded
-from .._search import ANCHORS, ascend
+from .._search import LOCAL_DESIGNS, ascend
 from .simplex import maximize
 
 OPTIMAL = 0.999
@@ -95,13 +95,13 @@ class _Settings:
 def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equivalence:
     """For a design of static experiments, whose worst cases y are among `worst`."""
     score = Score(study, FASTEST)
-    pairs = zip(score.own.simulations, values, strict=True)
+    pairs = zip(score.sensitivities.simulations, values, strict=True)
     pools = [_Settings(study, each, own) for each, own in pairs if isinstance(each, Regression)]
     count = len(study.names)
     size = sum(len(p.z) * p.readings(p.z[:1], worst[:1, :count]).numel() for p in pools)
-    y = torch.cat([worst, study.sample(ANCHORS, seeded(0))])[: max(1, _MOST_ENTRIES // size)]
-    thetas, offsets = y[:, :count], score.offset(y)
-    rows = score.own(repeated(values, len(y)), thetas)
+    y = torch.cat([worst, study.sample(LOCAL_DESIGNS, seeded(0))])[: max(1, _MOST_ENTRIES // size)]
+    thetas, offsets = y[:, :count], score.reference_score(y)
+    rows = score.sensitivities(repeated(values, len(y)), thetas)
     levels = offsets + (study.criterion.score(rows, thetas) - offsets).min()
     if not levels.isfinite().all():
         return Equivalence(0.0, [pool.z[:0] for pool in pools])

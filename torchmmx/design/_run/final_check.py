@@ -34,8 +34,8 @@ from .._problem import (
     StateLimit,
     Study,
     chart_on,
-    constant,
     engine_name,
+    fixed_design,
     seeded,
     state_limits,
 )
@@ -71,7 +71,7 @@ class _Findings:
     worst: Tensor  # the distinct worst points y, in order
     scores: Tensor
     failure: str | None = None
-    lost: Tensor | None = None  # a theta at which the model could not be integrated
+    undefined_at: Tensor | None = None  # a theta at which the model could not be integrated
     engines: Sequence[Engine] = ()
     peaks: list[tuple[StateLimit, Tensor, Tensor]] = field(default_factory=list)  # y, the state
     breaches: list[Breach] = field(default_factory=list)
@@ -81,7 +81,7 @@ class _Loss(Score):
     """The negated score of one design."""
 
     def __init__(self, study: Study, values: Sequence[Values], engine: str, tolerance: float):
-        super().__init__(study, engine, tolerance, constant(values), sign=-1.0)
+        super().__init__(study, engine, tolerance, fixed_design(values), sign=-1.0)
 
     def at(self, y: Tensor) -> Tensor:
         return self(y.new_zeros(len(y), 1), y)
@@ -101,7 +101,7 @@ def final_check(
     """
     values, result = as_values(numbers, study.nominal), unchecked(study, numbers)
     breaches = list(broken_limits(study.experiments, numbers))
-    engine, singularity, doubt = FASTEST, None, None
+    engine, singularity, disagreement = FASTEST, None, None
     found = _Findings(result.maximizers, study.nominal[:0], why_meaningless(numbers))
     if found.failure is None and is_outlandish(study.experiments, numbers):
         found.failure = "it is far outside its limits"
@@ -125,10 +125,12 @@ def final_check(
             _near_limits=tuple(y[:-1] for _, y, _ in found.peaks),
         )
         if confirm and singularity is None:
-            doubt = _doubt_of_score(study, values, found, rows[1]) or _doubt_of_limits(study, found)
+            disagreement = _confirm_score(study, values, found, rows[1]) or _confirm_limits(
+                study, found
+            )
     breaches += found.breaches
     broken = tuple(breach.text for breach in breaches if breach.counts)
-    status, message = _verdict(broken, found.failure, singularity, doubt)
+    status, message = _verdict(broken, found.failure, singularity, disagreement)
     if confirm and status == Status.EVALUATED and not study.dynamic:
         bound, lacking = equivalence(study, values, found.worst)
         hints = tuple(each[: int(bound < OPTIMAL)] for each in lacking)
@@ -168,7 +170,7 @@ def unchecked(
 
 
 def _verdict(
-    broken: Sequence[str], failure: str | None, singularity: str | None, doubt: str | None
+    broken: Sequence[str], failure: str | None, singularity: str | None, disagreement: str | None
 ) -> tuple[Status, str]:
     if broken:
         listed = list(broken[:MOST_LISTED])
@@ -179,10 +181,10 @@ def _verdict(
         return Status.NON_FINITE, f"The design cannot be scored: {failure}."
     if singularity:
         return Status.SINGULAR, singularity
-    if doubt:
+    if disagreement:
         return Status.UNCONFIRMED, (
-            f"A second engine does not confirm {doubt}. Check that the model is smooth and not "
-            "chaotic, and that the parameters can be told apart."
+            f"A second engine does not confirm {disagreement}. Check that the model is smooth and "
+            "not chaotic, and that the parameters can be told apart."
         )
     return Status.EVALUATED, "The design keeps all its limits."
 
@@ -192,15 +194,15 @@ def _search(
 ) -> _Findings:
     found = _worst_cases(study, values, seed, known, engine)
     if found.failure is None:
-        for limit in state_limits(study, TIGHT, constant(values), engine):
+        for limit in state_limits(study, TIGHT, fixed_design(values), engine):
             _add_peak(study, limit, seed, found)
     return found
 
 
 def _only_compiled_fails(study: Study, values: Sequence[Values], found: _Findings) -> bool:
-    if found.lost is None or all(engine.name != "compiled" for engine in found.engines):
+    if found.undefined_at is None or all(engine.name != "compiled" for engine in found.engines):
         return False
-    rows = study.sensitivities("collocation", TIGHT)(values, found.lost[None])
+    rows = study.sensitivities("collocation", TIGHT)(values, found.undefined_at[None])
     return bool(rows.isfinite().all())
 
 
@@ -216,12 +218,12 @@ def _worst_cases(
     except ValueError:
         if (failure := loss.why_undefined()) is None:
             raise
-        return _Findings(spread[:0], unused[:0], failure, loss.lost, loss.engines)
+        return _Findings(spread[:0], unused[:0], failure, loss.undefined_at, loss.engines)
     y = y if known is None else torch.cat([y, known])
     loss = _Loss(study, values, engine, TIGHT)
     losses, order = loss.at(y).sort(descending=True)
     if failure := loss.why_undefined():
-        return _Findings(spread[:0], unused[:0], failure, loss.lost, loss.engines)
+        return _Findings(spread[:0], unused[:0], failure, loss.undefined_at, loss.engines)
     count = len(study.names)
     thetas, (least, most) = y[order, :count], spread[:, :count].aminmax(dim=0)
     near = ((thetas[:, None] - thetas).abs() <= DISTINCT * (most - least)).all(2)
@@ -236,8 +238,8 @@ def _add_peak(study: Study, limit: StateLimit, seed: int, found: _Findings) -> N
     # The search tries one time for each theta, and could miss a peak that a grid sees.
     excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, GRID_TIMES)
     if excess.isnan().any():
-        found.lost = thetas[excess.isnan()][0]
-        found.breaches.append(Breach(math.inf, limit.why_undefined(found.lost)))
+        found.undefined_at = thetas[excess.isnan()][0]
+        found.breaches.append(Breach(math.inf, limit.why_undefined(found.undefined_at)))
         return
     gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
     searched = worst_case(limit, unused, limit.region, seed=seed + 1, max_batch=study.max_batch)
@@ -247,7 +249,7 @@ def _add_peak(study: Study, limit: StateLimit, seed: int, found: _Findings) -> N
     found.breaches += limit.breaches(unused, y, state.item())
 
 
-def _doubt_of_score(
+def _confirm_score(
     study: Study, values: Sequence[Values], found: _Findings, rows: Tensor
 ) -> str | None:
     def measure(engine: str, tolerance: float) -> tuple[Tensor, Sequence[Engine]]:
@@ -255,19 +257,24 @@ def _doubt_of_score(
         return -loss.at(found.worst[:CONFIRMED]).amax(0, keepdim=True), loss.engines
 
     allowed = allowed_gap(rows, study.criterion.degree)
-    doubt = second_opinion(measure, found.scores[:1], found.engines, allowed)[1]
-    return doubt and f"the worst case, at {study.describe(found.worst[0].tolist())}: {doubt}"
+    disagreement = second_opinion(measure, found.scores[:1], found.engines, allowed)[1]
+    return (
+        disagreement
+        and f"the worst case, at {study.describe(found.worst[0].tolist())}: {disagreement}"
+    )
 
 
-def _doubt_of_limits(study: Study, found: _Findings) -> str | None:
+def _confirm_limits(study: Study, found: _Findings) -> str | None:
     """Adds the breaches that only the second engine sees."""
     unused = study.nominal.new_zeros(1)
     for limit, y, state in found.peaks:
         allowed = AGREEMENT * max(limit.size, state.abs().item())
         measure = partial(_state, limit, unused, y)
-        second, doubt = second_opinion(measure, state, limit.engines, allowed)
-        if doubt:
-            return f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {doubt}"
+        second, disagreement = second_opinion(measure, state, limit.engines, allowed)
+        if disagreement:
+            return (
+                f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {disagreement}"
+            )
         if not any(breach.counts for breach in limit.breaches(unused, y, state.item())):
             found.breaches += limit.breaches(unused, y, second.item())
     return None
@@ -289,9 +296,9 @@ def _target_errors(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[flo
     """Each value and its standard error. Where M is singular, `covariance` has lost the digits."""
     if (target := study.criterion.target) is None:
         return ()
-    values, slopes = target(theta)
+    values, jacobian = target(theta)
     root = covariance_root(*triangle(rows)) * (theta[..., None] if study.relative else 1.0)
-    return tuple(zip(values[0].tolist(), (slopes @ root)[0].norm(dim=1).tolist(), strict=True))
+    return tuple(zip(values[0].tolist(), (jacobian @ root)[0].norm(dim=1).tolist(), strict=True))
 
 
 def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, ...], str | None]:
@@ -299,7 +306,7 @@ def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, 
     lost = (inflation(rows[None])[0] > UNIDENTIFIABLE).tolist()
     silent = (rows.abs().amax(0) < NO_EFFECT).tolist()
     names = tuple(name for name, flag in zip(study.names, lost, strict=True) if flag)
-    if not study.criterion.is_lost(rows[None], theta[None]):
+    if not study.criterion.is_inestimable(rows[None], theta[None]):
         return names, None
     unseen = [name for name, flag in zip(study.names, silent, strict=True) if flag]
     mixed = [name for name in names if name not in unseen]

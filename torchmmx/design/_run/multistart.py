@@ -16,7 +16,7 @@ from .._describe import WEIGHTS, Values, as_values
 from .._problem import Study, from_cube, repair, seeded
 from .._search import ROUNDS, Population, PopulationSearch
 from .checkpoint import RoundState, round_from_state, round_to_state
-from .context import Run
+from .context import DesignRun
 from .equivalence import OPTIMAL, equivalence
 from .rounding import rounded
 from .solve import TIE, Outcome, UndefinedStart, solve
@@ -38,11 +38,11 @@ FRESH_EVERY = 3
 class Multistart:
     """Runs solves and population searches, or reads them from the checkpoint if they are done."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: DesignRun) -> None:
         self.run = run
         self.outcomes: list[Outcome] = []
         self.unsolved: list[Outcome] = []  # where the run was stopped; these may still be the best
-        self._suspects: Tensor | None = None  # bad cases of the latest population's best design
+        self._extra_starts: Tensor | None = None  # bad cases of the latest population's best design
 
     def ranked(self) -> list[Outcome]:
         """The outcomes, best first."""
@@ -103,7 +103,7 @@ class Multistart:
                     leader = replace(Outcome.unsolved(x), worst=worst, engine=ranked[0].engine)
                     self.unsolved.append(leader)
                 return None
-        self._suspects = population.u[0]
+        self._extra_starts = population.u[0]
         return search.novel(population, [outcome.x for outcome in ranked if outcome.converged])
 
     def _solve_afresh(
@@ -115,7 +115,7 @@ class Multistart:
         seed = run.settings.seed + len(self.outcomes)
         store = run.checkpoint if run.checkpoint.file else None
         relay = Relay(store, parent.warm_start if parent else None)
-        extra_starts = None if parent else self._suspects
+        extra_starts = None if parent else self._extra_starts
         engines = ("adjoint",) if parent else self._engines()
         for engine in engines:
             own = replace(run.settings, engine=engine, max_iter=BRIEF if brief else left, seed=seed)
@@ -188,7 +188,7 @@ _NEW_SHARE = 0.3  # a new point starts with this much of an equal share of the w
 
 
 def with_missing_points(
-    run: Run, solves: Multistart, best: Outcome, tolerance: float
+    run: DesignRun, solves: Multistart, best: Outcome, tolerance: float
 ) -> Outcome | None:
     """Solve again with further points, for as long as that gains. None if it never does."""
     points = sum(len(s.block) for s in run.study.layout.slots if s.block.key == WEIGHTS)

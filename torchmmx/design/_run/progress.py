@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 LogDir: TypeAlias = "str | os.PathLike[str] | SummaryWriter | None"
 
 
-class Progress:
+class RunReporter:
     """A solver callback. `history` holds the records of the solves before the current one."""
 
     def __init__(

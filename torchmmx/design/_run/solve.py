@@ -127,14 +127,14 @@ def solve(
     callback: Callable[[Record], object],
     extra_starts: Tensor | None = None,
 ) -> Outcome:
-    """`tolerance` is that of the integration, and `suspects` are cases to try first."""
+    """`tolerance` is that of the integration, and `extra_starts` are cases to try first."""
     score = Score(study, settings.engine, tolerance)
     score.extra_starts = extra_starts
     if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
         score.negligible = NEGLIGIBLE
     limits = state_limits(study, TIGHT)
     for limit in limits:
-        limit.wary = True
+        limit.grid_penalty = True
     try:
         result = maximin(
             score,

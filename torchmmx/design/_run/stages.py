@@ -17,14 +17,14 @@ from torchmmx._monitor import Halt, StopRequest
 
 from .._measure import TIGHT, Dynamics
 from .._problem import Study, repair, seeded
-from .._search import choose_start, find_anchors, plain_start, with_reference_designs
+from .._search import choose_start, find_local_designs, plain_start, with_reference_designs
 from .checkpoint import Checkpoint
-from .context import Run
+from .context import DesignRun
 from .deadline import CHECK_GRACE, Deadline
 from .equivalence import OPTIMAL
 from .final_check import final_check, unchecked
 from .multistart import Multistart, with_missing_points
-from .progress import Progress
+from .progress import RunReporter
 from .result import Result, lacks_points, score_of
 from .rounding import as_numbers, rounded
 from .solve import Outcome, Settings
@@ -65,12 +65,12 @@ def run_stages(
     given: Tensor | None,
     settings: Settings,
     path: str | os.PathLike[str] | None,
-    progress: Progress,
+    progress: RunReporter,
     request: StopRequest,
 ) -> Result:
     """`given` is the user's start x, and `path` that of the checkpoint."""
     deadline = Deadline(settings, request, progress.pulse, study.nominal)
-    run = Run(study, settings, Checkpoint(path, settings.distributed), progress, deadline)
+    run = DesignRun(study, settings, Checkpoint(path, settings.distributed), progress, deadline)
     standardized, compiled = study.criterion.standardized, settings.engine == "compiled"
     # Each start is found and then solved; the adjoint solve brings one more check with it.
     progress.planned = standardized + 2 * run.starts + 1 + 2 * run.ends_on_adjoint
@@ -96,7 +96,7 @@ def run_stages(
     return run.checkpoint.agreed_result(result)
 
 
-def _optimized(run: Run, first: Tensor) -> Result:
+def _optimized(run: DesignRun, first: Tensor) -> Result:
     solves, tolerance = Multistart(run), _integration_tolerance(run)
     _solve_from_each_start(run, solves, first, tolerance)
 
@@ -134,14 +134,14 @@ def _warn_of_fallback(study: Study, given: Tensor | None) -> bool:
     return False
 
 
-def _with_local_designs(run: Run) -> Study:
+def _with_local_designs(run: DesignRun) -> Study:
     """The study with the locally optimal designs that an efficiency is measured against."""
-    find = partial(find_anchors, run.study, seeded(run.settings.seed))
+    find = partial(find_local_designs, run.study, seeded(run.settings.seed))
     anchors = run.checkpoint.once("anchors", partial(run.deadline.attempt, find))
     return with_reference_designs(run.study, anchors)
 
 
-def _integration_tolerance(run: Run) -> float:
+def _integration_tolerance(run: DesignRun) -> float:
     """The criterion is flat at its optimum, so the design has about half as many correct digits
     as the integration; a small problem can afford to get them all."""
     study, tol = run.study, run.settings.tol
@@ -152,7 +152,9 @@ def _integration_tolerance(run: Run) -> float:
     return TIGHT if run.small and cheap else LOOSE
 
 
-def _solve_from_each_start(run: Run, solves: Multistart, first: Tensor, tolerance: float) -> None:
+def _solve_from_each_start(
+    run: DesignRun, solves: Multistart, first: Tensor, tolerance: float
+) -> None:
     brief = run.starts > 1 and not run.small
     run.progress.enter("solving from start 1")
     solves.solve("parent" if brief else "solve 1", first, tolerance, brief)
@@ -162,7 +164,7 @@ def _solve_from_each_start(run: Run, solves: Multistart, first: Tensor, toleranc
             solves.solve(f"solve {number}", start, tolerance)
 
 
-def _check(run: Run, solves: Multistart, outcome: Outcome, confirm: bool) -> Checked:
+def _check(run: DesignRun, solves: Multistart, outcome: Outcome, confirm: bool) -> Checked:
     """Round the design and give it the final check; with `confirm`, on two engines."""
     study, seed = run.study, run.settings.seed + len(solves.outcomes)
     known = outcome.worst if len(outcome.worst) else None
@@ -181,7 +183,7 @@ def _check(run: Run, solves: Multistart, outcome: Outcome, confirm: bool) -> Che
         return Checked(outcome, unchecked(study, plain, outcome.score, known))
 
 
-def _needs_polishing(run: Run, checked: Checked) -> bool:
+def _needs_polishing(run: DesignRun, checked: Checked) -> bool:
     """Whether the solver missed a worst case, exploited integration error, or fell short."""
     outcome, result = checked
     # Rounding weights to whole runs lowers the score, through no fault of the solver.
@@ -197,7 +199,7 @@ def _may_lack(result: Result) -> bool:
     return result.efficiency_bound is not None and result.efficiency_bound < OPTIMAL
 
 
-def _end_on_adjoint(run: Run, solves: Multistart, best: Checked, tolerance: float) -> Checked:
+def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance: float) -> Checked:
     """Carry the best solve on with the adjoint engine; keep its old design if that fails."""
     parent, last = best.outcome, None
     # The checkpoint of an earlier release may already hold solves on the adjoint engine.
@@ -218,7 +220,7 @@ def _end_on_adjoint(run: Run, solves: Multistart, best: Checked, tolerance: floa
     return _check(run, solves, parent, confirm=True)
 
 
-def _completed(run: Run, outcome: Outcome, result: Result) -> Result:
+def _completed(run: DesignRun, outcome: Outcome, result: Result) -> Result:
     """The result of the final check, with the status and the history of the whole run."""
     if run.stop is not None:
         status = run.stop
@@ -248,7 +250,7 @@ def _completed(run: Run, outcome: Outcome, result: Result) -> Result:
     )
 
 
-def _only_scored(run: Run, x: Tensor) -> Result:
+def _only_scored(run: DesignRun, x: Tensor) -> Result:
     """For a start that no solve can improve."""
     run.progress.enter("final check")
     check = partial(final_check, run.study, as_numbers(run.study, x), run.settings.seed, None)
@@ -260,7 +262,7 @@ def _only_scored(run: Run, x: Tensor) -> Result:
     return replace(result, message=message) if result.success else result
 
 
-def _stopped_before_solving(run: Run, x: Tensor, status: Status) -> Result:
+def _stopped_before_solving(run: DesignRun, x: Tensor, status: Status) -> Result:
     study = run.study
     if study.criterion.standardized and study.adversary is study.theta:
         return _unscored(study, x, status)  # there is no efficiency without the local designs

@@ -1,7 +1,7 @@
 """Starts for the solver: candidates, screening, the population, and moving samples."""
 
 from .population import ROUNDS, Population, PopulationSearch
-from .reference_designs import ANCHORS, find_anchors, with_reference_designs
+from .reference_designs import LOCAL_DESIGNS, find_local_designs, with_reference_designs
 from .screening import ascend
 from .start import as_start, choose_start, even_design, plain_start
 from .support import on_fewest_points

@@ -33,11 +33,11 @@ ENTRIES = 2**19
 
 
 def exchange_samples(
-    score: Score, x: Tensor, y: Tensor, blend: Callable[[Tensor], Tensor], generator: Generator
+    score: Score, x: Tensor, y: Tensor, soft_min: Callable[[Tensor], Tensor], generator: Generator
 ) -> Tensor:
     """Designs x, (B, n), with better sample times for their scenarios y, (B, K, m).
 
-    `blend` turns scores (..., K) into one rating.
+    `soft_min` turns scores (..., K) into one rating.
     """
     study, layout = score.study, score.study.layout
     full = layout.full(x)
@@ -46,22 +46,25 @@ def exchange_samples(
     if not (slots := [s for s in slots if not (s.block.windowed and s.block.ordered)]):
         return x
     scenarios = y.flatten(0, 1)
-    theta, offset = scenarios[:, : len(study.names)], score.offset(scenarios).view(y.shape[:2])
+    theta, offset = (
+        scenarios[:, : len(study.names)],
+        score.reference_score(scenarios).view(y.shape[:2]),
+    )
     for slot in slots:
         values = layout.split(full.repeat_interleave(y.shape[1], dim=0))
-        dynamics = score.own.simulations[slot.experiment]
+        dynamics = score.sensitivities.simulations[slot.experiment]
         assert isinstance(dynamics, Dynamics)
         grid = _grid(values[slot.experiment], slot.block, dynamics.experiment.doses)
         rows, rest = _on_grid(score, values, slot, grid, theta)
-        criterion, slopes = _with_effects(study.criterion, theta, rows.shape[-1] - theta.shape[1])
-        rows, rest, slopes = (each.unflatten(0, y.shape[:2]) for each in (rows, rest, slopes))
+        criterion, jacobian = _with_effects(study.criterion, theta, rows.shape[-1] - theta.shape[1])
+        rows, rest, jacobian = (each.unflatten(0, y.shape[:2]) for each in (rows, rest, jacobian))
         grid, horizon = grid[:: y.shape[1]], full[:, slot.horizon]
         order = shuffled(torch.arange(len(slot.block), device="cpu"), generator).tolist()
         group = max(1, ENTRIES // (y.shape[1] * grid.shape[1] * rows.shape[-1] ** 2))
         for some in (slice(first, first + group) for first in range(0, len(x), group)):
-            trials = Trials(criterion, rows[some], rest[some], offset[some], slopes[some])
+            trials = Trials(criterion, rows[some], rest[some], offset[some], jacobian[some])
             full[some, slot.where] = _exchanged(
-                grid[some], trials, slot.block, horizon[some], blend, (2 * order)[:MOST_MOVES]
+                grid[some], trials, slot.block, horizon[some], soft_min, (2 * order)[:MOST_MOVES]
             )
     return full[:, layout.free]
 
@@ -74,7 +77,7 @@ def _on_grid(
     A subject's samples add up only while its k random effects count as further parameters, which
     come first, and have a standard normal prior.
     """
-    dynamics, design = score.own.simulations[slot.experiment], values[slot.experiment]
+    dynamics, design = score.sensitivities.simulations[slot.experiment], values[slot.experiment]
     assert isinstance(dynamics, Dynamics)
     rows = dynamics.readings(design | {slot.block.key: grid}, theta)
     known = rows.isfinite().all(2, keepdim=True)  # noise in proportion is zero before a dose
@@ -83,7 +86,10 @@ def _on_grid(
     count, scaled = effects.shape[2], rows * theta[:, None] if score.study.relative else rows
     rows = weight * torch.cat([rows @ effects, scaled], dim=2)
     prior = weight * torch.diag_embed(torch.ones_like(rows[:, 0]))[:, :count]
-    rest = [prior, torch.constant_pad_nd(score.own(values, theta, slot.experiment), (count, 0))]
+    rest = [
+        prior,
+        torch.constant_pad_nd(score.sensitivities(values, theta, slot.experiment), (count, 0)),
+    ]
     if slot.block.key != SAMPLES:
         earlier = takewhile(slot.block.key.__ne__, filter(is_sample_key, design))
         first = sum(design[key].shape[1] for key in earlier)
@@ -96,7 +102,7 @@ def _with_effects(criterion: Criterion, theta: Tensor, count: int) -> tuple[Crit
     """The criterion behind `count` more parameters, and the slopes of its target if it has one."""
     if criterion.target is None:
         return replace(criterion, subset=tuple(count + i for i in criterion.subset)), theta[:, :0]
-    return criterion, torch.constant_pad_nd(criterion.target.slopes(theta), (count, 0))
+    return criterion, torch.constant_pad_nd(criterion.target.jacobian(theta), (count, 0))
 
 
 class Trials:
@@ -115,7 +121,7 @@ class Trials:
         rows: Tensor,
         rest: Tensor,
         offset: Tensor,
-        slopes: Tensor | None = None,
+        jacobian: Tensor | None = None,
     ) -> None:
         self.name, self.targeted = criterion.name, criterion.target is not None
         self.size = rows.shape[-1] if self.targeted else len(criterion.subset)
@@ -127,8 +133,8 @@ class Trials:
         for response in own[1:]:
             self.each.addcmul_(response[:, None], response)
         self.rest = (others.mT @ others).permute(2, 3, 0, 1)[..., None]
-        if self.targeted and slopes is not None:
-            root = slopes @ root
+        if self.targeted and jacobian is not None:
+            root = jacobian @ root
         self.root = root[..., -len(criterion.subset) :, -self.size :].permute(3, 2, 0, 1)[..., None]
         self.offset = offset[..., None]
         if self.name == "D" and not self.targeted:
@@ -184,14 +190,14 @@ def _exchanged(
     trials: Trials,
     block: Block,
     horizon: Tensor,
-    blend: Callable[[Tensor], Tensor],
+    soft_min: Callable[[Tensor], Tensor],
     moves: list[int],
 ) -> Tensor:
     """Give one sample after another its best place."""
     taken = torch.arange(len(block), device=grid.device).repeat(len(grid), 1)
     for moved in moves:
         others = torch.cat([taken[:, :moved], taken[:, moved + 1 :]], dim=1)
-        ratings = blend(trials.scores(others).mT)
+        ratings = soft_min(trials.scores(others).mT)
         if block.windowed:
             allowed = (grid >= block.lower[moved]) & (grid <= block.upper[moved])
         else:

@@ -96,7 +96,7 @@ class PopulationSearch:
             z, u = torch.cat([z, elite]), torch.cat([u, u[:1].expand(len(elite), -1, -1)])
         fresh = (FRESH_AT_END if last else FRESH) // len(z)
         u, scores = self._renewed(z, u, archive, fresh, plan.scenarios, generator)
-        order = highest(self.screen.blend(scores, plan.softness[1]), self.width * plan.survivors)
+        order = highest(self.screen.soft_min(scores, plan.softness[1]), self.width * plan.survivors)
         z, u = z[order], u[order]
         archive = torch.cat([*u[:2], archive])
         archive = archive[~_repeats(archive)][:MOST_ARCHIVED]

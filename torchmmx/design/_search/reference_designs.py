@@ -20,7 +20,7 @@ from .._problem import Score, Study, from_cube, in_order, to_cube
 from .screening import ascend
 from .start import even_design, random_designs
 
-ANCHORS = 32
+LOCAL_DESIGNS = 32
 
 # Every anchor rates the same random designs, and climbs from the best few. The worst-case search
 # refines the results, so a loose integration will do.
@@ -61,7 +61,7 @@ def with_reference_designs(study: Study, anchors: Tensor) -> Study:
     return dataclasses.replace(study, adversary=ThetaAndReference(study.theta, anchors))
 
 
-def find_anchors(study: Study, generator: Generator) -> Tensor:
+def find_local_designs(study: Study, generator: Generator) -> Tensor:
     """Local designs for a spread of theta, all climbed in one batch."""
     layout = study.layout
     if not layout.size:
@@ -69,7 +69,7 @@ def find_anchors(study: Study, generator: Generator) -> Tensor:
             "standardized=True compares with the best design for each theta, "
             "but the experiment leaves nothing free; use standardized=False"
         )
-    coordinates = study.chart.sample(ANCHORS, generator)
+    coordinates = study.chart.sample(LOCAL_DESIGNS, generator)
     thetas = study.chart.embed(coordinates)
     score = Score(study.at(study.nominal), FASTEST, _INTEGRATION_TOLERANCE)
     labels = torch.linspace(0, 1, len(thetas), dtype=thetas.dtype, device=thetas.device)

@@ -69,13 +69,13 @@ class Screen:
         x = from_cube(self.layout, z).repeat_interleave(u.shape[1], dim=0)
         return self.members(x, u.flatten(0, 1)).view(u.shape[:2])
 
-    def blend(self, scores: Tensor, softness: float) -> Tensor:
+    def soft_min(self, scores: Tensor, softness: float) -> Tensor:
         """The soft minimum over the last dimension: a worst case without kinks."""
         width = self._width(softness)
         return -width * (-scores.nan_to_num(FAILED) / width).logsumexp(-1)
 
     def weights(self, scores: Tensor, softness: float) -> Tensor:
-        """The gradient of `blend`."""
+        """The gradient of `soft_min`."""
         return (-scores / self._width(softness)).softmax(-1)
 
     def _width(self, softness: float) -> float:
@@ -103,11 +103,11 @@ class Screen:
         u = u.expand(len(z), -1, -1)
         y = self.chart.embed(u.flatten(0, 1)).unflatten(0, u.shape[:2])
         x = from_cube(self.layout, z)
-        x = exchange_samples(self.score, x, y, lambda s: self.blend(s, softness), generator)
+        x = exchange_samples(self.score, x, y, lambda s: self.soft_min(s, softness), generator)
         return to_cube(self.layout, x)
 
     def best(self, z: Tensor, u: Tensor, softness: float, count: int) -> Tensor:
-        return z[highest(self.blend(self.scores(z, u), softness), count)]
+        return z[highest(self.soft_min(self.scores(z, u), softness), count)]
 
 
 def highest(ratings: Tensor, count: int) -> Tensor:

@@ -54,7 +54,7 @@ def _screened_start(study: Study, generator: torch.Generator) -> Tensor:
     z = screen.best(pool, scenarios, _SOFTNESS, climbers)
 
     def rate(points: Tensor) -> Tensor:
-        return screen.blend(screen.scores(points, scenarios), _SOFTNESS)
+        return screen.soft_min(screen.scores(points, scenarios), _SOFTNESS)
 
     for count in (_FINALISTS, 1):
         starts = screen.with_samples_moved(z, scenarios, _SOFTNESS, generator)
@@ -131,7 +131,7 @@ def _singular(study: Study, x: Tensor) -> bool:
     """Whether the design fails even at the centre of the set."""
     centre = study.sample(_RANK_DRAWS, seeded(0))[:1, : len(study.names)]
     rows = study.sensitivities(FASTEST, _RANK_TOLERANCE)(study.layout.unpack(x[None]), centre)
-    return bool(rows.isfinite().all() and study.criterion.is_lost(rows, centre))
+    return bool(rows.isfinite().all() and study.criterion.is_inestimable(rows, centre))
 
 
 _GOLDEN = 0.6180339887498949  # its multiples, modulo 1, are spread evenly

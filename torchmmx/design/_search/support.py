@@ -53,11 +53,11 @@ def on_fewest_points(
         if not (own.isfinite().all() and wanted.isfinite().all()):
             return x[:0]
         inverse = torch.linalg.pinv(own, rtol=_RANK)
-        unseen, blend = torch.diag(torch.ones_like(scale)) - inverse @ own, wanted @ inverse
+        unseen, combination = torch.diag(torch.ones_like(scale)) - inverse @ own, wanted @ inverse
         if unseen.trace() < 0.5:  # M is regular
             break
         slopes = torch.autograd.functional.jacobian(
-            lambda x, a=blend, b=unseen: (a @ (rows(x) * scale) @ b).flatten(), x
+            lambda x, a=combination, b=unseen: (a @ (rows(x) * scale) @ b).flatten(), x
         )[:, 0]
         widths = (upper - lower) * (~weights & (x > lower) & (x < upper))
         step = torch.linalg.pinv(slopes.nan_to_num(0, 0, 0) * widths, rtol=_RANK)
