@@ -27,6 +27,7 @@ RIDGE = 1e-12
 UNIDENTIFIABLE = 1e7
 """A parameter whose standard error grows this much because of the others cannot be estimated."""
 
+_DEPENDENT = 1e-10  # a target's equilibrated Jacobian loses rank with a smaller singular value
 _LEAST_SQUARE = 1e-200  # gives a column of zeros a length to divide by
 _LARGEST_EXPONENT = 709  # math.exp raises an error beyond it
 _WORK_PER_POLL = 2**30  # multiplications between two chances to stop: a fraction of a second
@@ -44,13 +45,16 @@ def triangle(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def covariance_root(factor: Tensor, lengths: Tensor) -> Tensor:
-    """F with M⁻¹ = F Fᵀ."""
+    """The upper triangular F, (B, p, p), with M⁻¹ = F Fᵀ, from the results of `triangle`."""
     identity = torch.diag_embed(torch.ones_like(lengths))
     return torch.linalg.solve_triangular(factor, identity, upper=True) / lengths[..., None]
 
 
 def inflation(rows: Tensor) -> Tensor:
-    """Each parameter's standard error, over what it would be were the others known: (B, p)."""
+    """Each parameter's standard error, over what it would be were the others known: (B, p).
+
+    This is the square root of the variance inflation factor.
+    """
     factor, lengths = triangle(rows)
     return covariance_root(factor, torch.ones_like(lengths)).norm(dim=-1)
 
@@ -96,12 +100,11 @@ class Criterion:
         return (errors > UNIDENTIFIABLE * alone).any(1)
 
     def fingerprint(self, theta: Tensor) -> list[object]:
-        """As checkpoints hold it. A target is known by its slopes at one theta, to a few digits."""
+        """What checkpoints hold. A target counts by its Jacobian at one theta, to six digits."""
         known: list[object] = [self.name, self.subset, self.standardized]
         if self.target is not None:
-            known += [
-                f"{slope:.6g}" for slope in self.target.jacobian(theta[None]).flatten().tolist()
-            ]
+            jacobian = self.target.jacobian(theta[None])
+            known += [f"{entry:.6g}" for entry in jacobian.flatten().tolist()]
         return known
 
     def subset_last(self, rows: Tensor) -> Tensor:
@@ -223,20 +226,19 @@ def _exp(value: float) -> float:
     return math.inf if value > _LARGEST_EXPONENT else math.exp(value)
 
 
-_DEPENDENT = 1e-10  # a singular value of the slopes, with rows and columns of unit length
-
-
 @dataclass(frozen=True, eq=False)
 class Target:
+    """k functions of θ that the experiment is to estimate well, in place of θ itself."""
+
     function: Callable[[Tensor], Tensor]
     relative: bool
 
     def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The values, (B, k), and their derivatives in θ, (B, k, p)."""
+        """The values, (B, k), and their Jacobian in θ, (B, k, p)."""
         return with_jacobian(lambda shift: self.function(theta + shift), theta, "target")
 
     def jacobian(self, theta: Tensor) -> Tensor:
-        """The derivatives on the scale of M: if that is relative, so are they."""
+        """The Jacobian on the scale of M: if that is relative, of ln(values) in ln θ."""
         values, jacobian = self(theta)
         return jacobian * theta[:, None] / values[..., None] if self.relative else jacobian
 
@@ -248,15 +250,17 @@ def checked_target(
     if not callable(function):
         raise TypeError("target must be a function of theta, like lambda theta: 1 / theta[..., 0]")
     target = Target(placed(function, thetas), relative)
+    if len(thetas) == thetas.shape[1]:
+        # With as many points as parameters, a mistaken theta[0] has the shape of theta[..., 0].
+        thetas = thetas.repeat(2, 1)
     with torch.no_grad():
-        # With as many points as parameters, theta[0] would pass for theta[..., 0].
-        jacobian = target.jacobian(thetas.repeat(1 + (len(thetas) == thetas.shape[1]), 1))
+        jacobian = target.jacobian(thetas)
     if not jacobian.isfinite().all():
-        why = "is zero, which relative=True divides by, or " * relative
+        why = "is zero, which relative=True divides by, or " if relative else ""
         raise ValueError(f"target {why}has no finite derivative for some theta in the set")
     if not jacobian.any(2).any(0).all():
         raise ValueError("an entry of target does not depend on theta; compute it with torch")
-    for dim in (2, 1, 2):
+    for dim in (2, 1, 2):  # scale rows and columns to unit length, so that units do not matter
         jacobian = (jacobian / jacobian.norm(dim=dim, keepdim=True)).nan_to_num()
     count = jacobian.shape[1]
     if criterion == "D" and torch.linalg.matrix_rank(jacobian, atol=_DEPENDENT).max() < count:

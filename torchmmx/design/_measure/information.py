@@ -1,4 +1,4 @@
-"""The information matrix (13) of one or several experiments, with any prior."""
+"""The information matrix M, the paper's (13), of one or several experiments and any prior."""
 
 from __future__ import annotations
 
@@ -27,13 +27,16 @@ from .simulation import Dynamics, Regression
 TIGHT = 1e-9
 """The integration tolerance of every figure that is reported."""
 
-# Eigenvalues of a prior scaled to a unit diagonal. One that was computed in float32 may be
-# negative down to the first; below the second, one is float64 rounding.
-_NEGATIVE_EIGENVALUE, _ZERO_EIGENVALUE = -1e-6, 1e-14
+# Both are eigenvalues of a prior that is scaled to a unit diagonal.
+_NEGATIVE_EIGENVALUE = -1e-6  # a prior that was computed in float32 may go down to this
+_ZERO_EIGENVALUE = 1e-14  # anything smaller is float64 rounding
 
 
 class Sensitivities:
-    """Rows Q, (B, N, p), with M = QᵀQ: those of every experiment, then a root of the prior."""
+    """Rows Q, (B, N, p), with M = QᵀQ: those of every experiment, then a root of the prior.
+
+    With `relative`, the experiments' rows are derivatives in ln θ.
+    """
 
     def __init__(
         self,
@@ -50,17 +53,23 @@ class Sensitivities:
             for each in experiments
         ]
         self.engines = [s.engine for s in self.simulations if isinstance(s, Dynamics)]
-        self.prior_root, self.relative = prior_root, relative
+        self.prior_root = prior_root
+        self.relative = relative
 
-    def __call__(self, values: Sequence[Values], theta: Tensor, without: int = -1) -> Tensor:
-        """`rows` within a run, which may stop here: a static experiment has no engine to poll."""
+    def __call__(
+        self, values: Sequence[Values], theta: Tensor, without: int | None = None
+    ) -> Tensor:
+        """`rows`, after a chance to stop the run. Engines offer that too, but static models not."""
         poll()
         return self.rows(values, theta, without)
 
-    def rows(self, values: Sequence[Values], theta: Tensor, without: int = -1) -> Tensor:
-        """`without` is the index of an experiment to leave out; by default none is."""
-        pairs = enumerate(zip(self.simulations, values, strict=True))
-        parts = [each.rows(design, theta) for index, (each, design) in pairs if index != without]
+    def rows(self, values: Sequence[Values], theta: Tensor, without: int | None = None) -> Tensor:
+        """`values` has the designs of each experiment. The one at index `without` is left out."""
+        parts = [
+            simulation.rows(design, theta)
+            for index, (simulation, design) in enumerate(zip(self.simulations, values, strict=True))
+            if index != without
+        ]
         no_rows = theta[:, None][:, :0]  # (B, 0, p), in case the only experiment is left out
         rows = parts[0] if len(parts) == 1 else torch.cat([no_rows, *parts], dim=1)
         if self.relative:
@@ -97,7 +106,7 @@ def information(
     if relative:
         refuse_zeros((batch == 0).any(0), parameter_names(None, batch.shape[1]))
     tracked = torch.is_grad_enabled() and batch.requires_grad
-    # Sensitivities come from autograd, which inference mode and its tensors would shut out.
+    # The sensitivities need autograd, so leave inference mode, and clone what was made in it.
     with torch.inference_mode(False), torch.set_grad_enabled(tracked):
         root = prior_root(prior, batch.shape[1], like)
         sensitivities = Sensitivities(experiments, root, relative, engine, TIGHT)
@@ -125,7 +134,7 @@ def float64_on(device: torch.device | str | None) -> Tensor:
 
 
 def prior_root(prior: object, count: int, like: Tensor) -> Tensor:
-    """Rows whose Gram matrix is the prior; it may be singular, so Cholesky will not do."""
+    """Rows whose Gram matrix is the prior, (·, p). It may be singular, so Cholesky will not do."""
     if prior is None:
         return like.new_zeros(0, count)
     unit, scale = symmetric_matrix("prior", prior, like)
@@ -153,6 +162,7 @@ def parameter_names(given: object, count: int) -> tuple[str, ...]:
 
 
 def refuse_zeros(zero: Tensor, names: Sequence[str]) -> None:
+    """For `relative=True`. `zero`, (p,), marks the parameters that can be zero."""
     if found := [name for name, flag in zip(names, zero.tolist(), strict=True) if flag]:
         raise ValueError(
             f"relative=True multiplies each sensitivity by its parameter, and {', '.join(found)} "

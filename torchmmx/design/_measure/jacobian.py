@@ -1,4 +1,4 @@
-"""The derivative in θ of a user's function, for a batch."""
+"""The Jacobian in θ of a user's function, for a batch, by one backward pass for each output."""
 
 from collections.abc import Callable
 
@@ -11,9 +11,11 @@ from torchmmx._ode import with_remedy
 def with_jacobian(
     function: Callable[[Tensor], Tensor], theta: Tensor, name: str
 ) -> tuple[Tensor, Tensor]:
-    """`function(δ)` at δ = 0, (..., r), and its derivative in δ, (..., r, p); δ is shaped like θ.
+    """`function(δ)` at δ = 0, (..., r), and its Jacobian in δ, (..., r, p); δ is shaped like θ.
 
-    Both stay differentiable in whatever `function` closes over.
+    The function takes a shift δ, and not θ itself, so that both results stay differentiable in θ
+    and in whatever else it closes over. Members of the batch must not depend on each other.
+    `name` is the function's name in error messages.
     """
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
@@ -33,14 +35,15 @@ def with_jacobian(
 def scalar_with_jacobian(
     function: Callable[[Tensor], Tensor], theta: Tensor, name: str
 ) -> tuple[Tensor, Tensor]:
-    """A function of θ alone, (B, 1), and its derivative, (B, 1, p)."""
-    value, slope = with_jacobian(lambda shift: function(theta + shift), theta, name)
+    """A scalar function of θ alone, (B, 1), and its Jacobian, (B, 1, p)."""
+    value, jacobian = with_jacobian(lambda shift: function(theta + shift), theta, name)
     if value.shape[1] != 1:
         raise ValueError(f"{name} must give one number for each theta, as theta[..., 0]")
-    return value, slope
+    return value, jacobian
 
 
 def _as_responses(values: object, theta: Tensor, name: str) -> Tensor:
+    """What a user's function returned, checked and given a last dimension: (..., r)."""
     batch = theta.shape[:-1]
     if not isinstance(values, Tensor):
         raise TypeError(f"{name} must return a tensor, not {type(values).__name__}")
