@@ -1,4 +1,9 @@
-"""The free numbers of the experiments as the solver's flat vector, with its linear limits."""
+"""The free numbers of the experiments as the solver's flat vector x, with its linear limits.
+
+The blocks of all experiments, end to end, make the "full" vector. Its entries whose bounds differ
+make x. The gaps between times become linear inequalities, and the weights of each static
+experiment an equality.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +22,14 @@ from .._describe import HORIZON, WEIGHTS, Block, Values, horizon_range
 TINY = 1e-300  # stands in for a width of zero in a division
 GAP_ROUNDING = 1e-9  # a gap within this share of the horizon of its limit is on the limit
 
-# Shares of the horizon that are rounding in sums of gaps: a time with a narrower range is fixed,
-# and a gap that the bounds keep to within the second needs no constraint.
-_FIXED_WIDTH, _IMPLIED_GAP = 1e-11, 1e-10
+# Both are shares of the horizon, which allow for rounding in sums of gaps.
+_FIXED_WIDTH = 1e-11  # a time with a narrower range is fixed
+_IMPLIED_GAP = 1e-10  # a gap that the bounds keep to within this needs no constraint
+
+Range = tuple[float, float]
+
+GapRow = tuple[list[tuple[int, float]], float]
+"""Pairs (index, sign) and a limit, for the inequality Σ sign · full[index] ≤ limit."""
 
 
 class Constraints(TypedDict, total=False):
@@ -30,39 +40,45 @@ class Constraints(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False)
 class Slot:
-    """Where a block lies in the vector of all numbers, and where its experiment's horizon does."""
+    """Where a block lies in the full vector, with its limits on time as tensors."""
 
-    experiment: int
+    experiment: int  # an index into the study's experiments
     block: Block
     where: slice
-    horizon: int  # an index into the same vector
+    horizon: int  # where that experiment's horizon lies in the full vector, if it has one
     gaps: Tensor  # (N, 2, 1): the least and the most time before each of N free times
     rest: Tensor  # (N, 2, 1): the same from each of them to the horizon
     windows: Tensor | None  # (N, 2, 1): the earliest and the latest time of each, if it has any
 
 
 class Layout:
-    """Maps between the blocks of all experiments and the vector x of their free entries.
+    """Maps between the blocks of all experiments, the full vector and x, always for a batch.
 
-    A "full" vector holds the fixed entries too. Every method takes and returns a batch.
+    `lower` and `upper` bound the full vector, and `free` holds the indices of x in it. Results
+    hold a layout, so pickles depend on the names of the attributes, and on those of `Slot`.
     """
 
     def __init__(self, experiments: Sequence[Sequence[Block]], like: Tensor) -> None:
-        self.slots = list(_place(experiments, like))
+        self.slots = list(_slots(experiments, like))
         self.sizes = [len(slot.block) for slot in self.slots]
         self.count = len(experiments)
-        ranges = [r for s in self.slots for r in _ranges(s.block, experiments[s.experiment])]
+        ranges: list[Range] = []
+        for slot in self.slots:
+            ranges += _ranges(slot.block, experiments[slot.experiment])
         self.lower, self.upper = like.new_tensor(ranges).unbind(-1)
         free = [index for index, (lower, upper) in enumerate(ranges) if lower < upper]
         self.free = torch.tensor(free, dtype=torch.long, device=like.device)
         self.size = len(free)
         self._gap_rows = [row for slot in self.slots for row in _gap_rows(slot, ranges)]
-        self._weights = [s.where for s in self.slots if s.block.key == WEIGHTS and len(s.block) > 1]
+        self._weights = [
+            slot.where for slot in self.slots if slot.block.key == WEIGHTS and len(slot.block) > 1
+        ]
 
     def full(self, x: Tensor) -> Tensor:
         return self.lower.expand(len(x), -1).index_copy(1, self.free, x)
 
     def split(self, full: Tensor) -> list[Values]:
+        """Full vectors as the blocks of each experiment, which are views of them."""
         values: list[Values] = [{} for _ in range(self.count)]
         for slot, part in zip(self.slots, full.split_with_sizes(self.sizes, dim=1), strict=True):
             values[slot.experiment][slot.block.key] = part
@@ -98,7 +114,7 @@ class Layout:
         return Affine(matrix[:, self.free], matrix @ fixed - limit)
 
 
-def _place(experiments: Sequence[Sequence[Block]], like: Tensor) -> Iterator[Slot]:
+def _slots(experiments: Sequence[Sequence[Block]], like: Tensor) -> Iterator[Slot]:
     position = 0
     for number, blocks in enumerate(experiments):
         horizon = position  # an experiment that has a horizon lists it first
@@ -111,30 +127,31 @@ def _place(experiments: Sequence[Sequence[Block]], like: Tensor) -> Iterator[Slo
             position += len(block)
 
 
-def _ranges(block: Block, siblings: Sequence[Block]) -> list[tuple[float, float]]:
+def _ranges(block: Block, siblings: Sequence[Block]) -> list[Range]:
     """The bounds of each entry, narrowed to what the gaps and the horizon leave possible."""
     if block.key != HORIZON and not block.gaps:
         return list(zip(block.lower, block.upper, strict=True))
     shortest, longest = horizon_range(siblings[0], siblings)
     ranges = [(shortest, longest)] if block.key == HORIZON else []
     for index in range(1, len(block.gaps)):
-        before, after = block.span(0, index), block.span(index)
-        first, last = block.windows[index - 1]
-        ranges.append(
-            (max(before[0], shortest - after[1], first), min(before[1], longest - after[0], last))
-        )
+        least_before, most_before = block.span(0, index)
+        least_after, most_after = block.span(index)
+        opens, closes = block.windows[index - 1]
+        earliest = max(least_before, shortest - most_after, opens)
+        latest = min(most_before, longest - least_after, closes)
+        ranges.append((earliest, latest))
     return [(low, high if high - low > _FIXED_WIDTH * longest else low) for low, high in ranges]
 
 
-def _gap_rows(
-    slot: Slot, ranges: Sequence[tuple[float, float]]
-) -> Iterator[tuple[list[tuple[int, float]], float]]:
-    """Rows Σ sign · entry <= limit for the gaps of a block, without those the bounds imply."""
+def _gap_rows(slot: Slot, ranges: Sequence[Range]) -> Iterator[GapRow]:
+    """The inequalities that keep the gaps of a block, without those that the bounds imply."""
+    if not slot.block.gaps:
+        return
     times = list(range(slot.where.start, slot.where.stop))
-    if slot.block.ordered:
+    if slot.block.ordered:  # each time is followed by the next, and the last by the horizon
         pairs = list(zip(times, [*times[1:], slot.horizon], slot.block.gaps[1:], strict=False))
-    else:
-        pairs = [(time, slot.horizon, (0.0, math.inf)) for time in times if slot.block.gaps]
+    else:  # each time only has to come before the horizon
+        pairs = [(time, slot.horizon, (0.0, math.inf)) for time in times]
     rounding = _IMPLIED_GAP * ranges[slot.horizon][1]
     for early, late, (least, most) in pairs:
         if ranges[late][0] - ranges[early][1] < least - rounding:

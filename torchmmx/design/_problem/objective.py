@@ -1,4 +1,4 @@
-"""The criterion as the solver sees it: the function that (15) takes the max-min of."""
+"""The criterion as the solver sees it: the f(x, y) of the paper's max-min problem (15)."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from .cube import from_cube
 from .study import Study
 
 Unpack = Callable[[Tensor], list[Values]]
+"""Turns a batch of x into the designs of each experiment."""
 
 ROUGH = 1e-4
 """An integration tolerance that is enough to tell which points are worth a closer look."""
@@ -47,7 +48,7 @@ class Score(Integrated):
 
     For a standardized criterion y also holds a reference design, as a point of the unit cube,
     whose score is subtracted. The worst case over y then picks the best design for its theta,
-    which makes it the logarithm of the worst efficiency, with no nested optimisation.
+    which gives the worst efficiency, on the scale of the score, with no nested optimisation.
     """
 
     def __init__(
@@ -58,10 +59,13 @@ class Score(Integrated):
         unpack: Unpack | None = None,
         sign: float = 1.0,
     ) -> None:
-        self.study, self.unpack, self.sign = study, unpack or study.layout.unpack, sign
+        self.study = study
+        self.unpack = unpack or study.layout.unpack
+        self.sign = sign
         self.sensitivities = study.sensitivities(engine, tolerance)
         self.engines = list(self.sensitivities.engines)
         if study.criterion.standardized:
+            # Engines start from their last solutions, so the reference designs get their own.
             self.reference = study.sensitivities(engine, tolerance)
             self.engines += self.reference.engines
         self.noise = max((engine.tolerance for engine in self.engines), default=_ROUNDING)
@@ -95,9 +99,10 @@ class Score(Integrated):
 
     def reference_score(self, y: Tensor) -> Tensor:
         """The reference design's score, or zero if the criterion is not standardized."""
-        criterion, layout, count = self.study.criterion, self.study.layout, len(self.study.names)
+        criterion, layout = self.study.criterion, self.study.layout
         if not criterion.standardized:
             return torch.zeros_like(y[:, 0])
+        count = len(self.study.names)
         designs = layout.unpack(from_cube(layout, y[:, count:]))
         return criterion.score(self.reference(designs, y[:, :count]), y[:, :count])
 
@@ -105,11 +110,9 @@ class Score(Integrated):
         """Where and why the score was last NaN, if it ever was."""
         if self.undefined_at is None:
             return None
-        causes = [
-            s.dosing.failure for s in self.sensitivities.simulations if isinstance(s, Dynamics)
-        ]
-        cause = next(
-            filter(None, [*causes, *(engine.failure for engine in self.engines)]),
-            "a response or its derivative is not finite, or the noise is not positive",
-        )
+        simulations = self.sensitivities.simulations
+        causes = [each.dosing.failure for each in simulations if isinstance(each, Dynamics)]
+        causes += [engine.failure for engine in self.engines]
+        otherwise = "a response or its derivative is not finite, or the noise is not positive"
+        cause = next(filter(None, causes), otherwise)
         return f"at {self.study.describe(self.undefined_at.tolist())}, {cause}"

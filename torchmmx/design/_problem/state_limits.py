@@ -1,4 +1,4 @@
-"""Limits on states, as constraints for every theta and every time."""
+"""Limits on states, as semi-infinite constraints: for every theta and every time."""
 
 from __future__ import annotations
 
@@ -32,19 +32,22 @@ MARGIN = 2e-8
 JUST_AFTER = 1e-13
 """A share of the horizon after which a bolus has been given, whatever the rounding."""
 
-GROSS_EXCESS, GRID_POINTS = 0.02, 6
+GROSS_EXCESS = 0.02
 """The solver tracks the state at a few times only, and could step to a design that blows up at
-another. So it is also charged for any excess over this share of the limit, on a grid with this
-many points between two switches."""
+another. So the grid penalty charges it for any excess over this share of the limit, on a grid."""
+
+GRID_POINTS = 6
+"""Points of that grid on each stretch. Every value of the constraint pays for them."""
 
 
 class StateLimit(Integrated):
     """How far one state lies outside its limits, at y = (theta, position in the experiment).
 
-    The position runs from 0 to 1, and gives each stretch between two switches an equal share. A
-    peak on a switch thus keeps its position while the switch moves. Time also slows to a halt at
-    each switch, which rounds such a peak into a smooth maximum. The start and the end of a
-    dose count as switches, and along a stretch of no length a state takes up its bolus.
+    The "knots" are time 0, the switches of the controls, the start and the end of each dose, and
+    the horizon. The position runs from 0 to 1, and gives each stretch between two knots an equal
+    share. A peak on a knot thus keeps its position while the knot moves. Time also slows to a halt
+    at each knot, which rounds such a peak into a smooth maximum. A bolus is a stretch of no
+    length, along which the state rises by the dose.
     """
 
     def __init__(
@@ -58,14 +61,17 @@ class StateLimit(Integrated):
     ) -> None:
         experiment = study.experiments[index]
         assert isinstance(experiment, Experiment) and experiment.limits
-        self.study, self.index, self.name = study, index, name
+        self.study = study
+        self.index = index  # of the experiment
+        self.name = name
         self.unpack = unpack or study.layout.unpack
         self.state = list(experiment.initial).index(name)
         self.lower, self.upper = as_range(name, experiment.limits[name])
         self.dynamics = Dynamics(experiment, study.nominal, engine, tolerance)
         self.engines = [self.dynamics.engine]
         self.grid_penalty = False  # whether a gross excess at any time counts at every position
-        self.size = max(abs(v) for v in (self.lower, self.upper) if math.isfinite(v)) or 1.0
+        finite_limits = filter(math.isfinite, (self.lower, self.upper))
+        self.size = max(map(abs, finite_limits)) or 1.0  # the scale of the state
         self.noise = self.dynamics.engine.tolerance * self.size
 
     @property
@@ -78,9 +84,9 @@ class StateLimit(Integrated):
             positions = torch.cat([positions, self._grid(x, GRID_POINTS).expand(len(x), -1)], dim=1)
         states = self._states(x, y[:, :-1], positions)
         excess = self.excess(states)
-        gross = (excess[:, 1:] - GROSS_EXCESS * self.size).relu().sum(1)
+        penalty = (excess[:, 1:] - GROSS_EXCESS * self.size).relu().sum(1)
         # The margin grows from zero with the position, since a state may start on its limit.
-        return excess[:, 0] + MARGIN * states[:, 0].abs() * y[:, -1] + gross
+        return excess[:, 0] + MARGIN * states[:, 0].abs() * y[:, -1] + penalty
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"wary": self.grid_penalty}
@@ -101,6 +107,7 @@ class StateLimit(Integrated):
         return StateLimit(self.study, self.index, self.name, tolerance, self.unpack, engine)
 
     def state_at(self, x: Tensor, y: Tensor) -> Tensor:
+        """The state, (1,), for one design x and one point y."""
         return self._states(x[None], y[None, :-1], y[None, -1:])[0]
 
     def breaches(self, x: Tensor, y: Tensor, state: float) -> list[Breach]:
@@ -118,22 +125,26 @@ class StateLimit(Integrated):
         return f"{owner}state {self.name} is undefined for {where}: {self.dynamics.engine.failure}"
 
     def _grid(self, x: Tensor, count: int) -> Tensor:
-        stretches = 1 + sum(times.shape[1] for times in switch_times(self.unpack(x)[self.index]))
-        stretches += 2 * sum(len(dose.times) for dose in self.dynamics.experiment.doses)
+        """Evenly spaced positions, `count` on each stretch."""
+        switches = sum(times.shape[1] for times in switch_times(self.unpack(x)[self.index]))
+        doses = sum(len(dose.times) for dose in self.dynamics.experiment.doses)
+        stretches = 1 + switches + 2 * doses
         return torch.linspace(0, 1, count * stretches + 1, dtype=x.dtype, device=x.device)
 
     def _states(self, x: Tensor, theta: Tensor, positions: Tensor) -> Tensor:
+        """The state at the positions, (B, N). With doses, it is read before and after each time."""
         values = self.unpack(x)[self.index]
-        times, given = _times(self._knots(values, theta), positions)
+        times, share_after = _times(self._knots(values, theta), positions)
         if not self.dynamics.experiment.doses:
             return self.dynamics.trajectory(values, theta, times)[..., self.state]
         times = torch.cat([times, times + JUST_AFTER * values[HORIZON]], dim=1)
         before, after = self.dynamics.trajectory(values, theta, times)[..., self.state].chunk(2, 1)
-        return before.lerp(after, given)
+        return before.lerp(after, share_after)
 
     def _knots(self, values: Values, theta: Tensor) -> Tensor:
         """Time 0, every switch of a control, both ends of every dose, and the horizon, in order."""
-        horizon, doses = values[HORIZON], self.dynamics.dosing(values, theta)
+        horizon = values[HORIZON]
+        doses = self.dynamics.dosing(values, theta)
         ends = [times.clamp_min(0).minimum(horizon) for each in doses for times in each.moments]
         knots = [torch.zeros_like(horizon), *switch_times(values), *ends, horizon]
         return torch.cat(knots, dim=1).sort(dim=1).values
@@ -145,6 +156,7 @@ class StateLimit(Integrated):
 def state_limits(
     study: Study, tolerance: float | None, unpack: Unpack | None = None, engine: str = FASTEST
 ) -> Sequence[StateLimit]:
+    """One constraint for each state that has a finite limit."""
     return [
         StateLimit(study, index, name, tolerance, unpack, engine)
         for index, experiment in enumerate(study.experiments)
@@ -155,10 +167,15 @@ def state_limits(
 
 
 def _times(knots: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
-    """Positions as times, by the smoothstep s²(3 − 2s) from each knot to the next; and the share
-    of a bolus at that time that has been given."""
+    """Positions, (B, N), as times, by the smoothstep s²(3 − 2s) from each knot to the next.
+
+    Also returns how much of a bolus at that time counts as given. The first half of a stretch
+    comes after a bolus at its start, and the second before one at its end. Along a stretch of no
+    length the share rises from 0 to 1.
+    """
     scaled = positions * (knots.shape[1] - 1)
     stretch = scaled.detach().long().clamp_max(knots.shape[1] - 2)
     share = (scaled - stretch).square() * (3 - 2 * (scaled - stretch))
     begin, end = knots.gather(1, stretch), knots.gather(1, stretch + 1)
-    return begin + share * (end - begin), torch.where(end > begin, (share < 0.5).to(share), share)
+    times = begin + share * (end - begin)
+    return times, torch.where(end > begin, (share < 0.5).to(share), share)

@@ -37,25 +37,28 @@ _BATCH_ENTRIES = 2**23
 """Sensitivities in one call of the solver or the final check: 64 MiB for each copy of them."""
 
 _SOLVER_BATCH = 1024  # the solver's own cap on the members of a call
-_SEGMENTS_PER_DOSE = 4  # at most
-_TARGET_TRIALS = 16  # of the points below
-_SURVEY = 256  # points of the set of theta, from which its centre and its signs are read
+_SEGMENTS_PER_DOSE = 4  # the most integration segments that one dose adds
+_SET_SAMPLE = 256  # points of the set of theta, from which its centre and its signs are read
+_TARGET_TRIALS = 16  # of those points, at which a target is checked
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The worst case is sought in `adversary`: the set `theta`, or for a standardized criterion
-    that set paired with reference designs. Either way its points y begin with theta."""
+    """A design problem. Results hold it, so pickles depend on the names of its attributes.
+
+    The worst case is sought in `adversary`: the set `theta`, or for a standardized criterion that
+    set paired with reference designs. Either way its points y begin with theta.
+    """
 
     experiments: tuple[AnyExperiment, ...]
     several: bool  # whether the experiments came as a list, so that the designs do too
     theta: UncertaintySet
     adversary: UncertaintySet
-    nominal: Tensor
-    names: tuple[str, ...]
+    nominal: Tensor  # (p,); it also stands for the problem's device and dtype
+    names: tuple[str, ...]  # of the parameters
     criterion: Criterion
     relative: bool
-    prior_root: Tensor
+    prior_root: Tensor  # rows whose Gram matrix is the prior
 
     @cached_property
     def layout(self) -> Layout:
@@ -73,17 +76,20 @@ class Study:
 
     @property
     def dynamic(self) -> bool:
+        """Whether any experiment has an ODE."""
         return any(isinstance(experiment, Experiment) for experiment in self.experiments)
 
     @cached_property
     def max_batch(self) -> int | None:
         """The most members in one call; None where the solver's own cap is small enough."""
-        count, every = len(self.names), [slot.block for slot in self.layout.slots]
-        events = sum(len(block) for block in every if block.is_times or block.key == WEIGHTS)
-        doses = [d for e in self.experiments if isinstance(e, Experiment) for d in e.doses]
-        events += _SEGMENTS_PER_DOSE * sum(len(dose.times) for dose in doses)
-        states = max(len(e.initial) if isinstance(e, Experiment) else 1 for e in self.experiments)
-        fitting = max(1, _BATCH_ENTRIES // ((events * states + count) * (count + 1)))
+        odes = [each for each in self.experiments if isinstance(each, Experiment)]
+        every_block = [slot.block for slot in self.layout.slots]
+        events = sum(len(block) for block in every_block if block.is_times or block.key == WEIGHTS)
+        events += _SEGMENTS_PER_DOSE * sum(len(dose.times) for each in odes for dose in each.doses)
+        states = max((len(each.initial) for each in odes), default=1)
+        parameters = len(self.names)
+        entries_per_member = (events * states + parameters) * (parameters + 1)
+        fitting = max(1, _BATCH_ENTRIES // entries_per_member)
         return fitting if fitting < _SOLVER_BATCH else None
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
@@ -100,6 +106,7 @@ class Study:
         return Sensitivities(self.experiments, self.prior_root, self.relative, engine, tolerance)
 
     def describe(self, y: Sequence[float]) -> str:
+        """The theta with which y begins, as in "a = 1, k = 0.5"."""
         return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.names, y, strict=False))
 
 
@@ -119,49 +126,42 @@ class StudyOptions:
 
 
 def make_study(experiment: object, theta: object, options: StudyOptions) -> Study:
-    criterion, device = options.criterion, options.device
+    """Check the user's arguments. A standardized study still needs `with_reference_designs`."""
     experiments = as_experiments(experiment)
-    if criterion not in ("D", "A", "E"):
+    if options.criterion not in ("D", "A", "E"):
         raise ValueError(
-            f'criterion must be "D", "A" or "E", not {criterion!r}; for Ds, add subset=[...] to "D"'
+            f'criterion must be "D", "A" or "E", not {options.criterion!r}; '
+            'for Ds, add subset=[...] to "D"'
         )
-    like = float64_on(_device_of(theta) if device is None else device)
+    like = float64_on(_device_of(theta) if options.device is None else options.device)
     region = theta if isinstance(theta, UncertaintySet) else _single_point(theta, like)
     chart = chart_on(region, like)
     refuse_over("the dimension of theta", chart.dim, MOST_PARAMETERS, "fix some parameters")
-    for block in (block for each in experiments for block in blocks(each)):
-        refuse_over(f"the length of {block.name}", len(block), MOST_ENTRIES, "thin it out")
-    spread = chart.embed(chart.sample(_SURVEY, seeded(0)))
-    if not spread.is_floating_point():
-        raise TypeError("theta must hold parameter values: use Finite(points), not Finite(k)")
-    refuse_over("the dimension of theta", spread.shape[1], MOST_PARAMETERS, "fix some parameters")
-    centre = _nominal(options.nominal, spread, chart.finite)
-    names = parameter_names(options.parameters, len(centre))
+    for each in experiments:
+        for block in blocks(each):
+            refuse_over(f"the length of {block.name}", len(block), MOST_ENTRIES, "thin it out")
+    thetas = _sample_of_set(chart)
+    nominal = _nominal(options.nominal, thetas, chart.finite)
+    names = parameter_names(options.parameters, len(nominal))
     if options.relative:
-        least, most = torch.cat([spread, centre[None]]).aminmax(dim=0)
-        refuse_zeros((spread == 0).any(0) if chart.finite else least * most <= 0, names)
-    subset, target = _subset(options.subset, names), None
-    if options.target is not None:
-        if options.subset is not None:
-            raise ValueError("give subset or target, not both: a target can return parameters too")
-        tried = torch.cat([centre[None], spread[:_TARGET_TRIALS]])
-        target, count = checked_target(options.target, bool(options.relative), criterion, tried)
-        subset = tuple(range(count))
+        least, most = torch.cat([thetas, nominal[None]]).aminmax(dim=0)
+        refuse_zeros((thetas == 0).any(0) if chart.finite else least * most <= 0, names)
+    trial_thetas = torch.cat([nominal[None], thetas[:_TARGET_TRIALS]])
     return Study(
         experiments,
         several=isinstance(experiment, (list, tuple)),
         theta=region,
         adversary=region,
-        nominal=centre,
+        nominal=nominal,
         names=names,
-        criterion=Criterion(criterion, subset, bool(options.standardized), target),
+        criterion=_criterion(options, names, trial_thetas),
         relative=bool(options.relative),
-        prior_root=prior_root(options.prior, len(centre), like),
+        prior_root=prior_root(options.prior, len(nominal), like),
     )
 
 
 def engine_name(engines: Sequence[Engine]) -> str | None:
-    """What ran. Collocation takes over from the others, perhaps in only one experiment."""
+    """The engine to report: collocation if it took over in any experiment, None without ODEs."""
     names = {engine.name for engine in engines}
     return "collocation" if "collocation" in names else next(iter(names), None)
 
@@ -191,17 +191,39 @@ def _single_point(theta: object, like: Tensor) -> Finite:
     return Finite(point.reshape(1, -1))
 
 
-def _nominal(given: object, spread: Tensor, finite: bool) -> Tensor:
+def _sample_of_set(chart: Chart) -> Tensor:
+    """Points that cover the set of theta, a central one first: (·, p)."""
+    thetas = chart.embed(chart.sample(_SET_SAMPLE, seeded(0)))
+    if not thetas.is_floating_point():
+        raise TypeError("theta must hold parameter values: use Finite(points), not Finite(k)")
+    refuse_over("the dimension of theta", thetas.shape[1], MOST_PARAMETERS, "fix some parameters")
+    return thetas
+
+
+def _nominal(given: object, thetas: Tensor, finite: bool) -> Tensor:
     """The given point, or the centre of the set; of a finite set, its most central member."""
     if given is not None:
-        point = as_tensor("nominal", given, spread).detach().reshape(-1)
-        if point.shape != spread.shape[1:]:
-            raise ValueError(f"nominal has {len(point)} entries, but theta has {spread.shape[1]}")
+        point = as_tensor("nominal", given, thetas).detach().reshape(-1)
+        if point.shape != thetas.shape[1:]:
+            raise ValueError(f"nominal has {len(point)} entries, but theta has {thetas.shape[1]}")
         return point
     if not finite:
-        return spread[0]
-    offsets = (spread - spread.mean(0)) / spread.std(0, correction=0).clamp_min(TINY)
-    return spread[offsets.norm(dim=1).argmin()]
+        return thetas[0]
+    offsets = (thetas - thetas.mean(0)) / thetas.std(0, correction=0).clamp_min(TINY)
+    return thetas[offsets.norm(dim=1).argmin()]
+
+
+def _criterion(options: StudyOptions, names: tuple[str, ...], trial_thetas: Tensor) -> Criterion:
+    subset = _subset(options.subset, names)
+    target = None
+    if options.target is not None:
+        if options.subset is not None:
+            raise ValueError("give subset or target, not both: a target can return parameters too")
+        target, count = checked_target(
+            options.target, bool(options.relative), options.criterion, trial_thetas
+        )
+        subset = tuple(range(count))
+    return Criterion(options.criterion, subset, bool(options.standardized), target)
 
 
 def _subset(given: object, names: tuple[str, ...]) -> tuple[int, ...]:
