@@ -1,4 +1,4 @@
-"""Starts for the solver: candidates, screening, the population, and moving samples."""
+"""Starts for the solver, and what else a design needs a search for, such as reference designs."""
 
 from .population import ROUNDS, Population, PopulationSearch
 from .reference_designs import LOCAL_DESIGNS, find_local_designs, with_reference_designs

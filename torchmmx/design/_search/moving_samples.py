@@ -1,16 +1,16 @@
 """Moving whole samples from one time to another, which no gradient step can do.
 
-Most local optima differ in how many samples each informative moment gets. One integration gives
-the information of every time on a grid, and after that trying a sample elsewhere is only algebra:
+Most local optima differ in how many samples each informative moment gets. This is an exchange
+algorithm: one sample after another goes to the best time of a grid. One integration gives the
+information of every time on the grid, and after that trying a sample elsewhere is only algebra:
 a sum of two small matrices, and an elimination that runs over all the trials at once.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import takewhile
 
 import torch
 from torch import Generator, Tensor
@@ -21,8 +21,10 @@ from .._describe import HORIZON, SAMPLES, Block, Dose, Values, is_sample_key, sw
 from .._measure import Criterion, Dynamics, covariance_root, triangle
 from .._problem import GAP_ROUNDING, Score, Slot
 
-EVEN_TIMES, EARLY_TIMES = 40, 8  # of the grid; the early ones halve towards 0, for fast models
-DOSE_TIMES, AFTER_DOSE = 16, 1e-4  # that join the grid, each again this share of the horizon later
+EVEN_TIMES = 40  # equal steps of the grid over the horizon
+EARLY_TIMES = 8  # further times, which halve the first step towards 0, for fast models
+DOSE_TIMES = 16  # the most times of doses that join the grid; more are thinned out
+AFTER_DOSE = 1e-4  # each joins again this share of the horizon later, to see the bolus
 MOST_MOVES = 16  # each sample moves twice, unless that would take more moves than this
 
 FLOOR = 1e-13
@@ -39,34 +41,52 @@ def exchange_samples(
 
     `soft_min` turns scores (..., K) into one rating.
     """
-    study, layout = score.study, score.study.layout
-    full = layout.full(x)
-    # A sample with both a window and gaps has its place among the others fixed.
-    slots = [s for s in layout.slots if s.block.is_samples and s.block.gaps]
-    if not (slots := [s for s in slots if not (s.block.windowed and s.block.ordered)]):
+    layout = score.study.layout
+    slots = [slot for slot in layout.slots if _can_move(slot.block)]
+    if not slots:
         return x
-    scenarios = y.flatten(0, 1)
-    theta, offset = (
-        scenarios[:, : len(study.names)],
-        score.reference_score(scenarios).view(y.shape[:2]),
-    )
+    full = layout.full(x)
+    offset = score.reference_score(y.flatten(0, 1)).view(y.shape[:2])
     for slot in slots:
-        values = layout.split(full.repeat_interleave(y.shape[1], dim=0))
-        dynamics = score.sensitivities.simulations[slot.experiment]
-        assert isinstance(dynamics, Dynamics)
-        grid = _grid(values[slot.experiment], slot.block, dynamics.experiment.doses)
-        rows, rest = _on_grid(score, values, slot, grid, theta)
-        criterion, jacobian = _with_effects(study.criterion, theta, rows.shape[-1] - theta.shape[1])
-        rows, rest, jacobian = (each.unflatten(0, y.shape[:2]) for each in (rows, rest, jacobian))
-        grid, horizon = grid[:: y.shape[1]], full[:, slot.horizon]
         order = shuffled(torch.arange(len(slot.block), device="cpu"), generator).tolist()
-        group = max(1, ENTRIES // (y.shape[1] * grid.shape[1] * rows.shape[-1] ** 2))
-        for some in (slice(first, first + group) for first in range(0, len(x), group)):
-            trials = Trials(criterion, rows[some], rest[some], offset[some], jacobian[some])
-            full[some, slot.where] = _exchanged(
-                grid[some], trials, slot.block, horizon[some], soft_min, (2 * order)[:MOST_MOVES]
-            )
+        moves = (2 * order)[:MOST_MOVES]
+        for group, grid, trials in _trials_in_groups(score, slot, full, y, offset):
+            horizon = full[group, slot.horizon]
+            full[group, slot.where] = _exchanged(grid, trials, slot.block, horizon, soft_min, moves)
     return full[:, layout.free]
+
+
+def _can_move(block: Block) -> bool:
+    """Free samples can, unless they have both windows and gaps, which fix their order."""
+    return block.is_samples and bool(block.gaps) and not (block.windowed and block.ordered)
+
+
+def _trials_in_groups(
+    score: Score, slot: Slot, full: Tensor, y: Tensor, offset: Tensor
+) -> Iterator[tuple[slice, Tensor, Trials]]:
+    """Integrate all designs on their grids. Then, group by group: which designs, their grids, and
+    their trials. `offset`, (B, K), is subtracted from the scores."""
+    study = score.study
+    designs, scenarios = offset.shape
+    theta = y.flatten(0, 1)[:, : len(study.names)]
+    values = study.layout.split(full.repeat_interleave(scenarios, dim=0))
+    grid = _grid(values[slot.experiment], slot.block, _dynamics(score, slot).experiment.doses)
+    rows, rest = _on_grid(score, values, slot, grid, theta)
+    effects = rows.shape[-1] - theta.shape[1]
+    criterion, jacobian = _with_effects(study.criterion, theta, effects)
+    rows, rest, jacobian = (each.unflatten(0, offset.shape) for each in (rows, rest, jacobian))
+    grid = grid[::scenarios]  # the scenarios of a design share its grid
+    size = max(1, ENTRIES // (scenarios * grid.shape[1] * rows.shape[-1] ** 2))
+    for first in range(0, designs, size):
+        group = slice(first, first + size)
+        trials = Trials(criterion, rows[group], rest[group], offset[group], jacobian[group])
+        yield group, grid[group], trials
+
+
+def _dynamics(score: Score, slot: Slot) -> Dynamics:
+    dynamics = score.sensitivities.simulations[slot.experiment]
+    assert isinstance(dynamics, Dynamics)
+    return dynamics
 
 
 def _on_grid(
@@ -74,32 +94,37 @@ def _on_grid(
 ) -> tuple[Tensor, Tensor]:
     """The rows of each time of the grid, (B, G, r, k + p), and all other rows, (B, ·, k + p).
 
-    A subject's samples add up only while its k random effects count as further parameters, which
-    come first, and have a standard normal prior.
+    The information of a subject's samples adds up only while its k random effects count as further
+    parameters. These come first, and have a standard normal prior.
     """
-    dynamics, design = score.sensitivities.simulations[slot.experiment], values[slot.experiment]
-    assert isinstance(dynamics, Dynamics)
+    dynamics = _dynamics(score, slot)
+    design = values[slot.experiment]
     rows = dynamics.readings(design | {slot.block.key: grid}, theta)
-    known = rows.isfinite().all(2, keepdim=True)  # noise in proportion is zero before a dose
-    rows = rows.where(known | ~known.any(1, keepdim=True), 0.0)
-    effects, weight = dynamics.effects(theta), dynamics.experiment.subjects**0.5
-    count, scaled = effects.shape[2], rows * theta[:, None] if score.study.relative else rows
-    rows = weight * torch.cat([rows @ effects, scaled], dim=2)
-    prior = weight * torch.diag_embed(torch.ones_like(rows[:, 0]))[:, :count]
-    rest = [
-        prior,
-        torch.constant_pad_nd(score.sensitivities(values, theta, slot.experiment), (count, 0)),
-    ]
-    if slot.block.key != SAMPLES:
-        earlier = takewhile(slot.block.key.__ne__, filter(is_sample_key, design))
-        first = sum(design[key].shape[1] for key in earlier)
+    # Single readings may be undefined, as before a dose if the noise is in proportion. They count
+    # for nothing. A member with no defined reading has failed, and stays NaN.
+    defined = rows.isfinite().all(2, keepdim=True)
+    failed = ~defined.any(1, keepdim=True)
+    rows = rows.where(defined | failed, 0.0)
+
+    effects = dynamics.effects(theta)
+    count = effects.shape[2]
+    weight = dynamics.experiment.subjects**0.5
+    by_theta = rows * theta[:, None] if score.study.relative else rows
+    rows = weight * torch.cat([rows @ effects, by_theta], dim=2)
+    effects_prior = weight * torch.diag_embed(torch.ones_like(rows[:, 0]))[:, :count]
+    elsewhere = score.sensitivities(values, theta, without=slot.experiment)
+    rest = [effects_prior, torch.constant_pad_nd(elsewhere, (count, 0))]
+
+    if slot.block.key != SAMPLES:  # the rows include other responses, at their own times
+        keys = [key for key in design if is_sample_key(key)]
+        first = sum(design[key].shape[1] for key in keys[: keys.index(slot.block.key)])
         before, rows, after = rows.tensor_split([first, first + grid.shape[1]], dim=1)
         rest += [before, after]
     return rows.unflatten(1, (grid.shape[1], -1)), torch.cat(rest, dim=1)
 
 
 def _with_effects(criterion: Criterion, theta: Tensor, count: int) -> tuple[Criterion, Tensor]:
-    """The criterion behind `count` more parameters, and the slopes of its target if it has one."""
+    """The criterion behind `count` more parameters, and its target's Jacobian if it has one."""
     if criterion.target is None:
         return replace(criterion, subset=tuple(count + i for i in criterion.subset)), theta[:, :0]
     return criterion, torch.constant_pad_nd(criterion.target.jacobian(theta), (count, 0))
@@ -108,7 +133,7 @@ def _with_effects(criterion: Criterion, theta: Tensor, count: int) -> tuple[Crit
 class Trials:
     """Scores of sets of samples from a grid of G times, for B designs with K scenarios each.
     `rows`, (B, K, G, r, p), are the grid's; `rest`, (B, K, ·, p), other experiments' and a prior's;
-    `slopes`, (B, K, k, p), a target's.
+    `jacobian`, (B, K, k, p), a target's.
 
     Adding matrices squares the condition number, so the parameters are first changed to ones in
     which the whole grid's matrix is the identity. The change is triangular, which keeps the
@@ -168,21 +193,27 @@ class Trials:
 
 
 def _grid(values: Values, block: Block, doses: Sequence[Dose]) -> Tensor:
-    """The present samples first; then their neighbours, the switches, and a spread of times."""
+    """The times to try, (B, G). The present samples come first."""
     times, horizon = values[block.key], values[HORIZON]
-    even = [step / EVEN_TIMES for step in range(EVEN_TIMES + 1)]
-    early = [0.5**step / EVEN_TIMES for step in range(1, EARLY_TIMES + 1)]
-    least = block.gaps[0][0]
-    neighbours = [times - least, times + least] if least else []
-    switches = switch_times(values)
-    spread = horizon * times.new_tensor(even if least else even + early)
-    given = sorted({time for dose in doses for time in dose.times})
-    given = given[:: 1 + len(given) // DOSE_TIMES]
-    troughs = times.new_tensor(given).expand(len(times), -1)
-    marks = [*switches, troughs, troughs + AFTER_DOSE * horizon]
+    least_gap = block.gaps[0][0]
+
+    def for_all(shared: list[float]) -> Tensor:
+        return times.new_tensor(shared).expand(len(times), -1)
+
+    parts = [times]
+    if least_gap:
+        parts += [times - least_gap, times + least_gap]
+    parts += switch_times(values)
+    dose_times = sorted({time for dose in doses for time in dose.times})
+    before_doses = for_all(dose_times[:: 1 + len(dose_times) // DOSE_TIMES])
+    parts += [before_doses, before_doses + AFTER_DOSE * horizon]
     if block.windowed:
-        marks.append(times.new_tensor(sorted({*block.lower, *block.upper})).expand(len(times), -1))
-    return torch.cat([times, *neighbours, *marks, spread], dim=1).clamp_min(0).minimum(horizon)
+        parts.append(for_all(sorted({*block.lower, *block.upper})))
+    shares = [step / EVEN_TIMES for step in range(EVEN_TIMES + 1)]
+    if not least_gap:
+        shares += [0.5**step / EVEN_TIMES for step in range(1, EARLY_TIMES + 1)]
+    parts.append(horizon * times.new_tensor(shares))
+    return torch.cat(parts, dim=1).clamp_min(0).minimum(horizon)
 
 
 def _exchanged(
@@ -193,7 +224,8 @@ def _exchanged(
     soft_min: Callable[[Tensor], Tensor],
     moves: list[int],
 ) -> Tensor:
-    """Give one sample after another its best place."""
+    """The sample times, (B, N), after each sample in `moves` has taken its best place in turn."""
+    # The index of each sample in the grid, which begins with the present ones.
     taken = torch.arange(len(block), device=grid.device).repeat(len(grid), 1)
     for moved in moves:
         others = torch.cat([taken[:, :moved], taken[:, moved + 1 :]], dim=1)
@@ -210,16 +242,18 @@ def _exchanged(
 
 def _allowed(grid: Tensor, others: Tensor, block: Block, horizon: Tensor) -> Tensor:
     """Whether each time of the grid, joined to the other samples, keeps the gaps: (B, G)."""
-    (least, most), rounding = block.gaps[0], GAP_ROUNDING * horizon[:, None]
+    least, most = block.gaps[0]
+    rounding = GAP_ROUNDING * horizon[:, None]
 
-    def broken(gaps: Tensor) -> Tensor:
+    def is_broken(gaps: Tensor) -> Tensor:
         return (gaps < least - rounding) | (gaps > most + rounding)
 
-    fixed = torch.constant_pad_nd(grid.gather(1, others).sort(dim=1).values, (1, 0))
-    before = torch.searchsorted(fixed, grid.contiguous(), right=True).sub_(1).clamp_min_(0)
-    last = before == others.shape[1]
-    after = fixed.gather(1, before + ~last)
+    fixed = torch.constant_pad_nd(grid.gather(1, others).sort(dim=1).values, (1, 0))  # from 0
+    previous = torch.searchsorted(fixed, grid.contiguous(), right=True).sub_(1).clamp_min_(0)
+    is_last = previous == others.shape[1]
+    keeps_gap_before = ~is_broken(grid - fixed.gather(1, previous))
+    keeps_gap_after = is_last | ~is_broken(fixed.gather(1, previous + ~is_last) - grid)
     # A time splits one gap in two, so it can mend that gap and no other.
-    faults = torch.constant_pad_nd(broken(fixed.diff(dim=1)), (0, 1))
-    mended = faults.sum(1, keepdim=True) == faults.gather(1, before)
-    return mended & ~broken(grid - fixed.gather(1, before)) & (last | ~broken(after - grid))
+    broken = torch.constant_pad_nd(is_broken(fixed.diff(dim=1)), (0, 1))
+    no_other_broken = broken.sum(1, keepdim=True) == broken.gather(1, previous)
+    return no_other_broken & keeps_gap_before & keeps_gap_after

@@ -2,8 +2,8 @@
 
 The efficiency of a design is measured against this reference design. The worst-case search climbs
 in theta and in the reference at once. Random references would be too poor to show which theta is
-worst, so a few thetas, the anchors, get their locally optimal designs beforehand, and each fresh
-theta starts with the design of the nearest anchor.
+worst, so a few thetas get their locally optimal designs beforehand, and each fresh theta starts
+with the local design of the nearest of them.
 """
 
 from __future__ import annotations
@@ -21,19 +21,25 @@ from .screening import ascend
 from .start import even_design, random_designs
 
 LOCAL_DESIGNS = 32
+"""Thetas that get a local design: enough to cover the set, and few enough for one batch."""
 
-# Every anchor rates the same random designs, and climbs from the best few. The worst-case search
-# refines the results, so a loose integration will do.
-_RANDOM, _CLIMBERS, _INTEGRATION_TOLERANCE = 23, 3, 1e-4
-_ASCENT_STEPS, _ASCENT_TOLERANCE = 60, 1e-6
+_RANDOM = 23  # designs that every theta rates, beside the even one
+_CLIMBERS = 3  # the best of those, from which it climbs
+_INTEGRATION_TOLERANCE = 1e-4  # loose, since the worst-case search refines the results
+_ASCENT_STEPS = 60  # the most for one ascent
+_ASCENT_TOLERANCE = 1e-6  # the gain in the score below which an ascent stops
 
 
 class ThetaAndReference(UncertaintySet):
-    """Points (theta, z). `anchors` holds chart coordinates of theta, then the local design z."""
+    """Points (theta, z), where z is a reference design in the unit cube.
 
-    def __init__(self, theta: UncertaintySet, anchors: Tensor) -> None:
+    Each row of `local_designs` holds the chart coordinates of a theta, then its local design z.
+    """
+
+    def __init__(self, theta: UncertaintySet, local_designs: Tensor) -> None:
         super().__init__()
-        self.theta, self.anchors = theta, anchors
+        self.theta = theta
+        self.anchors = local_designs  # under the name that checkpoints and pickles hold
 
     def _chart(self, place: Place) -> Chart:
         theta = chart_of(self.theta, place)
@@ -44,11 +50,12 @@ class ThetaAndReference(UncertaintySet):
 class _ReferenceChart(ProductChart):
     kind = "_RivalChart"  # the name that checkpoints hold
 
-    def __init__(self, theta: Chart, cube: Chart, anchors: Tensor) -> None:
+    def __init__(self, theta: Chart, cube: Chart, local_designs: Tensor) -> None:
         super().__init__([theta, cube], theta.place)
-        self.anchors = anchors
+        self.anchors = local_designs  # under the name that pickles hold
 
     def sample(self, count: int, generator: Generator) -> Tensor:
+        """The local designs first, then fresh thetas, each with the nearest one's design."""
         if count <= len(self.anchors):
             return self.anchors[:count]
         theta = self.parts[0].sample(count - len(self.anchors), generator)
@@ -57,12 +64,12 @@ class _ReferenceChart(ProductChart):
         return torch.cat([self.anchors, torch.cat([theta, nearest], dim=1)])
 
 
-def with_reference_designs(study: Study, anchors: Tensor) -> Study:
-    return dataclasses.replace(study, adversary=ThetaAndReference(study.theta, anchors))
+def with_reference_designs(study: Study, local_designs: Tensor) -> Study:
+    return dataclasses.replace(study, adversary=ThetaAndReference(study.theta, local_designs))
 
 
 def find_local_designs(study: Study, generator: Generator) -> Tensor:
-    """Local designs for a spread of theta, all climbed in one batch."""
+    """Local designs for a spread of theta, all climbed in one batch, for `ThetaAndReference`."""
     layout = study.layout
     if not layout.size:
         raise ValueError(
@@ -75,11 +82,12 @@ def find_local_designs(study: Study, generator: Generator) -> Tensor:
     labels = torch.linspace(0, 1, len(thetas), dtype=thetas.dtype, device=thetas.device)
 
     def rate(points: Tensor) -> Tensor:
-        # The first coordinate labels a point's anchor. It has no gradient, so it never moves.
+        # The first coordinate labels a point's theta. It has no gradient, so it never moves.
         owner = (points[:, 0].detach() * (len(thetas) - 1)).round().long()
         return score(from_cube(layout, points[:, 1:]), thetas[owner])
 
     def best_of(pool: Tensor, climbers: int) -> Tensor:
+        """For each theta, the best design z after climbing from its best few of the pool."""
         owners = labels.repeat_interleave(len(pool))[:, None]
         pairs = torch.cat([owners, pool.repeat(len(thetas), 1)], dim=1)
         with torch.no_grad():
@@ -88,13 +96,14 @@ def find_local_designs(study: Study, generator: Generator) -> Tensor:
         return _highest(points, ratings, len(thetas), 1)[:, 1:]
 
     pool = torch.cat([even_design(layout), random_designs(layout, _RANDOM, generator)])
-    # A second round lets each anchor try the others' designs, in case its own is a lesser optimum.
-    designs = from_cube(layout, best_of(best_of(pool, _CLIMBERS), 1))
+    first_round = best_of(pool, _CLIMBERS)
+    # A second round lets each theta try the others' designs, in case its own is a lesser optimum.
+    designs = from_cube(layout, best_of(first_round, 1))
     return torch.cat([coordinates, to_cube(layout, in_order(layout, designs))], dim=1)
 
 
 def _highest(points: Tensor, ratings: Tensor, groups: int, count: int) -> Tensor:
-    """The `count` best points of each of `groups` equal runs."""
+    """The `count` best points of each of `groups` consecutive groups of equal size."""
     index = ratings.nan_to_num(-torch.inf).reshape(groups, -1).topk(count).indices
     grouped = points.reshape(groups, -1, points.shape[1])
     return grouped.take_along_dim(index[..., None], 1).flatten(0, 1)

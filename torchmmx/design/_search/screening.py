@@ -1,4 +1,8 @@
-"""Rating many designs at once against a few scenarios, and local ascent on the ratings."""
+"""Rating many designs at once against a few scenarios, and local ascent on the ratings.
+
+A scenario is a point of the set in which the worst case is sought. A design's rating is the soft
+minimum of its scores over its scenarios, each less a penalty for breaking a limit on a state.
+"""
 
 from __future__ import annotations
 
@@ -18,59 +22,67 @@ from .moving_samples import exchange_samples
 FAILED = -1e4
 """The score of a member that cannot be integrated."""
 
-GRID_TIMES, LEAST_PER_STRETCH = 48, 6
-"""Times at which a limit on a state is checked, in all and between two switches, to see spikes."""
+GRID_TIMES = 48  # at which a limit on a state is checked, over the whole experiment
+LEAST_PER_STRETCH = 6  # of those times between two switches, so that a spike is seen
 
-PENALTY, SHARPNESS, SLIGHT = 20, 200, 0.01
-"""The charge for each parameter and unit of relative excess over a limit, and the β of its
-softplus. Beyond a slight excess it grows as a square: the solver can mend a slight one, but no
-gradient leads back from a state that blows up, however informative that is."""
+# A relative excess e over a limit costs PENALTY · p · s · (1 + s / SLIGHT), for s = softplus(e) and
+# p parameters. The solver can mend a slight excess. But no gradient leads back from a state that
+# blows up, however informative that is, so a larger one is charged as its square.
+PENALTY = 20  # an excess of 1% then costs about 0.4 for each parameter
+SHARPNESS = 200  # the β of the softplus, which rounds the corner over about 0.5% of the limit
+SLIGHT = 0.01  # the excess beyond which the square dominates
 
 SOFT_WIDTH = 0.25  # of the soft minimum at a softness of 1, in log efficiency
-FIRST_STEP, CURVATURE_PAIRS = 0.2, 8  # of the quasi-Newton ascent, in a cube of side 1
+FIRST_STEP = 0.2  # the ascent's first trust radius, in a cube of side 1
+CURVATURE_PAIRS = 8  # the memory of its L-BFGS
 UNRATED = -1e30  # finite, so that the line search can back away from it
 
 
 class Screen:
-    """Designs are points z of the unit cube, (B, n). Each has its own scenarios u, (B, K, m), in
-    the coordinates of the set's chart."""
+    """Scores designs z, (B, n), which are points of the unit cube.
+
+    Each has its own scenarios u, (B, K, m), in the coordinates of the set's chart.
+    """
 
     def __init__(self, study: Study, tolerance: float) -> None:
-        self.study, self.layout, self.chart = study, study.layout, study.chart
+        self.study = study
+        self.layout = study.layout
+        self.chart = study.chart
         self.score = Score(study, FASTEST, tolerance)
         self.limits = state_limits(study, tolerance)
         switches = sum(len(slot.block) for slot in self.layout.slots if slot.block.is_switches)
         dynamic = [each for each in study.experiments if isinstance(each, Experiment)]
         switches += sum(len(dose.times) for each in dynamic for dose in each.doses)
-        self.positions = max(LEAST_PER_STRETCH, GRID_TIMES // (1 + switches))
+        self.per_stretch = max(LEAST_PER_STRETCH, GRID_TIMES // (1 + switches))
         self.calls = 0
-        self._cold = [part.state_dict() for part in (self.score, *self.limits)]
+        self._cold_states = [part.state_dict() for part in (self.score, *self.limits)]
 
     def forget(self) -> None:
         """Drop the warm starts, as a resumed run would have, and count calls afresh."""
         self.calls = 0
-        for part, state in zip((self.score, *self.limits), self._cold, strict=True):
+        for part, state in zip((self.score, *self.limits), self._cold_states, strict=True):
             part.load_state_dict(state)
 
     def members(self, x: Tensor, u: Tensor) -> Tensor:
         """The score of each pair of a design x and a scenario, less a penalty on state limits."""
-        y, count = self.chart.embed(u), len(self.study.names)
+        y = self.chart.embed(u)
+        count = len(self.study.names)
         scores = self.score(x, y)
         self.calls += 1
         for limit in self.limits:
-            excess = limit.on_grid(x, y[:, :count], self.positions)[0] / limit.size
+            excess = limit.on_grid(x, y[:, :count], self.per_stretch)[0] / limit.size
             excess = torch.nn.functional.softplus(excess, beta=SHARPNESS)
             scores = scores - PENALTY * count * excess * (1 + excess / SLIGHT)
         return scores.nan_to_num(FAILED, FAILED, FAILED)
 
     def scores(self, z: Tensor, u: Tensor) -> Tensor:
-        """(B, K); scenarios of shape (K, m) are shared by all the designs."""
+        """Each design at each of its scenarios: (B, K). Scenarios (K, m) are shared by all."""
         u = u.expand(len(z), -1, -1)
         x = from_cube(self.layout, z).repeat_interleave(u.shape[1], dim=0)
         return self.members(x, u.flatten(0, 1)).view(u.shape[:2])
 
     def soft_min(self, scores: Tensor, softness: float) -> Tensor:
-        """The soft minimum over the last dimension: a worst case without kinks."""
+        """−w ln Σ exp(−score / w) over the last dimension: a worst case without kinks."""
         width = self._width(softness)
         return -width * (-scores.nan_to_num(FAILED) / width).logsumexp(-1)
 
@@ -84,15 +96,17 @@ class Screen:
     def hardest(self, z: Tensor, pool: Tensor, count: int) -> Tensor:
         """The `count` worst scenarios of the pool for the first design, well apart in theta."""
         scores = self.scores(z[:1], pool)[0]
-        width = self.chart.dim - (self.layout.size if self.study.criterion.standardized else 0)
-        return pool[choose_starts(pool[:, :width], -scores, count)]
+        reference_dim = self.layout.size if self.study.criterion.standardized else 0
+        theta_dim = self.chart.dim - reference_dim
+        return pool[choose_starts(pool[:, :theta_dim], -scores, count)]
 
     def with_limit_scenarios(self, u: Tensor, z: Tensor, pool: Tensor) -> Tensor:
         """The scenarios u, joined by those of the pool that take each design nearest each limit."""
-        theta, found = self.chart.embed(pool)[:, : len(self.study.names)], [u]
+        theta = self.chart.embed(pool)[:, : len(self.study.names)]
+        found = [u]
         for limit in self.limits:
             for x in from_cube(self.layout, z):
-                excess = limit.on_grid(x.expand(len(pool), -1), theta, self.positions)[0]
+                excess = limit.on_grid(x.expand(len(pool), -1), theta, self.per_stretch)[0]
                 found.append(pool[excess.argmax(0, keepdim=True)])
         return torch.cat(found).unique(dim=0)
 
@@ -107,19 +121,25 @@ class Screen:
         return to_cube(self.layout, x)
 
     def best(self, z: Tensor, u: Tensor, softness: float, count: int) -> Tensor:
+        """The `count` designs with the highest ratings, best first."""
         return z[highest(self.soft_min(self.scores(z, u), softness), count)]
 
 
 def highest(ratings: Tensor, count: int) -> Tensor:
+    """The indices of the `count` highest ratings, best first."""
     return ratings.argsort(descending=True, stable=True)[:count]
 
 
 def ascend(
     rate: Callable[[Tensor], Tensor], z: Tensor, steps: int, tolerance: float, slack: float = 1e-2
 ) -> tuple[Tensor, Tensor]:
-    """Climb from each point of the unit cube; the points reached and their ratings."""
+    """Climb `rate` from each point z of the unit cube; the points reached and their ratings.
 
-    def slopes(points: Tensor) -> tuple[Tensor, Tensor]:
+    A point stops after `steps` projected L-BFGS steps, or once its predicted gain is below
+    `tolerance`, or below the share `slack` of its distance from the highest rating.
+    """
+
+    def rating_and_gradient(points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = points.detach().requires_grad_()
             rating = rate(leaf)
@@ -127,9 +147,8 @@ def ascend(
         return rating.detach().nan_to_num(UNRATED, UNRATED, UNRATED), gradient
 
     chart = chart_on(Box([0.0] * z.shape[1], 1.0), z)
-    rating, gradient = slopes(z)
+    rating, gradient = rating_and_gradient(z)
     goal = AscentGoal(tolerance, slack, steps, noise=0.0)
-    cases = climb(
-        slopes, chart, Cases.at(z, rating, pairs=CURVATURE_PAIRS), gradient, FIRST_STEP, goal
-    )
+    starts = Cases.at(z, rating, pairs=CURVATURE_PAIRS)
+    cases = climb(rating_and_gradient, chart, starts, gradient, FIRST_STEP, goal)
     return cases.u, cases.value
