@@ -1,4 +1,4 @@
-"""The max-min design problem (15)."""
+"""`optimize`: the paper's max-min design problem (15), from the user's arguments to a result."""
 
 from __future__ import annotations
 
@@ -88,13 +88,21 @@ def optimize(
     )
     study = make_study(experiment, theta, options)
     given = None if start is None else as_start(study, start)
-    hparams = {"criterion": criterion, "standardized": standardized, "engine": engine}
-    hparams |= {"starts": starts, "method": method, "seed": seed, "variables": study.layout.size}
+    hparams = {
+        "criterion": criterion,
+        "standardized": standardized,
+        "engine": engine,
+        "starts": starts,
+        "method": method,
+        "seed": seed,
+        "variables": study.layout.size,
+    }
     if distributed and not ranks.is_first():
         verbose, log_dir = False, None
     as_rank = ranks.taking_part(study.nominal.device) if distributed else nullcontext()
     progress = RunReporter(study, callbacks, bool(verbose), log_dir, hparams)
     with torch.no_grad(), as_rank, stop_requests() as request, closing(progress):
+        # Every rank takes the first one's settings, but keeps the start time of its own clock.
         settings = replace(ranks.from_first(lambda: settings, distributed), began=settings.began)
         result = run_stages(study, given, settings, checkpoint, progress, request)
         progress.finish(result, log_pictures)

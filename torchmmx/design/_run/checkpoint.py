@@ -94,11 +94,15 @@ def round_from_state(state: RoundState, like: Tensor) -> tuple[Population, Recor
 
 
 class Checkpoint:
-    """Also the solver's `Store`, which keeps the solver's state inside the same atomic file."""
+    """Remembers the stages of a run, and writes them to `path` if there is one.
+
+    It is also the solver's `Store`, which keeps the solver's state inside the same atomic file.
+    """
 
     def __init__(self, path: str | os.PathLike[str] | None, distributed: bool) -> None:
         self.file = None if path is None else CheckpointFile(path, kind="design")
-        self.distributed, self._stage = distributed, ""
+        self.distributed = distributed
+        self._stage = ""  # the one whose solver state `load` and `save` refer to
         self._state: dict[str, Any] = {"finished": {}, "solver": {}}
 
     def open(self, study: Study) -> None:

@@ -25,14 +25,17 @@ TOLERANCE = 1e-6
 """Of the integration: the table shows six digits."""
 
 ITERATIONS = 100
-"""The most for the nominal design, which is only a yardstick."""
+"""The most for the nominal design, which serves only for comparison."""
 
 THETAS = 160
 """Enough for a steady median, and few enough to be told apart in the picture."""
 
-WINDOW, SETTLED = 6, 3e-4
-"""The nominal design is final once this many iterates have scores this close. Going on can double
-its cost, to gain hundredths of a percent in efficiency."""
+SETTLED = 3e-4
+"""The nominal design is final once its latest scores are this close. Going on can double its cost,
+to gain hundredths of a percent in efficiency."""
+
+WINDOW = 6
+"""The number of those scores, so that a few short steps do not end the solve."""
 
 
 class Comparison(NamedTuple):
@@ -42,33 +45,24 @@ class Comparison(NamedTuple):
 
 
 def is_comparable(result: Result) -> bool:
-    """A run that was cut short should end promptly, and not begin another optimisation."""
+    """Whether a robust design was found. A run that was cut short should begin no other solve."""
     study = study_of(result)
     return result.success and not study.local and study.layout.size > 0
 
 
 @torch.no_grad()
 def compare(result: Result, check: Callable[[], None]) -> Comparison:
-    """`check` is called often, and ends the work by raising."""
+    """Solve for the nominal design, and score both designs over the set of theta.
+
+    `check` is called often, and ends the work by raising.
+    """
     study = study_of(result)
     local = study.at(study.nominal)
-    settings = Settings(FASTEST, max_iter=ITERATIONS)
-    recent: deque[Record] = deque(maxlen=WINDOW)
-
-    def settled(record: Record) -> bool:
-        check()
-        recent.append(record)
-        return _has_settled(recent)
-
     with interruptible(check):
-        check()
-        start = _start(local, result)
-        outcome = solve(local, start, settings, TOLERANCE, Relay(None), settled)
-        check()
-        nominal = rounded(local, outcome.x, outcome.worst)
+        nominal = _nominal_design(local, result, check)
         checked = final_check(study, nominal, 0, known=None, confirm=False)
         designs = matched(study.experiments, result.design), nominal
-        # Only the anchors of a standardized criterion come with their own best designs.
+        # An efficiency needs the best design for its theta, which only the first points have.
         y = study.sample(LOCAL_DESIGNS if study.criterion.standardized else THETAS, seeded(0))
         values = [_values(study, design, y) for design in designs]
         at_nominal = [_values(local, design, study.nominal[None])[0] for design in designs]
@@ -79,12 +73,27 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
         f"median {label} over {len(y)} thetas": medians,
         f"{local.criterion.label} at the nominal theta": at_nominal,
     }
-    rows = [[name, *(f"{value:.6g}" for value in pair)] for name, pair in figures.items()]
+    rows = [["", "this design", "nominal design"]]
+    rows += [[name, *(f"{value:.6g}" for value in pair)] for name, pair in figures.items()]
     if checked.broken_limits:
         rows.append(["keeps the limits for every theta found", "yes", "no"])
-    return Comparison(
-        y[:, : len(study.names)], values, [["", "this design", "nominal design"], *rows]
-    )
+    return Comparison(y[:, : len(study.names)], values, rows)
+
+
+def _nominal_design(local: Study, result: Result, check: Callable[[], None]) -> list[Numbers]:
+    """One solve of the `local` study, as a rule from the robust design."""
+    recent: deque[Record] = deque(maxlen=WINDOW)
+
+    def settled(record: Record) -> bool:
+        check()
+        recent.append(record)
+        return _has_settled(recent)
+
+    check()
+    settings = Settings(FASTEST, max_iter=ITERATIONS)
+    outcome = solve(local, _start(local, result), settings, TOLERANCE, Relay(None), settled)
+    check()
+    return rounded(local, outcome.x, outcome.worst)
 
 
 def _start(local: Study, result: Result) -> Tensor:
@@ -96,13 +105,16 @@ def _start(local: Study, result: Result) -> Tensor:
 
 
 def _has_settled(recent: Sequence[Record]) -> bool:
-    """A high barrier also holds the score still, short of its optimum."""
-    scores, last = [record.value for record in recent], recent[-1]
-    still = len(scores) == WINDOW and max(scores) - min(scores) < SETTLED
-    return still and last.barrier < SETTLED and last.violation <= LIMIT_TOLERANCE
+    scores = [record.value for record in recent]
+    is_still = len(scores) == WINDOW and max(scores) - min(scores) < SETTLED
+    last = recent[-1]
+    # A high barrier also holds the score still, short of its optimum.
+    return is_still and last.barrier < SETTLED and last.violation <= LIMIT_TOLERANCE
 
 
 def _values(study: Study, design: Sequence[Numbers], y: Tensor) -> list[float]:
+    """A design's criterion at each point y, in the units that users see."""
     score = Score(study, FASTEST, TOLERANCE, fixed_design(as_values(design, y)))
-    scores = torch.cat([score(part[:, :1], part) for part in y.split(study.max_batch or len(y))])
+    batches = y.split(study.max_batch or len(y))
+    scores = torch.cat([score(batch[:, :1], batch) for batch in batches])  # x is ignored
     return [study.criterion.reported(value) for value in scores.tolist()]

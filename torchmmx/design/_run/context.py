@@ -35,11 +35,11 @@ class DesignRun:
     @property
     def ends_on_adjoint(self) -> bool:
         """Whether the fastest engine does the searching, and the adjoint engine the last solve."""
-        settings = self.settings
-        return self.study.dynamic and settings.engine == "adjoint" and settings.starts != 1
+        is_one_local_solve = self.settings.starts == 1
+        return self.study.dynamic and self.settings.engine == "adjoint" and not is_one_local_solve
 
     def may_go_on(self) -> bool:
-        """False once the run is stopped, which it now is if `max_iter` is used up."""
+        """Whether the run has not been stopped. This stops it if `max_iter` is used up."""
         limit = self.settings.max_iter
         if self.stop is None and limit is not None and len(self.progress.history) > limit:
             self.stop = Status.ITERATION_LIMIT

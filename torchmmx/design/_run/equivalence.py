@@ -1,15 +1,19 @@
 """The equivalence theorem: how good a static design is beside every other, and what it lacks.
 
-Each criterion Φ is concave in M and grows in proportion to it. So any matrix at which Φ is
-linearised gives a root R with Φ(M′) ≤ trace(RᵀM′R) for all M′. For a design with readings q(x),
-that trace is a mean of ‖q(x)ᵀR‖², and at most its largest value over x. A mixture of such tangents,
-over several θ, bounds the worst case of every design with any number of points. The best mixture
-solves a linear program, and the x at which its sensitivity peaks are where weight is lacking.
+Each criterion Φ = exp(score / degree) is concave in M and grows in proportion to it. So at any
+matrix it has a tangent R with Φ(M′) ≤ trace(RᵀM′R) for all M′. If a run at the setting x has the
+rows q(x), that trace is a design's mean of the "sensitivity function" ‖q(x) R‖², and so at most
+the largest value of that function. For D at one θ this is the bound of Kiefer and Wolfowitz.
+
+A mixture of tangents, over several θ, bounds the worst case of every design with any number of
+points. The best mixture solves a linear program, and the x at which its sensitivity function peaks
+are where weight is lacking. Each round adds those x and new tangents to the program.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -27,21 +31,31 @@ from .simplex import maximize
 OPTIMAL = 0.999
 """A design whose efficiency is shown to be this high lacks nothing that a lab could notice."""
 
-_TIGHT_ENOUGH, _PROGRESS = 0.99995, 2e-5  # a bound that ends the work, and a gain that prolongs it
-_ROUNDS, _PATIENCE = 25, 2  # of new tangents and settings: in all, and in a row without progress
+_TIGHT_ENOUGH = 0.99995  # a bound that leaves nothing worth another round
+_ROUNDS = 25  # the most, each with one linear program and one ascent for each experiment
+_PROGRESS = 2e-5  # a round that raises the bound by less is idle
+_PATIENCE = 2  # idle rounds in a row that end the work
 
 # The settings tried: a spread, the same crowded towards each end of the ranges, and neighbours of
-# the design's points at these shares of the ranges. The highest peaks are then climbed.
-_SPREAD, _DECADES, _NEIGHBOURS = 160, 8, (1e-2, 1e-3, 1e-4)
-_MOST_NEIGHBOURS, _CLIMBERS, _CLIMB_STEPS, _CLIMB_TOLERANCE = 1000, 12, 25, 1e-7
+# the design's points. The highest peaks are then climbed.
+_SPREAD = 160  # settings for each input
+_DECADES = 8  # that the crowded settings span, for a model that works on a log scale
+_NEIGHBOURS = (1e-2, 1e-3, 1e-4)  # their distances from a point, as shares of the ranges
+_MOST_NEIGHBOURS = 1000  # bounds the linear program for a design with many points
+_MOST_CANDIDATES = 1000  # the highest settings among which peaks are sought, to bound the memory
+_CLIMBERS = 12  # peaks that are climbed, in one batch
+_CLIMB_STEPS = 25  # few, since each starts near its top
+_CLIMB_TOLERANCE = 1e-7  # far below `_PROGRESS`
 
 _MOST_ENTRIES = 2**24  # sensitivities held at once, which limits the number of θ
 _DISTINCT = 2e-3  # settings closer than this share of every range are one
 
-# Where M is singular, or its least eigenvalue repeated, Φ has many tangents. The useful ones are
-# found a little way towards the design that does best against the tangents so far. A trace of all
-# settings keeps that matrix invertible.
-_NUDGE, _TRACE = 1e-4, 1e-8
+_NUDGE = 1e-4
+"""Where M is singular, or its least eigenvalue repeated, Φ has many tangents. The useful ones are
+found by adding this share of the design that does best against the tangents so far."""
+
+_BACKGROUND = 1e-8
+"""This much weight, spread over all the settings, keeps M invertible where tangents are taken."""
 
 
 class Equivalence(NamedTuple):
@@ -54,99 +68,162 @@ class _Tangents(NamedTuple):
     roots: Tensor  # (C, p, k), in units of the design's own worst Φ
 
 
+class _Cases(NamedTuple):
+    """The design at K values of θ."""
+
+    thetas: Tensor  # (K, p)
+    rows: Tensor  # (K, ·, p), with M = rowsᵀrows
+    unit_scores: Tensor  # (K,): the score at each θ that would equal the design's worst case
+
+
 class _Settings:
-    """The settings tried for one experiment, as points z of the unit cube, and their readings."""
+    """The G settings tried for one experiment, as points `z` of the unit cube."""
 
     def __init__(self, study: Study, simulation: Regression, values: Values) -> None:
-        self.simulation, self.relative = simulation, study.relative
-        ranges = [(b.lower[0], b.upper[0]) for b in blocks(simulation.experiment) if b.is_points]
+        self.simulation = simulation
+        self.relative = study.relative
+        inputs = [block for block in blocks(simulation.experiment) if block.is_points]
+        ranges = [(block.lower[0], block.upper[0]) for block in inputs]
         self.lower, self.upper = study.nominal.new_tensor(ranges).T
         own = ((simulation.inputs(values)[0] - self.lower) / (self.upper - self.lower)).nan_to_num()
-        self.support = own.clamp(0, 1)[values[WEIGHTS][0] > 0]
-        chart = chart_on(Box([0.0] * len(ranges), 1.0), own)
-        spread = chart.embed(chart.sample(_SPREAD * len(ranges), seeded(0)))
-        crowded = 10 ** (-_DECADES * spread[: len(spread) // 2])
-        axes = torch.diag(torch.ones_like(self.lower))
-        shifts = torch.cat([sign * reach * axes for reach in _NEIGHBOURS for sign in (1, -1)])
-        near = (self.support[:, None] + shifts).flatten(0, 1)[:_MOST_NEIGHBOURS].clamp(0, 1)
-        every = torch.cat([self.support, near, spread, crowded, 1 - crowded[::2]])
-        self.z = (every * (self.upper > self.lower)).unique(dim=0)
+        self.support = own.clamp(0, 1)[values[WEIGHTS][0] > 0]  # the design's points
+        self.z = (_settings_around(self.support) * (self.upper > self.lower)).unique(dim=0)
 
     def inputs(self, z: Tensor) -> Tensor:
         return self.lower.lerp(self.upper, z)
 
-    def readings(self, z: Tensor, thetas: Tensor) -> Tensor:
-        """q(x) for all the runs: (K, G, r, p). A setting where the model fails tells nothing."""
-        each = self.simulation
+    def rows(self, z: Tensor, thetas: Tensor) -> Tensor:
+        """q(x) for all the runs: (K, G, r, p). It is zero where the model fails."""
+        simulation = self.simulation
         inputs = self.inputs(z).expand(len(thetas), -1, -1)
-        rows = each.noise.weigh(*each.responses(inputs, thetas)).nan_to_num(0, 0, 0)
-        rows = rows * thetas[:, None, None] if self.relative else rows
-        return rows * (each.experiment.runs or 1) ** 0.5
+        rows = simulation.noise.weigh(*simulation.responses(inputs, thetas)).nan_to_num(0, 0, 0)
+        if self.relative:
+            rows = rows * thetas[:, None, None]
+        return rows * (simulation.experiment.runs or 1) ** 0.5
 
-    def peaks(self, starts: Tensor, thetas: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
-        """Local maxima of the sensitivity of a mixture, whose weights are in its roots."""
+    def peaks(self, heights: Tensor, thetas: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
+        """Local maxima z of the sensitivity function of a mixture, and its values there.
+
+        `heights`, (G,), are its values at the settings. The mixture's weights are in its `roots`.
+        """
 
         def sensitivity(z: Tensor) -> Tensor:
-            return _sensitivities(self.readings(z, thetas), roots).sum(1) + 0 * z.sum(1)
+            # The last term gives z a gradient even if the model ignores its inputs.
+            return _sensitivities(self.rows(z, thetas), roots).sum(1) + 0 * z.sum(1)
 
+        starts = self.z[_local_maxima(self.z, heights)]
         return ascend(sensitivity, starts, _CLIMB_STEPS, _CLIMB_TOLERANCE, slack=0)
 
 
-def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equivalence:
-    """For a design of static experiments, whose worst cases y are among `worst`."""
-    score = Score(study, FASTEST)
-    pairs = zip(score.sensitivities.simulations, values, strict=True)
-    pools = [_Settings(study, each, own) for each, own in pairs if isinstance(each, Regression)]
-    count = len(study.names)
-    size = sum(len(p.z) * p.readings(p.z[:1], worst[:1, :count]).numel() for p in pools)
-    y = torch.cat([worst, study.sample(LOCAL_DESIGNS, seeded(0))])[: max(1, _MOST_ENTRIES // size)]
-    thetas, offsets = y[:, :count], score.reference_score(y)
-    rows = score.sensitivities(repeated(values, len(y)), thetas)
-    levels = offsets + (study.criterion.score(rows, thetas) - offsets).min()
-    if not levels.isfinite().all():
-        return Equivalence(0.0, [pool.z[:0] for pool in pools])
+def _settings_around(support: Tensor) -> Tensor:
+    """A design's points, their neighbours, and a spread over the unit cube."""
+    dim = support.shape[1]
+    chart = chart_on(Box([0.0] * dim, 1.0), support)
+    spread = chart.embed(chart.sample(_SPREAD * dim, seeded(0)))
+    crowded = 10 ** (-_DECADES * spread[: len(spread) // 2])
+    axes = torch.diag(support.new_ones(dim))
+    shifts = torch.cat([sign * distance * axes for distance in _NEIGHBOURS for sign in (1, -1)])
+    neighbours = (support[:, None] + shifts).flatten(0, 1)[:_MOST_NEIGHBOURS].clamp(0, 1)
+    return torch.cat([support, neighbours, spread, crowded, 1 - crowded[::2]])
 
-    readings = [pool.readings(pool.z, thetas) for pool in pools]
-    traces = [(_TRACE / q.shape[1]) ** 0.5 * q.flatten(1, 2) for q in readings]
-    factor, lengths = triangle(torch.cat([rows, *traces], dim=1))
-    rows, cases = factor * lengths[:, None], torch.arange(len(y), device=y.device)
-    roots = _roots(study, rows, thetas, levels)
-    usable = roots.square().sum((1, 2)).isfinite()  # not so where a target stands still
-    tangents = _Tangents(cases[usable], roots[usable])
-    best, idle = Equivalence(0.0, [pool.z[:0] for pool in pools]), 0
-    for _ in range(_ROUNDS if usable.any() else 0):
-        poll()
-        tables = [_sensitivities(q[tangents.cases], tangents.roots) for q in readings]
-        priors = (study.prior_root @ tangents.roots).square().sum((1, 2))
-        mixture, rivals = _best_mixture(tables, priors)
-        used = mixture > 0
-        mixed = tangents.roots[used] * mixture[used, None, None].sqrt()
-        ceiling, lacking, nudges = priors @ mixture, [], []
-        for index, (pool, rival) in enumerate(zip(pools, rivals, strict=True)):
-            heights = tables[index] @ mixture
-            starts = pool.z[_apart(pool.z, heights)]
-            z, peaks = pool.peaks(starts, thetas[tangents.cases[used]], mixed)
-            ceiling = ceiling + peaks.max().maximum(heights.max())
-            lacking.append(pool.inputs(_new_peaks(z, peaks, pool.support)))
-            shares = (_NUDGE * rival[rival > 0]).sqrt()[:, None, None]
-            nudges.append((readings[index][:, rival > 0] * shares).flatten(1, 2))
-            pool.z = torch.cat([pool.z, z])
-            readings[index] = torch.cat([readings[index], pool.readings(z, thetas)], dim=1)
-        found = Equivalence((1 / ceiling).nan_to_num(0, 0).clamp_max(1).item(), lacking)
+
+def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equivalence:
+    """Bound the efficiency of a design of static experiments. `worst` holds its worst cases y."""
+    score = Score(study, FASTEST)
+    pools = [
+        _Settings(study, simulation, design)
+        for simulation, design in zip(score.sensitivities.simulations, values, strict=True)
+        if isinstance(simulation, Regression)
+    ]
+    best = Equivalence(0.0, [pool.z[:0] for pool in pools])
+    cases = _cases(score, values, worst, pools)
+    if not cases.unit_scores.isfinite().all():
+        return best
+    idle = 0
+    for found in islice(_Bounds(study, cases, pools), _ROUNDS):
         idle = 0 if found.efficiency > best.efficiency + _PROGRESS else idle + 1
         best = max(best, found, key=lambda each: each.efficiency)
         if best.efficiency > _TIGHT_ENOUGH or idle == _PATIENCE:
             break
-        active = tangents.cases[used].unique()
-        fresh = _roots(study, torch.cat([rows, *nudges], 1)[active], thetas[active], levels[active])
-        tangents = _Tangents(
-            torch.cat([tangents.cases, active]), torch.cat([tangents.roots, fresh])
-        )
     return best
 
 
-def _roots(study: Study, rows: Tensor, thetas: Tensor, levels: Tensor) -> Tensor:
-    """The tangent at M = rowsᵀrows, in units of the Φ whose score is `levels`: (B, p, k).
+def _cases(
+    score: Score, values: Sequence[Values], worst: Tensor, pools: Sequence[_Settings]
+) -> _Cases:
+    """The design at its worst cases and at a spread of the set, as far as the memory allows."""
+    study = score.study
+    count = len(study.names)
+    entries = sum(len(pool.z) * pool.rows(pool.z[:1], worst[:1, :count]).numel() for pool in pools)
+    y = torch.cat([worst, study.sample(LOCAL_DESIGNS, seeded(0))])
+    y = y[: max(1, _MOST_ENTRIES // entries)]
+    thetas = y[:, :count]
+    references = score.reference_score(y)
+    rows = score.sensitivities(repeated(values, len(y)), thetas)
+    worst_score = (study.criterion.score(rows, thetas) - references).min()
+    return _Cases(thetas, rows, references + worst_score)
+
+
+class _Bounds:
+    """Yields one bound for each round, and adds tangents and settings between them."""
+
+    def __init__(self, study: Study, cases: _Cases, pools: Sequence[_Settings]) -> None:
+        self.study = study
+        self.pools = pools
+        self.pool_rows = [pool.rows(pool.z, cases.thetas) for pool in pools]
+        background = [(_BACKGROUND / q.shape[1]) ** 0.5 * q.flatten(1, 2) for q in self.pool_rows]
+        factor, lengths = triangle(torch.cat([cases.rows, *background], dim=1))
+        self.cases = cases._replace(rows=factor * lengths[:, None])
+        roots = _roots(study, self.cases.rows, cases.thetas, cases.unit_scores)
+        usable = roots.square().sum((1, 2)).isfinite()  # not so where a target's Jacobian is zero
+        indices = torch.arange(len(roots), device=roots.device)
+        self.tangents = _Tangents(indices[usable], roots[usable])
+
+    def __iter__(self) -> Iterator[Equivalence]:
+        while len(self.tangents.cases):
+            poll()
+            cases, roots = self.tangents
+            tables = [_sensitivities(rows[cases], roots) for rows in self.pool_rows]
+            priors = (self.study.prior_root @ roots).square().sum((1, 2))
+            mixture, best_designs = _best_mixture(tables, priors)
+            nudges = list(map(_nudge, self.pool_rows, best_designs))
+            yield self._bound(mixture, tables, priors)
+            self._add_tangents(cases[mixture > 0].unique(), nudges)
+
+    def _bound(self, mixture: Tensor, tables: Sequence[Tensor], priors: Tensor) -> Equivalence:
+        """What a mixture of the tangents shows. The peaks that it finds join the settings."""
+        used = mixture > 0
+        thetas = self.cases.thetas[self.tangents.cases[used]]
+        roots = self.tangents.roots[used] * mixture[used, None, None].sqrt()
+        ceiling = priors @ mixture  # on any design's worst Φ, in units of this design's
+        lacking = []
+        for index, pool in enumerate(self.pools):
+            heights = tables[index] @ mixture
+            z, peaks = pool.peaks(heights, thetas, roots)
+            ceiling = ceiling + peaks.max().maximum(heights.max())
+            lacking.append(pool.inputs(_new_peaks(z, peaks, pool.support)))
+            pool.z = torch.cat([pool.z, z])
+            new_rows = pool.rows(z, self.cases.thetas)
+            self.pool_rows[index] = torch.cat([self.pool_rows[index], new_rows], dim=1)
+        return Equivalence((1 / ceiling).nan_to_num(0, 0).clamp_max(1).item(), lacking)
+
+    def _add_tangents(self, active: Tensor, nudges: Sequence[Tensor]) -> None:
+        """One for each of the `active` cases, at its M with the rows in `nudges` added."""
+        thetas, rows, unit_scores = self.cases
+        nudged = torch.cat([rows, *nudges], dim=1)
+        fresh = _roots(self.study, nudged[active], thetas[active], unit_scores[active])
+        cases, roots = self.tangents
+        self.tangents = _Tangents(torch.cat([cases, active]), torch.cat([roots, fresh]))
+
+
+def _nudge(rows: Tensor, weights: Tensor) -> Tensor:
+    """Rows, (K, ·, p), for the share `_NUDGE` of the design with these weights on the settings."""
+    used = weights > 0
+    return (rows[:, used] * (_NUDGE * weights[used]).sqrt()[:, None, None]).flatten(1, 2)
+
+
+def _roots(study: Study, rows: Tensor, thetas: Tensor, unit_scores: Tensor) -> Tensor:
+    """The tangent at M = rowsᵀrows, in units of the Φ whose score is `unit_scores`: (B, p, k).
 
     Let M⁻¹ = F Fᵀ, and let the quantities of interest have the Jacobian K, with K F = V S Uᵀ. By
     Gauss and Markov, their information under any M′ is at most V S⁻¹ (UᵀFᵀM′F U) S⁻¹ Vᵀ.
@@ -159,35 +236,46 @@ def _roots(study: Study, rows: Tensor, thetas: Tensor, levels: Tensor) -> Tensor
         score, shares = -spread.square().sum(1).log(), spread.square()
     else:
         score, shares, right = -2 * spread[:, 0].log(), spread[:, :1], right[:, :1]
-    size = ((score - levels) / criterion.degree).exp()[:, None]
+    size = ((score - unit_scores) / criterion.degree).exp()[:, None]
     return root @ right.mT * (size * shares / shares.sum(1, keepdim=True)).sqrt()[:, None]
 
 
-def _sensitivities(readings: Tensor, roots: Tensor) -> Tensor:
-    """‖q(x)ᵀR‖² for each setting and tangent: (G, C)."""
-    return (readings @ roots[:, None]).square().sum((2, 3)).T
+def _sensitivities(rows: Tensor, roots: Tensor) -> Tensor:
+    """‖q(x) R‖², (G, C), from the rows, (C, G, r, p), at each tangent's θ."""
+    return (rows @ roots[:, None]).square().sum((2, 3)).T
 
 
 def _best_mixture(tables: Sequence[Tensor], priors: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """The weights π of the tangents that minimise priorsᵀπ + Σ max(table π), and for each
-    experiment the weights of the settings that do best against every mixture."""
-    sizes, count = [len(table) for table in tables], len(priors)
-    # In v = π / bound and t = each experiment's share of the bound: most Σv with table v ≤ t.
-    owners = torch.block_diag(*(-table.new_ones(len(table), 1) for table in tables))
-    budget = torch.cat([priors, priors.new_ones(len(tables))])
-    matrix = torch.cat([torch.cat([torch.cat(list(tables)), owners], dim=1), budget[None]])
-    limits, gains = matrix.new_zeros(len(matrix)), torch.zeros_like(budget)
+    """The weights π, (C,), of the tangents that minimise the bound priorsᵀπ + Σₑ max(tableₑ π).
+
+    Each experiment e has a table, (G, C). With v = π / bound, and tₑ for that experiment's share
+    of the bound, this is the linear program
+
+        maximise Σv  subject to  tableₑ v ≤ tₑ,  priorsᵀv + Σt ≤ 1,  v ≥ 0,  t ≥ 0.
+
+    Its multipliers give the second result: for each experiment, the weights on the settings of
+    the design that does best against every mixture.
+    """
+    count = len(priors)
+    by_shares = torch.block_diag(*(-table.new_ones(len(table), 1) for table in tables))
+    settings_rows = torch.cat([torch.cat(list(tables)), by_shares], dim=1)
+    budget_row = torch.cat([priors, priors.new_ones(len(tables))])
+    matrix = torch.cat([settings_rows, budget_row[None]])
+    limits = matrix.new_zeros(len(matrix))
+    limits[-1] = 1
+    # Tangents differ in size by many orders, so the columns and the gains are scaled to at most 1.
     scale = matrix.abs().amax(0).clamp_min(1)
-    limits[-1], gains[:count] = 1, scale[:count].min() / scale[:count]
+    gains = torch.zeros_like(budget_row)
+    gains[:count] = scale[:count].min() / scale[:count]
     solution, multipliers = maximize(gains, matrix / scale, limits)
     mixture = (solution / scale)[:count]
-    rivals = [(part / part.sum()).nan_to_num() for part in multipliers[:-1].split(sizes)]
-    return mixture / mixture.sum(), rivals
+    by_experiment = multipliers[:-1].split([len(table) for table in tables])
+    return mixture / mixture.sum(), [(part / part.sum()).nan_to_num() for part in by_experiment]
 
 
-def _apart(z: Tensor, heights: Tensor) -> Tensor:
+def _local_maxima(z: Tensor, heights: Tensor) -> Tensor:
     """The indices of the highest points that have no higher one among their nearest neighbours."""
-    order = heights.argsort(descending=True, stable=True)[:_MOST_NEIGHBOURS]
+    order = heights.argsort(descending=True, stable=True)[:_MOST_CANDIDATES]
     distances = torch.cdist(z[order], z, compute_mode="donot_use_mm_for_euclid_dist")
     nearest = distances.topk(min(len(z), 4 * z.shape[1] + 1), largest=False).indices
     return order[heights[nearest].amax(1) <= heights[order]][:_CLIMBERS]
@@ -200,4 +288,5 @@ def _new_peaks(z: Tensor, heights: Tensor, support: Tensor) -> Tensor:
     # Near an end of a range, distances count in proportion: a model may work on a log scale.
     room = torch.minimum(z, 1 - z).sqrt()[:, None] + _DISTINCT
     same = ((z[:, None] - known).abs() <= _DISTINCT * room).all(2)
-    return z[~same.tril(len(support) - 1).any(1)]
+    repeats_earlier = same.tril(len(support) - 1).any(1)
+    return z[~repeats_earlier]

@@ -1,6 +1,8 @@
 """The verdict on a finished design: a fresh, hard search at a tight integration tolerance.
 
-An optimiser exploits integration error, so nothing that it computed is reused as a figure.
+An optimiser exploits integration error, so nothing that it computed is reused as a figure. The
+check finds the worst θ and the peak of each limited state, tests whether M is singular, and has a
+second engine confirm the figures. A static design is also bounded by the equivalence theorem.
 """
 
 from __future__ import annotations
@@ -10,6 +12,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,11 +55,15 @@ SEARCH = 1e-7
 CONFIRMED = 3
 """The worst cases that a second engine scores too. The value rests on the first alone."""
 
-DISTINCT, RANGE_THETAS = 0.02, 32
-"""Worst cases within this share of every parameter's range are one; a sample gives the ranges."""
+DISTINCT = 0.02
+"""Worst cases within this share of every parameter's range are one."""
 
-GRID_THETAS, GRID_TIMES = 64, 24
-"""The grid on which a limited state is scanned: about the cost of one search."""
+RANGE_THETAS = 32
+"""A sample of this many thetas gives those ranges."""
+
+# The grid on which a limited state is scanned costs about as much as one search.
+GRID_THETAS = 64  # a sample of the set
+GRID_TIMES = 24  # on each stretch between two switches
 
 MOST_LISTED = 10
 """Broken limits that a message spells out; `broken_limits` has them all."""
@@ -64,21 +72,50 @@ NO_EFFECT = 1e-100
 """A parameter whose sensitivities are all below this does not reach the readings at all."""
 
 
+Measure = Callable[[str, float], tuple[Tensor, Sequence[Engine]]]
+"""Some figures as the named engine gives them at a tolerance, and the engines that then ran."""
+
+AGREEMENT = 1e-5
+"""The relative gap allowed between engines: local errors of `TIGHT` add up to far less."""
+
+GLOBAL_ERROR = 100
+"""A bound on the error of a whole integration, in units of its local tolerance."""
+
+LOOSEST = 1e-3
+"""However ill-conditioned M is, a score that is less sure than this is not worth reporting."""
+
+TIGHTEST = 1e-11
+"""A second engine that differs tries again here, in case the error is its own."""
+
+
+class _Peak(NamedTuple):
+    """Where a state comes closest to its limit, or breaks it most."""
+
+    limit: StateLimit
+    y: Tensor  # theta, then the position in the experiment
+    state: Tensor  # (1,)
+
+
 @dataclass
 class _Findings:
     """What one engine finds out about a design."""
 
-    worst: Tensor  # the distinct worst points y, in order
-    scores: Tensor
-    failure: str | None = None
+    worst: Tensor  # the distinct worst points y, the very worst first
+    scores: Tensor  # at those points
+    failure: str | None = None  # why the design cannot be scored
     undefined_at: Tensor | None = None  # a theta at which the model could not be integrated
-    engines: Sequence[Engine] = ()
-    peaks: list[tuple[StateLimit, Tensor, Tensor]] = field(default_factory=list)  # y, the state
-    breaches: list[Breach] = field(default_factory=list)
+    engine: str = FASTEST  # the one that was asked for
+    engines: Sequence[Engine] = ()  # those that ran
+    peaks: list[_Peak] = field(default_factory=list)
+    breaches: list[Breach] = field(default_factory=list)  # of limits on states
+
+    @classmethod
+    def failed(cls, study: Study, failure: str) -> _Findings:
+        return cls(study.nominal.new_zeros(0, len(study.names)), study.nominal[:0], failure)
 
 
 class _Loss(Score):
-    """The negated score of one design."""
+    """The negated score of one design, whose maximum over y is the worst case."""
 
     def __init__(self, study: Study, values: Sequence[Values], engine: str, tolerance: float):
         super().__init__(study, engine, tolerance, fixed_design(values), sign=-1.0)
@@ -99,41 +136,26 @@ def final_check(
 
     With `confirm`, a success needs a second engine to agree at the worst cases.
     """
-    values, result = as_values(numbers, study.nominal), unchecked(study, numbers)
+    values = as_values(numbers, study.nominal)
     breaches = list(broken_limits(study.experiments, numbers))
-    engine, singularity, disagreement = FASTEST, None, None
-    found = _Findings(result.maximizers, study.nominal[:0], why_meaningless(numbers))
-    if found.failure is None and is_outlandish(study.experiments, numbers):
-        found.failure = "it is far outside its limits"
-    if found.failure is None:
-        found = _search(study, values, seed, known, engine)
-        if _only_compiled_fails(study, values, found):
-            engine = "collocation"
-            found = _search(study, values, seed, known, engine)
-    if found.failure is None:
-        thetas = found.worst[:, : len(study.names)]
-        pair = torch.stack([study.nominal, thetas[0]])
-        rows = study.sensitivities(engine, TIGHT)(repeated(values, 2), pair)
-        covariance = _covariance(rows, pair if study.relative else torch.ones_like(pair))
-        unidentifiable, singularity = _singularity(study, rows[1], thetas[0])
-        result = replace(
-            unchecked(study, numbers, found.scores[0].item(), thetas),
-            covariance=covariance[0],
-            unidentifiable=unidentifiable,
-            _target_errors=_target_errors(study, rows[:1], pair[:1]),
-            _worst_errors=covariance[1].diagonal().sqrt(),
-            _near_limits=tuple(y[:-1] for _, y, _ in found.peaks),
-        )
+    found = _findings(study, numbers, seed, known)
+    singularity = disagreement = None
+    if found.failure is not None:
+        result = unchecked(study, numbers)
+    else:
+        result, worst_rows = _with_errors(study, numbers, found)
+        unidentifiable, singularity = _singularity(study, worst_rows, result.maximizers[0])
+        result = replace(result, unidentifiable=unidentifiable)
         if confirm and singularity is None:
-            disagreement = _confirm_score(study, values, found, rows[1]) or _confirm_limits(
-                study, found
-            )
+            disagreement = _score_disagreement(study, values, found, worst_rows)
+            disagreement = disagreement or _limits_disagreement(study, found)
     breaches += found.breaches
     broken = tuple(breach.text for breach in breaches if breach.counts)
     status, message = _verdict(broken, found.failure, singularity, disagreement)
     if confirm and status == Status.EVALUATED and not study.dynamic:
         bound, lacking = equivalence(study, values, found.worst)
-        hints = tuple(each[: int(bound < OPTIMAL)] for each in lacking)
+        shown = 1 if bound < OPTIMAL else 0
+        hints = tuple(points[:shown] for points in lacking)
         result = replace(result, efficiency_bound=bound, _lacking=hints)
     return replace(
         result,
@@ -148,16 +170,20 @@ def final_check(
 def unchecked(
     study: Study, numbers: Sequence[Numbers], score: float = math.nan, worst: Tensor | None = None
 ) -> Result:
-    """A design whose final check was cut short, with what the solver knew of its worst case."""
+    """A design whose final check was cut short, with what the solver knew of its worst case.
+
+    `final_check` also starts from this, and fills in what it finds.
+    """
     designs = tuple(map(as_design, as_values(numbers, study.nominal)))
-    unknown = study.nominal.new_full(2 * study.nominal.shape, math.nan)
+    count = len(study.names)
+    unknown = study.nominal.new_full((count, count), math.nan)
     what = "the design has no value" if math.isnan(score) else "the value is only the solver's own"
     return Result(
         design=designs if study.several else designs[0],
         value=study.criterion.reported(score),
         status=Status.INTERRUPTED.value,
         message=f"The final check was cut short, so {what}, and limits on states are unchecked.",
-        maximizers=unknown[:0] if worst is None else worst[:, : len(study.names)],
+        maximizers=unknown[:0] if worst is None else worst[:, :count],
         covariance=unknown,
         unidentifiable=(),
         broken_limits=(),
@@ -172,6 +198,7 @@ def unchecked(
 def _verdict(
     broken: Sequence[str], failure: str | None, singularity: str | None, disagreement: str | None
 ) -> tuple[Status, str]:
+    """The status and the message for the gravest fault."""
     if broken:
         listed = list(broken[:MOST_LISTED])
         if len(broken) > MOST_LISTED:
@@ -187,6 +214,21 @@ def _verdict(
             "not chaotic, and that the parameters can be told apart."
         )
     return Status.EVALUATED, "The design keeps all its limits."
+
+
+def _findings(
+    study: Study, numbers: Sequence[Numbers], seed: int, known: Tensor | None
+) -> _Findings:
+    """Search on the fastest engine, and again on collocation if only the former fails."""
+    if failure := why_meaningless(numbers):
+        return _Findings.failed(study, failure)
+    if is_outlandish(study.experiments, numbers):
+        return _Findings.failed(study, "it is far outside its limits")
+    values = as_values(numbers, study.nominal)
+    found = _search(study, values, seed, known, FASTEST)
+    if _only_compiled_fails(study, values, found):
+        return _search(study, values, seed, known, "collocation")
+    return found
 
 
 def _search(
@@ -209,91 +251,98 @@ def _only_compiled_fails(study: Study, values: Sequence[Values], found: _Finding
 def _worst_cases(
     study: Study, values: Sequence[Values], seed: int, known: Tensor | None, engine: str
 ) -> _Findings:
-    loss, unused = _Loss(study, values, engine, SEARCH), study.nominal.new_zeros(1)
-    spread = study.sample(RANGE_THETAS, seeded(seed))
+    """Search the set, then score what is found, and the `known` points, at a tighter tolerance."""
+    loss = _Loss(study, values, engine, SEARCH)
     try:
         y = worst_case(
-            loss, unused, study.adversary, seed=seed + 1, max_batch=study.max_batch
+            loss, _dummy_x(study), study.adversary, seed=seed + 1, max_batch=study.max_batch
         ).maximizers
     except ValueError:
-        if (failure := loss.why_undefined()) is None:
+        if (undefined := _undefined(loss)) is None:
             raise
-        return _Findings(spread[:0], unused[:0], failure, loss.undefined_at, loss.engines)
-    y = y if known is None else torch.cat([y, known])
+        return undefined
+    if known is not None:
+        y = torch.cat([y, known])
     loss = _Loss(study, values, engine, TIGHT)
     losses, order = loss.at(y).sort(descending=True)
-    if failure := loss.why_undefined():
-        return _Findings(spread[:0], unused[:0], failure, loss.undefined_at, loss.engines)
+    if (undefined := _undefined(loss)) is not None:
+        return undefined
+    y = y[order]
+    distinct = _is_distinct(study, y, seed)
+    return _Findings(y[distinct], -losses[distinct], engine=engine, engines=loss.engines)
+
+
+def _undefined(loss: _Loss) -> _Findings | None:
+    """The findings of a loss that has been NaN at some theta; None if it never has."""
+    if (failure := loss.why_undefined()) is None:
+        return None
+    found = _Findings.failed(loss.study, failure)
+    return replace(found, undefined_at=loss.undefined_at, engines=loss.engines)
+
+
+def _is_distinct(study: Study, y: Tensor, seed: int) -> Tensor:
+    """Which of the points y differ in theta from all before them."""
     count = len(study.names)
-    thetas, (least, most) = y[order, :count], spread[:, :count].aminmax(dim=0)
+    least, most = study.sample(RANGE_THETAS, seeded(seed))[:, :count].aminmax(dim=0)
+    thetas = y[:, :count]
     near = ((thetas[:, None] - thetas).abs() <= DISTINCT * (most - least)).all(2)
-    distinct = ~near.tril(-1).any(1)
-    return _Findings(y[order][distinct], -losses[distinct], engines=loss.engines)
+    return ~near.tril(-1).any(1)
+
+
+def _dummy_x(study: Study) -> Tensor:
+    """An x for functions that hold a fixed design, and so ignore it."""
+    return study.nominal.new_zeros(1)
 
 
 def _add_peak(study: Study, limit: StateLimit, seed: int, found: _Findings) -> None:
-    """Find where the state comes closest to its limit, or breaks it most."""
-    chart, unused = chart_on(study.theta, study.nominal), study.nominal.new_zeros(1)
+    """Add the peak of one limited state to `found`, and any breach of the limit."""
+    x = _dummy_x(study)
+    chart = chart_on(study.theta, study.nominal)
     thetas = chart.embed(chart.sample(GRID_THETAS, seeded(seed)))
     # The search tries one time for each theta, and could miss a peak that a grid sees.
-    excess, positions = limit.on_grid(unused.expand(len(thetas), 1), thetas, GRID_TIMES)
+    excess, positions = limit.on_grid(x.expand(len(thetas), 1), thetas, GRID_TIMES)
     if excess.isnan().any():
         found.undefined_at = thetas[excess.isnan()][0]
         found.breaches.append(Breach(math.inf, limit.why_undefined(found.undefined_at)))
         return
-    gridded = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
-    searched = worst_case(limit, unused, limit.region, seed=seed + 1, max_batch=study.max_batch)
-    candidates = [(y, limit.state_at(unused, y)) for y in (searched.maximizers[0], gridded)]
-    y, state = max(candidates, key=lambda pair: limit.excess(pair[1]).item())
-    found.peaks.append((limit, y, state))
-    found.breaches += limit.breaches(unused, y, state.item())
+    on_grid = torch.cat([thetas, positions[:, None]], dim=1)[excess.argmax()]
+    searched = worst_case(limit, x, limit.region, seed=seed + 1, max_batch=study.max_batch)
+    candidates = [_Peak(limit, y, limit.state_at(x, y)) for y in (searched.maximizers[0], on_grid)]
+    peak = max(candidates, key=lambda each: limit.excess(each.state).item())
+    found.peaks.append(peak)
+    found.breaches += limit.breaches(x, peak.y, peak.state.item())
 
 
-def _confirm_score(
-    study: Study, values: Sequence[Values], found: _Findings, rows: Tensor
-) -> str | None:
-    def measure(engine: str, tolerance: float) -> tuple[Tensor, Sequence[Engine]]:
-        loss = _Loss(study, values, engine, tolerance)
-        return -loss.at(found.worst[:CONFIRMED]).amax(0, keepdim=True), loss.engines
-
-    allowed = allowed_gap(rows, study.criterion.degree)
-    disagreement = second_opinion(measure, found.scores[:1], found.engines, allowed)[1]
-    return (
-        disagreement
-        and f"the worst case, at {study.describe(found.worst[0].tolist())}: {disagreement}"
+def _with_errors(
+    study: Study, numbers: Sequence[Numbers], found: _Findings
+) -> tuple[Result, Tensor]:
+    """A result with the value and the predicted errors, and the rows Q at the worst theta."""
+    thetas = found.worst[:, : len(study.names)]
+    pair = torch.stack([study.nominal, thetas[0]])
+    values = repeated(as_values(numbers, study.nominal), 2)
+    rows = study.sensitivities(found.engine, TIGHT)(values, pair)
+    at_nominal, at_worst = _covariance(rows, pair if study.relative else torch.ones_like(pair))
+    result = replace(
+        unchecked(study, numbers, found.scores[0].item(), thetas),
+        covariance=at_nominal,
+        _target_errors=_target_errors(study, rows[:1], pair[:1]),
+        _worst_errors=at_worst.diagonal().sqrt(),
+        _near_limits=tuple(peak.y[:-1] for peak in found.peaks),
     )
-
-
-def _confirm_limits(study: Study, found: _Findings) -> str | None:
-    """Adds the breaches that only the second engine sees."""
-    unused = study.nominal.new_zeros(1)
-    for limit, y, state in found.peaks:
-        allowed = AGREEMENT * max(limit.size, state.abs().item())
-        measure = partial(_state, limit, unused, y)
-        second, disagreement = second_opinion(measure, state, limit.engines, allowed)
-        if disagreement:
-            return (
-                f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {disagreement}"
-            )
-        if not any(breach.counts for breach in limit.breaches(unused, y, state.item())):
-            found.breaches += limit.breaches(unused, y, second.item())
-    return None
-
-
-def _state(
-    limit: StateLimit, x: Tensor, y: Tensor, engine: str, tolerance: float
-) -> tuple[Tensor, Sequence[Engine]]:
-    other = limit.on_engine(engine, tolerance)
-    return other.state_at(x, y), other.engines
+    return result, rows[1]
 
 
 def _covariance(rows: Tensor, units: Tensor) -> Tensor:
+    """M⁻¹, (B, p, p), with each parameter multiplied by its entry of `units`, (B, p)."""
     root = covariance_root(*triangle(rows)) * units[..., None]
     return root @ root.mT
 
 
 def _target_errors(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[float, float], ...]:
-    """Each value and its standard error. Where M is singular, `covariance` has lost the digits."""
+    """The value and the standard error of each entry of the target.
+
+    They come from a root of M⁻¹, since M⁻¹ itself has lost the digits if M is singular.
+    """
     if (target := study.criterion.target) is None:
         return ()
     values, jacobian = target(theta)
@@ -302,65 +351,87 @@ def _target_errors(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[flo
 
 
 def _singularity(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[str, ...], str | None]:
-    """The parameters that cannot be estimated, and a message if any of them is of interest."""
-    lost = (inflation(rows[None])[0] > UNIDENTIFIABLE).tolist()
-    silent = (rows.abs().amax(0) < NO_EFFECT).tolist()
-    names = tuple(name for name, flag in zip(study.names, lost, strict=True) if flag)
+    """The parameters that cannot be estimated, and a message if anything of interest cannot."""
+    inflated = inflation(rows[None])[0] > UNIDENTIFIABLE
+    unidentifiable = tuple(compress(study.names, inflated.tolist()))
     if not study.criterion.is_inestimable(rows[None], theta[None]):
-        return names, None
-    unseen = [name for name, flag in zip(study.names, silent, strict=True) if flag]
-    mixed = [name for name in names if name not in unseen]
-    faults = [f"{joined(mixed)} cannot be told apart"] * bool(mixed)
-    faults += [f"no reading depends on {joined(unseen)}"] * bool(unseen)
+        return unidentifiable, None
+    without_effect = list(compress(study.names, (rows.abs().amax(0) < NO_EFFECT).tolist()))
+    confounded = [name for name in unidentifiable if name not in without_effect]
     readings = len(rows) - len(study.prior_root)
+    faults = []
+    if confounded:
+        faults.append(f"{joined(confounded)} cannot be told apart")
+    if without_effect:
+        faults.append(f"no reading depends on {joined(without_effect)}")
     if readings < len(study.names):
         faults.append(f"{len(study.names)} parameters need as many readings, not {readings}")
-    return names, (
+    return unidentifiable, (
         f"At {study.describe(theta.tolist())} the information matrix is singular: "
         f"{'; '.join(faults)}. Add samples or responses, fix or merge parameters, give a prior, "
         "or leave this theta out of the set."
     )
 
 
-Measure = Callable[[str, float], tuple[Tensor, Sequence[Engine]]]
-"""Some figures as the named engine gives them at a tolerance, and the engines that then ran."""
+def _score_disagreement(
+    study: Study, values: Sequence[Values], found: _Findings, worst_rows: Tensor
+) -> str | None:
+    """What a second engine does not confirm about the worst score, if anything."""
 
-AGREEMENT = 1e-5
-"""The relative gap allowed between engines: local errors of `TIGHT` add up to far less."""
+    def measure(engine: str, tolerance: float) -> tuple[Tensor, Sequence[Engine]]:
+        loss = _Loss(study, values, engine, tolerance)
+        return -loss.at(found.worst[:CONFIRMED]).amax(0, keepdim=True), loss.engines
 
-GLOBAL_ERROR = 100
-"""A bound on the error of a whole integration, in units of its local tolerance."""
-
-LOOSEST = 1e-3
-"""However ill-conditioned M is, a score that is less sure than this is not worth reporting."""
-
-TIGHTEST = 1e-11
-"""A second engine that differs tries again here, in case the error is its own."""
-
-
-def allowed_gap(rows: Tensor, degree: int) -> float:
-    """For the score of rows Q, whose errors grow as the columns of Q come close to dependent."""
-    spread = GLOBAL_ERROR * TIGHT * inflation(rows[None]).max().item()
-    return degree * min(LOOSEST, max(AGREEMENT, spread))
+    # The error of a score grows as the columns of Q come close to dependent.
+    explained = GLOBAL_ERROR * TIGHT * inflation(worst_rows[None]).max().item()
+    allowed = study.criterion.degree * min(LOOSEST, max(AGREEMENT, explained))
+    _, reason = _second_opinion(measure, found.scores[:1], found.engines, allowed)
+    if reason is None:
+        return None
+    return f"the worst case, at {study.describe(found.worst[0].tolist())}: {reason}"
 
 
-def second_opinion(
+def _limits_disagreement(study: Study, found: _Findings) -> str | None:
+    """The same for the peaks of the states. Adds the breaches that only the second engine sees."""
+    x = _dummy_x(study)
+    for limit, y, state in found.peaks:
+        allowed = AGREEMENT * max(limit.size, state.abs().item())
+        measure = partial(_state_on_engine, limit, x, y)
+        second, reason = _second_opinion(measure, state, limit.engines, allowed)
+        if reason is not None:
+            return f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {reason}"
+        if not any(breach.counts for breach in limit.breaches(x, y, state.item())):
+            found.breaches += limit.breaches(x, y, second.item())
+    return None
+
+
+def _state_on_engine(
+    limit: StateLimit, x: Tensor, y: Tensor, engine: str, tolerance: float
+) -> tuple[Tensor, Sequence[Engine]]:
+    other = limit.on_engine(engine, tolerance)
+    return other.state_at(x, y), other.engines
+
+
+def _second_opinion(
     measure: Measure, first: Tensor, engines: Sequence[Engine], allowed: float
 ) -> tuple[Tensor, str | None]:
-    """The second engine's figures for those that `engines` gave as `first`, and the reason if
-    it does not confirm them."""
-    names, second = {engine.name for engine in engines}, first
-    for name in sorted(names):
-        # Only the compiled engine must be confirmed: on a stiff model nothing checks collocation.
+    """A second engine's figures for those that `engines` gave as `first`, and the reason if it
+    does not confirm them to within `allowed`.
+
+    The compiled engine must be confirmed. Collocation is confirmed only if the adjoint engine can
+    integrate the model, since no other engine copes with a stiff one.
+    """
+    second = first
+    for name in sorted({engine.name for engine in engines}):
         others = ("collocation", "adjoint") if name == "compiled" else ("adjoint",)
         for other in others:
-            if (found := _figures(measure, other, first, allowed)) is not None:
-                second = found
+            if (figures := _figures(measure, other, first, allowed)) is not None:
                 break
-        else:
+        if figures is None:
             if name == "compiled":
                 return first, "only the compiled engine can integrate the model there"
             continue
+        second = figures
         if (gap := (second - first).abs().max().item()) > allowed:
             return second, (
                 f"the {name} and {other} engines differ by {gap:.2g}, "
@@ -370,13 +441,17 @@ def second_opinion(
 
 
 def _figures(measure: Measure, name: str, first: Tensor, allowed: float) -> Tensor | None:
-    """None if the engine cannot cope with the model."""
+    """One engine's figures, at a tighter tolerance if they differ from `first` at the usual one.
+
+    None if the engine cannot cope with the model.
+    """
     figures = None
     for tolerance in (TIGHT, TIGHTEST):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*takes over from the adjoint engine")
             found, engines = measure(name, tolerance)
-        if any(engine.name != name for engine in engines) or not torch.isfinite(found).all():
+        was_replaced = any(engine.name != name for engine in engines)
+        if was_replaced or not torch.isfinite(found).all():
             break
         figures = found
         if (found - first).abs().max() <= allowed:

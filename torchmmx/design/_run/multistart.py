@@ -1,4 +1,8 @@
-"""The solves of a design run, and the population search that finds each start after the first."""
+"""The solves of a design run, and where those after the first start.
+
+A further start comes from a population search. A static design may also be solved again with the
+points that the equivalence theorem finds missing.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from .checkpoint import RoundState, round_from_state, round_to_state
 from .context import DesignRun
 from .equivalence import OPTIMAL, equivalence
 from .rounding import rounded
-from .solve import TIE, Outcome, UndefinedStart, solve
+from .solve import TIE, Outcome, Settings, UndefinedStart, solve
 from .status import Status
 
 BRIEF = 1
@@ -33,6 +37,9 @@ FOUNDERS = 3
 
 FRESH_EVERY = 3
 """One population in this many starts from nothing, or all would share one ancestor."""
+
+_SPARE_ROUNDS = 2  # of adding points, beyond one for each: a point may also be exchanged
+_NEW_SHARE = 0.3  # a new point starts with this much of an equal share of the weight
 
 
 class Multistart:
@@ -56,8 +63,12 @@ class Multistart:
         brief: bool = False,
         parent: Outcome | None = None,
     ) -> Outcome | None:
-        """None if a later start cannot be integrated, which does not end the run, or if the run
-        stops before the start is scored. With a `parent`, the adjoint engine carries it on."""
+        """Solve from `start`, as the checkpoint's `stage`.
+
+        A `brief` solve takes `BRIEF` iterations. With a `parent`, the adjoint engine carries that
+        solve on. The result is None if a later start cannot be integrated, which does not end the
+        run, or if the run stops before the start is scored.
+        """
         run = self.run
         state = run.checkpoint.enter(stage)
         if state is None:
@@ -79,13 +90,15 @@ class Multistart:
         return outcome
 
     def next_start(self, number: int) -> Tensor | None:
-        """The best new design of a population search; None if the run stops first."""
+        """The best new design x of a population search; None if the run stops first."""
         run = self.run
         if not run.may_go_on():
             return None
-        search, ranked = PopulationSearch(run.study), self.ranked()
+        search = PopulationSearch(run.study)
+        ranked = self.ranked()
         designs = torch.stack([outcome.x for outcome in ranked])
-        population = search.founded(designs[: 0 if number % FRESH_EVERY == 1 else FOUNDERS])
+        founders = 0 if number % FRESH_EVERY == 1 else FOUNDERS
+        population = search.founded(designs[:founders])
         rounds = len(ROUNDS) * (1 if run.small else GENERATIONS)
         for index in range(rounds):
             run.progress.enter(f"population search, round {index + 1}/{rounds}", new=index == 0)
@@ -98,47 +111,66 @@ class Multistart:
                 population, record = round_from_state(state, designs)
                 run.progress.extend([record])
             if not run.may_go_on():
-                if len(population.scores):
-                    x, worst = self._leader(population)
-                    leader = replace(Outcome.unsolved(x), worst=worst, engine=ranked[0].engine)
-                    self.unsolved.append(leader)
+                self._keep_leader(population, ranked[0].engine)
                 return None
         self._extra_starts = population.u[0]
         return search.novel(population, [outcome.x for outcome in ranked if outcome.converged])
 
+    def _keep_leader(self, population: Population, engine: str | None) -> None:
+        """Hand the best design of a stopped search to the final check, if a round has rated it."""
+        if len(population.scores):
+            x, worst = self._leader(population)
+            self.unsolved.append(replace(Outcome.unsolved(x), worst=worst, engine=engine))
+
     def _solve_afresh(
         self, start: Tensor, tolerance: float, brief: bool, parent: Outcome | None
     ) -> Outcome | None:
-        run, limit = self.run, self.run.settings.max_iter
-        left = None if limit is None else limit - len(run.progress.history)
-        brief = brief and (left is None or left > BRIEF)
-        seed = run.settings.seed + len(self.outcomes)
+        run = self.run
+        limit = run.settings.max_iter
+        iterations_left = None if limit is None else limit - len(run.progress.history)
+        brief = brief and (iterations_left is None or iterations_left > BRIEF)
+        settings = replace(
+            run.settings,
+            max_iter=BRIEF if brief else iterations_left,
+            seed=run.settings.seed + len(self.outcomes),
+        )
+        outcome = self._on_first_able_engine(start, settings, tolerance, parent)
+        if outcome is None:
+            return None
+        if self._ends_run(outcome.status, brief):
+            run.stop = outcome.status
+        run.stop = run.deadline.halted or run.stop
+        may_be_parent = run.ends_on_adjoint and parent is None
+        return outcome if may_be_parent else replace(outcome, warm_start=None)
+
+    def _on_first_able_engine(
+        self, start: Tensor, settings: Settings, tolerance: float, parent: Outcome | None
+    ) -> Outcome | None:
+        """If no engine can integrate the start: None, or for the first solve `UndefinedStart`."""
+        run = self.run
         store = run.checkpoint if run.checkpoint.file else None
         relay = Relay(store, parent.warm_start if parent else None)
         extra_starts = None if parent else self._extra_starts
         engines = ("adjoint",) if parent else self._engines()
         for engine in engines:
-            own = replace(run.settings, engine=engine, max_iter=BRIEF if brief else left, seed=seed)
+            own = replace(settings, engine=engine)
             work = partial(
                 solve, run.study, start, own, tolerance, relay, run.progress, extra_starts
             )
             try:
-                outcome = run.deadline.solving(work)
-                break
+                return run.deadline.solving(work)
             except UndefinedStart:
                 if engine == engines[-1] and not self.outcomes:
                     raise
-        else:
-            return None
-        stopping = [Status.INTERRUPTED, Status.TIME_LIMIT]
+        return None
+
+    def _ends_run(self, status: Status, brief: bool) -> bool:
+        """Whether a solve that ended with `status` stops the whole run."""
+        if status != Status.ITERATION_LIMIT:
+            return status in (Status.INTERRUPTED, Status.TIME_LIMIT)
         # The solver's default iteration limit ends only that start, if there are others.
-        if not brief and (limit is not None or run.starts == 1):
-            stopping.append(Status.ITERATION_LIMIT)
-        if outcome.status in stopping:
-            run.stop = outcome.status
-        run.stop = run.deadline.halted or run.stop
-        may_be_parent = run.ends_on_adjoint and parent is None
-        return outcome if may_be_parent else replace(outcome, warm_start=None)
+        limit_is_for_run = self.run.settings.max_iter is not None or self.run.starts == 1
+        return limit_is_for_run and not brief
 
     def _engines(self) -> tuple[str, ...]:
         """Those to try on a start, in order."""
@@ -148,9 +180,9 @@ class Multistart:
             engine = FASTEST
         if engine == "adjoint" and self.outcomes:  # once collocation has taken over, it stays
             return (self.outcomes[-1].engine or engine,)
-        if engine in ("adjoint", "collocation") or self.outcomes or not self.run.study.dynamic:
-            return (engine,)
-        return engine, "collocation"
+        # Collocation gets a try at a first start that the compiled engine cannot integrate.
+        may_compile = self.run.study.dynamic and engine not in ("adjoint", "collocation")
+        return (engine, "collocation") if may_compile and not self.outcomes else (engine,)
 
     def _leader(self, population: Population) -> tuple[Tensor, Tensor]:
         """The population's best design x, and its bad cases y."""
@@ -160,8 +192,12 @@ class Multistart:
     def _round(
         self, search: PopulationSearch, before: Population, number: int, index: int
     ) -> RoundState:
-        """One round of the search counts as an iteration, so it is shown and can be stopped."""
-        run, began = self.run, time.monotonic()
+        """Round `index` of the search for start `number`.
+
+        It counts as an iteration, so callbacks get a record of it, and may stop the run.
+        """
+        run = self.run
+        began = time.monotonic()
         generator = seeded(run.settings.seed, number, index)
         after = run.deadline.attempt(partial(search.advanced, before, index, generator))
         record = replace(
@@ -175,30 +211,29 @@ class Multistart:
             event="p",
         )
         x, points = self._leader(after)
-        asked = run.progress(replace(record, x=x, points=points, values=after.scores))
+        asked_to_stop = run.progress(replace(record, x=x, points=points, values=after.scores))
+        stop = None
         with stop_requests() as signal:
-            late = Status.TIME_LIMIT if run.settings.time_left() == 0 else None
-            stop = Status.INTERRUPTED if asked or signal.made else late
+            if asked_to_stop or signal.made:
+                stop = Status.INTERRUPTED
+            elif run.settings.time_left() == 0:
+                stop = Status.TIME_LIMIT
         run.stop = run.checkpoint.agreed(stop)
         return round_to_state(after, record)
-
-
-_SPARE_ROUNDS = 2  # beyond one for each point, since a point may also be exchanged for a better one
-_NEW_SHARE = 0.3  # a new point starts with this much of an equal share of the weight
 
 
 def with_missing_points(
     run: DesignRun, solves: Multistart, best: Outcome, tolerance: float
 ) -> Outcome | None:
     """Solve again with further points, for as long as that gains. None if it never does."""
-    points = sum(len(s.block) for s in run.study.layout.slots if s.block.key == WEIGHTS)
+    points = sum(_most_points(run.study))
     improved = None
     for number in range(1, points + _SPARE_ROUNDS + 1):
         if not run.may_go_on():
             break
         stage = f"{run.starts}, addition {number}"
         run.progress.enter("adding missing points", new=False)
-        # One start that was asked for is a local solve: it may gain points, but give none up.
+        # `starts=1` asks for a local solve, which may gain points but must not exchange any.
         widen = partial(_widened, run.study, best, exchange=run.settings.starts != 1)
         try:
             start = run.checkpoint.once(f"start {stage}", partial(run.deadline.attempt, widen))
@@ -214,29 +249,38 @@ def with_missing_points(
     return improved
 
 
+def _most_points(study: Study) -> list[int]:
+    """The number of points that each static experiment has room for."""
+    return [len(slot.block) for slot in study.layout.slots if slot.block.key == WEIGHTS]
+
+
 def _widened(study: Study, best: Outcome, exchange: bool) -> Tensor | None:
-    """The design x with the missing points; None if it lacks none that it has room for."""
+    """The design x with the missing points; None if it lacks none that it has room for.
+
+    With `exchange`, an experiment without room still gets one point, in place of its lightest.
+    """
     values = as_values(rounded(study, best.x, best.worst, whole_runs=False), best.x)
     found = equivalence(study, values, best.worst)
-    sizes = [len(slot.block) for slot in study.layout.slots if slot.block.key == WEIGHTS]
-    new = [
-        lacking[: max(int(exchange), size - own[WEIGHTS].shape[1])]
-        for own, lacking, size in zip(values, found.lacking, sizes, strict=True)
-    ]
-    if found.efficiency >= OPTIMAL or not any(map(len, new)):
+    sizes = _most_points(study)
+    additions = []
+    for design, lacking, size in zip(values, found.lacking, sizes, strict=True):
+        room = size - design[WEIGHTS].shape[1]
+        additions.append(lacking[: max(room, 1 if exchange else 0)])
+    if found.efficiency >= OPTIMAL or not any(map(len, additions)):
         return None
-    designs = [_joined(*each) for each in zip(values, new, sizes, strict=True)]
+    designs = [_with_points(*each) for each in zip(values, additions, sizes, strict=True)]
     return repair(study.layout, study.layout.pack(designs))[0]
 
 
-def _joined(values: Values, new: Tensor, size: int) -> Values:
-    """A design of `size` points. Without room for a new point, the lightest gives way."""
+def _with_points(values: Values, new: Tensor, size: int) -> Values:
+    """One design of `size` points: the `new` ones, (·, inputs), and the heaviest of `values`."""
     keys = [key for key in values if key != WEIGHTS]
+    old = torch.stack([values[key][0] for key in keys], dim=1)
     weights, order = values[WEIGHTS][0].sort(descending=True, stable=True)
     kept = min(len(weights), size - len(new))
-    points = torch.cat([torch.stack([values[key][0] for key in keys], dim=1)[order[:kept]], new])
+    points = torch.cat([old[order[:kept]], new])
     weights = torch.cat([weights[:kept], weights.new_full((len(new),), _NEW_SHARE / size)])
-    # Points that are still spare share the place and the weight of others.
-    owners = torch.arange(size, device=weights.device) % len(points)
-    weights = (weights / owners.bincount())[owners]
-    return dict(zip(keys, points[owners].T[:, None], strict=True)) | {WEIGHTS: weights[None]}
+    # If there is still room, points are repeated, and the copies share their weight.
+    sources = torch.arange(size, device=weights.device) % len(points)
+    weights = (weights / sources.bincount())[sources]
+    return dict(zip(keys, points[sources].T[:, None], strict=True)) | {WEIGHTS: weights[None]}

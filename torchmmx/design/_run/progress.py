@@ -22,7 +22,10 @@ LogDir: TypeAlias = "str | os.PathLike[str] | SummaryWriter | None"
 
 
 class RunReporter:
-    """A solver callback. `history` holds the records of the solves before the current one."""
+    """The callback of every solve, which passes its records on in the user's terms.
+
+    `history` holds the records of the solves before the current one.
+    """
 
     def __init__(
         self,
@@ -32,17 +35,23 @@ class RunReporter:
         log_dir: LogDir,
         hparams: Mapping[str, object],
     ) -> None:
-        self.study, self.verbose, self.log_dir, self.hparams = study, verbose, log_dir, hparams
-        self.callbacks = [IterationTable()] * verbose + as_callbacks(callbacks)
-        self.history: list[Record] = []
-        self._board: Board | None = None
+        self.study = study
+        self.verbose = verbose
+        self.log_dir = log_dir
+        self.hparams = hparams
+        self.callbacks = as_callbacks(callbacks)
+        if verbose:
+            self.callbacks = [IterationTable(), *self.callbacks]
         given: Sequence[object] = self.callbacks
         self._displays = [each for each in given if isinstance(each, ShowsStages)]
-        self._stage = ""
+        self._board: Board | None = None
+        self.history: list[Record] = []
         self.planned = 0  # the number of stages
-        self._number = 0
+        self._number = 0  # of the present stage
+        self._stage = ""  # its description
 
     def __call__(self, record: Record) -> bool:
+        """Pass on a record, with x as a design. Whether a callback asks to stop the run."""
         assert record.points is not None and record.values is not None
         study = self.study
         designs = tuple(map(as_design, study.layout.unpack(record.x[None])))
@@ -55,11 +64,12 @@ class RunReporter:
         )
         if self.log_dir is not None:
             self._opened(record.iteration)(record)
+        # A list, so that every callback sees the record even if an earlier one asks to stop.
         asked = [callback(record) is True for callback in self.callbacks]
         return any(asked)
 
     def enter(self, stage: str, new: bool = True) -> None:
-        """Name what the run does now: the next stage of its plan, or else part of the present."""
+        """Name what the run does now. Unless it is `new`, it is part of the present stage."""
         self._number += new
         self._stage = f"stage {self._number}/{self.planned} ({stage})"
         self.pulse()
@@ -70,6 +80,7 @@ class RunReporter:
             display.show_stage(self._stage)
 
     def extend(self, records: Sequence[Record]) -> None:
+        """Add the records of a finished solve or round to `history`."""
         self.history += [self._continued(record) for record in records]
 
     def finish(self, result: Result, log_pictures: Callable[[SummaryWriter, Result], None]) -> None:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,11 +13,7 @@ from torch import Tensor
 from torchmmx._solver import Record
 from torchmmx._text import printable
 
-from .._describe import (
-    StaticExperiment,
-    as_designs,
-    of_experiment,
-)
+from .._describe import StaticExperiment, as_designs, of_experiment
 from .._problem import Study
 from .status import SUCCESSES
 from .wording import USELESS, correlation_lines, design_lines, percent, table
@@ -53,8 +49,8 @@ class Result:
     violation: float
     engine: str | None
     _study: Study = field(repr=False)
-    _score: float = field(repr=False)
-    _worst_errors: Tensor = field(repr=False)
+    _score: float = field(repr=False)  # `value` on the solver's scale
+    _worst_errors: Tensor = field(repr=False)  # the standard errors at the worst theta
     iterations: int = 0
     kkt_error: float = float("nan")
     f_calls: int = 0
@@ -62,6 +58,7 @@ class Result:
     efficiency_bound: float | None = None
     _lacking: tuple[Tensor, ...] = field(default=(), repr=False)  # each experiment's best new point
     _near_limits: tuple[Tensor, ...] = field(default=(), repr=False)  # a theta for each limit
+    # The value and the standard error of each entry of a target, at the nominal theta.
     _target_errors: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
@@ -76,32 +73,30 @@ class Result:
     def summary(self) -> str:
         """The outcome, the design and the predicted errors, for a person to read."""
         study = self._study
-        lines = [f"{self.status}: {self.message}"]
-        label = study.criterion.label
-        if study.local:
-            lines.append(f"{label} = {self.value:.7g} at {study.describe(study.nominal.tolist())}")
-        elif len(self.maximizers):
-            lines.append(f"Worst {label} found: {self.value:.7g}")
-            lines.append(f"  at {study.describe(self.maximizers[0].tolist())}")
-        lines += self._bound_lines()
+        lines = [f"{self.status}: {self.message}", *self._value_lines(), *self._bound_lines()]
         for index, design in enumerate(as_designs(self.design)):
             lines += ["", f"Experiment {index + 1}" if study.several else "Design"]
             lines += (f"  {line}" for line in design_lines(study.experiments[index], design))
         if self._target_errors:
-            rows = [
-                [str(number), f"{value:.4g}", f"{error:.4g}", percent(error, value)]
-                for number, (value, error) in enumerate(self._target_errors, start=1)
-            ]
-            lines += ["", *table([["Target", "nominal", "standard error", "relative"], *rows])]
+            lines += ["", *self._target_lines()]
         if self.covariance.isfinite().all():
             lines += ["", *self._error_lines(), *correlation_lines(study.names, self.covariance)]
         return "\n".join(map(printable, lines))
 
+    def _value_lines(self) -> Iterator[str]:
+        study = self._study
+        label = study.criterion.label
+        if study.local:
+            yield f"{label} = {self.value:.7g} at {study.describe(study.nominal.tolist())}"
+        elif len(self.maximizers):
+            yield f"Worst {label} found: {self.value:.7g}"
+            yield f"  at {study.describe(self.maximizers[0].tolist())}"
+
     def _bound_lines(self) -> Iterator[str]:
         if self.efficiency_bound is None:
             return
-        percent = math.floor(10_000 * self.efficiency_bound) / 100  # a bound is rounded down
-        yield f"By the equivalence theorem, it is at least {percent:g}% as efficient as any design."
+        least = math.floor(10_000 * self.efficiency_bound) / 100  # a bound is rounded down
+        yield f"By the equivalence theorem, it is at least {least:g}% as efficient as any design."
         experiments = self._study.experiments
         for index, (experiment, points) in enumerate(zip(experiments, self._lacking, strict=True)):
             assert isinstance(experiment, StaticExperiment)
@@ -110,35 +105,52 @@ class Result:
                 where = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
                 yield f"  {of_experiment(index, experiments)}a further point gains most at {where}"
 
+    def _target_lines(self) -> Iterator[str]:
+        rows = [["Target", "nominal", "standard error", "relative"]]
+        for number, (value, error) in enumerate(self._target_errors, start=1):
+            rows.append([str(number), f"{value:.4g}", f"{error:.4g}", percent(error, value)])
+        return table(rows)
+
     def _error_lines(self) -> Iterator[str]:
-        """Relative errors at the worst case are shares of its own theta."""
+        """The standard errors at the nominal and the worst theta, and as shares of each."""
         study = self._study
+        nominal = study.nominal.tolist()
         header = ["Parameter", "nominal", "standard error", "relative"]
-        cases = [(study.nominal.tolist(), self.standard_errors.tolist(), "")]
+        cases = [_Errors("", nominal, self.standard_errors.tolist())]
         if not study.local:
             header += ["at the worst case", "relative"]
-            cases += [
-                (self.maximizers[0].tolist(), self._worst_errors.tolist(), " at the worst case")
-            ]
-        rows, flags = [header], []
+            worst = self.maximizers[0].tolist()
+            cases.append(_Errors(" at the worst case", worst, self._worst_errors.tolist()))
+        rows = [header]
         for index, name in enumerate(study.names):
-            pairs = [(errors[index], theta[index], where) for theta, errors, where in cases]
-            cells = (
-                cell
-                for error, value, _ in pairs
-                for cell in (f"{error:.4g}", percent(error, value))
-            )
-            rows.append([name, f"{pairs[0][1]:.4g}", *cells])
-            flags += [
-                f"The estimate of {name} would be useless{where}: its standard error is "
-                f"{percent(error, value)} of its value."
-                for error, value, where in pairs
-                if error > USELESS * abs(value) > 0
-            ][:1]
+            row = [name, f"{nominal[index]:.4g}"]
+            for _, theta, errors in cases:
+                row += [f"{errors[index]:.4g}", percent(errors[index], theta[index])]
+            rows.append(row)
         yield from table(rows)
-        yield from flags
+        yield from _useless_estimates(study.names, cases)
         if any(isinstance(each, StaticExperiment) and not each.runs for each in study.experiments):
             yield "These are the errors of one run; those of N runs are smaller by the root of N."
+
+
+class _Errors(NamedTuple):
+    """The standard errors at one theta."""
+
+    where: str  # names that theta in a sentence
+    theta: list[float]
+    errors: list[float]
+
+
+def _useless_estimates(names: Sequence[str], cases: Sequence[_Errors]) -> Iterator[str]:
+    """A sentence for each parameter whose error is too large, at the first case where it is."""
+    for index, name in enumerate(names):
+        for where, theta, errors in cases:
+            if errors[index] > USELESS * abs(theta[index]) > 0:
+                yield (
+                    f"The estimate of {name} would be useless{where}: its standard error is "
+                    f"{percent(errors[index], theta[index])} of its value."
+                )
+                break
 
 
 def study_of(result: Result) -> Study:

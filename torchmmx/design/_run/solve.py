@@ -24,7 +24,8 @@ from .checkpoint import SolveState, record_from_row, record_to_row
 from .status import SUCCESSES, Status
 
 NEGLIGIBLE = 3e-4
-"""A large robust design creeps along kinks for a long time, for gains that no lab could see."""
+"""The gain in score over several steps below which a large robust design ends. It would creep along
+kinks for a long time, for gains that no lab could see."""
 
 TIE = 1e-4
 """Between scores this close, the design whose solve converged is preferred."""
@@ -83,7 +84,10 @@ class Outcome:
         return self.status in SUCCESSES
 
     def rank(self, violation: float, score: float) -> tuple[float, float]:
-        """Larger is better, given the solver's figures or those of the final check."""
+        """A key to sort by, larger being better: less violation beyond rounding, then more score.
+
+        The figures are the solver's own or those of the final check.
+        """
         return -max(violation, LIMIT_TOLERANCE), score + TIE * self.converged
 
     def to_state(self) -> SolveState:
@@ -127,10 +131,15 @@ def solve(
     callback: Callable[[Record], object],
     extra_starts: Tensor | None = None,
 ) -> Outcome:
-    """`tolerance` is that of the integration, and `extra_starts` are cases to try first."""
+    """Solve the max-min problem from `start`, an x. Raises `UndefinedStart` if that has no score.
+
+    `tolerance` is that of the integration. `extra_starts` are likely worst cases, in the
+    coordinates of the set's chart, from which every search of the set also starts.
+    """
     score = Score(study, settings.engine, tolerance)
     score.extra_starts = extra_starts
-    if settings.tol is None and tolerance > TIGHT and study.dynamic and not study.local:
+    is_large_and_robust = tolerance > TIGHT and study.dynamic and not study.local
+    if settings.tol is None and is_large_and_robust:
         score.negligible = NEGLIGIBLE
     limits = state_limits(study, TIGHT)
     for limit in limits:
@@ -153,8 +162,9 @@ def solve(
             distributed=settings.distributed,
         )
     except ValueError as error:
-        own = score.why_undefined()  # only the rank that met the bad theta knows of it
-        failure = next(filter(None, ranks.from_all(own)), None) if settings.distributed else own
+        failure = score.why_undefined()
+        if settings.distributed:  # only the rank that met the bad theta knows of it
+            failure = next(filter(None, ranks.from_all(failure)), None)
         if failure is None:
             raise
         raise UndefinedStart(
@@ -162,13 +172,13 @@ def solve(
             "theta or the design's limits, or give a start= at which the model is defined"
         ) from error
     return Outcome(
-        result.x,
-        result.value,
-        result.maximizers,
-        result.violation,
-        result.kkt_error,
-        Status(result.status),
-        engine_name(score.engines),
-        result.history,
-        relay.left if result.success else None,
+        x=result.x,
+        score=result.value,
+        worst=result.maximizers,
+        violation=result.violation,
+        kkt_error=result.kkt_error,
+        status=Status(result.status),
+        engine=engine_name(score.engines),
+        history=result.history,
+        warm_start=relay.left if result.success else None,
     )

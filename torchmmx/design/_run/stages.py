@@ -1,6 +1,13 @@
-"""A design run as named stages: a first start, solves from several starts, the final check, one
-more solve if that check disagrees, the points that a static design lacks, and a last solve on
-the adjoint engine."""
+"""A design run, as named stages.
+
+1. For a standardized criterion, the local designs that an efficiency is measured against.
+2. A first start, and a solve from it. Each further start comes from a population search.
+3. The final check of the best design. If it disagrees with the solver, one more solve ("polish").
+4. For a static design, the points that the equivalence theorem finds missing.
+5. If the adjoint engine was asked for, a last solve on it, and the final check once more.
+
+A run may be stopped in any stage, and then returns the best design that it has.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +52,9 @@ OVERSTATED = 2e-3
 TIGHTENING = 10
 """That solve integrates this much more tightly, in case the first exploited integration error."""
 
-_VOUCHED_FOR = 0.9999  # an efficiency; the bound on it is sharpened only a little further
+_SHOWN_OPTIMAL = 0.9999
+"""A stalled design is acceptable if its efficiency is shown to be above this. The equivalence
+theorem's bound is sharpened only a little further."""
 
 
 class Checked(NamedTuple):
@@ -55,8 +64,11 @@ class Checked(NamedTuple):
     result: Result
 
     def merit(self) -> tuple[bool, bool, float, float]:
-        score, violation = score_of(self.result), self.result.violation
-        violation = self.outcome.violation if math.isnan(violation) else violation
+        """A key to sort by: a success first, then any design with a score, then `Outcome.rank`."""
+        score = score_of(self.result)
+        violation = self.result.violation
+        if math.isnan(violation):  # the check was cut short
+            violation = self.outcome.violation
         return self.result.success, not math.isnan(score), *self.outcome.rank(violation, score)
 
 
@@ -71,14 +83,15 @@ def run_stages(
     """`given` is the user's start x, and `path` that of the checkpoint."""
     deadline = Deadline(settings, request, progress.pulse, study.nominal)
     run = DesignRun(study, settings, Checkpoint(path, settings.distributed), progress, deadline)
-    standardized, compiled = study.criterion.standardized, settings.engine == "compiled"
+    standardized = study.criterion.standardized
+    wants_compiled = settings.engine == "compiled"
     # Each start is found and then solved; the adjoint solve brings one more check with it.
     progress.planned = standardized + 2 * run.starts + 1 + 2 * run.ends_on_adjoint
     progress.enter("local designs" if standardized else "choosing a start")
     try:
         deadline.attempt(partial(run.checkpoint.open, study))
         run.checkpoint.require_same_on_ranks()
-        warned = compiled and deadline.attempt(partial(_warn_of_fallback, study, given))
+        warned = wants_compiled and deadline.attempt(partial(_warn_of_fallback, study, given))
         if standardized:
             run.study = _with_local_designs(run)
             progress.enter("choosing a start")
@@ -88,7 +101,7 @@ def run_stages(
         return _stopped_before_solving(run, plain_start(run.study, given), Status(halt.status))
     first = first.to(study.nominal)
     result = _optimized(run, first) if worth_solving else _only_scored(run, first)
-    if compiled and result.engine == "collocation" and not warned:
+    if wants_compiled and result.engine == "collocation" and not warned:
         warnings.warn(
             "The compiled engine could not follow this model everywhere, so collocation took over.",
             stacklevel=4,  # past `optimize` and its decorator
@@ -97,33 +110,36 @@ def run_stages(
 
 
 def _optimized(run: DesignRun, first: Tensor) -> Result:
-    solves, tolerance = Multistart(run), _integration_tolerance(run)
+    """All the stages from the first solve on. `first` is its start x."""
+    solves = Multistart(run)
+    tolerance = _integration_tolerance(run)
     _solve_from_each_start(run, solves, first, tolerance)
 
     run.progress.enter("checking the best design" if run.ends_on_adjoint else "final check")
     check = partial(_check, run, solves, confirm=not run.ends_on_adjoint)
     finalists = [check(outcome) for outcome in (*solves.ranked()[:1], *solves.unsolved)]
 
-    polished, tighter = None, max(TIGHT, tolerance / TIGHTENING)
+    polished = None
+    tighter = max(TIGHT, tolerance / TIGHTENING)
     if _needs_polishing(run, finalists[0]) and run.may_go_on():
         run.progress.enter("polishing", new=False)
         if polished := solves.solve(f"polish {run.starts}", finalists[0].outcome.x, tighter):
             finalists.append(check(polished))
     best = max(finalists, key=Checked.merit)
 
-    if not run.study.dynamic and run.stop is None and run.checkpoint.agreed(_may_lack(best.result)):
+    if _may_lack_points(run, best.result):
         widened = with_missing_points(run, solves, best.outcome, tolerance)
-        best = best if widened is None else max(best, check(widened), key=Checked.merit)
+        if widened is not None:
+            best = max(best, check(widened), key=Checked.merit)
 
     if run.ends_on_adjoint and run.stop is None and run.checkpoint.agreed(best.result.success):
-        best = _end_on_adjoint(
-            run, solves, best, tighter if best.outcome is polished else tolerance
-        )
+        own_tolerance = tighter if best.outcome is polished else tolerance
+        best = _end_on_adjoint(run, solves, best, own_tolerance)
     return _completed(run, *best)
 
 
 def _warn_of_fallback(study: Study, given: Tensor | None) -> bool:
-    """Integrate once, so that the compiled engine warns if it gives way. Whether it did."""
+    """Integrate once, so that the compiled engine warns if it falls back. Whether it did."""
     designs = study.layout.unpack(plain_start(study, given)[None])
     simulations = study.sensitivities("compiled", None).simulations
     for simulation, design in zip(simulations, designs, strict=True):
@@ -137,13 +153,16 @@ def _warn_of_fallback(study: Study, given: Tensor | None) -> bool:
 def _with_local_designs(run: DesignRun) -> Study:
     """The study with the locally optimal designs that an efficiency is measured against."""
     find = partial(find_local_designs, run.study, seeded(run.settings.seed))
-    anchors = run.checkpoint.once("anchors", partial(run.deadline.attempt, find))
-    return with_reference_designs(run.study, anchors)
+    local_designs = run.checkpoint.once("anchors", partial(run.deadline.attempt, find))
+    return with_reference_designs(run.study, local_designs)
 
 
 def _integration_tolerance(run: DesignRun) -> float:
-    """The criterion is flat at its optimum, so the design has about half as many correct digits
-    as the integration; a small problem can afford to get them all."""
+    """The tolerance of the solves: by default tight for a small, cheap problem, and else loose.
+
+    The criterion is flat at its optimum, so the design has about half as many correct digits as
+    the integration.
+    """
     study, tol = run.study, run.settings.tol
     if tol is not None:
         return max(TIGHT, min(LOOSE, TOLERANCE_PER_TOL * tol))
@@ -155,6 +174,7 @@ def _integration_tolerance(run: DesignRun) -> float:
 def _solve_from_each_start(
     run: DesignRun, solves: Multistart, first: Tensor, tolerance: float
 ) -> None:
+    # A large first design only seeds the population search. Checkpoints call that "parent".
     brief = run.starts > 1 and not run.small
     run.progress.enter("solving from start 1")
     solves.solve("parent" if brief else "solve 1", first, tolerance, brief)
@@ -166,13 +186,14 @@ def _solve_from_each_start(
 
 def _check(run: DesignRun, solves: Multistart, outcome: Outcome, confirm: bool) -> Checked:
     """Round the design and give it the final check; with `confirm`, on two engines."""
-    study, seed = run.study, run.settings.seed + len(solves.outcomes)
+    study = run.study
+    seed = run.settings.seed + len(solves.outcomes)
     known = outcome.worst if len(outcome.worst) else None
-    plain = as_numbers(study, repair(study.layout, outcome.x[None])[0])
+    unrounded = as_numbers(study, repair(study.layout, outcome.x[None])[0])
 
     def check() -> Result:
-        numbers = plain if known is None else rounded(study, outcome.x, known)
-        # A run that has been stopped is no success in any case.
+        numbers = unrounded if known is None else rounded(study, outcome.x, known)
+        # A run that has been stopped is no success, so it needs no second engine.
         return final_check(study, numbers, seed, known, confirm and run.stop is None)
 
     try:
@@ -180,7 +201,7 @@ def _check(run: DesignRun, solves: Multistart, outcome: Outcome, confirm: bool) 
         return Checked(outcome, run.checkpoint.agreed_result(result))
     except Halt as halt:
         run.stop = run.stop or Status(halt.status)
-        return Checked(outcome, unchecked(study, plain, outcome.score, known))
+        return Checked(outcome, unchecked(study, unrounded, outcome.score, known))
 
 
 def _needs_polishing(run: DesignRun, checked: Checked) -> bool:
@@ -194,14 +215,18 @@ def _needs_polishing(run: DesignRun, checked: Checked) -> bool:
     return run.stop is None and run.checkpoint.agreed(overstated or missed_limit or fell_short)
 
 
-def _may_lack(result: Result) -> bool:
-    """Whether the equivalence theorem leaves a static design room to gain."""
-    return result.efficiency_bound is not None and result.efficiency_bound < OPTIMAL
+def _may_lack_points(run: DesignRun, result: Result) -> bool:
+    """Whether the run goes on, and the equivalence theorem leaves its design room to gain."""
+    if run.study.dynamic or run.stop is not None:
+        return False
+    bound = result.efficiency_bound
+    return run.checkpoint.agreed(bound is not None and bound < OPTIMAL)
 
 
 def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance: float) -> Checked:
     """Carry the best solve on with the adjoint engine; keep its old design if that fails."""
-    parent, last = best.outcome, None
+    parent = best.outcome
+    last = None
     # The checkpoint of an earlier release may already hold solves on the adjoint engine.
     if parent.engine != "adjoint" and run.may_go_on():
         run.progress.enter("solving on the adjoint engine")
@@ -213,8 +238,8 @@ def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance
         checked = _check(run, solves, last, confirm=True)
         if run.stop is not None:
             return best
-        # Only a solve that converged leaves a warm start.
-        no_worse = last.converged or parent.warm_start is None
+        parent_converged = parent.warm_start is not None  # only then does a solve leave one
+        no_worse = last.converged or not parent_converged
         if run.checkpoint.agreed(checked.result.success and no_worse):
             return checked
     return _check(run, solves, parent, confirm=True)
@@ -222,21 +247,7 @@ def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance
 
 def _completed(run: DesignRun, outcome: Outcome, result: Result) -> Result:
     """The result of the final check, with the status and the history of the whole run."""
-    if run.stop is not None:
-        status = run.stop
-        message = MESSAGES[status] if result.success else f"{MESSAGES[status]} {result.message}"
-    elif not result.success:
-        status, message = Status(result.status), result.message
-    else:
-        # The design keeps its limits and the run had iterations left, whatever one solve says.
-        gave_up = outcome.status in (Status.INFEASIBLE, Status.ITERATION_LIMIT)
-        status = Status.STALLED if gave_up else outcome.status
-        # No solver converges on a singular design, but the equivalence theorem can vouch for it.
-        if status == Status.STALLED and (result.efficiency_bound or 0) > _VOUCHED_FOR:
-            status = Status.ACCEPTABLE
-        message = MESSAGES[status]
-        if lacks_points(result):
-            message += " More points or runs may improve it: see its efficiency_bound."
+    status, message = _status(run, outcome, result)
     history = tuple(run.progress.history)
     return replace(
         result,
@@ -250,8 +261,28 @@ def _completed(run: DesignRun, outcome: Outcome, result: Result) -> Result:
     )
 
 
+def _status(run: DesignRun, outcome: Outcome, result: Result) -> tuple[Status, str]:
+    """With its message. A stop of the run comes first, then a failed check, then the solver's."""
+    if run.stop is not None:
+        message = MESSAGES[run.stop]
+        return run.stop, message if result.success else f"{message} {result.message}"
+    if not result.success:
+        return Status(result.status), result.message
+    status = outcome.status
+    # The design keeps its limits and the run had iterations left, whatever one solve says.
+    if status in (Status.INFEASIBLE, Status.ITERATION_LIMIT):
+        status = Status.STALLED
+    # No solver converges on a singular design, but the equivalence theorem can show it optimal.
+    if status == Status.STALLED and (result.efficiency_bound or 0) > _SHOWN_OPTIMAL:
+        status = Status.ACCEPTABLE
+    message = MESSAGES[status]
+    if lacks_points(result):
+        message += " More points or runs may improve it: see its efficiency_bound."
+    return status, message
+
+
 def _only_scored(run: DesignRun, x: Tensor) -> Result:
-    """For a start that no solve can improve."""
+    """The final check alone, for a start that has no free numbers or is singular."""
     run.progress.enter("final check")
     check = partial(final_check, run.study, as_numbers(run.study, x), run.settings.seed, None)
     try:
