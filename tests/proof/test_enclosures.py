@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torchmmx._proof.branching import bounds_of
-from torchmmx._proof.taylor import coordinates, pairs
+from torchmmx._proof.branching import bound_boxes
+from torchmmx._proof.taylor import coordinates, mixed_pairs
 from torchmmx._proof.tracing import trace
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -39,9 +39,11 @@ def random_points(generator, lower, upper):
 
 
 def monomials(t, count):
-    return [*t, *(x * x for x in t), *(t[i] * t[j] for i, j in zip(*pairs(len(t)), strict=True))][
-        :count
-    ]
+    return [
+        *t,
+        *(x * x for x in t),
+        *(t[i] * t[j] for i, j in zip(*mixed_pairs(len(t)), strict=True)),
+    ][:count]
 
 
 class Undefined(Exception):
@@ -97,10 +99,10 @@ def test_random_expressions_stay_inside_their_enclosures_in_exact_arithmetic(see
         )
         lower, upper = random_boxes(generator, m, 30)
         v, middle, radius = coordinates(lower, upper)
-        u = program(v).moved(lambda x: x.expand(*x.shape[:-1], 30))
+        u = program(v).expanded(30)
         points = random_points(generator, lower, upper)
-        level = float(u.center.nanmedian().nan_to_num(0))
-        found = bounds_of(u, 0, m, level)
+        incumbent = float(u.center.nanmedian().nan_to_num(0))
+        found = bound_boxes(u, 0, m, incumbent)
         with mpmath.workprec(300):
             for box in range(30):
                 at, mid, rad = (
@@ -118,11 +120,12 @@ def test_random_expressions_stay_inside_their_enclosures_in_exact_arithmetic(see
                 kept = zip(
                     found.kept[0][:, box].tolist(), t, found.kept[1][:, box].tolist(), strict=True
                 )
-                assert value <= level or all(a <= b <= c for a, b, c in kept), expression
+                assert value <= incumbent or all(a <= b <= c for a, b, c in kept), expression
                 if not u.lower[0, box].isnan():
-                    slopes = u.slopes[:, 0, box].tolist()
+                    coefficients = u.coefficients[:, 0, box].tolist()
                     polynomial = (
-                        mpmath.fdot(slopes, monomials(t, len(slopes))) + u.center[0, box].item()
+                        mpmath.fdot(coefficients, monomials(t, len(coefficients)))
+                        + u.center[0, box].item()
                     )
                     assert u.lower[0, box].item() <= value <= u.upper[0, box].item(), expression
                     assert abs(value - polynomial) <= u.error[0, box].item(), expression

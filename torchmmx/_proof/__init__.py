@@ -1,9 +1,9 @@
-"""Proved bounds on a worst case, by branch and bound.
+"""Proved bounds on a worst case, by branch and bound on Taylor models.
 
 proof         `certify`; `prover` does the same at the end of a solve
 branching     the search among boxes, and the bound on each of them
-tracing       f as a program of `rules`, which run on enclosures in place of numbers
-taylor        the enclosures; `functions` has the elementary ones
+tracing       turns f into a `program`, by the `rules` for torch's operations
+taylor        the enclosures that a program runs on; `functions` has exp, sin and the like
 """
 
 from .proof import certify

@@ -1,4 +1,9 @@
-"""A traced function as a list of steps, which runs on the Taylor models of many boxes at once."""
+"""A traced function as a list of instructions, which runs on the Taylor models of many boxes.
+
+Each instruction computes a flat vector. The entries of all those vectors are numbered
+consecutively, so any tensor of the function can be described by a tensor of entry numbers.
+Indexing, reshaping and stacking act on these numbers while tracing, and need no instruction.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -7,85 +12,117 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .taylor import Model, joined
+from .taylor import TaylorModel, concatenated
+
+Rule = Callable[..., TaylorModel]
+"""Maps enclosures of an operation's arguments to an enclosure of its result."""
 
 
-class Unbounded(ValueError):
-    """The function uses something that has no enclosure."""
+class NoEnclosure(ValueError):
+    """The function does something that cannot be enclosed. The message says what."""
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A vector of entries, which are numbered from `first` on. The input has no rule."""
+class Instruction:
+    """rule(*operands), flattened. Its `size` entries are numbered from `first` on."""
 
     first: int
     size: int
     varies: bool  # with the input
-    rule: Callable[..., Model] | None = None
+    rule: Rule | None = None  # None for the input, and where there is a refusal
     operands: tuple["Operand", ...] = ()
-    refusal: str | None = None  # raised only if a result depends on this step
+    refusal: str | None = None  # raised only if a result depends on this instruction
 
 
 @dataclass(frozen=True)
 class Operand:
-    """A tensor made of the entries of earlier steps."""
+    """A tensor made of the entries of earlier instructions."""
 
     shape: torch.Size
-    parts: tuple[tuple[Step, Tensor | None], ...]  # which entries of each step; None for all
-    order: Tensor | None  # of the joined parts, if there are several
+    parts: tuple[tuple[Instruction, Tensor | None], ...]  # which entries of each; None for all
+    order: Tensor | None  # the permutation of the concatenated parts, if there are several
+
+    @property
+    def sources(self) -> list[Instruction]:
+        return [source for source, _ in self.parts]
 
     @property
     def varies(self) -> bool:
-        return any(step.varies for step, _ in self.parts)
+        return any(source.varies for source in self.sources)
 
-    def read(self, values: dict[Step, Model]) -> Model:
-        parts = [_picked(values[step], index) for step, index in self.parts]
-        flat = parts[0] if self.order is None else _picked(joined(parts), self.order)
-        return flat.moved(lambda x: x.reshape(*x.shape[:-2], *self.shape, x.shape[-1]))
+    def read(self, values: dict[Instruction, TaylorModel]) -> TaylorModel:
+        parts = [_picked(values[source], index) for source, index in self.parts]
+        flat = parts[0] if self.order is None else _picked(concatenated(parts), self.order)
+        return flat.rearranged(lambda x: x.reshape(*x.shape[:-2], *self.shape, x.shape[-1]))
 
 
-def _picked(u: Model, index: Tensor | None) -> Model:
-    return u if index is None else u.moved(lambda x: x.index_select(-2, index))
+def _picked(u: TaylorModel, index: Tensor | None) -> TaylorModel:
+    return u if index is None else u.rearranged(lambda x: x.index_select(-2, index))
 
 
 class Program:
-    """Computes at once all that does not vary. Raises Unbounded for a step without a rule."""
+    """The instructions that a result depends on, of which the first given is the input.
 
-    def __init__(self, steps: Sequence[Step], result: Operand) -> None:
-        self._input, self._result = steps[0], result
-        self._reads = Counter(step for step, _ in result.parts)
-        for step in reversed(steps):
-            if self._reads[step]:
-                self._reads.update(source for x in step.operands for source, _ in x.parts)
-        needed = [step for step in steps if self._reads[step]]
-        if refusal := next((step.refusal for step in needed if step.refusal), None):
-            raise Unbounded(refusal)
-        self._steps = [step for step in needed if step.varies and step is not self._input]
-        self._constants: dict[Step, Model] = {}
-        self._run([step for step in needed if not step.varies], self._constants)
-        operands = [result, *(x for step in self._steps for x in step.operands)]
-        self.widest = max([1, self._input.size, *(x.shape.numel() for x in operands if x.varies)])
-        self.widest = max([self.widest, *(step.size for step in self._steps)])
-        self.inputs_read = [i for x in operands for step, i in x.parts if step is self._input]
+    Those that do not vary with the input are run once, here. Raises NoEnclosure if the result
+    depends on an instruction with a refusal.
 
-    def __call__(self, v: Model | None = None) -> Model:
-        """The enclosure of the results, for the input's; a program of constants needs none."""
+    Attributes:
+        width: the most entries of any tensor that varies.
+        inputs_read: for each use of the input, the indices that it reads, or None for all.
+    """
+
+    def __init__(self, instructions: Sequence[Instruction], result: Operand) -> None:
+        self._input = instructions[0]
+        self._result = result
+        self._uses = _count_uses(instructions, result)
+        needed = [each for each in instructions if self._uses[each]]
+        for instruction in needed:
+            if instruction.refusal:
+                raise NoEnclosure(instruction.refusal)
+
+        self._varying = [each for each in needed if each.varies and each is not self._input]
+        self._constants: dict[Instruction, TaylorModel] = {}
+        self._run([each for each in needed if not each.varies], self._constants)
+
+        self.width = max(1, self._input.size, *(each.size for each in self._varying))
+        self.inputs_read: list[Tensor | None] = []
+        for operand in [result, *(x for each in self._varying for x in each.operands)]:
+            if operand.varies:
+                self.width = max(self.width, operand.shape.numel())
+            self.inputs_read += [index for source, index in operand.parts if source is self._input]
+
+    def __call__(self, v: TaylorModel | None = None) -> TaylorModel:
+        """The enclosure of the result, from that of the input. A constant result needs none."""
         values = self._constants | ({} if v is None else {self._input: v})
-        self._run(self._steps, values)
+        self._run(self._varying, values)
         return self._result.read(values)
 
-    def _run(self, steps: Sequence[Step], values: dict[Step, Model]) -> None:
-        unread = self._reads.copy()
-        for step in steps:
-            assert step.rule is not None
-            result = step.rule(*(operand.read(values) for operand in step.operands))
-            values[step] = _flat(result, step.size)
-            for source, _ in (part for operand in step.operands for part in operand.parts):
-                unread[source] -= 1
-                if not unread[source]:
-                    del values[source]
+    def _run(
+        self, instructions: Sequence[Instruction], values: dict[Instruction, TaylorModel]
+    ) -> None:
+        """Add their results to `values`, and delete each value after its last use."""
+        uses_left = self._uses.copy()
+        for instruction in instructions:
+            assert instruction.rule is not None
+            result = instruction.rule(*(operand.read(values) for operand in instruction.operands))
+            values[instruction] = _flattened(result, instruction.size)
+            for operand in instruction.operands:
+                for source in operand.sources:
+                    uses_left[source] -= 1
+                    if not uses_left[source]:
+                        del values[source]
 
 
-def _flat(u: Model, size: int) -> Model:
+def _count_uses(instructions: Sequence[Instruction], result: Operand) -> Counter[Instruction]:
+    """How many operands read each instruction on the way to the result."""
+    uses = Counter(result.sources)
+    for instruction in reversed(instructions):
+        if uses[instruction]:
+            for operand in instruction.operands:
+                uses.update(operand.sources)
+    return uses
+
+
+def _flattened(u: TaylorModel, size: int) -> TaylorModel:
     dims = u.center.ndim
-    return u.moved(lambda x: x.reshape(*x.shape[: x.ndim - dims], size, x.shape[-1]))
+    return u.rearranged(lambda x: x.reshape(*x.shape[: x.ndim - dims], size, x.shape[-1]))

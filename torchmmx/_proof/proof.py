@@ -1,4 +1,9 @@
-"""`certify`: bounds on max f(x, ·) over Y, of which the lower is attained and the upper proved."""
+"""`certify`: bounds on max f(x, ·) over Y, of which the lower is attained and the upper proved.
+
+Y is covered by isolated points and by pieces, which are boxes with cuts. f is enclosed at each
+point, and each piece has its own branch and bound. They share the lower bound, which is the lower
+end of f's enclosure at the worst point so far.
+"""
 
 import math
 import time
@@ -15,17 +20,17 @@ from torchmmx._sets import Piece, Place, UncertaintySet, chart_of, pieces_of
 from torchmmx._solver import Certificate, Layout, worst_case
 
 from .branching import Branching
-from .program import Program, Unbounded
-from .taylor import Model, coordinates
+from .program import NoEnclosure, Program
+from .taylor import TaylorModel, coordinates
 from .tracing import trace
 
 _POINTS = 256  # of a finite set, enclosed at a time
-_PROBES = 8  # at which the enclosure is compared with f itself
-_RETRACED = 8  # pieces that are traced at further points too; a product's many are alike
-_STRIDES = (0.618034, 0.414214)  # of those points along the sides, to avoid any symmetry
-_MISMATCH = 0.4  # a power of the dtype's eps: f's own rounding may differ from the enclosure so
-_IN_FLOAT32 = 2.0**29  # times the enclosure's own rounding, for parts of f in single precision
-_WORTH_CHECKING = 0.01  # of the gap, by which a point must beat the worst case to replace it
+_PROBES = 8  # in the batch on which f is compared with its enclosure
+_RETRACED_PIECES = 8  # that are traced at further points too; a product's many pieces are alike
+_RETRACE_STRIDES = (0.618034, 0.414214)  # their multiples modulo 1 place the points off symmetries
+_MISMATCH_EXPONENT = 0.4  # f may differ from its enclosure by its size times eps to this power
+_FLOAT32_ROUNDING = 2.0**29  # float32's eps over float64's, for parts of f in single precision
+_LEAST_IMPROVEMENT = 0.01  # of the gap; a point that gains less is not worth tracing f for
 _BATCHES_BEFORE_SEARCH = 40  # then a proof is slow enough for a search of Y to be worth its time
 _SHARE_OF_GAP = 0.99  # aimed at, so that the rounding of the comparison cannot undo it
 
@@ -39,9 +44,11 @@ class Goal:
     floor: float = -math.inf
 
     def gap(self, lower: float) -> float:
+        """The largest upper - lower that meets the goal."""
         return self.tol * max(self.unit, abs(lower)) if math.isfinite(lower) else 0.0
 
-    def enough(self, lower: float) -> float:
+    def threshold(self, lower: float) -> float:
+        """The bound up to which a box needs no more work."""
         return max(self.floor, lower + _SHARE_OF_GAP * self.gap(lower))
 
 
@@ -69,10 +76,8 @@ def certify(
         raise ValueError(f"max_time must be seconds, at least 0, or None; not {max_time!r}.")
     if not callable(f):
         raise TypeError("f must be a function or nn.Module that is called as f(x, y).")
-    deadline, layout = (
-        time.monotonic() + (math.inf if max_time is None else max_time),
-        Layout(x, "x"),
-    )
+    deadline = time.monotonic() + (math.inf if max_time is None else max_time)
+    layout = Layout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected():
         proof = Proof("f", lambda points: f(x, points), y, layout.place, Goal(float(tol)))
         for batch, _ in enumerate(proof.batches()):
@@ -80,60 +85,78 @@ def certify(
                 break
             if batch == _BATCHES_BEFORE_SEARCH:
                 with suppress(ValueError):  # f is not finite somewhere, as the proof will show
-                    proof.attain(worst_case(f, x, y).maximizers)
+                    proof.offer(worst_case(f, x, y).maximizers)
         return proof.certificate()
 
 
 class Proof:
-    """For f(y) on a set. Raises ValueError if f cannot be enclosed."""
+    """Bounds on the largest f(y) over a set, which close as `batches` is iterated.
+
+    f maps a batch of points to their values, and messages call it `name`. Raises ValueError, here
+    or in a later batch, if f cannot be enclosed.
+
+    Attributes:
+        lower: a value that f reaches or exceeds at `worst`.
+        worst: a point of the set, as a batch of one.
+    """
 
     def __init__(
         self, name: str, f: Callable[[Tensor], Tensor], y: UncertaintySet, place: Place, goal: Goal
     ) -> None:
         if place.working != torch.float64:
             raise ValueError("a proof needs float64, which MPS lacks. Move x to the CPU or CUDA.")
-        self._name, self._f, self._set, self._place, self.goal = name, f, y, place, goal
+        self._name = name
+        self._f = f
+        self._set = y
+        self._place = place
+        self.goal = goal
         self._chart = chart_of(y, place)
         self._branchings: list[Branching] = []
-        self._at_points, self._covered = -math.inf, False  # the bound on Y's isolated points
+        self._upper_at_points = -math.inf  # over the points at which f has been enclosed
+        self._covered = False  # whether every part of Y has a bound
         probes = self._chart.embed(self._chart.sample(_PROBES, Generator("cpu").manual_seed(0)))
-        self.lower, self.worst = -math.inf, probes[:1]
+        self.lower = -math.inf
+        self.worst = probes[:1]
         self._check_against_f(probes)
 
     @property
     def upper(self) -> float:
-        bounds = [self.lower, self._at_points, *(branching.upper for branching in self._branchings)]
-        return max(bounds) if self._covered else math.inf
+        if not self._covered:
+            return math.inf
+        on_pieces = (branching.upper for branching in self._branchings)
+        return max(self.lower, self._upper_at_points, *on_pieces)
 
     def certificate(self) -> Certificate:
-        gap = Goal(self.goal.tol).gap(self.lower)
-        return Certificate(self.lower, self.upper, self.worst, self.upper - self.lower <= gap)
+        # `tight` is relative to max(1, |lower|), whatever the goal's own unit and floor.
+        tight = self.upper - self.lower <= Goal(self.goal.tol).gap(self.lower)
+        return Certificate(self.lower, self.upper, self.worst, tight)
 
     def batches(self) -> Iterator[None]:
         """Work until the goal is met or cannot be, and yield after each batch."""
-        for started, _ in enumerate(self._cover()):
-            if started:
+        for parts_done, _ in enumerate(self._cover()):
+            if parts_done:
                 yield
         self._covered = True
-        while self._branchings and self._at_points < math.inf:
+        while self._branchings and self._upper_at_points < math.inf:
             yield
             highest = max(self._branchings, key=lambda branching: branching.open_bound)
-            if highest.open_bound <= self.goal.enough(self.lower) or highest.hopeless:
+            if highest.open_bound <= self.goal.threshold(self.lower) or highest.hopeless:
                 return
-            highest.advance(self.lower, self.attain)
+            highest.advance(self.lower, self.offer)
 
-    def attain(self, y: Tensor) -> float:
-        """Take the worst of some points of Y as the lower bound. Returns the goal's new level."""
-        y = y.to(self._place.dtype) if y.is_floating_point() else y
+    def offer(self, y: Tensor) -> float:
+        """Raise the lower bound by the worst of some points of Y. Returns the goal's threshold."""
+        if y.is_floating_point():
+            y = y.to(self._place.dtype)
         if len(y):
             values = self._values(y).double().nan_to_num(math.inf, math.inf, -math.inf)
-            top = int(values.argmax())
-            if values[top] > self.lower + _WORTH_CHECKING * self.goal.gap(self.lower):
-                self._include(y[top, None])
-        return self.goal.enough(self.lower)
+            best = int(values.argmax())
+            if values[best] > self.lower + _LEAST_IMPROVEMENT * self.goal.gap(self.lower):
+                self._include(y[best, None])
+        return self.goal.threshold(self.lower)
 
     def _cover(self) -> Iterator[None]:
-        """A first bound on every part of Y. Yields before each."""
+        """Give every part of Y a first bound, and yield before each."""
         chart = self._chart
         if chart.finite:
             for start in range(0, chart.choices, _POINTS):
@@ -146,33 +169,42 @@ class Proof:
             yield
             if len(piece.lower):
                 self._branchings.append(Branching(piece, self._program_of(piece)))
-                self._branchings[-1].advance(self.lower, self.attain)
+                self._branchings[-1].advance(self.lower, self.offer)
             else:
                 self._include(piece.embed(piece.lower[None]).to(self._place.dtype))
 
-    def _include(self, y: Tensor) -> Model:
-        """Enclose f at points of Y, and let that raise both bounds."""
-        at = self._traced(lambda _: self._call(y), y.new_zeros(1, dtype=torch.float64))()
-        lower = at.lower[:, 0].nan_to_num(-math.inf, -math.inf, -math.inf)
-        upper = at.upper.nan_to_num(math.inf, math.inf, math.inf)
-        self._at_points = max(self._at_points, float(upper.max()))
-        if lower[top := int(lower.argmax())] > self.lower:
-            self.lower, self.worst = float(lower[top]), y[top, None]
-        return at
+    def _include(self, y: Tensor) -> TaylorModel:
+        """Enclose f at a batch of points of Y, and let that raise both bounds."""
+        # The points are constants of this trace, so f may index by them. Its input is unused.
+        program = self._traced(lambda _: self._call(y), y.new_zeros(1, dtype=torch.float64))
+        enclosure = program()
+        lower = enclosure.lower[:, 0].nan_to_num(-math.inf, -math.inf, -math.inf)
+        upper = enclosure.upper.nan_to_num(math.inf, math.inf, math.inf)
+        self._upper_at_points = max(self._upper_at_points, float(upper.max()))
+        best = int(lower.argmax())
+        if lower[best] > self.lower:
+            self.lower, self.worst = float(lower[best]), y[best, None]
+        return enclosure
 
     def _check_against_f(self, y: Tensor) -> None:
-        """Pieces are traced one point at a time, which must give what a batch does."""
+        """Refuse f unless its values on a batch match its enclosures at the first and last point.
+
+        Each of the two is traced alone, as the pieces are. A mismatch means that f rounds grossly,
+        or that a point's value depends on more than that point.
+        """
         values = self._values(y).double()
-        alone = [self._include(y[index, None]) for index in (0, -1)]
+        enclosures = {index: self._include(y[index, None]) for index in (0, -1)}
         size = values.nan_to_num(0, 0, 0).abs().max().clamp_min(1)
-        slack = torch.finfo(self._place.dtype).eps ** _MISMATCH * size
-        for at, index in zip(alone, (0, -1), strict=True):
-            if not ((values[index] - at.center).abs() > slack + _IN_FLOAT32 * at.error).any():
+        tolerance = torch.finfo(self._place.dtype).eps ** _MISMATCH_EXPONENT * size
+        for index, enclosure in enclosures.items():
+            mismatch = (values[index] - enclosure.center).abs()
+            if not (mismatch > tolerance + _FLOAT32_ROUNDING * enclosure.error).any():
                 continue
-            if (values[index] - self._values(y[index, None])).abs() <= slack:
+            same_when_alone = (values[index] - self._values(y[index, None])).abs() <= tolerance
+            if same_when_alone:
                 raise self._refusal(
                     f"at y = {y[index].tolist()} it gives {float(values[index]):.6g}, but "
-                    f"{float(at.center):.6g} without rounding. Compute it in float64"
+                    f"{float(enclosure.center):.6g} without rounding. Compute it in float64"
                 )
             raise self._refusal(
                 "its value at one y depends on the rest of the batch, or changes between calls. "
@@ -180,30 +212,43 @@ class Proof:
             )
 
     def _program_of(self, piece: Piece) -> Program:
-        def results(v: Tensor) -> Tensor:
-            value = self._call(piece.embed(v[None]).to(self._place.dtype)).double()
-            return (
-                value if piece.cuts is None else torch.cat([value, piece.cuts(v[None])[0].double()])
-            )
+        """The program from the piece's coordinates v, (m,), to f and then the cuts."""
 
-        program = self._traced(results, piece.lower / 2 + piece.upper / 2)
-        # What the trace misses is a constant in it, so a trace at another point disagrees.
+        def f_and_cuts(v: Tensor) -> Tensor:
+            value = self._call(piece.embed(v[None]).to(self._place.dtype)).double()
+            if piece.cuts is None:
+                return value
+            return torch.cat([value, piece.cuts(v[None])[0].double()])
+
+        program = self._traced(f_and_cuts, piece.lower / 2 + piece.upper / 2)
+        if len(self._branchings) < _RETRACED_PIECES:
+            self._check_retraced(program, f_and_cuts, piece)
+        return program
+
+    def _check_retraced(
+        self, program: Program, function: Callable[[Tensor], Tensor], piece: Piece
+    ) -> None:
+        """Refuse the function if its traces at other points of the piece contradict `program`.
+
+        A dependence on y that the tracer cannot see is frozen into a trace as a constant, and that
+        constant changes with the point of tracing.
+        """
         counts = torch.arange(1, len(piece.lower) + 1, device=piece.lower.device).double()
-        for stride in _STRIDES if len(self._branchings) < _RETRACED else ():
+        for stride in _RETRACE_STRIDES:
             v = piece.lower.lerp(piece.upper, (stride * counts).frac())
             point = coordinates(v[:, None], v[:, None])[0]
-            a, b = program(point), self._traced(results, v)(point)
-            if ((a.lower > b.upper) | (b.lower > a.upper)).any():
+            original, retraced = program(point), self._traced(function, v)(point)
+            disjoint = (original.lower > retraced.upper) | (retraced.lower > original.upper)
+            if disjoint.any():
                 raise self._refusal(
                     "it reads y where torch cannot follow, as in another thread or in compiled "
                     "code. Write that part, or the set's ineq, with torch's own functions"
                 )
-        return program
 
     def _traced(self, function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
         try:
             return trace(function, v)
-        except Unbounded as reason:
+        except NoEnclosure as reason:
             raise self._refusal(str(reason)) from None
 
     def _refusal(self, reason: str) -> ValueError:

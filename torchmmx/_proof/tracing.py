@@ -16,8 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from . import functions, rules, taylor
-from .program import Operand, Program, Step, Unbounded
-from .taylor import Model
+from .program import Instruction, NoEnclosure, Operand, Program
+from .taylor import TaylorModel
 
 # Operations that only move entries about, and fill the rest with zeros.
 _MOVES = {"cat", "stack", "clone", "flip", "roll", "repeat", "tril", "triu", "diag_embed"}
@@ -44,7 +44,7 @@ def _no_rule(name: str) -> str:
 
 def _check_kinds(name: str, tensors: Sequence[Tensor]) -> None:
     if any(x.layout != torch.strided or x.is_complex() for x in tensors):
-        raise Unbounded(f"it has a sparse or complex tensor, in {name}. Use dense, real ones")
+        raise NoEnclosure(f"it has a sparse or complex tensor, in {name}. Use dense, real ones")
 
 
 def _tensors(*values: object) -> list[Tensor]:
@@ -55,9 +55,9 @@ class _Entries:
     """The steps so far, and which of their entries each tensor holds. Entry 0 is the number 0."""
 
     def __init__(self, v: Tensor) -> None:
-        self.steps, self._device = [Step(1, v.numel(), varies=True)], v.device
-        self.refused: Unbounded | None = None  # kept, since the function may catch it
-        self._zero = Step(0, 1, False, partial(taylor.exactly, v.new_zeros(1)))
+        self.steps, self._device = [Instruction(1, v.numel(), varies=True)], v.device
+        self.refused: NoEnclosure | None = None  # kept, since the function may catch it
+        self._zero = Instruction(0, 1, False, partial(taylor.constant, v.new_zeros(1)))
         # The tensor is kept so that no other takes over its address.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
         self.write(v, self._numbers(self.steps[0], v.shape))
@@ -79,7 +79,7 @@ class _Entries:
             shadow = self._shadows[value.untyped_storage().data_ptr()][1]
             return shadow.as_strided(value.shape, value.stride(), value.storage_offset())
         given = value.detach().to(self._device, copy=True)
-        return self.add(value.shape, partial(taylor.exactly, given))
+        return self.add(value.shape, partial(taylor.constant, given))
 
     def write(self, tensor: Tensor, numbers: Tensor) -> None:
         if tensor.numel() and not self.tracks(tensor):
@@ -93,14 +93,16 @@ class _Entries:
     def add(
         self,
         shape: torch.Size,
-        rule: Callable[..., Model] | None,
+        rule: Callable[..., TaylorModel] | None,
         inputs: Sequence[Tensor] = (),
         refusal: str | None = None,
     ) -> Tensor:
         """A new step on the entries `inputs`. Returns its own."""
-        operands, last = tuple(map(self.operand, inputs)), self.steps[-1]
+        operands, reduced_last = tuple(map(self.operand, inputs)), self.steps[-1]
         varies = any(operand.varies for operand in operands)
-        step = Step(last.first + last.size, shape.numel(), varies, rule, operands, refusal)
+        step = Instruction(
+            reduced_last.first + reduced_last.size, shape.numel(), varies, rule, operands, refusal
+        )
         self.steps += [step] * bool(step.size)
         return self._numbers(step, shape)
 
@@ -117,7 +119,7 @@ class _Entries:
         order = owners.argsort(stable=True).argsort() if len(parts) > 1 else None
         return Operand(numbers.shape, tuple(parts), order)
 
-    def _numbers(self, step: Step, shape: torch.Size) -> Tensor:
+    def _numbers(self, step: Instruction, shape: torch.Size) -> Tensor:
         return torch.arange(step.first, step.first + step.size, device=self._device).view(shape)
 
 
@@ -136,7 +138,7 @@ class _Recorder(TorchDispatchMode):
     ) -> object:
         try:
             return self._recorded(func, args, kwargs or {})
-        except Unbounded as reason:
+        except NoEnclosure as reason:
             self.entries.refused = reason
             raise
 
@@ -144,19 +146,19 @@ class _Recorder(TorchDispatchMode):
         name, entries = func.overloadpacket.__name__, self.entries
         tensors = _tensors(args, kwargs)
         if torch.Tag.nondeterministic_seeded in func.tags:
-            raise Unbounded(f"it draws random numbers, in {name}. Put a model in eval mode")
+            raise NoEnclosure(f"it draws random numbers, in {name}. Put a model in eval mode")
         _check_kinds(name, tensors)
         if func.namespace == "prims":
             with self:
                 return func.impl_aten(*args, **kwargs)  # type: ignore[attr-defined]
         if name in _READS and entries.varies(args):
-            raise Unbounded(_READS_Y)
+            raise NoEnclosure(_READS_Y)
         with self:
             if (whole := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return whole
         same_memory = func.is_view or torch.Tag.inplace_view in func.tags or name in _UNMARKED_VIEWS
         if same_memory and func._overloadname == "dtype" and entries.tracks(args[0]):
-            raise Unbounded(_no_rule("view(dtype)"))
+            raise NoEnclosure(_no_rule("view(dtype)"))
         if same_memory or name in _SHAPE_ONLY or not tensors:
             return func(*args, **kwargs)
         if name.endswith("_") or "out" in kwargs:
@@ -176,7 +178,7 @@ class _Recorder(TorchDispatchMode):
             with self:
                 result = packet(*args, **kwargs)
         else:
-            raise Unbounded(_no_rule(name))
+            raise NoEnclosure(_no_rule(name))
         if result.dtype != target.dtype:
             with self:
                 result = result.to(target.dtype)
@@ -222,7 +224,7 @@ class _Recorder(TorchDispatchMode):
             return func(*tree_map_only(Tensor, read, args), **kwargs)
         indices = args[1] if name == "index_put" else args[1:] if name in _INDEXING else ()
         if entries.varies(indices):
-            raise Unbounded(_READS_Y)
+            raise NoEnclosure(_READS_Y)
         if name in _INDEXING:
             return func(read(args[0]), *args[1:], **kwargs)
         if name == "index_put" and not any(args[3:]):
@@ -234,7 +236,7 @@ class _Recorder(TorchDispatchMode):
         if name == "sum" and args[0].numel() and result.dtype != torch.bool:
             dim, keepdim = [*args, None][1], len(args) > 2 and args[2]
             return entries.add(
-                result.shape, taylor.total, [rules.last(read(args[0]), dim, keepdim)]
+                result.shape, taylor.summed, [rules.reduced_last(read(args[0]), dim, keepdim)]
             )
         if name == "bmm" and args[0].numel():
             return entries.add(result.shape, taylor.matrix_product, [*map(read, args)])
@@ -297,7 +299,7 @@ class _Exits(TorchFunctionMode):
         if getattr(func, "__name__", "") in _EXITS:
             with torch.utils._python_dispatch._disable_current_modes():
                 if self._entries.varies(args[0]):
-                    self._entries.refused = Unbounded(_READS_Y)
+                    self._entries.refused = NoEnclosure(_READS_Y)
                     raise self._entries.refused
         return func(*args, **kwargs or {})
 
