@@ -27,7 +27,7 @@ from .tracing import trace
 _POINTS = 256  # of a finite set, enclosed at a time
 _PROBES = 8  # in the batch on which f is compared with its enclosure
 _RETRACED_PIECES = 8  # that are traced at further points too; a product's many pieces are alike
-_RETRACE_STRIDES = (0.618034, 0.414214)  # their multiples modulo 1 place the points off symmetries
+_RETRACE_STRIDES = (0.618034, 0.414214)  # of those points along the sides, to avoid any symmetry
 _MISMATCH_EXPONENT = 0.4  # f may differ from its enclosure by its size times eps to this power
 _FLOAT32_ROUNDING = 2.0**29  # float32's eps over float64's, for parts of f in single precision
 _LEAST_IMPROVEMENT = 0.01  # of the gap; a point that gains less is not worth tracing f for

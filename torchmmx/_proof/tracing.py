@@ -1,8 +1,15 @@
 """Turns a torch function into a `Program`, by watching it run once.
 
-Every computed tensor has a shadow of entry numbers, laid out like its storage, so views, indexing
-and writes in place need no rules. Arithmetic on x and on data is recorded too, since it rounds. An
-autograd call inside the function shows up as the operations of its backward pass.
+Every computed tensor has a shadow of the program's entry numbers. An operation is recorded in the
+first of these ways that applies:
+
+1. If it only rearranges entries, it is applied to their numbers.
+2. If it is a primitive of `rules`, it becomes an instruction.
+3. If it has a formula in simpler operations, that formula is run and recorded.
+4. Otherwise it becomes a refusal, which is raised if the function's result depends on it.
+
+Arithmetic on x and on data is recorded too, since it rounds. Nothing is simplified: 0 · a is not 0
+where a is undefined.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,25 +18,34 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import _disable_current_modes
+from torch.utils._pytree import tree_map_only
+
+from torchmmx._trace import (
+    INDEXING,
+    MOVES,
+    READS,
+    SHAPE_ONLY,
+    Call,
+    Exits,
+    Observer,
+    Shadow,
+    fills_storage,
+    tensors_in,
+)
 
 from . import functions, rules, taylor
-from .program import Instruction, NoEnclosure, Operand, Program
-from .taylor import TaylorModel
+from .program import Instruction, NoEnclosure, Operand, Program, Rule
 
-# Operations that only move entries about, and fill the rest with zeros.
-_MOVES = {"cat", "stack", "clone", "flip", "roll", "repeat", "tril", "triu", "diag_embed"}
-_MOVES |= {"select_backward", "slice_backward", "diagonal_backward"}
-_MOVES |= {"select_scatter", "slice_scatter"}
-# Those of them whose later arguments say which entries.
-_INDEXING = {"index", "index_select", "gather", "embedding", "take"}
-_SHAPE_ONLY = {"empty_like", "zeros_like", "ones_like", "full_like", "is_same_size"}
-_SHAPE_ONLY |= {"new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"}
+_MOVES = MOVES | {"select_scatter", "slice_scatter"}
+_INDEXING = INDEXING | {"embedding", "take"}
+_READS = READS | {"masked_select", "_unique2"}
+# Operations whose result, for arguments that count as exact, counts as exact too.
+_COPIES = _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
+# Views, although torch does not mark them so.
 _UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
-_READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2"}
-_EXITS = {"tolist", "numpy", "__array__", "__dlpack__"}  # which torch's dispatcher does not see
+# Options of elementwise operations, with the values at which they change nothing.
+_NEUTRAL_OPTIONS = (("alpha", 1), ("rounding_mode", None))
 
 _READS_Y = (
     "it reads values that depend on y in Python, or selects by them, as `if`, `float`, `math`, "
@@ -37,278 +53,309 @@ _READS_Y = (
 )
 
 
-def _no_rule(name: str) -> str:
-    remedy = "Write it in elementary operations, or outside the function if y does not enter it"
-    return f"it uses torch's {name.strip('_')}, which has no enclosure. {remedy}"
+def trace(function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
+    """The program of a function of the float64 vector v. Raises NoEnclosure, with the reason."""
+    v = v.clone()
+    tape = _Tape(v)
+    recorder = _Recorder(tape)
+    with torch.enable_grad(), Exits(recorder.check_exit), recorder:
+        result = function(v)
+    if recorder.refusal:
+        raise recorder.refusal
+    return tape.program(result)
 
 
-def _check_kinds(name: str, tensors: Sequence[Tensor]) -> None:
-    if any(x.layout != torch.strided or x.is_complex() for x in tensors):
-        raise NoEnclosure(f"it has a sparse or complex tensor, in {name}. Use dense, real ones")
+class _Tape:
+    """The instructions so far, and which of their entries each tensor holds.
 
-
-def _tensors(*values: object) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
-
-
-class _Entries:
-    """The steps so far, and which of their entries each tensor holds. Entry 0 is the number 0."""
+    Entry 0 is the number 0, and the entries of the input v come next. A tensor that is not tracked
+    counts as exact, and becomes a constant when it is read.
+    """
 
     def __init__(self, v: Tensor) -> None:
-        self.steps, self._device = [Instruction(1, v.numel(), varies=True)], v.device
-        self.refused: NoEnclosure | None = None  # kept, since the function may catch it
-        self._zero = Instruction(0, 1, False, partial(taylor.constant, v.new_zeros(1)))
-        # The tensor is kept so that no other takes over its address.
-        self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
-        self.write(v, self._numbers(self.steps[0], v.shape))
+        self._device = v.device
+        self._zero = Instruction(0, 1, varies=False, rule=partial(taylor.constant, v.new_zeros(1)))
+        self._input = Instruction(1, v.numel(), varies=True)
+        self._instructions = [self._zero, self._input]  # in the order of their entries
+        self._shadow = Shadow(self._constant)
+        self.write(v, self._numbers_of(self._input, v.shape))
 
     def program(self, result: Tensor) -> Program:
-        operand = self.operand(self.read(result))
-        return Program([self.steps[0], self._zero, *self.steps[1:]], operand)
+        operand = self._operand(self.read(result))
+        return Program([self._input, self._zero, *self._instructions[2:]], operand)
 
     def tracks(self, tensor: Tensor) -> bool:
-        return tensor.numel() > 0 and tensor.untyped_storage().data_ptr() in self._shadows
+        return self._shadow.tracks(tensor)
 
     def varies(self, *values: object) -> bool:
-        return any(self.tracks(x) and self.operand(self.read(x)).varies for x in _tensors(values))
+        """Whether an entry of any tensor among them depends on the input."""
+        tracked = filter(self.tracks, tensors_in(values))
+        return any(self._operand(self.read(tensor)).varies for tensor in tracked)
 
     def read(self, value: Tensor | float) -> Tensor:
+        """The entry numbers of a tensor or a number."""
         if not isinstance(value, Tensor):
             value = torch.tensor(value, dtype=torch.float64, device=self._device)
-        if self.tracks(value):
-            shadow = self._shadows[value.untyped_storage().data_ptr()][1]
-            return shadow.as_strided(value.shape, value.stride(), value.storage_offset())
-        given = value.detach().to(self._device, copy=True)
-        return self.add(value.shape, partial(taylor.constant, given))
+        return self._shadow.read(value)
 
     def write(self, tensor: Tensor, numbers: Tensor) -> None:
-        if tensor.numel() and not self.tracks(tensor):
-            storage = tensor.untyped_storage()
-            whole = tensor.detach().as_strided((storage.nbytes() // tensor.itemsize,), (1,), 0)
-            covered = whole.numel() == tensor.numel()
-            shadow = numbers.new_empty(whole.shape) if covered else self.read(whole)
-            self._shadows[storage.data_ptr()] = tensor, shadow
-        self.read(tensor).copy_(numbers)
+        self._shadow.write(tensor, numbers, fresh=fills_storage(tensor))
 
-    def add(
+    def append(
         self,
         shape: torch.Size,
-        rule: Callable[..., TaylorModel] | None,
+        rule: Rule | None,
         inputs: Sequence[Tensor] = (),
         refusal: str | None = None,
     ) -> Tensor:
-        """A new step on the entries `inputs`. Returns its own."""
-        operands, reduced_last = tuple(map(self.operand, inputs)), self.steps[-1]
+        """Add an instruction on the entry numbers `inputs`. Returns the numbers of its result."""
+        operands = tuple(map(self._operand, inputs))
         varies = any(operand.varies for operand in operands)
-        step = Instruction(
-            reduced_last.first + reduced_last.size, shape.numel(), varies, rule, operands, refusal
-        )
-        self.steps += [step] * bool(step.size)
-        return self._numbers(step, shape)
+        last = self._instructions[-1]
+        new = Instruction(last.first + last.size, shape.numel(), varies, rule, operands, refusal)
+        if new.size:
+            self._instructions.append(new)
+        return self._numbers_of(new, shape)
 
-    def operand(self, numbers: Tensor) -> Operand:
-        flat, steps = numbers.flatten().contiguous(), [self._zero, *self.steps]
-        firsts = flat.new_tensor([step.first for step in steps])
+    def _constant(self, tensor: Tensor) -> Tensor:
+        values = tensor.detach().to(self._device, copy=True)
+        return self.append(tensor.shape, partial(taylor.constant, values))
+
+    def _operand(self, numbers: Tensor) -> Operand:
+        """Entry numbers, grouped by the instruction that computes them."""
+        flat = numbers.flatten().contiguous()
+        firsts = flat.new_tensor([instruction.first for instruction in self._instructions])
         owners = torch.bucketize(flat, firsts, right=True) - 1
         parts = []
-        for owner in owners.unique().tolist() or [0]:
-            step = steps[owner]
-            index = flat[owners == owner] - step.first
-            whole = torch.equal(index, torch.arange(step.size, device=flat.device))
-            parts.append((step, None if whole else index))
+        for owner in owners.unique().tolist() or [0]:  # An empty tensor is no entries of the zero.
+            source = self._instructions[owner]
+            index = flat[owners == owner] - source.first
+            is_whole = torch.equal(index, torch.arange(source.size, device=flat.device))
+            parts.append((source, None if is_whole else index))
         order = owners.argsort(stable=True).argsort() if len(parts) > 1 else None
         return Operand(numbers.shape, tuple(parts), order)
 
-    def _numbers(self, step: Instruction, shape: torch.Size) -> Tensor:
-        return torch.arange(step.first, step.first + step.size, device=self._device).view(shape)
+    def _numbers_of(self, instruction: Instruction, shape: torch.Size) -> Tensor:
+        first = instruction.first
+        return torch.arange(first, first + instruction.size, device=self._device).view(shape)
 
 
-class _Recorder(TorchDispatchMode):
-    def __init__(self, entries: _Entries) -> None:
+class _Recorder(Observer):
+    """Runs each operation and puts it on the tape. What runs inside `with self:` is recorded too."""
+
+    def __init__(self, tape: _Tape) -> None:
         super().__init__()
-        self.entries = entries
-        self._inside: list[str] = []  # the operations that are being taken apart
+        self._tape = tape
+        self._rewriting: list[
+            str
+        ] = []  # operations whose formulas are running, outermost first
+        self.refusal: NoEnclosure | None = None  # kept, since the function may catch it
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise the first call imports the compiler, which takes seconds.
+    def check_exit(self, tensor: Tensor) -> None:
+        with _disable_current_modes():  # The look at the tape is not part of the function.
+            if self._tape.varies(tensor):
+                self.refusal = NoEnclosure(_READS_Y)
+                raise self.refusal
 
-    def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
+    def observe(self, call: Call) -> object:
         try:
-            return self._recorded(func, args, kwargs or {})
-        except NoEnclosure as reason:
-            self.entries.refused = reason
+            return self._record(call)
+        except NoEnclosure as refusal:
+            self.refusal = refusal
             raise
 
-    def _recorded(self, func: OpOverload, args: tuple, kwargs: dict) -> object:
-        name, entries = func.overloadpacket.__name__, self.entries
-        tensors = _tensors(args, kwargs)
-        if torch.Tag.nondeterministic_seeded in func.tags:
+    def _record(self, call: Call) -> object:
+        func, args, kwargs = call
+        name, tensors = call.name, call.tensors
+        if call.is_random:
             raise NoEnclosure(f"it draws random numbers, in {name}. Put a model in eval mode")
-        _check_kinds(name, tensors)
-        if func.namespace == "prims":
+        _require_dense_and_real(name, tensors)
+        if func.namespace == "prims":  # torch's decompositions end in these
             with self:
                 return func.impl_aten(*args, **kwargs)  # type: ignore[attr-defined]
-        if name in _READS and entries.varies(args):
+        if name in _READS and self._tape.varies(args):
             raise NoEnclosure(_READS_Y)
-        with self:
-            if (whole := func.decompose(*args, **kwargs)) is not NotImplemented:
-                return whole
-        same_memory = func.is_view or torch.Tag.inplace_view in func.tags or name in _UNMARKED_VIEWS
-        if same_memory and func._overloadname == "dtype" and entries.tracks(args[0]):
-            raise NoEnclosure(_no_rule("view(dtype)"))
-        if same_memory or name in _SHAPE_ONLY or not tensors:
-            return func(*args, **kwargs)
-        if name.endswith("_") or "out" in kwargs:
-            return self._in_place(func, name, args, kwargs)
-        return self._computed(func, name, args, kwargs)
+        with self:  # An operation that torch itself defines by others, such as `linear`.
+            if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
+                return result
+        if call.is_view or name in _UNMARKED_VIEWS:
+            return self._view(call)
+        if name in SHAPE_ONLY or not tensors:
+            return call.run()
+        if call.is_in_place or "out" in kwargs:
+            return self._in_place(call)
+        return self._out_of_place(call)
 
-    def _in_place(self, func: OpOverload, name: str, args: tuple, kwargs: dict) -> Tensor:
-        target = kwargs.pop("out") if "out" in kwargs else args[0]
-        if name in ("copy_", "fill_", "zero_"):
-            source = [*args, 0][1]
-            result = (
-                torch.as_tensor(source, dtype=torch.float64)
-                if isinstance(source, float | int)
-                else source
-            )
-        elif packet := getattr(torch.ops.aten, name.removesuffix("_"), None):
+    def _view(self, call: Call) -> object:
+        """A view shares its base's shadow, which is wrong if it reinterprets the bits."""
+        if call.func._overloadname == "dtype" and self._tape.tracks(call.args[0]):
+            raise NoEnclosure(_no_rule("view(dtype)"))
+        return call.run()
+
+    def _in_place(self, call: Call) -> Tensor:
+        """Record the same operation out of place, and copy its result to the target."""
+        options = dict(call.kwargs)
+        target = options.pop("out") if "out" in options else call.args[0]
+        if call.name in ("copy_", "fill_", "zero_"):
+            result = call.argument(1, default=0)
+            if isinstance(result, float | int):
+                result = torch.as_tensor(result, dtype=torch.float64)
+        elif out_of_place := getattr(torch.ops.aten, call.name.removesuffix("_"), None):
             with self:
-                result = packet(*args, **kwargs)
+                result = out_of_place(*call.args, **options)
         else:
-            raise NoEnclosure(_no_rule(name))
+            raise NoEnclosure(_no_rule(call.name))
         if result.dtype != target.dtype:
             with self:
                 result = result.to(target.dtype)
         if not target.numel():
             target.resize_(result.shape)
-        if self.entries.tracks(result) or self.entries.tracks(target):
-            self.entries.write(target, self.entries.read(result).clone())
+        if self._tape.tracks(result) or self._tape.tracks(target):
+            self._tape.write(target, self._tape.read(result).clone())  # The two may overlap.
         return target.copy_(result)
 
-    def _computed(self, func: OpOverload, name: str, args: tuple, kwargs: dict) -> object:
-        entries, result = self.entries, func(*args, **kwargs)
-        outputs, tracked = _tensors(result), any(map(entries.tracks, _tensors(args, kwargs)))
-        _check_kinds(name, outputs)
-        copies = name in _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
-        real = any(x.is_floating_point() for x in outputs)
-        if (copies and not tracked) or not (real or entries.varies(args, kwargs)):
-            return result  # given numbers, or whole ones that y does not enter
-        numbers = self._numbers(func, name, args, kwargs, result) if len(outputs) == 1 else None
-        if numbers is not None:
-            entries.write(result, numbers)
-        elif (parts := self._taken_apart(func, name, args, kwargs, result)) is not None:
-            for output, part in zip(outputs, _tensors(parts), strict=False):
-                if output.numel():
-                    entries.write(output, entries.read(part).reshape(output.shape))
+    def _out_of_place(self, call: Call) -> object:
+        result = call.run()
+        outputs = tensors_in([result])
+        _require_dense_and_real(call.name, outputs)
+        if self._is_exact(call, outputs):
+            return result
+        if len(outputs) == 1 and (numbers := self._numbers(call, result)) is not None:
+            self._tape.write(result, numbers)
+        elif (rewritten := self._rewritten(call, result)) is not None:
+            self._copy_numbers(tensors_in([rewritten]), outputs)
         else:
-            inputs = [entries.read(x) for x in _tensors(args, kwargs)]
-            refusal = _no_rule([*self._inside, name][0])
-            for output in outputs:
-                entries.write(output, entries.add(output.shape, None, inputs, refusal))
-        if name not in _MOVES | _INDEXING:
-            for output in outputs:
-                if not output.is_floating_point() and output.dtype != torch.bool:
-                    rule = partial(functions.wrapped, output.dtype)
-                    entries.write(output, entries.add(output.shape, rule, [entries.read(output)]))
+            self._defer_refusal(call, outputs)
+        if call.name not in _MOVES | _INDEXING:
+            self._wrap_whole_numbers(outputs)
         return result
 
-    def _numbers(
-        self, func: OpOverload, name: str, args: tuple, kwargs: dict, result: Tensor
-    ) -> Tensor | None:
-        """The entries of a primitive's result; None for another operation."""
-        entries, read = self.entries, self.entries.read
+    def _is_exact(self, call: Call, outputs: Sequence[Tensor]) -> bool:
+        """Whether the outputs count as given numbers, and so need no record.
+
+        Copies of given numbers do, and so do whole numbers and truth values that y does not enter.
+        """
+        if call.name in _COPIES and not any(map(self._tape.tracks, call.tensors)):
+            return True
+        any_real = any(output.is_floating_point() for output in outputs)
+        return not any_real and not self._tape.varies(call.tensors)
+
+    def _numbers(self, call: Call, result: Tensor) -> Tensor | None:
+        """The entry numbers of the result of a rearrangement or a primitive, and otherwise None."""
+        numbers = self._rearranged(call, result)
+        return self._primitive(call, result) if numbers is None else numbers
+
+    def _rearranged(self, call: Call, result: Tensor) -> Tensor | None:
+        func, args, kwargs = call
+        name, read = call.name, self._tape.read
         if name in _MOVES:
             return func(*tree_map_only(Tensor, read, args), **kwargs)
-        indices = args[1] if name == "index_put" else args[1:] if name in _INDEXING else ()
-        if entries.varies(indices):
-            raise NoEnclosure(_READS_Y)
         if name in _INDEXING:
+            self._require_fixed(args[1:])
             return func(read(args[0]), *args[1:], **kwargs)
-        if name == "index_put" and not any(args[3:]):
-            return func(read(args[0]), args[1], read(args[2]))
+        if name == "index_put":
+            base, indices, values = args[:3]
+            self._require_fixed(indices)
+            accumulates = call.argument(3, default=False)
+            return None if accumulates else func(read(base), indices, read(values))
         if name == "constant_pad_nd":
-            return func(read(args[0]), args[1], int(read([*args, 0][2])))
+            return func(read(args[0]), args[1], int(read(call.argument(2, default=0))))
         if name == "_to_copy" and (result.is_floating_point() or args[0].dtype == torch.bool):
-            return read(args[0])
-        if name == "sum" and args[0].numel() and result.dtype != torch.bool:
-            dim, keepdim = [*args, None][1], len(args) > 2 and args[2]
-            return entries.add(
-                result.shape, taylor.summed, [rules.reduced_last(read(args[0]), dim, keepdim)]
-            )
-        if name == "bmm" and args[0].numel():
-            return entries.add(result.shape, taylor.matrix_product, [*map(read, args)])
-        if name in rules.ELEMENTWISE and _is_plain(name, args, kwargs, result):
-            inputs = [x[(None,) * (result.ndim - x.ndim)] for x in map(read, args)]
-            if name == "mul" and torch.equal(*inputs):
-                name, inputs[1] = "pow", read(2).view([1] * result.ndim)  # which is never negative
-            return entries.add(result.shape, rules.ELEMENTWISE[name], inputs)
+            return read(args[0])  # In real arithmetic, these conversions change no value.
         return None
 
-    def _taken_apart(
-        self, func: OpOverload, name: str, args: tuple, kwargs: dict, result: object
-    ) -> object:
-        """The result again, from simpler operations; None if there is no way."""
-        dtype = result.dtype if isinstance(result, Tensor) else torch.float64
-        truth = dtype == torch.bool
-        formula = rules.LOGICAL.get(name) if truth else None
-        if name == "_to_copy":
-            formula, kwargs = (lambda x: x != 0) if truth else (lambda x: x.double().trunc()), {}
-        formula = formula or rules.COMPOSED.get(name) or _decomposition(func)
-        if formula is None or name in self._inside:
+    def _require_fixed(self, indices: Sequence) -> None:
+        if self._tape.varies(indices):
+            raise NoEnclosure(_READS_Y)
+
+    def _primitive(self, call: Call, result: Tensor) -> Tensor | None:
+        name, args, tape = call.name, call.args, self._tape
+        if name == "sum" and args[0].numel() and result.dtype != torch.bool:
+            dim, keepdim = call.argument(1, default=None), call.argument(2, default=False)
+            terms = rules.reduced_last(tape.read(args[0]), dim, keepdim)
+            return tape.append(result.shape, taylor.summed, [terms])
+        if name == "bmm" and args[0].numel():
+            return tape.append(result.shape, taylor.matrix_product, [*map(tape.read, args)])
+        if name in rules.ELEMENTWISE and _is_plain(call, result):
+            return self._elementwise(call, result)
+        return None
+
+    def _elementwise(self, call: Call, result: Tensor) -> Tensor:
+        tape, rule = self._tape, rules.ELEMENTWISE[call.name]
+        # Coefficients have a dimension before the shape, so only shapes of one length broadcast.
+        inputs = [x[(None,) * (result.ndim - x.ndim)] for x in map(tape.read, call.args)]
+        if call.name == "mul" and torch.equal(*inputs):
+            # As a square, a · a is known not to be negative.
+            rule = rules.ELEMENTWISE["pow"]
+            inputs[1] = tape.read(2).view([1] * result.ndim)
+        return tape.append(result.shape, rule, inputs)
+
+    def _rewritten(self, call: Call, result: object) -> object:
+        """The result again, recorded from simpler operations; None if no formula gives it."""
+        formula = _formula(call, result)
+        if formula is None or call.name in self._rewriting:  # A formula may lead back to itself.
             return None
-        self._inside.append(name)
+        self._rewriting.append(call.name)
         try:
             with self:
-                return formula(*args, **kwargs)
-        except (
-            AttributeError,
-            RuntimeError,
-            TypeError,
-        ):  # arguments that the formula does not cover
-            return None
+                return formula()
+        except (AttributeError, RuntimeError, TypeError):
+            return None  # The formula does not cover these arguments.
         finally:
-            self._inside.pop()
+            self._rewriting.pop()
+
+    def _copy_numbers(self, sources: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        for source, output in zip(sources, outputs, strict=False):
+            if output.numel():
+                self._tape.write(output, self._tape.read(source).reshape(output.shape))
+
+    def _defer_refusal(self, call: Call, outputs: Sequence[Tensor]) -> None:
+        """Record that the outputs have no enclosure. That is harmless if they go unused."""
+        tape = self._tape
+        inputs = [tape.read(tensor) for tensor in call.tensors]
+        name_in_function = self._rewriting[0] if self._rewriting else call.name
+        for output in outputs:
+            tape.write(output, tape.append(output.shape, None, inputs, _no_rule(name_in_function)))
+
+    def _wrap_whole_numbers(self, outputs: Sequence[Tensor]) -> None:
+        """The rules compute in real numbers, whereas torch's integer dtypes overflow."""
+        tape = self._tape
+        for output in outputs:
+            if not output.is_floating_point() and output.dtype != torch.bool:
+                rule = partial(functions.wrapped, output.dtype)
+                tape.write(output, tape.append(output.shape, rule, [tape.read(output)]))
 
 
-def _is_plain(name: str, args: tuple, kwargs: dict, result: Tensor) -> bool:
+def _no_rule(name: str) -> str:
+    remedy = "Write it in elementary operations, or outside the function if y does not enter it"
+    return f"it uses torch's {name.strip('_')}, which has no enclosure. {remedy}"
+
+
+def _require_dense_and_real(name: str, tensors: Sequence[Tensor]) -> None:
+    if any(x.layout != torch.strided or x.is_complex() for x in tensors):
+        raise NoEnclosure(f"it has a sparse or complex tensor, in {name}. Use dense, real ones")
+
+
+def _is_plain(call: Call, result: Tensor) -> bool:
     """Whether an elementwise operation has no options, and is arithmetic rather than logic."""
-    options = [
-        pair for pair in kwargs.items() if pair not in (("alpha", 1), ("rounding_mode", None))
-    ]
-    scaled = name in ("add", "sub") and len(args) > 2
-    return not (options or scaled or (name in rules.LOGICAL and result.dtype == torch.bool))
+    has_options = any(option not in _NEUTRAL_OPTIONS for option in call.kwargs.items())
+    has_positional_alpha = call.name in ("add", "sub") and len(call.args) > 2
+    is_logic = call.name in rules.LOGICAL and result.dtype == torch.bool
+    return not (has_options or has_positional_alpha or is_logic)
+
+
+def _formula(call: Call, result: object) -> Callable[[], object] | None:
+    """The call in terms of simpler operations, with its arguments bound."""
+    is_boolean = isinstance(result, Tensor) and result.dtype == torch.bool
+    if call.name == "_to_copy":  # to a truth value or a whole number
+        (x,) = call.args
+        return (lambda: x != 0) if is_boolean else (lambda: x.double().trunc())
+    formula = rules.LOGICAL.get(call.name) if is_boolean else None
+    formula = formula or rules.COMPOSED.get(call.name) or _decomposition(call.func)
+    return None if formula is None else partial(formula, *call.args, **call.kwargs)
 
 
 def _decomposition(func: OpOverload) -> Callable[..., object] | None:
     from torch._decomp import decomposition_table
 
     return decomposition_table.get(func)
-
-
-class _Exits(TorchFunctionMode):
-    def __init__(self, entries: _Entries) -> None:
-        super().__init__()
-        self._entries = entries
-
-    def __torch_function__(
-        self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        if getattr(func, "__name__", "") in _EXITS:
-            with torch.utils._python_dispatch._disable_current_modes():
-                if self._entries.varies(args[0]):
-                    self._entries.refused = NoEnclosure(_READS_Y)
-                    raise self._entries.refused
-        return func(*args, **kwargs or {})
-
-
-def trace(function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
-    """The program of a function of the float64 vector v. Raises Unbounded, with the reason."""
-    entries = _Entries(v := v.clone())
-    with torch.enable_grad(), _Exits(entries), _Recorder(entries):
-        result = function(v)
-    if entries.refused:
-        raise entries.refused
-    return entries.program(result)

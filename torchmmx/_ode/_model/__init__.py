@@ -1,4 +1,12 @@
-"""A user's model as the engines need it: traced into expressions, or run through autograd."""
+"""A user's model as the engines need it: traced into expressions, or run through autograd.
+
+styles        makes a model work on batches, however it was written
+rates         the right-hand side and its derivatives, as formulas that a `field` runs
+tracing       turns a formula into scalar `expressions`, by the `rules` for torch's operations
+fingerprint   tells whether a model still computes what it did
+"""
+
+from torchmmx._trace import SHAPE_ONLY, Observer, tensors_in
 
 from . import rates
 from .expressions import Expressions, Operation, Ref, Untraceable
@@ -6,4 +14,4 @@ from .field import Field, Formula, StaleTrace
 from .fingerprint import fingerprint
 from .rates import Model, gradients, jacobian, rate, with_sensitivities
 from .styles import batched, under_roots, with_remedy
-from .tracing import SHAPE_ONLY, Observer, plain_copies, record, tensors_in
+from .tracing import plain_copies, record

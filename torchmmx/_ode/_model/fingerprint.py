@@ -4,9 +4,10 @@ from collections.abc import Callable, Hashable, Sequence
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
 
-from .tracing import Observer, plain_copies
+from torchmmx._trace import Call, Observer
+
+from .tracing import plain_copies
 
 
 def _contents(tensor: Tensor) -> bytes:
@@ -15,12 +16,16 @@ def _contents(tensor: Tensor) -> bytes:
 
 
 class _Log(Observer):
-    """Lists each operation. A tensor appears by its origin, or if it has none by its contents."""
+    """Lists each operation with its arguments.
+
+    An input or a result appears by its origin: the length of the list when it was made, and its
+    place among the inputs or results. Any other tensor is a constant, and appears by its contents.
+    """
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.entries: list[Hashable] = [(x.shape, x.dtype) for x in inputs]
-        # The tensors are kept so that no other takes over an id.
+        # By id, since views of one storage differ. A tensor is kept so that no other gets its id.
         self._origins = {id(x): ((0, place), x) for place, x in enumerate(inputs)}
 
     def describe(self, value: object) -> Hashable:
@@ -30,17 +35,13 @@ class _Log(Observer):
             return value.dtype, value.shape, _contents(value)
         if isinstance(value, list | tuple):
             return tuple(map(self.describe, value))
-        return value if isinstance(value, Hashable) and value == value else repr(value)
+        comparable = isinstance(value, Hashable) and value == value  # NaN is not
+        return value if comparable else repr(value)
 
-    def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        self.entries += [
-            func,
-            self.describe(args),
-            kwargs and self.describe([*kwargs.items()]) or 0,
-        ]
-        result = func(*args, **kwargs or {})
+    def observe(self, call: Call) -> object:
+        options = self.describe(list(call.kwargs.items())) if call.kwargs else ()
+        self.entries += [call.func, self.describe(call.args), options]
+        result = call.run()
         for place, part in enumerate(result if isinstance(result, list | tuple) else [result]):
             if isinstance(part, Tensor):
                 self._origins[id(part)] = (len(self.entries), place), part

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchmmx._trace import tensors_in
+
 from .rates import Model, rate
-from .tracing import plain_copies, tensors_in
+from .tracing import plain_copies
 
 _SPREAD = 0.1  # of the trial points about the given one
 _AGREEMENT = 1e-5  # of a batch with one point; a model may compute in float32

@@ -1,0 +1,85 @@
+"""Attaches a tracer's knowledge to the storage of tensors, where all their views share it."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+Value = TypeVar("Value")
+
+
+class StorageMap(Generic[Value]):
+    """A dictionary whose keys are tensors, of which all that share a storage count as one.
+
+    Empty and sparse tensors have no storage to go by. They are never in it, and are not stored.
+    """
+
+    def __init__(self) -> None:
+        # By address. The tensor is kept alive, so that no other can take over that address.
+        self._items: dict[int, tuple[Tensor, Value]] = {}
+
+    def get(self, tensor: Tensor) -> Value | None:
+        item = self._items.get(_address(tensor)) if _has_storage(tensor) else None
+        return None if item is None else item[1]
+
+    def __setitem__(self, tensor: Tensor, value: Value) -> None:
+        if _has_storage(tensor):
+            self._items[_address(tensor)] = tensor, value
+
+
+def _has_storage(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and tensor.numel() > 0
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+class Shadow:
+    """A whole number for each entry of the tracked tensors, which says what that entry is.
+
+    The numbers are laid out like the tensor's storage, so views and writes through them need no
+    rules. Indexing and stacking are traced by applying the operation itself to the numbers. Since
+    some such operations fill in zeros, the number 0 must stand for the value 0.
+
+    Args:
+        constants: gives a new contiguous tensor of numbers for a tensor that is not tracked.
+    """
+
+    def __init__(self, constants: Callable[[Tensor], Tensor]) -> None:
+        self._constants = constants
+        self._numbers: StorageMap[Tensor] = StorageMap()
+
+    def tracks(self, tensor: Tensor) -> bool:
+        """Whether any part of its storage has been written."""
+        return self._numbers.get(tensor) is not None
+
+    def read(self, tensor: Tensor) -> Tensor:
+        """Its numbers, in its shape. For a tracked tensor they are a view, which writes change."""
+        numbers = self._numbers.get(tensor)
+        if numbers is None:
+            return self._constants(tensor)
+        return numbers.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+
+    def write(self, tensor: Tensor, numbers: Tensor, *, fresh: bool) -> None:
+        """Set the numbers of its entries, and track its whole storage from now on.
+
+        Args:
+            fresh: whether the storage holds nothing else that could be read later. If it may, and
+                is not tracked yet, what it holds is first recorded as constants.
+        """
+        if tensor.numel() and not self.tracks(tensor):
+            storage = tensor.detach().as_strided((_storage_size(tensor),), (1,), 0)
+            initial = numbers.new_zeros(storage.shape) if fresh else self._constants(storage)
+            self._numbers[tensor] = initial
+        self.read(tensor).copy_(numbers)
+
+
+def fills_storage(tensor: Tensor) -> bool:
+    """Whether it has as many entries as its storage."""
+    return tensor.numel() == _storage_size(tensor)
+
+
+def _storage_size(tensor: Tensor) -> int:
+    return tensor.untyped_storage().nbytes() // tensor.itemsize
