@@ -1,4 +1,9 @@
-"""Scalar expressions, simplified as they are built and run with one torch call per operation."""
+"""Scalar expressions, simplified as they are built and run with one torch call per operation.
+
+An expression is known by its number. Equal expressions get the same number, and -k is the negative
+of expression k. Operations on constants are computed at once, and a + 0, a - a, 0 a, 1 a, 0 / a and
+a / 1 leave no operation, even though a may turn out infinite.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -7,7 +12,9 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
-ZERO, ONE = 0, 1
+# The numbers of these two constants equal their values, so that arithmetic on numbers can simplify.
+ZERO = 0
+ONE = 1
 # Beyond this many operations a model is dense, and is better run as it was written.
 MOST_OPERATIONS = 15_000
 
@@ -24,7 +31,7 @@ class Ref(NamedTuple):
 
 class _Node(NamedTuple):
     function: Callable | None  # None for a constant or an input
-    args: tuple
+    args: tuple  # (size, dtype) for a constant, and (position,) for an input
     kwargs: tuple = ()
 
 
@@ -48,7 +55,10 @@ Value = TypeVar("Value", bound=_Signed)
 
 
 class Expressions:
-    """A graph in which equal expressions are one node. Expression -k is the negative of k."""
+    """A graph of expressions, whose methods take and return their numbers.
+
+    A node comes after its arguments. Real constants get `dtype`, and all are made on `device`.
+    """
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self._device, self._dtype = device, dtype
@@ -60,6 +70,7 @@ class Expressions:
         self.constant(1, dtype)
 
     def _intern(self, node: _Node) -> int:
+        """The node's number. It is added unless an equal one exists."""
         if node not in self._numbers:
             if len(self._nodes) > MOST_OPERATIONS:
                 raise Untraceable(f"it has over {MOST_OPERATIONS:,} operations")
@@ -68,6 +79,7 @@ class Expressions:
         return self._numbers[node]
 
     def input(self) -> int:
+        """A new input, after those so far."""
         self._inputs.append(self._intern(_Node(None, (len(self._inputs),))))
         return self._inputs[-1]
 
@@ -79,6 +91,7 @@ class Expressions:
         return -number if value < 0 else number
 
     def _record(self, function: Callable, args: tuple, kwargs: tuple = ()) -> int:
+        """A call on unsigned expressions, which is a constant if they all are."""
         if all(a.number in self._constants for a in args if isinstance(a, Ref)):
             known = [self._constants[a.number] if isinstance(a, Ref) else a for a in args]
             value = function(*known, **dict(kwargs))
@@ -86,6 +99,7 @@ class Expressions:
         return self._intern(_Node(function, args, kwargs))
 
     def _unsigned(self, a: int) -> Ref:
+        """A reference to a node, which for a negative number is an explicit negation."""
         return Ref(a if a >= 0 else self._intern(_Node(torch.neg, (Ref(-a),))))
 
     def apply(self, function: Callable, args: Sequence, kwargs: dict[str, object]) -> int:
@@ -95,15 +109,16 @@ class Expressions:
 
     def add(self, a: int, b: int) -> int:
         if ZERO in (a, b) or a == -b:
-            return a + b
-        a, b = sorted((a, b), key=abs)
-        total = self._record(torch.add if a * b > 0 else torch.sub, (Ref(abs(a)), Ref(abs(b))))
+            return a + b  # the other's number, or ZERO
+        a, b = sorted((a, b), key=abs)  # so that a + b and b + a are one node
+        same_sign = a * b > 0
+        total = self._record(torch.add if same_sign else torch.sub, (Ref(abs(a)), Ref(abs(b))))
         return total if a > 0 else -total
 
     def mul(self, a: int, b: int) -> int:
         small, large = sorted((abs(a), abs(b)))
         if small <= ONE:
-            return a * b
+            return a * b  # ZERO, or the other's number with the product's sign
         result = self._record(torch.mul, (Ref(small), Ref(large)))
         return result if a * b > 0 else -result
 
@@ -128,43 +143,56 @@ class Expressions:
         constant: Callable[[float], Value],
         apply: Callable[[Operation, Sequence[Value]], Value],
     ) -> list[Value]:
-        """The outputs in another arithmetic. `apply` gets the value of each Ref, in order."""
+        """The outputs in another arithmetic, whose values can be negated.
+
+        Args:
+            inputs: a value for each input.
+            constant: makes a value of a number that is not negative.
+            apply: does an operation, given the value of each Ref among its arguments in order.
+        """
         uses = self._uses([abs(output) for output in outputs])
         values = dict(zip(self._inputs, inputs, strict=True))
         for number, (function, args, kwargs) in enumerate(self._nodes):
-            if uses[number] and number in self._constants:
+            if not uses[number]:
+                continue
+            if number in self._constants:
                 values[number] = constant(args[0])
-            elif uses[number] and function is not None:
+            elif function is not None:
                 operands = [values[a.number] for a in args if isinstance(a, Ref)]
                 values[number] = apply(Operation(function, args, kwargs), operands)
         return [values[k] if k >= 0 else -values[-k] for k in outputs]
 
     def program(self, outputs: Sequence[int]) -> Callable[..., tuple[Tensor, ...]]:
-        """A function from one tensor for each input to one for each output."""
+        """A function from one tensor for each input to one for each output.
+
+        It is straight-line Python, which torch.fx writes. Constants are passed as further inputs.
+        """
         results = [self._unsigned(output).number for output in outputs]
         uses = self._uses(results)
+        constants = {number: value for number, value in self._constants.items() if uses[number]}
         graph = torch.fx.Graph()
-        placed = {number: graph.placeholder(f"x{number}") for number in self._inputs}
-        constants = {f"c{k}": value for k, value in self._constants.items() if uses[k]}
-        placed |= {int(name[1:]): graph.placeholder(name) for name in constants}
+        fx_nodes = {number: graph.placeholder(f"x{number}") for number in self._inputs}
+        fx_nodes |= {number: graph.placeholder(f"c{number}") for number in constants}
         for number, node in enumerate(self._nodes):
             function, args, kwargs = self._fused(node, uses)
             if function is not None and uses[number]:
-                args = tuple(placed[a.number] if isinstance(a, Ref) else a for a in args)
-                placed[number] = graph.call_function(function, args, dict(kwargs))
-        graph.output(tuple(placed[number] for number in results))
-        graph.eliminate_dead_code()
-        run, values = torch.fx.GraphModule({}, graph).forward, tuple(constants.values())
+                args = tuple(fx_nodes[a.number] if isinstance(a, Ref) else a for a in args)
+                fx_nodes[number] = graph.call_function(function, args, dict(kwargs))
+        graph.output(tuple(fx_nodes[number] for number in results))
+        graph.eliminate_dead_code()  # the products and quotients that were fused
+        run = torch.fx.GraphModule({}, graph).forward
+        values = tuple(constants.values())
         return lambda *inputs: run(*inputs, *values)
 
     def _fused(self, node: _Node, uses: Counter) -> _Node:
-        """a ± b c as one operation, where nothing else needs the product."""
-        if node.function in (torch.add, torch.sub):
-            orders = [node.args, node.args[::-1]] if node.function is torch.add else [node.args]
-            for a, b in orders:
-                term = self._nodes[b.number]
-                if uses[b.number] == 1 and term.function in (torch.mul, torch.div):
-                    function = torch.addcmul if term.function is torch.mul else torch.addcdiv
-                    sign = () if node.function is torch.add else (("value", -1),)
-                    return _Node(function, (a, *term.args), sign)
+        """a ± b c or a ± b / c as one operation, where nothing else needs the second term."""
+        if node.function not in (torch.add, torch.sub):
+            return node
+        is_sum = node.function is torch.add
+        orders = [node.args, node.args[::-1]] if is_sum else [node.args]
+        for first, second in orders:
+            term = self._nodes[second.number]
+            if uses[second.number] == 1 and term.function in (torch.mul, torch.div):
+                function = torch.addcmul if term.function is torch.mul else torch.addcdiv
+                return _Node(function, (first, *term.args), () if is_sum else (("value", -1),))
         return node

@@ -14,8 +14,8 @@ from .tracing import trace
 # broadcast, and theta has a single dimension before it.
 Formula = Callable[..., Tensor]
 
-_CHECKED_POINTS = 256
-_ROUNDING = 100  # errors by which a trace may differ from its model, since it reorders the terms
+_CHECKED_POINTS = 256  # at most, at which a trace is compared with its model in one call
+_ROUNDING_ULPS = 100  # by which a trace may differ from its model, since it reorders the terms
 
 
 class StaleTrace(Exception):
@@ -23,25 +23,38 @@ class StaleTrace(Exception):
 
 
 def pullback(formula: Formula, count: int, model: Model, *inputs: Tensor) -> Tensor:
+    """The gradients of ⟨weights, formula⟩ in the formula's first `count` inputs.
+
+    `inputs` are the formula's and then the weights. The result is (components, *batch), with the
+    components of those inputs one after another.
+    """
     *point, weights = inputs
-    dims = point[1].dim() - 1
-    batch = weights.shape[-dims:]
+    batch_dims = point[1].dim() - 1  # theta has one dimension of components
+    batch = weights.shape[-batch_dims:]
     with torch.enable_grad():
-        leaves = [x.expand(*x.shape[:-dims], *batch).requires_grad_() for x in point[:count]]
+        leaves = [x.expand(*x.shape[:-batch_dims], *batch).requires_grad_() for x in point[:count]]
         total = (formula(model, *leaves, *point[count:]) * weights).sum()
-        return torch.cat([x.flatten(0, -dims - 1) for x in gradients(total, leaves, False)])
+        by_input = gradients(total, leaves, keep_graph=False)
+        return torch.cat([x.flatten(0, -batch_dims - 1) for x in by_input])
 
 
 def _eagerly(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """Run a formula as it is written. It may use autograd, which inference tensors do not allow."""
     with torch.inference_mode(False), torch.no_grad():
         return function(*(x.clone() for x in inputs))
 
 
 class Field:
+    """A model's vector field. `field(formula, *inputs)` gives `formula(model, *inputs)`.
+
+    If `traceable`, each formula is traced on its first use. The caller must `confirm` the traces at
+    the points of a solution before relying on it.
+    """
+
     def __init__(self, model: Model, traceable: bool) -> None:
         self._model = model
         self._programs: dict[Hashable, Callable[..., Tensor]] = {}
-        self._confirmed = False
+        self._confirmed = False  # whether the present traces have ever agreed with the model
         self._traceable = traceable
 
     def __call__(self, formula: Formula, *inputs: Tensor) -> Tensor:
@@ -64,8 +77,9 @@ class Field:
 
     def _program(self, function: Callable, inputs: tuple[Tensor, ...]) -> Callable[..., Tensor]:
         if self._traceable:
-            examples = [x.flatten(1 - inputs[1].dim())[..., :1] for x in inputs]
-            # Whatever goes wrong, autograd is the answer; a fault of the model's recurs there.
+            batch_dims = inputs[1].dim() - 1
+            examples = [x.flatten(-batch_dims)[..., :1] for x in inputs]
+            # Any failure falls back on autograd. If the fault is the model's, it is raised there.
             with suppress(Exception), torch.inference_mode(False), torch.no_grad():
                 return trace(function, examples)
         return partial(_eagerly, function)
@@ -78,13 +92,20 @@ class Field:
         """
         if not self._traceable:
             return
-        y, theta, drive = (x[:, :: 1 + y.shape[1] // _CHECKED_POINTS] for x in (y, theta, drive))
+        stride = 1 + y.shape[1] // _CHECKED_POINTS
+        y, theta, drive = (x[:, ::stride] for x in (y, theta, drive))
         linear = self(linearize, y, theta, drive)
-        traced, actual = linear[:, len(y)], _eagerly(partial(rate, self._model), y, theta, drive)
-        sizes = torch.cat([y, torch.ones_like(y[:1]), theta])
-        rounding = _ROUNDING * torch.finfo(y.dtype).eps * (linear * sizes).abs_().sum(1)
-        if (((traced - actual).abs() > rounding) | (traced.isnan() != actual.isnan())).any():
-            self._traceable, self._confirmed = self._confirmed, False
+        traced = linear[:, len(y)]
+        actual = _eagerly(partial(rate, self._model), y, theta, drive)
+        # The size of f's terms, which may cancel, is about |∂f/∂y| |y| + |f| + |∂f/∂θ| |θ|.
+        factors = torch.cat([y, torch.ones_like(y[:1]), theta])
+        rounding = _ROUNDING_ULPS * torch.finfo(y.dtype).eps * (linear * factors).abs_().sum(1)
+        differs = ((traced - actual).abs() > rounding) | (traced.isnan() != actual.isnan())
+        if differs.any():
+            # If the traces once agreed, the model has changed and is traced again. If they never
+            # did, tracing is given up.
+            self._traceable = self._confirmed
+            self._confirmed = False
             self._programs.clear()
             raise StaleTrace
         self._confirmed = True

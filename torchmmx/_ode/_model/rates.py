@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 Model = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+"""A user's dy/dt = f(t, y, u, θ), as (B, n), from t (B,), y (B, n), u (B, q) and θ (B, p)."""
 
 
 def gradients(total: Tensor, inputs: Sequence[Tensor], keep_graph: bool) -> tuple[Tensor, ...]:
+    """Of a scalar, with zeros for inputs that it does not use. `keep_graph` allows a second."""
     if not total.requires_grad:
         return tuple(torch.zeros_like(x) for x in inputs)
     return torch.autograd.grad(total, inputs, create_graph=keep_graph, materialize_grads=True)
@@ -38,12 +40,13 @@ def linearize(model: Model, y: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
 
     One backward pass runs over n copies of the batch, of which copy i gives row i.
     """
-    n, batch, keep_graph = len(y), y.shape[1:], torch.is_grad_enabled()
-    rows = torch.eye(n, dtype=y.dtype, device=y.device).view(n, n, *[1] * len(batch))
+    n, batch = len(y), y.shape[1:]
+    keep_graph = torch.is_grad_enabled()
+    identity = torch.eye(n, dtype=y.dtype, device=y.device).view(n, n, *[1] * len(batch))
     with torch.enable_grad():
         copies = [x.unsqueeze(1).expand(-1, n, *batch).requires_grad_() for x in (y, theta)]
         f = rate(model, copies[0], copies[1], drive.unsqueeze(1))
-        by_state, by_theta = gradients((f * rows).sum(), copies, keep_graph)
+        by_state, by_theta = gradients((f * identity).sum(), copies, keep_graph)
     return torch.cat([by_state.transpose(0, 1), f[:, :1], by_theta.transpose(0, 1)], 1)
 
 
@@ -53,17 +56,20 @@ def jacobian(model: Model, y: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix product of (n, k, *batch) and (k, j, *batch)."""
     return reduce(torch.add, (left[:, k, None] * row for k, row in enumerate(right)))
 
 
 def with_sensitivities(model: Model, state: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
-    """The rate of [y | S], which is [f | ∂f/∂y S + ∂f/∂θ], as (n, 1 + p, *batch)."""
-    linear, n = linearize(model, state[:, 0], theta, drive), len(state)
+    """The rate of [y | S] for S = ∂y/∂θ, which is [f | ∂f/∂y S + ∂f/∂θ], as (n, 1 + p, *batch)."""
+    n = len(state)
+    linear = linearize(model, state[:, 0], theta, drive)
     rates = _times(linear[:, :n], state[:, 1:]) + linear[:, n + 1 :]
     return torch.cat([linear[:, n : n + 1], rates], 1)
 
 
 def with_gain(model: Model, state: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
     """The rate of [y | G] for G = ∂y/∂y₀, which is [f | ∂f/∂y G], as (n, 1 + n, *batch)."""
-    linear, n = linearize(model, state[:, 0], theta, drive), len(state)
+    n = len(state)
+    linear = linearize(model, state[:, 0], theta, drive)
     return torch.cat([linear[:, n : n + 1], _times(linear[:, :n], state[:, 1:])], 1)
