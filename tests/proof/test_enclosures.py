@@ -262,3 +262,14 @@ def test_the_error_falls_as_the_cube_of_the_box():
     radii = torch.tensor([[1e-2, 1e-3]], dtype=torch.float64).expand(2, 2)
     large, small = program(coordinates(1 - radii, 1 + radii)[0]).error[0]
     assert large / small == pytest.approx(1e3, rel=0.1)
+
+
+@pytest.mark.parametrize("leave", ["tolist", "numpy", "__array__", "__dlpack__"])
+def test_only_constants_may_leave_torch(leave):
+    def doubled(y, leaving):
+        getattr(leaving, leave)()
+        return 2 * y
+
+    assert_enclosed_and_closing(lambda y: doubled(y, MATRIX + 1))
+    with pytest.raises(ValueError, match="reads values"):
+        trace(lambda v: doubled(v, (v + 1)[1:]), MATRIX[0])

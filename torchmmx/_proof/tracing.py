@@ -146,9 +146,7 @@ class _Recorder(Observer):
     def __init__(self, tape: _Tape) -> None:
         super().__init__()
         self._tape = tape
-        self._rewriting: list[
-            str
-        ] = []  # operations whose formulas are running, outermost first
+        self._rewriting: list[str] = []  # operations whose formulas are running, outermost first
         self.refusal: NoEnclosure | None = None  # kept, since the function may catch it
 
     def check_exit(self, tensor: Tensor) -> None:

@@ -76,3 +76,15 @@ def test_first_and_second_derivatives_are_traced_correctly(model):
 def test_what_depends_on_the_data_is_refused(model):
     with pytest.raises(Untraceable):
         trace(partial(rates.rate, model), point(1, (3,), (3,), (2,)))
+
+
+@pytest.mark.parametrize("leave", ["tolist", "numpy", "__array__", "__dlpack__"])
+def test_only_constants_may_leave_torch(leave):
+    def doubled(y, leaving):
+        getattr(leaving, leave)()
+        return 2 * y
+
+    (y,) = point(5, (3,))
+    assert torch.equal(trace(lambda y: doubled(y, MATRIX + 1), [y[:, :1]])(y), 2 * y)
+    with pytest.raises(Untraceable, match="reads the values"):
+        trace(lambda y: doubled(y, (y + 1)[1:]), [y[:, :1]])
