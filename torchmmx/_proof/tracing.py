@@ -141,7 +141,7 @@ class _Tape:
 
 
 class _Recorder(Observer):
-    """Runs each operation and puts it on the tape. What runs inside `with self:` is recorded too."""
+    """Runs each operation and puts it on the tape. What runs in `with self:` is recorded too."""
 
     def __init__(self, tape: _Tape) -> None:
         super().__init__()
