@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-# Seconds between tries. A virus scanner lets go of a file within moments, and a spreadsheet never.
+# Seconds between tries to replace a file that another program holds. They outlast a virus scanner,
+# and end soon because a spreadsheet may keep the file open for hours.
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 1.0, 2.0)
 
 
@@ -51,7 +52,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def rename(source: Path, target: Path) -> None:
-    """Windows refuses while another program has either file open, so this waits a little."""
+    """`os.replace`, with retries: Windows refuses while another program has either file open."""
     for pause in _PAUSES:
         with suppress(PermissionError):
             os.replace(source, target)

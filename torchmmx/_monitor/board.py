@@ -24,11 +24,15 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 MAX_MEMBER_CURVES = 16  # more are unreadable in one chart
-_SHOWN = 8  # coordinates of a worst case
-_BETWEEN_PICTURES, _SHARE_OF_TIME = 10.0, 0.05  # the least seconds, and the most of a run's time
+_SHOWN = 8  # coordinates of a worst case get a curve, and fit on a line of the outcome
+_BETWEEN_PICTURES = 10.0  # the least seconds, so that a short run draws only its last picture
+_SHARE_OF_TIME = 0.05  # that a run may spend on pictures
 _RGB = 3  # TensorBoard's code for the colour space
+
+# The fields of the result that are logged once, and are the metrics of the HParams tab.
 FINAL_FIGURES = ("value", "kkt_error", "violation", "iterations", "f_calls", "success")
 
+# The tag of each curve, and its field of the record.
 CURVES = {
     "objective/worst_case": "value",
     "objective/maximizers": "maximizers",
@@ -40,7 +44,7 @@ CURVES = {
     "steps/dual": "dual_step",
 }
 
-# TensorBoard cannot be told to open a chart on a log scale.
+# These also get a curve of their log10, since TensorBoard cannot be told to use a log scale.
 LOGARITHMS = ("kkt_error", "violation", "barrier")
 
 # Section, chart, and a pattern for the tags that share the chart.
@@ -57,8 +61,8 @@ LAYOUT = {
     },
 }
 
-# HParams takes its columns from one run, so each run names those of every kind. It opens with the
-# five that are marked as differing.
+# The HParams tab takes its columns from a single run, so every run declares those of all kinds of
+# run, with their types.
 COLUMNS: dict[str, type] = {
     "status": str,
     "variables": float,
@@ -72,7 +76,7 @@ COLUMNS: dict[str, type] = {
     "standardized": bool,
     "starts": float,
 }
-_OPEN_COLUMNS = 5  # the first ones
+_OPEN_COLUMNS = 5  # so many of the first are marked as differing, which makes the tab show them
 
 
 class Board:
@@ -89,7 +93,8 @@ class Board:
         hparams: Mapping[str, object] | None = None,
         landscape: Landscape | None = None,
     ) -> None:
-        self._landscape, self._due = landscape, time.monotonic() + _BETWEEN_PICTURES
+        self._landscape = landscape
+        self._due = time.monotonic() + _BETWEEN_PICTURES  # of the next picture
         self._owns_writer = isinstance(log_dir, str | os.PathLike)
         self._hparams = dict(hparams or {})
         if isinstance(log_dir, str | os.PathLike):
@@ -136,6 +141,7 @@ class Board:
             self._draw(result.x, result.maximizers, step, result.status != Status.INTERRUPTED)
 
     def _draw(self, x: object, worst: Tensor, step: int, with_f: bool = True) -> None:
+        """Log a picture of the points `worst`. After one failure, no more are tried."""
         if self._landscape is None or not len(worst):
             return
         began = time.monotonic()
@@ -156,7 +162,7 @@ class Board:
 
 
 def add_png(writer: SummaryWriter, tag: str, png: bytes, step: int) -> None:
-    """Log a picture that is already encoded. Only a writer of another kind needs its pixels."""
+    """Log a picture that is already encoded. A subclass or stand-in of the writer gets pixels."""
     import numpy
     from PIL import Image
     from torch.utils.tensorboard import SummaryWriter
@@ -170,6 +176,7 @@ def add_png(writer: SummaryWriter, tag: str, png: bytes, step: int) -> None:
 
 
 def _add_values(writer: SummaryWriter, values: list[dict[str, object]], step: int) -> None:
+    """Write one event that holds all `values`, each given as the fields of a `Summary.Value`."""
     from tensorboard.compat.proto.summary_pb2 import Summary
 
     writer._get_file_writer().add_summary(Summary(value=values), step)
@@ -210,6 +217,7 @@ def _worst_y(record: Record) -> dict[str, float]:
 
 
 def _outcome(result: Result) -> str:
+    """The result as text: its status, its figures, and the worst cases with their weights."""
     lines = [
         f"{result.status}: {result.message}",
         f"Worst case found: {result.value:.10g}, after {result.iterations} iterations",
@@ -219,7 +227,9 @@ def _outcome(result: Result) -> str:
     ]
     for weight, y in zip(result.weights[:MAX_MEMBER_CURVES], result.maximizers, strict=False):
         entries = [f"{entry:.6g}" for entry in y.flatten()[:_SHOWN].tolist()]
-        lines.append(f"{weight:.4f}  {', '.join(entries + ['...'] * (y.numel() > _SHOWN))}")
+        if y.numel() > _SHOWN:
+            entries.append("...")
+        lines.append(f"{weight:.4f}  {', '.join(entries)}")
     return "\n".join(lines)
 
 
@@ -231,6 +241,7 @@ def _hparams(given: Mapping[str, object]) -> list[object]:
     settings = {name: _cell(value) for name, value in given.items() if value is not None}
     metrics = {f"final/{field}": 0.0 for field in FINAL_FIGURES}
     columns = {name: kind() for name, kind in COLUMNS.items()} | settings
+    # `hparams` gives three summaries: the columns, the start of a row, and its end.
     table = hparams(columns, metrics)[0]
     stored = table.value[0].metadata.plugin_data
     content = HParamsPluginData.FromString(stored.content)

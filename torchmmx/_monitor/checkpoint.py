@@ -18,13 +18,16 @@ import torch
 
 from .atomic import replacing, writing
 
-FORMAT, VERSION = "torchmmx checkpoint", 1
-_PLAIN = {int, float, bool, str, type(None)}
+FORMAT = "torchmmx checkpoint"  # tells our files from any other that torch.save wrote
+VERSION = 1  # a file with any other is refused
+_PLAIN = {int, float, bool, str, type(None)}  # types that `weights_only` loads as they are
 _SHARE_OF_TIME = 0.05  # that a run may spend on writing checkpoints
 
 
 @runtime_checkable
 class Store(Protocol):
+    """Where a run keeps its state: a file of its own, or a part of a design's checkpoint."""
+
     def load(self) -> dict[str, Any] | None: ...
 
     def save(self, state: dict[str, Any]) -> None: ...
@@ -79,6 +82,7 @@ class CheckpointFile:
             torch.save(_plain(content), file)
 
     def _read(self) -> object:
+        """The file's content. `weights_only` keeps a file from running code as it is loaded."""
         with self.path.open("rb") as file:
             try:
                 # torch.load does not check the checksums that torch.save wrote.
@@ -91,6 +95,7 @@ class CheckpointFile:
 
 
 def unusable(store: Store | str | None, why: str) -> ValueError:
+    """The error for a checkpoint that cannot be resumed, with the remedy."""
     return ValueError(
         f"cannot resume from checkpoint {store}: {why}. The file is unchanged. "
         "To start afresh, move it away or choose another path."
@@ -112,15 +117,18 @@ def _plain(value: Any) -> Any:
         return value.value
     if isinstance(value, torch.Tensor):
         return value if type(value) is torch.Tensor else value.detach().as_subclass(torch.Tensor)
-    return next((kind(value) for kind in (int, float, str) if isinstance(value, kind)), value)
+    for base in (int, float, str):
+        if isinstance(value, base):
+            return base(value)
+    return value
 
 
 class Saver:
-    """Saves after every iteration if that is cheap, and otherwise as often as stays cheap."""
+    """Saves at every call, unless saving would then take over `_SHARE_OF_TIME` of the run."""
 
     def __init__(self, store: Store, snapshot: Callable[[], dict[str, Any]]) -> None:
         self._store, self._snapshot = store, snapshot
-        self._due = 0.0
+        self._due = 0.0  # the earliest time of the next save that is not forced
 
     def __call__(self, force: bool) -> None:
         began = time.monotonic()

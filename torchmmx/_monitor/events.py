@@ -1,4 +1,4 @@
-"""Taking back what an earlier call wrote to a TensorBoard folder.
+"""Removing from a TensorBoard folder the events that an earlier call of the solver wrote there.
 
 TensorBoard's own purge leaves the curves that a later call does not write again, and its HParams
 tab keeps a run's first settings for ever. So the event files themselves are cut.
@@ -11,26 +11,32 @@ from pathlib import Path
 
 from .atomic import rename, replacing
 
+# The prefixes of the tags that we write.
 _SECTIONS = (
     "objective/", "members/", "convergence/", "parameters/", "steps/", "log10/", "worst_y/",
     "final/", "certificate/", "design/",
 )  # fmt: skip
 _SHARED = ("_hparams_/", "custom_scalars__config__")  # a user's own writer may have these too
-_HEADER, _CHECKSUM = struct.Struct("<QI"), 4  # a record: its length and that one's checksum first
+# An event file is a sequence of TFRecords: a header, one serialised event, and a checksum.
+_HEADER = struct.Struct("<QI")  # the length of the event, and the checksum of that length
+_CHECKSUM = 4  # bytes
 
 
 def withdraw(folder: Path, first_step: int) -> None:
     """Drop our events from `first_step` on. A file that holds anyone else's is left alone.
 
-    For step 0 they are another run's, so its files are kept, under names that TensorBoard ignores.
+    From step 0 on, the events belong to another run and not to an earlier part of this one. Its
+    files are then kept, under names that TensorBoard ignores.
     """
     for path in sorted(folder.glob("events.out.tfevents.*")):
         with suppress(OSError):  # stale curves must not stop a run
             content = path.read_bytes()
             kept = _before(first_step, content)
-            if kept is not None and first_step == 0:
+            if kept is None:
+                continue
+            if first_step == 0:
                 rename(path, path.with_name(path.name.replace("events.out.tfevents", "replaced")))
-            elif kept is not None and len(kept) < len(content):
+            elif len(kept) < len(content):
                 with replacing(path) as file:
                     file.write(kept)
 
@@ -40,7 +46,8 @@ def _before(step: int, content: bytes) -> bytes | None:
     from google.protobuf.message import DecodeError
     from tensorboard.compat.proto.event_pb2 import Event
 
-    kept, ours = [], False
+    kept = []
+    ours = False
     for record in _records(content):
         try:
             event = Event.FromString(record[_HEADER.size : -_CHECKSUM])
@@ -56,9 +63,10 @@ def _before(step: int, content: bytes) -> bytes | None:
 
 
 def _records(content: bytes) -> Iterator[bytes]:
-    """With their checksums, which TensorBoard's reader would take seconds to compute anew.
+    """Each whole record of an event file, with its header and checksum.
 
-    A last record that a kill has cut short is left out.
+    TensorBoard's own reader would take seconds to verify the checksums. A last record that a kill
+    has cut short is left out.
     """
     start = 0
     while start + _HEADER.size <= len(content):

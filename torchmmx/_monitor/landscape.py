@@ -20,40 +20,56 @@ if TYPE_CHECKING:
 _POINTS = {1: 512, 2: 2048}  # by dimension: enough to look continuous
 _RANGE_POINTS = 64  # in more dimensions, to find the range of each coordinate
 _BATCH = 128  # less than the search's own batches, which have fitted in memory
-_MOST_COORDINATES, _MOST_CASES = 32, 64
-_SIZE, _DPI = (6.0, 4.0), 100
-_DOT, _TILE, _STAR, _SPARSE = 5, 60, 300, 64  # areas in pt², and the count of a sparse set
-_DENSE, _PIXELS = 1024, 96  # from so many points on, a plane is drawn as an image of this side
+_MOST_COORDINATES = 32  # more would not be legible along one axis
+_MOST_CASES = 64  # more would hide each other
+_SIZE = (6.0, 4.0)  # inches
+_DPI = 100  # which makes 600 by 400 pixels
+_DOT = 5  # the area in pt² of a point on a curve, small enough for the points to form a line
+_TILE = 60  # that of a point that stands alone, large enough to show its colour
+_STAR = 300  # that of a worst case, which stands out from both
+_SPARSE = 64  # up to so many points on a line stand alone
+_DENSE = 1024  # with more points, a plane is drawn as an image
+_PIXELS = 96  # along each side of that image, which gives a point a few pixels
 _REACH = 1.8  # of a point in that image, in mean spacings: enough to close the gaps of a sample
-_MARK = "#d62728"
+_MARK = "#d62728"  # a red that the default colour map lacks
 
 
 class Landscape:
+    """Draws the pictures of one run, all on the same sample of Y."""
+
     def __init__(
         self, objective: Searched, place: Place, max_batch: int | None, may_call: bool
     ) -> None:
         """`may_call` is False for an f that one rank cannot call alone."""
-        self._objective, self._place, self._may_call = objective, place, may_call
+        self._objective = objective
+        self._place = place
+        self._may_call = may_call
         self._batch = min(int(max_batch or _BATCH), _BATCH)
 
     def png(self, x: object, worst: Tensor, with_f: bool) -> bytes:
-        """f(x, ·), with the points `worst` marked."""
+        """f(x, ·), with the points `worst` marked.
+
+        Only their coordinates are drawn if y has over two entries, if f fails, or without `with_f`.
+        """
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=_SIZE, dpi=_DPI)
         figure.subplots_adjust(left=0.15, right=0.95, bottom=0.13, top=0.91)
         axes = figure.add_subplot(title="The worst cases found")
         worst = worst[:_MOST_CASES]
-        y, values = torch.cat([self._sample, worst]), None
+        y = torch.cat([self._sample, worst])
+        values = None
         if with_f and self._may_call and worst[0].numel() in _POINTS:
             f = partial(self._objective.f, x)
             values = values_of(partial(in_batches, f, y, self._batch))
-        rows, count = y.reshape(len(y), -1)[:, :_MOST_COORDINATES].cpu().double(), len(self._sample)
+        rows = y.reshape(len(y), -1)[:, :_MOST_COORDINATES].cpu().double()
+        count = len(self._sample)
         if values is None:
             _coordinates(axes, rows, count)
         else:
             values = values.where(values.isfinite(), torch.nan)
-            (_curve if rows.shape[1] == 1 else _map)(axes, rows, values, count)
+            draw = _curve if rows.shape[1] == 1 else _map
+            draw(axes, rows, values, count)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=_DPI)
         return buffer.getvalue()
@@ -71,6 +87,7 @@ class Landscape:
 
 
 def _curve(axes: Axes, y: Tensor, values: Tensor, count: int) -> None:
+    """f over a line. The first `count` rows of y are the sample, and the rest are worst cases."""
     size = _DOT if count > _SPARSE else _TILE
     axes.scatter(y[:count, 0].tolist(), values[:count].tolist(), s=size, linewidths=0)
     _mark(axes, y[count:, 0], values[count:])
@@ -78,6 +95,7 @@ def _curve(axes: Axes, y: Tensor, values: Tensor, count: int) -> None:
 
 
 def _map(axes: Axes, y: Tensor, values: Tensor, count: int) -> None:
+    """Like `_curve`, for f as colours over a plane."""
     points, shades = y[:count], values[:count]
     low, high = points.aminmax(dim=0)
     tiles: ScalarMappable
@@ -116,6 +134,7 @@ def _mark(axes: Axes, across: Tensor, up: Tensor) -> None:
 
 
 def _coordinates(axes: Axes, y: Tensor, count: int) -> None:
+    """The worst cases y[count:] in parallel coordinates, each scaled to its range in y."""
     low, high = y.aminmax(dim=0)
     shares = ((y[count:] - low) / (high - low)).nan_to_num(0.5)
     axes.plot(shares.T.tolist(), marker="o", alpha=0.7)

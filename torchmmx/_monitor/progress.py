@@ -1,4 +1,4 @@
-"""The progress bar of ``torchmmx run``."""
+"""Progress on the terminal: the bar of ``torchmmx run``, and the table of ``verbose=True``."""
 
 import sys
 import time
@@ -9,7 +9,23 @@ from tqdm import tqdm
 from torchmmx._solver import Record
 
 _QUIET = 1.0  # seconds before a stage alone opens the bar, so that a refused call shows none
-_REDRAW_TERMINAL, _REDRAW_FILE = 0.1, 10  # seconds; a log file keeps every redraw
+_REDRAW_TERMINAL = 0.1  # seconds between redraws of the bar, which then looks live
+_REDRAW_FILE = 10  # the same where stderr is no terminal, since a log file keeps every redraw
+_ROWS_PER_HEADER = 20  # so that a terminal of 24 lines always shows the headings
+
+# The table's columns: heading, field of the record, width and format.
+_COLUMNS = (
+    ("iter", "iteration", 5, "d"),
+    ("worst case", "value", 15, ".7e"),
+    ("violation", "violation", 9, ".2e"),
+    ("kkt error", "kkt_error", 9, ".2e"),
+    ("barrier", "barrier", 8, ".1e"),
+    ("penalty", "penalty", 8, ".1e"),
+    ("primal", "primal_step", 8, ".1e"),
+    ("dual", "dual_step", 8, ".1e"),
+    ("max", "maximizers", 4, "d"),
+    ("f calls", "f_calls", 7, "d"),
+)
 
 
 @runtime_checkable
@@ -23,7 +39,8 @@ class ProgressBar:
     """A callback that shows the stage, iteration, worst case, KKT error and violation on stderr."""
 
     def __init__(self, label: str) -> None:
-        self._label, self._stage = label, ""
+        self._label = label
+        self._stage = ""
         self._bar: tqdm | None = None
         self._made = time.monotonic()
 
@@ -51,7 +68,7 @@ class ProgressBar:
         return f"{self._label}, {self._stage}" if self._stage else self._label
 
     def _opened(self, iteration: int, figures: str) -> tqdm:
-        """Opened late, so that a resumed run counts on from its place."""
+        """The bar, which opens on first use so that a resumed run can start it at `iteration`."""
         if self._bar is None:
             self._bar = tqdm(
                 desc=self._title(),
@@ -64,23 +81,6 @@ class ProgressBar:
         return self._bar
 
 
-ROWS_PER_HEADER = 20
-
-# Heading, field of the record, width and format.
-COLUMNS = (
-    ("iter", "iteration", 5, "d"),
-    ("worst case", "value", 15, ".7e"),
-    ("violation", "violation", 9, ".2e"),
-    ("kkt error", "kkt_error", 9, ".2e"),
-    ("barrier", "barrier", 8, ".1e"),
-    ("penalty", "penalty", 8, ".1e"),
-    ("primal", "primal_step", 8, ".1e"),
-    ("dual", "dual_step", 8, ".1e"),
-    ("max", "maximizers", 4, "d"),
-    ("f calls", "f_calls", 7, "d"),
-)
-
-
 class IterationTable:
     """A callback that prints one row per iteration, ending in the letters of its special steps."""
 
@@ -88,9 +88,9 @@ class IterationTable:
         self._rows = 0
 
     def __call__(self, record: Record) -> None:
-        if self._rows % ROWS_PER_HEADER == 0:
-            _print(" ".join(heading.rjust(width) for heading, _, width, _ in COLUMNS))
-        cells = [f"{getattr(record, field):{width}{kind}}" for _, field, width, kind in COLUMNS]
+        if self._rows % _ROWS_PER_HEADER == 0:
+            _print(" ".join(heading.rjust(width) for heading, _, width, _ in _COLUMNS))
+        cells = [f"{getattr(record, field):{width}{kind}}" for _, field, width, kind in _COLUMNS]
         _print(" ".join([*cells, record.event]).rstrip())
         self._rows += 1
 
