@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -195,3 +196,19 @@ def test_a_sample_of_a_small_box_has_every_vertex_and_a_point_on_every_edge():
 def test_a_wrong_set_is_refused_with_its_cause(make, words):
     with pytest.raises((ValueError, TypeError), match=words):
         mmx.worst_case(lambda x, y: y[:, 0], X, make())
+
+
+def circle(y):
+    return torch.stack([y.square().sum(1) - 1, 1 - y.square().sum(1)], 1)
+
+
+def test_the_chart_of_a_cut_box_loads_under_the_names_that_were_released():
+    """A pickled design result holds one. Protocol 0 spells names out, so they can be put back."""
+    chart = chart_of(mmx.Box([-2, -2], 2, ineq=circle), Place(torch.device("cpu"), torch.float64))
+    stored = pickle.dumps(chart, protocol=0)
+    for now, released in ((b"_sets.piecewise", b"_sets.pieces"), (b"is_equation", b"level")):
+        assert now in stored
+        stored = stored.replace(now, released)
+    loaded = pickle.loads(stored)
+    y = loaded.embed(loaded.sample(20, torch.Generator().manual_seed(0)))
+    assert y.norm(dim=1).tolist() == pytest.approx([1] * len(y))

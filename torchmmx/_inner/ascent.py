@@ -165,7 +165,7 @@ def _usable(gradient: Tensor) -> Tensor:
 def _propose(points: _Iterates, face: Face) -> tuple[Tensor, Tensor]:
     """The trial point of each iterate, and the first-order gain (B, 1) on the way there."""
     u, _, memory, radius = points
-    slope = face.slope()
+    slope = face.projected_gradient()
     steepness = vector_norm(slope, dim=1, keepdim=True)
     if not steepness.any():
         return u, steepness

@@ -165,7 +165,7 @@ def curvatures(slopes: Slopes, chart: Chart, u: Tensor, generator: Generator) ->
     gradient = slopes(torch.cat([u[None], others]))[1].nan_to_num(0, 0, 0)
     # At a kink inside the set the gradient is not zero either, but no boundary takes it up.
     face = chart.face(u[None], gradient[:1])
-    if (face.gradient - face.slope()).norm() < _PRESSING * gradient.norm(dim=1).median():
+    if (face.gradient - face.projected_gradient()).norm() < _PRESSING * gradient.norm(dim=1).median():
         return None
     steps, changes = others - u, gradient[1:] - gradient[0]
     lengths = steps.square().sum(0)

@@ -1,4 +1,12 @@
-"""What the inner search needs to know of a set."""
+"""The chart of a set, which is all that the inner search knows of it.
+
+A chart gives a set m coordinates u of order one. It maps them to the user's y, draws samples, and
+tells an ascent which constraints are active and how to return to the set after a step. Points come
+in batches of shape (B, m).
+
+Below the interface are the samples and projections from which charts are built. Random numbers are
+drawn on the CPU, so that a seed means the same on any device.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,6 +20,8 @@ from torch import Generator, Tensor
 
 TOUCHING = 1e-9  # a point this near a boundary lies on it
 TINY = 1e-30  # the least length to divide by; float32 holds it too
+OPEN_END = 1e-12  # keeps a uniform number off 0 and 1, where quantile functions are infinite
+_SOBOL_DIMENSIONS = 64  # beyond this, Sobol points cover no better than random ones
 
 
 @dataclass(frozen=True)
@@ -27,15 +37,19 @@ class Place:
         return torch.float32 if self.device.type == "mps" else torch.float64
 
     def put(self, tensor: Tensor) -> Tensor:
+        """`tensor` on the device, in the working dtype."""
         # Autograd refuses a tensor that was made in inference mode, but not its copy.
         return tensor.to(dtype=self.working, copy=tensor.is_inference()).to(self.device)
 
 
 @dataclass(frozen=True)
 class Face:
-    """The active constraints at each of B points, which fix the directions it may ascend in."""
+    """The constraints of the set that are active at each of B points, for a given gradient of f.
 
-    gradient: Tensor  # (B, m)
+    A point may ascend along its `free` coordinates, orthogonally to its `normals`.
+    """
+
+    gradient: Tensor  # (B, m): of f in u
     free: Tensor  # (B, m) bool: coordinates that no bound holds
     retract: Callable[[Tensor], Tensor]  # back into the set after a step; NaN if that fails
     normals: Tensor | None = None  # (B, k, m): orthonormal basis of active normals, zero-padded
@@ -43,20 +57,18 @@ class Face:
     multipliers: Tensor | None = None  # (B, j): their Lagrange multipliers
 
     def gradient_change(self, earlier: "Face") -> Tensor:
-        """The Lagrangian's gradient at an `earlier` point minus that here: y of a BFGS pair."""
-        change = earlier.gradient - self.gradient
-        if (
-            self.curved_normals is None
-            or earlier.curved_normals is None
-            or self.multipliers is None
-        ):
-            return change
-        return change + (
-            self.multipliers[..., None] * (self.curved_normals - earlier.curved_normals)
-        ).sum(1)
+        """The Lagrangian's gradient at an `earlier` point minus that here: y of a BFGS pair.
 
-    def slope(self) -> Tensor:
-        """The gradient projected onto the face."""
+        That gradient is ∇f - Σ multiplier · normal, with this face's multipliers at both points.
+        Flat constraints cancel in the difference.
+        """
+        change = earlier.gradient - self.gradient
+        normals, earlier_normals = self.curved_normals, earlier.curved_normals
+        if normals is None or earlier_normals is None or self.multipliers is None:
+            return change
+        return change + (self.multipliers[..., None] * (normals - earlier_normals)).sum(1)
+
+    def projected_gradient(self) -> Tensor:
         if self.normals is None:
             return self.gradient * self.free
         return self.restrict(self.gradient.unsqueeze(1)).squeeze(1)
@@ -70,7 +82,10 @@ class Face:
 
 
 class Chart(ABC):
-    """A set on one device, in coordinates u of order one. `embed` turns u into the user's y."""
+    """A set on one device, in coordinates u of order one. `embed` turns u into the user's y.
+
+    A design's result holds a chart, so pickles name the charts' modules and attributes.
+    """
 
     # The name under which checkpoints store the chart: the class's name, unless it sets its own.
     kind: ClassVar[str]
@@ -83,8 +98,8 @@ class Chart(ABC):
         self.place = place
         self.diameter = 2.0  # of the continuous part
         self.choices = 1  # how many combinations the discrete coordinates have
-        self.finite = False
-        self.slow = False  # whether coming back into the set takes an iteration, which may fail
+        self.finite = False  # whether all coordinates are discrete
+        self.slow = False  # whether returning to the set takes an iterative method, which may fail
 
     @abstractmethod
     def embed(self, u: Tensor) -> Tensor:
@@ -95,22 +110,34 @@ class Chart(ABC):
         """At most `count` points that cover the set and its boundary, a central one first."""
 
     @abstractmethod
-    def face(self, u: Tensor, gradient: Tensor) -> Face: ...
+    def face(self, u: Tensor, gradient: Tensor) -> Face:
+        """The constraints that keep each row of u from moving along its row of `gradient`."""
+
+    def retraction(self, u: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map back into the set after any step from u. It keeps u's discrete coordinates."""
+        return self.face(u, torch.zeros_like(u)).retract
 
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
-        """At most `count` points that differ from the one point u in one part, by any distance."""
+        """At most `count` points that differ from the one point u in one part, by any distance.
+
+        A part is a coordinate of a box, or a factor of a product. Other sets are sampled afresh.
+        """
         return self.sample(count, generator)
 
     def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
         """For each row of u, a vertex where Σ gradient·step + curvature·step² is about largest.
 
-        The coordinates in the mask `held` should rather stay.
-        A set whose vertices are few enough to be sampled, or which has none, returns u.
+        All arguments have shape (B, m). The mask `held` marks coordinates that should stay, which
+        a set with cuts need not obey. A set that has no vertices, or so few that a sample holds
+        them, returns u.
         """
         return u
 
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:  # noqa: B027
-        """Raise an error if the set's own shape may have stopped an ascent at the one point u."""
+        """Raise an error if the set's own shape may have stopped an ascent at the one point u.
+
+        `gradient` gives that of f at u. It costs a call of f, so most charts never ask for it.
+        """
 
     def outline(self) -> list[object]:
         """The numbers that define the set, to tell it from another."""
@@ -119,10 +146,6 @@ class Chart(ABC):
     def member(self, index: Tensor) -> Tensor:
         """The coordinates of the members of a finite set with the given numbers."""
         raise TypeError("only the members of a finite set have numbers")
-
-
-_SOBOL_DIMENSIONS = 64  # beyond this, Sobol points cover no better than random ones
-OPEN_END = 1e-12  # keeps a uniform number off 0 and 1, where quantile functions are infinite
 
 
 def uniform(generator: Generator, *shape: int) -> Tensor:
@@ -138,13 +161,14 @@ def shuffled(rows: Tensor, generator: Generator) -> Tensor:
 
 
 def sample_cube(count: int, dim: int, generator: Generator) -> Tensor:
-    """Evenly spread points of the unit cube, fresh at each call."""
+    """Evenly spread points of the unit cube: Sobol points under a random shift modulo 1."""
     if dim > _SOBOL_DIMENSIONS or count == 0:
         return uniform(generator, count, dim)
     return (_sobol(count, dim) + uniform(generator, dim)).frac_()
 
 
 def sample_normal(count: int, dim: int, generator: Generator) -> Tensor:
+    """Evenly spread points of the standard normal distribution."""
     return torch.special.ndtri(sample_cube(count, dim, generator).clamp(OPEN_END, 1 - OPEN_END))
 
 
@@ -160,20 +184,22 @@ def sample_vertices(count: int, dim: int, generator: Generator) -> Tensor:
 def sample_edges(count: int, dim: int, generator: Generator) -> Tensor:
     """Points on the edges of the unit cube, evenly along every edge if `count` allows."""
     index = torch.arange(count, device="cpu")
-    total = dim * 2 ** (dim - 1)
+    total = dim * 2 ** (dim - 1)  # of edges
     if total <= count:
         edge = index % total
         ends = _bits(edge // dim, dim)
         per_edge = math.ceil(count / total)
         along = (index // total + uniform(generator, total)[edge]) / per_edge
     else:
-        ends, along = uniform(generator, count, dim).round(), uniform(generator, count)
+        ends = uniform(generator, count, dim).round()
+        along = uniform(generator, count)
     ends[:, -1] = along
     # Rolling each row by its own amount moves the free coordinate to every axis in turn.
     return ends.gather(1, (torch.arange(dim, device="cpu") + index[:, None]) % dim)
 
 
 def _bits(numbers: Tensor, dim: int) -> Tensor:
+    """The lowest `dim` binary digits of each number, as a row."""
     return ((numbers[:, None] >> torch.arange(dim, device="cpu")) & 1).double()
 
 
@@ -184,7 +210,10 @@ def _sobol(count: int, dim: int) -> Tensor:
 
 
 def onto_simplex(rows: Tensor) -> Tensor:
-    """The nearest points with non-negative entries that add to 1."""
+    """The nearest points with non-negative entries that add to 1.
+
+    Each is max(row - threshold, 0), with threshold = max over k of (Σ of the k largest - 1) / k.
+    """
     # The shift changes nothing but keeps the 1 from being lost beside huge entries.
     rows = rows - rows.amax(-1, keepdim=True)
     ordered = rows.sort(-1, descending=True).values

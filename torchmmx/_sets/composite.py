@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -15,18 +16,22 @@ from .chart import (
     shuffled,
 )
 
-# Few members are repeated up to this much of their share, to meet many partners in a product.
+# In the sample of a union, a part with few members repeats them until they fill this much of its
+# share. Inside a product, each member then meets many points of the other factors.
 _FINITE_SHARE = 1 / 16
-_OTHER_PARTS = 1 / 4  # of the variations of a point of a union, which come from all its parts
+_OTHER_PARTS = 1 / 4  # of the variations of a point of a union are fresh points of the whole union
 
 
 class FiniteChart(Chart):
     """One coordinate, the number of a member. It never moves during an ascent."""
 
     def __init__(self, count: int, points: Tensor | None, place: Place) -> None:
+        """Without `points`, y is the number itself."""
         super().__init__(1, place)
         self.points = None if points is None else points.to(place.dtype).to(place.device)
-        self.choices, self.finite, self.diameter = count, True, 0.0
+        self.choices = count
+        self.finite = True
+        self.diameter = 0.0
 
     def embed(self, u: Tensor) -> Tensor:
         index = u[:, 0].long()
@@ -47,7 +52,8 @@ class ProductChart(Chart):
     """The coordinates of several charts side by side."""
 
     def __init__(self, parts: Sequence[Chart], place: Place) -> None:
-        self.parts, self.dims = parts, [part.dim for part in parts]
+        self.parts = parts
+        self.dims = [part.dim for part in parts]
         super().__init__(sum(self.dims), place)
         self.diameter = math.hypot(*(part.diameter for part in parts))
         self.choices = math.prod(part.choices for part in parts)
@@ -55,13 +61,14 @@ class ProductChart(Chart):
         self.slow = any(part.slow for part in parts)
 
     def embed(self, u: Tensor) -> Tensor:
-        pieces = (part.embed(v) for part, v in zip(self.parts, u.split(self.dims, 1), strict=True))
-        return torch.cat([y.reshape(len(u), -1).to(self.place.dtype) for y in pieces], 1)
+        blocks = [part.embed(v) for part, v in zip(self.parts, u.split(self.dims, 1), strict=True)]
+        return torch.cat([y.reshape(len(u), -1).to(self.place.dtype) for y in blocks], 1)
 
     def outline(self) -> list[object]:
         return [part.outline() for part in self.parts]
 
     def member(self, index: Tensor) -> Tensor:
+        """The parts' numbers are the digits of `index`, and the last part's changes fastest."""
         columns = []
         for part in reversed(self.parts):
             columns.append(part.member(index % part.choices))
@@ -69,6 +76,7 @@ class ProductChart(Chart):
         return torch.cat(columns[::-1], 1)
 
     def sample(self, count: int, generator: Generator) -> Tensor:
+        """The parts' samples, repeated up to `count` and paired at random, the centres first."""
         columns = []
         for part in self.parts:
             points = part.sample(count, generator)
@@ -78,11 +86,11 @@ class ProductChart(Chart):
 
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
         blocks = []
-        for part, end in zip(self.parts, accumulate(self.dims), strict=True):
-            own = slice(end - part.dim, end)
-            varied = part.variations(u[own], max(1, count * part.dim // self.dim), generator)
-            blocks.append(u.repeat(len(varied), 1))
-            blocks[-1][:, own] = varied
+        for part, columns in self._columns():
+            varied = part.variations(u[columns], max(1, count * part.dim // self.dim), generator)
+            block = u.repeat(len(varied), 1)
+            block[:, columns] = varied
+            blocks.append(block)
         return torch.cat(blocks)[:count]
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
@@ -91,37 +99,53 @@ class ProductChart(Chart):
         multipliers = [face.multipliers for face in faces if face.multipliers is not None]
 
         def retract(v: Tensor) -> Tensor:
-            pieces = zip(faces, v.split(self.dims, 1), strict=True)
-            return torch.cat([face.retract(piece) for face, piece in pieces], 1)
+            pairs = zip(faces, v.split(self.dims, 1), strict=True)
+            return torch.cat([face.retract(block) for face, block in pairs], 1)
 
         return Face(
             torch.cat([face.gradient for face in faces], 1),
             torch.cat([face.free for face in faces], 1),
             retract,
-            self._stacked([face.normals for face in faces]),
-            self._stacked([face.curved_normals for face in faces]),
+            self._block_diagonal([face.normals for face in faces]),
+            self._block_diagonal([face.curved_normals for face in faces]),
             torch.cat(multipliers, 1) if multipliers else None,
         )
 
     def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
-        columns = (t.split(self.dims, 1) for t in (u, gradient, curvature, held))
-        pieces = zip(self.parts, *columns, strict=True)
-        return torch.cat([part.best_vertex(*own) for part, *own in pieces], 1)
+        blocks = [
+            part.best_vertex(u[:, own], gradient[:, own], curvature[:, own], held[:, own])
+            for part, own in self._columns()
+        ]
+        return torch.cat(blocks, 1)
 
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
-        for part, end in zip(self.parts, accumulate(self.dims), strict=True):
-            own = slice(end - part.dim, end)
-            part.verify(u[own], partial(_entries, gradient, own))
+        for part, columns in self._columns():
+            part.verify(u[columns], partial(_entries, gradient, columns))
 
-    def _stacked(self, rows: Sequence[Tensor | None]) -> Tensor | None:
-        """The parts' rows (B, k, dim of the part), each in its own columns."""
-        ends = accumulate(self.dims)
+    def _columns(self) -> Iterator[tuple[Chart, slice]]:
+        """Each part, with its columns of u."""
+        for part, end in zip(self.parts, accumulate(self.dims), strict=True):
+            yield part, slice(end - part.dim, end)
+
+    def _block_diagonal(self, normals: Sequence[Tensor | None]) -> Tensor | None:
+        """The parts' normals (B, k, dim of the part) as one tensor (B, Σ k, m), if any has some."""
         padded = [
-            torch.constant_pad_nd(part, (end - part.shape[2], self.dim - end))
-            for part, end in zip(rows, ends, strict=True)
-            if part is not None
+            torch.constant_pad_nd(block, (columns.start, self.dim - columns.stop))
+            for block, (_, columns) in zip(normals, self._columns(), strict=True)
+            if block is not None
         ]
         return torch.cat(padded, 1) if padded else None
+
+
+class _Group(NamedTuple):
+    """The points of a batch that lie in one part of a union."""
+
+    part: Chart
+    rows: Tensor  # their indices in the batch
+    columns: slice  # of u, which hold the part's coordinates
+
+    def select(self, batch: Tensor) -> Tensor:
+        return batch[self.rows, self.columns]
 
 
 class UnionChart(Chart):
@@ -137,15 +161,16 @@ class UnionChart(Chart):
 
     def embed(self, u: Tensor) -> Tensor:
         y = u.new_zeros(len(u), self.width, dtype=self.place.dtype)
-        for part, rows, own in self._groups(u):
-            y = y.index_copy(0, rows, part.embed(u[rows, own]).reshape(len(rows), -1).to(y.dtype))
+        for part, rows, columns in self._groups(u):
+            block = part.embed(u[rows, columns]).reshape(len(rows), -1)
+            y = y.index_copy(0, rows, block.to(y.dtype))
         return y
 
     def outline(self) -> list[object]:
         return [[part.kind, *part.outline()] for part in self.parts]
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        """The parts take turns. A finite one gets room for all its members, if there is that."""
+        """The parts take turns. A finite one offers all its members, if `count` allows."""
         share = math.ceil(count / len(self.parts))
         blocks = []
         for number, part in enumerate(self.parts):
@@ -156,65 +181,52 @@ class UnionChart(Chart):
         return torch.cat(blocks)[turns.argsort(stable=True)[:count]]
 
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
-        part, elsewhere = self.parts[int(u[0])], math.ceil(count * _OTHER_PARTS)
-        own = part.variations(u[1 : 1 + part.dim], max(1, count - elsewhere), generator)
-        return torch.cat([self._labelled(int(u[0]), own), self.sample(elsewhere, generator)])[
-            :count
-        ]
+        number = int(u[0])
+        part = self.parts[number]
+        fresh = math.ceil(count * _OTHER_PARTS)
+        varied = part.variations(u[1 : 1 + part.dim], max(1, count - fresh), generator)
+        points = torch.cat([self._labelled(number, varied), self.sample(fresh, generator)])
+        return points[:count]
 
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         groups = list(self._groups(u))
-        faces = [part.face(u[rows, own], gradient[rows, own]) for part, rows, own in groups]
-
-        def gathered(pieces: Sequence[Tensor], rest: Tensor) -> Tensor:
-            for piece, (_, rows, own) in zip(pieces, groups, strict=True):
-                rest[rows, own] = piece
-            return rest
-
-        def stacked(pieces: Sequence[Tensor | None]) -> Tensor | None:
-            """The parts' rows of shape (B, k, dim of the part), padded to one shape."""
-            heights = [piece.shape[1] for piece in pieces if piece is not None]
-            whole = u.new_zeros(len(u), max(heights, default=0), self.dim)
-            for piece, (_, rows, _) in zip(pieces, groups, strict=True):
-                if piece is not None:
-                    whole[rows, : piece.shape[1], 1 : 1 + piece.shape[2]] = piece
-            return whole if heights else None
+        faces = [group.part.face(group.select(u), group.select(gradient)) for group in groups]
 
         def retract(v: Tensor) -> Tensor:
             pairs = zip(faces, groups, strict=True)
-            return gathered([f.retract(v[rows, own]) for f, (_, rows, own) in pairs], u.clone())
+            blocks = [face.retract(group.select(v)) for face, group in pairs]
+            return _scatter(blocks, groups, u.clone())
 
-        columns = [None if f.multipliers is None else f.multipliers[..., None] for f in faces]
-        multipliers = stacked(columns)
+        # Multipliers are padded like normals of one coordinate, which lands in column 1.
+        as_normals = [None if f.multipliers is None else f.multipliers[..., None] for f in faces]
+        multipliers = _scatter_normals(as_normals, groups, u)
         return Face(
-            gathered([face.gradient for face in faces], torch.zeros_like(u)),
-            gathered([face.free for face in faces], torch.zeros_like(u, dtype=torch.bool)),
+            _scatter([face.gradient for face in faces], groups, torch.zeros_like(u)),
+            _scatter([face.free for face in faces], groups, torch.zeros_like(u, dtype=torch.bool)),
             retract,
-            stacked([face.normals for face in faces]),
-            stacked([face.curved_normals for face in faces]),
+            _scatter_normals([face.normals for face in faces], groups, u),
+            _scatter_normals([face.curved_normals for face in faces], groups, u),
             None if multipliers is None else multipliers[..., 1],
         )
 
     def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
-        best = u.clone()
-        for part, rows, own in self._groups(u):
-            best[rows, own] = part.best_vertex(
-                *(t[rows, own] for t in (u, gradient, curvature, held))
-            )
-        return best
+        groups = list(self._groups(u))
+        arguments = (u, gradient, curvature, held)
+        blocks = [group.part.best_vertex(*map(group.select, arguments)) for group in groups]
+        return _scatter(blocks, groups, u.clone())
 
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
-        for part, _, own in self._groups(u[None]):
-            part.verify(u[own], partial(_entries, gradient, own))
+        for part, _, columns in self._groups(u[None]):
+            part.verify(u[columns], partial(_entries, gradient, columns))
 
-    def _groups(self, u: Tensor) -> Iterator[tuple[Chart, Tensor, slice]]:
-        """Each part that has points in u, with their rows and its columns."""
+    def _groups(self, u: Tensor) -> Iterator[_Group]:
         for number, part in enumerate(self.parts):
             rows = (u[:, 0] == number).nonzero()[:, 0]
             if len(rows):
-                yield part, rows, slice(1, 1 + part.dim)
+                yield _Group(part, rows, slice(1, 1 + part.dim))
 
     def _labelled(self, number: int, points: Tensor) -> Tensor:
+        """Points of the part with this number, in the coordinates of the union."""
         padded = torch.constant_pad_nd(points, (1, self.dim - 1 - points.shape[1]))
         padded[:, 0] = number
         return padded
@@ -225,6 +237,7 @@ def union_chart(parts: Sequence[Chart], width: int, place: Place) -> Chart:
     if not all(part.finite for part in parts):
         return UnionChart(parts, width, place)
     members = [p.embed(p.member(torch.arange(p.choices, device=place.device))) for p in parts]
+    # Sets of indices all begin at 0, so the largest holds the others.
     if not any(points.is_floating_point() for points in members):
         return FiniteChart(max(map(len, members)), None, place)
     if len({points.shape[1:] for points in members}) > 1:
@@ -232,5 +245,26 @@ def union_chart(parts: Sequence[Chart], width: int, place: Place) -> Chart:
     return FiniteChart(sum(map(len, members)), torch.cat(members), place)
 
 
-def _entries(vector: Callable[[], Tensor], own: slice) -> Tensor:
-    return vector()[own]
+def _scatter(blocks: Sequence[Tensor], groups: Sequence[_Group], into: Tensor) -> Tensor:
+    """Write each group's block to its rows and columns of `into`, and return that."""
+    for block, group in zip(blocks, groups, strict=True):
+        into[group.rows, group.columns] = block
+    return into
+
+
+def _scatter_normals(
+    blocks: Sequence[Tensor | None], groups: Sequence[_Group], u: Tensor
+) -> Tensor | None:
+    """The groups' normals (rows, k, dim of the part), padded with zeros to (B, largest k, m)."""
+    counts = [block.shape[1] for block in blocks if block is not None]
+    if not counts:
+        return None
+    normals = u.new_zeros(len(u), max(counts), u.shape[1])
+    for block, group in zip(blocks, groups, strict=True):
+        if block is not None:
+            normals[group.rows, : block.shape[1], 1 : 1 + block.shape[2]] = block
+    return normals
+
+
+def _entries(vector: Callable[[], Tensor], columns: slice) -> Tensor:
+    return vector()[columns]

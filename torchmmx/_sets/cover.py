@@ -38,7 +38,7 @@ class Piece:
 
 
 def pieces_of(y: UncertaintySet, place: Place) -> Iterator[Piece]:
-    """Pieces whose union is y."""
+    """Pieces whose union is y. Each member of a finite set is a piece of its own."""
     put = Place(place.device, torch.float64).put
     match y:
         case Box(_ineq=None):
@@ -56,7 +56,8 @@ def pieces_of(y: UncertaintySet, place: Place) -> Iterator[Piece]:
         case Budget():
             yield _ball(put(y._center), put(y._deviation), 1, float(y._budget))
         case Polytope():
-            rows, limits = put(torch.cat([y._A_eq, y._A])), put(torch.cat([y._b_eq, y._b]))
+            rows = put(torch.cat([y._A_eq, y._A]))
+            limits = put(torch.cat([y._b_eq, y._b]))
             cuts = (lambda v: v @ rows.T - limits) if len(rows) else None
             yield Piece(put(y._lower), put(y._upper), cuts=cuts, equalities=len(y._b_eq))
         case Union():
@@ -99,10 +100,19 @@ def _product(parts: Sequence[Piece]) -> Piece:
         return torch.cat([p.embed(w) for p, w in zip(parts, v.split(sizes, 1), strict=True)], 1)
 
     def cuts(v: Tensor) -> Tensor:
-        pairs = zip(parts, v.split(sizes, 1), strict=True)
-        split = [p.cuts(w).double().tensor_split([p.equalities], 1) for p, w in pairs if p.cuts]
-        return torch.cat([pair[kind] for kind in (0, 1) for pair in split], 1)
+        """The equalities of all the parts come first, as `Piece` requires."""
+        equalities, inequalities = [], []
+        for part, own in zip(parts, v.split(sizes, 1), strict=True):
+            if part.cuts:
+                zero, negative = part.cuts(own).double().tensor_split([part.equalities], 1)
+                equalities.append(zero)
+                inequalities.append(negative)
+        return torch.cat(equalities + inequalities, 1)
 
-    lower, upper = torch.cat([p.lower for p in parts]), torch.cat([p.upper for p in parts])
-    is_cut, equalities = any(p.cuts for p in parts), sum(p.equalities for p in parts)
-    return Piece(lower, upper, embed, cuts if is_cut else None, equalities)
+    return Piece(
+        lower=torch.cat([part.lower for part in parts]),
+        upper=torch.cat([part.upper for part in parts]),
+        embed=embed,
+        cuts=cuts if any(part.cuts for part in parts) else None,
+        equalities=sum(part.equalities for part in parts),
+    )

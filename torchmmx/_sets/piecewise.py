@@ -1,4 +1,8 @@
-"""Recognising, from their values and gradients at probe points, cuts that are piecewise linear."""
+"""Recognising, from their values and gradients at probe points, cuts that are piecewise linear.
+
+A `Box`'s `ineq` is an opaque function. If it agrees with a polytope at every probe, the search uses
+that polytope, whose kinks and faces it can follow exactly.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,10 +21,11 @@ from .polytope import Cuts
 Differentiate = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps points (B, m) of the unit cube to the cuts' values (B, k) and gradients (B, k, m)."""
 
-_PROBES, _LEAST_PROBES = 512, 16
-_PROBE_ENTRIES = 2**16  # coordinates of all the probes together
-_CORNER = 1e-3  # a quarter of the probes lie this near to vertices, and so beyond every kink
-_ROUNDING_ULPS = 16
+_PROBES = 512  # at most; they are compared in pairs
+_LEAST_PROBES = 16  # however many the dimensions
+_PROBE_ENTRIES = 2**16  # coordinates of all the probes together, which bounds their memory
+_CORNER = 1e-3  # up to a quarter of the probes lie this near to vertices, and so beyond the kinks
+_ROUNDING_ULPS = 16  # the error of a cut, which is a few operations at least
 _PROBES_PER_PIECE = 4  # on average; with fewer, many pieces would have gone unseen
 _BISECTIONS = 54  # to the last bit of a kink's place
 
@@ -42,19 +47,23 @@ class Probes(NamedTuple):
         place: Place,
         reach: float | None = None,
     ) -> "Probes":
-        """With `reach`, only where y is within that many widths of the box from zero."""
-        dim, generator = len(lower), Generator("cpu").manual_seed(0)
+        """Probe the box, or with `reach` only where y is within that many widths of zero."""
+        dim = len(lower)
+        generator = Generator("cpu").manual_seed(0)
         count = min(_PROBES, max(_LEAST_PROBES, _PROBE_ENTRIES // dim))
         u = uniform(generator, count, dim)
         corners = sample_vertices(count // 4, dim, generator)
         u[: len(corners)] = corners.lerp(u[: len(corners)], _CORNER)
-        u, width = place.put(u), (upper - lower).clamp_min(TINY)
-        offset = torch.maximum(lower.abs(), upper.abs()) / width
+        u = place.put(u)
+        width = (upper - lower).clamp_min(TINY)
+        largest_y = torch.maximum(lower.abs(), upper.abs()) / width  # in widths
         if reach is not None:
             low, high = ((side - lower / width).clamp(0, 1) for side in (-reach, reach))
-            u, offset = low.lerp(high, u), offset.clamp_max(reach)
+            u = low.lerp(high, u)
+            largest_y = largest_y.clamp_max(reach)
         values, gradients = differentiate(u)
-        size = values.nan_to_num(0, 0, 0).abs().amax(0) + gradients.abs().amax(0) @ offset
+        # A value is rounded itself, and inherits the rounding of y through its gradient.
+        size = values.nan_to_num(0, 0, 0).abs().amax(0) + gradients.abs().amax(0) @ largest_y
         precision = _ROUNDING_ULPS * torch.finfo(place.dtype).eps
         return Probes(u, values, gradients, precision * size, precision)
 
@@ -65,23 +74,14 @@ class Probes(NamedTuple):
 
 
 def linear_pieces(probes: Probes, differentiate: Differentiate) -> tuple[Cuts, Tensor] | None:
-    """The cuts as a polytope, and the rounding of each of its rows; None if they are none.
+    """The cuts as a polytope, and the rounding of each of its rows; None if they are no polytope.
 
     Each cut has to be a linear function plus absolute values of single coordinates, or else the
     largest of a few linear functions.
     """
     if not probes.values.isfinite().all():
         return None
-    least, most = probes.gradients.aminmax(dim=0)
-    slack = probes.precision * torch.maximum(most, -least).amax(1, keepdim=True)
-    linear, absolute = (most + least) / 2, (most - least) / 2
-    two_slopes = (((probes.gradients - linear).abs() - absolute).abs() <= slack).all(0).all(1)
-    absolute = absolute * (absolute > slack)
-    # The slope may depend on its own coordinate alone, and has to rise with it.
-    rising, u = probes.gradients > linear, probes.u[:, None]
-    ordered = u.masked_fill(rising, 0).amax(0) <= u.masked_fill(~rising, 1).amin(0)
-    separable = two_slopes & (ordered | (absolute == 0)).all(1)
-    absolute = absolute * separable[:, None]
+    linear, absolute, separable = _separable_form(probes)
     kink = _kinks(differentiate, linear, absolute)
     constants = probes.values - probes.u @ linear.T - (probes.u - kink).abs() @ absolute.T
     constant = constants.median(0).values
@@ -91,14 +91,32 @@ def linear_pieces(probes: Probes, differentiate: Differentiate) -> tuple[Cuts, T
     for row in (~fits).nonzero()[:, 0].tolist():
         if (pieces := _largest_of_few(probes, row)) is None:
             return None
-        slopes, heights = pieces
-        blocks.append((slopes, 0 * slopes, -heights, probes.rounding[row].expand(len(heights))))
+        normals, heights = pieces
+        blocks.append((normals, 0 * normals, -heights, probes.rounding[row].expand(len(heights))))
     linear, absolute, top, rounding = (torch.cat(parts) for parts in zip(*blocks, strict=True))
     return Cuts(linear, absolute, kink, torch.full_like(top, -torch.inf), top), rounding
 
 
+def _separable_form(probes: Probes) -> tuple[Tensor, Tensor, Tensor]:
+    """`linear` and `absolute` of `Cuts`, and a mask (k,) of the cuts whose gradients fit that form.
+
+    In that form each partial derivative takes two values, linear ± absolute, and the larger one
+    wherever its own coordinate is beyond the kink.
+    """
+    least, most = probes.gradients.aminmax(dim=0)
+    tolerance = probes.precision * torch.maximum(most, -least).amax(1, keepdim=True)
+    linear, absolute = (most + least) / 2, (most - least) / 2
+    two_values = (((probes.gradients - linear).abs() - absolute).abs() <= tolerance).all(0).all(1)
+    absolute = absolute * (absolute > tolerance)
+    beyond = probes.gradients > linear
+    u = probes.u[:, None]
+    ordered = u.masked_fill(beyond, 0).amax(0) <= u.masked_fill(~beyond, 1).amin(0)
+    separable = two_values & (ordered | (absolute == 0)).all(1)
+    return linear, absolute * separable[:, None], separable
+
+
 def _kinks(differentiate: Differentiate, linear: Tensor, absolute: Tensor) -> Tensor:
-    """Where the slope jumps along each coordinate, by bisection of all of them at once."""
+    """Where the gradient jumps along each coordinate, by bisection of all of them at once."""
     kinked, row = (absolute > 0).max(0, keepdim=True)
     low, high = torch.zeros_like(linear[:1]), torch.ones_like(linear[:1])
     for _ in range(_BISECTIONS if kinked.any() else 0):
@@ -109,14 +127,15 @@ def _kinks(differentiate: Differentiate, linear: Tensor, absolute: Tensor) -> Te
 
 
 def _largest_of_few(probes: Probes, row: int) -> tuple[Tensor, Tensor] | None:
-    """The slopes and heights of the planes whose upper envelope is this cut, if they are few."""
+    """The gradients and heights at u = 0 of the planes whose maximum is this cut, if few."""
     values, gradients = probes.values[:, row], probes.gradients[:, row]
     heights = values - (gradients * probes.u).sum(1)
     gaps = values[:, None] - (probes.u @ gradients.T + heights)  # probe by plane
-    if gaps.min() < -probes.rounding[row]:
+    if gaps.min() < -probes.rounding[row]:  # a convex function lies above all its tangent planes
         return None
-    slack = probes.precision * gradients.abs().max()
-    first = (torch.cdist(gradients, gradients, p=torch.inf) <= slack).max(1).indices.unique()
+    tolerance = probes.precision * gradients.abs().max()
+    same_plane = torch.cdist(gradients, gradients, p=torch.inf) <= tolerance
+    first = same_plane.max(1).indices.unique()  # one probe on each plane
     if _PROBES_PER_PIECE * len(first) > len(values):
         return None
     return gradients[first], heights[first]

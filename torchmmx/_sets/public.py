@@ -1,4 +1,8 @@
-"""The sets as users write them. Numbers given as lists follow the device and dtype of x."""
+"""The sets as users write them. Numbers given as lists follow the device and dtype of x.
+
+A set checks its arguments and keeps them on the CPU in float64. Its chart is made for each problem,
+once the device and dtype are known. Pickles and checkpoints hold the names of the sets' attributes.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +21,7 @@ from .polyhedron import Limits
 from .polytope import budget_chart, polytope_chart
 
 _MAX_DIMENSIONS = 10**7  # a search holds about a hundred points at once: 8 GB at this size
-_MAX_MEMBERS = 10**8  # of a finite set, all of which every search scores
+_MAX_MEMBERS = 10**8  # of a finite set; a sample shuffles the numbers of them all
 _ASYMMETRY = 1e-5  # of a covariance, in units of correlation; allows for float32
 
 
@@ -25,6 +29,7 @@ class UncertaintySet(ABC):
     """A compact set Y."""
 
     def __init__(self, *given: object) -> None:
+        """`given` are the arguments whose lengths are limited and whose devices must match x."""
         for value in given:
             is_scalar = getattr(value, "ndim", None) == 0
             # The length of a Finite's points counts members, not dimensions.
@@ -101,9 +106,10 @@ class Polytope(UncertaintySet):
     ) -> None:
         super().__init__(lower, upper, A, b, A_eq, b_eq)
         low, high = _corners(lower, upper, "Polytope")
-        cuts, levels = _rows(A, b, "A", "b"), _rows(A_eq, b_eq, "A_eq", "b_eq")
-        # Two numbers are the bounds of every coordinate.
-        widths = [given[0].shape[1] for given in (cuts, levels) if given is not None]
+        inequalities = _rows(A, b, "A", "b")
+        equalities = _rows(A_eq, b_eq, "A_eq", "b_eq")
+        widths = [given[0].shape[1] for given in (inequalities, equalities) if given is not None]
+        # Bounds that are single numbers hold for every coordinate, so the rows give the dimension.
         dim = widths[0] if widths and len(low) == 1 else len(low)
         if any(width != dim for width in widths):
             raise ValueError(
@@ -111,11 +117,13 @@ class Polytope(UncertaintySet):
                 f"{' and '.join(map(str, widths))}. Give one row for each constraint."
             )
         self._lower, self._upper = low.expand(dim), high.expand(dim)
-        none = low.new_zeros(0, dim), low.new_zeros(0)
-        (self._A, self._b), (self._A_eq, self._b_eq) = cuts or none, levels or none
+        no_rows = low.new_zeros(0, dim), low.new_zeros(0)
+        self._A, self._b = inequalities or no_rows
+        self._A_eq, self._b_eq = equalities or no_rows
         if self._b_eq.isinf().any() or self._b.isneginf().any():
             raise ValueError("Polytope: no y meets an infinite b_eq, or a b of -inf.")
-        self._A, self._b = self._A[self._b.isfinite()], self._b[self._b.isfinite()]
+        binding = self._b.isfinite()  # a row with b = inf always holds
+        self._A, self._b = self._A[binding], self._b[binding]
 
     def _width(self) -> int:
         return len(self._lower)
@@ -137,7 +145,7 @@ class Budget(UncertaintySet):
 
     def __init__(self, center: object, deviation: object, budget: object) -> None:
         super().__init__(center, deviation)
-        self._center, self._deviation = _alike("Budget", center=center, deviation=deviation)
+        self._center, self._deviation = _vector_pair("Budget", center=center, deviation=deviation)
         self._budget = finite(budget, "Budget: budget", 0)
         for name, value in (("deviation", self._deviation), ("budget", self._budget)):
             if (value < 0).any():
@@ -148,7 +156,7 @@ class Budget(UncertaintySet):
 
     def _chart(self, place: Place) -> Chart:
         deviation = self._deviation * (self._budget > 0)
-        if self._budget >= deviation.count_nonzero():
+        if self._budget >= deviation.count_nonzero():  # the budget never binds
             return BoxChart(self._center - deviation, self._center + deviation, place)
         return budget_chart(self._center, deviation, self._budget, place)
 
@@ -232,7 +240,8 @@ class Finite(UncertaintySet):
         rows = finite(points, "Finite: points")
         if rows.ndim == 0:
             raise TypeError("Finite takes an integer, or points of shape (k, m).")
-        self._count, self._points = len(rows), rows[:, None] if rows.ndim == 1 else rows
+        self._count = len(rows)
+        self._points = rows[:, None] if rows.ndim == 1 else rows
 
     def _width(self) -> int:
         return 1 if self._points is None else self._points[0].numel()
@@ -279,9 +288,11 @@ class Union(UncertaintySet):
         return union_chart([chart_of(part, place) for part in self._sets], self._width(), place)
 
 
-def _alike(owner: str, **given: object) -> tuple[Tensor, Tensor]:
+def _vector_pair(owner: str, **given: object) -> tuple[Tensor, Tensor]:
     """Two vectors of one length, either of which may be given as one number."""
-    (first, a), (second, b) = ((n, finite(v, f"{owner}: {n}", 1)) for n, v in given.items())
+    first, second = given
+    a = finite(given[first], f"{owner}: {first}", 1)
+    b = finite(given[second], f"{owner}: {second}", 1)
     if a.ndim and b.ndim and len(a) != len(b):
         raise ValueError(
             f"{owner}: {first} has {len(a)} entries and {second} has {len(b)}. "
@@ -292,7 +303,7 @@ def _alike(owner: str, **given: object) -> tuple[Tensor, Tensor]:
 
 
 def _corners(lower: object, upper: object, owner: str) -> tuple[Tensor, Tensor]:
-    low, high = _alike(owner, lower=lower, upper=upper)
+    low, high = _vector_pair(owner, lower=lower, upper=upper)
     reversed_at = (low > high).nonzero()[:, 0].tolist()
     if reversed_at:
         raise ValueError(
