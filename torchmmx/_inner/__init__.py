@@ -1,4 +1,9 @@
-"""The inner problem: the largest f(x, y) over y in Y, for one x."""
+"""The inner problem: the largest f(x, y) over y in Y, for one x.
+
+A `Function` makes the calls of f. A `Maximizer` keeps the working set of `Cases`: it follows them
+from one x to the next by local `ascent`, and now and then runs a global `search`, within the
+budgets of `effort`. Points of Y are in the coordinates u of the set's chart throughout.
+"""
 
 from . import mps, ranks
 from .ascent import AscentGoal, climb

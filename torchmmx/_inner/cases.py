@@ -17,13 +17,11 @@ class Cases:
     """
 
     u: Tensor  # (K, m) chart coordinates
-    value: Tensor  # (K,)
+    value: Tensor  # (K,) of f, at the current x
     weight: Tensor  # (K,) the paper's β, or the multipliers of a for_all constraint
     peak: Tensor  # (K,) bool
     idle: Tensor  # (K,) steps since the point last had weight
-    position_error: (
-        Tensor  # (K,) estimated distance to the exact maximiser; points within it are merged
-    )
+    position_error: Tensor  # (K,) estimated distance to the exact maximiser
     value_error: Tensor  # (K,) estimated amount by which f at the exact maximiser exceeds `value`
     memory: Tensor  # (K, 2, pairs, m) the ascent's L-BFGS pairs: steps, and changes of gradient
 
@@ -32,12 +30,22 @@ class Cases:
         """New anchors, with no weight and room for `pairs` L-BFGS pairs."""
         zero = torch.zeros_like(value)
         memory = u.new_zeros(()).expand(len(u), 2, pairs, u.shape[1])
-        return Cases(u, value, zero, zero.bool(), zero, zero + SAME, zero, memory)
+        return Cases(
+            u,
+            value,
+            weight=zero,
+            peak=zero.bool(),
+            idle=zero,
+            position_error=zero + SAME,
+            value_error=zero,
+            memory=memory,
+        )
 
     def __len__(self) -> int:
         return self.u.shape[0]
 
     def __getitem__(self, index: Tensor) -> "Cases":
+        """The points that a mask or a vector of indices selects."""
         if index.dtype == torch.bool:
             index = index.nonzero()[:, 0]
         return Cases(*(field.index_select(0, index) for field in vars(self).values()))
@@ -56,6 +64,7 @@ class Cases:
 
 
 def distances(a: Tensor, b: Tensor) -> Tensor:
+    """The Euclidean distance from each row of a to each row of b."""
     # The shortcut through a matrix product would lose half the digits.
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
@@ -64,7 +73,8 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
     """Merge points that coincide, and thin out those without weight; the worst case comes first.
 
     A merged point hands its weight on. Besides the weighted points, the `spare` highest peaks stay,
-    and as many of the anchors that had weight within the last `patience` steps.
+    and as many of the anchors that had weight within the last `patience` steps. Points with
+    a value of -inf are dropped.
     """
     value, order = cases.value.sort(descending=True, stable=True)
     u, weight, peak, idle, position_error = (
@@ -72,24 +82,25 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
         for field in (cases.u, cases.weight, cases.peak, cases.idle, cases.position_error)
     )
     index = torch.arange(len(order), device=u.device)
-    # Each point merges into the highest one within its blur, and that one perhaps into another.
+    # A point merges into the highest one within its position error, and that perhaps into another.
     target = (distances(u, u) <= position_error.unsqueeze(1)).max(1).indices
     recent = idle <= patience
     if not torch.equal(target, index):
         while not torch.equal(target, further := target.index_select(0, target)):
             target = further
-        merged = target == index.unsqueeze(1)
-        weight, peak = (merged * weight).sum(1), (merged & peak).any(1)
+        merged = target == index.unsqueeze(1)  # row i marks the points that merge into point i
+        weight = (merged * weight).sum(1)
+        peak = (merged & peak).any(1)
         recent &= merged.diagonal()
     keep = weight.bool()
     if len(order) <= spare:
         keep |= peak | recent
     else:
-        free = ~keep
-        keep |= _first(peak & free, spare) | _first(recent & ~peak & free, spare)
+        unweighted = ~keep
+        keep |= _first(peak & unweighted, spare) | _first(recent & ~peak & unweighted, spare)
     keep[:1] = True
     kept = (keep & (value > -torch.inf)).nonzero(as_tuple=True)[0]
-    rows = order.index_select(0, kept)
+    rows = order.index_select(0, kept)  # for the two fields that have not been sorted
     return Cases(
         *(field.index_select(0, kept) for field in (u, value, weight, peak, idle, position_error)),
         *(field.index_select(0, rows) for field in (cases.value_error, cases.memory)),
@@ -97,4 +108,5 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
 
 
 def _first(mask: Tensor, count: int) -> Tensor:
+    """`mask` with only its first `count` true entries."""
     return mask & (mask.cumsum(0) <= count)

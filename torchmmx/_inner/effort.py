@@ -1,9 +1,37 @@
-"""How hard the inner search works. Every budget of the search is in this file."""
+"""How hard the inner search works. Every budget of the search is in this file.
+
+An `Effort` holds two `Sweep`s, and the budgets for following the working set between them.
+`effort_for` fits one of two tables to the problem: `_COSTLY` for a `RowWise` f, and `_CHEAP` for
+any other. A caller can put a sweep of its own in their place, through `Maximizer.limit_effort`.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 from torchmmx._sets import Chart
+
+# These budgets are the same for every problem and every effort. First, those of an ascent:
+ROUTINE_TOL = 1e-6  # of the range of f, if the caller gives none; later steps refine the peaks
+THOROUGH_TOL = 1e-12  # the same for a thorough search, whose values are reported
+FOLLOW_SLACK = 1e-2  # see `AscentGoal.slack`; low peaks need not be exact at a trial x
+ROUND_SLACK = 1e-2  # the same for a further round, which needs only its highest peaks exactly
+MAX_PAIRS = 8  # of L-BFGS; more cost time in every step and seldom save one
+
+# Only a pool's highest points compete to be starts, since the cost of comparing them is quadratic.
+CANDIDATES_PER_START = 6
+EXTRA_CANDIDATES = 96  # on top, so that a few starts still have a wide choice
+
+# The later stages of a search end in ascents from so many of their points:
+COORDINATE_STARTS = 7  # the best single changes of a coordinate search, besides their combination
+ANNEALED_STARTS = 24  # the highest points that the walkers have met
+EVOLVED_STARTS = 4  # the highest points of a population, which mostly share one hill
+EARLY_STARTS = 24  # the best point of each of its first generations, which are on many hills
+MEAN_STARTS = 8  # its means, from all through its evolution
+
+LEAST_POPULATION = 16  # a smaller one learns no trend, and is not evolved
+POPULATION_GROWTH = 2  # from one batch of rounds to the next, to average over deeper hills
+CURVATURE_PROBES_PER_DIMENSION = 2  # before annealing; in a box, the far end and one other place
+MAX_CURVATURE_PROBES = 2048  # bounds their memory, which is quadratic in the dimension
 
 
 @dataclass(frozen=True)
@@ -13,7 +41,7 @@ class Sweep:
     pool: int
     starts: int
     steps: int  # of each ascent
-    slack: float  # see `ascent.Goal`
+    slack: float  # see `AscentGoal.slack`
     coordinate_rounds: int = 0  # of coordinate search from the worst case, after the ascents
     # The rest is for a rugged f alone.
     walkers: int = 0  # that are annealed among the vertices
@@ -23,28 +51,50 @@ class Sweep:
     generations: int = 0
     rounds: int = 1  # of the whole search, at most
     agreeing: int = 1  # rounds that have to reach the best value, for the search to end sooner
-    abreast: int = 1  # rounds that run side by side, at most
+    concurrent_rounds: int = 1  # rounds that run side by side, at most
+
+    @property
+    def variations(self) -> int:
+        """How many variations of known cases are scored at a time, which cost half a pool."""
+        return self.pool // 2
 
     def scaled(self, factor: float, dim: int) -> "Sweep":
         """`factor` times the points, as far as memory allows. Rounds grow with its logarithm."""
         growth = min(factor, max(1, _POOL_ENTRIES / (self.pool * dim)))
-        sizes = ("pool", "starts", "walkers", "population", "max_population")
-        grown = {name: math.ceil(growth * getattr(self, name)) for name in sizes}
-        grown["pool"] = max(grown["pool"], min(self.pool, _LEAST_POOL))
-        grown["starts"] = min(grown["starts"], max(self.starts, _MAX_STARTS))
+
+        def grown(size: int) -> int:
+            return math.ceil(growth * size)
+
+        # Each fourfold effort asks for one more round that agrees, and allows two more in all.
         more = max(0, round(math.log2(factor) / 2)) if self.rounds > 1 else 0
-        return replace(self, **grown, rounds=self.rounds + 2 * more, agreeing=self.agreeing + more)
+        return replace(
+            self,
+            pool=max(grown(self.pool), min(self.pool, _LEAST_POOL)),
+            starts=min(grown(self.starts), max(self.starts, _MAX_STARTS)),
+            walkers=grown(self.walkers),
+            population=grown(self.population),
+            max_population=grown(self.max_population),
+            rounds=self.rounds + 2 * more,
+            agreeing=self.agreeing + more,
+        )
 
 
 @dataclass(frozen=True)
 class Effort:
-    routine: Sweep
+    """The budgets of one `Maximizer`."""
+
+    routine: Sweep  # at the start, and every `period` iterations
     thorough: Sweep  # before a result is reported
-    sentinels: int  # see `Maximizer.scouts`
+    sentinels: int  # see `Maximizer.sentinels`
     steps: int  # of the ascent that follows the peaks to a trial x
     spare: int  # peaks without weight that the working set keeps, and as many anchors
     patience: int  # iterations for which an anchor without weight is kept
     period: int  # iterations between routine searches
+
+    @property
+    def first_anchors(self) -> int:
+        """How many random points of its pool the first search leaves in the working set."""
+        return self.spare // 2
 
     def scaled(self, factor: float, dim: int) -> "Effort":
         """With the user's `effort`, which leaves the ascents as exact as they are."""
@@ -61,7 +111,8 @@ class Effort:
         return replace(effort, steps=_STEPS_BY_DIFFERENCES) if by_differences else effort
 
 
-# A costly f pays for every point. Pools are per dimension; pools and starts, per discrete choice.
+# A costly f pays for every point. `effort_for` multiplies these pools by the dimension, and both
+# the pools and the starts by the number of discrete choices.
 _COSTLY = Effort(
     routine=Sweep(pool=32, starts=12, steps=5, slack=3e-2),
     thorough=Sweep(pool=128, starts=20, steps=25, slack=1e-3),
@@ -71,11 +122,15 @@ _COSTLY = Effort(
     patience=2,
     period=12,
 )
-_COSTLY_DIMENSIONS, _COSTLY_CHOICES = 8, 16  # beyond these, its searches grow no further
+_COSTLY_DIMENSIONS = 8  # beyond these, its pools grow no further
+_COSTLY_CHOICES = 16  # nor its pools and starts beyond these
+
+# Without vmap each point of the working set costs a backward pass, so the set is kept small.
 _WITHOUT_VMAP = replace(_COSTLY, spare=2, patience=1, period=20)
 _STEPS_BY_DIFFERENCES = 4  # towards a peak at a trial x: together about one pass of an adjoint
 
-# Most other functions cost the same for one point as for a hundred. These are the least budgets.
+# Most other functions cost the same for one point as for a hundred. `effort_for` fits these
+# budgets to the dimension, and to the points that one call can take.
 _CHEAP = Effort(
     routine=Sweep(pool=256, starts=16, steps=40, slack=1e-2, walkers=64, jumps=24),
     thorough=Sweep(
@@ -90,7 +145,7 @@ _CHEAP = Effort(
         generations=30,
         rounds=8,
         agreeing=3,
-        abreast=3,
+        concurrent_rounds=3,
     ),
     sentinels=64,
     steps=10,
@@ -101,58 +156,83 @@ _CHEAP = Effort(
 _MAX_EXTRA_STEPS = 500  # a quasi-Newton ascent gets one more step per dimension, up to this
 _MAX_PEAKS = 128  # a solution can have n + 1 active peaks; the search allows for 2n, up to this
 _POOL_PER_START = 8  # so that the starts are a selection
-_ROUTINE_CALLS, _THOROUGH_CALLS = 8, 32  # of f, at most, to evaluate a pool
+_ROUTINE_CALLS = 8  # of f, at most, to evaluate a routine pool
+_THOROUGH_CALLS = 32  # and a thorough one, which is needed only a few times in a run
 _THOROUGH_FACTOR = 4  # ascent steps: thorough to routine, and routine to following a peak
-_ROUTINE_CUT = 5  # without vmap; the peaks then converge over several iterations
+_ROUTINE_CUT = 5  # divides the steps without vmap; the peaks then converge over several iterations
 _LEAST_POOL = 16  # however low the user's effort
-_POOL_ENTRIES, _MAX_STARTS = 2**24, 512  # however high; choosing starts takes quadratic memory
-_GENERATIONS_PER_DIMENSION, _MAX_GENERATIONS = 5, 300
-_POPULATION_PER_DIMENSION = 64  # on top of as many; a few dimensions need no more
-_SLOW_CUT = 4  # of populations and of the routine search's walkers, where projections are costly
+_POOL_ENTRIES = 2**24  # however high the effort; 128 MiB in float64
+_MAX_STARTS = 512  # however high the effort, since choosing them takes quadratic time
+_GENERATIONS_PER_DIMENSION = 5  # are added, since a larger covariance takes longer to learn
+_MAX_GENERATIONS = 300  # each is a call of f that must wait for the one before
+_POPULATION_PER_DIMENSION = 64  # times 1 + dim, since a few dimensions need no large population
+_SLOW_CUT = 4  # divides populations and the routine search's walkers, where projections are costly
 _ROUTINE_VERTICES = 12  # dimensions from which the routine searches anneal too
-_HUGE, _HUGE_ROUNDS = 512, 3  # in more dimensions, rounds seldom agree and evolution is too slow
+_HUGE = 512  # in more dimensions evolution is too slow, and is left out
+_HUGE_ROUNDS = 3  # and rounds seldom agree there, so only a few are run
 _WORKING_SET_ENTRIES = 2**19  # bounds the memory of the spare points and their gradients
 
 
-def effort_for(chart: Chart, n: int, width: int, costly: bool) -> Effort:
-    """The effort for n variables, where `width` points fit in one call of f."""
+def effort_for(chart: Chart, n: int, batch: int, costly: bool) -> Effort:
+    """The effort for n variables, where `batch` points fit in one call of f."""
     if costly:
-        dim, choices = min(chart.dim, _COSTLY_DIMENSIONS), min(chart.choices, _COSTLY_CHOICES)
-        routine, thorough = (
-            replace(sweep, pool=sweep.pool * dim * choices, starts=sweep.starts * choices)
-            for sweep in (_COSTLY.routine, _COSTLY.thorough)
-        )
-        return replace(_COSTLY, routine=routine, thorough=thorough)
-    routine, thorough = _CHEAP.routine, _CHEAP.thorough
-    steps = routine.steps + min(chart.dim, _MAX_EXTRA_STEPS)
+        return _costly_effort(chart)
+    steps = _CHEAP.routine.steps + min(chart.dim, _MAX_EXTRA_STEPS)
     peaks = min(2 * n, _MAX_PEAKS)
-    starts = max(routine.starts, peaks, 2 * min(chart.choices, _MAX_PEAKS))
-    cut, huge = _SLOW_CUT if chart.slow else 1, chart.dim > _HUGE
-    generations = thorough.generations + _GENERATIONS_PER_DIMENSION * chart.dim
-    population = min(thorough.population, _POPULATION_PER_DIMENSION * (1 + chart.dim))
+    starts = max(_CHEAP.routine.starts, peaks, 2 * min(chart.choices, _MAX_PEAKS))
+    affordable_spare = _WORKING_SET_ENTRIES // max(n, chart.dim)
     return replace(
         _CHEAP,
-        routine=replace(
-            routine,
-            pool=min(max(routine.pool, _POOL_PER_START * starts), _ROUTINE_CALLS * width),
-            starts=min(starts, width),
-            steps=steps,
-            walkers=min(routine.walkers // cut, width) if chart.dim >= _ROUTINE_VERTICES else 0,
-        ),
-        thorough=replace(
-            thorough,
-            pool=min(max(thorough.pool, _POOL_PER_START * chart.choices), _THOROUGH_CALLS * width),
-            starts=min(max(thorough.starts, 2 * starts), 2 * width),
-            steps=_THOROUGH_FACTOR * steps,
-            coordinate_rounds=steps if chart.dim > 2 else 0,  # the pool covers a plane
-            walkers=min(thorough.walkers, width) if chart.dim > 2 else 0,
-            population=0 if huge else population // cut,
-            max_population=min(thorough.max_population // cut, width),
-            generations=min(generations, _MAX_GENERATIONS),
-            rounds=_HUGE_ROUNDS if huge else thorough.rounds,
-            abreast=1 if huge else thorough.abreast,  # which would only take more memory
-        ),
-        sentinels=_CHEAP.sentinels if width >= routine.pool else 0,
+        routine=_routine_sweep(chart, batch, starts, steps),
+        thorough=_thorough_sweep(chart, batch, 2 * starts, _THOROUGH_FACTOR * steps, steps),
+        sentinels=_CHEAP.sentinels if batch >= _CHEAP.routine.pool else 0,
         steps=steps // _THOROUGH_FACTOR,
-        spare=max(2, min(max(_CHEAP.spare, peaks), _WORKING_SET_ENTRIES // max(n, chart.dim))),
+        spare=max(2, min(max(_CHEAP.spare, peaks), affordable_spare)),
     )
+
+
+def _costly_effort(chart: Chart) -> Effort:
+    dim = min(chart.dim, _COSTLY_DIMENSIONS)
+    choices = min(chart.choices, _COSTLY_CHOICES)
+
+    def fitted(sweep: Sweep) -> Sweep:
+        return replace(sweep, pool=sweep.pool * dim * choices, starts=sweep.starts * choices)
+
+    return replace(_COSTLY, routine=fitted(_COSTLY.routine), thorough=fitted(_COSTLY.thorough))
+
+
+def _routine_sweep(chart: Chart, batch: int, starts: int, steps: int) -> Sweep:
+    sweep = _CHEAP.routine
+    cut = _SLOW_CUT if chart.slow else 1
+    return replace(
+        sweep,
+        pool=min(max(sweep.pool, _POOL_PER_START * starts), _ROUTINE_CALLS * batch),
+        starts=min(starts, batch),
+        steps=steps,
+        walkers=min(sweep.walkers // cut, batch) if chart.dim >= _ROUTINE_VERTICES else 0,
+    )
+
+
+def _thorough_sweep(
+    chart: Chart, batch: int, starts: int, steps: int, coordinate_rounds: int
+) -> Sweep:
+    sweep = _CHEAP.thorough
+    cut = _SLOW_CUT if chart.slow else 1
+    population = min(sweep.population, _POPULATION_PER_DIMENSION * (1 + chart.dim))
+    generations = sweep.generations + _GENERATIONS_PER_DIMENSION * chart.dim
+    sweep = replace(
+        sweep,
+        pool=min(max(sweep.pool, _POOL_PER_START * chart.choices), _THOROUGH_CALLS * batch),
+        starts=min(max(sweep.starts, starts), 2 * batch),
+        steps=steps,
+        coordinate_rounds=coordinate_rounds,
+        walkers=min(sweep.walkers, batch),
+        population=population // cut,
+        max_population=min(sweep.max_population // cut, batch),
+        generations=min(generations, _MAX_GENERATIONS),
+    )
+    if chart.dim <= 2:  # the pool covers a line or a plane, with all its vertices
+        return replace(sweep, coordinate_rounds=0, walkers=0)
+    if chart.dim > _HUGE:  # rounds side by side would only take more memory
+        return replace(sweep, population=0, rounds=_HUGE_ROUNDS, concurrent_rounds=1)
+    return sweep

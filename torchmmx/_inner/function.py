@@ -1,4 +1,8 @@
-"""Calls of the user's f(x, y): checked, counted, capped in size and shared among ranks."""
+"""Calls of the user's f(x, y): checked, counted, capped in size and shared among ranks.
+
+`Function` wraps an ordinary f, which takes one x and a batch of B points y. `RowWiseFunction` wraps
+a `RowWise` one, which takes a copy of x for each point. x has n entries, and a point m coordinates.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,6 +19,13 @@ from . import stencil
 from .gradients import Argument, RowGradients
 from .notes import explain, refuse_complex
 from .ranks import sharded
+
+_MAX_BATCH = 1024  # points in a call by default, since f's own memory per point is unknown
+_MAX_ENTRIES = 2**23  # of a (batch, n) or (batch, m) tensor: 64 MiB in float64
+_MAX_JACOBIAN_ENTRIES = 2**20  # batch² times n: each row is a backward pass over the whole batch
+_TAPE_WASTE = 4  # points of a kept graph per wanted row, beyond which a new call is cheaper
+_SMALL_TAPE = 8  # points of a kept graph that are affordable however large x is
+_EAGER_GRADIENTS = 16  # points up to which a costly f is differentiated along with its values
 
 
 class RowWise(ABC):
@@ -44,14 +55,6 @@ class RowWise(ABC):
         """Take back what `state_dict` gave."""
 
 
-_MAX_BATCH = 1024
-_MAX_ENTRIES = 2**23  # of a (batch, n) or (batch, m) tensor: 64 MiB in float64
-_MAX_JACOBIAN_ENTRIES = 2**20  # batch² times n: each row is a backward pass over the whole batch
-# A kept graph is reused if it has at most this many points per wanted row, and is small.
-_TAPE_WASTE, _SMALL_TAPE = 4, 8
-_EAGER_GRADIENTS = 16  # points up to which a costly f is differentiated along with its values
-
-
 class _Tape(NamedTuple):
     """Values of f at the points u, with their autograd graph back to `leaves`."""
 
@@ -69,6 +72,7 @@ class _Gradients(NamedTuple):
 
 
 def default_batch(n: int, m: int) -> int:
+    """The points in one call of f, if the user gives no `max_batch`."""
     return max(1, min(_MAX_BATCH, _MAX_ENTRIES // max(n, m)))
 
 
@@ -85,10 +89,15 @@ class Function:
         max_batch: int,
         distributed: bool,
     ) -> None:
-        self.f, self.name, self.sign, self.argument, self.chart = f, name, sign, argument, chart
-        self.max_batch, self.distributed = max_batch, distributed
+        self.f = f
+        self.name = name  # in messages
+        self.sign = sign
+        self.argument = argument
+        self.chart = chart
+        self.max_batch = max_batch
+        self.distributed = distributed
         self.calls = 0
-        self._uses_autograd = False
+        self._uses_autograd = False  # whether f needs a graph even for its values
         affordable = math.isqrt(_MAX_JACOBIAN_ENTRIES // max(1, argument.size))
         self._jacobian_batch = max(1, min(max_batch, affordable))
         self.rows = RowGradients(name, self._jacobian_batch)
@@ -111,15 +120,16 @@ class Function:
             self._tape = _Tape(self.argument.bind(x)[1], u, self._call(x, u))
         return self._tape.values.detach()
 
-    def slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """f and its gradient in u, shapes (B,) and (B, m)."""
-        table = self._map(partial(self._slopes, x), u, 1 + u.shape[1])
+        table = self._map(partial(self._value_and_gradient, x), u, 1 + u.shape[1])
         return table[:, 0], table[:, 1:]
 
-    def slopes_by_differences(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `slopes`, without a backward pass."""
+    def value_and_gradient_by_differences(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `value_and_gradient`, without a backward pass."""
         evaluate = partial(stencil.slopes, lambda rows: self._values(x, rows)[:, 0], self.chart)
-        table = self._map(evaluate, u, 1 + u.shape[1], self.max_batch // stencil.size(self.chart))
+        stencils_per_call = self.max_batch // stencil.size(self.chart)
+        table = self._map(evaluate, u, 1 + u.shape[1], stencils_per_call)
         return table[:, 0], table[:, 1:]
 
     def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
@@ -127,6 +137,7 @@ class Function:
         tape, self._tape = self._tape, None
         leaves = self.argument.bind(x)[1]
         largest = min(_TAPE_WASTE * len(u), max(_SMALL_TAPE, self._jacobian_batch))
+        # The leaves are the same objects only if the tape was made at this x.
         if tape is not None and tape.leaves is leaves and len(tape.u) <= largest:
             found, rows = _locate(u, tape.u)
             if found:
@@ -157,18 +168,23 @@ class Function:
         self._uses_autograd = True
         return self._values(x, u)
 
-    def _slopes(self, x: Tensor, u: Tensor) -> Tensor:
+    def _value_and_gradient(self, x: Tensor, u: Tensor) -> Tensor:
         with torch.enable_grad():
             leaf = u.detach().requires_grad_()
-            values, slope = self._call(x, leaf), None
+            values = self._call(x, leaf)
+            gradient = None
             if values.requires_grad:
-                (slope,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
-        if slope is None:
-            slope = self._no_slope(values, u)
-        return torch.cat([values.detach()[:, None], slope], 1)
+                # Each value depends on its own row alone, so one pass on the sum gives all rows.
+                (gradient,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
+        if gradient is None:
+            gradient = self._zero_gradient(values, u)
+        return torch.cat([values.detach()[:, None], gradient], 1)
 
-    def _no_slope(self, values: Tensor, u: Tensor) -> Tensor:
-        """An f that ignores y needs no gradient in it; any other does."""
+    def _zero_gradient(self, values: Tensor, u: Tensor) -> Tensor:
+        """Stands in for a gradient in u that autograd lacks, unless f is seen to depend on u.
+
+        With discrete choices in the set, different values prove no such dependence.
+        """
         if self.chart.choices == 1 and values.max() > values.min():
             raise self.rows.cut_off("y" if values.requires_grad else "x and y")
         return torch.zeros_like(u)
@@ -182,6 +198,10 @@ class Function:
     def _map(
         self, evaluate: Callable[[Tensor], Tensor], u: Tensor, width: int, cap: int = 0
     ) -> Tensor:
+        """`evaluate` on all of u, in calls of at most `cap` points, which the ranks share.
+
+        It gives `width` numbers for each point, so that one tensor carries them between ranks.
+        """
         cap = cap or self.max_batch
 
         def in_chunks(rows: Tensor) -> Tensor:
@@ -192,7 +212,8 @@ class Function:
         return sharded(in_chunks, u, width) if self.distributed else in_chunks(u)
 
     def _call(self, x: Tensor, u: Tensor) -> Tensor:
-        given, y = self.argument.bind(x)[0], self.chart.embed(u)
+        given = self.argument.bind(x)[0]
+        y = self.chart.embed(u)
         try:
             values = self.f(given, y)
         except Exception as error:
@@ -201,6 +222,7 @@ class Function:
         return self._checked(values, u)
 
     def _checked(self, values: object, u: Tensor) -> Tensor:
+        """Count a call, refuse a wrong result, and give a right one our sign and u's dtype."""
         self.calls += 1
         if not isinstance(values, Tensor):
             raise TypeError(
@@ -235,11 +257,12 @@ class RowWiseFunction(Function):
         return self._map(column, u, 1)[:, 0]
 
     def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.slopes(x, u)[0] if len(u) <= _EAGER_GRADIENTS else self.values(x, u)
+        return self.value_and_gradient(x, u)[0] if len(u) <= _EAGER_GRADIENTS else self.values(x, u)
 
-    def slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         sizes = [1, u.shape[1], self.argument.size]
-        values, by_u, by_x = self._map(partial(self._both, x), u, sum(sizes)).split(sizes, 1)
+        table = self._map(partial(self._value_and_both_gradients, x), u, sum(sizes))
+        values, by_u, by_x = table.split(sizes, 1)
         if self._seen is not None and self._seen.x is x:
             u, by_x = torch.cat([u, self._seen.u]), torch.cat([by_x, self._seen.rows])
         self._seen = _Gradients(x, u, by_x)
@@ -247,7 +270,7 @@ class RowWiseFunction(Function):
 
     def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
         if self._seen is None or self._seen.x is not x or not _locate(u, self._seen.u)[0]:
-            self.slopes(x, u)
+            self.value_and_gradient(x, u)
         assert self._seen is not None
         return self._seen.rows[_locate(u, self._seen.u)[1]]
 
@@ -262,7 +285,8 @@ class RowWiseFunction(Function):
         """The user's form of x, which for a `RowWise` f is a vector."""
         return cast(Tensor, self.argument.bind(x)[0])
 
-    def _both(self, x: Tensor, u: Tensor) -> Tensor:
+    def _value_and_both_gradients(self, x: Tensor, u: Tensor) -> Tensor:
+        """The value, the gradient in u and that in x side by side, shape (B, 1 + m + n)."""
         with torch.enable_grad():
             copies = self._flat(x).detach().repeat(len(u), 1).requires_grad_()
             leaf = u.detach().requires_grad_()

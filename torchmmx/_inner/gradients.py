@@ -1,4 +1,8 @@
-"""One gradient per output, from as few backward passes as the graph allows."""
+"""One gradient per output, from as few backward passes as the graph allows.
+
+A batched pass, through vmap, gives many rows of a Jacobian at once. Rows get a pass each if they
+are few, if the graph's tensors are large, or if vmap cannot pass through some backward function.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +15,7 @@ _LOOP_UP_TO = 2  # so few passes cost less than setting up a batched one
 _ROWS_PER_PASS = 64  # bounds the memory of a batched pass
 _HEAVY = 2**13  # entries per operation, beyond which single passes are faster on a CPU
 _MANY_VARIABLES = 256  # with fewer, a graph is seldom worth measuring
+# The nodes of a matrix times a vector, and the attribute in which each saves its matrix.
 _MATRICES = {"MvBackward0": "_saved_self", "AddmvBackward0": "_saved_mat"}
 _AGREEMENT = 1e-4  # relative, of a batched pass with a single one; allows for float32
 
@@ -36,7 +41,7 @@ class RowGradients:
     def __init__(self, name: str, rows_per_pass: int = _ROWS_PER_PASS) -> None:
         self.name = name
         self.rows_per_pass = min(rows_per_pass, _ROWS_PER_PASS)
-        self.batched: bool | None = None
+        self.batched: bool | None = None  # whether vmap passes; None until that has been tried
         self._heavy: dict[int, bool] = {}  # by the number of outputs
 
     def __call__(self, outputs: Tensor, leaves: Sequence[Tensor], rows: Tensor) -> Tensor:
@@ -47,22 +52,22 @@ class RowGradients:
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
     def seeded(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> Tensor:
-        """The gradients of seeds @ outputs."""
+        """The gradients of seeds @ outputs, one row for each row of `seeds`."""
         if not outputs.requires_grad:
             raise self.cut_off("x")
         seeds = seeds.to(outputs.dtype)
         many = min(len(seeds), self.rows_per_pass) > _LOOP_UP_TO
-        if many and self.is_heavy(outputs, leaves):
-            many = False
-        if many and self.batched is None:
+        worth_batching = many and not self.is_heavy(outputs, leaves)
+        if worth_batching and self.batched is None:
             self.batched = self._can_batch(outputs, leaves, seeds[:2])
-        if many and self.batched:
+        if worth_batching and self.batched:
             blocks = [self._pass(outputs, leaves, s) for s in seeds.split(self.rows_per_pass)]
         else:
             blocks = [self._pass(outputs, leaves, seed) for seed in seeds]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
     def cut_off(self, argument: str) -> ValueError:
+        """The error for a function whose result has no gradient in `argument`."""
         return ValueError(
             f"{self.name} is cut off from autograd: its result has no gradient in {argument}. "
             f"Compute it from {argument} with torch operations, without detach(), item(), "
@@ -86,6 +91,7 @@ class RowGradients:
         return bool((batched - single).norm() <= _AGREEMENT * single.norm())
 
     def _pass(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> Tensor:
+        """One backward pass: a single one for a vector `seeds`, and a batched one for a matrix."""
         batched = seeds.ndim == 2
         parts: Sequence[Tensor | None]
         if batched:
@@ -108,10 +114,15 @@ class RowGradients:
 
 
 def _mean_entries(outputs: Tensor) -> float:
-    """The mean size of the gradients in a backward pass. A clock would not repeat its verdict."""
-    nodes, entries = [outputs.grad_fn] if outputs.grad_fn else [], 0
+    """The mean size of the gradients in a backward pass.
+
+    This stands in for timing both kinds of pass. They round differently, so a choice by the clock
+    would give different results from one run to the next.
+    """
+    nodes = [outputs.grad_fn] if outputs.grad_fn else []
     seen = set(nodes)
-    for node in nodes:
+    entries = 0
+    for node in nodes:  # breadth first: the list grows as it is read
         entries += sum(math.prod(given.shape) for given in getattr(node, "_input_metadata", ()))
         # A batched pass copies the matrix of a product with a vector for every row.
         if matrix := _MATRICES.get(node.name()):

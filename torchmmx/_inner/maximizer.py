@@ -1,4 +1,8 @@
-"""The largest f(x, ·) over one set: global searches, and following the working set between them."""
+"""The largest f(x, ·) over one set: global searches, and following the working set between them.
+
+`Maximizer` serves a set with a continuous part, `Enumerator` a finite one, and `Scenarios` turns
+either into the exchange method's list of fixed points. `maximizer_for` chooses among them.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -7,35 +11,42 @@ import torch
 from torch import Generator, Tensor
 
 from . import stencil
-from .ascent import AscentGoal, Slopes, climb
+from .ascent import AscentGoal, ValueAndGradient, climb
 from .cases import SAME, Cases, distances, prune
-from .effort import Effort, Sweep, effort_for
+from .effort import FOLLOW_SLACK, MAX_PAIRS, Effort, Sweep, effort_for
 from .function import Function, RowWise, default_batch
 from .search import Search
 
 JUMP = 0.1  # a peak that moves farther than this leaves an anchor behind
 _ROUNDING_ULPS = 4  # f is a few operations at least
-_MAX_PAIRS = 8  # of L-BFGS; more cost time in every step and seldom save one
-_FOLLOW_SLACK = 1e-2  # see `Goal.slack`; low peaks need not be exact at a trial x
-_PROBE_POOL, _PROBE_POINTS = 8, 3  # three rows are the fewest that `RowGradients` batches
+_PROBE_POOL = 8  # the size of the sample from which `probe` takes its points
+_PROBE_POINTS = 3  # the fewest rows that `RowGradients` batches
 _AGREEMENT = 5e-2  # of differences with autograd; an adjoint on coarse steps errs by less
+
+# For a finite set:
+_MAX_MEMBERS = 2**24  # float32, the working dtype on MPS, holds their numbers exactly up to here
+_KEEP_ALL = 3  # times `spare`: so few members are not worth a selection
+_IMPATIENCE = 4  # idle members go this much sooner than anchors, as every step scores them anyway
 
 
 class Maximizer:
     """Searches a set with a continuous part. Tolerances and values are in the units of f."""
 
     def __init__(self, function: Function, generator: Generator, effort: float = 1.0) -> None:
-        self.function, self.chart, self.generator = function, function.chart, generator
+        self.function = function
+        self.chart = function.chart
+        self.generator = generator
         self.costly = isinstance(function.f, RowWise)
         self.negligible = function.f.negligible if isinstance(function.f, RowWise) else 0.0
         self.extra_starts = function.f.extra_starts if isinstance(function.f, RowWise) else None
         n, m = function.argument.size, self.chart.dim
         self._effort = effort_for(self.chart, n, default_batch(n, m), self.costly).scaled(effort, m)
-        self.pairs = 0 if self.chart.finite else min(2 * m - 1, _MAX_PAIRS)
+        self.pairs = 0 if self.chart.finite else min(2 * m - 1, MAX_PAIRS)  # of L-BFGS
         # Random points of the last search's pool. `follow` evaluates them at every trial x, to
         # notice a peak that rises between searches.
         self.sentinels = torch.empty(0, m, dtype=self.chart.place.working, device=self.device)
-        self.floor = -torch.inf  # see `Goal.floor`; 0 for a constraint, whose low peaks are slack
+        # See `AscentGoal.floor`. A constraint has 0, since its peaks far below that do not bind.
+        self.floor = -torch.inf
         self.undefined: Tensor | None = None  # a point of the last search where f was NaN or +inf
         self.by_differences = False  # whether values alone can lead an ascent; see `probe`
         self.saturated = True  # whether the last thorough search had stopped finding new maxima
@@ -46,14 +57,16 @@ class Maximizer:
 
     @property
     def effort(self) -> Effort:
+        """The budgets, which shrink once vmap has failed to pass through f."""
         if self.function.rows.batched is not False:
             return self._effort
         return self._effort.without_vmap(self.by_differences)
 
-    def slopes(self, x: Tensor, exact: bool) -> Slopes:
+    def evaluator(self, x: Tensor, exact: bool) -> ValueAndGradient:
         """f and its gradient in u at x. What decides a result must be `exact`: from autograd."""
-        rough = self.by_differences and not exact
-        return partial(self.function.slopes_by_differences if rough else self.function.slopes, x)
+        if self.by_differences and not exact:
+            return partial(self.function.value_and_gradient_by_differences, x)
+        return partial(self.function.value_and_gradient, x)
 
     def limit_effort(self, sweep: Sweep) -> None:
         """Use `sweep` for every global search from now on, the thorough ones included."""
@@ -67,7 +80,10 @@ class Maximizer:
     def search(
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
-        """Search all of Y from fresh points, and add the peaks found to `known`."""
+        """Search all of Y from fresh points, and add the peaks found to `known`.
+
+        The worst case comes first. With no `tolerance`, the ascents take one from the range of f.
+        """
         self.undefined = None
         search = Search(self, x, tolerance, thorough)
         cases = search.run(known)
@@ -82,40 +98,34 @@ class Maximizer:
 
         Work stops early once a value exceeds `ceiling`, since the caller will then reject x.
         """
-        count, slopes = len(cases), self.slopes(x, exact=False)
+        count = len(cases)
+        evaluate = self.evaluator(x, exact=False)
         u = torch.cat([cases.u, self.sentinels])
-        value, gradient = slopes(u)
+        value, gradient = evaluate(u)
         top = float(value.max())
         if not -torch.inf < top < torch.inf:
             return None
         cases = replace(cases, value=value[:count])
-        if len(self.sentinels):
-            scout = count + value[count:].argmax(0, keepdim=True)
-            cases += self.anchors(u[scout], value[scout])
-            gradient = torch.cat([gradient[:count], gradient[scout]])
+        if len(self.sentinels):  # the highest of them joins the working set
+            sentinel = count + value[count:].argmax(0, keepdim=True)
+            cases += self.anchors(u[sentinel], value[sentinel])
+            gradient = torch.cat([gradient[:count], gradient[sentinel]])
         if top > ceiling:
             return self.pruned(cases), value[:count]
 
         index = self._worth_ascending(cases).nonzero()[:, 0]
         before = cases[index]
         goal = AscentGoal(
-            tolerance, _FOLLOW_SLACK, self.effort.steps, self.noise(top), ceiling, self.floor
+            tolerance, FOLLOW_SLACK, self.effort.steps, self.noise(top), ceiling, self.floor
         )
-        after = climb(slopes, self.chart, before, gradient[index], JUMP, goal)
-        # A peak that moved little replaces its old position, which a value of -inf removes.
+        after = climb(evaluate, self.chart, before, gradient[index], JUMP, goal)
+        # A peak that moved little is the same case at a new place, and takes its weight along.
+        # Any other start stays behind as an anchor, and the peak above it is a new case.
         tracked = before.peak & ((after.u - before.u).norm(dim=1) <= JUMP)
-        gone = torch.zeros_like(cases.peak).index_put((index,), tracked)
-        anchors = replace(
-            cases,
-            value=cases.value.masked_fill(gone, -torch.inf),
-            weight=cases.weight * ~gone,
-            peak=torch.zeros_like(gone),
-            position_error=torch.full_like(cases.position_error, SAME),
-            value_error=torch.zeros_like(cases.value_error),
-        )
-        carried = cases.value.index_put((index,), torch.where(tracked, after.value, before.value))
+        anchors = _left_behind(cases, torch.zeros_like(cases.peak).index_put((index,), tracked))
+        new_values = cases.value.index_put((index,), after.value.where(tracked, before.value))
         after = replace(after, weight=after.weight * tracked)
-        return self.pruned(after + anchors), carried[:count]
+        return self.pruned(after + anchors), new_values[:count]
 
     def include(self, x: Tensor, cases: Cases, u: Tensor) -> Cases:
         """`cases` and the points u, as anchors at x."""
@@ -134,23 +144,24 @@ class Maximizer:
         u = chart.sample(_PROBE_POOL, Generator("cpu").manual_seed(0))[:_PROBE_POINTS]
         function.jacobian(x, u)
         if function.rows.batched is False and stencil.suits(chart, function.max_batch):
-            exact, rough = function.slopes(x, u)[1], function.slopes_by_differences(x, u)[1]
-            error, whole = (
-                chart.face(u, exact).restrict(torch.stack([rough - exact, exact], 1)).unbind(1)
-            )
-            self.by_differences = bool(error.norm() < _AGREEMENT * whole.norm())
+            exact = function.value_and_gradient(x, u)[1]
+            estimate = function.value_and_gradient_by_differences(x, u)[1]
+            on_face = chart.face(u, exact).restrict(torch.stack([estimate - exact, exact], 1))
+            error, gradient = on_face.unbind(1)
+            self.by_differences = bool(error.norm() < _AGREEMENT * gradient.norm())
 
     def _worth_ascending(self, cases: Cases) -> Tensor:
         """A mask of the peaks, and of anchors that may lie in the basin of an unknown one."""
-        apart = distances(cases.u, cases.u).masked_fill(~cases.peak, torch.inf)
-        nearest = apart.min(1)
-        rising = (cases.value > cases.value[nearest.indices]) | nearest.values.isinf()
+        to_peak, nearest = distances(cases.u, cases.u).masked_fill(~cases.peak, torch.inf).min(1)
+        above_nearest_peak = (cases.value > cases.value[nearest]) | to_peak.isinf()
         # An anchor below every weighted point cannot matter, even if its nearest peak is lower.
-        rising &= cases.value >= cases.value.masked_fill(cases.weight == 0, torch.inf).min()
-        rising |= cases.value == cases.value.max()
-        return cases.peak | rising if self.costly else cases.peak | rising | (cases.weight > 0)
+        lowest_weighted = cases.value.masked_fill(cases.weight == 0, torch.inf).min()
+        promising = above_nearest_peak & (cases.value >= lowest_weighted)
+        worthwhile = cases.peak | promising | (cases.value == cases.value.max())
+        return worthwhile if self.costly else worthwhile | (cases.weight > 0)
 
     def note_undefined(self, u: Tensor, value: Tensor) -> None:
+        """Remember a point of u whose value is NaN or +inf, for the message."""
         undefined = u[~(value < torch.inf)]
         if len(undefined):
             self.undefined = undefined[:1]
@@ -162,13 +173,24 @@ class Maximizer:
         return prune(cases, self.effort.spare, self.effort.patience)
 
 
-_MAX_MEMBERS = 2**24
-_KEEP_ALL = 3  # times `spare`: so few members are not worth a selection
-_IMPATIENCE = 4  # idle members go this much sooner than anchors, as every step scores them anyway
+def _left_behind(cases: Cases, moved: Tensor) -> Cases:
+    """`cases` as anchors. Those in the mask `moved` get a value of -inf, which `prune` drops."""
+    return replace(
+        cases,
+        value=cases.value.masked_fill(moved, -torch.inf),
+        weight=cases.weight * ~moved,
+        peak=torch.zeros_like(moved),
+        position_error=torch.full_like(cases.position_error, SAME),
+        value_error=torch.zeros_like(cases.value_error),
+    )
 
 
 class Enumerator(Maximizer):
-    """Keeps the weighted members, the highest ones, and the highest local peaks of the list."""
+    """Scores every member of a finite set at every x.
+
+    The working set keeps the weighted members, the highest ones, and the highest local peaks of
+    the list.
+    """
 
     def __init__(self, function: Function, generator: Generator) -> None:
         super().__init__(function, generator)
@@ -196,18 +218,22 @@ class Enumerator(Maximizer):
         return self._choose(value, cases), value[self._numbers(cases.u)]
 
     def _choose(self, value: Tensor, known: Cases | None) -> Cases:
-        weight, idle = torch.zeros_like(value), torch.full_like(value, torch.inf)
+        """The working set, highest first, from the values of all members."""
+        weight = torch.zeros_like(value)
+        idle = torch.full_like(value, torch.inf)
         if known is not None:
             numbers = self._numbers(known.u)
             weight[numbers], idle[numbers] = known.weight, known.idle
         wanted = value.masked_fill(~self._wanted(value, idle), -torch.inf)
-        index = wanted.argsort(descending=True, stable=True)[: int((wanted > -torch.inf).sum())]
+        count = int((wanted > -torch.inf).sum())
+        index = wanted.argsort(descending=True, stable=True)[:count]
         cases = self.anchors(self.members[index], value[index])
         return replace(
             cases, weight=weight[index], idle=idle[index].clamp_max(self.effort.patience)
         )
 
     def _wanted(self, value: Tensor, idle: Tensor) -> Tensor:
+        """A mask of the members that the working set keeps."""
         spare = self.effort.spare
         if len(value) <= _KEEP_ALL * spare:
             return torch.ones_like(value, dtype=torch.bool)
@@ -236,12 +262,14 @@ class Scenarios(Maximizer):
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
         found = self.searcher.search(x, known, tolerance, thorough)
-        self.undefined, self.saturated = self.searcher.undefined, self.searcher.saturated
+        self.undefined = self.searcher.undefined
+        self.saturated = self.searcher.saturated
         found = replace(found, value_error=0 * found.value_error)
         if known is None:
             return found
         # Appended, not merged: a scenario is never given up for a neighbour.
-        cases = known + replace(found, weight=0 * found.weight)[found.value > known.value.max()]
+        worse = found[found.value > known.value.max()]
+        cases = known + replace(worse, weight=0 * worse.weight)
         return cases[cases.value.argsort(descending=True, stable=True)]
 
     def follow(

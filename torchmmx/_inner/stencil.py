@@ -1,4 +1,7 @@
-"""Slopes in y from values alone, for an f whose backward pass costs many forward ones."""
+"""Gradients in y by central differences, for an f whose backward pass costs many forward ones.
+
+The stencil around a point is a step each way along every coordinate, brought back into the set.
+"""
 
 from collections.abc import Callable
 
@@ -13,17 +16,18 @@ _FLAT = 1e-3  # of the step: the set leaves no room along a direction with short
 
 
 def suits(chart: Chart, max_batch: int) -> bool:
+    """Whether differences are cheap and accurate: few dimensions, float64, quick projections."""
     small = chart.dim <= _MOST_DIMENSIONS and size(chart) <= max_batch
     return small and chart.place.dtype == torch.float64 and not chart.slow
 
 
 def size(chart: Chart) -> int:
-    """How many values the slope at one point takes."""
+    """How many values the gradient at one point takes."""
     return 2 * chart.dim + 1
 
 
 def slopes(values: Callable[[Tensor], Tensor], chart: Chart, u: Tensor) -> Tensor:
-    """f and its gradient in u, side by side, from one call of `values` at points within the set.
+    """f and its gradient in u, shape (B, 1 + m), from one call of `values` within the set.
 
     An adaptive integrator takes the same steps for a whole batch, so its error cancels.
     """
@@ -31,11 +35,11 @@ def slopes(values: Callable[[Tensor], Tensor], chart: Chart, u: Tensor) -> Tenso
     axes = _STEP * torch.eye(dim, dtype=u.dtype, device=u.device)
     centres = u.repeat_interleave(2 * dim, 0)
     aims = centres + torch.cat([axes, -axes]).repeat(count, 1)
-    moved = chart.face(centres, torch.zeros_like(centres)).retract(aims)
+    moved = chart.retraction(centres)(aims)
     moved = moved.where(moved.isfinite().all(1, keepdim=True), centres)
     here, there = values(torch.cat([u, moved])).split([count, len(moved)])
     changes = there.view(count, -1, 1) - here[:, None, None]
-    # The boundary bends and shortens the moves, so the slope is fitted to them.
+    # The boundary bends and shortens the moves, so the gradient is a least-squares fit to them.
     moves = (moved - centres).view(count, -1, dim) * changes.isfinite()
     gradient = torch.linalg.pinv(moves, atol=_FLAT * _STEP) @ changes.nan_to_num(0, 0, 0)
     return torch.cat([here[:, None], gradient[..., 0]], 1)
