@@ -17,8 +17,11 @@ from .blocks import HORIZON, SAMPLES, WEIGHTS, Key, dose_key
 from .variables import DOSE_PARTS
 
 _DYNAMIC_KEYS = ("sample_times", "initial", "controls", "horizon", "doses")
-_STATIC_KEYS, _PROFILE_KEYS = ("points", "weights"), ("levels", "switch_times")
-_ALIKE = 0.7  # difflib's ratio, from which a key is taken for a slip: "samples" is one
+_STATIC_KEYS = ("points", "weights")
+_PROFILE_KEYS = ("levels", "switch_times")
+
+_MISSPELLING_RATIO = 0.7
+"""difflib's similarity from which a key counts as misspelt: "samples" does, for "sample_times"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +56,12 @@ class Design:
             times = _times("sample_times", self.sample_times)
         if not isinstance(self.doses, (list, tuple)):
             raise TypeError('doses must be a list with a dict for each dose, like [{"amount": 70}]')
-        vars(self).update(doses=tuple(_dose(*numbered) for numbered in enumerate(self.doses)))
+        doses = tuple(_dose(index, dose) for index, dose in enumerate(self.doses))
         horizon = None if self.horizon is None else as_number("horizon", self.horizon)
-        vars(self).update(sample_times=times, initial=initial, controls=controls, horizon=horizon)
+        # The class is frozen, so the converted fields are written past its __setattr__.
+        vars(self).update(
+            sample_times=times, initial=initial, controls=controls, horizon=horizon, doses=doses
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +85,12 @@ class StaticDesign:
         """Whole numbers of runs for the points, by Pukelsheim and Rieder's efficient rounding."""
         weights = self.weights.tolist()
         support = [index for index, weight in enumerate(weights) if weight > 0]
+        # With fewer runs than points, the heaviest points are kept.
         support = sorted(support, key=lambda index: -weights[index])[: whole(runs, "runs", 1)]
-        # Adams's apportionment: one run for each point, then each run where it is most lacking.
-        spare = (runs - len(support)) / sum(weights[index] for index in support)
-        counts = {index: max(1, int(spare * weights[index])) for index in support}
+        # Adams's apportionment: start from counts that cannot be too high, at least one for each
+        # point. Then give each further run to the point with the fewest runs for its weight.
+        multiplier = (runs - len(support)) / sum(weights[index] for index in support)
+        counts = {index: max(1, int(multiplier * weights[index])) for index in support}
         for _ in range(runs - sum(counts.values())):
             counts[min(support, key=lambda index: counts[index] / weights[index])] += 1
         listed = [counts.get(index, 0) for index in range(len(weights))]
@@ -126,8 +134,9 @@ def _refuse_misspelt(given: Mapping[str, object], keys: Sequence[str]) -> None:
     for key, value in given.items():
         if key in (*keys, "format", "version"):
             continue
-        if close := difflib.get_close_matches(str(key).lower(), lacking, 1, _ALIKE):
+        if close := difflib.get_close_matches(str(key).lower(), lacking, 1, _MISSPELLING_RATIO):
             raise ValueError(f"a design has no key {key!r}; did you mean {close[0]!r}?")
+        # Without "sample_times" or "points", any key that holds more than text may be meant for it.
         if keys[0] in lacking and not isinstance(value, str):
             raise ValueError(
                 f'a design has no key {key!r}; it needs the key "sample_times", or the keys '
@@ -136,35 +145,44 @@ def _refuse_misspelt(given: Mapping[str, object], keys: Sequence[str]) -> None:
 
 
 def as_dict(design: AnyDesign) -> dict[str, Any]:
+    """The design in the layout of design.json, whose keys keep this order."""
     if isinstance(design, StaticDesign):
         return {"points": _lists(design.points), "weights": design.weights.tolist()}
+    document: dict[str, Any] = {"initial": dict(design.initial)}
     if (times := design.sample_times) is not None:
-        times = _lists(times) if isinstance(times, Mapping) else times.tolist()
-    return {
-        "initial": dict(design.initial),
-        **({} if times is None else {"sample_times": times}),
-        "controls": {name: _lists(profile) for name, profile in design.controls.items()},
-        **({} if design.horizon is None else {"horizon": design.horizon}),
-        **({"doses": [dict(dose) for dose in design.doses]} if design.doses else {}),
-    }
+        document["sample_times"] = _lists(times) if isinstance(times, Mapping) else times.tolist()
+    document["controls"] = {name: _lists(profile) for name, profile in design.controls.items()}
+    if design.horizon is not None:
+        document["horizon"] = design.horizon
+    if design.doses:
+        document["doses"] = [dict(dose) for dose in design.doses]
+    return document
 
 
 def entries(design: AnyDesign) -> dict[Key, list[float]]:
-    """The numbers of a design, by block."""
-    found: dict[Key, list[float]]
+    """The numbers that a design sets, by block."""
+    found: dict[Key, list[float]] = {}
     if isinstance(design, StaticDesign):
-        found = {("points", name): column.tolist() for name, column in design.points.items()}
-        return {**found, WEIGHTS: design.weights.tolist()}
+        for name, column in design.points.items():
+            found["points", name] = column.tolist()
+        found[WEIGHTS] = design.weights.tolist()
+        return found
     if isinstance(design.sample_times, Mapping):
-        found = {(*SAMPLES, name): times for name, times in _lists(design.sample_times).items()}
-    else:
-        found = {} if design.sample_times is None else {SAMPLES: design.sample_times.tolist()}
+        for name, times in design.sample_times.items():
+            found[*SAMPLES, name] = times.tolist()
+    elif design.sample_times is not None:
+        found[SAMPLES] = design.sample_times.tolist()
     for index, dose in enumerate(design.doses):
-        found.update({dose_key(index, part): [value] for part, value in dose.items()})
-    found.update({("initial", name): [value] for name, value in design.initial.items()})
+        for part, value in dose.items():
+            found[dose_key(index, part)] = [value]
+    for name, value in design.initial.items():
+        found["initial", name] = [value]
     for name, profile in design.controls.items():
-        found.update({("controls", name, key): part.tolist() for key, part in profile.items()})
-    return found if design.horizon is None else {**found, HORIZON: [design.horizon]}
+        for part, numbers in profile.items():
+            found["controls", name, part] = numbers.tolist()
+    if design.horizon is not None:
+        found[HORIZON] = [design.horizon]
+    return found
 
 
 def _lists(tensors: Mapping[str, Tensor]) -> dict[str, list[float]]:

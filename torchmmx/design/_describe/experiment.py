@@ -25,7 +25,7 @@ from .variables import (
     sample_blocks,
 )
 
-_HOST = torch.empty(0, dtype=torch.float64, device="cpu")
+_HOST = torch.empty(0, dtype=torch.float64, device="cpu")  # where the arguments are checked
 
 Sampling = Samples | Sequence[float] | Tensor
 
@@ -83,6 +83,7 @@ class Experiment:
         whole(self.subjects, "subjects", 1)
         variability_root(self.variability, _HOST)
         self._check_responses()
+        self._check_samples_by_response()
         self._check_doses()
         horizon, *rest = blocks(self)
         if horizon.upper[0] <= 0 or horizon.lower[0] < 0:
@@ -91,21 +92,25 @@ class Experiment:
 
     def _check_responses(self) -> None:
         given = self.responses
-        if given is not None:
-            if not isinstance(given, (list, tuple)) or not all(isinstance(n, str) for n in given):
-                raise TypeError('responses must be a list of names, like ["plasma", "urine"]')
-            if not given or len(set(given)) < len(given):
-                raise ValueError(f"responses must be different names, at least one; got {given}")
-            states = set(self.initial)
-            if self.observe is None and len(given) != len(states) and not set(given) <= states:
-                raise ValueError(
-                    f"without observe, responses must name some of the states {list(self.initial)}"
-                    f", or give a name for each of them; got {given}"
-                )
+        if given is None:
+            return
+        if not isinstance(given, (list, tuple)) or not all(isinstance(n, str) for n in given):
+            raise TypeError('responses must be a list of names, like ["plasma", "urine"]')
+        if not given or len(set(given)) < len(given):
+            raise ValueError(f"responses must be different names, at least one; got {given}")
+        renames_states = len(given) == len(self.initial)
+        selects_states = set(given) <= set(self.initial)
+        if self.observe is None and not (renames_states or selects_states):
+            raise ValueError(
+                f"without observe, responses must name some of the states {list(self.initial)}"
+                f", or give a name for each of them; got {given}"
+            )
+
+    def _check_samples_by_response(self) -> None:
         if not isinstance(self.samples, Mapping):
             return
         _check_names("samples", self.samples)
-        names = list(given or self.initial)
+        names = list(self.responses or self.initial)
         if unknown := [name for name in self.samples if name not in names]:
             raise ValueError(
                 f"samples names {unknown}, but the responses are {names}; "
@@ -163,7 +168,7 @@ AnyExperiment = Experiment | StaticExperiment
 
 
 def blocks(experiment: AnyExperiment) -> list[Block]:
-    """Every number of a design for this experiment, free or fixed; a horizon comes first."""
+    """The blocks of a design for this experiment, free or fixed. A horizon comes first."""
     if isinstance(experiment, StaticExperiment):
         count = experiment.points
         points = [number_block(("points", n), x, count) for n, x in experiment.inputs.items()]
@@ -182,7 +187,7 @@ def blocks(experiment: AnyExperiment) -> list[Block]:
 
 
 def response_names(experiment: AnyExperiment, count: int) -> tuple[str, ...]:
-    """For the `count` responses that the experiment turns out to have."""
+    """The names of the responses, once a call of the model has shown that there are `count`."""
     if isinstance(experiment, Experiment):
         names = tuple(experiment.responses or experiment.initial)
         if len(names) == count:

@@ -13,8 +13,10 @@ from .arguments import as_number
 from .designs import AnyDesign, Designs, as_designs, as_dict
 from .variables import MOST_ENTRIES
 
-FORMAT, VERSION = "torchmmx-design", 1
-MAX_BYTES, MAX_DEPTH = 4_000_000, 16  # far above any real design, and still quick to parse
+FORMAT = "torchmmx-design"
+VERSION = 1
+MAX_BYTES = 4_000_000  # far above any real design, and still quick to parse
+MAX_DEPTH = 16  # of nested lists and objects; a design needs 6, and the user's notes may have more
 MAX_MESSAGE = 300  # characters: a few lines of a terminal
 _TOO_DEEP = f"the file is nested more than {MAX_DEPTH} levels deep, too deep for a design"
 
@@ -29,6 +31,7 @@ def save(design: Designs, path: str | os.PathLike[str]) -> None:
 
 
 def write_text(path: str | os.PathLike[str], text: str, encoding: str = "utf-8") -> None:
+    """Replace a file atomically. What the encoding lacks is written as a backslash escape."""
     with replacing(path) as file:
         file.write(text.encode(encoding, "backslashreplace"))
 
@@ -57,6 +60,7 @@ def _parse(data: bytes) -> dict[str, object]:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+    # Editors may put a byte-order mark first, and padding or DOS's end-of-file mark last.
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x00\x1a")
     if not text.strip():
         raise ValueError("the file is empty")
@@ -95,7 +99,7 @@ def _unique_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
 
 
 def _check_version(document: dict[str, object]) -> None:
-    """A file with neither key is the bare layout, which is that of version 1."""
+    """A file without "format" and "version" is read as version 1."""
     if document.get("format", FORMAT) != FORMAT:
         raise ValueError(f"this is a {document['format']!r} file, not a design")
     if (version := as_number("version", document.get("version", VERSION))) != VERSION:

@@ -12,6 +12,7 @@ from .blocks import (
     HORIZON,
     SAMPLES,
     WEIGHTS,
+    Block,
     Breach,
     Key,
     Values,
@@ -27,17 +28,18 @@ from .variables import MOST_ENTRIES
 Numbers = dict[Key, list[float]]
 """One design for one experiment, by block."""
 
-# A design is not integrated if a block has this many times its entries, and the spare ones more,
-# or a number this many times its bound. Anything less may be an honest edit, and is scored.
-# A static design needs no integration, and may have any number of points.
-_TIMES_LONGER, _SPARE_ENTRIES, _TIMES_LARGER = 10, 100, 100
+# A design that breaks a limit is still scored, since it may be an honest edit. But one that exceeds
+# the experiment by these margins is not, since its integration could take hours.
+_OUTLANDISH_LENGTH = 10  # times the entries of a block
+_SPARE_ENTRIES = 100  # on top of that, so that a short block may grow freely
+_OUTLANDISH_SIZE = 100  # times the largest bound of a block
 
 
 def matched(experiments: Sequence[AnyExperiment], given: Designs) -> list[Numbers]:
     """The numbers of each experiment's design, with what the experiment fixes filled in."""
-    designs = as_designs(given) * (
-        len(experiments) if isinstance(given, Mapping) and not given else 1
-    )
+    designs = as_designs(given)
+    if isinstance(given, Mapping) and not given:  # one {} stands for every experiment's design
+        designs *= len(experiments)
     if len(designs) != len(experiments):
         raise ValueError(
             f"there are {len(experiments)} experiments but {len(designs)} designs; "
@@ -47,18 +49,20 @@ def matched(experiments: Sequence[AnyExperiment], given: Designs) -> list[Number
 
 
 def as_run(experiment: AnyExperiment, design: AnyDesign) -> Numbers:
-    """What a fit needs of a design: not its samples or points, which the readings give."""
+    """The numbers of a design that has been run, for a fit. It need not have sample times or
+    points, since the file of readings gives those."""
     if isinstance(experiment, StaticExperiment):
         return {}
-    numbers = _complete(experiment, design, sampled=False)
+    numbers = _complete(experiment, design, needs_samples=False)
     if reason := why_meaningless([numbers]):
         raise ValueError(f"the design cannot have been run: {reason}")
     return numbers
 
 
-def _complete(experiment: AnyExperiment, design: AnyDesign, sampled: bool = True) -> Numbers:
+def _complete(experiment: AnyExperiment, design: AnyDesign, needs_samples: bool = True) -> Numbers:
+    """The design's numbers and the experiment's fixed ones; an error if they do not match."""
     static = isinstance(experiment, StaticExperiment)
-    if static and not entries(design):
+    if static and not entries(design):  # {} was read as a dynamic design
         design = StaticDesign({}, torch.ones(1, device="cpu"))
     if static != isinstance(design, StaticDesign):
         raise ValueError(
@@ -71,24 +75,31 @@ def _complete(experiment: AnyExperiment, design: AnyDesign, sampled: bool = True
         known = [block.name for block in expected.values()]
         raise ValueError(f"the design sets {unknown}, which the experiment lacks; it has {known}")
     for key, block in expected.items():
-        if block.is_samples and not sampled:
+        if key in numbers or (block.is_samples and not needs_samples):
             continue
-        if key not in numbers and block.lower != block.upper:
+        if block.lower != block.upper:
             raise ValueError(f"the design lacks {block.name}, which the experiment leaves free")
-        numbers.setdefault(key, list(block.lower))
-    for name in (key[1] for key, block in expected.items() if block.is_levels):
-        key, switches = control_keys(name)
-        needed = len(numbers[switches]) + len(expected[key]) - len(expected[switches])
-        if len(numbers[key]) != needed:
-            raise ValueError(
-                f"control {name} has {len(numbers[key])} levels, but its "
-                f"{len(numbers[switches])} switch_times need {needed}"
-            )
+        numbers[key] = list(block.lower)
+    _check_level_counts(numbers, expected)
     return numbers
 
 
+def _check_level_counts(numbers: Numbers, expected: Mapping[Key, Block]) -> None:
+    """A design may have another number of pieces than its experiment, but not spare levels."""
+    controls = [key[1] for key, block in expected.items() if block.is_levels]
+    for name in controls:
+        levels, switches = control_keys(name)
+        surplus = len(expected[levels]) - len(expected[switches])  # 1, or 2 for linear pieces
+        needed = len(numbers[switches]) + surplus
+        if len(numbers[levels]) != needed:
+            raise ValueError(
+                f"control {name} has {len(numbers[levels])} levels, but its "
+                f"{len(numbers[switches])} switch_times need {needed}"
+            )
+
+
 def _resized(experiment: AnyExperiment, numbers: Numbers) -> AnyExperiment:
-    """A static design may use any number of points."""
+    """The experiment with as many points as the design has: a static design may use any number."""
     if not isinstance(experiment, StaticExperiment):
         return experiment
     return dataclasses.replace(experiment, points=len(numbers[WEIGHTS]), runs=None)
@@ -107,8 +118,8 @@ def broken_limits(
         ]
         if WEIGHTS in numbers:
             found += outside("the sum of the weights", sum(numbers[WEIGHTS]), 1.0, 1.0)
-        owner = of_experiment(index, experiments)
-        yield from (breach._replace(text=owner + breach.text) for breach in found)
+        prefix = of_experiment(index, experiments)
+        yield from (breach._replace(text=prefix + breach.text) for breach in found)
 
 
 def of_experiment(index: int, experiments: Sequence[AnyExperiment]) -> str:
@@ -118,16 +129,20 @@ def of_experiment(index: int, experiments: Sequence[AnyExperiment]) -> str:
 
 def why_meaningless(designs: Sequence[Numbers]) -> str | None:
     """Why a design has no information matrix at all; one that only breaks a limit still does."""
-    for key, numbers in (item for design in designs for item in design.items()):
-        waits = key[0] == "doses" and key[-1] != "amount"
-        timed = key == HORIZON or is_sample_key(key) or is_switch_key(key) or waits
-        if (timed or key == WEIGHTS) and min(numbers, default=0.0) < 0:
-            return f"{'.'.join(key)} holds a negative number"
-        if is_switch_key(key) and numbers != sorted(numbers):
-            return f"{'.'.join(key)} must ascend"
-        if key == WEIGHTS and not any(numbers):
-            return "the weights are all zero"
+    for design in designs:
+        for key, numbers in design.items():
+            if (_holds_times(key) or key == WEIGHTS) and min(numbers, default=0.0) < 0:
+                return f"{'.'.join(key)} holds a negative number"
+            if is_switch_key(key) and numbers != sorted(numbers):
+                return f"{'.'.join(key)} must ascend"
+            if key == WEIGHTS and not any(numbers):
+                return "the weights are all zero"
     return None
+
+
+def _holds_times(key: Key) -> bool:
+    is_duration_or_lag = key[0] == "doses" and key[-1] != "amount"
+    return key == HORIZON or is_sample_key(key) or is_switch_key(key) or is_duration_or_lag
 
 
 def is_outlandish(experiments: Sequence[AnyExperiment], designs: Sequence[Numbers]) -> bool:
@@ -135,12 +150,15 @@ def is_outlandish(experiments: Sequence[AnyExperiment], designs: Sequence[Number
     for experiment, numbers in zip(experiments, designs, strict=True):
         allowed = blocks(experiment)
         for block in allowed:
-            given = numbers[block.key]
+            if isinstance(experiment, StaticExperiment):
+                most_entries = MOST_ENTRIES  # nothing is integrated, so points are cheap
+            else:
+                most_entries = _OUTLANDISH_LENGTH * len(block) + _SPARE_ENTRIES
+            # Times are measured against the horizon, which is the first block.
             bounds = allowed[0].upper if block.is_times else block.lower + block.upper
-            size = max(map(abs, bounds), default=0.0) or 1.0
-            most = _TIMES_LONGER * len(block) + _SPARE_ENTRIES
-            too_long = len(given) > (MOST_ENTRIES if WEIGHTS in numbers else most)
-            if too_long or any(abs(number) > _TIMES_LARGER * size for number in given):
+            largest = _OUTLANDISH_SIZE * (max(map(abs, bounds), default=0.0) or 1.0)
+            given = numbers[block.key]
+            if len(given) > most_entries or any(abs(number) > largest for number in given):
                 return True
     return False
 
@@ -151,11 +169,12 @@ def as_values(designs: Sequence[Numbers], like: Tensor) -> list[Values]:
 
 
 def repeated(values: Sequence[Values], count: int) -> list[Values]:
+    """Batches of one design as batches of `count` copies, which share their memory."""
     return [{key: row.expand(count, -1) for key, row in design.items()} for design in values]
 
 
 def as_design(values: Values) -> AnyDesign:
-    """The first member of a batch."""
+    """The first member of a batch, as the `Design` or `StaticDesign` that users see."""
     rows = {key: batch[0].detach() for key, batch in values.items()}
     if WEIGHTS in rows:
         return StaticDesign({k[1]: row for k, row in rows.items() if k != WEIGHTS}, rows[WEIGHTS])

@@ -1,4 +1,8 @@
-"""What is random in a reading: measurement noise, and the variability of θ between subjects."""
+"""What is random in a reading: measurement noise, and the variability of θ between subjects.
+
+With Σ the covariance of one sample's noise and J the Jacobian of its responses in θ, the sample
+adds the rows Σ^(-1/2) J to Q, and the information matrix is QᵀQ. See (14) in the paper.
+"""
 
 from __future__ import annotations
 
@@ -14,20 +18,29 @@ from .arguments import as_tensor, symmetric_matrix
 NoiseLevel = float | Sequence[float | Sequence[float]] | Tensor | Callable[[Tensor], Tensor] | None
 Function = TypeVar("Function")
 
-# Eigenvalues of the correlation matrix: one computed in float32 may be negative down to the
-# first, and below the second one is float64 rounding.
-_NEGATIVE_EIGENVALUE, _ZERO_EIGENVALUE = -1e-6, 1e-14
+# For the eigenvalues of a correlation matrix.
+_NEGATIVE_EIGENVALUE = -1e-6  # rounding can give this much, if the matrix was computed in float32
+_ZERO_EIGENVALUE = 1e-14  # anything smaller is float64 rounding
 
 
 def placed(function: Function, like: Tensor) -> Function:
-    """A module with weights as a frozen float64 copy on the device; the user's stays as it is."""
+    """A user's function, ready for the dtype and device of `like`. A module with weights is copied
+    and frozen, so that the user's own stays as it is."""
     if isinstance(function, nn.Module) and function.state_dict():
         return copy.deepcopy(function).to(like).requires_grad_(False)
     return function
 
 
 class Noise:
-    """The measurement noise of one sample; different samples are independent."""
+    """The measurement noise of one sample's r responses; different samples are independent.
+
+    Attributes:
+        name: the argument that the user gave, which tells whether the noise level is a variance or
+            a standard deviation.
+        function: from the responses to their noise level, or None if that is constant.
+        level: the constant noise level, () or (r,).
+        whitener: if a covariance Σ = L Lᵀ was given, the lower triangular L⁻¹, (r, r).
+    """
 
     def __init__(self, variance: NoiseLevel, std: NoiseLevel, like: Tensor) -> None:
         if variance is not None and std is not None:
@@ -58,7 +71,8 @@ class Noise:
         return self.whitener is not None and bool(self.whitener.tril(-1).any())
 
     def weigh(self, responses: Tensor, jacobian: Tensor) -> Tensor:
-        """Σ^(-1/2) times the Jacobian, (..., r, p); NaN where the noise is not positive."""
+        """Σ^(-1/2) J, for the responses, (..., r), and their Jacobian J, (..., r, p). It is NaN
+        where the noise is not positive."""
         level = self._level(responses)
         if self.whitener is not None:
             return self.whitener @ jacobian
@@ -75,6 +89,7 @@ class Noise:
         return torch.where(std > 0, std, torch.nan)
 
     def _level(self, responses: Tensor) -> Tensor:
+        """The noise level at these responses, (..., r), in a shape that broadcasts to theirs."""
         level = self.level if self.function is None else self.function(responses)
         count = responses.shape[-1]
         if not isinstance(level, Tensor):

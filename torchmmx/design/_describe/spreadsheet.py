@@ -14,27 +14,37 @@ from typing import NamedTuple
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 
-# No file says which of these it is in. Numbers read alike in all, so the headings decide.
+# A file does not say which of these code pages it is in. Numbers read alike in all of them, so the
+# reader takes the one in which the headings match.
 _CODE_PAGES = (
     "cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932",
     "gb18030", "cp949", "cp950", "latin_1",
 )  # fmt: skip
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx or .ods, and .xls, begin
 
-_MISSING = {"", "-", "--", "---", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan"}
-_MISSING |= {"null", "none", "missing"}
+_MISSING = {
+    "", "-", "--", "---", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null",
+    "none", "missing",
+}  # fmt: skip
+# A limit in place of a value: "<0.05", "below the limit of quantification", "not detected".
 _CENSORED = re.compile(r"[<>≤≥].*|blq|bql|b?lo[dq]|lloq|n\.?d\.?")
+# A digit after any signs and marks, unless it begins a unit such as 1/h.
+_STARTS_AS_NUMBER = re.compile(r"[-+.,=~ ]*\d(?!/[^\W\d])")
 _PLAIN_SIGNS = str.maketrans("−–—‐’", "----'")
-_LONGEST_NUMBER, _LONGEST_QUOTE = 400, 40  # characters; 1e308 written out has 309
+_LONGEST_NUMBER = 400  # characters; 1e308 written out has 309
+_LONGEST_QUOTE = 40  # characters of a cell that a message repeats
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<group>[{other}' ])\d{{3}}(?:(?P=group)\d{{3}})*"
-    digits = rf"(?:{grouped})(?:[{mark}]\d*)?|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?"
-    return re.compile(rf"[+-]?(?:{digits})", re.ASCII)
+    """Numbers with this decimal mark. Thousands may be grouped by the `other` mark, an apostrophe
+    or a space, which the group "group" captures; such a number has no exponent."""
+    thousands = rf"[1-9]\d{{0,2}}(?P<group>[{other}' ])\d{{3}}(?:(?P=group)\d{{3}})*"
+    grouped = rf"(?:{thousands})(?:[{mark}]\d*)?"
+    ungrouped = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{grouped}|{ungrouped})", re.ASCII)
 
 
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}  # by decimal mark
 
 
 class Cell(NamedTuple):
@@ -43,6 +53,7 @@ class Cell(NamedTuple):
     text: str
 
     def fault(self, cause: str) -> ValueError:
+        """The error to raise for this cell; `cause` goes on from its quoted text."""
         place = f"row {self.row}, column {quoted(self.heading)}"
         return ValueError(f"{place}: {quoted(self.text)} {cause}")
 
@@ -52,13 +63,13 @@ def quoted(text: str) -> str:
 
 
 def decodings(data: bytes) -> Iterator[str]:
-    """The different texts that the bytes may stand for, the likeliest first."""
+    """The different texts that the bytes may stand for, the likeliest first, with \\n line ends."""
     if data.startswith(_WORKBOOKS):
         raise ValueError("this is a workbook, not text; save its sheet as CSV")
-    marked = json.detect_encoding(data)
+    detected = json.detect_encoding(data)  # UTF-8, -16 or -32, from a mark or the first bytes
     wide = ("utf-16-le", "utf-16-be") if b"\0" in data.rstrip(b"\0") else ()
     seen = set()
-    for encoding in (marked, *wide, *_CODE_PAGES):
+    for encoding in (detected, *wide, *_CODE_PAGES):
         with suppress(UnicodeDecodeError):
             text = data.removeprefix(b"\xef\xbb\xbf").decode(encoding)
             text = text.replace("\ufeff", "").rstrip("\0\x1a")
@@ -72,9 +83,10 @@ def rows_of(text: str, separator: str, first: int = 1) -> Iterator[tuple[int, li
     lines: Iterator[str] = io.StringIO(text)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    # Strict, since an unclosed quote would swallow the rows after it.
-    closed = (re.sub(r'" +(?=[,;\t|\n])', '"', line) for line in lines)
-    reader = csv.reader(closed, delimiter=separator, skipinitialspace=True, strict=True)
+    # The reader is strict, since an unclosed quote would swallow the rows after it. It would then
+    # also refuse spaces after a closing quote, so those are removed first.
+    tidied = (re.sub(r'" +(?=[,;\t|\n])', '"', line) for line in lines)
+    reader = csv.reader(tidied, delimiter=separator, skipinitialspace=True, strict=True)
     number = first
     try:
         for cells in reader:
@@ -101,25 +113,26 @@ def is_missing(text: str) -> bool:
 def is_words(text: str) -> bool:
     """Whether a cell is a remark or a unit, as opposed to a reading, however badly typed."""
     text = plain(text)
-    return not (re.match(r"[-+.,=~ ]*\d(?!/[^\W\d])", text) or _CENSORED.fullmatch(text))
+    return not (_STARTS_AS_NUMBER.match(text) or _CENSORED.fullmatch(text))
 
 
 def numbers(cells: Sequence[Cell], separator: str) -> list[float]:
-    """The cells' values. One such as 1,234 takes the decimal mark that the others show."""
-    readings = [values_of(cell) for cell in cells]
-    shown = {mark for each in readings if len(each) == 1 for mark in each}
+    """The cells' values. An ambiguous one, such as 1,234, takes the decimal mark that the others
+    show. If they show none, it must hold the mark that is usual with this separator."""
+    meanings = [values_of(cell) for cell in cells]
+    shown_marks = {mark for by_mark in meanings if len(by_mark) == 1 for mark in by_mark}
     # Semicolons come with decimal commas. After a tab, a comma could be either.
-    usual = "," if separator == ";" else "."
+    usual_mark = "," if separator == ";" else "."
     values = []
-    for cell, each in zip(cells, readings, strict=True):
-        if len(set(each.values())) == 1:
-            values.append(next(iter(each.values())))
-        elif len(shown) == 1:
-            values.append(each[next(iter(shown))])
-        elif not shown and usual in cell.text:
-            values.append(each[usual])
+    for cell, by_mark in zip(cells, meanings, strict=True):
+        if len(set(by_mark.values())) == 1:
+            values.append(next(iter(by_mark.values())))
+        elif len(shown_marks) == 1:
+            values.append(by_mark[next(iter(shown_marks))])
+        elif not shown_marks and usual_mark in cell.text:
+            values.append(by_mark[usual_mark])
         else:
-            low, high = sorted(each.values(), key=abs)
+            low, high = sorted(by_mark.values(), key=abs)
             raise cell.fault(
                 f"may mean {low:g} or {high:g}; use one decimal mark and no thousands "
                 "separators, and if it is a decimal mark, add a 0 at the end"
@@ -131,8 +144,9 @@ def values_of(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark that it allows; an error if it has none."""
     text = plain(cell.text)
     found = {}
-    # NFKC would turn the superscript of 10³ into the digit of 103.
-    if len(text) <= _LONGEST_NUMBER and not any(c.isdigit() > c.isdecimal() for c in cell.text):
+    # `plain` turns 10³ into 103, so a superscript is sought in the original text.
+    has_superscript = any(c.isdigit() and not c.isdecimal() for c in cell.text)
+    if len(text) <= _LONGEST_NUMBER and not has_superscript:
         for mark, pattern in _NUMBERS.items():
             if match := pattern.fullmatch(text):
                 found[mark] = float(text.replace(match["group"] or " ", "").replace(mark, "."))

@@ -1,4 +1,7 @@
-"""What a user leaves open in an experiment: a number, a control, a dose, the sampling times."""
+"""What a user leaves open in an experiment: a number, a control, a dose, the sampling times.
+
+Each of these is checked when it is made, and turned into the blocks that hold its limits.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,7 @@ from .blocks import SAMPLES, Block, Key, control_keys, dose_key
 
 DOSE_PARTS = ("amount", "duration", "lag")
 
+# The largest problems that are accepted. Each limit is far above what a lab can carry out.
 MOST_FREE_TIMES = 2_000
 """Free samples, or pieces of a control. Their gaps are dense rows of the solver's system."""
 
@@ -23,7 +27,7 @@ MOST_ENTRIES = 10_000
 """Fixed times, levels or static points: the longest list that design.json may hold."""
 
 MOST_PARAMETERS = 500
-"""Every member of a batch factorises a matrix of this order."""
+"""Entries of θ. Every member of a batch factorises a matrix of this order."""
 
 
 @dataclass(frozen=True)
@@ -61,9 +65,11 @@ class Samples:
 
 
 def _windows(samples: Samples) -> list[tuple[float, float]]:
+    """The (earliest, latest) time of each sample."""
     given: Any = (None, None) if samples.within is None else samples.within
     given = given.tolist() if hasattr(given, "tolist") else given
-    if not isinstance(given, (list, tuple)) or not any(isinstance(w, (list, tuple)) for w in given):
+    is_list = isinstance(given, (list, tuple))
+    if not (is_list and any(isinstance(window, (list, tuple)) for window in given)):  # one for all
         given = [given] * samples.count
     if len(given) != samples.count:
         raise ValueError(
@@ -154,6 +160,7 @@ class Piecewise:
 
 
 def level_bounds(control: Piecewise) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The lower and the upper bound of each level. Linear pieces have one level more."""
     count = whole(control.pieces, "Piecewise: pieces", 1) + control.linear
     return (
         as_numbers("Piecewise: lower", control.lower, count),
@@ -162,6 +169,7 @@ def level_bounds(control: Piecewise) -> tuple[tuple[float, ...], tuple[float, ..
 
 
 def number_block(key: Key, value: float | Free, count: int = 1) -> Block:
+    """A block of `count` entries that are all this fixed number, or all free in this range."""
     if not isinstance(value, Free):
         fixed = (as_number(".".join(key), value),) * count
         return Block(key, fixed, fixed)
@@ -170,6 +178,7 @@ def number_block(key: Key, value: float | Free, count: int = 1) -> Block:
 
 
 def dose_blocks(index: int, dose: Dose) -> Iterator[Block]:
+    """A block for each part of a dose that is given, and is not a function of θ."""
     for part in DOSE_PARTS:
         if (given := getattr(dose, part)) is not None and not callable(given):
             yield number_block(dose_key(index, part), given)
@@ -185,7 +194,8 @@ def _sample_block(key: Key, samples: object) -> Block:
     if isinstance(samples, Samples):
         gap = as_range("gap", samples.gap or (None, None), floor=0.0)
         lower, upper = zip(*_windows(samples), strict=True)
-        return Block(key, lower, upper, gaps=(gap,) * samples.count + ((0.0, math.inf),))
+        to_horizon = (0.0, math.inf)
+        return Block(key, lower, upper, gaps=(*[gap] * samples.count, to_horizon))
     if isinstance(samples, int):
         raise TypeError(f"samples must be design.Samples({samples}), or a list of fixed times")
     times = tuple(sorted(as_times("samples", samples)))
@@ -195,6 +205,7 @@ def _sample_block(key: Key, samples: object) -> Block:
 
 
 def control_blocks(name: str, control: Piecewise | Free | float) -> list[Block]:
+    """The blocks of a control's levels and switch times. A constant has no switch times."""
     levels, switches = control_keys(name)
     if not isinstance(control, Piecewise):
         return [number_block(levels, control), Block(switches, (), ())]
