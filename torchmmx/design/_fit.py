@@ -23,7 +23,7 @@ from ._describe import (
     as_tensor,
     read_readings,
 )
-from ._estimate import STARTS, Bounds, Dataset, Fit, columns_of, estimate, judged
+from ._estimate import STARTS, Bounds, Dataset, Fit, assess, columns_of, estimate
 from ._measure import as_experiments, float64_on, parameter_names
 from ._problem import StudyOptions, make_study, seeded
 
@@ -77,17 +77,19 @@ def fit(
     ]
 
     def attempt(name: str) -> tuple[Fit | None, list[Dataset]]:
+        """The fit on the engine of this name, or None if no start has a value; and its data."""
         data = [Dataset(*run, name, like) for run in runs]
         found = estimate(data, given, limits, count, seeded(whole(seed, "seed", 0)))
-        return found and judged(data, found, limits, names), data
+        return (None if found is None else assess(data, found, limits, names)), data
 
     fitted, data = attempt(engine or FASTEST)
     # The compiled engine gives up on a model that is too stiff for it.
-    failed = any(each.failure for each in data)
-    if engine is None and failed and (fitted is None or fitted.status == "not_converged"):
+    integration_failed = any(dataset.failure for dataset in data)
+    unfinished = fitted is None or fitted.status == "not_converged"
+    if engine is None and integration_failed and unfinished:
         fitted = attempt("collocation")[0] or fitted
     if fitted is None:
-        causes = filter(None, (each.why_undefined(given[0]) for each in data))
+        causes = filter(None, (dataset.why_undefined(given[0]) for dataset in data))
         raise ValueError(
             f"the model cannot be fitted from any start: {next(causes, 'its residuals overflow')}. "
             "Check the model and the readings, or give another start"
@@ -96,7 +98,8 @@ def fit(
 
 
 def _default_starts(problem: Mapping[str, Any]) -> Tensor:
-    """For the arguments of `optimize`: the nominal theta, and a few others from across the set."""
+    """The command's starts for a fit, (K, p): the nominal theta, and a few others from across the
+    set. `problem` holds the arguments of `optimize`."""
     if "theta" not in problem:
         raise ValueError("the problem has no theta to start from; give --start")
     options = StudyOptions(nominal=problem.get("nominal"), device=problem.get("device"))
@@ -107,7 +110,7 @@ def _default_starts(problem: Mapping[str, Any]) -> Tensor:
 def _paired(
     experiment: object, design: object, readings: object
 ) -> list[tuple[AnyExperiment, AnyDesign, File]]:
-    """One experiment, or one design, stands for all the files."""
+    """Each file with its experiment and design. One experiment, or one design, serves all files."""
     files: list[Any] = list(readings) if isinstance(readings, (list, tuple)) else [readings]
     if not files or not all(isinstance(file, (str, os.PathLike)) for file in files):
         raise TypeError("readings must be the path of a CSV file, or a list of such paths")
@@ -119,6 +122,7 @@ def _paired(
             f"there are {len(experiments)} experiments, {len(designs)} designs and {len(files)} "
             "files of readings; give one file for each, in the same order"
         )
+    # Repeating serves a single experiment or design; zip drops the surplus of a full list.
     return list(zip(experiments * len(files), designs * len(files), files, strict=False))
 
 

@@ -29,11 +29,12 @@ from ._run import LogDir, Result, Status, compare, is_comparable, study_of, tabl
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-PICTURES = ("design", "comparison")
+PICTURES = ("design", "comparison")  # each is a .png file, and an image in TensorBoard
 CAUSES = {Status.INTERRUPTED: "the run was interrupted", Status.TIME_LIMIT: "the time was up"}
 
 GRACE = 1.5
-"""Seconds for which design.png may still integrate once the run should end: it is worth a wait."""
+"""Seconds for which design.png may go on integrating after a signal or the deadline. The picture
+is usually quick, and a run that was stopped should still have it."""
 
 
 def report(result: Result | Fit, folder: str | os.PathLike[str], log_dir: LogDir = None) -> str:
@@ -46,7 +47,7 @@ def report(result: Result | Fit, folder: str | os.PathLike[str], log_dir: LogDir
     """
     if isinstance(result, Fit):
         return _write_fit(result, Path(folder), log_dir)
-    _write_plan(result, Path(folder))  # first, so that nothing that follows can cost it
+    _write_plan(result, Path(folder))  # first, so that it is there even if the rest fails
     return _write_findings(result, Path(folder), log_dir)
 
 
@@ -67,7 +68,7 @@ def _write_fit(fitted: Fit, folder: Path, log_dir: LogDir) -> str:
 
 
 def _write_plan(result: Result, folder: Path) -> None:
-    """What the lab needs, which takes no time."""
+    """The quick half of a design's report: design.json, schedule.csv and the blank readings.csv."""
     folder.mkdir(parents=True, exist_ok=True)
     save(result.design, folder / "design.json")
     study, designs = study_of(result), as_designs(result.design)
@@ -86,9 +87,13 @@ def _write_findings(
     deadline: float = math.inf,
     logged: Collection[str] = (),
 ) -> str:
-    """The pictures and report.txt. The comparison is given up at a signal, or at `deadline` on the
-    monotonic clock. `logged` names the pictures that `log_dir` already has."""
-    lines, pictures = [result.summary()], {}
+    """The slow half of a design's report: the pictures and report.txt, whose text is returned.
+
+    The comparison is given up at a signal, or at `deadline` on the monotonic clock. `logged` names
+    the pictures that `log_dir` already has.
+    """
+    lines = [result.summary()]
+    pictures: dict[str, bytes] = {}
     with stop_requests() as stop:
         try:
             if len(result.maximizers):
@@ -109,10 +114,10 @@ def _write_findings(
         for name, png in pictures.items():
             with replacing(folder / f"{name}.png") as file:
                 file.write(png)
-        new = {name: png for name, png in pictures.items() if name not in logged}
-        if log_dir is not None and new:
+        unlogged = {name: png for name, png in pictures.items() if name not in logged}
+        if log_dir is not None and unlogged:
             with _writer(log_dir) as writer:
-                for name, png in new.items():
+                for name, png in unlogged.items():
                     add_png(writer, f"design/{name}", png, result.iterations + 1)
     return text
 
@@ -142,7 +147,8 @@ def _stopper(stop: StopRequest, deadline: float, grace: float = 0.0) -> Callable
 
 
 def _writer(log_dir: Any) -> AbstractContextManager[SummaryWriter]:
-    """A caller's writer stays open. A folder's earlier events stay visible, unlike with `Board`."""
+    """The caller's own writer, which stays open, or a new one for a folder. Unlike `Board`, the new
+    one leaves the folder's earlier events visible."""
     if hasattr(log_dir, "add_image"):
         return nullcontext(log_dir)
     from torch.utils.tensorboard import SummaryWriter

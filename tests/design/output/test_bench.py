@@ -77,8 +77,10 @@ def test_the_band_reaches_the_corner_of_a_large_set(tmp_path, monkeypatch):
     )
     box = mmx.Box([-1] * 20, [1] * 20)
     result = design.evaluate(experiment, {"points": {"x": [1]}}, box)
-    bands, band = [], plots.band
-    monkeypatch.setattr(plots, "band", lambda *a, **k: bands.append(band(*a, **k)) or bands[-1])
+    bands, band = [], plots.response_band
+    monkeypatch.setattr(
+        plots, "response_band", lambda *a, **k: bands.append(band(*a, **k)) or bands[-1]
+    )
     design.report(result, tmp_path)
     assert (bands[0].lower.min().item(), bands[0].upper.max().item()) == approx((-20, 20))
 

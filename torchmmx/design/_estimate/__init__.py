@@ -3,5 +3,5 @@
 from .dataset import Dataset, columns_of
 from .estimate import STARTS, estimate
 from .least_squares import Bounds
-from .result import Fit, data_of
-from .verdict import judged
+from .result import Fit, datasets_of
+from .verdict import assess

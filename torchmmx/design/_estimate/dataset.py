@@ -1,9 +1,14 @@
-"""One file of readings beside its experiment: what θ predicts, and how the residuals weigh."""
+"""One file of readings beside its experiment: what θ predicts, and how the residuals are weighted.
+
+In the shapes, B counts values of θ, N the file's rows, r the responses, p the parameters, S the
+subjects, and k the random effects by which a subject's own θ differs from the common one.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -30,24 +35,40 @@ from .._describe import (
 )
 from .._measure import TIGHT, Dynamics, Regression
 
-_LATE = 1.5  # times the horizon: a sample may be late, but hardly by this much
+_LATE = 1.5  # times the horizon: a later sample suggests another unit of time, and gets a note
 
 
 class Weights(NamedTuple):
-    """The inverse root of the readings' covariance, held fixed while θ moves."""
+    """The inverse square root of the readings' covariance, which is held fixed while θ moves.
 
-    rows: Tensor  # (N, r, r): for the noise of each row, and zero for a reading that is left out
-    # To first order, a subject's own θ adds A Aᵀ to the identity that `rows` leaves.
-    shared: Tensor | None = None  # A: (N, r, k)
-    inner: Tensor | None = None  # (S, k, k): G with (I + A Aᵀ)^(-1/2) = I − A G Aᵀ
+    `whiteners` turns the measurement noise into unit noise. A subject's random effects then make
+    the covariance of that subject's readings I + A Aᵀ, to first order. Its inverse root is
+    I − A G Aᵀ, with a small matrix G for each subject. Without random effects, A and G are None.
+    """
+
+    whiteners: Tensor  # (N, r, r), with zeros for a reading that is left out
+    effects: Tensor | None = None  # A, the whitened responses' Jacobian in the effects: (N, r, k)
+    core: Tensor | None = None  # G: (S, k, k)
 
     @property
     def used(self) -> Tensor:
-        return self.rows.diagonal(dim1=1, dim2=2) != 0
+        """Which readings count in the fit: (N, r)."""
+        return self.whiteners.diagonal(dim1=1, dim2=2) != 0
 
 
 class Dataset:
-    """`numbers` is the design that was run. Its sample times give way to those of the file."""
+    """The readings of one experiment, and the model that predicts them.
+
+    Attributes:
+        numbers: the design that was run. The file's times or inputs replace its own.
+        design: the same, as a batch of one.
+        values: the readings, (N, r), with NaN where `present` is False.
+        settings: the time or the inputs of each row, (N, ·).
+        distinct: the different rows of `settings`, at which the model is run.
+        place: for each row, its index in `distinct`.
+        subjects: each row's subject, numbered from 0, (N,); None unless subjects vary.
+        notes: remarks on the file, for the fit's message.
+    """
 
     def __init__(
         self,
@@ -64,7 +85,8 @@ class Dataset:
             else Regression(experiment, like)
         )
         self.design = as_values([numbers], like)
-        self.values, self.settings = map(like.new_tensor, (readings.values, readings.settings))
+        self.values = like.new_tensor(readings.values)
+        self.settings = like.new_tensor(readings.settings)
         self.present = self.values.isfinite()
         self.distinct, self.place = self.settings.unique(dim=0, return_inverse=True)
         self.notes: list[str] = []
@@ -73,11 +95,10 @@ class Dataset:
             self.notes.append(f"not read: the columns {', '.join(map(repr, readings.ignored))}")
         if isinstance(self.simulation, Dynamics):
             self._check_times()
-            if self.simulation.variability is not None and self.simulation.variability.numel():
-                labels = readings.subjects or self._subjects_in_order(
-                    self.simulation.experiment.subjects
-                )
-                self.subjects = self._numbered(labels)
+            variability = self.simulation.variability
+            if variability is not None and variability.numel():
+                count = self.simulation.experiment.subjects
+                self.subjects = self._numbered(readings.subjects or self._subjects_in_order(count))
 
     @property
     def failure(self) -> str | None:
@@ -86,10 +107,12 @@ class Dataset:
 
     @property
     def has_fixed_weights(self) -> bool:
+        """Whether the weights are the same at every θ."""
         return self.simulation.noise.function is None and self.subjects is None
 
     def predict(self, theta: Tensor, settings: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The responses, (B, N, r), and their derivatives in θ, at the rows or at `settings`."""
+        """The responses, (B, N, r), and their Jacobian in θ, (B, N, r, p), at the file's rows, or
+        else at the N rows of `settings`."""
         at = (self.distinct if settings is None else settings).expand(len(theta), -1, -1)
         if isinstance(self.simulation, Regression):
             responses, jacobian = self.simulation.responses(at, theta)
@@ -104,59 +127,72 @@ class Dataset:
         return responses[:, self.place], jacobian[:, self.place]
 
     def system(self, theta: Tensor, weights: Weights) -> Tensor:
-        """The weighted [J | r], (B, N r, p + 1), with rows of zeros for what is left out."""
+        """The Jacobian beside the residuals, both weighted: (B, N · r, p + 1). A reading that is
+        left out has a row of zeros."""
         responses, jacobian = self.predict(theta)
-        plain = torch.cat([jacobian, (self.values - responses)[..., None]], dim=-1)
-        system = weights.rows @ plain.where(weights.used[..., None], 0)
-        if weights.shared is not None and weights.inner is not None and self.subjects is not None:
-            sums = _sums(weights.shared.mT @ system, self.subjects)
-            system = system - weights.shared @ (weights.inner @ sums)[:, self.subjects]
+        unweighted = torch.cat([jacobian, (self.values - responses)[..., None]], dim=-1)
+        system = weights.whiteners @ unweighted.where(weights.used[..., None], 0)
+        effects, core = weights.effects, weights.core
+        if effects is not None and core is not None and self.subjects is not None:
+            sums = _sum_by_subject(effects.mT @ system, self.subjects)
+            system = system - effects @ (core @ sums)[:, self.subjects]
         return system.flatten(1, 2)
 
     def why_undefined(self, theta: Tensor) -> str | None:
         """Where the model gives no finite prediction at one θ, if anywhere."""
         responses, jacobian = self.predict(theta[None])
-        lost = (self.present & ~(responses[0] + jacobian[0].sum(-1)).isfinite()).any(1)
-        if not lost.any():
+        finite = (responses[0] + jacobian[0].sum(-1)).isfinite()
+        undefined = (self.present & ~finite).any(1)
+        if not undefined.any():
             return None
         cause = self.failure or "a response or its derivative is not finite"
-        row = self.readings.rows[int(lost.int().argmax())]
+        row = self.readings.rows[int(undefined.int().argmax())]
         return f"for row {row} of {self.readings.path}, {cause}"
 
-    def first_weights(self) -> Weights:
-        """Before there is a θ to trust, noise that depends on the responses follows the readings.
+    def provisional_weights(self) -> Weights:
+        """Weights for the search, before there is a θ to trust. Noise that depends on the responses
+        is evaluated at the readings, and the variability between subjects is ignored.
 
-        None counts for more than the lower quartile does: its reading may be small by chance.
+        No standard deviation is taken to be below the lower quartile of its response's: a reading
+        that is small by chance would otherwise outweigh the rest.
         """
         typical = self.values.abs().nanmedian(0).values.nan_to_num(1)
         deviations = self.simulation.noise.deviations(self.values.where(self.present, typical))
         known = deviations.where(self.present & deviations.isfinite(), math.nan)
         floor = known.nanquantile(0.25, dim=0).nan_to_num(1)
-        return Weights(self._whitener(known.nan_to_num(0).maximum(floor), self.present))
+        return Weights(self._whiteners(known.nan_to_num(0).maximum(floor), self.present))
 
     def weights_at(self, theta: Tensor) -> Weights:
-        """A reading without noise, such as a zero with noise in proportion, is left out."""
+        """The weights at one θ, (p,). A reading whose noise is not positive, such as a zero with
+        noise in proportion to the response, is left out."""
         responses, jacobian = (part[0] for part in self.predict(theta[None]))
         deviations = self.simulation.noise.deviations(responses)
         used = self.present & deviations.isfinite()
-        rows = self._whitener(deviations, used)
+        whiteners = self._whiteners(deviations, used)
         if self.subjects is None or not isinstance(self.simulation, Dynamics):
-            return Weights(rows)
-        spread = self.simulation.effects(theta[None])[0]
-        shared = rows @ jacobian.where(used[..., None], 0) @ spread
-        gains, vectors = torch.linalg.eigh(_sums((shared.mT @ shared)[None], self.subjects)[0])
-        roots = (1 + gains.clamp_min(0)).sqrt()
-        return Weights(rows, shared, vectors / (roots * (1 + roots))[:, None] @ vectors.mT)
+            return Weights(whiteners)
+        theta_by_effect = self.simulation.effects(theta[None])[0]  # (p, k)
+        effects = whiteners @ jacobian.where(used[..., None], 0) @ theta_by_effect
+        # With AᵀA = V diag(λ) Vᵀ and s = √(1 + λ), G = V diag(1 / (s (1 + s))) Vᵀ.
+        grams = _sum_by_subject((effects.mT @ effects)[None], self.subjects)[0]
+        eigenvalues, vectors = torch.linalg.eigh(grams)
+        roots = (1 + eigenvalues.clamp_min(0)).sqrt()
+        core = vectors / (roots * (1 + roots))[:, None] @ vectors.mT
+        return Weights(whiteners, effects, core)
 
-    def _whitener(self, deviations: Tensor, used: Tensor) -> Tensor:
-        """For each row, from the covariance of the responses that it has."""
+    def _whiteners(self, deviations: Tensor, used: Tensor) -> Tensor:
+        """For each row, the inverse Cholesky factor of the covariance of the readings that it
+        uses: (N, r, r). `deviations` and `used` are (N, r)."""
+        noise = self.simulation.noise
         scales = torch.diag_embed((1 / deviations).where(used, 0))
-        if (whitener := self.simulation.noise.whitener) is None:
+        if noise.whitener is None:
             return scales
-        root = torch.linalg.inv(whitener * self.simulation.noise.level.sqrt())
+        root = torch.linalg.inv(noise.whitener * noise.level.sqrt())
         correlation = root @ root.T
+        # Making a left-out reading uncorrelated gives the others their marginal covariance.
         identity = torch.diag(torch.ones_like(correlation[0]))
-        factor = torch.linalg.cholesky(correlation.where(used[:, None] & used[..., None], identity))
+        both_used = used[:, None] & used[..., None]
+        factor = torch.linalg.cholesky(correlation.where(both_used, identity))
         return torch.linalg.solve_triangular(factor, scales, upper=False)
 
     def _check_times(self) -> None:
@@ -172,23 +208,26 @@ class Dataset:
                 f"horizon of {self.numbers[HORIZON][0]:g}; check the unit of time"
             )
 
-    def _subjects_in_order(self, most: int) -> list[str]:
-        """Without names, the k-th row at each time is that of subject k, if that can be so."""
+    def _subjects_in_order(self, count: int) -> list[str]:
+        """Labels for a file without any: the k-th row at each time is that of subject k. Each time
+        must then have one row for each of the `count` subjects, unless there is only one."""
+        if count == 1:
+            return ["1"] * len(self.readings.rows)
         seen: Counter[float] = Counter()
         labels = []
         for (time,) in self.readings.settings:
             seen[time] += 1
-            labels.append(str(seen[time] if most > 1 else 1))
-        if most > 1 and set(seen.values()) != {most}:
+            labels.append(str(seen[time]))
+        if set(seen.values()) != {count}:
             raise ValueError(
-                f"{self.readings.path}: the experiment's {most} subjects vary, so the fit must "
+                f"{self.readings.path}: the experiment's {count} subjects vary, so the fit must "
                 f"know whose each reading is; add a column {SUBJECT!r}"
             )
-        if most > 1:
-            self.notes.append(f"no column {SUBJECT!r}: the k-th row at each time is subject k's")
+        self.notes.append(f"no column {SUBJECT!r}: the k-th row at each time is subject k's")
         return labels
 
     def _numbered(self, labels: list[str]) -> Tensor:
+        """Each row's subject as a number from 0, in the order in which the labels first appear."""
         if "" in labels:
             row = self.readings.rows[labels.index("")]
             raise ValueError(
@@ -199,7 +238,7 @@ class Dataset:
         return torch.tensor([numbers[label] for label in labels], device=self.values.device)
 
 
-def _sums(terms: Tensor, subjects: Tensor) -> Tensor:
+def _sum_by_subject(terms: Tensor, subjects: Tensor) -> Tensor:
     """(B, N, ...) added up for each subject: (B, S, ...)."""
     total = terms.new_zeros(len(terms), int(subjects.max()) + 1, *terms.shape[2:])
     return total.index_add_(1, subjects, terms)
@@ -207,19 +246,28 @@ def _sums(terms: Tensor, subjects: Tensor) -> Tensor:
 
 @torch.no_grad()
 def columns_of(experiment: AnyExperiment, theta: Tensor) -> Columns:
-    """One call at `theta`, without any integration, tells how many responses there are."""
-    settings: dict[str, float | None] = {TIME: None}
+    """The columns of the experiment's readings.csv. To count the responses, the static model or
+    `observe` is called once at `theta`, without any integration."""
+    settings: dict[str, float | None]
     if isinstance(experiment, StaticExperiment):
         ranges = {b.key[1]: (b.lower[0], b.upper[0]) for b in blocks(experiment) if b.is_points}
         settings = {name: low if low == high else None for name, (low, high) in ranges.items()}
-        function, at = experiment.model, [sum(pair) / 2 for pair in ranges.values()]
-    elif experiment.observe is None:
-        return Columns(settings, tuple(experiment.responses or experiment.initial))
+        centre = [(low + high) / 2 for low, high in ranges.values()]
+        count = _count_responses(experiment.model, centre, theta)
     else:
-        function, at = experiment.observe, [1.0] * len(experiment.initial)
-    with with_remedy():
-        responses = placed(function, theta)(theta.new_tensor([[at]]), theta[None, None])
-    count = responses.numel() if isinstance(responses, Tensor) else 1  # the fit refuses the rest
+        settings = {TIME: None}
+        if experiment.observe is None:
+            return Columns(settings, tuple(experiment.responses or experiment.initial))
+        count = _count_responses(experiment.observe, [1.0] * len(experiment.initial), theta)
     names = response_names(experiment, count)
     unnamed = names == ("response",) and not getattr(experiment, "responses", None)
     return Columns(settings, names, unnamed)
+
+
+def _count_responses(
+    function: Callable[[Tensor, Tensor], Tensor], point: list[float], theta: Tensor
+) -> int:
+    with with_remedy():
+        responses = placed(function, theta)(theta.new_tensor([[point]]), theta[None, None])
+    # What is not a tensor is refused later, when the model is run.
+    return responses.numel() if isinstance(responses, Tensor) else 1

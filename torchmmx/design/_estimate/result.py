@@ -71,10 +71,10 @@ class Fit:
         in θ across it: an `Ellipsoid`, or the part of one that keeps the fit's bounds."""
         if not 0 < as_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-        free = int((self._bounds.lower < self._bounds.upper).sum())
-        radius = quantile(float(level), max(1, free)) ** 0.5
-        reach = radius * self.standard_errors
-        lower, upper = ((self.theta + side * reach).clamp(*self._bounds) for side in (-1, 1))
+        radius = region_radius(float(level), self._bounds)
+        half_widths = radius * self.standard_errors  # of the box around the ellipsoid
+        lower = (self.theta - half_widths).clamp(*self._bounds)
+        upper = (self.theta + half_widths).clamp(*self._bounds)
         endless = (~(upper - lower).isfinite()).tolist()
         if names := [name for name, flag in zip(self.parameters, endless, strict=True) if flag]:
             raise ValueError(
@@ -83,17 +83,19 @@ class Fit:
             )
         if self.status in (FitStatus.MISFIT, FitStatus.NOT_CONVERGED):
             warnings.warn(f"This region is not to be trusted. {self.message}", stacklevel=2)
-        whole = lower.equal(self.theta - reach) and upper.equal(self.theta + reach)
-        if whole and not torch.linalg.cholesky_ex(self.covariance).info:
+        uncut = lower.equal(self.theta - half_widths) and upper.equal(self.theta + half_widths)
+        positive_definite = not torch.linalg.cholesky_ex(self.covariance).info
+        if uncut and positive_definite:
             return Ellipsoid(self.theta, self.covariance, radius)
         return Box(lower, upper, ineq=partial(_beyond, self.theta, self._root / radius))
 
     def summary(self) -> str:
         """The verdict, the estimate and its errors, for a person to read."""
-        pairs = zip(
-            self.parameters, self.theta.tolist(), self.standard_errors.tolist(), strict=True
-        )
-        rows = [[name, f"{v:.7g}", f"{e:.4g}", percent(e, v)] for name, v, e in pairs]
+        values, errors = self.theta.tolist(), self.standard_errors.tolist()
+        rows = [
+            [name, f"{value:.7g}", f"{error:.4g}", percent(error, value)]
+            for name, value, error in zip(self.parameters, values, errors, strict=True)
+        ]
         lines = [
             f"{self.status}: {self.message}",
             f"Chi-square {self.chi_square:.5g}, on {self.degrees_of_freedom} degrees of freedom",
@@ -104,9 +106,20 @@ class Fit:
         return "\n".join(map(printable, lines))
 
 
-def data_of(fitted: Fit) -> tuple[Dataset, ...]:
+def region_radius(level: float, bounds: Bounds) -> float:
+    """The radius of the confidence ellipsoid, in standard errors: the root of the chi-square
+    quantile at `level`, with one degree of freedom for each parameter that is not fixed."""
+    free = int((bounds.lower < bounds.upper).sum())
+    return quantile(level, max(1, free)) ** 0.5
+
+
+def datasets_of(fitted: Fit) -> tuple[Dataset, ...]:
     return fitted._data
 
 
 def _beyond(centre: Tensor, root: Tensor, theta: Tensor) -> Tensor:
+    """‖root (θ − centre)‖² − 1 for each θ, (B, p), which is positive outside the ellipsoid.
+
+    A pickled region names this function, so it must keep its name and its module.
+    """
     return ((theta - centre.to(theta)) @ root.to(theta).T).square().sum(1) - 1

@@ -1,69 +1,88 @@
-"""The errors of an estimate, and the checks that it must pass."""
+"""The errors of an estimate, and the checks that it must pass.
+
+With J the weighted Jacobian at the estimate, the information matrix is M = JᵀJ and the covariance
+is M⁻¹. Three faults deny success: no convergence, a parameter that is not determined, and residuals
+that fail a chi-square test against the stated noise. All other findings are remarks in the message.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from .._measure import UNIDENTIFIABLE, covariance_root, inflation, triangle
 from .._run import USELESS, joined, percent
-from .chi_square import quantile, tails
-from .dataset import Dataset
+from .chi_square import tails
+from .dataset import Dataset, Weights
 from .estimate import Estimate, linearize
-from .least_squares import Bounds, squares
-from .result import Fit, FitStatus
+from .least_squares import Bounds, sum_of_squares
+from .result import Fit, FitStatus, region_radius
 
 UNLIKELY = 1e-3
 """Residuals contradict the noise if it would give such a sum of squares less often than this."""
 
-_LEVEL = 0.95  # of the region that the remarks speak of
+_LEVEL = 0.95  # of the confidence region that the remarks speak of
 _FAR_OUTSIDE = 4  # in squared radii of that region: nearer fits belong to the same valley
-_BENT = 2  # a rise this much too small leaves good fits outside; one too large does less harm
 _LEAST_FREEDOM = 0.5  # with less, the fit passes through a response's readings whatever they are
 
+# The rise of chi-square on the region's boundary, over the rise that a linear model would have.
+_LEAST_RISE = 0.5  # with less, the region leaves out values of θ that fit well
+_MOST_RISE = 4  # with more, it is only too large, which does less harm
 
-def judged(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tuple[str, ...]) -> Fit:
+_NOT_CONVERGED = (
+    "The search did not converge. Try another start, or bounds, and check that the model is "
+    "smooth in theta."
+)
+
+
+def assess(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tuple[str, ...]) -> Fit:
+    """The estimate as a `Fit`, with its covariance, its status and its message."""
     system = torch.cat([each.flatten(0, 1) for each in found.systems])
-    rows, free = system[:, :-1], bounds.lower < bounds.upper
-    root, lost = _covariance_root(rows, free)
-    covariance = (root @ root.T).masked_fill(lost[:, None] | lost, math.nan)
-    covariance.diagonal()[lost] = math.inf
-    leverages = [_leverages(each[..., :-1], root) for each in found.systems]
-    readings = sum(int(weights.used.sum()) for weights in found.weights)
-    freedom = readings - round(sum(each.sum().item() for each in leverages))
+    jacobian = system[:, :-1]
+    root, undetermined = _covariance_root(jacobian, free=bounds.lower < bounds.upper)
+    covariance = (root @ root.T).masked_fill(undetermined[:, None] | undetermined, math.nan)
+    covariance.diagonal()[undetermined] = math.inf
+    unidentifiable = tuple(compress(names, undetermined.tolist()))
+
     residuals = tuple(
         each[..., -1].where(weights.used, math.nan)
         for each, weights in zip(found.systems, found.weights, strict=True)
     )
     chi_square = system[:, -1].square().sum().item()
-    unidentifiable = tuple(name for name, flag in zip(names, lost.tolist(), strict=True) if flag)
+    readings = sum(int(weights.used.sum()) for weights in found.weights)
+    leverages = [_leverages(each[..., :-1], root) for each in found.systems]
+    rank = round(sum(each.sum().item() for each in leverages))
+    freedom = readings - rank
 
-    faults = {
-        FitStatus.NOT_CONVERGED: None
-        if found.converged
-        else "The search did not converge. Try another start, or bounds, and check that the model "
-        "is smooth in theta.",
-        FitStatus.UNDETERMINED: unidentifiable
-        and f"{joined(unidentifiable)} {'is' if lost.sum() == 1 else 'are'} not determined by "
-        f"these {readings} readings. Add samples or responses, or fix a parameter by equal bounds.",
-        FitStatus.MISFIT: _misfit(data, residuals, leverages, chi_square, freedom),
-    }
-    status = next((status for status, fault in faults.items() if fault), FitStatus.FITTED)
-    radius = quantile(_LEVEL, max(1, int(free.sum()))) ** 0.5
-    sentences = [fault for fault in faults.values() if fault] or [_agreement(chi_square, freedom)]
-    sentences += _on_parameters(names, found.theta, covariance.diagonal().sqrt(), bounds, radius)
-    sentences += _on_rivals(names, found, rows, radius) if not unidentifiable else ()
-    if status == FitStatus.FITTED:
-        sentences += _on_curvature(data, found, covariance, bounds, radius, chi_square)
-    sentences += _on_files(data, found)
-    factor, lengths = triangle(rows[None])
+    faults: dict[FitStatus, str] = {}  # the gravest first
+    if not found.converged:
+        faults[FitStatus.NOT_CONVERGED] = _NOT_CONVERGED
+    if unidentifiable:
+        faults[FitStatus.UNDETERMINED] = _not_determined(unidentifiable, readings)
+    if misfit := _misfit(data, residuals, leverages, chi_square, freedom):
+        faults[FitStatus.MISFIT] = misfit
+    status = next(iter(faults), FitStatus.FITTED)
+
+    radius = region_radius(_LEVEL, bounds)
+    errors = covariance.diagonal().sqrt()
+    sentences = list(faults.values()) or [_agreement(chi_square, freedom)]
+    sentences += _parameter_remarks(names, found.theta, errors, bounds, radius)
+    if not unidentifiable:
+        sentences += _rival_remarks(names, found, jacobian, radius)
+    if not faults:
+        boundary = _boundary_points(found.theta, covariance, bounds, radius)
+        sentences += _nonlinearity_remarks(data, found.weights, boundary, chi_square, radius)
+    sentences += _file_remarks(data, found.weights)
+
+    factor, lengths = triangle(jacobian[None])
     return Fit(
         theta=found.theta,
         covariance=covariance,
-        information=rows.T @ rows,
+        information=jacobian.T @ jacobian,
         status=status.value,
         message=" ".join(sentences),
         parameters=names,
@@ -77,27 +96,43 @@ def judged(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tupl
     )
 
 
-def _covariance_root(rows: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-    """F with F Fᵀ a generalised inverse of M for the free parameters, and those that are lost."""
-    root, lost = rows.new_zeros(len(free), len(free)), torch.zeros_like(free)
+def _covariance_root(jacobian: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """F, (p, p), and which parameters the readings do not determine, (p,).
+
+    F Fᵀ is a generalised inverse of M for the `free` parameters, and zero for the fixed ones.
+    """
+    root = jacobian.new_zeros(len(free), len(free))
+    undetermined = torch.zeros_like(free)
     if not free.any():
-        return root, lost
-    lost[free] = inflation(rows[None, :, free])[0] > UNIDENTIFIABLE
-    factor, lengths = triangle(rows[None, :, free])
-    own = covariance_root(factor, lengths)[0]
-    if lost.any():
+        return root, undetermined
+    columns = jacobian[None, :, free]
+    undetermined[free] = inflation(columns)[0] > UNIDENTIFIABLE
+    factor, lengths = triangle(columns)
+    if undetermined.any():  # a pseudo-inverse, without the directions that the readings do not see
         _, singular, right = torch.linalg.svd(factor[0])
-        own = right.T * (1 / singular).where(singular * UNIDENTIFIABLE > 1, 0) / lengths.T
-    root[free, : len(own)] = own
-    return root, lost
+        free_root = right.T * (1 / singular).where(singular * UNIDENTIFIABLE > 1, 0) / lengths.T
+    else:
+        free_root = covariance_root(factor, lengths)[0]
+    root[free, : len(free_root)] = free_root
+    return root, undetermined
 
 
 def _leverages(jacobian: Tensor, root: Tensor) -> Tensor:
-    """The share of a degree of freedom that the fit takes from each reading."""
+    """The diagonal of the hat matrix J M⁻¹ Jᵀ, (N, r): the share of a degree of freedom that the
+    fit takes from each reading."""
     return (jacobian @ root).square().sum(-1)
 
 
+def _not_determined(names: Sequence[str], readings: int) -> str:
+    verb = "is" if len(names) == 1 else "are"
+    return (
+        f"{joined(names)} {verb} not determined by these {readings} readings. Add samples or "
+        "responses, or fix a parameter by equal bounds."
+    )
+
+
 def _agreement(chi_square: float, freedom: int) -> str:
+    """The message's first sentence for a fit without a fault, whose residuals may be too small."""
     if freedom <= 0:
         return "No reading is left over to check the model and the noise with."
     if tails(chi_square, freedom)[0] >= UNLIKELY:
@@ -116,38 +151,45 @@ def _misfit(
     chi_square: float,
     freedom: float,
 ) -> str | None:
-    """All readings are tested together, and then each response, which the rest could hide."""
-    groups = [("they are", chi_square, freedom)]
-    for each, own, leverage in zip(data, residuals, leverages, strict=True):
-        sums, left = own.square().nansum(0).tolist(), (own.isfinite() * (1 - leverage)).sum(0)
-        owners = [f"those of {name} in {each.readings.path} are" for name in each.readings.names]
-        groups += zip(owners, sums, left.tolist(), strict=True)
-    for index, (owner, total, count) in enumerate(groups):
-        chance = UNLIKELY / (len(groups) - 1 if index else 1)
-        if count > _LEAST_FREEDOM and tails(total, count)[1] < chance:
+    """A sentence if the residuals are too large for the stated noise, and otherwise None.
+
+    All readings are tested together, and then those of each response in each file, whose misfit
+    the rest could hide. The latter tests share one chance of a false alarm, after Bonferroni.
+    """
+    tests = [("they are", chi_square, freedom, UNLIKELY)]
+    shared_chance = UNLIKELY / sum(len(dataset.readings.names) for dataset in data)
+    for dataset, residual, leverage in zip(data, residuals, leverages, strict=True):
+        path, names = dataset.readings.path, dataset.readings.names
+        totals = residual.square().nansum(0).tolist()
+        freedoms = (residual.isfinite() * (1 - leverage)).sum(0).tolist()
+        for name, total, degrees in zip(names, totals, freedoms, strict=True):
+            tests.append((f"those of {name} in {path} are", total, degrees, shared_chance))
+    for which, total, degrees, chance in tests:
+        if degrees > _LEAST_FREEDOM and tails(total, degrees)[1] < chance:
+            ratio = math.sqrt(total / degrees)
             return (
-                f"The residuals contradict the stated noise: {owner} {math.sqrt(total / count):.3g}"
-                f" times as large, so the standard errors are too small. "
-                f"{_largest(data, residuals)} Check the readings, their units, the model, the "
-                "start and the noise."
+                f"The residuals contradict the stated noise: {which} {ratio:.3g} times as large, "
+                f"so the standard errors are too small. {_largest_residual(data, residuals)} "
+                "Check the readings, their units, the model, the start and the noise."
             )
     return None
 
 
-def _largest(data: Sequence[Dataset], residuals: Sequence[Tensor]) -> str:
-    sizes = [own.abs().nan_to_num() for own in residuals]
-    each, own = max(zip(data, sizes, strict=True), key=lambda pair: pair[1].max().item())
-    row, column = divmod(int(own.argmax()), own.shape[1])
-    readings = each.readings
+def _largest_residual(data: Sequence[Dataset], residuals: Sequence[Tensor]) -> str:
+    sizes = [residual.abs().nan_to_num() for residual in residuals]
+    dataset, size = max(zip(data, sizes, strict=True), key=lambda pair: pair[1].max().item())
+    row, column = divmod(int(size.argmax()), size.shape[1])
+    readings = dataset.readings
     return (
-        f"The largest, {own.max():.3g} deviations, is {readings.names[column]} in row "
+        f"The largest, {size.max():.3g} deviations, is {readings.names[column]} in row "
         f"{readings.rows[row]} of {readings.path}."
     )
 
 
-def _on_parameters(
+def _parameter_remarks(
     names: Sequence[str], theta: Tensor, errors: Tensor, bounds: Bounds, radius: float
 ) -> Iterator[str]:
+    """On each parameter that rests on a bound, is poorly determined, or may change sign."""
     columns = torch.stack([theta, errors, *bounds], dim=1).tolist()
     for name, (value, error, lower, upper) in zip(names, columns, strict=True):
         if lower == upper or math.isinf(error):
@@ -161,44 +203,54 @@ def _on_parameters(
             yield f"The {_LEVEL:.0%} region lets {name} change sign; if it cannot, give bounds."
 
 
-def _on_rivals(names: Sequence[str], found: Estimate, rows: Tensor, radius: float) -> Iterator[str]:
-    distances = ((found.others - found.theta) @ rows.T).square().sum(1)
-    rivals = (distances > _FAR_OUTSIDE * radius**2) & (found.excess < radius**2)
+def _rival_remarks(
+    names: Sequence[str], found: Estimate, jacobian: Tensor, radius: float
+) -> Iterator[str]:
+    """On the best θ that another start reached, if it fits well enough to belong to the confidence
+    region and yet lies far outside it."""
+    squared_distances = ((found.ends - found.theta) @ jacobian.T).square().sum(1)
+    rivals = (squared_distances > _FAR_OUTSIDE * radius**2) & (found.excess < radius**2)
     if rivals.any():
-        rival = found.others[found.excess.where(rivals, math.inf).argmin()].tolist()
+        rival = found.ends[found.excess.where(rivals, math.inf).argmin()].tolist()
         where = ", ".join(f"{name} = {v:.5g}" for name, v in zip(names, rival, strict=True))
         yield f"Far outside the region, {where} fits about as well; bounds can rule it out."
 
 
-def _on_curvature(
+def _boundary_points(theta: Tensor, covariance: Tensor, bounds: Bounds, radius: float) -> Tensor:
+    """The points of the confidence ellipsoid where each parameter is highest and lowest, as far as
+    they keep the bounds: (K, p). A fixed parameter gives NaN, and so no point."""
+    offsets = radius * covariance / covariance.diagonal().sqrt()[:, None]
+    points = theta + torch.cat([offsets, -offsets])
+    return points[((points >= bounds.lower) & (points <= bounds.upper)).all(1)]
+
+
+def _nonlinearity_remarks(
     data: Sequence[Dataset],
-    found: Estimate,
-    covariance: Tensor,
-    bounds: Bounds,
-    radius: float,
+    weights: Sequence[Weights],
+    boundary: Tensor,
     chi_square: float,
+    radius: float,
 ) -> Iterator[str]:
-    """Were the model linear, chi-square would rise by radius² all round the region's boundary. It
-    is tried where each parameter is highest and lowest."""
-    reach = radius * covariance / covariance.diagonal().sqrt()[:, None]
-    ends = found.theta + torch.cat([reach, -reach])
-    ends = ends[((ends >= bounds.lower) & (ends <= bounds.upper)).all(1)]
-    if len(ends):
-        rises = (squares(linearize(data, found.weights, ends)) - chi_square) / radius**2
-        if rises.min() < 1 / _BENT or rises.max() > _BENT**2:
-            yield (
-                f"The model is far from linear in theta across the {_LEVEL:.0%} region, so the "
-                "region and the standard errors are only rough."
-            )
+    """If the model were linear in θ, chi-square would rise by radius² at each boundary point."""
+    if not len(boundary):
+        return
+    rises = (sum_of_squares(linearize(data, weights, boundary)) - chi_square) / radius**2
+    if rises.min() < _LEAST_RISE or rises.max() > _MOST_RISE:
+        yield (
+            f"The model is far from linear in theta across the {_LEVEL:.0%} region, so the "
+            "region and the standard errors are only rough."
+        )
 
 
-def _on_files(data: Sequence[Dataset], found: Estimate) -> Iterator[str]:
-    for each, weights in zip(data, found.weights, strict=True):
-        notes = list(each.notes)
-        if (left_out := each.present & ~weights.used & (each.values != 0)).any():
-            row = each.readings.rows[int(left_out.any(1).int().argmax())]
+def _file_remarks(data: Sequence[Dataset], weights: Sequence[Weights]) -> Iterator[str]:
+    """Each file's notes, and one on any readings other than zero that the fit left out."""
+    for dataset, w in zip(data, weights, strict=True):
+        notes = list(dataset.notes)
+        left_out = dataset.present & ~w.used & (dataset.values != 0)
+        if left_out.any():
+            row = dataset.readings.rows[int(left_out.any(1).int().argmax())]
             notes.append(
                 f"readings for which the noise is not positive were left out ({left_out.sum()}, "
                 f"the first in row {row}); add a constant to the noise"
             )
-        yield from (f"{each.readings.path}: {note}." for note in notes)
+        yield from (f"{dataset.readings.path}: {note}." for note in notes)

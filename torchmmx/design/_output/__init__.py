@@ -1,4 +1,4 @@
-"""schedule.csv, the blank readings.csv and the pictures. It formats, and never solves."""
+"""schedule.csv, the blank readings.csv, fit.json and the pictures. Nothing here optimises."""
 
 from .fit_files import fit_json, fit_picture
 from .pictures import comparison_picture, design_png

@@ -1,17 +1,17 @@
-"""fit.json and fit.png: an estimate for other programs, and for the eye."""
+"""fit.json, an estimate for other programs, and fit.png, which shows its curves and residuals."""
 
 from __future__ import annotations
 
 import json
 import math
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._describe import TIME, Experiment
-from .._estimate import Dataset, Fit, data_of
+from .._estimate import Dataset, Fit, datasets_of
 from .plots import Scale, scale_for
 from .sheet import ABOVE, BAND, BELOW, HEAD, LEFT, MARK, NOMINAL, RIGHT, WORST, sheet
 
@@ -25,87 +25,115 @@ _FIELDS = (
 )  # fmt: skip
 
 MOST_ROWS = 24  # of charts, one for each response of each file
-WIDTH, HEIGHT = 4.0, 2.0  # of a chart, in inches
+CHART_WIDTH = 4.0  # inches
+CHART_HEIGHT = 2.0
 CURVE_POINTS = 400  # about one for every pixel
-EXPECTED, OUTLYING = 2, 3.3  # deviations: the band of residuals, and beyond it one in a thousand
-CROWD = 200  # readings, beyond which their marks shrink
+EXPECTED = 2  # standard deviations: the shaded band, which should hold 95% of the residuals
+OUTLYING = 3.3  # standard deviations: one residual in a thousand should lie further out
+MOST_LARGE_MARKS = 200  # with more readings, their marks shrink
 
 
 def fit_json(fitted: Fit) -> str:
-    document = FORMAT | {name: _strict(getattr(fitted, name)) for name in _FIELDS}
-    document["readings"] = [each.readings.path for each in data_of(fitted)]
+    document = FORMAT | {name: _jsonable(getattr(fitted, name)) for name in _FIELDS}
+    document["readings"] = [each.readings.path for each in datasets_of(fitted)]
     return json.dumps(document, indent=2, allow_nan=False)
 
 
-def _strict(value: object) -> object:
-    """JSON has no NaN or infinity, so those become null."""
-    if isinstance(value, (Tensor, list)):
-        return [_strict(each) for each in (value if isinstance(value, list) else value.tolist())]
+def _jsonable(value: object) -> object:
+    """Plain JSON values. JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, Tensor):
+        value = value.tolist()
+    if isinstance(value, list):
+        return [_jsonable(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class _Curves(NamedTuple):
+    """One file's fitted responses along an x axis. Where several inputs vary, the x of each
+    response is its own fitted value, so its curve is the diagonal."""
+
+    x_name: str | None  # None where x is the fitted value
+    x: Tensor  # of the readings, (N, r)
+    grid: Tensor  # the x of the curves, (G, r)
+    responses: Tensor  # (G, r)
+    scale: Scale
 
 
 @torch.no_grad()
 def fit_picture(fitted: Fit) -> bytes:
-    data = data_of(fitted)
+    """A row for each response of each file: its readings with the fit, and its residuals."""
+    data = datasets_of(fitted)
     measured = [
-        (each, residuals, column)
-        for each, residuals in zip(data, fitted.residuals, strict=True)
-        for column in each.present.any(0).nonzero()[:, 0].tolist()
+        (dataset, residuals, response)
+        for dataset, residuals in zip(data, fitted.residuals, strict=True)
+        for response in dataset.present.any(0).nonzero()[:, 0].tolist()
     ]
     shown = measured[:MOST_ROWS]
-    across, down = LEFT + WIDTH + RIGHT, ABOVE + HEIGHT + BELOW
-    curves = {each: _curves(each, fitted.theta) for each, _, _ in shown}
-    with sheet(2 * across, 2 * HEAD + len(shown) * down) as page:
-        for row, (each, residuals, column) in enumerate(shown):
-            top = 2 * HEAD + ABOVE + row * down
-            left = page.chart(LEFT, top, WIDTH, HEIGHT)
-            right = page.chart(across + LEFT, top, WIDTH, HEIGHT, sharex=left)
-            name, (setting, x, grid, curve, scale) = each.readings.names[column], curves[each]
-            scale.apply(left)
-            grid, x = (part.expand(-1, curve.shape[1])[:, column] for part in (grid, x))
-            size = 4 if len(x) <= CROWD else 2
-            readings = each.values[:, column].tolist()
-            left.plot(x.tolist(), readings, "o", color=MARK, ms=size, label="readings")
-            left.plot(grid.tolist(), curve[:, column].tolist(), color=NOMINAL, label="fit")
-            _residuals(right, x, residuals[:, column], size)
-            owner = f" ({os.path.basename(each.readings.path)})" * (len(data) > 1)
-            page.name_y(left, name + owner)
+    curves_of = {dataset: _curves(dataset, fitted.theta) for dataset, _, _ in shown}
+    x_pitch = LEFT + CHART_WIDTH + RIGHT
+    y_pitch = ABOVE + CHART_HEIGHT + BELOW
+    with sheet(2 * x_pitch, 2 * HEAD + len(shown) * y_pitch) as page:
+        for row, (dataset, residuals, response) in enumerate(shown):
+            top = 2 * HEAD + ABOVE + row * y_pitch
+            left = page.chart(LEFT, top, CHART_WIDTH, CHART_HEIGHT)
+            right = page.chart(x_pitch + LEFT, top, CHART_WIDTH, CHART_HEIGHT, sharex=left)
+            curves = curves_of[dataset]
+            _draw_fit(left, curves, response, dataset.values[:, response])
+            _draw_residuals(right, curves.x[:, response], residuals[:, response])
+            name = dataset.readings.names[response]
+            file = os.path.basename(dataset.readings.path)
+            page.name_y(left, f"{name} ({file})" if len(data) > 1 else name)
             page.name_y(right, "residual, in deviations")
             for ax in (left, right):
-                page.name_x(ax, setting or f"fitted {name}")
+                page.name_x(ax, curves.x_name or f"fitted {name}")
         figures = f"{fitted.chi_square:.4g} on {fitted.degrees_of_freedom} degrees of freedom"
-        cut = f"; {len(shown)} of {len(measured)} responses" * (len(shown) < len(measured))
-        page.title(f"Chi-square {figures} ({fitted.status}){cut}", across, 0)
+        title = f"Chi-square {figures} ({fitted.status})"
+        if len(shown) < len(measured):
+            title += f"; {len(shown)} of {len(measured)} responses"
+        page.title(title, x_pitch, 0)
         page.legend(page.figure.axes, HEAD)
         return page.png()
 
 
-def _curves(data: Dataset, theta: Tensor) -> tuple[str | None, Tensor, Tensor, Tensor, Scale]:
-    """The name of the x axis, the readings' x, and the curve's x and responses, each (·, 1 or r);
-    and the axis's scale. Where several inputs vary, x is the fitted value itself."""
-    least, most = data.settings.aminmax(dim=0)
+def _curves(dataset: Dataset, theta: Tensor) -> _Curves:
+    least, most = dataset.settings.aminmax(dim=0)
     varying = (least < most).nonzero()[:, 0].tolist() or [0]
     if len(varying) > 1:
-        predicted = data.predict(theta[None])[0][0]
+        predicted = dataset.predict(theta[None])[0][0]
         ends = torch.stack(predicted.nan_to_num().aminmax(dim=0))
-        return None, predicted, ends, ends, Scale(0, 1, None)
+        return _Curves(None, x=predicted, grid=ends, responses=ends, scale=Scale(0, 1, None))
     (index,) = varying
-    if isinstance(data.experiment, Experiment):
-        names, scale = [TIME], Scale(0, most[index].item(), None)
+    if isinstance(dataset.experiment, Experiment):
+        x_name = TIME
+        scale = Scale(0, most[index].item(), None)
     else:
-        names = list(data.experiment.inputs)
-        scale = scale_for(data.settings[:, index], least[index].item(), most[index].item())
-    places = scale.grid(CURVE_POINTS, theta)
-    grid = least.repeat(len(places), 1)
-    grid[:, index] = places
-    grid = torch.cat([grid, data.distinct]).unique(dim=0)
-    curve = data.predict(theta[None], grid)[0][0]
-    return names[index], data.settings[:, varying], grid[:, varying], curve, scale
+        x_name = list(dataset.experiment.inputs)[index]
+        scale = scale_for(dataset.settings[:, index], least[index].item(), most[index].item())
+    even = scale.grid(CURVE_POINTS, theta)
+    settings = least.repeat(len(even), 1)
+    settings[:, index] = even
+    settings = torch.cat([settings, dataset.distinct]).unique(dim=0)
+    responses = dataset.predict(theta[None], settings)[0][0]
+    x = dataset.settings[:, varying].expand_as(dataset.values)
+    return _Curves(x_name, x, settings[:, varying].expand_as(responses), responses, scale)
 
 
-def _residuals(ax: Axes, x: Tensor, residuals: Tensor, size: float) -> None:
+def _mark_size(count: int) -> int:
+    return 4 if count <= MOST_LARGE_MARKS else 2
+
+
+def _draw_fit(ax: Axes, curves: _Curves, response: int, readings: Tensor) -> None:
+    curves.scale.apply(ax)
+    x = curves.x[:, response].tolist()
+    ax.plot(x, readings.tolist(), "o", color=MARK, ms=_mark_size(len(x)), label="readings")
+    grid = curves.grid[:, response].tolist()
+    ax.plot(grid, curves.responses[:, response].tolist(), color=NOMINAL, label="fit")
+
+
+def _draw_residuals(ax: Axes, x: Tensor, residuals: Tensor) -> None:
     ax.axhspan(-EXPECTED, EXPECTED, color=BAND, lw=0, label="95% of the stated noise")
     ax.axhline(0, color=NOMINAL, lw=1)
+    size = _mark_size(len(x))
     far = residuals.abs() > OUTLYING
     ax.plot(x[~far].tolist(), residuals[~far].tolist(), "o", color=MARK, ms=size)
     if far.any():

@@ -19,8 +19,12 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-NOMINAL, WORST, OTHER, MARK = "#1f5fa8", "#c8382d", "#e8a49b", "#222222"
-BAND, BAND_EDGE = "#dde8f5", "#9dbbe0"
+NOMINAL = "#1f5fa8"  # blue
+WORST = "#c8382d"  # red
+OTHER = "#e8a49b"  # pale red, for the bad cases after the worst
+MARK = "#222222"  # nearly black, for what is done or measured
+BAND = "#dde8f5"  # pale blue
+BAND_EDGE = "#9dbbe0"
 DPI = 110
 
 # Room around a chart, in inches.
@@ -33,13 +37,15 @@ HEAD = 0.35  # for a title or a legend
 NAME_DROP = 0.43  # from a chart down to the name of its x axis, past the power of ten
 
 # Ticks are most of the cost of a chart, so they are few, and at round numbers.
-X_PITCH, Y_PITCH = 0.7, 0.3  # the inches that a tick label needs
+X_PITCH = 0.7  # inches that a tick label needs along the x axis
+Y_PITCH = 0.3  # and along the y axis
 MOST_Y_TICKS = 5
 TICK_STEPS = (1, 2, 2.5, 5, 10)
 
 TITLE_SIZE = 11  # points
 LETTERS_PER_INCH = 40  # no letter is narrower than this allows
-WHITE, OFF_WHITE = 255, 250  # quantising mixes the paper with the faintest ink, up to this far
+WHITE = 255
+OFF_WHITE = 250  # quantising greys the background a little, so brighter values go back to white
 COMPRESSION = 3  # zlib's level: higher ones are slower, and save little
 
 _STYLE: Any = {
@@ -65,6 +71,7 @@ _STYLE: Any = {
 
 @contextmanager
 def sheet(width: float, height: float) -> Iterator[Sheet]:
+    """A blank page of this size in inches, with our style in force while it is open."""
     import matplotlib
 
     with matplotlib.rc_context(_STYLE):
@@ -72,7 +79,7 @@ def sheet(width: float, height: float) -> Iterator[Sheet]:
 
 
 class Sheet:
-    """Places are measured from the top left corner."""
+    """One figure. All places are in inches from its top left corner."""
 
     def __init__(self, width: float, height: float) -> None:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -84,14 +91,14 @@ class Sheet:
         self.canvas = FigureCanvasAgg(self.figure)
 
     def chart(self, left: float, top: float, width: float, height: float, **shared: Any) -> Axes:
+        """New axes, whose frame has this place and size. `shared` may hold sharex or sharey."""
         from matplotlib.ticker import MaxNLocator
 
         x, y = self._place(left, top + height)
         ax = self.figure.add_axes((x, y, width / self.width, height / self.height), **shared)
-        for axis, count in (
-            (ax.xaxis, width / X_PITCH),
-            (ax.yaxis, min(MOST_Y_TICKS, height / Y_PITCH)),
-        ):
+        x_ticks = width / X_PITCH
+        y_ticks = min(MOST_Y_TICKS, height / Y_PITCH)
+        for axis, count in ((ax.xaxis, x_ticks), (ax.yaxis, y_ticks)):
             axis.set_major_locator(MaxNLocator(max(2, int(count)), steps=TICK_STEPS))
         # Labels and titles with a given place spare Matplotlib from measuring the ticks.
         ax.xaxis.set_label_coords(0.5, -NAME_DROP / height)
@@ -112,28 +119,27 @@ class Sheet:
 
     def legend(self, charts: Sequence[Axes], top: float) -> None:
         """One row across the page, with each label once."""
-        lines: dict[str, Artist] = {}
-        for line in (line for ax in charts for line in (*ax.lines, *ax.collections, *ax.patches)):
-            lines.setdefault(str(line.get_label()), line)
-        named = {label: line for label, line in lines.items() if not label.startswith("_")}
+        named: dict[str, Artist] = {}
+        for ax in charts:
+            for artist in (*ax.lines, *ax.collections, *ax.patches):
+                label = str(artist.get_label())
+                if not label.startswith("_"):  # as do the labels that Matplotlib makes up
+                    named.setdefault(label, artist)
         if named:
             row: dict[str, Any] = {"ncols": len(named), "frameon": False, "loc": "center"}
             place = self._place(self.width / 2, top + HEAD / 2)
             self.figure.legend(named.values(), named, bbox_to_anchor=place, **row)
 
     def fitted(self, name: str, room: float, lines: int = 2) -> str:
-        """`name` on lines no longer than `room`. If it must be cut, both its ends are kept."""
+        """`name` on at most `lines` lines of `room` inches. If it is cut, both ends are kept."""
         from matplotlib.font_manager import FontProperties
 
-        name, font = printable(name), FontProperties()
+        name = printable(name)
+        font = FontProperties()
         measure = self.canvas.get_renderer().get_text_width_height_descent
         widths = {letter: measure(letter, font, False)[0] for letter in {*name, "…"}}
         for letters in range(min(len(name), int(LETTERS_PER_INCH * room)), 0, -1):
-            rows = textwrap.wrap(name, letters)
-            if len(rows) > lines:
-                half = (letters * lines - 1) // 2
-                short = name if len(name) <= letters * lines else f"{name[:half]}…{name[-half:]}"
-                rows = [short[start : start + letters] for start in range(0, len(short), letters)]
+            rows = _wrapped(name, letters, lines)
             if all(sum(widths[c] for c in row) <= room * DPI for row in rows):
                 return "\n".join(rows)
         return ""
@@ -145,10 +151,24 @@ class Sheet:
         pixels = Image.frombuffer("RGBA", self.canvas.get_width_height(), self.canvas.buffer_rgba())
         # With a palette the file is a third of the size, and quicker to encode and to log.
         picture = pixels.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
-        palette, file = picture.getpalette() or (), io.BytesIO()
-        picture.putpalette([WHITE if level > OFF_WHITE else level for level in palette])
+        palette = picture.getpalette() or ()
+        picture.putpalette([WHITE if value > OFF_WHITE else value for value in palette])
+        file = io.BytesIO()
         picture.save(file, "png", compress_level=COMPRESSION)
         return file.getvalue()
 
     def _place(self, left: float, top: float) -> tuple[float, float]:
+        """A place in Matplotlib's terms: shares of the figure, from its bottom left corner."""
         return left / self.width, 1 - top / self.height
+
+
+def _wrapped(name: str, letters: int, lines: int) -> list[str]:
+    """`name` on at most `lines` rows of `letters`. It is broken between words if that fits, else
+    anywhere, and if it is still too long its middle is cut out."""
+    rows = textwrap.wrap(name, letters)
+    if len(rows) <= lines:
+        return rows
+    if len(name) > letters * lines:
+        half = (letters * lines - 1) // 2
+        name = f"{name[:half]}…{name[-half:]}"
+    return [name[start : start + letters] for start in range(0, len(name), letters)]
