@@ -13,6 +13,7 @@ from .parser import make_parser
 from .terminal import escape_unencodable, notify
 
 STORAGE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+"""A full or failing disk is not a wrong call, so the command exits 1 on these."""
 
 COLLECT_AFTER = 20_000
 """New objects between garbage collections. Python's 700 suits programs that import far less."""
@@ -22,8 +23,8 @@ def program() -> int:
     """The command in a process of its own, whose output and garbage collector it may tune."""
     escape_unencodable()
     options = make_parser().parse_args()
-    # What torch creates on import lives to the end. Frozen, it is searched by no collection:
-    # neither during the import, nor during the run, nor at exit.
+    # The objects that torch creates on import live to the end, so searching them for garbage is
+    # wasted time. The collector is off during the import, and gc.freeze hides them from then on.
     gc.disable()
     importlib.import_module(".commands", __name__)
     gc.freeze()
@@ -38,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _execute(options: Namespace) -> int:
-    # Only now, so that --help and a wrong flag need not wait for torch.
+    """Run the chosen command, and turn its outcome or its error into an exit status."""
+    # Imported only now, so that --help and a wrong flag need not wait for torch.
     from .commands import COMMANDS
     from .loading import place_in_problem_file
 

@@ -18,9 +18,9 @@ from torchmmx.problems import Entry, catalog
 
 from . import folder as folders
 from . import results, torchrun
-from .devices import build, choose_device, is_design, with_threads
+from .devices import built_problem, choose_device
 from .folder import Flags
-from .loading import Arguments, find_problem
+from .loading import Arguments, find_problem, is_design
 from .terminal import notify
 
 if TYPE_CHECKING:  # a minimax run need not import design
@@ -28,7 +28,7 @@ if TYPE_CHECKING:  # a minimax run need not import design
 
 SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time", "certify")
 DESIGN_FLAGS = ("engine", "starts")
-RESUMABLE = ("iteration_limit", "time_limit", "interrupted")
+RESUMABLE = ("iteration_limit", "time_limit", "interrupted")  # statuses that suggest --resume
 
 
 def list_problems(options: Namespace) -> bool:
@@ -47,15 +47,16 @@ def run(options: Namespace) -> bool:
     with torchrun.process_group(device, options.rank_timeout), ExitStack() as cleanup:
         plan = partial(_plan, options, entry.name, cleanup)
         folder, settings = ranks.from_first(plan, torchrun.is_distributed())
-        builder = partial(build, entry, device, int(settings.get("seed", 0)))
-        arguments = cleanup.enter_context(with_threads(builder))
+        seed = int(settings.get("seed", 0))
+        arguments = cleanup.enter_context(built_problem(entry, device, seed))
         _check_arguments(arguments, settings, entry.name)
+        arguments = arguments | settings
         if options.overwrite:
-            _dry_run(arguments | settings)
-        # Deletes the earlier run, so it comes after all that may refuse the new one.
+            _dry_run(arguments)
+        # This deletes the earlier run, so it comes after all that may refuse the new one.
         begin = partial(folders.begin, folder, entry.name, settings, options.resume)
         ranks.from_first(begin, torchrun.is_distributed())
-        arguments, started = arguments | settings, time.monotonic()
+        started = time.monotonic()
         # Signals stay caught until the results are written.
         with stop_requests():
             result = _solve(dict(arguments), entry.name, folder, options.verbose)
@@ -67,8 +68,7 @@ def run(options: Namespace) -> bool:
 def evaluate(options: Namespace) -> bool:
     entry = find_problem(options.problem)
     settings = _given_settings(options)
-    builder = partial(build, entry, choose_device(options.device), int(settings.get("seed", 0)))
-    with with_threads(builder) as arguments:
+    with built_problem(entry, choose_device(options.device), options.seed or 0) as arguments:
         if not is_design(arguments):
             raise ValueError(
                 f"evaluate scores experiment designs, and {entry.name} is not one. "
@@ -85,21 +85,24 @@ def evaluate(options: Namespace) -> bool:
 def fit(options: Namespace) -> bool:
     from torchmmx.design import _default_starts
 
-    entry, seed = find_problem(options.problem), options.seed or 0
-    with with_threads(partial(build, entry, choose_device(options.device), seed)) as arguments:
+    entry = find_problem(options.problem)
+    seed = options.seed or 0
+    with built_problem(entry, choose_device(options.device), seed) as arguments:
         if not is_design(arguments):
             raise ValueError(f"fit is for experiment designs, and {entry.name} is not one")
-        given = {key: arguments.get(key) for key in ("parameters", "device")}
+        # A single number bounds every parameter.
         sides = options.lower, options.upper
+        bounds = [side[0] if side and len(side) == 1 else side for side in sides]
         fitted = mmx.design.fit(
             arguments["experiment"],
             mmx.design.load(options.design),
             options.readings,
             options.start or _default_starts(arguments),
-            [side[0] if side and len(side) == 1 else side for side in sides],
+            bounds,
+            parameters=arguments.get("parameters"),
             starts=options.starts,
+            device=arguments.get("device"),
             seed=seed,
-            **given,
         )
         folder = (options.out or options.readings[0].parent).expanduser()
         text = mmx.design.report(fitted, folder)
@@ -143,6 +146,7 @@ def _check_arguments(arguments: Arguments, settings: Flags, problem: str) -> Non
 
 
 def _call(arguments: Arguments) -> mmx.Result | DesignResult:
+    """Hand the arguments to `design.optimize`, `minimax` or `maximin`. This removes "maximize"."""
     if is_design(arguments):
         return mmx.design.optimize(**arguments)
     solver = mmx.maximin if arguments.pop("maximize", False) else mmx.minimax
@@ -166,6 +170,7 @@ def _dry_run(arguments: Arguments) -> None:
 def _solve(
     arguments: Arguments, problem: str, folder: Path, verbose: bool
 ) -> mmx.Result | DesignResult:
+    """Solve, with logs and checkpoints in `folder`, and a progress bar unless `verbose`."""
     verbose = verbose or arguments.get("verbose", False)
     with closing(ProgressBar(printable(problem))) as bar:
         bars = [bar] if torchrun.is_leader() and not verbose else []
@@ -187,6 +192,7 @@ def _report(
     started: float,
     max_time: float | None,
 ) -> None:
+    """Write the result's files and print its summary. `started` is on the monotonic clock."""
     seconds = time.monotonic() - started
     document = results.describe(result, entry.name, settings) | {"seconds": seconds}
     if isinstance(result, mmx.Result):
@@ -207,6 +213,7 @@ def _report(
 
 
 def _design_fields(result: DesignResult) -> dict[str, object]:
+    """What result.json has for a design alone."""
     return {
         name: getattr(result, name)
         for name in ("engine", "maximizers", "broken_limits", "efficiency_bound")

@@ -1,7 +1,7 @@
 """Where a problem runs: on the device that ``--device`` names, and on how many threads."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
 import torch
@@ -9,16 +9,17 @@ from torch import Tensor, nn
 
 from torchmmx.problems import Entry
 
-from .loading import Arguments
+from .loading import Arguments, is_design
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
-LARGE = 10_000
+LARGE_PROBLEM = 10_000
 """Numbers in x0, or in a network, from which a problem keeps all of torch's threads. In a smaller
 one they have little to share, and spin while they wait, which on a busy machine stalls the run."""
 
 
 def choose_device(name: str | None) -> torch.device | None:
+    """The device that ``--device`` names, checked to exist; None without that flag."""
     if name is None:
         return None
     try:
@@ -47,9 +48,9 @@ def choose_device(name: str | None) -> torch.device | None:
     return torch.device(device.type, index)
 
 
-def build(entry: Entry, device: torch.device | None, seed: int) -> Arguments:
+def _build(entry: Entry, device: torch.device | None, seed: int) -> Arguments:
     """The problem's arguments. Seeded, so that every rank and every resume builds the same."""
-    if device is not None and device.type == "mps" and _needs_float64(build(entry, None, seed)):
+    if device is not None and device.type == "mps" and _needs_float64(_build(entry, None, seed)):
         raise ValueError(
             f"--device mps: {entry.name} is in float64, which MPS lacks. Use --device cpu or "
             "cuda, or give x0 in float32 (experiment design always needs float64)."
@@ -67,10 +68,6 @@ def build(entry: Entry, device: torch.device | None, seed: int) -> Arguments:
     }
 
 
-def is_design(arguments: Arguments) -> bool:
-    return "experiment" in arguments
-
-
 def _needs_float64(arguments: Arguments) -> bool:
     x0 = arguments.get("x0")
     parts = x0.state_dict() if isinstance(x0, nn.Module) else x0
@@ -85,17 +82,19 @@ def _moved(value: object, device: torch.device) -> object:
 
 
 @contextmanager
-def with_threads(build: Callable[[], Arguments]) -> Iterator[Arguments]:
-    """Yield a problem's arguments, with one thread if it is small and the user has not chosen.
+def built_problem(entry: Entry, device: torch.device | None, seed: int) -> Iterator[Arguments]:
+    """Yield a problem's arguments, built on `device`. While the context is open, torch has one
+    thread if the problem is small and the user has not chosen a number.
 
-    The choice rests on no timing, so a resumed run makes it again and rounds as the first did.
+    The choice depends on no timing, so a resumed run makes the same one and rounds alike.
     """
     before = torch.get_num_threads()
     try:
         with _noting_choices() as choices:
-            arguments = build()
-        chosen = choices or any(os.environ.get(name) for name in THREAD_VARIABLES)
-        if not chosen and _size([arguments.get(key) for key in ("x0", "f", "experiment")]) < LARGE:
+            arguments = _build(entry, device, seed)
+        user_has_chosen = choices or any(os.environ.get(name) for name in THREAD_VARIABLES)
+        parts = [arguments.get(key) for key in ("x0", "f", "experiment")]
+        if not user_has_chosen and _size(parts) < LARGE_PROBLEM:
             torch.set_num_threads(1)
         yield arguments
     finally:
@@ -105,8 +104,10 @@ def with_threads(build: Callable[[], Arguments]) -> Iterator[Arguments]:
 
 @contextmanager
 def _noting_choices() -> Iterator[list[int]]:
-    """Record calls of torch.set_num_threads: one that sets the default count leaves no trace."""
-    choices, original = list[int](), torch.set_num_threads
+    """Record the calls of torch.set_num_threads. Comparing the count before and after would miss a
+    problem file that asks for the default count."""
+    choices: list[int] = []
+    original = torch.set_num_threads
 
     def noted(count: int, /) -> None:
         original(count)
@@ -120,6 +121,7 @@ def _noting_choices() -> Iterator[list[int]]:
 
 
 def _size(part: object) -> int:
+    """How many numbers an argument holds. A function or an experiment counts by its `model`."""
     if isinstance(part, Tensor):
         return part.numel()
     if isinstance(part, nn.Module):

@@ -39,6 +39,7 @@ def claim(out: Path | None, problem: str, resume: bool, cleanup: ExitStack) -> P
 
 
 def refuse_earlier_run(folder: Path) -> None:
+    """Raise if the folder holds files that a new run would replace."""
     found = _outputs(folder)
     # Event files beside our settings, and nothing else, are from a run that failed at its start.
     if not (folder / SETTINGS).exists():
@@ -69,6 +70,7 @@ def resumed_settings(folder: Path, problem: str, given: Flags) -> Flags:
         )
     earlier = {key: value for key, value in stored.items() if key in REMEMBERED}
     for key, value in earlier.items():
+        # Only the tolerance may change on the way.
         if key != "tol" and given.get(key, value) != value:
             raise ValueError(
                 f"the run in {folder} has --{key} {value}. Leave --{key} out to resume it, "
@@ -113,7 +115,8 @@ def _read_settings(path: Path) -> tuple[str, Flags]:
 
 
 def _lock(folder: Path, cleanup: ExitStack) -> None:
-    """The system drops this lock when the process dies, so a killed run blocks nothing."""
+    """Lock the folder until ``cleanup`` closes. The system drops the lock when the process dies, so
+    a killed run blocks nothing."""
     if sys.platform == "win32":
         return
     import fcntl
@@ -129,6 +132,7 @@ def _lock(folder: Path, cleanup: ExitStack) -> None:
 
 
 def _remove_if_no_outputs(folder: Path) -> None:
+    """Remove a folder that was made for a run that left no result and no checkpoint."""
     if not _outputs(folder):
         with suppress(OSError):
             for path in [*folder.glob(EVENTS), *folder.glob(SETTINGS)]:

@@ -13,13 +13,19 @@ from typing import Any, TypeVar
 
 from torchmmx.problems import Entry, catalog
 
-# A worker that is spawned, as on Windows and macOS, imports the module and finds the file here.
-MODULE_NAME, PATH_VARIABLE = "torchmmx._cli.problem_file", "TORCHMMX_PROBLEM_FILE"
+# The user's file is loaded under this module's name. A worker that is spawned, as on Windows and
+# macOS, imports the real module of that name, which loads the file from the path in this variable.
+MODULE_NAME = "torchmmx._cli.problem_file"
+PATH_VARIABLE = "TORCHMMX_PROBLEM_FILE"
 
 Arguments = dict[str, Any]
 """What a problem() returns: keyword arguments for the solver, which checks them."""
 
 T = TypeVar("T")
+
+
+def is_design(arguments: Arguments) -> bool:
+    return "experiment" in arguments
 
 
 def find_problem(name: str) -> Entry:
@@ -50,6 +56,7 @@ def place_in_problem_file(error: BaseException) -> str:
 
 
 def load_module(path: Path) -> types.ModuleType:
+    """Run the user's file as the module `MODULE_NAME`."""
     module = sys.modules[MODULE_NAME] = types.ModuleType(MODULE_NAME)
     module.__file__ = os.environ[PATH_VARIABLE] = str(path.resolve())
     module.__package__ = ""
@@ -77,7 +84,7 @@ def _build_from_file(path: Path) -> Arguments:
 
 
 def _source(path: Path) -> str | bytes:
-    """The file for ``compile``, which itself decodes all but the UTF-16 that Windows can save."""
+    """The file for ``compile``, which decodes bytes itself unless they are UTF-16 or UTF-32."""
     content = path.read_bytes()
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32")

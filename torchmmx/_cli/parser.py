@@ -8,8 +8,8 @@ from typing import Any
 
 import torchmmx
 
-DEFAULT_RANK_TIMEOUT = 120.0
-LARGEST_SEED = 2**32 - 1
+DEFAULT_RANK_TIMEOUT = 120.0  # seconds
+LARGEST_SEED = 2**32 - 1  # torch's CPU generator uses only 32 bits of a seed
 
 
 def make_parser() -> argparse.ArgumentParser:

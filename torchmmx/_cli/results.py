@@ -31,26 +31,25 @@ def describe(
     result: mmx.Result | DesignResult, problem: str, settings: Mapping[str, object]
 ) -> dict[str, object]:
     """What result.json says of any result, the solver's or a design's."""
-    return {
+    document: dict[str, object] = {
         **RESULT_FORMAT,
         "torchmmx": mmx.__version__,
         "problem": problem,
         "settings": settings,
         **{name: getattr(result, name) for name in VERDICT + FIGURES},
-        **(
-            {"certificate": _bounds(proof)}
-            if (proof := getattr(result, "certificate", None))
-            else {}
-        ),
     }
+    if proof := getattr(result, "certificate", None):
+        document["certificate"] = _certificate_fields(proof)
+    return document
 
 
-def _bounds(proof: Certificate) -> dict[str, object]:
-    return vars(proof) | {"for_all": [_bounds(part) for part in proof.for_all]}
+def _certificate_fields(proof: Certificate) -> dict[str, object]:
+    return vars(proof) | {"for_all": [_certificate_fields(part) for part in proof.for_all]}
 
 
 def store_solution(result: mmx.Result, folder: Path) -> dict[str, object]:
-    """The solution's part of result.json: itself, or the name of the file it was written to."""
+    """The solution's part of result.json. If x is a module or any part is large, the whole solution
+    is written to `SOLUTION`, and result.json gets the small parts and that file's name."""
     is_module = isinstance(result.x, nn.Module)
     solution: dict[str, object] = {
         "x": result.x.state_dict() if is_module else result.x,
@@ -106,6 +105,7 @@ def _jsonable(value: object) -> object:
 
 
 def _size(value: object) -> int:
+    """How many numbers a part of the solution holds."""
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
