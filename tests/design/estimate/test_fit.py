@@ -5,6 +5,7 @@ import json
 import math
 from dataclasses import replace
 from pathlib import Path
+from statistics import NormalDist
 
 import pytest
 import torch
@@ -149,6 +150,14 @@ def test_the_region_is_the_chi_square_ellipse_and_keeps_the_bounds(tmp_path):
             assert sign * found == approx(k + end * reach, abs=1e-3 * reach)
     on_bound = design.fit(*arguments, bounds=(0, [None, k - reach / 2]), parameters=["a", "k"])
     assert on_bound.success and "k rests on its bound" in on_bound.message
+
+
+@pytest.mark.parametrize("level", [0.01, 0.95, 0.999999])
+def test_the_region_of_one_parameter_is_the_normal_interval(tmp_path, level):
+    file = written(tmp_path / "r.csv", "x,y", [[0, -1], [1, 1]])
+    fitted = design.fit(regression(1), {}, file, [1], starts=1)
+    highest = mmx.worst_case(lambda x, y: y[:, 0], vector(0), fitted.region(level)).value
+    assert highest == approx(NormalDist(0, 2**-0.5).inv_cdf((1 + level) / 2), rel=1e-7)
 
 
 def test_residuals_that_contradict_the_noise(tmp_path):

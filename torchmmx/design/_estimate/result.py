@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
@@ -15,7 +16,6 @@ from torchmmx._text import printable
 
 from .._describe import as_number
 from .._run import correlation_lines, percent, table
-from .chi_square import quantile
 from .dataset import Dataset
 from .least_squares import Bounds
 
@@ -109,8 +109,10 @@ class Fit:
 def region_radius(level: float, bounds: Bounds) -> float:
     """The radius of the confidence ellipsoid, in standard errors: the root of the chi-square
     quantile at `level`, with one degree of freedom for each parameter that is not fixed."""
-    free = int((bounds.lower < bounds.upper).sum())
-    return quantile(level, max(1, free)) ** 0.5
+    from scipy.special import gammaincinv
+
+    freedom = max(1, int((bounds.lower < bounds.upper).sum()))
+    return math.sqrt(2 * gammaincinv(freedom / 2, level))
 
 
 def datasets_of(fitted: Fit) -> tuple[Dataset, ...]:

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from .._measure import UNIDENTIFIABLE, covariance_root, inflation, triangle
 from .._run import USELESS, joined, percent
-from .chi_square import tails
 from .dataset import Dataset, Weights
 from .estimate import Estimate, linearize
 from .least_squares import Bounds, sum_of_squares
@@ -123,6 +122,20 @@ def _leverages(jacobian: Tensor, root: Tensor) -> Tensor:
     return (jacobian @ root).square().sum(-1)
 
 
+def _chance_of_less(chi_square: float, freedom: float) -> float:
+    """The chi-square distribution function."""
+    from scipy.special import chdtr
+
+    return float(chdtr(freedom, chi_square))
+
+
+def _chance_of_more(chi_square: float, freedom: float) -> float:
+    """The chi-square survival function."""
+    from scipy.special import chdtrc
+
+    return float(chdtrc(freedom, chi_square))
+
+
 def _not_determined(names: Sequence[str], readings: int) -> str:
     verb = "is" if len(names) == 1 else "are"
     return (
@@ -135,7 +148,7 @@ def _agreement(chi_square: float, freedom: int) -> str:
     """The message's first sentence for a fit without a fault, whose residuals may be too small."""
     if freedom <= 0:
         return "No reading is left over to check the model and the noise with."
-    if tails(chi_square, freedom)[0] >= UNLIKELY:
+    if _chance_of_less(chi_square, freedom) >= UNLIKELY:
         return "The residuals are of the expected size."
     return (
         f"The residuals contradict the stated noise: they are only "
@@ -165,7 +178,7 @@ def _misfit(
         for name, total, degrees in zip(names, totals, freedoms, strict=True):
             tests.append((f"those of {name} in {path} are", total, degrees, shared_chance))
     for which, total, degrees, chance in tests:
-        if degrees > _LEAST_FREEDOM and tails(total, degrees)[1] < chance:
+        if degrees > _LEAST_FREEDOM and _chance_of_more(total, degrees) < chance:
             ratio = math.sqrt(total / degrees)
             return (
                 f"The residuals contradict the stated noise: {which} {ratio:.3g} times as large, "
