@@ -63,10 +63,7 @@ def fit(
     if engine not in (None, *ENGINES):
         raise ValueError(f"engine must be one of {ENGINES}, not {engine!r}")
     like = float64_on(start.device if device is None and isinstance(start, Tensor) else device)
-    given = torch.atleast_2d(as_tensor("start", start, like).detach())
-    if given.ndim != 2 or not given.numel():
-        raise ValueError(f"start must have shape (p,) or (K, p), not {tuple(given.shape)}")
-    refuse_over("the dimension of theta", given.shape[1], MOST_PARAMETERS, "fix some parameters")
+    given = _given_starts(start, like)
     names = parameter_names(parameters, given.shape[1])
     limits = _bounds(bounds, names, like)
     given = given.clamp(*limits)
@@ -83,18 +80,28 @@ def fit(
         return (None if found is None else assess(data, found, limits, names)), data
 
     fitted, data = attempt(engine or FASTEST)
-    # The compiled engine gives up on a model that is too stiff for it.
-    integration_failed = any(dataset.failure for dataset in data)
-    unfinished = fitted is None or fitted.status == "not_converged"
-    if engine is None and integration_failed and unfinished:
+    if engine is None and _may_be_too_stiff(fitted, data):
         fitted = attempt("collocation")[0] or fitted
     if fitted is None:
-        causes = filter(None, (dataset.why_undefined(given[0]) for dataset in data))
         raise ValueError(
-            f"the model cannot be fitted from any start: {next(causes, 'its residuals overflow')}. "
+            f"the model cannot be fitted from any start: {_why_undefined(data, given[0])}. "
             "Check the model and the readings, or give another start"
         )
     return fitted
+
+
+def _may_be_too_stiff(fitted: Fit | None, data: Sequence[Dataset]) -> bool:
+    """Whether a fit is unfinished and an integration failed, as the compiled engine's does on a
+    model that is too stiff for it."""
+    unfinished = fitted is None or fitted.status == "not_converged"
+    return unfinished and any(dataset.failure for dataset in data)
+
+
+def _why_undefined(data: Sequence[Dataset], theta: Tensor) -> str:
+    for dataset in data:
+        if cause := dataset.why_undefined(theta):
+            return cause
+    return "its residuals overflow"
 
 
 def _default_starts(problem: Mapping[str, Any]) -> Tensor:
@@ -105,6 +112,15 @@ def _default_starts(problem: Mapping[str, Any]) -> Tensor:
     options = StudyOptions(nominal=problem.get("nominal"), device=problem.get("device"))
     study = make_study(problem["experiment"], problem["theta"], options)
     return torch.cat([study.nominal[None], study.sample(STARTS // 2, seeded(0))[1:]])
+
+
+def _given_starts(start: object, like: Tensor) -> Tensor:
+    """The argument `start`, as (K, p)."""
+    given = torch.atleast_2d(as_tensor("start", start, like).detach())
+    if given.ndim != 2 or not given.numel():
+        raise ValueError(f"start must have shape (p,) or (K, p), not {tuple(given.shape)}")
+    refuse_over("the dimension of theta", given.shape[1], MOST_PARAMETERS, "fix some parameters")
+    return given
 
 
 def _paired(
