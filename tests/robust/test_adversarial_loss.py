@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from tests.robust.models import events, fit, flat, mlp, sample
 from torchmmx import robust
-from torchmmx.robust._training.warm_starts import fingerprints
+from torchmmx.robust._training.warm_starts import example_keys
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "robust_losses_v1.pt"
 both_methods = pytest.mark.parametrize("method", ["madry", "trades"])
@@ -100,7 +100,7 @@ def test_fingerprints_tell_apart_shifts_swaps_signs_and_labels():
     pairs = (eye[:, None] + 2 * eye).flatten(0, 1)
     rows = torch.cat([pairs, -pairs, pairs])
     labels = (torch.arange(len(rows)) >= 2 * len(pairs)).long()
-    assert len(set(fingerprints(rows, labels))) == len(rows)
+    assert len(set(example_keys(rows, labels))) == len(rows)
 
 
 def test_memory_is_flat_over_500_batches_that_never_repeat():

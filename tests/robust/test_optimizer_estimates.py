@@ -4,7 +4,7 @@ import pytest
 import torch
 from pytest import approx
 
-from torchmmx.robust._optimizer.estimates import RowGradients, RowValues, Schedule
+from torchmmx.robust._optimizer.estimates import GradientSketches, RowValues, TuningSchedule
 
 LIKE = torch.zeros((), dtype=torch.float64)
 
@@ -28,7 +28,7 @@ def test_a_summary_of_many_batches_skips_those_that_lack_a_row(block):
 
 
 def test_rows_that_turn_together_keep_the_angle_between_them():
-    gradients, both = RowGradients(2, LIKE), torch.arange(2)
+    gradients, both = GradientSketches(2, LIKE), torch.arange(2)
     for pair in ([[1, 0, 0], [1, 0, 0.01]], [[0, 1, 0], [0, 1, 0.01]]):
         sketches = torch.stack([gradients.sketch(row) for row in torch.tensor(pair).to(LIKE)])
         gradients.update(both, sketches, LIKE.new_ones(2), both >= 0)
@@ -36,7 +36,7 @@ def test_rows_that_turn_together_keep_the_angle_between_them():
 
 
 def test_a_warm_restart_is_tuned_for_at_once():
-    schedule, tuned = Schedule(), []
+    schedule, tuned = TuningSchedule(), []
     for step, lr in enumerate([1e-6] * 610 + [0.1] * 10):
         schedule.begin_step(3, lr)
         tuned += [step] * schedule.tuning

@@ -131,7 +131,7 @@ def _by_name(names: list[str], points: Tensor, values: Tensor) -> dict[str, floa
     return {names[i]: value for i, value in zip(points.tolist(), values.tolist(), strict=True)}
 
 
-def write_curves(log: Log, means: Tensor, weights: Tensor, sizes: list[int], step: int) -> None:
+def write_row_curves(log: Log, means: Tensor, weights: Tensor, sizes: list[int], step: int) -> None:
     """The running estimates of every row that a batch has had, from one copy to the host."""
     table = torch.stack([means, weights]).cpu()
     (losses, eq, ineq), by_kind = (column.split(sizes) for column in table)

@@ -21,7 +21,7 @@ _FIRST_SHARE = 0.3  # of an input, in the first window; the last is one componen
 _MOST_CHANNELS = 4  # beyond this, a second dimension is taken for places and not for colours
 
 
-def climb(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
+def pgd(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
     """Take ever shorter steps, unchecked: the most ascent per pass, for training.
 
     Two can cross the ball, so a linear model's worst vertex is reached from anywhere.
@@ -32,7 +32,7 @@ def climb(objective: Objective, region: Region, offset: Tensor, steps: int) -> T
     return offset
 
 
-def maximize(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
+def adaptive_pgd(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
     """The best offset visited, with a step length for each example that shrinks on a failure.
 
     Only directions of gradients and comparisons of values are used, so the scale of the
@@ -54,7 +54,7 @@ def maximize(objective: Objective, region: Region, offset: Tensor, steps: int) -
     return best
 
 
-def higher_side(objective: Objective, region: Region, offset: Tensor) -> Tensor:
+def higher_of_mirror_images(objective: Objective, region: Region, offset: Tensor) -> Tensor:
     """For each example, ``offset`` or its mirror image, whichever has the higher value."""
     mirrored = region.project(-offset)
     value, mirrored_value = (value_at(objective, region, each) for each in (offset, mirrored))
@@ -75,7 +75,7 @@ def keep_higher(
     return torch.where(higher[:, None], trial, offset), torch.where(higher, trial_value, value)
 
 
-def slope(values: Tensor, inputs: Tensor) -> Tensor:
+def input_gradient(values: Tensor, inputs: Tensor) -> Tensor:
     """Each value's gradient in its row of ``inputs``; 0 if autograd finds no path."""
     if not values.requires_grad:
         return torch.zeros_like(inputs)
@@ -91,7 +91,7 @@ def averaged(objective: Objective, draws: int) -> Objective:
         values, gradient = [], torch.zeros_like(inputs)
         for _ in range(draws):
             value = objective(inputs)
-            gradient += slope(value, inputs).nan_to_num(0.0) / draws
+            gradient += input_gradient(value, inputs).nan_to_num(0.0) / draws
             values.append(value.detach())
         linear = (gradient * (inputs - inputs.detach())).reshape(len(inputs), -1).sum(1)
         return torch.stack(values).mean(0) + linear
@@ -103,10 +103,10 @@ def _probe(objective: Objective, region: Region, offset: Tensor) -> tuple[Tensor
     """The values at ``offset`` and the directions of steepest ascent."""
     inputs = region.inputs(offset).requires_grad_()
     values = objective(inputs)
-    return values.detach(), region.steepest(slope(values, inputs), offset)
+    return values.detach(), region.steepest(input_gradient(values, inputs), offset)
 
 
-class RandomSearch:
+class SquareAttack:
     """Draws the trials. Windows are drawn on the host, and are the same for all examples."""
 
     def __init__(self, shape: torch.Size, generator: torch.Generator) -> None:
@@ -135,7 +135,7 @@ class RandomSearch:
         """A start that varies along the last dimension only: networks are weak against those."""
         inner = (1,) * (len(self._shape) - 2)
         signs = self._signs(region.origin(), self._shape[0], *inner, self._shape[-1])
-        return region.outermost(signs.expand(-1, *self._shape).flatten(1))
+        return region.to_boundary(signs.expand(-1, *self._shape).flatten(1))
 
     def _trial(self, region: Region, offset: Tensor, done: float) -> Tensor:
         places = self._shape[1:]
@@ -150,7 +150,7 @@ class RandomSearch:
         signs = self._signs(offset, self._shape[0], *(1,) * len(places))
         if not region.is_cube:
             patch += signs * math.sqrt(share / patch[0].numel())
-            return region.outermost(trial.flatten(1))
+            return region.to_boundary(trial.flatten(1))
         # A trial that would change nothing is turned round. A clipped component may rest at 0.
         patch.copy_(signs)
         same = (

@@ -12,18 +12,26 @@ from torch import Tensor
 from .._checks import check_count, checked_targets
 from .._models import (
     Forward,
+    LogitReader,
     Loss,
     Model,
-    Reader,
     SideInputs,
     as_labels,
     borrowed,
-    smooth_lead,
-    stairs,
+    cross_entropy_surrogate,
+    piecewise_constant_nodes,
     straight_through,
 )
-from .ascent import Objective, RandomSearch, averaged, keep_higher, maximize, slope, value_at
-from .goals import Goal, Misclassify, cause_errors, raise_loss
+from .ascent import (
+    Objective,
+    SquareAttack,
+    adaptive_pgd,
+    averaged,
+    input_gradient,
+    keep_higher,
+    value_at,
+)
+from .goals import AttackGoal, MisclassificationGoal, classifier_goal, loss_goal
 from .region import Clip, Radius, Region
 
 STEPS, RESTARTS = 30, 9  # defaults; one restart for each wrong class of ten
@@ -128,7 +136,7 @@ class Attacker:
         check_count("restarts", restarts, least=0)
         check_count("seed", seed, least=0)
         self._steps, self._restarts, self._seed = steps, restarts, int(seed)
-        self.read = Reader()
+        self.read = LogitReader()
         self.findings: set[Finding] = set()
         self._told: set[Finding] = set()
 
@@ -148,20 +156,20 @@ class Attacker:
         """The worst inputs found. Call it inside a `session`."""
         if loss is None:
             self.read.probabilities = self.read.probabilities or None
-            goal = cause_errors(forward, self.read, region.inputs(region.origin()), targets)
+            goal = classifier_goal(forward, self.read, region.inputs(region.origin()), targets)
         else:
-            goal = raise_loss(forward, targets, loss)
+            goal = loss_goal(forward, targets, loss)
         generator = torch.Generator(region.center.device).manual_seed(self._seed)
-        hunt = Hunt(goal, region, self._steps, self._restarts, generator)
-        worst = hunt.run()
-        self.findings |= hunt.findings
+        search = AttackSearch(goal, region, self._steps, self._restarts, generator)
+        worst = search.run()
+        self.findings |= search.findings
         if loss is None and self.read.probabilities:
             self.findings.add(Finding.PROBABILITIES)
         if region.rounds_away(forward.dtype):
             self.findings.add(Finding.ROUNDED)
         return worst
 
-    def costliest(
+    def loss_maximizers(
         self, forward: Forward, region: Region, targets: Tensor, worst: Tensor
     ) -> list[Tensor]:
         """Inputs whose cross-entropy may be above that of ``worst``, which sought errors alone."""
@@ -171,12 +179,12 @@ class Attacker:
         labels = as_labels(targets, logits)
 
         def lead(inputs: Tensor) -> Tensor:
-            values = smooth_lead(self.read(forward, inputs, targets)[1], labels)
+            values = cross_entropy_surrogate(self.read(forward, inputs, targets)[1], labels)
             return straight_through(values) if Finding.DEAD in self.findings else values
 
         objective = averaged(lead, DRAWS) if Finding.RANDOM in self.findings else lead
         starts = region.offset(worst), region.origin()
-        return [region.inputs(maximize(objective, region, s, self._steps)) for s in starts]
+        return [region.inputs(adaptive_pgd(objective, region, s, self._steps)) for s in starts]
 
     def warn(self) -> None:
         """Tell the caller of the public function what is new."""
@@ -186,15 +194,20 @@ class Attacker:
                 warnings.warn(finding.value, stacklevel=3)
 
 
-class Hunt:
+class AttackSearch:
     """The best offset so far for each example, and the ways to improve on it."""
 
     def __init__(
-        self, goal: Goal, region: Region, steps: int, restarts: int, generator: torch.Generator
+        self,
+        goal: AttackGoal,
+        region: Region,
+        steps: int,
+        restarts: int,
+        generator: torch.Generator,
     ) -> None:
         self._goal, self._region, self._generator = goal, region, generator
         self._steps, self._restarts = steps, restarts
-        self._blind = RandomSearch(region.center.shape[1:], generator)
+        self._square_attack = SquareAttack(region.center.shape[1:], generator)
         self._enough: float | Tensor = goal.enough
         self._has_stairs = False
         self.findings: set[Finding] = set()
@@ -211,7 +224,7 @@ class Hunt:
             self._ascend(through_stairs=True)
         # Noise would pass for gains, and a mean over draws has already smoothed the gradients.
         if dead or Finding.RANDOM not in self.findings:
-            self._search_blindly(before, dead)
+            self._search_without_gradients(before, dead)
         return self._region.inputs(self.best)
 
     def _diagnose(self) -> bool:
@@ -220,8 +233,8 @@ class Hunt:
         scatter = (value_at(objective, region, self.best) - clean).abs()
         inputs = region.inputs(region.random(self._generator)).requires_grad_()
         values = objective(inputs)
-        self._has_stairs = bool(stairs(values))
-        flat = ~slope(values, inputs).nan_to_num(0.0).reshape(len(inputs), -1).any(1)
+        self._has_stairs = bool(piecewise_constant_nodes(values))
+        flat = ~input_gradient(values, inputs).nan_to_num(0.0).reshape(len(inputs), -1).any(1)
         varies = (values != clean).any() | self._goal.tells_apart
         signs = [
             clean.isnan().any() | clean.isposinf().any(),
@@ -267,21 +280,21 @@ class Hunt:
     def _ascend(self, through_stairs: bool) -> None:
         def run(rows: Tensor, aim: Tensor | None, first: bool = False) -> None:
             part = self._region[rows]
-            start = part.origin() if first else part.remote(self._generator)
+            start = part.origin() if first else part.random_on_boundary(self._generator)
             objective = self._objective(rows, aim, through_stairs)
-            self._offer(rows, maximize(objective, part, start, self._steps))
+            self._offer(rows, adaptive_pgd(objective, part, start, self._steps))
 
         run(torch.arange(len(self.best), device=self.best.device), None, first=True)
         for number in range(self._restarts):
             if len(rows := self._open_rows()):
                 run(rows, self._goal.aim(number))
-        if isinstance(self._goal, Misclassify) and Finding.RANDOM not in self.findings:
+        if isinstance(self._goal, MisclassificationGoal) and Finding.RANDOM not in self.findings:
             for _ in range(_RETRIES * self._restarts):
                 if not len(rows := self._open_rows(self._value > _NEAR_MISS * self._clean)):
                     break
                 run(rows, self._goal.leaders(self._region.inputs(self.best)))
 
-    def _search_blindly(self, before: Tensor, dead: bool) -> None:
+    def _search_without_gradients(self, before: Tensor, dead: bool) -> None:
         """Test the gradients against a short random search, and search at length if they lose."""
         if not (dead or Finding.DEAD in self.findings):
             self._sample(_SCREENING * self._steps, None, afresh=False)
@@ -301,7 +314,7 @@ class Hunt:
 
     def _sample(self, trials: int, aim: Tensor | None, afresh: bool) -> None:
         """One run of random search, from the best points or ``afresh``."""
-        offset = self._blind.stripes(self._region) if afresh else self.best.clone()
+        offset = self._square_attack.stripes(self._region) if afresh else self.best.clone()
         progress = [trial / trials for trial in range(trials)]
         chunk = max(_BETWEEN_CHECKS, _SCREENING * self._steps)
         for first in range(0, trials, chunk):
@@ -310,7 +323,7 @@ class Hunt:
             part, objective = self._region[rows], self._objective(rows, aim)
             value = value_at(objective, part, offset[rows]).nan_to_num(-torch.inf)
             now = progress[first : first + chunk]
-            offset[rows] = self._blind.improve(objective, part, offset[rows], value, now)[0]
+            offset[rows] = self._square_attack.improve(objective, part, offset[rows], value, now)[0]
             self._offer(rows, offset[rows])
 
     def _has_beaten(self, before: Tensor, gain: float, share: float) -> bool:

@@ -24,13 +24,13 @@ from .._models import (
     SideInputs,
     as_labels,
     by_class,
-    counted,
     cross_entropy,
     device_of,
     in_eval_mode,
+    labelled_terms,
+    loss_terms,
     means_and_counts,
     scores_in,
-    terms,
     without_ddp,
 )
 from .attack import DRAWS, RESTARTS, STEPS, Attacker, Finding
@@ -123,7 +123,7 @@ def _score(
     points = [clean, worst]
     # The highest loss need not be where the most predictions are wrong.
     if loss is None:
-        points += attacker.costliest(forward, region, targets, worst)
+        points += attacker.loss_maximizers(forward, region, targets, worst)
     elif classes is not None:
         points.append(attacker.worst(forward, region, classes, None))
     draws = range(DRAWS if Finding.RANDOM in attacker.findings else 1)
@@ -183,12 +183,12 @@ def _pixel_labels(forward: Forward, clean: Tensor, targets: Tensor, loss: Loss) 
     binary = scores.shape[1] == 1
     if not isinstance(loss, BINARY_LOSSES) if binary else targets.is_floating_point():
         return None
-    labels, values = targets.long(), terms(loss, outputs, targets)
+    labels, values = targets.long(), loss_terms(loss, outputs, targets)
     if not (labels == targets).all():
         return None
     kept = (labels >= 0) & (labels < max(2, scores.shape[1]))
     if values.numel() == targets.numel():
-        kept &= counted(loss, outputs, targets, values).view(targets.shape)
+        kept &= labelled_terms(loss, outputs, targets, values).view(targets.shape)
     return labels.where(kept, IGNORED)
 
 

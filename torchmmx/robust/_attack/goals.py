@@ -5,7 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from .._models import ROW_ERRORS, Forward, Loss, Reader, as_labels, labelled_mean, margins, terms
+from .._models import (
+    ROW_ERRORS,
+    Forward,
+    LogitReader,
+    Loss,
+    as_labels,
+    labelled_mean,
+    loss_terms,
+    margins,
+)
 from .ascent import Objective
 
 _SAME = 0.02  # of the logits' spread: more than another batch size changes, even in bfloat16
@@ -15,7 +24,7 @@ _WILD = (1.0, 10.0, 100.0)  # sizes of the noise that would drive a logit out of
 _WIDE = 0.5  # probabilities that the noise spreads further than this are no coincidence
 
 
-class Goal:
+class AttackGoal:
     """One value per example, to be raised as far as it goes."""
 
     enough = math.inf
@@ -35,13 +44,13 @@ class Goal:
         return None
 
 
-class Misclassify(Goal):
+class MisclassificationGoal(AttackGoal):
     """The lead of a wrong class over the right one, which does not saturate."""
 
     enough = 0.0
 
     def __init__(
-        self, forward: Forward, read: Reader, clean: Tensor, logits: Tensor, labels: Tensor
+        self, forward: Forward, read: LogitReader, clean: Tensor, logits: Tensor, labels: Tensor
     ) -> None:
         self._forward, self._read, self._clean, self._labels = forward, read, clean, labels
         order = margins(logits, labels)[..., 0].argsort(dim=1, descending=True, stable=True)
@@ -89,12 +98,14 @@ class Misclassify(Goal):
         return bool(((again - logits[rows]).abs() <= share * logits.std()).all())
 
 
-def raise_loss(forward: Forward, targets: Tensor, loss: Loss) -> Goal:
+def loss_goal(forward: Forward, targets: Tensor, loss: Loss) -> AttackGoal:
     """The goal under the caller's ``loss``."""
-    return Goal(lambda inputs: terms(loss, forward(inputs), targets).mean(1))
+    return AttackGoal(lambda inputs: loss_terms(loss, forward(inputs), targets).mean(1))
 
 
-def cause_errors(forward: Forward, read: Reader, clean: Tensor, targets: Tensor) -> Goal:
+def classifier_goal(
+    forward: Forward, read: LogitReader, clean: Tensor, targets: Tensor
+) -> AttackGoal:
     """The goal for a classifier, of examples or of pixels. Settles how ``read`` reads it."""
     logits = read(forward, clean, targets)[1].detach()
     if not read.probabilities and _stays_a_probability(forward, read, clean, logits, targets):
@@ -102,7 +113,7 @@ def cause_errors(forward: Forward, read: Reader, clean: Tensor, targets: Tensor)
         logits = read(forward, clean, targets)[1].detach()
     labels = as_labels(targets, logits)
     if labels.shape[1] == 1:
-        return Misclassify(forward, read, clean, logits, labels)
+        return MisclassificationGoal(forward, read, clean, logits, labels)
     usual = labelled_mean(margins(logits, labels).amax(1).abs(), labels)[:, None]
     width = (_SOFTNESS * usual).clamp_min(torch.finfo(usual.dtype).tiny)
 
@@ -111,12 +122,12 @@ def cause_errors(forward: Forward, read: Reader, clean: Tensor, targets: Tensor)
         # The count decides between points, and the smooth term gives the direction.
         return labelled_mean((lead > 0) + (lead / width).sigmoid(), labels)
 
-    return Goal(errors)
+    return AttackGoal(errors)
 
 
 @torch.no_grad()
 def _stays_a_probability(
-    forward: Forward, read: Reader, clean: Tensor, logits: Tensor, targets: Tensor
+    forward: Forward, read: LogitReader, clean: Tensor, logits: Tensor, targets: Tensor
 ) -> bool:
     """Recognises a single probability where the graph does not show how it was made."""
     if logits.shape[1] != 2 or not ((logits[:, :1] == 0) & (logits >= 0) & (logits <= 1)).all():

@@ -95,9 +95,9 @@ class Region:
         """A random offset: uniform in the cube for Linf, on the sphere for L2."""
         if self.is_cube:
             return self.project(self.origin().uniform_(-1, 1, generator=generator))
-        return self.outermost(self.origin().normal_(generator=generator))
+        return self.to_boundary(self.origin().normal_(generator=generator))
 
-    def remote(self, generator: torch.Generator) -> Tensor:
+    def random_on_boundary(self, generator: torch.Generator) -> Tensor:
         """A random offset on the boundary, with a random bias shared by its components.
 
         Noise without the bias averages out in the first layer, and activates no ReLU that is off.
@@ -107,7 +107,7 @@ class Region:
         bias = torch.empty_like(origin[:, :1]).uniform_(-1, 1, generator=generator)
         return self.project(self.steepest(noise + bias, origin))
 
-    def outermost(self, direction: Tensor) -> Tensor:
+    def to_boundary(self, direction: Tensor) -> Tensor:
         """The offset where each row's direction leaves the ball, then clipped."""
         return self.project(_unit(direction, self._order))
 

@@ -4,16 +4,16 @@ from .losses import (
     BINARY_LOSSES,
     Divergence,
     Loss,
-    between_classes,
-    counted,
+    class_kl,
     cross_entropy,
+    cross_entropy_surrogate,
     default_loss,
     divergence_for,
     group_sums,
+    labelled_terms,
+    loss_terms,
     means_and_counts,
     per_example,
-    smooth_lead,
-    terms,
 )
 from .model import (
     ROW_ERRORS,
@@ -27,13 +27,13 @@ from .model import (
 )
 from .outputs import (
     IGNORED,
-    Reader,
+    LogitReader,
     as_labels,
     by_class,
     labelled_mean,
     margins,
+    piecewise_constant_nodes,
     scores_in,
-    stairs,
     straight_through,
     widened,
 )

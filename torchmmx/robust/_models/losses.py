@@ -51,8 +51,8 @@ def means_and_counts(loss: Loss | None, outputs: Any, targets: Tensor) -> tuple[
     if loss is None:
         logits = as_logits(outputs, targets)
         return cross_entropy(logits, as_labels(targets, logits))
-    values = terms(loss, outputs, targets)
-    counts = counted(loss, outputs, targets, values).sum(1)
+    values = loss_terms(loss, outputs, targets)
+    counts = labelled_terms(loss, outputs, targets, values).sum(1)
     return values.sum(1) / counts.clamp_min(1), counts
 
 
@@ -62,7 +62,7 @@ def cross_entropy(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     return labelled_mean(values, labels), (labels != IGNORED).sum(1)
 
 
-def smooth_lead(logits: Tensor, labels: Tensor) -> Tensor:
+def cross_entropy_surrogate(logits: Tensor, labels: Tensor) -> Tensor:
     """A value for each example that has the maximisers of `cross_entropy`."""
     if labels.shape[1] > 1:
         return cross_entropy(logits, labels)[0]
@@ -70,7 +70,7 @@ def smooth_lead(logits: Tensor, labels: Tensor) -> Tensor:
     return margins(logits, labels).logsumexp(1)[:, 0]
 
 
-def terms(loss: Loss, outputs: Any, targets: Tensor) -> Tensor:
+def loss_terms(loss: Loss, outputs: Any, targets: Tensor) -> Tensor:
     """The caller's loss, with a row of terms for each example."""
     try:
         values = _paired(loss, outputs, targets)
@@ -88,7 +88,7 @@ def terms(loss: Loss, outputs: Any, targets: Tensor) -> Tensor:
     return widened(values).reshape(len(targets), -1)
 
 
-def counted(loss: Loss, outputs: Any, targets: Tensor, values: Tensor) -> Tensor:
+def labelled_terms(loss: Loss, outputs: Any, targets: Tensor, values: Tensor) -> Tensor:
     """Which of the loss's ``values`` belong to a label that it does not ignore."""
     everything = torch.ones_like(values, dtype=torch.bool)
     if targets.is_floating_point() or targets.numel() != values.numel():
@@ -106,7 +106,9 @@ def counted(loss: Loss, outputs: Any, targets: Tensor, values: Tensor) -> Tensor
             labels = targets.reshape(values.shape)
             kept = (labels >= 0) & (labels < max(2, classes.shape[1]))
         ramp = torch.linspace(0.25, 0.75, scores.numel(), device=scores.device).to(scores.dtype)
-        rising, falling = (terms(loss, r.view(scores.shape), targets) for r in (ramp, 1 - ramp))
+        rising, falling = (
+            loss_terms(loss, r.view(scores.shape), targets) for r in (ramp, 1 - ramp)
+        )
         kept = (rising != 0) | (falling != 0)
     return kept | (values != 0)
 
@@ -154,7 +156,7 @@ def group_sums(losses: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tens
     return zeros.index_add(0, numbers, losses), zeros.index_add(0, numbers, torch.ones_like(losses))
 
 
-def between_classes(logits: Tensor, clean: Tensor) -> Tensor:
+def class_kl(logits: Tensor, clean: Tensor) -> Tensor:
     """KL(clean ‖ perturbed), from log-probabilities: a probability of 0 has no finite log."""
     log_q, log_p = logits.log_softmax(1), clean.log_softmax(1)
     return (log_p.exp() * (log_p - log_q)).sum(1)
@@ -167,7 +169,7 @@ def divergence_for(loss: Loss | None, scores: Tensor, targets: Tensor) -> Diverg
     distance for the squared error, and each label's KL for binary cross-entropy.
     """
     if loss is None:
-        return between_classes
+        return class_kl
     if isinstance(loss, nn.BCEWithLogitsLoss | nn.MultiLabelSoftMarginLoss):
         return _between_labels
     if isinstance(loss, nn.BCELoss):
@@ -175,9 +177,9 @@ def divergence_for(loss: Loss | None, scores: Tensor, targets: Tensor) -> Diverg
     whole = not targets.is_floating_point() or bool((targets == targets.round()).all())
     if scores.numel() != targets.numel():
         if whole and by_class(scores, targets) is not None:
-            return between_classes
+            return class_kl
     elif isinstance(loss, CLASS_LOSSES):  # with soft targets
-        return lambda new, old: between_classes(widened(new), widened(old)).reshape(len(new), -1)
+        return lambda new, old: class_kl(widened(new), widened(old)).reshape(len(new), -1)
     else:
         for link in _LINKS:
             if _is_least_at(link, loss, scores, targets):
@@ -193,12 +195,12 @@ def divergence_for(loss: Loss | None, scores: Tensor, targets: Tensor) -> Diverg
 def _excess(loss: Loss, link: Link, shape: torch.Size, scores: Tensor, clean: Tensor) -> Tensor:
     scores, clean = widened(scores), widened(clean)
     predicted = link(clean).reshape(len(clean), *shape)
-    return terms(loss, scores, predicted) - terms(loss, clean, predicted)
+    return loss_terms(loss, scores, predicted) - loss_terms(loss, clean, predicted)
 
 
 def _between_labels(logits: Tensor, clean: Tensor) -> Tensor:
     pairs = (F.pad(widened(z).reshape(len(z), 1, -1), (0, 0, 1, 0)) for z in (logits, clean))
-    return between_classes(*pairs)
+    return class_kl(*pairs)
 
 
 def _between_probabilities(scores: Tensor, clean: Tensor) -> Tensor:

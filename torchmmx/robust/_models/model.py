@@ -101,7 +101,7 @@ def in_eval_mode(model: Model) -> Iterator[None]:
                 change(module, require_backward_grad_sync=False, require_forward_param_sync=False)
 
     with ExitStack() as undo:
-        named = modules_behind(model)
+        named = find_modules(model)
         for module in named:
             hold(module)
         # A function can reach a module in ways that its code does not show. A global hook sees
@@ -114,7 +114,7 @@ def in_eval_mode(model: Model) -> Iterator[None]:
 
 def device_of(model: Model) -> torch.device | None:
     """Where the model's tensors are, or None if that is not known."""
-    firsts = (next(chain(m.parameters(), m.buffers()), None) for m in modules_behind(model))
+    firsts = (next(chain(m.parameters(), m.buffers()), None) for m in find_modules(model))
     devices = {tensor.device for tensor in firsts if tensor is not None}
     return devices.pop() if len(devices) == 1 else None
 
@@ -125,7 +125,7 @@ def without_ddp(model: Model) -> Model:
     return uncompiled.module if isinstance(uncompiled, DistributedDataParallel) else model
 
 
-def modules_behind(model: object) -> list[nn.Module]:
+def find_modules(model: object) -> list[nn.Module]:
     """The model if it is a module, else those that it names: in a closure, a global or `self`."""
     seen: dict[int, object] = {}
     names: set[str] = set()

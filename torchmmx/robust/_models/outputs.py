@@ -106,7 +106,7 @@ def labelled_mean(values: Tensor, labels: Tensor) -> Tensor:
     return values.where(kept, 0).sum(1) / kept.sum(1).clamp_min(1)
 
 
-class Reader:
+class LogitReader:
     """Calls a classifier and gives its logits, also if it returns probabilities."""
 
     def __init__(self, probabilities: bool | None = None) -> None:
@@ -231,14 +231,14 @@ def ends_in_squashing(outputs: Tensor) -> bool:
     return bool(ends) and all(_SQUASHING.match(name) for name in ends)
 
 
-def stairs(values: Tensor) -> list[Node]:
+def piecewise_constant_nodes(values: Tensor) -> list[Node]:
     """The steps on the way to ``values``, such as rounding, whose derivative is always 0."""
     return [node for node in _nodes(values, lambda _: True) if _STAIRS.match(node.name())]
 
 
 def straight_through(values: Tensor) -> Tensor:
     """``values``, whose backward pass now takes each of its `stairs` for the identity."""
-    for node in stairs(values):
+    for node in piecewise_constant_nodes(values):
         node.register_hook(lambda _, incoming: incoming)
     return values
 

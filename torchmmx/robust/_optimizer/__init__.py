@@ -1,6 +1,6 @@
 """`MinimaxOptimizer`: Adam's step on a weighted sum of losses and constraints."""
 
-from .estimates import RowGradients, RowValues, Schedule
+from .estimates import GradientSketches, RowValues, TuningSchedule
 from .optimizer import MinimaxOptimizer
 from .unmet import UnmetConstraints
-from .weighting import Model, Sizes, Weighting
+from .weighting import RowCounts, TunedProblem, Weighting

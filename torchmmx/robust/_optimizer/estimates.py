@@ -100,7 +100,7 @@ class RowValues:
         return recent.sum(0) / divisor, counts
 
 
-class RowGradients:
+class GradientSketches:
     """Count sketches of H^(-1/2) ∇row, whose Gram matrix is a running mean of J H⁻¹ Jᵀ.
 
     A row's old sketch is shifted before a new one is added, which makes the two orthogonal. So the
@@ -146,7 +146,7 @@ class RowGradients:
 
 
 @dataclass
-class Schedule:
+class TuningSchedule:
     steps: int = 0
     batches: int = 0  # since the last step
     catching_up: bool = False
@@ -156,7 +156,7 @@ class Schedule:
     rows_due: int = 0  # how many rows' gradients it measures before that
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Schedule":
+    def from_state(cls, state: dict[str, Any]) -> "TuningSchedule":
         stored = {field.name: state[field.name] for field in fields(cls) if field.name in state}
         return cls(**stored | {"batches": 0})
 

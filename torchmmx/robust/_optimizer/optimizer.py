@@ -11,12 +11,12 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchmmx._inner import in_group
 
-from .._board import Log, Writer, write_curves
+from .._board import Log, Writer, write_row_curves
 from . import adam
-from .estimates import Schedule
-from .rows import Rows, pooled, stacked, zeros_kept
+from .estimates import TuningSchedule
+from .rows import Rows, keeping_zero_gradients, pool_rows, stack_rows
 from .unmet import UnmetConstraints
-from .weighting import Sizes, Weighting
+from .weighting import RowCounts, Weighting
 
 _FORMAT = 2
 _NORM_MEMORY = 0.98  # per step, of the gradient's norm before and after clipping
@@ -60,7 +60,7 @@ class MinimaxOptimizer(Optimizer):
         log_every: int = 50,
     ) -> None:
         self._log, self._scaler = Log(writer, log_every), scaler
-        self._schedule = Schedule()
+        self._schedule = TuningSchedule()
         self._weighting: Weighting | None = None
         self._unmet: UnmetConstraints | None = None
         settings = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
@@ -116,14 +116,14 @@ class MinimaxOptimizer(Optimizer):
         Each argument is a tensor of any shape, or a list of tensors, with the same number of
         entries in every call. A NaN marks a row that this batch says nothing about.
         """
-        rows, sizes = stacked({"losses": losses, "eq": eq, "ineq": ineq}, self._norms.device)
+        rows, sizes = stack_rows({"losses": losses, "eq": eq, "ineq": ineq}, self._norms.device)
         weighting, schedule = self._weighting_for(sizes), self._schedule
-        values, shares, complete = pooled(rows.detach().to(self._norms))
+        values, shares, complete = pool_rows(rows.detach().to(self._norms))
         self._complete = self._complete & complete if schedule.batches else complete
         # Rows that few batches have count for more in those that do.
         shares = shares * weighting.values.gap
         weighting.values.add(values, weighting.model.value_rates)
-        with zeros_kept(rows):
+        with keeping_zero_gradients(rows):
             if not schedule.batches:
                 schedule.begin_step(len(values), adam.largest_lr(self))
                 if schedule.tuning:
@@ -163,7 +163,9 @@ class MinimaxOptimizer(Optimizer):
             self._norms = norms.where(norms.isfinite().all(), self._norms)
         if self._log.due(schedule.steps):
             means = weighting.values.mean.where(weighting.values.sightings > 0, torch.nan)
-            write_curves(self._log, means, weighting.centre, list(weighting.sizes), schedule.steps)
+            write_row_curves(
+                self._log, means, weighting.centre, list(weighting.sizes), schedule.steps
+            )
         lr, review = adam.largest_lr(self), schedule.reviewing
         schedule.end_step(sum(weighting.sizes), lr)
         if review:
@@ -189,11 +191,11 @@ class MinimaxOptimizer(Optimizer):
         super().load_state_dict({k: v for k, v in state_dict.items() if k != "minimax"})
         for parameter, state in self.state.items():
             state["step"] = state["step"].to(parameter.device)
-        self._schedule = Schedule.from_state(own)
+        self._schedule = TuningSchedule.from_state(own)
         self._norms, self._spoiled = own["norms"].to(self._norms), own["spoiled"].to(self._spoiled)
         self._weighting = self._unmet = None
         if own["sizes"] is not None:
-            weighting = self._weighting_for(Sizes(*own["sizes"]))
+            weighting = self._weighting_for(RowCounts(*own["sizes"]))
             if own["version"] == 1:
                 # It has no covariances, and its Q is of another form: the next step builds one.
                 own = weighting.to_state() | own | weighting.model._asdict()
@@ -204,7 +206,7 @@ class MinimaxOptimizer(Optimizer):
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
-    def _weighting_for(self, sizes: Sizes) -> Weighting:
+    def _weighting_for(self, sizes: RowCounts) -> Weighting:
         if self._weighting is None:
             self._weighting = Weighting(sizes, self._norms)
             self._unmet = UnmetConstraints(self._weighting) if sizes.eq or sizes.ineq else None
@@ -218,7 +220,7 @@ class MinimaxOptimizer(Optimizer):
     def _estimates(self) -> tuple[Tensor, ...]:
         like = self._parameters()[0]
         if self._weighting is None:
-            return (like.new_empty(0),) * len(Sizes._fields)
+            return (like.new_empty(0),) * len(RowCounts._fields)
         dtype = torch.promote_types(like.dtype, torch.float32)
         return self._weighting.centre.to(dtype, copy=True).split(list(self._weighting.sizes))
 

@@ -11,7 +11,7 @@ from torch.autograd.graph import Node
 
 from torchmmx._inner import in_group
 
-from .weighting import Sizes
+from .weighting import RowCounts
 
 Rows = Tensor | Sequence[Tensor]
 
@@ -27,7 +27,7 @@ _HARMLESS |= {"Select", "Slice", "Index", "Unbind", "Split", "Relu", "Clamp", "C
 Gradients = tuple[Tensor | None, ...]
 
 
-def stacked(arguments: dict[str, Rows | None], device: torch.device) -> tuple[Tensor, Sizes]:
+def stack_rows(arguments: dict[str, Rows | None], device: torch.device) -> tuple[Tensor, RowCounts]:
     """All rows in one vector, and how many there are of each kind."""
     kinds = []
     for name, given in arguments.items():
@@ -39,7 +39,7 @@ def stacked(arguments: dict[str, Rows | None], device: torch.device) -> tuple[Te
                 "of such tensors"
             )
         kinds.append([part.flatten().to(device) for part in parts])
-    sizes = Sizes(*(sum(part.numel() for part in parts) for parts in kinds))
+    sizes = RowCounts(*(sum(part.numel() for part in parts) for parts in kinds))
     if not sizes.losses:
         raise ValueError("losses must hold at least one number")
     for name, parts in zip(arguments, kinds, strict=True):
@@ -55,7 +55,7 @@ def stacked(arguments: dict[str, Rows | None], device: torch.device) -> tuple[Te
     return rows, sizes
 
 
-def pooled(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def pool_rows(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's mean over the ranks that have it, and this rank's share in it.
 
     Last comes whether every rank has every row. A row that none has stays NaN or infinite.
@@ -71,7 +71,7 @@ def pooled(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @contextmanager
-def zeros_kept(rows: Tensor) -> Iterator[None]:
+def keeping_zero_gradients(rows: Tensor) -> Iterator[None]:
     """Within this, the last operations that made `rows` pass a zero gradient on as zero."""
     handles = [node.register_hook(_keep_zeros) for node in _last_operations(rows)]
     try:

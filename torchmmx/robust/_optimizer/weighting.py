@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 from torchmmx._solver import WeightProblem
 
 from .damping import damping, decorrelation
-from .estimates import RowGradients, RowValues, Schedule
+from .estimates import GradientSketches, RowValues, TuningSchedule
 
 _PIVOTS = 2  # block pivots per batch, from the last batch's active set
 _IDLE_PRIORITY = 0.2  # how often an inactive row's gradient is measured, relative to an active one
@@ -33,13 +33,13 @@ _MOST_FORCE = 1e12  # on a multiplier times its row's gradient: Adam squares it 
 _MOST_GROWTH = 2.0
 
 
-class Sizes(NamedTuple):
+class RowCounts(NamedTuple):
     losses: int
     eq: int
     ineq: int
 
 
-class Model(NamedTuple):
+class TunedProblem(NamedTuple):
     """Problem (10) between two tunings, in a form that costs a batch few operations.
 
     Its n + 1 coordinates decorrelate the equalities and give Q a unit diagonal. The last is the
@@ -63,9 +63,9 @@ class Weighting:
 
     STATE = ("centre", "latest", "reference", "mixing", "error", "centre_rate", "most_size")
 
-    def __init__(self, sizes: Sizes, like: Tensor) -> None:
+    def __init__(self, sizes: RowCounts, like: Tensor) -> None:
         count, self.sizes = sum(sizes), sizes
-        self.values, self.gradients = RowValues(count, like), RowGradients(count, like)
+        self.values, self.gradients = RowValues(count, like), GradientSketches(count, like)
         index = torch.arange(count, device=like.device)
         self._is_loss, self._is_ineq = index < sizes.losses, index >= sizes.losses + sizes.eq
         self._is_eq = ~(self._is_loss | self._is_ineq)
@@ -83,7 +83,7 @@ class Weighting:
         self.error, self.centre_rate = like.new_zeros(count), like.new_zeros(count)
         self.most_size = like.new_full((), torch.inf)
         # Until the first tuning the levels are zero, and the weights stay where they are.
-        self.model = Model(
+        self.model = TunedProblem(
             matrix=-self._slacks,
             softness=torch.zeros_like(self._slacks),
             to_levels=like.new_zeros(count + 1, count),
@@ -106,7 +106,9 @@ class Weighting:
             for name in part.STATE:
                 setattr(part, name, state[name].to(self.centre, copy=True))
         self._free = pad(state["free"].to(self._free), (0, 1), value=True)
-        self.model = Model(*(state[name].to(self.centre, copy=True) for name in Model._fields))
+        self.model = TunedProblem(
+            *(state[name].to(self.centre, copy=True) for name in TunedProblem._fields)
+        )
 
     @property
     def free(self) -> Tensor:
@@ -132,7 +134,7 @@ class Weighting:
         self.error = self.error.lerp(levels * self.free, rate)
         return means, counts
 
-    def tune(self, lr: float, momentum: float, size: Tensor, schedule: Schedule) -> None:
+    def tune(self, lr: float, momentum: float, size: Tensor, schedule: TuningSchedule) -> None:
         """Build the model. `size` is the sum of the gradient's root mean squares."""
         count, values, gram = self.sizes.losses, self.values, self._centred_gram()
         if schedule.rows_due:
@@ -167,7 +169,7 @@ class Weighting:
         # A plain mean, while a row's sightings are too few for the running one.
         value_rate = (found.value_rate * values.gap).maximum(1 / (values.sightings + 1))
         most = (_MOST_FORCE / norms).nan_to_num(0, 0).masked_fill(self._is_loss, 1)
-        self.model = Model(
+        self.model = TunedProblem(
             matrix=matrix,
             softness=pad(found.softness, (0, 1)).diag(),
             to_levels=to_weights.T @ to_levels,

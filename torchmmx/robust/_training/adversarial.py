@@ -14,22 +14,22 @@ from .._models import (
     ROW_ERRORS,
     Divergence,
     Forward,
+    LogitReader,
     Loss,
     Model,
-    Reader,
     SideInputs,
     as_labels,
-    between_classes,
     borrowed,
+    class_kl,
     cross_entropy,
+    cross_entropy_surrogate,
     divergence_for,
     labelled_mean,
+    loss_terms,
     means_and_counts,
     scores_in,
-    smooth_lead,
-    terms,
 )
-from .warm_starts import Memory, Pursuit
+from .warm_starts import PerturbationCache, WarmStartedPGD
 
 _FORMAT = 1
 
@@ -94,7 +94,7 @@ class AdversarialLoss(nn.Module):
         self.eps = eps
         self._norm, self._clip, self._reduction = norm, clip, reduction
         self._trades, self._beta, self._loss = method == "trades", beta, loss
-        self._pursuit = Pursuit(steps, Memory(memory), mirror=loss is not None)
+        self._search = WarmStartedPGD(steps, PerturbationCache(memory), mirror=loss is not None)
         self._seed, self._calls = int(seed), 0
         self._log = Log(writer, log_every)
 
@@ -117,7 +117,7 @@ class AdversarialLoss(nn.Module):
                 task = Trades(targets, self._loss, self._beta)
             objective = task.objective(forward, region.inputs(region.origin()))
             log_odds = self._loss is None and not self._trades
-            offset = self._pursuit.search(objective, region, targets, generator, call, log_odds)
+            offset = self._search.search(objective, region, targets, generator, call, log_odds)
             worst = region.inputs(offset)
             if call is not None:
                 self._report(task, forward, region.center, worst)
@@ -133,7 +133,7 @@ class AdversarialLoss(nn.Module):
     def get_extra_state(self) -> dict[str, Any]:
         # Not buffers: their size changes, and DDP would copy rank 0's over the other ranks'.
         counters = {"version": _FORMAT, "seed": self._seed, "calls": self._calls}
-        return counters | self._pursuit.state_dict()
+        return counters | self._search.state_dict()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if state.get("version") != _FORMAT:
@@ -141,18 +141,20 @@ class AdversarialLoss(nn.Module):
                 f"this AdversarialLoss state has format {state.get('version')!r}, and only format "
                 f"{_FORMAT} can be read; load it with the torchmmx that saved it"
             )
-        self._pursuit.load_state_dict(state)
+        self._search.load_state_dict(state)
         self._seed, self._calls = state["seed"], state["calls"]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_pursuit" not in state:  # pickled whole, before the search had audits
+        if "_pursuit" in state:  # pickled by the second release
+            state["_search"] = state.pop("_pursuit")
+        elif "_search" not in state:  # by the first, whose search had no class of its own
             mirror = state["_loss"] is not None
-            state["_pursuit"] = Pursuit(state.pop("_steps"), state.pop("_memory"), mirror)
+            state["_search"] = WarmStartedPGD(state.pop("_steps"), state.pop("_memory"), mirror)
         super().__setstate__(state)
 
     def _report(self, task: "Madry", forward: Forward, clean: Tensor, worst: Tensor) -> None:
-        if self._pursuit.gap is not None:
-            audit = {"search_gap": self._pursuit.gap, "search_steps": self._pursuit.steps_taken}
+        if self._search.gap is not None:
+            audit = {"search_gap": self._search.gap, "search_steps": self._search.steps_taken}
             self._log.scalars("train", audit, self._calls)
         if self._log.due(self._calls):
             losses = {
@@ -172,17 +174,17 @@ class Madry:
     """The loss at the worst inputs."""
 
     def __init__(self, targets: Tensor, loss: Loss | None) -> None:
-        self._targets, self._loss, self._read = targets, loss, Reader()
+        self._targets, self._loss, self._read = targets, loss, LogitReader()
         self._labels: Tensor | None = None
 
     def objective(self, forward: Forward, clean: Tensor) -> Objective:
         """What the search maximises."""
         if (loss := self._loss) is not None:
-            return lambda inputs: terms(loss, forward(inputs), self._targets).mean(1)
+            return lambda inputs: loss_terms(loss, forward(inputs), self._targets).mean(1)
 
         def log_odds(inputs: Tensor) -> Tensor:
             logits = self._read(forward, inputs, self._targets)[1]
-            return smooth_lead(logits, self._labels_for(logits))
+            return cross_entropy_surrogate(logits, self._labels_for(logits))
 
         return log_odds
 
@@ -215,11 +217,11 @@ class Trades(Madry):
         self._beta = beta
 
     def objective(self, forward: Forward, clean: Tensor) -> Objective:
-        self._divergence = between_classes
+        self._divergence = class_kl
         if self._loss is not None:
             scores = scores_in(forward(clean), len(clean)).detach()
             self._divergence = divergence_for(self._loss, scores, self._targets)
-        if self._divergence is between_classes:
+        if self._divergence is class_kl:
             scores = self._predict(forward, clean, self._targets)[1].detach()
         self._joint = isinstance(forward.model, nn.Module) or self._takes_both(forward, clean)
         return lambda inputs: self._moved(self._predict(forward, inputs, self._targets)[1], scores)
@@ -245,7 +247,7 @@ class Trades(Madry):
 
     def _predict(self, forward: Forward, inputs: Tensor, targets: Tensor) -> tuple[Any, Tensor]:
         """The outputs, and the scores in them that the divergence compares."""
-        if self._divergence is between_classes:
+        if self._divergence is class_kl:
             return self._read(forward, inputs, targets)
         outputs = forward(inputs)
         return outputs, scores_in(outputs, len(inputs))
@@ -263,7 +265,7 @@ class Trades(Madry):
 
     def _moved(self, scores: Tensor, clean: Tensor) -> Tensor:
         values = self._divergence(scores, clean)
-        if self._divergence is not between_classes:
+        if self._divergence is not class_kl:
             return values.mean(1)
         if self._loss is None:
             return labelled_mean(values, self._labels_for(clean))

@@ -55,7 +55,7 @@ class LoaderLoss:
         *,
         distributed: bool = False,
     ) -> None:
-        self._passes, self._loss = Passes(loader, distributed), loss
+        self._passes, self._loss = LoaderPasses(loader, distributed), loss
 
     def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
         sums, counts = self._passes.totals(partial(self._terms, model), len(y), model, y)
@@ -95,7 +95,7 @@ class LoaderGroupLoss:
         distributed: bool = False,
     ) -> None:
         check_count("groups", groups, least=1)
-        self._passes, self._groups, self._loss = Passes(loader, distributed), groups, loss
+        self._passes, self._groups, self._loss = LoaderPasses(loader, distributed), groups, loss
 
     def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
         if y.ndim != 1 or y.is_floating_point() or (y >= self._groups).any():
@@ -108,7 +108,7 @@ class LoaderGroupLoss:
         return group_sums(per_example(self._loss, model(inputs), targets), groups, self._groups)
 
 
-class Passes:
+class LoaderPasses:
     """Reads a loader from end to end, as often as asked. Each rank reads its share of batches."""
 
     def __init__(self, loader: Iterable[object], distributed: bool) -> None:

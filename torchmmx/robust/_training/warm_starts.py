@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._attack import Objective, Region, climb, higher_side, keep_higher, value_at
+from .._attack import Objective, Region, higher_of_mirror_images, keep_higher, pgd, value_at
 
 # A model that meets the same perturbation at every visit learns that one, and leaves the search
 # on a low peak. So this share of a warm start is drawn anew, for each step of effort.
@@ -36,7 +36,7 @@ _SAVINGS = 3  # the most room, per example that is stored
 _GAMMA, _MIX, _SHIFTS = -0x61C8864680B583EB, -0x40A7B892E31B1A47, (30, 27)
 
 
-def fingerprints(inputs: Tensor, targets: Tensor) -> list[int]:
+def example_keys(inputs: Tensor, targets: Tensor) -> list[int]:
     """One 64-bit hash per example. Integer arithmetic makes it the same in any batch."""
     rows = torch.cat([part.reshape(len(inputs), -1).float() for part in (inputs, targets)], 1)
     width = rows.shape[1]
@@ -47,7 +47,7 @@ def fingerprints(inputs: Tensor, targets: Tensor) -> list[int]:
     return ((rows.view(torch.int32).long() + 1) * weights).sum(1).tolist()
 
 
-class Memory:
+class PerturbationCache:
     """Directions of worst cases, one byte per component, in host memory of bounded size.
 
     Room for new examples is earned by those that come back, so a stream that never repeats,
@@ -120,10 +120,10 @@ def _as_tensor(data: bytes) -> Tensor:
     return torch.frombuffer(bytearray(data), dtype=torch.int8)
 
 
-class Pursuit:
+class WarmStartedPGD:
     """Follows each example's worst case from visit to visit, as the model changes."""
 
-    def __init__(self, steps: int, memory: Memory, mirror: bool) -> None:
+    def __init__(self, steps: int, memory: PerturbationCache, mirror: bool) -> None:
         self._steps, self._memory, self._mirror = steps, memory, mirror
         self._extra, self._level_audits = 0, 0
         self.steps_taken = 0
@@ -143,7 +143,7 @@ class Pursuit:
 
         ``log_odds`` says that the loss is the softplus of the objective.
         """
-        keys = fingerprints(region.center, targets)
+        keys = example_keys(region.center, targets)
         unseen = self._memory.unseen(keys)
         start = self._start(region, keys, unseen, generator)
         steps = self._steps + self._extra + (len(unseen) > _COLD * len(keys))
@@ -172,14 +172,14 @@ class Pursuit:
         share = min(_REDRAWN * (1 + self._extra), _MOST_REDRAWN)
         redrawn = region.origin().uniform_(generator=generator) < share
         redrawn[unseen] = True
-        last = region.outermost(self._memory.recall(keys, region.origin()))
+        last = region.to_boundary(self._memory.recall(keys, region.origin()))
         return region.project(region.random(generator).where(redrawn, last))
 
     def _climb(self, objective: Objective, region: Region, start: Tensor, steps: int) -> Tensor:
         if self._mirror:
             # A regression loss peaks on both sides. Training on one alone would bias the model.
-            start = higher_side(objective, region, start)
-        return climb(objective, region, start, steps)
+            start = higher_of_mirror_images(objective, region, start)
+        return pgd(objective, region, start, steps)
 
     def _audit(
         self,
