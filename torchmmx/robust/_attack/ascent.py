@@ -1,4 +1,9 @@
-"""Projected ascent on one independent problem per example."""
+"""Maximisers for a batch of independent problems, one for each example, within a `Region`.
+
+`pgd` is projected gradient ascent with a fixed schedule of steps, for training. `adaptive_pgd`
+adapts each example's step length, for attacks. `SquareAttack` needs no gradients. All work on
+offsets (B, m), in which the ball has radius 1.
+"""
 
 import math
 import random
@@ -12,44 +17,50 @@ from .region import Region
 Objective = Callable[[Tensor], Tensor]
 """Maps perturbed inputs (B, ...) to one value per example (B,)."""
 
-_DIAMETER = 2.0  # the first step can cross the unit ball
-_SHRINK = 0.7  # mild, as a failure at a kink says little about the step length
-_FIRST_STEP, _FALL = 1.25, 1.0  # of `climb`: two steps add up to the diameter, many end short
+# Step k of n in `pgd` has the length _FIRST_STEP - _STEP_DECAY k / n.
+_FIRST_STEP = 1.25  # with n = 2, the steps add up to the ball's diameter
+_STEP_DECAY = 1.0  # with a large n, the last steps are a quarter of the radius
+
+_FIRST_ADAPTIVE_STEP = 2.0  # the diameter, so that one step can cross the ball
+_SHRINK = 0.7  # after a step that fails; mild, as a failure at a kink says little about the length
 _MOMENTUM = 0.25  # damps zigzags across a ridge
 
-_FIRST_SHARE = 0.3  # of an input, in the first window; the last is one component
-_MOST_CHANNELS = 4  # beyond this, a second dimension is taken for places and not for colours
+_FIRST_WINDOW_SHARE = 0.3  # of the positions, in the Square attack's first window
+_MAX_CHANNELS = 4  # an example's first dimension holds colours up to this size, else positions
 
 
 def pgd(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
-    """Take ever shorter steps, unchecked: the most ascent per pass, for training.
+    """The offset after ``steps`` projected steps of steepest ascent, of falling length.
 
-    Two can cross the ball, so a linear model's worst vertex is reached from anywhere.
+    No step is checked, so each pass through the model buys one step. Two steps can cross the
+    ball, so a linear model's worst vertex is reached from anywhere.
     """
     for step in range(steps):
-        size = _FIRST_STEP - _FALL * step / steps
-        offset = region.project(offset + size * _probe(objective, region, offset)[1])
+        length = _FIRST_STEP - _STEP_DECAY * step / steps
+        _, direction = _value_and_direction(objective, region, offset)
+        offset = region.project(offset + length * direction)
     return offset
 
 
 def adaptive_pgd(objective: Objective, region: Region, offset: Tensor, steps: int) -> Tensor:
-    """The best offset visited, with a step length for each example that shrinks on a failure.
+    """The best offset that projected ascent with momentum visits in ``steps`` steps.
 
-    Only directions of gradients and comparisons of values are used, so the scale of the
-    objective has no effect.
+    Each example has its own step length, which shrinks whenever its value fails to rise. Only
+    directions of gradients and comparisons of values are used, so the scale of the objective has
+    no effect.
     """
-    value, direction = _probe(objective, region, offset)
+    value, direction = _value_and_direction(objective, region, offset)
     best, best_value = offset, value.nan_to_num(-torch.inf)
-    size = torch.full_like(offset[:, :1], _DIAMETER)
+    length = torch.full_like(offset[:, :1], _FIRST_ADAPTIVE_STEP)
     previous = offset
     for _ in range(steps):
         # Where the objective is NaN there is no direction, so go back to the best point.
-        target = region.project(
-            torch.where(value.isnan()[:, None], best, offset + size * direction)
-        )
-        previous, offset = offset, region.project(target + _MOMENTUM * (offset - previous))
-        last, (value, direction) = value, _probe(objective, region, offset)
-        size = torch.where((value > last)[:, None], size, _SHRINK * size)
+        target = torch.where(value.isnan()[:, None], best, offset + length * direction)
+        target = region.project(target) + _MOMENTUM * (offset - previous)
+        previous, previous_value = offset, value
+        offset = region.project(target)
+        value, direction = _value_and_direction(objective, region, offset)
+        length = torch.where((value > previous_value)[:, None], length, _SHRINK * length)
         best, best_value = keep_higher(best, best_value, offset, value)
     return best
 
@@ -57,7 +68,8 @@ def adaptive_pgd(objective: Objective, region: Region, offset: Tensor, steps: in
 def higher_of_mirror_images(objective: Objective, region: Region, offset: Tensor) -> Tensor:
     """For each example, ``offset`` or its mirror image, whichever has the higher value."""
     mirrored = region.project(-offset)
-    value, mirrored_value = (value_at(objective, region, each) for each in (offset, mirrored))
+    value = value_at(objective, region, offset)
+    mirrored_value = value_at(objective, region, mirrored)
     return keep_higher(offset, value, mirrored, mirrored_value)[0]
 
 
@@ -83,7 +95,10 @@ def input_gradient(values: Tensor, inputs: Tensor) -> Tensor:
 
 
 def averaged(objective: Objective, draws: int) -> Objective:
-    """The mean of a random objective and of its gradient, with one graph in memory at a time."""
+    """The mean of a random objective over ``draws`` calls: expectation over transformation.
+
+    Each draw is differentiated at once, so that only one graph is in memory at a time.
+    """
 
     def mean(inputs: Tensor) -> Tensor:
         if not inputs.requires_grad:
@@ -93,13 +108,16 @@ def averaged(objective: Objective, draws: int) -> Objective:
             value = objective(inputs)
             gradient += input_gradient(value, inputs).nan_to_num(0.0) / draws
             values.append(value.detach())
+        # This term is 0, and gives the result the mean gradient.
         linear = (gradient * (inputs - inputs.detach())).reshape(len(inputs), -1).sum(1)
         return torch.stack(values).mean(0) + linear
 
     return mean
 
 
-def _probe(objective: Objective, region: Region, offset: Tensor) -> tuple[Tensor, Tensor]:
+def _value_and_direction(
+    objective: Objective, region: Region, offset: Tensor
+) -> tuple[Tensor, Tensor]:
     """The values at ``offset`` and the directions of steepest ascent."""
     inputs = region.inputs(offset).requires_grad_()
     values = objective(inputs)
@@ -107,57 +125,74 @@ def _probe(objective: Objective, region: Region, offset: Tensor) -> tuple[Tensor
 
 
 class SquareAttack:
-    """Draws the trials. Windows are drawn on the host, and are the same for all examples."""
+    """Random search after the Square attack (Andriushchenko et al., 2020), for any shape of input.
+
+    It stays on the ball's boundary, and each trial changes one window of the input, since
+    neighbouring components tend to act together. The windows shrink as a run goes on. They are
+    drawn on the host and are the same for all examples, while the signs in them differ.
+    """
 
     def __init__(self, shape: torch.Size, generator: torch.Generator) -> None:
-        self._generator, self._host = generator, random.Random(generator.initial_seed())
-        colours = len(shape) > 2 and shape[0] <= _MOST_CHANNELS
-        self._shape = tuple(shape) if colours else (1, *(shape or (1,)))
+        """``shape`` is that of one example."""
+        self._generator = generator
+        self._host_generator = random.Random(generator.initial_seed())
+        # An example is viewed as (channels, *positions), with at least one dimension of positions.
+        has_channels = len(shape) > 2 and shape[0] <= _MAX_CHANNELS
+        self._shape = tuple(shape) if has_channels else (1, *(shape or (1,)))
 
     def improve(
-        self,
-        objective: Objective,
-        region: Region,
-        offset: Tensor,
-        value: Tensor,
-        progress: list[float],
-    ) -> tuple[Tensor, Tensor]:
-        """One trial for each entry of ``progress``, which runs from 0 to 1 over a whole search."""
+        self, objective: Objective, region: Region, offset: Tensor, progress: list[float]
+    ) -> Tensor:
+        """The best offsets after one trial for each entry of ``progress``.
+
+        The entries say how far the run has come, from 0 to 1, and so set the windows' sizes.
+        """
+        value = value_at(objective, region, offset).nan_to_num(-torch.inf)
         for done in progress:
             trial = self._trial(region, offset, done)
-            found = value_at(objective, region, trial)
-            # A tie is taken, to cross the plateaus of a model that rounds.
-            taken = found >= value
-            offset, value = trial.where(taken[:, None], offset), found.where(taken, value)
-        return offset, value
+            trial_value = value_at(objective, region, trial)
+            # A tie is accepted, to cross the plateaus of a model that rounds.
+            accepted = trial_value >= value
+            offset = trial.where(accepted[:, None], offset)
+            value = trial_value.where(accepted, value)
+        return offset
 
     def stripes(self, region: Region) -> Tensor:
-        """A start that varies along the last dimension only: networks are weak against those."""
+        """A start of random vertical stripes in each channel, against which networks are weak."""
         inner = (1,) * (len(self._shape) - 2)
         signs = self._signs(region.origin(), self._shape[0], *inner, self._shape[-1])
         return region.to_boundary(signs.expand(-1, *self._shape).flatten(1))
 
     def _trial(self, region: Region, offset: Tensor, done: float) -> Tensor:
-        places = self._shape[1:]
-        share = _FIRST_SHARE ** (1 - done) / math.prod(places) ** done
-        window = [slice(None), slice(None)]
-        for size in places:
-            side = max(1, round(size * share ** (1 / max(1, sum(n > 1 for n in places)))))
-            first = self._host.randint(0, size - side)
-            window.append(slice(first, first + side))
+        """``offset`` with one window moved up or down, at random for each example and channel."""
+        channels, *positions = self._shape
+        # The window's share of the positions falls geometrically, to a single one.
+        share = _FIRST_WINDOW_SHARE ** (1 - done) / math.prod(positions) ** done
         trial = offset.reshape(-1, *self._shape).clone()
-        patch = trial[tuple(window)]
-        signs = self._signs(offset, self._shape[0], *(1,) * len(places))
+        patch = trial[self._window(share)]  # a view, through which the trial is changed
+        signs = self._signs(offset, channels, *(1,) * len(positions))
         if not region.is_cube:
-            patch += signs * math.sqrt(share / patch[0].numel())
+            patch += signs * math.sqrt(share / patch[0].numel())  # a change of norm √share
             return region.to_boundary(trial.flatten(1))
-        # A trial that would change nothing is turned round. A clipped component may rest at 0.
+        # Where the signs would change nothing, take the opposite ones. The comparison comes after
+        # the projection, since `clip` may hold a component short of ±1.
         patch.copy_(signs)
-        same = (
-            (region.project(trial.flatten(1)) == offset).all(1).view(-1, *(1,) * len(self._shape))
-        )
-        patch.copy_(signs.where(~same, -signs))
+        unchanged = (region.project(trial.flatten(1)) == offset).all(1)
+        unchanged = unchanged.view(-1, *(1,) * len(self._shape))
+        patch.copy_(signs.where(~unchanged, -signs))
         return region.project(trial.flatten(1))
 
+    def _window(self, share: float) -> tuple[slice, ...]:
+        """An index of all examples and channels, and a random box of ``share`` of the positions."""
+        positions = self._shape[1:]
+        dimensions = max(1, sum(size > 1 for size in positions))
+        window = [slice(None), slice(None)]
+        for size in positions:
+            side = max(1, round(size * share ** (1 / dimensions)))
+            first = self._host_generator.randint(0, size - side)
+            window.append(slice(first, first + side))
+        return tuple(window)
+
     def _signs(self, like: Tensor, *shape: int) -> Tensor:
+        """Random entries of ±1, of shape (len(like), *shape)."""
         return like.new_empty(len(like), *shape).bernoulli_(generator=self._generator) * 2 - 1

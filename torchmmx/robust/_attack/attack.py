@@ -1,10 +1,18 @@
-"""The worst case of each example in a batch."""
+"""`attack`: the worst input of each example in a batch.
+
+The search is projected gradient ascent with restarts. A model can defeat that without being
+robust, if its gradients are zero, random or misleading (Athalye et al., 2018). So each batch is
+tested for these, and the search then averages over draws, takes gradients straight through
+rounding, or goes on with the Square attack. `Attacker` holds what lasts from batch to batch, and
+`AttackSearch` is the search of one batch.
+"""
 
 import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,25 +42,36 @@ from .ascent import (
 from .goals import AttackGoal, MisclassificationGoal, classifier_goal, loss_goal
 from .region import Clip, Radius, Region
 
-STEPS, RESTARTS = 30, 9  # defaults; one restart for each wrong class of ten
+STEPS = 30  # the default for each run
+RESTARTS = 9  # the default: one for each wrong class of ten
 
-DRAWS = 10  # of a random model, behind each value and gradient
-_NOISE = 1e-3  # a value that varies by this share between calls is random, not merely rounded
-_UNSURE = 2.0  # a random model's lead counts once it is so many times its scatter
-_NEAR_MISS = 0.25  # the share of its clean margin that an example has left
-_RETRIES = 3  # runs for a near miss, per restart
+DRAWS = 10  # calls of a random model behind each value and gradient
+_RANDOM_SHARE = 1e-3  # a value that varies by this share between calls is random, not just rounded
+_NOISE_ALLOWANCE = 2.0  # a random model's margin counts once it is this many times its scatter
 
-# Random search, in trials for each step of ascent.
-_SCREENING = 3  # of one run, to test the gradients
-_TRIALS = 20  # of all runs, in their place: 6,000 by default
-_PER_COMPONENT = 12  # trials after which one run has little left to find
-_LONGEST = 50  # trials per component, at most, in one run
-_BETWEEN_CHECKS = 100  # trials before the examples that are done are dropped
+_NEAR_MISS = 0.25  # an example with less than this share of its clean margin left is tried again
+_RETRIES_PER_RESTART = 3  # runs for such an example
 
-# When random search beats the gradients: by what share of their gain, on what share of examples.
-_DOUBT, _PROOF = (0.05, 0.1), (0.5, 0.25)
-_BROKEN = 0.05  # it is proof too if it breaks this share of the batch, and more than one example
-_NEGLIGIBLE = 0.02  # a gain of this share of the clean value may be rounding
+# The Square attack's budgets, in trials.
+_TEST_TRIALS_PER_STEP = 3  # to test the gradients, for each step of one run of ascent
+_TRIALS_PER_STEP = 20  # to replace them, for each step of all runs: 6,000 by default
+_USEFUL_TRIALS_PER_COMPONENT = 12  # after these a run has little left to find, and another begins
+_MAX_TRIALS_PER_COMPONENT = 50  # in one run, which cuts the budget for tiny inputs
+_TRIALS_BETWEEN_CHECKS = 100  # a check drops the broken examples, but waits for the device
+
+_ROUNDING_GAIN = 0.02  # a gain of this share of the clean value may be rounding
+_BROKEN_SHARE = 0.05  # of the batch; breaking more examples beats the gradients, whatever the gain
+
+
+class _Evidence(NamedTuple):
+    """By how much another search must improve on gradient ascent to have beaten it."""
+
+    gain: float  # as a share of what gradient ascent gained on the example
+    examples: float  # the share of the unbroken examples on which it must gain that
+
+
+_SUSPICIOUS = _Evidence(gain=0.05, examples=0.1)  # enough to start the long Square attack
+_CONCLUSIVE = _Evidence(gain=0.5, examples=0.25)  # enough to warn that the gradients mislead
 
 
 class Finding(Enum):
@@ -69,7 +88,7 @@ class Finding(Enum):
     RANDOM = (
         f"the model is random even in eval mode, so the search and the scores average {DRAWS} draws"
     )
-    DEAD = (
+    NO_GRADIENT = (
         "the model has no gradient in the inputs, as after rounding, a threshold or detach(), so "
         "the search goes on without one; that is slower, and may miss more"
     )
@@ -135,10 +154,12 @@ class Attacker:
         check_count("steps", steps, least=1)
         check_count("restarts", restarts, least=0)
         check_count("seed", seed, least=0)
-        self._steps, self._restarts, self._seed = steps, restarts, int(seed)
+        self._steps = steps
+        self._restarts = restarts
+        self._seed = int(seed)
         self.read = LogitReader()
         self.findings: set[Finding] = set()
-        self._told: set[Finding] = set()
+        self._warned: set[Finding] = set()
 
     @contextmanager
     def session(self, model: Model, inputs: Tensor, side_inputs: SideInputs) -> Iterator[Forward]:
@@ -155,7 +176,8 @@ class Attacker:
     def worst(self, forward: Forward, region: Region, targets: Tensor, loss: Loss | None) -> Tensor:
         """The worst inputs found. Call it inside a `session`."""
         if loss is None:
-            self.read.probabilities = self.read.probabilities or None
+            if not self.read.probabilities:
+                self.read.probabilities = None  # test again: this batch may show what others hid
             goal = classifier_goal(forward, self.read, region.inputs(region.origin()), targets)
         else:
             goal = loss_goal(forward, targets, loss)
@@ -172,30 +194,35 @@ class Attacker:
     def loss_maximizers(
         self, forward: Forward, region: Region, targets: Tensor, worst: Tensor
     ) -> list[Tensor]:
-        """Inputs whose cross-entropy may be above that of ``worst``, which sought errors alone."""
-        logits = self.read(forward, worst, targets)[1]
-        if logits.shape[1:] == (2, 1):  # the loss rises with the lead of the one wrong class
+        """Batches of inputs whose cross-entropy may be above that of ``worst``.
+
+        The search for ``worst`` sought errors alone. These are ascents of the cross-entropy, from
+        ``worst`` and from the clean inputs.
+        """
+        _, logits = self.read(forward, worst, targets)
+        if logits.shape[1:] == (2, 1):  # the loss rises with the margin of the one wrong class
             return []
         labels = as_labels(targets, logits)
 
-        def lead(inputs: Tensor) -> Tensor:
+        def surrogate(inputs: Tensor) -> Tensor:
             values = cross_entropy_surrogate(self.read(forward, inputs, targets)[1], labels)
-            return straight_through(values) if Finding.DEAD in self.findings else values
+            return straight_through(values) if Finding.NO_GRADIENT in self.findings else values
 
-        objective = averaged(lead, DRAWS) if Finding.RANDOM in self.findings else lead
+        objective = averaged(surrogate, DRAWS) if Finding.RANDOM in self.findings else surrogate
         starts = region.offset(worst), region.origin()
-        return [region.inputs(adaptive_pgd(objective, region, s, self._steps)) for s in starts]
+        offsets = [adaptive_pgd(objective, region, start, self._steps) for start in starts]
+        return [region.inputs(offset) for offset in offsets]
 
     def warn(self) -> None:
-        """Tell the caller of the public function what is new."""
+        """Warn of each new finding, at the line that called `attack` or `evaluate`."""
         for finding in Finding:
-            if finding in self.findings - self._told:
-                self._told.add(finding)
+            if finding in self.findings - self._warned:
+                self._warned.add(finding)
                 warnings.warn(finding.value, stacklevel=3)
 
 
 class AttackSearch:
-    """The best offset so far for each example, and the ways to improve on it."""
+    """The search of one batch. It keeps each example's best offset and the goal's value there."""
 
     def __init__(
         self,
@@ -205,130 +232,174 @@ class AttackSearch:
         restarts: int,
         generator: torch.Generator,
     ) -> None:
-        self._goal, self._region, self._generator = goal, region, generator
-        self._steps, self._restarts = steps, restarts
+        self._goal = goal
+        self._region = region
+        self._steps = steps
+        self._restarts = restarts
+        self._generator = generator
         self._square_attack = SquareAttack(region.center.shape[1:], generator)
-        self._enough: float | Tensor = goal.enough
-        self._has_stairs = False
+        self._threshold: float | Tensor = goal.threshold
         self.findings: set[Finding] = set()
-        self.best = region.origin()
-        self._value = self._clean = value_at(goal.objective(), region, self.best)
+        self._best = region.origin()  # (B, m)
+        self._clean_value = value_at(goal.objective(), region, self._best)  # (B,)
+        self._best_value = self._clean_value
 
     def run(self) -> Tensor:
         """The worst inputs found."""
-        dead = self._diagnose()
-        if not dead:
-            self._ascend(through_stairs=False)
-        before = self._value.clone()
-        if self._has_stairs:
-            self._ascend(through_stairs=True)
-        # Noise would pass for gains, and a mean over draws has already smoothed the gradients.
-        if dead or Finding.RANDOM not in self.findings:
-            self._search_without_gradients(before, dead)
-        return self._region.inputs(self.best)
+        has_gradient, has_rounding = self._diagnose()
+        if has_gradient:
+            self._ascend(through_rounding=False)
+        ascent_value = self._best_value.clone()
+        if has_rounding:
+            self._ascend(through_rounding=True)
+        if not has_gradient or self._gradients_are_suspect(ascent_value):
+            self._search_without_gradients(ascent_value)
+        return self._region.inputs(self._best)
 
-    def _diagnose(self) -> bool:
-        """Note randomness and stairs. Returns whether most examples have no gradient."""
-        objective, region, clean = self._goal.objective(), self._region, self._clean
-        scatter = (value_at(objective, region, self.best) - clean).abs()
+    @property
+    def _is_random(self) -> bool:
+        return Finding.RANDOM in self.findings
+
+    def _diagnose(self) -> tuple[bool, bool]:
+        """Note whether the model is random or mostly lacks gradients.
+
+        Returns whether any example has a gradient at a random point, and whether the graph has
+        rounding or another piecewise constant operation.
+        """
+        objective, region, clean = self._goal.objective(), self._region, self._clean_value
+        scatter = (value_at(objective, region, self._best) - clean).abs()
         inputs = region.inputs(region.random(self._generator)).requires_grad_()
         values = objective(inputs)
-        self._has_stairs = bool(piecewise_constant_nodes(values))
-        flat = ~input_gradient(values, inputs).nan_to_num(0.0).reshape(len(inputs), -1).any(1)
-        varies = (values != clean).any() | self._goal.tells_apart
-        signs = [
+        has_rounding = bool(piecewise_constant_nodes(values))
+        gradient = input_gradient(values, inputs).nan_to_num(0.0)
+        flat = ~gradient.reshape(len(inputs), -1).any(1)
+        # The tests are read together, so that the host waits for the device only once.
+        tests = [
             clean.isnan().any() | clean.isposinf().any(),
-            scatter.mean() > _NOISE * clean.abs().mean(),
+            scatter.mean() > _RANDOM_SHARE * clean.abs().mean(),
             flat.float().mean() > 0.5,
             flat.all(),
-            varies,
+            (values != clean).any() | self._goal.outputs_vary,
         ]
-        broken, is_random, mostly_flat, all_flat, is_alive = torch.stack(signs).tolist()
-        if broken:
+        undefined, is_random, mostly_flat, all_flat, varies = torch.stack(tests).tolist()
+        if undefined:
             raise ValueError(
                 "the loss or the model's outputs are NaN or infinite at the unperturbed inputs; "
                 "check the model's weights"
             )
         if is_random:
             self.findings.add(Finding.RANDOM)
-            self._enough = self._goal.enough + _UNSURE * scatter.mean()
-            self._value = self._clean = value_at(self._objective(), region, self.best)
-        if mostly_flat and is_alive:
-            self.findings.add(Finding.DEAD)
-        return all_flat
+            self._threshold = self._goal.threshold + _NOISE_ALLOWANCE * scatter.mean()
+            self._clean_value = value_at(self._objective(), region, self._best)
+            self._best_value = self._clean_value
+        if mostly_flat and varies:  # a constant model has no gradient either, but hides nothing
+            self.findings.add(Finding.NO_GRADIENT)
+        return not all_flat, has_rounding
 
     def _objective(
-        self, rows: Tensor | None = None, aim: Tensor | None = None, through_stairs: bool = False
+        self,
+        rows: Tensor | None = None,
+        classes: Tensor | None = None,
+        through_rounding: bool = False,
     ) -> Objective:
-        plain = self._goal.objective(rows, aim)
-        objective = (lambda inputs: straight_through(plain(inputs))) if through_stairs else plain
-        return averaged(objective, DRAWS) if Finding.RANDOM in self.findings else objective
+        """The goal's objective, averaged over draws if the model is random."""
+        plain = self._goal.objective(rows, classes)
 
-    def _open_rows(self, wanted: Tensor | bool = True) -> Tensor:
-        if math.isinf(self._goal.enough):
-            return torch.arange(len(self.best), device=self.best.device)
-        return ((self._value <= self._enough) & wanted).nonzero()[:, 0]
+        def objective(inputs: Tensor) -> Tensor:
+            values = plain(inputs)
+            return straight_through(values) if through_rounding else values
 
-    def _offer(self, rows: Tensor, found: Tensor) -> None:
-        value = value_at(self._objective(rows), self._region[rows], found)
-        best, value = keep_higher(self.best[rows], self._value[rows], found, value)
-        self.best, self._value = (
-            self.best.index_copy(0, rows, best),
-            self._value.index_copy(0, rows, value),
-        )
+        return averaged(objective, DRAWS) if self._is_random else objective
 
-    def _ascend(self, through_stairs: bool) -> None:
-        def run(rows: Tensor, aim: Tensor | None, first: bool = False) -> None:
-            part = self._region[rows]
-            start = part.origin() if first else part.random_on_boundary(self._generator)
-            objective = self._objective(rows, aim, through_stairs)
-            self._offer(rows, adaptive_pgd(objective, part, start, self._steps))
+    def _all_rows(self) -> Tensor:
+        return torch.arange(len(self._best), device=self._best.device)
 
-        run(torch.arange(len(self.best), device=self.best.device), None, first=True)
-        for number in range(self._restarts):
-            if len(rows := self._open_rows()):
-                run(rows, self._goal.aim(number))
-        if isinstance(self._goal, MisclassificationGoal) and Finding.RANDOM not in self.findings:
-            for _ in range(_RETRIES * self._restarts):
-                if not len(rows := self._open_rows(self._value > _NEAR_MISS * self._clean)):
-                    break
-                run(rows, self._goal.leaders(self._region.inputs(self.best)))
+    def _unbroken_rows(self, among: Tensor | bool = True) -> Tensor:
+        """The numbers of the examples that still need search, within the mask ``among``."""
+        if math.isinf(self._goal.threshold):
+            return self._all_rows()
+        return ((self._best_value <= self._threshold) & among).nonzero()[:, 0]
 
-    def _search_without_gradients(self, before: Tensor, dead: bool) -> None:
-        """Test the gradients against a short random search, and search at length if they lose."""
-        if not (dead or Finding.DEAD in self.findings):
-            self._sample(_SCREENING * self._steps, None, afresh=False)
-            if not self._has_beaten(before, *_DOUBT):
+    def _keep_if_better(self, rows: Tensor, offset: Tensor) -> None:
+        """Compare offsets for ``rows`` with the best so far, by the objective with no target."""
+        value = value_at(self._objective(rows), self._region[rows], offset)
+        offset, value = keep_higher(self._best[rows], self._best_value[rows], offset, value)
+        self._best = self._best.index_copy(0, rows, offset)
+        self._best_value = self._best_value.index_copy(0, rows, value)
+
+    def _ascend(self, through_rounding: bool) -> None:
+        """Gradient ascent from the clean inputs, then the restarts, then more for near misses."""
+
+        def run(rows: Tensor, classes: Tensor | None, from_clean: bool = False) -> None:
+            region = self._region[rows]
+            start = region.origin() if from_clean else region.random_on_boundary(self._generator)
+            objective = self._objective(rows, classes, through_rounding)
+            self._keep_if_better(rows, adaptive_pgd(objective, region, start, self._steps))
+
+        run(self._all_rows(), None, from_clean=True)
+        for restart in range(self._restarts):
+            rows = self._unbroken_rows()
+            if len(rows):
+                run(rows, self._goal.target_classes(restart))
+        if not isinstance(self._goal, MisclassificationGoal) or self._is_random:
+            return
+        for _ in range(_RETRIES_PER_RESTART * self._restarts):
+            # The margins of unbroken examples are negative.
+            rows = self._unbroken_rows(among=self._best_value > _NEAR_MISS * self._clean_value)
+            if not len(rows):
                 return
-        trials = _TRIALS * self._steps * (1 + self._restarts)
-        if Finding.RANDOM in self.findings:
+            run(rows, self._goal.best_wrong_classes(self._region.inputs(self._best)))
+
+    def _gradients_are_suspect(self, ascent_value: Tensor) -> bool:
+        """Whether most gradients are 0, or else a short Square attack beats ``ascent_value``."""
+        if self._is_random:
+            # Noise would pass for gains, and the mean over draws has smoothed the gradients.
+            return False
+        if Finding.NO_GRADIENT in self.findings:
+            return True
+        self._run_square_attack(self._best, _TEST_TRIALS_PER_STEP * self._steps)
+        return self._has_beaten(ascent_value, _SUSPICIOUS)
+
+    def _search_without_gradients(self, ascent_value: Tensor) -> None:
+        """Long runs of the Square attack from fresh starts, and a last one from the best points."""
+        ascent_runs = 1 + self._restarts
+        trials = _TRIALS_PER_STEP * self._steps * ascent_runs
+        if self._is_random:
             trials = max(1, trials // DRAWS)
-        # Small inputs get several runs, which aim at different classes.
-        runs = max(1, min(trials // (_PER_COMPONENT * self.best.shape[1]), 1 + self._restarts))
-        for number in range(runs):
-            aim = self._goal.aim(number - 1) if number else None
-            self._sample(min(trials // runs, _LONGEST * self.best.shape[1]), aim, afresh=True)
-        self._sample(trials // (1 + self._restarts), None, afresh=False)
-        if Finding.DEAD not in self.findings and self._has_beaten(before, *_PROOF):
+        # Small inputs get several runs. Those after the first aim at different classes.
+        components = self._best.shape[1]
+        runs = max(1, min(trials // (_USEFUL_TRIALS_PER_COMPONENT * components), ascent_runs))
+        trials_per_run = min(trials // runs, _MAX_TRIALS_PER_COMPONENT * components)
+        for run in range(runs):
+            classes = self._goal.target_classes(run - 1) if run else None
+            start = self._square_attack.stripes(self._region)
+            self._run_square_attack(start, trials_per_run, classes)
+        self._run_square_attack(self._best, trials // ascent_runs)
+        if Finding.NO_GRADIENT not in self.findings and self._has_beaten(ascent_value, _CONCLUSIVE):
             self.findings.add(Finding.MISLEADING)
 
-    def _sample(self, trials: int, aim: Tensor | None, afresh: bool) -> None:
-        """One run of random search, from the best points or ``afresh``."""
-        offset = self._square_attack.stripes(self._region) if afresh else self.best.clone()
+    def _run_square_attack(self, start: Tensor, trials: int, classes: Tensor | None = None) -> None:
+        """One run from the offsets ``start``, which drops examples as they are broken."""
+        offset = start.clone()
         progress = [trial / trials for trial in range(trials)]
-        chunk = max(_BETWEEN_CHECKS, _SCREENING * self._steps)
+        chunk = max(_TRIALS_BETWEEN_CHECKS, _TEST_TRIALS_PER_STEP * self._steps)
         for first in range(0, trials, chunk):
-            if not len(rows := self._open_rows()):
+            rows = self._unbroken_rows()
+            if not len(rows):
                 return
-            part, objective = self._region[rows], self._objective(rows, aim)
-            value = value_at(objective, part, offset[rows]).nan_to_num(-torch.inf)
-            now = progress[first : first + chunk]
-            offset[rows] = self._square_attack.improve(objective, part, offset[rows], value, now)[0]
-            self._offer(rows, offset[rows])
+            objective = self._objective(rows, classes)
+            offset[rows] = self._square_attack.improve(
+                objective, self._region[rows], offset[rows], progress[first : first + chunk]
+            )
+            self._keep_if_better(rows, offset[rows])
 
-    def _has_beaten(self, before: Tensor, gain: float, share: float) -> bool:
-        was_open = before <= self._enough
-        needed = gain * (before - self._clean) + _NEGLIGIBLE * self._clean.abs()
-        beaten = (was_open & (self._value - before > needed)).sum()
-        broken = (was_open & (self._value > self._enough)).sum()
-        return bool((beaten > share * was_open.sum()) | (broken > max(1, _BROKEN * len(before))))
+    def _has_beaten(self, ascent_value: Tensor, evidence: _Evidence) -> bool:
+        """Whether the best values are now well above those that gradient ascent reached."""
+        clean, best = self._clean_value, self._best_value
+        was_unbroken = ascent_value <= self._threshold
+        needed_gain = evidence.gain * (ascent_value - clean) + _ROUNDING_GAIN * clean.abs()
+        improved = (was_unbroken & (best - ascent_value > needed_gain)).sum()
+        newly_broken = (was_unbroken & (best > self._threshold)).sum()
+        improves_many = improved > evidence.examples * was_unbroken.sum()
+        breaks_many = newly_broken > max(1, _BROKEN_SHARE * len(best))
+        return bool(improves_many | breaks_many)

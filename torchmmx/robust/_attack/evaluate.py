@@ -1,10 +1,10 @@
-"""Clean and robust accuracy over a data set."""
+"""`evaluate`: the clean and the robust accuracy and loss, over the batches of a loader."""
 
 import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from .._models import (
     BINARY_LOSSES,
     IGNORED,
     Forward,
+    LogitReader,
     Loss,
     Model,
     SideInputs,
@@ -38,8 +39,12 @@ from .region import Clip, Radius, Region, check_ball
 
 Unpack = Callable[[Any], tuple[Tensor, Tensor] | tuple[Tensor, Tensor, SideInputs]]
 
-_TARGETS = ("labels", "label", "targets", "target", "y")
-_INPUTS = ("pixel_values", "inputs_embeds", "input_values", "inputs", "input", "image", "x")
+_Sums = dict[str, tuple[Tensor, Tensor]]
+"""A batch's total and count for some of the means in `Evaluation`, by their names."""
+
+# The usual keys of a batch that is a dict.
+_TARGET_KEYS = ("labels", "label", "targets", "target", "y")
+_INPUT_KEYS = ("pixel_values", "inputs_embeds", "input_values", "inputs", "input", "image", "x")
 _REMEDY = "pass unpack=lambda batch: (inputs, targets, side_inputs)"
 
 
@@ -85,18 +90,21 @@ def evaluate(
     The other arguments are those of `attack`.
     """
     check_ball(eps, norm)
-    attacker, log = Attacker(steps, restarts, seed), Log(writer)
-    totals, counts, examples = defaultdict[str, float](float), defaultdict[str, float](float), 0
+    attacker = Attacker(steps, restarts, seed)
+    log = Log(writer)
+    totals: dict[str, float] = defaultdict(float)
+    counts: dict[str, float] = defaultdict(float)
+    examples = 0
     with tqdm(loader, "Attacking", unit="batch", disable=not (progress and is_first())) as bar:
         for batch in bar:
-            function, inputs, targets, side_inputs = read_batch(model, batch, unpack)
+            function, inputs, targets, side_inputs = _read_batch(model, batch, unpack)
             region = Region.around(inputs, eps, norm, clip)
             with attacker.session(function, inputs, side_inputs) as forward:
                 targets = checked_targets(targets, inputs)
                 worst, sums = _score(attacker, forward, region, targets, loss)
             attacker.warn()
             if not examples:
-                shown = inputs, worst
+                first_batch = inputs, worst
             for name, (total, count) in sums.items():
                 totals[name] += float(total)
                 counts[name] += float(count)
@@ -109,68 +117,93 @@ def evaluate(
         raise ValueError("every target is ignored, so there is nothing to score; check the labels")
     if log.due(global_step):
         log.scalars("evaluate", means, global_step)
-        log.picture("evaluate", *shown, global_step)
+        log.picture("evaluate", *first_batch, global_step)
     accuracies = means.get("clean_accuracy"), means.get("robust_accuracy")
     return Evaluation(*accuracies, means["clean_loss"], means["worst_loss"], examples)
 
 
 def _score(
     attacker: Attacker, forward: Forward, region: Region, targets: Tensor, loss: Loss | None
-) -> tuple[Tensor, dict[str, tuple[Tensor, Tensor]]]:
-    """A batch's worst inputs, and a total and a count for each of `Evaluation`'s means."""
-    clean, worst = region.center, attacker.worst(forward, region, targets, loss)
-    classes = targets if loss is None else _pixel_labels(forward, clean, targets, loss)
-    points = [clean, worst]
-    # The highest loss need not be where the most predictions are wrong.
+) -> tuple[Tensor, _Sums]:
+    """Attack one batch. Returns its worst inputs, and its part in each of `Evaluation`'s means."""
+    clean = region.center
+    worst = attacker.worst(forward, region, targets, loss)
+    labels = targets if loss is None else _pixel_labels(forward, clean, targets, loss)
+    # The highest loss need not be where the most predictions are wrong, so both are searched for.
+    candidates = [clean, worst]
     if loss is None:
-        points += attacker.loss_maximizers(forward, region, targets, worst)
-    elif classes is not None:
-        points.append(attacker.worst(forward, region, classes, None))
-    draws = range(DRAWS if Finding.RANDOM in attacker.findings else 1)
+        candidates += attacker.loss_maximizers(forward, region, targets, worst)
+    elif labels is not None:
+        candidates.append(attacker.worst(forward, region, labels, None))
+    draws = DRAWS if Finding.RANDOM in attacker.findings else 1
+    scorer = _Scorer(forward, attacker.read, candidates, draws)
+    with torch.no_grad():
+        accuracies = {} if labels is None else scorer.accuracies(labels)
+        return worst, accuracies | scorer.losses(targets, loss)
 
-    def losses(inputs: Tensor) -> Tensor:
-        if loss is None:
-            logits = attacker.read(forward, inputs, targets)[1]
-            means, counts = cross_entropy(logits, as_labels(targets, logits))
-        else:
-            means, counts = means_and_counts(loss, forward(inputs), targets)
-        return torch.stack([means * counts, counts])
 
-    def hits(inputs: Tensor, classes: Tensor) -> Tensor:
-        logits = attacker.read(forward, inputs, classes)[1]
-        return (
-            (logits.argmax(1) == classes.reshape(len(logits), -1)) & ~logits.isnan().any(1)
-        ).sum(1)
+@dataclass(frozen=True)
+class _Scorer:
+    """Scores each example at its clean input, and at the worst of several candidates."""
 
-    def over_draws(score: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """The total score of each point: once to choose by, and once to report.
+    forward: Forward
+    read: LogitReader
+    candidates: list[Tensor]  # batches of inputs, of which the first is the clean one
+    draws: int  # calls of the model behind each score
+
+    def accuracies(self, labels: Tensor) -> _Sums:
+        def correct_positions(inputs: Tensor) -> Tensor:
+            _, logits = self.read(self.forward, inputs, labels)
+            is_correct = logits.argmax(1) == labels.reshape(len(logits), -1)
+            return (is_correct & ~logits.isnan().any(1)).sum(1)
+
+        to_choose, correct = self._tables(correct_positions)  # (candidates, B)
+        worst = to_choose.argmin(0)[None]
+        labelled = self.draws * (labels != IGNORED).sum()
+        return {
+            "clean_accuracy": (correct[0].sum(), labelled),
+            "robust_accuracy": (correct.gather(0, worst).sum(), labelled),
+        }
+
+    def losses(self, targets: Tensor, loss: Loss | None) -> _Sums:
+        def total_and_count(inputs: Tensor) -> Tensor:
+            if loss is None:
+                _, logits = self.read(self.forward, inputs, targets)
+                means, counts = cross_entropy(logits, as_labels(targets, logits))
+            else:
+                means, counts = means_and_counts(loss, self.forward(inputs), targets)
+            return torch.stack([means * counts, counts])
+
+        def batch_sum(values: Tensor) -> Tensor:
+            return values.sum() / self.draws
+
+        to_choose, table = self._tables(total_and_count)  # (candidates, 2, B)
+        totals, counts = table.unbind(1)
+        # The perturbed candidate with the highest total.
+        worst = 1 + to_choose[1:, 0].nan_to_num(-torch.inf).argmax(0)[None]
+        return {
+            "clean_loss": (batch_sum(totals[0]), batch_sum(counts[0])),
+            "worst_loss": (batch_sum(totals.gather(0, worst)), batch_sum(counts.gather(0, worst))),
+        }
+
+    def _tables(self, score: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """Each candidate's score, summed over the draws: once to choose by, and once to report.
 
         A random model draws anew for the second, as the extreme of noisy scores is biased.
         """
-        tables = [
-            torch.stack([torch.stack([score(p) for p in points]) for _ in draws]).sum(0)
-            for _ in draws[:2]
-        ]
-        return tables[0], tables[-1]
 
-    sums = {}
-    with torch.no_grad():
-        if classes is not None:
-            first, right = over_draws(lambda inputs: hits(inputs, classes))
-            labelled = len(draws) * (classes != IGNORED).sum()
-            sums["clean_accuracy"] = right[0].sum(), labelled
-            sums["robust_accuracy"] = right.gather(0, first.argmin(0)[None]).sum(), labelled
-        first, table = over_draws(losses)
-        totals, counts = table.unbind(1)
-        highest = 1 + first[1:, 0].nan_to_num(-torch.inf).argmax(0)[None]
-        sums["clean_loss"] = totals[0].sum() / len(draws), counts[0].sum() / len(draws)
-        total, count = (each.gather(0, highest).sum() / len(draws) for each in (totals, counts))
-        sums["worst_loss"] = total, count
-    return worst, sums
+        def one_draw() -> Tensor:
+            return torch.stack([score(inputs) for inputs in self.candidates])
+
+        def table() -> Tensor:
+            return torch.stack([one_draw() for _ in range(self.draws)]).sum(0)
+
+        to_choose = table()
+        return to_choose, (table() if self.draws > 1 else to_choose)
 
 
 def _pixel_labels(forward: Forward, clean: Tensor, targets: Tensor, loss: Loss) -> Tensor | None:
-    """The targets, marked where ``loss`` ignores them, if the task is a segmentation."""
+    """For a segmentation, the targets with IGNORED where ``loss`` skips them. Otherwise None."""
     if targets[0].numel() == 1:
         return None
     outputs = forward(clean)
@@ -180,10 +213,14 @@ def _pixel_labels(forward: Forward, clean: Tensor, targets: Tensor, loss: Loss) 
         return None
     if scores is None:
         return None
-    binary = scores.shape[1] == 1
-    if not isinstance(loss, BINARY_LOSSES) if binary else targets.is_floating_point():
+    if scores.shape[1] == 1:  # only the loss tells one logit per pixel from a regression
+        has_classes = isinstance(loss, BINARY_LOSSES)
+    else:
+        has_classes = not targets.is_floating_point()
+    if not has_classes:
         return None
-    labels, values = targets.long(), loss_terms(loss, outputs, targets)
+    values = loss_terms(loss, outputs, targets)
+    labels = targets.long()
     if not (labels == targets).all():
         return None
     kept = (labels >= 0) & (labels < max(2, scores.shape[1]))
@@ -192,53 +229,79 @@ def _pixel_labels(forward: Forward, clean: Tensor, targets: Tensor, loss: Loss) 
     return labels.where(kept, IGNORED)
 
 
-def read_batch(
-    model: Model, batch: object, unpack: Unpack | None
-) -> tuple[Model, Tensor, Tensor, SideInputs]:
-    """The function to attack, and its inputs, targets and side inputs on the model's device."""
+class _LoadedBatch(NamedTuple):
+    """One batch of the loader, on the model's device."""
+
+    function: Model  # the model, or a wrapper that passes it the inputs by their keyword
+    inputs: Tensor
+    targets: Tensor
+    side_inputs: SideInputs
+
+
+def _read_batch(model: Model, batch: object, unpack: Unpack | None) -> _LoadedBatch:
+    """Find the parts of a batch: by the user's ``unpack``, by a dict's keys, or by position."""
     device = device_of(model)
 
-    def moved(tree: Any) -> Any:
+    def on_device(tree: Any) -> Any:
         return tree_map_only(Tensor, lambda part: part.to(device), tree)
 
     if unpack is not None:
-        # It may run a part of the model, such as an embedding with dropout.
-        with in_eval_mode(model), in_eval_mode(unpack):
-            parts = unpack(moved(batch))
-        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
-            raise TypeError(
-                "unpack must return (inputs, targets) or (inputs, targets, side_inputs)"
-            )
-        inputs, targets, side_inputs = (*parts, None)[:3]
-        side_inputs = dict(side_inputs) if isinstance(side_inputs, Mapping) else side_inputs
-        return model, *moved((inputs, targets, side_inputs))
+        return _LoadedBatch(model, *on_device(_call_unpack(unpack, model, on_device(batch))))
     if isinstance(batch, Mapping):
-        return _read_dict(without_ddp(model), moved(dict(batch)))
+        return _read_dict(without_ddp(model), on_device(dict(batch)))
     inputs, targets = unpacked(batch, ("inputs", "targets"), device)
-    return model, inputs, targets, None
+    return _LoadedBatch(model, inputs, targets, None)
 
 
-def _read_dict(model: Model, batch: dict[str, Any]) -> tuple[Model, Tensor, Tensor, SideInputs]:
-    """The other entries are side inputs, as far as the model takes them."""
-    target = next((key for key in _TARGETS if key in batch), None)
-    rest = {key: value for key, value in batch.items() if key not in _TARGETS}
-    floats = [
-        k for k, value in rest.items() if isinstance(value, Tensor) and value.is_floating_point()
+def _call_unpack(unpack: Unpack, model: Model, batch: object) -> tuple[Any, Any, Any]:
+    """The inputs, targets and side inputs that ``unpack`` makes of a batch."""
+    # It may run a part of the model, such as an embedding with dropout.
+    with in_eval_mode(model), in_eval_mode(unpack):
+        parts = unpack(batch)
+    if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+        raise TypeError("unpack must return (inputs, targets) or (inputs, targets, side_inputs)")
+    inputs, targets, side_inputs = (*parts, None)[:3]
+    if isinstance(side_inputs, Mapping):
+        side_inputs = dict(side_inputs)  # tree_map does not enter every kind of mapping
+    return inputs, targets, side_inputs
+
+
+def _read_dict(model: Model, batch: dict[str, Any]) -> _LoadedBatch:
+    """Entries besides the inputs and targets are side inputs, as far as the model takes them."""
+    input_key, target_key = _input_and_target_keys(batch)
+    keywords, takes_any_keyword = _keywords_of(model)
+    side_inputs = {}
+    for key, value in batch.items():
+        is_taken = key in keywords or (takes_any_keyword and isinstance(value, Tensor))
+        if is_taken and key not in (input_key, *_TARGET_KEYS):
+            side_inputs[key] = value
+
+    def by_keyword(x: Tensor, **side: Any) -> Any:
+        return model(**{input_key: x}, **side)
+
+    # The inputs need not be the first argument: `inputs_embeds` comes after `input_ids`.
+    function = by_keyword if input_key in keywords else model
+    return _LoadedBatch(function, batch[input_key], batch[target_key], side_inputs)
+
+
+def _input_and_target_keys(batch: dict[str, Any]) -> tuple[str, str]:
+    """The inputs are the one floating tensor with a usual name, or else the only floating one."""
+    target_keys = [key for key in _TARGET_KEYS if key in batch]
+    floating_keys = [
+        key
+        for key, value in batch.items()
+        if key not in _TARGET_KEYS and isinstance(value, Tensor) and value.is_floating_point()
     ]
-    named = [key for key in _INPUTS if key in floats] or floats
-    if target is None or len(named) != 1:
+    input_keys = [key for key in _INPUT_KEYS if key in floating_keys] or floating_keys
+    if not target_keys or len(input_keys) != 1:
         raise TypeError(f"cannot tell the inputs and the targets among {list(batch)}; {_REMEDY}")
-    key, inputs = named[0], rest.pop(named[0])
+    return input_keys[0], target_keys[0]
+
+
+def _keywords_of(model: Model) -> tuple[list[str], bool]:
+    """The names of the model's parameters after the first, and whether it has ``**kwargs``."""
     uncompiled = getattr(model, "_orig_mod", model)
     function = uncompiled.forward if isinstance(uncompiled, nn.Module) else uncompiled
     parameters = inspect.signature(function).parameters
-    later = list(parameters)[1:]
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    side_inputs = {
-        name: value
-        for name, value in rest.items()
-        if name in later or (takes_any and isinstance(value, Tensor))
-    }
-    if key in later:  # as `inputs_embeds` is, after `input_ids`
-        return (lambda x, **side: model(**{key: x}, **side)), inputs, batch[target], side_inputs
-    return model, inputs, batch[target], side_inputs
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return list(parameters)[1:], takes_any

@@ -1,4 +1,4 @@
-"""Where each example may be moved to: a ball around it, cut by ``clip``."""
+"""The set within which each example may be perturbed: a ball around it, cut by ``clip``."""
 
 import math
 from numbers import Real
@@ -41,10 +41,14 @@ class Region:
     def __init__(
         self, center: Tensor, lower: Tensor, upper: Tensor, eps: Tensor, order: float
     ) -> None:
-        self.center, self._lower, self._upper = center, lower, upper
-        self._eps, self._order = eps, order
-        self._least = _rows(((lower - center) / eps).where(eps > 0, 0))
-        self._most = _rows(((upper - center) / eps).where(eps > 0, 0))
+        """All tensors have the shape of the inputs. ``order`` is that of the norm: 2 or inf."""
+        self.center = center
+        self._lower, self._upper = lower, upper
+        self._eps = eps
+        self._order = order
+        # The limits of `clip` as offsets, (B, m). A component whose eps is 0 cannot move.
+        self._min_offset = _rows(((lower - center) / eps).where(eps > 0, 0))
+        self._max_offset = _rows(((upper - center) / eps).where(eps > 0, 0))
 
     @property
     def is_cube(self) -> bool:
@@ -60,7 +64,7 @@ class Region:
         lower, upper = _limits(clip, inputs)
         if not (center.isfinite() & (center >= lower) & (center <= upper)).all():
             raise ValueError(_why_outside(center, lower, upper))
-        radii = _spread("eps", eps if isinstance(eps, Tensor) else float(eps), center)
+        radii = _broadcast("eps", eps if isinstance(eps, Tensor) else float(eps), center)
         return cls(center, lower.to(center), upper.to(center), radii, _ORDERS[norm.lower()])
 
     def __getitem__(self, examples: Tensor) -> "Region":
@@ -78,18 +82,21 @@ class Region:
 
     def rounds_away(self, dtype: torch.dtype) -> bool:
         """Whether ``dtype`` loses most components of a perturbation that is spread evenly."""
-        step = self._eps if self.is_cube else self._eps / math.sqrt(self._least.shape[1])
+        step = self._eps if self.is_cube else self._eps / math.sqrt(self._min_offset.shape[1])
         size = self.center.abs()
         lost = ((size + step).to(dtype) == size) & (step > 0)
         return bool(2 * lost.sum() > (step > 0).sum())
 
     def project(self, offset: Tensor) -> Tensor:
-        """A feasible offset near ``offset``. Clipping moves towards 0, so the ball still holds."""
-        return onto_ball(offset, self._order).clamp(self._least, self._most)
+        """A feasible offset near ``offset``: projected onto the ball, and then clipped.
+
+        Clipping moves components towards 0, so the result is still in the ball.
+        """
+        return onto_ball(offset, self._order).clamp(self._min_offset, self._max_offset)
 
     def origin(self) -> Tensor:
         """The offset that moves nothing."""
-        return torch.zeros_like(self._least)
+        return torch.zeros_like(self._min_offset)
 
     def random(self, generator: torch.Generator) -> Tensor:
         """A random offset: uniform in the cube for Linf, on the sphere for L2."""
@@ -100,7 +107,7 @@ class Region:
     def random_on_boundary(self, generator: torch.Generator) -> Tensor:
         """A random offset on the boundary, with a random bias shared by its components.
 
-        Noise without the bias averages out in the first layer, and activates no ReLU that is off.
+        Noise of mean zero averages out in the first layer, and seldom switches a ReLU.
         """
         origin = self.origin()
         noise = torch.empty_like(origin).uniform_(-1, 1, generator=generator)
@@ -112,12 +119,17 @@ class Region:
         return self.project(_unit(direction, self._order))
 
     def steepest(self, gradient: Tensor, offset: Tensor) -> Tensor:
-        """The step of unit length that gains most to first order; 0 where nothing does."""
+        """The direction of steepest ascent from ``offset``: (B, m), with rows of unit norm or 0.
+
+        ``gradient`` is in the inputs. The direction is its sign for Linf. For L2 it is the
+        gradient in the offset, normalised.
+        """
         gradient = _rows(gradient).nan_to_num(0.0)
         if self.is_cube:
             return gradient.sign()
         # A component pressed against `clip` would use up length and gain nothing.
-        blocked = torch.where(gradient > 0, offset >= self._most, offset <= self._least)
+        blocked = torch.where(gradient > 0, offset >= self._max_offset, offset <= self._min_offset)
+        # By the chain rule, up to a factor for each row.
         stretch = _unit(_rows(self._eps), math.inf)
         return _unit(stretch * gradient.masked_fill(blocked, 0), self._order)
 
@@ -155,10 +167,12 @@ def _limits(clip: Clip, inputs: Tensor) -> tuple[Tensor, Tensor]:
         raise TypeError(f"clip must be None or a pair (lower, upper), not {clip!r}")
     lower = -math.inf if clip[0] is None else clip[0]
     upper = math.inf if clip[1] is None else clip[1]
-    return _spread("a limit of clip", lower, inputs), _spread("a limit of clip", upper, inputs)
+    return _broadcast("a limit of clip", lower, inputs), _broadcast(
+        "a limit of clip", upper, inputs
+    )
 
 
-def _spread(name: str, value: float | Tensor, inputs: Tensor) -> Tensor:
+def _broadcast(name: str, value: float | Tensor, inputs: Tensor) -> Tensor:
     tensor = torch.as_tensor(value, dtype=inputs.dtype, device=inputs.device).detach()
     try:
         return tensor.expand_as(inputs)

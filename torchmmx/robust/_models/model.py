@@ -1,4 +1,8 @@
-"""Borrowing the caller's model for a search, and handing it back as it was."""
+"""Calls the user's model during a search, and leaves the model as it was.
+
+A model is an `nn.Module` or any function of a batch of inputs. A search needs it in eval mode, so
+for a function `find_modules` first looks for the modules that it uses.
+"""
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -17,11 +21,17 @@ from torch.utils._pytree import tree_map_only
 
 Model = Callable[..., Any]
 SideInputs = Mapping[str, Any] | None
+"""Keyword arguments of the model that are not perturbed, such as an attention mask."""
 
 ROW_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)
-"""What a model may raise if it holds a side input of its own, and is given other rows."""
+"""What a model may raise on a batch that it did not expect.
 
-_DEPTH = 4  # enough for a lambda around a method of an object that holds the network
+For example, a closure that holds a mask for one batch fails on a subset of the batch's rows.
+"""
+
+# References that `find_modules` follows in a row. This is enough for a lambda around a method of
+# an object that holds the network.
+_MAX_DEPTH = 4
 
 
 @dataclass(frozen=True)
@@ -29,8 +39,8 @@ class Forward:
     """A model with the side inputs of one batch, as a function of the inputs alone."""
 
     model: Model
-    dtype: torch.dtype
-    count: int
+    dtype: torch.dtype  # of the user's inputs, to which perturbed inputs are cast
+    batch_size: int
     side_inputs: dict[str, Any]
 
     @classmethod
@@ -48,17 +58,21 @@ class Forward:
         # A copy, since a first layer may work in place.
         outputs = self.model(inputs.to(self.dtype, copy=True), **self.side_inputs)
         if len(inputs) == 1 and isinstance(outputs, Tensor) and outputs.shape[:1] != (1,):
-            return outputs[None]  # squeeze() took the batch dimension too
+            return outputs[None]  # the model's squeeze() removed the batch dimension too
         return outputs
 
     def __getitem__(self, rows: Tensor) -> "Forward":
-        """The same for some rows. A side input with no row for each example is shared by all."""
+        """The same function for the examples numbered ``rows``.
 
-        def follow(side: Tensor) -> Tensor:
-            return side[rows.to(side.device)] if side.shape[:1] == (self.count,) else side
+        A side input with a row for each example is indexed. Any other is shared by all examples.
+        """
 
-        side_inputs = tree_map_only(Tensor, follow, self.side_inputs)
-        return replace(self, count=len(rows), side_inputs=side_inputs)
+        def select(side: Tensor) -> Tensor:
+            has_rows = side.shape[:1] == (self.batch_size,)
+            return side[rows.to(side.device)] if has_rows else side
+
+        side_inputs = tree_map_only(Tensor, select, self.side_inputs)
+        return replace(self, batch_size=len(rows), side_inputs=side_inputs)
 
 
 @contextmanager
@@ -70,13 +84,14 @@ def borrowed(forward: Forward) -> Iterator[Forward]:
         try:
             yield replace(forward, model=without_ddp(forward.model), side_inputs=side)
         finally:
-            # Torch 2.4 keeps the weights that a pass without grad has cast, and then trains none.
+            # Torch 2.4's autocast caches the weights that it cast in a pass without grad. The
+            # training pass would reuse them, and no gradient would reach the parameters.
             torch.clear_autocast_cache()
 
 
 @contextmanager
 def in_eval_mode(model: Model) -> Iterator[None]:
-    """Hold in eval mode every module that ``model`` is, names or calls."""
+    """Hold in eval mode every module that ``model`` is, refers to or calls, and then restore it."""
     held: set[int] = set()
     thread = threading.get_ident()
 
@@ -86,6 +101,7 @@ def in_eval_mode(model: Model) -> Iterator[None]:
             setattr(module, name, value)
 
     def hold(root: nn.Module, _: object = None) -> None:
+        # As a global hook, this also sees the modules that other threads call.
         if id(root) in held or threading.get_ident() != thread:
             return
         # Flags are set one by one because train() recurses, and subclasses give it side effects.
@@ -101,57 +117,78 @@ def in_eval_mode(model: Model) -> Iterator[None]:
                 change(module, require_backward_grad_sync=False, require_forward_param_sync=False)
 
     with ExitStack() as undo:
-        named = find_modules(model)
-        for module in named:
+        modules = find_modules(model)
+        for module in modules:
             hold(module)
         # A function can reach a module in ways that its code does not show. A global hook sees
         # those, but torch.compile warns of one.
-        compiled = any(hasattr(module, "_orig_mod") for module in named)
-        if not (isinstance(model, nn.Module) or compiled or hasattr(model, "get_compiler_config")):
+        uses_compiled_module = any(hasattr(module, "_orig_mod") for module in modules)
+        is_compiled = uses_compiled_module or hasattr(model, "get_compiler_config")
+        if not isinstance(model, nn.Module) and not is_compiled:
             undo.enter_context(register_module_forward_pre_hook(hold))
         yield
 
 
 def device_of(model: Model) -> torch.device | None:
-    """Where the model's tensors are, or None if that is not known."""
-    firsts = (next(chain(m.parameters(), m.buffers()), None) for m in find_modules(model))
-    devices = {tensor.device for tensor in firsts if tensor is not None}
+    """The device of the first tensor of the model's modules; None if there is none or several."""
+    devices = set()
+    for module in find_modules(model):
+        first = next(chain(module.parameters(), module.buffers()), None)
+        if first is not None:
+            devices.add(first.device)
     return devices.pop() if len(devices) == 1 else None
 
 
 def without_ddp(model: Model) -> Model:
-    """A search is local to its rank: through DDP, each pass would wait for the other ranks."""
+    """The module inside a DDP wrapper, through which each pass would wait for the other ranks."""
     uncompiled = getattr(model, "_orig_mod", model)
     return uncompiled.module if isinstance(uncompiled, DistributedDataParallel) else model
 
 
 def find_modules(model: object) -> list[nn.Module]:
-    """The model if it is a module, else those that it names: in a closure, a global or `self`."""
+    """The model if it is a module, or else those in its closure, its globals or its ``self``.
+
+    This is a breadth-first search of Python's references, which does not look inside modules.
+    """
     seen: dict[int, object] = {}
-    names: set[str] = set()
-    level = [model]
-    for _ in range(1 + _DEPTH):
-        level = [thing for thing in level if id(thing) not in seen]
-        seen |= {id(thing): thing for thing in level}
-        level = [held for thing in level for held in _held_by(thing, names)]
+    used_names: set[str] = set()
+    frontier = [model]
+    for _ in range(1 + _MAX_DEPTH):
+        unseen = [thing for thing in frontier if id(thing) not in seen]
+        frontier = []
+        for thing in unseen:
+            seen[id(thing)] = thing
+            if isinstance(thing, FunctionType):
+                used_names.update(thing.__code__.co_names)
+            frontier += _references(thing, used_names)
     return [thing for thing in seen.values() if isinstance(thing, nn.Module)]
 
 
-def _held_by(thing: object, names: set[str]) -> Iterator[object]:
-    """What ``thing`` refers to. Of attributes, only those count that the code so far ``names``."""
+def _references(thing: object, used_names: set[str]) -> list[object]:
+    """The objects that ``thing`` refers to, and through which it may reach a module.
+
+    An attribute counts if it is a module, or among the ``used_names`` of the code seen so far.
+    """
     if isinstance(thing, MethodType):
-        yield from (thing.__func__, thing.__self__)
-    elif isinstance(thing, partial):
-        yield from (thing.func, *thing.args, *thing.keywords.values())
-    elif isinstance(thing, FunctionType):
-        used = thing.__code__.co_names
-        names.update(used)
-        yield from (thing.__globals__[name] for name in used if name in thing.__globals__)
-        yield from thing.__defaults__ or ()
-        for cell in thing.__closure__ or ():
-            with suppress(ValueError):  # a variable that is not assigned yet
-                yield cell.cell_contents
-    elif not isinstance(thing, nn.Module | type | ModuleType):
-        for name, value in getattr(thing, "__dict__", {}).items():
-            if name in names or isinstance(value, nn.Module):
-                yield value
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if isinstance(thing, FunctionType):
+        return _function_references(thing)
+    if isinstance(thing, nn.Module | type | ModuleType):
+        return []
+    attributes = getattr(thing, "__dict__", {}).items()
+    return [
+        value for name, value in attributes if name in used_names or isinstance(value, nn.Module)
+    ]
+
+
+def _function_references(function: FunctionType) -> list[object]:
+    """The globals that a function uses, its default arguments and its closure."""
+    scope = function.__globals__
+    references = [scope[name] for name in function.__code__.co_names if name in scope]
+    references += function.__defaults__ or ()
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # the variable is not assigned yet
+            references.append(cell.cell_contents)
+    return references

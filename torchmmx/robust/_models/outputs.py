@@ -1,10 +1,13 @@
-"""Reading a classifier's outputs, whatever their form, as logits (B, classes, positions).
+"""Reads a classifier's outputs, whatever their form, as logits (B, classes, positions).
 
-A plain classifier has one position. A segmentation has one for each pixel.
+A plain classifier has one position. A segmentation has one for each pixel, and a tagger one for
+each token. The *outputs* are whatever the model returns, and the *scores* are the tensor in them,
+which may hold logits or probabilities. What the values and shapes leave open is decided from the
+operations that made the scores.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -18,22 +21,26 @@ OTHER_TASKS = (
     "for any other task pass a loss with one value per example, "
     'such as loss=nn.MSELoss(reduction="none")'
 )
-# How nearly probabilities add up to 1: after a softmax, in any precision, and from anywhere else.
-_AFTER_SOFTMAX, _OTHERWISE = 0.03, 1e-4
-# What may come between a model's last linear layer and its outputs, and moves no dimension.
+
+# How nearly scores must add up to 1 to be taken for probabilities.
+_SUM_TOLERANCE_AFTER_SOFTMAX = 0.03  # loose, to allow for half precision
+_SUM_TOLERANCE = 1e-4  # tight, since the sum is then the only evidence
+
+# Functions that may come between a model's last linear layer and its scores, and move no dimension.
 _KEEP_LAYOUT = {
     *("softmax", "log_softmax", "log", "tanh", "dropout", "masked_fill"),
     *("add", "sub", "mul", "div", "float", "to", "contiguous", "clone"),
 }
 
-# Reciprocal is the last step of a sigmoid that is written out.
+# Autograd's nodes that squash logits into probabilities. Reciprocal is the last step of a sigmoid
+# that is written out.
 _SQUASHING = re.compile("(Sigmoid|Hardsigmoid|Softmax|Reciprocal)Backward")
-# Steps that may follow it: reshaping, clamping, and the mean of an ensemble.
-_PASSING = re.compile(
+# The nodes that may follow one of those: reshaping, clamping, and the mean of an ensemble.
+_AFTER_SQUASHING = re.compile(
     "(View|UnsafeView|Reshape|ReshapeAlias|Squeeze|Unsqueeze|Select|Slice|Permute|Transpose|Clone"
     "|ToCopy|Alias|Clamp|Mean|Sum|Stack|Cat|Add|Mul|Div|Rsub)Backward"
 )
-_STAIRS = re.compile("(Round|Floor|Ceil|Trunc|Sign|Sgn)Backward")
+_PIECEWISE_CONSTANT = re.compile("(Round|Floor|Ceil|Trunc|Sign|Sgn)Backward")
 
 
 def widened(values: Tensor) -> Tensor:
@@ -55,37 +62,48 @@ def scores_in(outputs: Any, count: int) -> Tensor:
             "the model must return a tensor of logits, a tuple that starts with one, or a dict or "
             f"object with `logits`, not {type(outputs).__name__}; {OTHER_TASKS}"
         )
-    return scores[None] if count == 1 and scores.shape[:1] != (1,) else scores
+    lost_batch_dimension = count == 1 and scores.shape[:1] != (1,)
+    return scores[None] if lost_batch_dimension else scores
 
 
-def by_class(scores: Tensor, targets: Tensor, tokens: bool = False) -> Tensor | None:
-    """``scores`` as (B, classes, positions), or None if they do not fit ``targets``.
+def by_class(scores: Tensor, targets: Tensor, prefer_last: bool = False) -> Tensor | None:
+    """``scores`` as (B, classes, positions), or None if they do not fit ``targets`` (B, ...).
 
-    Classes are in dimension 1, as torch has them, or last. ``tokens`` prefers the last.
+    The classes may be in dimension 1, as torch's losses have them, or last. If both fit, they are
+    in dimension 1 unless ``prefer_last``. Dimensions of size 1 are disregarded.
     """
     count, positions = len(targets), targets[0].numel()
     if scores.shape[:1] != (count,):
         return None
     if positions == 1:
-        flat = sum(size > 1 for size in scores.shape[1:]) <= 1
-        return scores.reshape(count, -1, 1) if flat else None
-    places = [size for size in targets.shape[1:] if size > 1]
-    for dim in (-1, 1) if tokens else (1, -1):
-        if scores.ndim > 2 and [n for n in scores.movedim(dim, 1).shape[2:] if n > 1] == places:
-            return scores.movedim(dim, 1).reshape(count, -1, positions)
+        is_vector = len(squeezed(scores.shape[1:])) <= 1
+        return scores.reshape(count, -1, 1) if is_vector else None
+    if scores.ndim <= 2:
+        return None
+    for class_dim in (-1, 1) if prefer_last else (1, -1):
+        moved = scores.movedim(class_dim, 1)
+        if squeezed(moved.shape[2:]) == squeezed(targets.shape[1:]):
+            return moved.reshape(count, -1, positions)
     return None
 
 
+def squeezed(shape: Sequence[int]) -> list[int]:
+    """The sizes in ``shape`` that are above 1."""
+    return [size for size in shape if size > 1]
+
+
 def as_logits(outputs: Any, targets: Tensor) -> Tensor:
-    """The outputs, taken for logits. A single logit z is the two classes (0, z)."""
-    return _two_or_more(widened(_fitted(outputs, targets)))
+    """The outputs as (B, classes, positions), with no test of whether they are probabilities."""
+    return _at_least_two_classes(widened(_arranged(outputs, targets)))
 
 
 def as_labels(targets: Tensor, logits: Tensor) -> Tensor:
     """Class indices (B, positions), checked against the logits."""
     given, classes = targets.reshape(len(targets), -1), logits.shape[1]
     labels = given.long()
-    if ((labels == given) & ((labels >= 0) & (labels < classes) | (labels == IGNORED))).all():
+    is_whole = labels == given
+    is_class = (labels >= 0) & (labels < classes)
+    if (is_whole & (is_class | (labels == IGNORED))).all():
         return labels
     raise ValueError(
         f"targets must hold a class index from 0 to {classes - 1}, or {IGNORED} for none; to skip "
@@ -95,7 +113,7 @@ def as_labels(targets: Tensor, logits: Tensor) -> Tensor:
 
 
 def margins(logits: Tensor, labels: Tensor) -> Tensor:
-    """How far each wrong class is ahead of the right one; -inf for the right one."""
+    """Each logit less that of the right class, (B, classes, positions); -inf for the right one."""
     right = labels.clamp_min(0)[:, None]
     return (logits - logits.gather(1, right)).scatter(1, right, -torch.inf)
 
@@ -109,53 +127,67 @@ def labelled_mean(values: Tensor, labels: Tensor) -> Tensor:
 class LogitReader:
     """Calls a classifier and gives its logits, also if it returns probabilities."""
 
-    def __init__(self, probabilities: bool | None = None) -> None:
-        self.probabilities = probabilities
-        """Decided by the first call, if None."""
-        self._classes_last: bool | None = None  # decided once the shape leaves it open
+    def __init__(self) -> None:
+        self.probabilities: bool | None = None
+        """Whether the model returns probabilities. If None, the next call decides."""
+        self._classes_last: bool | None = None  # decided when a shape first leaves it open
 
     def __call__(
         self, forward: Callable[[Tensor], Any], inputs: Tensor, targets: Tensor
     ) -> tuple[Any, Tensor]:
         """The model's outputs and the logits. Of ``targets`` only the shape is used."""
-        if not self.probabilities:
-            if self.probabilities is None and not inputs.requires_grad:
-                inputs = inputs.detach().requires_grad_()  # the decision reads the graph
-            outputs = forward(inputs)
-            scores = _fitted(outputs, targets, last=self._ends(forward, inputs, outputs, targets))
-            if self.probabilities is None:
-                self.probabilities = _are_probabilities(scores)
-            if not self.probabilities:
-                return outputs, _two_or_more(widened(scores))
-        with _LastSquashing() as last:
-            outputs = forward(inputs)
-        ends = self._ends(forward, inputs, outputs, targets)
-        scores = _fitted(outputs, targets, last=ends)
-        whole = scores_in(outputs, len(targets))
-        if last.made(whole):
-            # A probability that has rounded to 0 or 1 has lost its gradient. Its logit has not.
-            before = last.logits.reshape(whole.shape)
-            return outputs, _two_or_more(widened(_fitted(outputs, targets, before, last=ends)))
-        scores = widened(scores)
-        scores = torch.cat([1 - scores, scores], 1) if scores.shape[1] == 1 else scores
-        return outputs, scores.clamp_min(torch.finfo(scores.dtype).tiny).log()
+        if self.probabilities:
+            return self._read_probabilities(forward, inputs, targets)
+        if self.probabilities is None and not inputs.requires_grad:
+            inputs = inputs.detach().requires_grad_()  # the decision reads autograd's graph
+        outputs = forward(inputs)
+        classes_last = self._has_classes_last(forward, inputs, outputs, targets)
+        scores = _arranged(outputs, targets, classes_last)
+        if self.probabilities is None:
+            self.probabilities = _are_probabilities(scores)
+        if self.probabilities:
+            return self._read_probabilities(forward, inputs, targets)
+        return outputs, _at_least_two_classes(widened(scores))
 
-    def _ends(
+    def _read_probabilities(
+        self, forward: Callable[[Tensor], Any], inputs: Tensor, targets: Tensor
+    ) -> tuple[Any, Tensor]:
+        """The logits are the input of the final softmax or sigmoid, or else the logarithms."""
+        with _LastSquashing() as squashing:
+            outputs = forward(inputs)
+        classes_last = self._has_classes_last(forward, inputs, outputs, targets)
+        probabilities = _arranged(outputs, targets, classes_last)
+        scores = scores_in(outputs, len(targets))
+        if squashing.made(scores):
+            # A probability that has rounded to 0 or 1 has lost its gradient. Its logit has not.
+            logits = squashing.logits.reshape(scores.shape)
+            logits = _arranged(outputs, targets, classes_last, scores=logits)
+            return outputs, _at_least_two_classes(widened(logits))
+        probabilities = widened(probabilities)
+        if probabilities.shape[1] == 1:
+            probabilities = torch.cat([1 - probabilities, probabilities], 1)
+        return outputs, probabilities.clamp_min(torch.finfo(probabilities.dtype).tiny).log()
+
+    def _has_classes_last(
         self, forward: Callable[[Tensor], Any], inputs: Tensor, outputs: Any, targets: Tensor
     ) -> bool:
-        """Whether the classes are last, if there are as many tokens and both readings fit."""
+        """Settles a shape such as (B, n, n), where the classes could be in either dimension.
+
+        They are last if a linear layer made the scores. For any other shape this is False.
+        """
         shape = scores_in(outputs, len(targets)).shape
-        if len(shape) < 3 or len(set(shape[1:])) > 1 or targets[0].numel() == 1:
+        is_square = len(shape) >= 3 and len(set(shape[1:])) == 1
+        if not is_square or targets[0].numel() == 1:
             return False
         if self._classes_last is None:
-            with _LastFeatures() as last:
-                again = forward(inputs)
-            self._classes_last = last.made(scores_in(again, len(targets)))
+            with _LinearResults() as linear:
+                repeated = forward(inputs)
+            self._classes_last = linear.made(scores_in(repeated, len(targets)))
         return self._classes_last
 
 
-class _LastFeatures(TorchFunctionMode):
-    """Follows what linear layers make, whose features are in the last dimension."""
+class _LinearResults(TorchFunctionMode):
+    """Records the results of linear layers, and what is computed from them in the same layout."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -163,10 +195,13 @@ class _LastFeatures(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        name, given = getattr(func, "__name__", ""), [a for a in args if isinstance(a, Tensor)]
-        linear = name == "linear" or (name == "matmul" and given and given[-1].ndim == 2)
-        kept = name in _KEEP_LAYOUT and any(self.made(a) and a.shape == result.shape for a in given)
-        if linear or kept:
+        name = getattr(func, "__name__", "")
+        tensors = [arg for arg in args if isinstance(arg, Tensor)]
+        is_matrix_product = name == "matmul" and tensors and tensors[-1].ndim == 2
+        keeps_layout = name in _KEEP_LAYOUT and any(
+            self.made(tensor) and tensor.shape == result.shape for tensor in tensors
+        )
+        if name == "linear" or is_matrix_product or keeps_layout:
             self._results.append(result)
         return result
 
@@ -195,55 +230,66 @@ class _LastSquashing(TorchFunctionMode):
         return result is scores or (reshaped and result.numel() == scores.numel())
 
 
-def _fitted(
-    outputs: Any, targets: Tensor, scores: Tensor | None = None, last: bool = False
+def _arranged(
+    outputs: Any, targets: Tensor, classes_last: bool = False, scores: Tensor | None = None
 ) -> Tensor:
-    scores = scores_in(outputs, len(targets)) if scores is None else scores
+    """The scores in ``outputs``, or ``scores`` of the same shape, as (B, classes, positions)."""
+    if scores is None:
+        scores = scores_in(outputs, len(targets))
     # Hugging Face models give a sequence's logits as (B, tokens, classes).
-    tokens = last or (hasattr(outputs, "logits") and scores.ndim == 3)
-    fitted = by_class(scores, targets, tokens)
-    if fitted is None:
+    is_hugging_face_sequence = hasattr(outputs, "logits") and scores.ndim == 3
+    arranged = by_class(scores, targets, prefer_last=classes_last or is_hugging_face_sequence)
+    if arranged is None:
         raise ValueError(
             f"the model's outputs of shape {tuple(scores.shape)} do not fit targets of shape "
             f"{tuple(targets.shape)}: logits (B, classes, ...) need one class index per example "
             f"or pixel, (B, ...); {OTHER_TASKS}"
         )
-    return fitted
+    return arranged
 
 
-def _two_or_more(logits: Tensor) -> Tensor:
+def _at_least_two_classes(logits: Tensor) -> Tensor:
+    """A single logit z becomes the two classes (0, z)."""
     return F.pad(logits, (0, 0, 1, 0)) if logits.shape[1] == 1 else logits
 
 
 def _are_probabilities(scores: Tensor) -> bool:
     if scores.shape[1] == 1:
         # A single logit may lie between 0 and 1 by chance, so the values alone cannot tell.
-        return ends_in_squashing(scores) and bool(((scores >= 0) & (scores <= 1)).all())
-    tolerance = _AFTER_SOFTMAX if ends_in_squashing(scores) else _OTHERWISE
+        return _ends_in_squashing(scores) and bool(((scores >= 0) & (scores <= 1)).all())
+    tolerance = _SUM_TOLERANCE_AFTER_SOFTMAX if _ends_in_squashing(scores) else _SUM_TOLERANCE
     error = (widened(scores).sum(1, keepdim=True) - 1).abs()
     return bool(((scores >= 0) & (error <= tolerance)).all())
 
 
-def ends_in_squashing(outputs: Tensor) -> bool:
+def _ends_in_squashing(outputs: Tensor) -> bool:
     """Whether every path to ``outputs`` ends in a sigmoid or a softmax."""
-    names = [node.name() for node in _nodes(outputs, lambda name: bool(_PASSING.match(name)))]
-    ends = [name for name in names if not _PASSING.match(name)]
+    names = [
+        node.name() for node in _nodes(outputs, lambda name: bool(_AFTER_SQUASHING.match(name)))
+    ]
+    ends = [name for name in names if not _AFTER_SQUASHING.match(name)]
     return bool(ends) and all(_SQUASHING.match(name) for name in ends)
 
 
 def piecewise_constant_nodes(values: Tensor) -> list[Node]:
-    """The steps on the way to ``values``, such as rounding, whose derivative is always 0."""
-    return [node for node in _nodes(values, lambda _: True) if _STAIRS.match(node.name())]
+    """The operations behind ``values``, such as rounding, whose derivative is always 0."""
+    return [
+        node for node in _nodes(values, lambda _: True) if _PIECEWISE_CONSTANT.match(node.name())
+    ]
 
 
 def straight_through(values: Tensor) -> Tensor:
-    """``values``, whose backward pass now takes each of its `stairs` for the identity."""
+    """``values``, whose backward pass now takes each piecewise constant node for the identity.
+
+    This is the straight-through estimator. It changes the graph of ``values`` in place.
+    """
     for node in piecewise_constant_nodes(values):
         node.register_hook(lambda _, incoming: incoming)
     return values
 
 
 def _nodes(tensor: Tensor, beyond: Callable[[str], bool]) -> Iterator[Node]:
+    """The nodes of the graph behind ``tensor``. The walk passes a node if ``beyond(its name)``."""
     waiting, seen = [tensor.grad_fn], set[Node]()
     while waiting:
         node = waiting.pop()
