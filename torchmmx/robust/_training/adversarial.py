@@ -1,4 +1,8 @@
-"""The training loss at each example's worst case."""
+"""`AdversarialLoss`: the training loss at each example's worst case.
+
+`Madry` (Madry et al., 2018) and `Trades` (Zhang et al., 2019) say what is maximised over the
+perturbations of one batch, and what is then trained on. The search is in `warm_starts`.
+"""
 
 import warnings
 from typing import Any
@@ -31,7 +35,7 @@ from .._models import (
 )
 from .warm_starts import PerturbationCache, WarmStartedPGD
 
-_FORMAT = 1
+_FORMAT = 1  # the version of the state_dict
 
 
 class AdversarialLoss(nn.Module):
@@ -92,10 +96,15 @@ class AdversarialLoss(nn.Module):
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}')
         self.eps = eps
-        self._norm, self._clip, self._reduction = norm, clip, reduction
-        self._trades, self._beta, self._loss = method == "trades", beta, loss
+        self._norm = norm
+        self._clip = clip
+        self._reduction = reduction
+        self._trades = method == "trades"
+        self._beta = beta
+        self._loss = loss
         self._search = WarmStartedPGD(steps, PerturbationCache(memory), mirror=loss is not None)
-        self._seed, self._calls = int(seed), 0
+        self._seed = int(seed)
+        self._calls = 0  # in training mode
         self._log = Log(writer, log_every)
 
     def forward(
@@ -103,32 +112,30 @@ class AdversarialLoss(nn.Module):
     ) -> Tensor:
         """``side_inputs`` are keyword arguments of the model, such as an attention mask."""
         region = Region.around(inputs, self.eps, self._norm, self._clip)
-        given = Forward.of(model, inputs, side_inputs)
-        # Read first: as a submodule of the model, this is in eval mode during the search.
+        in_own_mode = Forward.of(model, inputs, side_inputs)
+        # The mode is read now: if this is a submodule of the model, the search changes it.
         call = self._calls if self.training else None
         if call == 0 and region.rounds_away(inputs.dtype):
             warnings.warn(Finding.ROUNDED.value, stacklevel=2)
-        # Seeded by the call's number, so a resumed run draws the same.
+        # Seeded by the call's number, so that a resumed run draws the same.
         generator = torch.Generator(inputs.device).manual_seed(hash((self._seed, self._calls)))
-        with borrowed(given) as forward:
+        with borrowed(in_own_mode) as forward:
             targets = checked_targets(targets, inputs)
-            task = Madry(targets, self._loss)
-            if self._trades:
-                task = Trades(targets, self._loss, self._beta)
-            objective = task.objective(forward, region.inputs(region.origin()))
-            log_odds = self._loss is None and not self._trades
-            offset = self._search.search(objective, region, targets, generator, call, log_odds)
+            method = self._method_for(targets)
+            objective = method.objective(forward, region.inputs(region.origin()))
+            is_log_odds = self._loss is None and not self._trades
+            offset = self._search.search(objective, region, targets, generator, call, is_log_odds)
             worst = region.inputs(offset)
             if call is not None:
-                self._report(task, forward, region.center, worst)
+                self._report(method, forward, region.center, worst)
                 self._calls += 1
         if inputs.requires_grad:
-            # Whatever made the inputs, an embedding for one, is trained too.
+            # This adds 0, and passes the gradient on to what made the inputs, such as an embedding.
             worst = worst + (inputs - inputs.detach())
-        losses, counts = task.losses(given, inputs, worst.to(inputs.dtype))
+        losses, counts = method.training_losses(in_own_mode, inputs, worst.to(inputs.dtype))
         if self._reduction == "none":
             return losses
-        return _mean(losses, counts) if self._reduction == "mean" else losses.sum()
+        return _mean_of_terms(losses, counts) if self._reduction == "mean" else losses.sum()
 
     def get_extra_state(self) -> dict[str, Any]:
         # Not buffers: their size changes, and DDP would copy rank 0's over the other ranks'.
@@ -152,52 +159,62 @@ class AdversarialLoss(nn.Module):
             state["_search"] = WarmStartedPGD(state.pop("_steps"), state.pop("_memory"), mirror)
         super().__setstate__(state)
 
-    def _report(self, task: "Madry", forward: Forward, clean: Tensor, worst: Tensor) -> None:
+    def _method_for(self, targets: Tensor) -> "Madry":
+        if self._trades:
+            return Trades(targets, self._loss, self._beta)
+        return Madry(targets, self._loss)
+
+    def _report(self, method: "Madry", forward: Forward, clean: Tensor, worst: Tensor) -> None:
         if self._search.gap is not None:
             audit = {"search_gap": self._search.gap, "search_steps": self._search.steps_taken}
             self._log.scalars("train", audit, self._calls)
         if self._log.due(self._calls):
             losses = {
-                name: _mean(*task.plain(forward, inputs)).detach()
-                for name, inputs in (("clean_loss", clean), ("worst_loss", worst))
+                "clean_loss": _mean_of_terms(*method.losses_at(forward, clean)).detach(),
+                "worst_loss": _mean_of_terms(*method.losses_at(forward, worst)).detach(),
             }
             self._log.scalars("train", losses, self._calls)
         if self._log.due(self._calls, CURVES_PER_PICTURE):
             self._log.picture("train", clean, worst, self._calls)
 
 
-def _mean(losses: Tensor, counts: Tensor) -> Tensor:
+def _mean_of_terms(losses: Tensor, counts: Tensor) -> Tensor:
+    """The mean over all terms of a batch, from each example's mean and number of terms."""
     return (losses * counts).sum() / counts.sum().clamp_min(1)
 
 
 class Madry:
-    """The loss at the worst inputs."""
+    """Trains one batch on loss(worst), where the worst inputs maximise that loss."""
 
     def __init__(self, targets: Tensor, loss: Loss | None) -> None:
-        self._targets, self._loss, self._read = targets, loss, LogitReader()
+        self._targets = targets
+        self._loss = loss
+        self._read = LogitReader()
         self._labels: Tensor | None = None
 
     def objective(self, forward: Forward, clean: Tensor) -> Objective:
-        """What the search maximises."""
+        """What the search maximises. Call this before `training_losses`."""
         if (loss := self._loss) is not None:
             return lambda inputs: loss_terms(loss, forward(inputs), self._targets).mean(1)
 
-        def log_odds(inputs: Tensor) -> Tensor:
-            logits = self._read(forward, inputs, self._targets)[1]
+        def surrogate(inputs: Tensor) -> Tensor:
+            _, logits = self._read(forward, inputs, self._targets)
             return cross_entropy_surrogate(logits, self._labels_for(logits))
 
-        return log_odds
+        return surrogate
 
-    def plain(self, forward: Forward, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def losses_at(self, forward: Forward, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Each example's loss at ``inputs``, and the number of terms that it is the mean of."""
         if self._loss is not None:
             return means_and_counts(self._loss, forward(inputs), self._targets)
-        logits = self._read(forward, inputs, self._targets)[1]
+        _, logits = self._read(forward, inputs, self._targets)
         return cross_entropy(logits, self._labels_for(logits))
 
-    def losses(self, forward: Forward, clean: Tensor, worst: Tensor) -> tuple[Tensor, Tensor]:
-        """What is trained on, in the form of `plain`."""
-        return self.plain(forward, worst)
+    def training_losses(
+        self, forward: Forward, clean: Tensor, worst: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What is trained on, in the form of `losses_at`."""
+        return self.losses_at(forward, worst)
 
     def _labels_for(self, logits: Tensor) -> Tensor:
         # Checked once, since a check makes the host wait for a GPU.
@@ -207,10 +224,14 @@ class Madry:
 
 
 class Trades(Madry):
-    """The clean loss, plus ``beta`` times the divergence of the worst prediction from the clean."""
+    """Trains one batch on loss(clean) + β D(clean ‖ worst), where the worst inputs maximise D.
 
+    D is the divergence between the two predictions that goes with the loss.
+    """
+
+    # `objective` sets these, as they depend on the model.
     _divergence: Divergence
-    _joint: bool
+    _single_pass: bool  # whether the clean and the worst inputs can go through it as one batch
 
     def __init__(self, targets: Tensor, loss: Loss | None, beta: float) -> None:
         super().__init__(targets, loss)
@@ -219,31 +240,41 @@ class Trades(Madry):
     def objective(self, forward: Forward, clean: Tensor) -> Objective:
         self._divergence = class_kl
         if self._loss is not None:
-            scores = scores_in(forward(clean), len(clean)).detach()
-            self._divergence = divergence_for(self._loss, scores, self._targets)
-        if self._divergence is class_kl:
-            scores = self._predict(forward, clean, self._targets)[1].detach()
-        self._joint = isinstance(forward.model, nn.Module) or self._takes_both(forward, clean)
-        return lambda inputs: self._moved(self._predict(forward, inputs, self._targets)[1], scores)
+            at_clean = scores_in(forward(clean), len(clean)).detach()
+            self._divergence = divergence_for(self._loss, at_clean, self._targets)
+        if self._divergence is class_kl:  # it compares logits, in the reader's layout
+            at_clean = self._predict(forward, clean, self._targets)[1].detach()
+        is_module = isinstance(forward.model, nn.Module)
+        self._single_pass = is_module or self._takes_double_batch(forward, clean)
 
-    def losses(self, forward: Forward, clean: Tensor, worst: Tensor) -> tuple[Tensor, Tensor]:
+        def divergence(inputs: Tensor) -> Tensor:
+            _, scores = self._predict(forward, inputs, self._targets)
+            return self._mean_divergence(scores, at_clean)
+
+        return divergence
+
+    def training_losses(
+        self, forward: Forward, clean: Tensor, worst: Tensor
+    ) -> tuple[Tensor, Tensor]:
         count, targets = len(clean), self._targets
-        if self._joint:
-            # One pass for both: DDP cannot take two passes through a BatchNorm per backward.
+        if self._single_pass:
+            # DDP cannot take two passes through a BatchNorm before one backward pass.
             outputs, scores = self._predict_both(forward, clean, worst)
             at_clean, at_worst = scores.chunk(2)
             if isinstance(outputs, Tensor):
                 outputs = outputs[:count]
             else:
+                # Other outputs cannot be sliced, so the loss sees both halves, and is cut below.
                 targets = torch.cat([targets, targets])
         else:
             outputs, at_clean = self._predict(forward, clean, targets)
-            at_worst = self._predict(forward, worst, targets)[1]
+            _, at_worst = self._predict(forward, worst, targets)
         if self._loss is None:
             means, counts = cross_entropy(at_clean, self._labels_for(at_clean))
         else:
             means, counts = means_and_counts(self._loss, outputs, targets)
-        return means[:count] + self._beta * self._moved(at_worst, at_clean), counts[:count]
+        losses = means[:count] + self._beta * self._mean_divergence(at_worst, at_clean)
+        return losses, counts[:count]
 
     def _predict(self, forward: Forward, inputs: Tensor, targets: Tensor) -> tuple[Any, Tensor]:
         """The outputs, and the scores in them that the divergence compares."""
@@ -256,21 +287,22 @@ class Trades(Madry):
         twice = torch.arange(len(clean), device=clean.device).repeat(2)
         return self._predict(forward[twice], torch.cat([clean, worst]), self._targets[twice])
 
-    def _takes_both(self, forward: Forward, clean: Tensor) -> bool:
+    def _takes_double_batch(self, forward: Forward, clean: Tensor) -> bool:
         """A function that holds a side input of its own takes no batch of twice the size."""
         try:
             return len(self._predict_both(forward, clean, clean)[1]) == 2 * len(clean)
         except ROW_ERRORS:
             return False
 
-    def _moved(self, scores: Tensor, clean: Tensor) -> Tensor:
+    def _mean_divergence(self, scores: Tensor, clean: Tensor) -> Tensor:
+        """Each example's divergence, (B,). For classes, the mean is over labelled positions."""
         values = self._divergence(scores, clean)
         if self._divergence is not class_kl:
             return values.mean(1)
         if self._loss is None:
             return labelled_mean(values, self._labels_for(clean))
         labels = self._targets.reshape(values.shape)
-        skipped = labels == getattr(self._loss, "ignore_index", IGNORED)
-        return labelled_mean(
-            values, labels.long().masked_fill(skipped | (labels >= clean.shape[1]), IGNORED)
-        )
+        # A function has no `ignore_index`, so a label beyond the classes counts as ignored too.
+        ignore_index = getattr(self._loss, "ignore_index", IGNORED)
+        ignored = (labels == ignore_index) | (labels >= clean.shape[1])
+        return labelled_mean(values, labels.long().masked_fill(ignored, IGNORED))

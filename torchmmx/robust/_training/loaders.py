@@ -1,4 +1,9 @@
-"""Objectives for `torchmmx.minimax` that are means over a DataLoader."""
+"""Objectives for `torchmmx.minimax` that are means over a whole DataLoader.
+
+Only one batch and its graph are in memory at a time. One pass over the loader gives the values and
+their gradients in y. A second gives the Jacobian in the parameters, if a backward pass asks for it.
+The solver needs a deterministic objective, so every pass shuffles and augments alike.
+"""
 
 import copy
 import random
@@ -29,7 +34,15 @@ from torchmmx._sets import Place
 from .._checks import EMPTY_LOADER, check_count, unpacked
 from .._models import Loss, device_of, group_sums, per_example
 
-_ROUNDING_ULPS = 1e4  # by which ranks on unlike processors may differ in y
+_ROUNDING_ULPS = 1e4  # by which y may differ between ranks on unlike processors
+# What the DataLoader of one rank's share takes over from the user's.
+_COPIED_SETTINGS = (
+    "num_workers",
+    "collate_fn",
+    "pin_memory",
+    "worker_init_fn",
+    "multiprocessing_context",
+)
 
 Terms = Callable[[object, Tensor], tuple[Tensor, Tensor]]
 """``terms(batch, y)``: K sums of losses over the batch, and the number of examples in each."""
@@ -55,7 +68,8 @@ class LoaderLoss:
         *,
         distributed: bool = False,
     ) -> None:
-        self._passes, self._loss = LoaderPasses(loader, distributed), loss
+        self._passes = LoaderPasses(loader, distributed)
+        self._loss = loss
 
     def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
         sums, counts = self._passes.totals(partial(self._terms, model), len(y), model, y)
@@ -95,13 +109,17 @@ class LoaderGroupLoss:
         distributed: bool = False,
     ) -> None:
         check_count("groups", groups, least=1)
-        self._passes, self._groups, self._loss = LoaderPasses(loader, distributed), groups, loss
+        self._passes = LoaderPasses(loader, distributed)
+        self._groups = groups
+        self._loss = loss
 
     def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
         if y.ndim != 1 or y.is_floating_point() or (y >= self._groups).any():
             raise ValueError(f"y must hold group numbers: use the set Finite({self._groups})")
         sums, counts = self._passes.totals(partial(self._terms, model), self._groups, model, y)
-        return torch.where(counts > 0, sums / counts.clamp_min(1), sums.sum() / counts.sum())[y]
+        group_means = sums / counts.clamp_min(1)
+        overall_mean = sums.sum() / counts.sum()
+        return torch.where(counts > 0, group_means, overall_mean)[y]
 
     def _terms(self, model: nn.Module, batch: object, _: Tensor) -> tuple[Tensor, Tensor]:
         inputs, targets, groups = unpacked(batch, ("inputs", "targets", "groups"), device_of(model))
@@ -124,10 +142,11 @@ class LoaderPasses:
                     "distributed=True shares out the batches itself, and a DistributedSampler "
                     "repeats examples; give every rank the same plain loader"
                 )
-        self._given, self._distributed = loader, distributed
+        self._given = loader
+        self._distributed = distributed
         self._rows = RowGradients("loss")
         self._collective = Collective() if distributed else None
-        self._compared = False
+        self._compared = False  # whether the ranks have compared their loaders
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_given" not in state:  # pickled by the first release
@@ -140,14 +159,20 @@ class LoaderPasses:
 
     @cached_property
     def _loader(self) -> Iterable[object]:
-        """Workers are seeded when they start, so those that draw at random cannot persist. Others
-        should: one that is spawned, as on Windows and macOS, takes seconds to start."""
+        """The given loader, or a copy of it if it has persistent workers.
+
+        Workers are seeded only when they start. So they are restarted for each pass if two passes
+        differ, or if the ranks share the loader. Otherwise they persist, since spawning one, as on
+        Windows and macOS, takes seconds.
+        """
         if not (isinstance(self._given, DataLoader) and self._given.persistent_workers):
             return self._given
         loader = copy.copy(self._given)
+        # The copy gets workers of its own. DataLoader refuses some assignments, hence `vars`.
         vars(loader).update(_iterator=None)
         if not self._distributed:
-            next(_repeatable(loader.__iter__), None)  # the pass that starts them shuffles otherwise
+            # Start the workers first: the pass that does so shuffles unlike the later ones.
+            next(_repeatable(loader.__iter__), None)
             if _digests(loader) == _digests(loader):
                 return loader
         vars(loader).update(persistent_workers=False, _iterator=None)
@@ -165,23 +190,27 @@ class LoaderPasses:
             self._collective.announce()
             self._require_same_loader()
             _require_equal(y)
-        point, by_y = y.detach(), y.requires_grad and torch.is_grad_enabled()
-        table = y.new_zeros(size, 2 + by_y * y[0].numel(), dtype=_widest(y))
-        self._add_up(table, lambda batch: _values(terms, batch, point, by_y))
+        point = y.detach()
+        with_gradient = y.requires_grad and torch.is_grad_enabled()
+        gradient_columns = y[0].numel() if with_gradient else 0
+        table = y.new_zeros(size, 2 + gradient_columns, dtype=_widest(y))
+        self._add_up(table, lambda batch: _batch_table(terms, batch, point, with_gradient))
         sums, counts = table[:, 0], table[:, 1]
         if not counts.any():
             raise ValueError(EMPTY_LOADER)
-        if by_y:
+        # The two terms below are 0, and give the sums their derivatives.
+        if with_gradient:
             sums = sums + (table[:, 2:] * (y - point).reshape(size, -1)).sum(1)
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         if parameters and torch.is_grad_enabled():
             jacobian = cache(lambda: self._jacobian(terms, size, parameters, point))
-            sums = sums + _Deferred.apply(jacobian, size, *parameters)
+            sums = sums + _LazyJacobian.apply(jacobian, size, *parameters)
         return sums, counts
 
     def _jacobian(
         self, terms: Terms, size: int, parameters: list[nn.Parameter], y: Tensor
     ) -> Tensor:
+        """The Jacobian of the sums, (size, entries of the parameters), from one more pass."""
         table = parameters[0].new_zeros(size, sum(parameter.numel() for parameter in parameters))
         rows = torch.arange(size, device=table.device)
         with torch.enable_grad():
@@ -189,8 +218,10 @@ class LoaderPasses:
         return table
 
     def _add_up(self, table: Tensor, contribution: Callable[[object], Tensor]) -> None:
+        """Add every batch's contribution to ``table`` in place, over all ranks."""
         with ranks.summing(table) if self._distributed else nullcontext():
-            for batch in _repeatable(self._share if self._distributed else self._loader.__iter__):
+            start = self._own_batches if self._distributed else self._loader.__iter__
+            for batch in _repeatable(start):
                 table += contribution(batch)
 
     def _require_same_loader(self) -> None:
@@ -204,28 +235,23 @@ class LoaderPasses:
         require_as_first(own)
         self._compared = True
 
-    def _share(self) -> Iterator[object]:
-        loader, share = self._loader, (dist.get_rank(), None, dist.get_world_size())
+    def _own_batches(self) -> Iterator[object]:
+        """This rank's share: of R ranks, every R-th batch."""
+        loader = self._loader
+        rank, world_size = dist.get_rank(), dist.get_world_size()
         if (
             not isinstance(loader, DataLoader)
             or isinstance(loader.dataset, IterableDataset)
             or loader.batch_sampler is None
         ):
-            return islice(loader, *share)
+            return islice(loader, rank, None, world_size)
         # Sharing out the indices spares this rank from loading the other ranks' batches.
-        mine = list(islice(loader.batch_sampler, *share))
-        kept = (
-            "num_workers",
-            "collate_fn",
-            "pin_memory",
-            "worker_init_fn",
-            "multiprocessing_context",
-        )
-        settings = {name: getattr(loader, name) for name in kept}
-        return iter(DataLoader(loader.dataset, batch_sampler=mine, **settings))
+        own_indices = list(islice(loader.batch_sampler, rank, None, world_size))
+        settings = {name: getattr(loader, name) for name in _COPIED_SETTINGS}
+        return iter(DataLoader(loader.dataset, batch_sampler=own_indices, **settings))
 
 
-class _Deferred(torch.autograd.Function):
+class _LazyJacobian(torch.autograd.Function):
     """Zeros with a given Jacobian in the parameters, which is computed only if it is asked for."""
 
     @staticmethod
@@ -239,33 +265,36 @@ class _Deferred(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
         parameters = ctx.saved_tensors
-        # A loader cannot run under vmap. `nonzero` fails there first, and the solver falls back.
+        # A loader cannot run under vmap. There `nonzero` fails before the loader is touched, and
+        # the solver then asks for one row at a time.
         (rows,) = seeds.nonzero(as_tuple=True)
         gradient = seeds[rows] @ ctx.jacobian()[rows]
         pieces = gradient.split([parameter.numel() for parameter in parameters])
         return None, None, *(v.reshape(p.shape) for v, p in zip(pieces, parameters, strict=True))
 
 
-def _values(terms: Terms, batch: object, y: Tensor, by_y: bool) -> Tensor:
-    """Columns: the sums, their counts and, if ``by_y``, each sum's gradient in its row of y."""
-    with torch.set_grad_enabled(by_y):
-        leaf = y.detach().requires_grad_(by_y)
+def _batch_table(terms: Terms, batch: object, y: Tensor, with_gradient: bool) -> Tensor:
+    """A row for each sum: its value, its count and, if asked for, its gradient in its row of y."""
+    with torch.set_grad_enabled(with_gradient):
+        leaf = y.detach().requires_grad_(with_gradient)
         sums, counts = terms(batch, leaf)
         columns = [sums.detach()[:, None], counts[:, None]]
-        if by_y:
-            (slope,) = torch.autograd.grad(sums.sum(), leaf)
-            columns.append(slope.reshape(len(y), -1))
+        if with_gradient:
+            (gradient,) = torch.autograd.grad(sums.sum(), leaf)
+            columns.append(gradient.reshape(len(y), -1))
     return torch.cat(columns, 1)
 
 
 def _digests(loader: Iterable[object]) -> list[int]:
+    """A hash of each batch in one pass."""
     return [hash(repr(describe(batch, lambda *_: None))) for batch in _repeatable(loader.__iter__)]
 
 
 def _repeatable(start: Callable[[], Iterator[object]]) -> Iterator[object]:
     """Batches drawn under fixed seeds, so that all passes and ranks shuffle and augment alike.
 
-    The global generators are put back before each batch is used: dropout stays detectably random.
+    The global generators are restored before each batch is used. So dropout in the model stays
+    random, and the solver can notice it.
     """
     batches = None
     for number in count():
@@ -293,6 +322,7 @@ def _seeded(seed: int) -> Iterator[None]:
 
 
 def _require_equal(y: Tensor) -> None:
+    """Refuse a y whose checksum differs between the ranks by more than rounding."""
     weights = torch.arange(1, y.numel() + 1, device=y.device)
     checksum = ((y.detach().flatten() + 1) * weights).sum().to(_widest(y))
     extremes = ranks.largest(torch.stack([checksum, -checksum]))
@@ -304,5 +334,5 @@ def _require_equal(y: Tensor) -> None:
 
 
 def _widest(like: Tensor) -> torch.dtype:
-    """Rounding in a long sum would be noise to the line search."""
+    """The dtype for sums over a loader, whose rounding would be noise to the line search."""
     return Place(like.device, like.dtype).working

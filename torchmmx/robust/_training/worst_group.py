@@ -1,4 +1,8 @@
-"""The worst group's loss, by minibatch."""
+"""`WorstGroupLoss`: the worst group's loss on minibatches, by group DRO (Sagawa et al., 2020).
+
+The groups' weights follow exponentiated gradient ascent. A batch may lack some groups, so the loss
+also tracks the usual interval between a group's *visits*: the calls whose batch has it.
+"""
 
 import math
 from collections.abc import Iterable
@@ -16,7 +20,7 @@ from .._models import group_sums, widened
 
 # A group's log weight stays this close to the largest, so one huge loss is soon forgotten.
 _MAX_LOG_RATIO = 20.0
-_VISITS = 100  # a group's usual interval is a mean over about so many of its last visits
+_VISIT_MEMORY = 100  # a group's usual interval is a mean over about so many of its last visits
 _OVERDUE = 5  # usual intervals after which a group's last mean is no longer trusted
 
 
@@ -40,12 +44,13 @@ class WorstGroupLoss(nn.Module):
     """
 
     _version = 2
-    _log_weights: Tensor
-    _means: Tensor
-    _calls: Tensor
+    _calls: Tensor  # in training mode
+    # These buffers have an entry for each group.
+    _log_weights: Tensor  # the largest is 0
+    _means: Tensor  # the last finite mean loss, or NaN if there has been none
     _visits: Tensor
-    _absences: Tensor
-    _intervals: Tensor
+    _absences: Tensor  # calls since the last visit
+    _intervals: Tensor  # the running mean of the calls from one visit to the next
 
     def __init__(
         self,
@@ -57,13 +62,14 @@ class WorstGroupLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_size("step_size", step_size)
-        self._names, self._step_size = group_names(groups), step_size
+        self._names = group_names(groups)
+        self._step_size = step_size
         self._log = Log(writer, log_every)
         # The state follows the losses to their device, so the module needs no `.to()`.
         self.register_buffer("_log_weights", torch.zeros(len(self._names), device="cpu"))
         self.register_buffer("_means", torch.full_like(self._log_weights, torch.nan))
         self.register_buffer("_calls", torch.zeros((), dtype=torch.int64, device="cpu"))
-        for name, start in self._attendance().items():
+        for name, start in self._initial_visit_buffers().items():
             self.register_buffer(name, start)
 
     @property
@@ -76,55 +82,62 @@ class WorstGroupLoss(nn.Module):
         sums, counts = group_sums(losses, groups, len(self._names))
         # State that was made in inference mode could not be loaded into later.
         with torch.inference_mode(False):
-            for name, buffer in list(self.named_buffers()):
-                if name != "_calls":
-                    moved = buffer.to(sums.device)
-                    setattr(self, name, widened(moved) if moved.is_floating_point() else moved)
+            self._move_buffers(sums.device)
             if self.training:
                 sums, counts = _pooled(sums, counts)
-                self._attend(counts > 0)
-                self._update(sums.detach() / counts)
+                self._count_visits(counts > 0)
+                self._update_weights(sums.detach() / counts)
         if self.training:
+            # A group that comes once in k calls counts k times, which makes the gradient unbiased.
             weights = self._weights_among(self._visits > 0) * self._intervals
         else:
             weights = self._weights_among(counts > 0)
         return (weights * sums / counts.clamp_min(1)).sum()
 
+    def _move_buffers(self, device: torch.device) -> None:
+        """Move the groups' state to ``device``, in at least float32 even after ``half()``."""
+        for name, buffer in list(self.named_buffers()):
+            if name != "_calls":  # the host reads it in every call
+                moved = buffer.to(device)
+                setattr(self, name, widened(moved) if moved.is_floating_point() else moved)
+
     def _weights_among(self, members: Tensor) -> Tensor:
+        """Weights that add up to 1 over the mask ``members``, and are 0 elsewhere."""
         return self._log_weights.masked_fill(~members, -torch.inf).softmax(0)
 
-    def _attendance(self) -> dict[str, Tensor]:
-        """At the start: each group's visits, the calls since its last, and its mean interval."""
-        none = torch.zeros(len(self._names), dtype=torch.int64, device="cpu")
-        return {"_visits": none, "_absences": none.clone(), "_intervals": none + 1.0}
+    def _initial_visit_buffers(self) -> dict[str, Tensor]:
+        zeros = torch.zeros(len(self._names), dtype=torch.int64, device="cpu")
+        return {"_visits": zeros, "_absences": zeros.clone(), "_intervals": zeros + 1.0}
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # Version 1 kept no attendance.
+        # Version 1 did not count visits.
         if prefix + "_log_weights" in state:
-            for name, start in self._attendance().items():
+            for name, start in self._initial_visit_buffers().items():
                 state.setdefault(prefix + name, start)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name, start in self._attendance().items():
+        for name, start in self._initial_visit_buffers().items():
             self._buffers.setdefault(name, start)
 
-    def _attend(self, present: Tensor) -> None:
+    def _count_visits(self, present: Tensor) -> None:
         self._visits = self._visits + present
-        change = (self._absences + 1 - self._intervals) / self._visits.clamp(1, _VISITS)
+        interval = self._absences + 1
+        change = (interval - self._intervals) / self._visits.clamp(1, _VISIT_MEMORY)
         self._intervals = self._intervals + present * change
-        self._absences = (self._absences + 1) * ~present
+        self._absences = interval * ~present
 
-    def _update(self, means: Tensor) -> None:
-        # An absent group's mean is NaN, and so is one that overflowed under autocast.
+    def _update_weights(self, means: Tensor) -> None:
+        """Add step_size times each group's last mean loss to its log weight."""
+        # An absent group's mean is NaN, and autocast can make any mean overflow.
         self._means = torch.where(means.isfinite(), means.to(self._means), self._means)
-        # A group that is yet to come or long gone keeps its weight. Else it could take all the
-        # weight on an old loss, and leave no gradient to the groups that are there.
+        # A group that is yet to come or long gone gets the others' weighted mean, and so keeps its
+        # weight. On an old loss it could take all the weight, and leave no gradient to the others.
         known = ~self._means.isnan() & (self._absences <= _OVERDUE * self._intervals)
-        pace = (self._weights_among(known) * self._means).nansum()
-        gains = torch.where(known, self._means, pace)
-        raised = self._log_weights + self._step_size * gains
+        weighted_mean = (self._weights_among(known) * self._means).nansum()
+        losses = torch.where(known, self._means, weighted_mean)
+        raised = self._log_weights + self._step_size * losses
         self._log_weights = (raised - raised.max()).clamp_min(-_MAX_LOG_RATIO)
         self._report(int(self._calls))
         self._calls = self._calls + 1
