@@ -1,5 +1,10 @@
-"""What robust training writes to the caller's TensorBoard writer."""
+"""What robust training writes to the user's TensorBoard writer.
 
+The minibatch losses and `evaluate` write through a `Log`. `TrainingCurves` writes the same tags for
+a run of the solver, and `write_row_curves` writes those of `MinimaxOptimizer`.
+"""
+
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -16,8 +21,10 @@ Writer = Any
 """A ``torch.utils.tensorboard.SummaryWriter``, which is too slow to import for an annotation."""
 
 CURVES_PER_PICTURE = 10  # pictures make event files large
-_IMAGES, _ROWS, _COLUMNS = 8, 32, 256  # the most that a picture shows
-_RGB = 3
+_MAX_IMAGES = 8  # side by side in a picture
+_MAX_ROWS = 32  # examples in a picture of inputs that are not images
+_MAX_COLUMNS = 256  # components of each of those
+_RGB = 3  # images with any other number of channels are shown by their first
 
 
 class Log:
@@ -41,10 +48,11 @@ class Log:
         return self._given if is_first() else None
 
     def due(self, step: int, rarer: int = 1) -> bool:
-        """Whether this process writes at ``step``, for output ``rarer`` times rarer than curves."""
+        """Whether this process writes at ``step``, for output due at every ``rarer``-th point."""
         return self._writer is not None and step % (self._every * rarer) == 0
 
     def scalars(self, section: str, values: Mapping[str, float | Tensor | None], step: int) -> None:
+        """Write each value that is not None under the tag section/name."""
         for name, value in values.items():
             if value is not None and self._writer is not None:
                 self._writer.add_scalar(f"{section}/{name}", float(value), step)
@@ -54,8 +62,8 @@ class Log:
         clean, worst = _tiles(clean), _tiles(worst)
         low, high = torch.stack([clean, worst]).aminmax()
         change = worst - clean
-        reach = change.abs().max()
-        bands = [_band(clean, low, high), _band(worst, low, high), _band(change, -reach, reach)]
+        largest = change.abs().max()
+        bands = [_band(clean, low, high), _band(worst, low, high), _band(change, -largest, largest)]
         if self._writer is not None:
             self._writer.add_image(f"{section}/worst_inputs", torch.cat(bands, 1), step)
 
@@ -71,16 +79,17 @@ def group_names(groups: int | Iterable[str]) -> list[str]:
 
 
 def _tiles(inputs: Tensor) -> Tensor:
-    """Images as they are; anything else as one image with a row per example. (k, C, H, W)."""
+    """The images to show, (k, C, H, W). Other inputs become one image with a row per example."""
     inputs = inputs.detach().float()
     if inputs.ndim == 3:
-        return inputs[:_IMAGES, None]
+        return inputs[:_MAX_IMAGES, None]
     if inputs.ndim == 4:
-        return inputs[:_IMAGES, : _RGB if inputs.shape[1] == _RGB else 1]
-    return inputs.reshape(len(inputs), -1)[None, None, :_ROWS, :_COLUMNS]
+        return inputs[:_MAX_IMAGES, : _RGB if inputs.shape[1] == _RGB else 1]
+    return inputs.reshape(len(inputs), -1)[None, None, :_MAX_ROWS, :_MAX_COLUMNS]
 
 
 def _band(tiles: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The tiles side by side in white frames, (C, H, W), with [low, high] mapped to [0, 1]."""
     shades = (tiles - low) / (high - low).clamp_min(torch.finfo(tiles.dtype).tiny)
     return torch.cat(F.pad(shades, (1, 1, 1, 1), value=1).unbind(), 2)
 
@@ -107,8 +116,10 @@ class TrainingCurves:
         inputs: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None,
         log_every: int = 1,
     ) -> None:
-        self._log, self._every = Log(writer, log_every), log_every
-        self._clean, self._inputs = clean, inputs
+        self._log = Log(writer, log_every)
+        self._every = log_every
+        self._clean = clean
+        self._inputs = inputs
         self._names = None if groups is None else group_names(groups)
 
     @torch.no_grad()
@@ -126,26 +137,38 @@ class TrainingCurves:
 
 
 def _by_name(names: list[str], points: Tensor, values: Tensor) -> dict[str, float]:
+    """The loss of each group among the solver's worst cases ``points``."""
     if points.ndim != 1 or points.is_floating_point() or points.max() >= len(names):
         raise ValueError(f"groups names {len(names)} groups, so Y must be Finite({len(names)})")
     return {names[i]: value for i, value in zip(points.tolist(), values.tolist(), strict=True)}
 
 
-def write_row_curves(log: Log, means: Tensor, weights: Tensor, sizes: list[int], step: int) -> None:
-    """The running estimates of every row that a batch has had, from one copy to the host."""
-    table = torch.stack([means, weights]).cpu()
-    (losses, eq, ineq), by_kind = (column.split(sizes) for column in table)
-    violations = {"eq": eq.abs(), "ineq": ineq.clamp_min(0)}
-    curves = {
-        "group_loss": {"": losses},
-        "group_weight": {"": by_kind[0]},
-        "multiplier": {"eq_": by_kind[1], "ineq_": by_kind[2]},
-        "violation": {f"{kind}_": values for kind, values in violations.items()},
+def write_row_curves(
+    log: Log, means: Tensor, weights: Tensor, counts: list[int], step: int
+) -> None:
+    """Write the optimizer's running estimates of the rows' values and weights.
+
+    ``counts`` are the numbers of losses, equalities and inequalities. A mean is NaN, and is left
+    out, if no batch has had the row.
+    """
+    means, weights = torch.stack([means, weights]).cpu()  # one copy to the host
+    losses, eq, ineq = means.split(counts)
+    loss_weights, eq_multipliers, ineq_multipliers = weights.split(counts)
+    eq_violations, ineq_violations = eq.abs(), ineq.clamp_min(0)
+    log.scalars("group_loss", _numbered("", losses), step)
+    log.scalars("group_weight", _numbered("", loss_weights), step)
+    log.scalars("multiplier", _numbered("eq_", eq_multipliers), step)
+    log.scalars("multiplier", _numbered("ineq_", ineq_multipliers), step)
+    violations = _numbered("eq_", eq_violations) | _numbered("ineq_", ineq_violations)
+    log.scalars("violation", violations, step)
+    largest = {
+        "worst_group_loss": max(_numbered("", losses).values(), default=None),
+        "violation": max(violations.values(), default=None),
     }
-    for section, kinds in curves.items():
-        for prefix, values in kinds.items():
-            named = {f"{prefix}{i}": v for i, v in enumerate(values) if not v.isnan()}
-            log.scalars(section, named, step)
-    largest = {"worst_group_loss": losses, "violation": torch.cat(list(violations.values()))}
-    seen = {name: values[~values.isnan()].tolist() for name, values in largest.items()}
-    log.scalars("train", {name: max(v, default=None) for name, v in seen.items()}, step)
+    log.scalars("train", largest, step)
+
+
+def _numbered(prefix: str, values: Tensor) -> dict[str, float]:
+    """The entries that are not NaN, each named by ``prefix`` and its index."""
+    entries = enumerate(values.tolist())
+    return {f"{prefix}{index}": value for index, value in entries if not math.isnan(value)}

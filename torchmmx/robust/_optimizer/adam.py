@@ -1,4 +1,9 @@
-"""Adam's step within bounds, and the metric H in which it is taken."""
+"""Adam's step within bounds, and the metric H in which it is taken.
+
+Adam (Kingma and Ba, 2015) moves by -H⁻¹m, where m is the mean gradient and H is diagonal, with the
+entries (√v + eps) / lr for the mean square v. `MinimaxOptimizer` uses H in place of the Hessian,
+in the factored form H⁻¹ = largest lr · shape² / size, with a vector `shape` and a number `size`.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,9 +17,10 @@ from .._checks import check_size
 from .._models import widened
 
 Group = dict[str, Any]
+"""One of the optimizer's ``param_groups``."""
 
-# A parameter that a bound holds keeps this share of its part in the metric, so that a row which
-# depends on such parameters alone can still pull them free.
+# A parameter that is held at a bound keeps this share of its entry in H⁻¹, and not 0, so that a row
+# which depends on such parameters alone can still pull them free.
 _HELD_SHARE = 0.01
 _FLOOR = 1e-4  # on an entry of H, relative to the mean: a gradient may so far have been zero
 
@@ -48,17 +54,17 @@ def check_group(group: Group) -> None:
 
 
 def step(optimizer: Optimizer, skip: Tensor) -> None:
-    """One step of Adam on each group, clipped to its bounds, unless `skip`, a float32, is 1."""
+    """One step of Adam on each group, clipped to its bounds.
+
+    `skip` is a float32 scalar. If it is 1, the fused kernel changes nothing, and so the host need
+    not wait for the device to decide.
+    """
     for group in optimizer.param_groups:
-        moved = [parameter for parameter in group["params"] if parameter.grad is not None]
-        states = [optimizer.state[parameter] for parameter in moved]
-        for parameter, state in zip(moved, states, strict=True):
-            if not state:
-                state["step"] = parameter.new_zeros((), dtype=torch.float32)
-                state["exp_avg"], state["exp_avg_sq"] = (torch.zeros_like(parameter) for _ in "mv")
+        parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+        states = [_state_of(optimizer, parameter) for parameter in parameters]
         adam(
-            moved,
-            [dense(parameter.grad) for parameter in moved],
+            parameters,
+            [dense(parameter.grad) for parameter in parameters],
             [state["exp_avg"] for state in states],
             [state["exp_avg_sq"] for state in states],
             [],
@@ -73,8 +79,19 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
             eps=group["eps"],
             maximize=False,
         )
-        for parameter in moved if group["bounds"] is not None else ():
-            parameter.clamp_(*_limits(group, parameter))
+        if group["bounds"] is not None:
+            for parameter in parameters:
+                parameter.clamp_(*_limits(group, parameter))
+
+
+def _state_of(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
+    """Adam's state for a parameter, which is created at its first step."""
+    state = optimizer.state[parameter]
+    if not state:
+        state["step"] = parameter.new_zeros((), dtype=torch.float32)
+        state["exp_avg"] = torch.zeros_like(parameter)
+        state["exp_avg_sq"] = torch.zeros_like(parameter)
+    return state
 
 
 def dense(gradient: Tensor) -> Tensor:
@@ -94,23 +111,27 @@ def trained(optimizer: Optimizer) -> Iterator[tuple[Group, Tensor]]:
 
 
 def metric_size(optimizer: Optimizer, device: torch.device) -> Tensor:
-    """The sum of the gradient's root mean squares, over the trained parameters."""
-    return torch.stack([(root * share).sum().to(device) for root, share in _roots(optimizer)]).sum()
+    """The usual 1-norm of the gradient: Σ share · (√v + eps) over the trained parameters."""
+    sums = [(root * share).sum().to(device) for root, share in _roots_and_shares(optimizer)]
+    return torch.stack(sums).sum()
 
 
 def metric_shape(optimizer: Optimizer, size: Tensor) -> Tensor:
-    """The vector with H⁻¹ = largest lr · shape² / size.
+    """The vector with H⁻¹ = largest lr · shape² / size, over the trained parameters.
 
-    The size can change fast, while the shape changes slowly, so a row that was multiplied by an
-    old shape stays useful.
+    The size can change fast, while the shape changes slowly, so a row's gradient that was
+    multiplied by an old shape stays useful.
     """
     floor = _FLOOR * size / sum(parameter.numel() for _, parameter in trained(optimizer))
-    parts = [(root.add_(floor.to(root)).reciprocal_() * share) for root, share in _roots(optimizer)]
-    return torch.cat([part.flatten().to(size.device) for part in parts]).mul_(size).sqrt_()
+    inverses = []
+    for root, share in _roots_and_shares(optimizer):
+        inverse = root.add_(floor.to(root)).reciprocal_() * share
+        inverses.append(inverse.flatten().to(size.device))
+    return torch.cat(inverses).mul_(size).sqrt_()
 
 
-def _roots(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor | float]]:
-    """Adam's denominator for each trained parameter, and its share of the largest lr."""
+def _roots_and_shares(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor | float]]:
+    """For each trained parameter, √v + eps and the share of the largest lr with which it moves."""
     lr = largest_lr(optimizer)
     for group, parameter in trained(optimizer):
         state = optimizer.state[parameter]
@@ -120,12 +141,15 @@ def _roots(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor | float]]:
         if group["bounds"] is None:
             yield root, share
         else:
-            lower, upper = bound_forces(group, parameter, state)
-            yield root, torch.full_like(root, share).where(lower + upper == 0, _HELD_SHARE * share)
+            lower, upper = bound_multipliers(group, parameter, state)
+            is_free = lower + upper == 0
+            yield root, torch.full_like(root, share).where(is_free, _HELD_SHARE * share)
 
 
-def bound_forces(group: Group, parameter: Tensor, state: dict[str, Any]) -> tuple[Tensor, Tensor]:
-    """The part of the mean gradient that the lower and the upper bounds hold back."""
+def bound_multipliers(
+    group: Group, parameter: Tensor, state: dict[str, Any]
+) -> tuple[Tensor, Tensor]:
+    """The parts of the mean gradient that the lower and the upper bounds hold back, both ≥ 0."""
     if group["bounds"] is None or not state:
         return torch.zeros_like(parameter), torch.zeros_like(parameter)
     lower, upper = _limits(group, parameter)
@@ -134,10 +158,12 @@ def bound_forces(group: Group, parameter: Tensor, state: dict[str, Any]) -> tupl
 
 
 def _limits(group: Group, parameter: Tensor) -> tuple[Tensor, Tensor]:
-    lower, upper = (
-        torch.as_tensor(default if side is None else side, dtype=parameter.dtype, device="cpu").to(
-            parameter.device, non_blocking=True
-        )
-        for side, default in zip(group["bounds"], (-torch.inf, torch.inf), strict=True)
-    )
-    return lower, upper
+    """The group's bounds in the parameter's dtype and on its device, with ∓inf for None."""
+
+    def limit(side: Tensor | None, default: float) -> Tensor:
+        value = default if side is None else side
+        on_host = torch.as_tensor(value, dtype=parameter.dtype, device="cpu")
+        return on_host.to(parameter.device, non_blocking=True)
+
+    lower, upper = group["bounds"]
+    return limit(lower, -torch.inf), limit(upper, torch.inf)

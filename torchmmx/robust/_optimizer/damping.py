@@ -1,46 +1,94 @@
-"""The matrix Q of problem (10): how firmly each row is corrected, and how fast estimates move."""
+"""The matrix Q of the weights' problem: how firmly each row is corrected.
+
+The weights act as a feedback controller. A row's residual r changes its weight by about r / Q, and
+a unit of weight changes the row, in one step, by its *response*: its diagonal entry of J H⁻¹ Jᵀ. So
+a step closes the share response / Q of the residual, and a larger Q corrects more gently:
+
+    Q = J H⁻¹ Jᵀ / gain + diag(response · (gap - 1 + ridge / gain) + noise term + softness · |r|).
+
+The diagonal terms slow a row that is rare, that depends on others, that is noisy, and that is far
+from its limit. The rates of the running means follow from how fast each row closes.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# Momentum b is stable up to a gain of 2 (1 + b) / (1 - b). The rest is a margin for errors in Q.
-_MOST_GAIN, _STABLE_SHARE = 12.0, 0.33
-_RIDGE = 0.01  # of Q's diagonal, for rows that depend on each other
-# The noise of the values may add the first share of the gradient's usual size to the gradient, as
-# more slows the fall of the losses. It may add up to the second where a row would otherwise close
-# less than _AMPLE_CLOSING of its error per step, as it does once lr is small.
-_NOISE_FORCE, _MOST_NOISE_FORCE, _AMPLE_CLOSING = 0.05, 0.5, 0.4
-# While a row's error stands out from its noise for long, by more than this many standard errors,
-# more of the noise is let in for the sake of speed, up to this factor.
-_SIGNIFICANT, _MOST_URGENCY = 1.5, 10.0
-# A row that is many steps from its limit pulls with at most these multiples of the losses' gradient
-# and of the gradient's usual size. The second is below 1, or the pull would feed on itself.
-_FAR_FORCE, _FAR_FEEDBACK = 2.0, 0.5
-# A row that closes a share a of its error per step has its values averaged at the rate 4 a, and
-# its centre moved at a / 4, which is critical damping. The centre must also lag the momentum.
-_SEPARATION, _CENTRE_PER_MOMENTUM, _MOST_CENTRE_RATE = 4.0, 0.3, 0.05
-# The least angle, in radians, that is believed between two equalities' gradients: this many steps
-# over the steps taken, since gradients turn fast at the start, and no less than the second.
-_TURNING_STEPS, _LEAST_ANGLE = 3.0, 0.01
+# With momentum b, the correction is stable up to a gain of 2 (1 + b) / (1 - b).
+_STABLE_SHARE = 0.33  # of that gain is used; the rest is a margin for errors in Q
+_MAX_GAIN = 12.0  # about what the default momentum of 0.9 allows
+_RIDGE = 0.01  # of the diagonal of J H⁻¹ Jᵀ / gain, for rows that depend on each other
+
+# Noise in the rows' values passes through the weights into the gradient. It may add this share of
+# the gradient's usual size, since more would slow the fall of the losses.
+_NOISE_SHARE = 0.05
+# It may add up to this share for a row that would otherwise close slowly, as when lr is small.
+_MAX_NOISE_SHARE = 0.5
+_AMPLE_CLOSING = 0.4  # the share of its residual per step, below which a row closes slowly
+# A residual whose long mean is more than this many standard errors is no noise, and is urgent.
+_SIGNIFICANT = 1.5
+_MAX_URGENCY = 10.0  # the largest factor by which an urgent row's noise term is reduced
+
+# However far a row is from its limit, its correction adds at most the sum of two terms to the
+# gradient. One is this multiple of the norm of the losses' gradients.
+_FAR_LOSS_MULTIPLE = 2.0
+# The other is this share of the gradient's usual size, divided among the active rows. It is below
+# 1, since the correction itself adds to that size.
+_FAR_SIZE_SHARE = 0.5
+
+# A row that closes a share a of its residual per step has its values averaged at the rate 4 a, and
+# its centre moved at a / 4, which is critical damping.
+_RATE_SEPARATION = 4.0
+_CENTRE_RATE_PER_MOMENTUM = 0.3  # times 1 - b bounds the centre's rate, so that it lags momentum
+_MAX_CENTRE_RATE = 0.05  # with little momentum, the centre is still a mean over 20 steps or more
+
+# The least angle, in radians, that `decorrelation` believes between two equalities' gradients.
+_MIN_ANGLE = 0.01
+# Gradients turn fast at the start, so after k steps the angle is also at least this over k.
+_EARLY_ANGLE = 3.0
+
+
+class AdamScale(NamedTuple):
+    """How far Adam moves for a given gradient: J H⁻¹ Jᵀ = lr · gram / size."""
+
+    lr: float  # the largest of the groups
+    momentum: float  # the largest β₁
+    size: Tensor  # the usual 1-norm of one batch's gradient
+
+
+class RowStatistics(NamedTuple):
+    """What is known of the n decorrelated rows. A tensor is (n,) unless noted."""
+
+    gram: Tensor  # (n, n), of their gradients
+    residuals: Tensor
+    variance: Tensor  # of a row's value in one batch
+    mean_residuals: Tensor  # a long running mean
+    mean_rate: Tensor  # the rate of that mean
+    gap: Tensor  # batches from one sighting to the next
+    is_loss: Tensor
+    active: Tensor  # a scalar: the number of rows whose weight is not held at zero
+    loss_norm: Tensor  # a scalar: the weighted mean of the norms of the losses' gradients
 
 
 class Damping(NamedTuple):
-    scale: Tensor  # gives Q a unit diagonal
-    matrix: Tensor  # Q near the limits, scaled
-    softness: Tensor  # what a unit of each row's scaled level adds to that matrix's diagonal
-    value_rate: Tensor
-    centre_rate: Tensor
+    """Q, scaled on both sides by `scale`, and each row's rates per step."""
+
+    scale: Tensor  # gives Q a unit diagonal at the present residuals; for the losses, on average
+    matrix: Tensor  # the scaled Q at residuals of zero
+    softness: Tensor  # what a unit of each row's scaled residual adds to that matrix's diagonal
+    value_rate: Tensor  # of the running mean of the row's value
+    centre_rate: Tensor  # of the running mean of its weight
 
 
 def decorrelation(gram: Tensor, chosen: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Gram-Schmidt on the `chosen` rows: (T, T⁻¹, T gram Tᵀ), with T unit lower triangular.
+    """Gram-Schmidt on the rows of the mask `chosen`: (T, T⁻¹, T gram Tᵀ).
 
-    Two nearly equal equalities become one of them and their difference, which has a small gradient
-    and often little noise. Damped by these, it settles as fast as any other row.
+    T is unit lower triangular, and the identity if the factorisation fails. Two nearly equal
+    equalities become one of them and their difference, which has a small gradient and often little
+    noise. With a damping of its own, the difference settles as fast as any other row.
     """
-    ridge = max(_LEAST_ANGLE, _TURNING_STEPS / max(steps, 1)) ** 2
+    ridge = max(_MIN_ANGLE, _EARLY_ANGLE / max(steps, 1)) ** 2
     gram = gram + (ridge * gram.diagonal() * chosen).diag()
     identity = torch.ones_like(gram[0]).diag()
     factor, failed = torch.linalg.cholesky_ex(gram.where(chosen.outer(chosen), identity))
@@ -49,49 +97,52 @@ def decorrelation(gram: Tensor, chosen: Tensor, steps: int) -> tuple[Tensor, Ten
     return mixing, unmixing, mixing @ gram @ mixing.T
 
 
-def damping(
-    *,
-    gram: Tensor,
-    levels: Tensor,
-    variance: Tensor,
-    error: Tensor,
-    error_rate: Tensor,
-    gap: Tensor,
-    active: Tensor,
-    is_loss: Tensor,
-    loss_norm: Tensor,
-    size: Tensor,
-    lr: float,
-    momentum: float,
-) -> Damping:
-    """Q and the rates, for rows with J H⁻¹ Jᵀ = lr · gram / size.
+def damping(rows: RowStatistics, adam: AdamScale) -> Damping:
+    """Q by the formula in the module's docstring, and the rates that go with it."""
 
-    `variance` is that of a row in one batch, and `error` its running mean at `error_rate`.
-    `active` counts the rows with weight, and `loss_norm` is the losses' mean norm in `gram`.
-    """
+    def same_for_losses(values: Tensor) -> Tensor:
+        """The losses share their mean, which keeps their estimates in step and β on the simplex."""
+        mean = values.where(rows.is_loss, 0).sum() / rows.is_loss.sum()
+        return mean.where(rows.is_loss, values)
 
-    def shared(rates: Tensor) -> Tensor:
-        """One for all the losses, which keeps their estimates in step and β on the simplex."""
-        return (rates.where(is_loss, 0).sum() / is_loss.sum()).where(is_loss, rates)
-
-    gain = min(_MOST_GAIN, _STABLE_SHARE * 2 * (1 + momentum) / (1 - momentum))
-    norms, variance = gram.diagonal().sqrt(), variance * gap
-    response = gram.diagonal() * (lr / size)  # of a row in one step, per unit of its weight
-    noise = norms * (variance * active).sqrt() / size
-    noise = (response / _AMPLE_CLOSING).clamp(noise / _MOST_NOISE_FORCE, noise / _NOISE_FORCE)
-    # The variance of a running mean with rate r is r / 2 of that of its terms.
-    urgency = error.square() / (_SIGNIFICANT**2 / 2 * variance * error_rate)
-    urgency = urgency.nan_to_num(1).clamp(1, _MOST_URGENCY)
+    gain = min(_MAX_GAIN, _STABLE_SHARE * 2 * (1 + adam.momentum) / (1 - adam.momentum))
+    norms = rows.gram.diagonal().sqrt()
+    response = rows.gram.diagonal() * (adam.lr / adam.size)
     # A row that few batches have is known late, and must not be corrected in haste.
-    added = response * (gap + (_RIDGE / gain - 1)) + noise / urgency
-    softness = norms / (_FAR_FORCE * loss_norm + _FAR_FEEDBACK * size / active)
-    near = response / gain + added
-    diagonal = near + softness * levels.abs()
+    delay_and_ridge = response * (rows.gap + (_RIDGE / gain - 1))
+    added = delay_and_ridge + _noise_term(rows, norms, response, adam.size)
+    max_correction = _FAR_LOSS_MULTIPLE * rows.loss_norm + _FAR_SIZE_SHARE * adam.size / rows.active
+    softness = norms / max_correction
+    diagonal_at_limit = response / gain + added
+    diagonal = diagonal_at_limit + softness * rows.residuals.abs()
 
-    scale = shared(diagonal).rsqrt().nan_to_num(1, 1)
-    matrix = (gram * (lr / gain / size) + added.diag()) * scale.outer(scale) + (near == 0).diag()
-    closing = shared((response / diagonal).nan_to_num(1))
-    most_rate = min(_MOST_CENTRE_RATE, _CENTRE_PER_MOMENTUM * (1 - momentum))
-    value_rate = _SEPARATION * shared((response / near).nan_to_num(1))
-    centre_rate = (closing / _SEPARATION).clamp_max(most_rate)
-    return Damping(scale, matrix, softness * scale, value_rate, centre_rate)
+    scale = same_for_losses(diagonal).rsqrt().nan_to_num(1, 1)
+    matrix = (rows.gram * (adam.lr / gain / adam.size) + added.diag()) * scale.outer(scale)
+    # A row with no response, such as one that is not measured yet, would make it singular.
+    matrix = matrix + (diagonal_at_limit == 0).diag()
+
+    closing = same_for_losses((response / diagonal).nan_to_num(1))
+    closing_at_limit = same_for_losses((response / diagonal_at_limit).nan_to_num(1))
+    max_centre_rate = min(_MAX_CENTRE_RATE, _CENTRE_RATE_PER_MOMENTUM * (1 - adam.momentum))
+    return Damping(
+        scale=scale,
+        matrix=matrix,
+        softness=softness * scale,
+        value_rate=_RATE_SEPARATION * closing_at_limit,
+        centre_rate=(closing / _RATE_SEPARATION).clamp_max(max_centre_rate),
+    )
+
+
+def _noise_term(rows: RowStatistics, norms: Tensor, response: Tensor, size: Tensor) -> Tensor:
+    """The part d of Q's diagonal that keeps the noise of the rows' values out of the gradient.
+
+    Noise σ in a row's value adds norm · σ / d to the gradient, and all active rows together add
+    about √active times that.
+    """
+    variance = rows.variance * rows.gap  # a rare row gives fewer values to average
+    noise = norms * (variance * rows.active).sqrt() / size  # as a share of the size, for d = 1
+    term = (response / _AMPLE_CLOSING).clamp(noise / _MAX_NOISE_SHARE, noise / _NOISE_SHARE)
+    # The variance of a running mean with rate r is r / 2 of that of its terms.
+    significant_square = _SIGNIFICANT**2 / 2 * variance * rows.mean_rate
+    urgency = (rows.mean_residuals.square() / significant_square).nan_to_num(1)
+    return term / urgency.clamp(1, _MAX_URGENCY)

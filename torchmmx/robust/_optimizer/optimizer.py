@@ -1,4 +1,10 @@
-"""The paper's step for minibatches, as a torch optimizer."""
+"""`MinimaxOptimizer`: the solver's step for minibatches, as a torch optimizer.
+
+`backward` stacks a batch's losses and constraints into rows (`rows`), adds their values to running
+estimates (`estimates`), solves for their weights (`weighting`), and differentiates the weighted
+sum. `step` is Adam's step on that gradient (`adam`). Most steps never wait for the device, so flags
+are kept in tensors, and read only in an occasional review.
+"""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,13 +19,15 @@ from torchmmx._inner import in_group
 
 from .._board import Log, Writer, write_row_curves
 from . import adam
+from .damping import AdamScale
 from .estimates import TuningSchedule
 from .rows import Rows, keeping_zero_gradients, pool_rows, stack_rows
 from .unmet import UnmetConstraints
 from .weighting import RowCounts, Weighting
 
-_FORMAT = 2
-_NORM_MEMORY = 0.98  # per step, of the gradient's norm before and after clipping
+_FORMAT = 2  # the version of the state_dict
+_NORM_MEMORY = 0.98  # the share of the running norms of the gradient that one step keeps
+# What a pickle or a copy holds, besides the state of every torch optimizer.
 _OWN_ATTRIBUTES = (
     "_log", "_scaler", "_schedule", "_weighting", "_norms", "_raw_norm", "_complete", "_spoiled",
     "_unmet",
@@ -59,7 +67,8 @@ class MinimaxOptimizer(Optimizer):
         writer: Writer | None = None,
         log_every: int = 50,
     ) -> None:
-        self._log, self._scaler = Log(writer, log_every), scaler
+        self._log = Log(writer, log_every)
+        self._scaler = scaler
         self._schedule = TuningSchedule()
         self._weighting: Weighting | None = None
         self._unmet: UnmetConstraints | None = None
@@ -67,11 +76,13 @@ class MinimaxOptimizer(Optimizer):
         super().__init__(params, settings | {"bounds": bounds})
         first = self._parameters()[0]
         dtype = torch.float32 if first.device.type == "mps" else torch.float64
-        # Running norms of the gradient, as `backward` leaves it per batch and as `step` finds it.
+        # Running norms of the gradient: per batch as `backward` leaves it, and as `step` finds it
+        # after any clipping. All estimates take their dtype and device from this tensor.
         self._norms = first.new_zeros(2, dtype=dtype)
-        self._raw_norm = self._norms.new_zeros(())
-        # Whether this step's batches had every row, and how many steps a missing row made NaN.
+        self._raw_norm = self._norms.new_zeros(())  # after the last `backward` of a tuning step
+        # Whether this step's batches had every row.
         self._complete = first.new_ones((), dtype=torch.bool)
+        # The steps that were skipped because a missing row made the whole gradient NaN.
         self._spoiled = first.new_zeros((), dtype=torch.float32)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,6 +91,7 @@ class MinimaxOptimizer(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
+        # Torch has filled in the defaults. A group that fails the check must not stay.
         group = self.param_groups.pop()
         adam.check_group(group)
         self.param_groups.append(group)
@@ -87,7 +99,7 @@ class MinimaxOptimizer(Optimizer):
     @property
     def weights(self) -> Tensor:
         """β, the running weight of each loss. Empty before the first ``backward``."""
-        return self._estimates()[0]
+        return self._weights_by_kind()[0]
 
     @property
     def multipliers(self) -> dict[str, Any]:
@@ -96,19 +108,17 @@ class MinimaxOptimizer(Optimizer):
         ``lower`` and ``upper`` are a dict for named parameters, a tensor for a single one, and
         otherwise a list.
         """
-        _, eq, ineq = self._estimates()
-        names = [name for group in self.param_groups for name in group.get("param_names", ())]
-        forces = [
-            adam.bound_forces(group, parameter, self.state.get(parameter, {}))
-            for group in self.param_groups
-            for parameter in group["params"]
-        ]
-        found: dict[str, Any] = {"eq": eq, "ineq": ineq, "for_all": eq[:0]}
-        for key, side in zip(("lower", "upper"), zip(*forces, strict=True), strict=True):
-            parts = [force / self._clipping().to(force) for force in side]
-            unnamed = parts[0] if len(parts) == 1 else parts
-            found[key] = dict(zip(names, parts, strict=True)) if names else unnamed
-        return found
+        _, eq, ineq = self._weights_by_kind()
+        lower, upper = [], []
+        clipping = self._clipping_factor()
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                state = self.state.get(parameter, {})
+                at_lower, at_upper = adam.bound_multipliers(group, parameter, state)
+                lower.append(at_lower / clipping.to(at_lower))
+                upper.append(at_upper / clipping.to(at_upper))
+        bounds = {"lower": self._like_parameters(lower), "upper": self._like_parameters(upper)}
+        return {"eq": eq, "ineq": ineq, "for_all": eq[:0]} | bounds
 
     def backward(self, losses: Rows, eq: Rows | None = None, ineq: Rows | None = None) -> None:
         """Add the gradient of this batch's weighted rows to ``.grad``.
@@ -116,24 +126,28 @@ class MinimaxOptimizer(Optimizer):
         Each argument is a tensor of any shape, or a list of tensors, with the same number of
         entries in every call. A NaN marks a row that this batch says nothing about.
         """
-        rows, sizes = stack_rows({"losses": losses, "eq": eq, "ineq": ineq}, self._norms.device)
-        weighting, schedule = self._weighting_for(sizes), self._schedule
-        values, shares, complete = pool_rows(rows.detach().to(self._norms))
-        self._complete = self._complete & complete if schedule.batches else complete
+        rows, sizes = stack_rows(losses, eq, ineq, self._norms.device)
+        weighting = self._weighting_for(sizes)
+        schedule = self._schedule
+        is_first_batch = not schedule.batches  # of this step
+        values, factors, complete = pool_rows(rows.detach().to(self._norms))
+        self._complete = complete if is_first_batch else self._complete & complete
         # Rows that few batches have count for more in those that do.
-        shares = shares * weighting.values.gap
+        factors = factors * weighting.values.gap
         weighting.values.add(values, weighting.model.value_rates)
         with keeping_zero_gradients(rows):
-            if not schedule.batches:
+            if is_first_batch:
                 schedule.begin_step(len(values), adam.largest_lr(self))
                 if schedule.tuning:
                     self._tune(weighting, rows, values)
+            # A single loss has the weight 1, and before the first step there is no metric.
             if len(values) > 1 and schedule.steps:
-                weighting.solve(exact=schedule.reviewing and not schedule.batches)
-            rows.backward(self._scaled(weighting.latest * shares).to(rows.dtype))
+                weighting.solve(exact=schedule.reviewing and is_first_batch)
+            rows.backward(self._scaled(weighting.latest * factors).to(rows.dtype))
         schedule.batches += 1
         if schedule.tuning:
-            self._raw_norm = self._gradient_norm() / self._scaled(torch.ones_like(self._raw_norm))
+            loss_scale = self._scaled(torch.ones_like(self._raw_norm))
+            self._raw_norm = self._gradient_norm() / loss_scale
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
@@ -153,20 +167,19 @@ class MinimaxOptimizer(Optimizer):
             return returned
         with torch.no_grad():
             norm = self._gradient_norm()
-            skip = (~(self._complete | (norm < torch.inf))).float()
+            # If no row was missing, a NaN is the model's own, and is passed on as Adam would.
+            skip = (~self._complete & ~(norm < torch.inf)).float()
             adam.step(self, skip)
         weighting.advance()
         self._spoiled = self._spoiled + skip
         if schedule.tuning:
-            norms = torch.stack([self._raw_norm / schedule.batches, norm.to(self._norms)])
-            norms = self._norms.lerp(norms, 1 - _NORM_MEMORY**schedule.interval)
-            self._norms = norms.where(norms.isfinite().all(), self._norms)
+            self._update_norms(norm)
         if self._log.due(schedule.steps):
             means = weighting.values.mean.where(weighting.values.sightings > 0, torch.nan)
-            write_row_curves(
-                self._log, means, weighting.centre, list(weighting.sizes), schedule.steps
-            )
-        lr, review = adam.largest_lr(self), schedule.reviewing
+            counts = list(weighting.sizes)
+            write_row_curves(self._log, means, weighting.centre, counts, schedule.steps)
+        lr = adam.largest_lr(self)
+        review = schedule.reviewing  # read before the step is counted
         schedule.end_step(sum(weighting.sizes), lr)
         if review:
             self._review(weighting)
@@ -192,21 +205,25 @@ class MinimaxOptimizer(Optimizer):
         for parameter, state in self.state.items():
             state["step"] = state["step"].to(parameter.device)
         self._schedule = TuningSchedule.from_state(own)
-        self._norms, self._spoiled = own["norms"].to(self._norms), own["spoiled"].to(self._spoiled)
+        self._norms = own["norms"].to(self._norms)
+        self._spoiled = own["spoiled"].to(self._spoiled)
         self._weighting = self._unmet = None
         if own["sizes"] is not None:
             weighting = self._weighting_for(RowCounts(*own["sizes"]))
-            if own["version"] == 1:
-                # It has no covariances, and its Q is of another form: the next step builds one.
-                own = weighting.to_state() | own | weighting.model._asdict()
-                own["covariance"] = own["variance"].diag()
-                own["value_rates"] = (own["value_rate"] * own["gap"]).clamp_max(1).diag()
-            weighting.load_state(own)
+            weighting.load_state(_from_format_1(own, weighting) if own["version"] == 1 else own)
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
+    def _like_parameters(self, tensors: list[Tensor]) -> Any:
+        """One tensor for each parameter, in the form that `multipliers` describes."""
+        names = [name for group in self.param_groups for name in group.get("param_names", ())]
+        if names:
+            return dict(zip(names, tensors, strict=True))
+        return tensors[0] if len(tensors) == 1 else tensors
+
     def _weighting_for(self, sizes: RowCounts) -> Weighting:
+        """The weighting, which the first call creates, and whose numbers of rows then stay."""
         if self._weighting is None:
             self._weighting = Weighting(sizes, self._norms)
             self._unmet = UnmetConstraints(self._weighting) if sizes.eq or sizes.ineq else None
@@ -217,7 +234,8 @@ class MinimaxOptimizer(Optimizer):
             )
         return self._weighting
 
-    def _estimates(self) -> tuple[Tensor, ...]:
+    def _weights_by_kind(self) -> tuple[Tensor, ...]:
+        """Copies of the running weights of the losses, the equalities and the inequalities."""
         like = self._parameters()[0]
         if self._weighting is None:
             return (like.new_empty(0),) * len(RowCounts._fields)
@@ -225,6 +243,7 @@ class MinimaxOptimizer(Optimizer):
         return self._weighting.centre.to(dtype, copy=True).split(list(self._weighting.sizes))
 
     def _scaled(self, weights: Tensor) -> Tensor:
+        """`weights` times the GradScaler's loss scale, if there is one."""
         return weights if self._scaler is None else self._scaler.scale(weights)
 
     def _gradient_norm(self) -> Tensor:
@@ -234,12 +253,18 @@ class MinimaxOptimizer(Optimizer):
         norms = [norm.to(self._norms.device) for norm in torch._foreach_norm(gradients)]
         return torch.linalg.vector_norm(torch.stack(norms).to(self._norms))
 
-    def _clipping(self) -> Tensor:
+    def _update_norms(self, norm: Tensor) -> None:
+        """Take in the gradient's `norm` in a tuning step, unless it has overflowed."""
+        latest = torch.stack([self._raw_norm / self._schedule.batches, norm.to(self._norms)])
+        norms = self._norms.lerp(latest, 1 - _NORM_MEMORY**self._schedule.interval)
+        self._norms = norms.where(norms.isfinite().all(), self._norms)
+
+    def _clipping_factor(self) -> Tensor:
         """What clipping and accumulation multiply the gradient of one batch by."""
         return (self._norms[1] / self._norms[0]).where((self._norms > 0).all(), 1)
 
     def _tune(self, weighting: Weighting, rows: Tensor, values: Tensor) -> None:
-        """Bring the estimates up to date, and build problem (10) from them."""
+        """Bring the estimates up to date, and build the weights' problem from them."""
         means, counts = weighting.summarise()
         if self._unmet is not None:
             self._unmet.add_batches(means, counts)
@@ -250,8 +275,9 @@ class MinimaxOptimizer(Optimizer):
         if self._schedule.rows_due:
             self._measure(weighting, rows, values.isfinite(), parameters, size)
         momentum = max(group["betas"][0] for group in self.param_groups)
-        size = size.to(self._norms) / self._clipping()
-        weighting.tune(adam.largest_lr(self), momentum, size, self._schedule)
+        # Adam has seen clipped gradients, while the rows' own are measured without clipping.
+        size = size.to(self._norms) / self._clipping_factor()
+        weighting.tune(AdamScale(adam.largest_lr(self), momentum, size), self._schedule)
 
     def _measure(
         self,
@@ -261,25 +287,28 @@ class MinimaxOptimizer(Optimizer):
         parameters: list[Tensor],
         size: Tensor,
     ) -> None:
-        """One more backward pass for each row that is due. They leave `.grad` alone."""
-        shape, sketches = adam.metric_shape(self, size), []
+        """Sketch the gradient of each row that is due, by a backward pass that spares `.grad`."""
+        shape = adam.metric_shape(self, size)
         due = weighting.overdue(self._schedule.rows_due, present)
-        chosen = self._scaled(rows.detach().isfinite().diag()[due].to(self._norms))
-        for weights in chosen.to(rows.dtype):
+        # A seed picks one row, and is zero if this rank lacks that row.
+        seeds = self._scaled(rows.detach().isfinite().diag()[due].to(self._norms))
+        sketches = []
+        for seed in seeds.to(rows.dtype):
             gradients = torch.autograd.grad(
-                rows, parameters, weights, retain_graph=True, materialize_grads=True
+                rows, parameters, seed, retain_graph=True, materialize_grads=True
             )
             flat = torch.cat([adam.dense(part).flatten().to(shape) for part in gradients])
             sketches.append(weighting.gradients.sketch(flat.mul_(shape)))
-        totals = torch.cat([torch.stack(sketches), chosen.sum(1, keepdim=True)], 1)
+        # Dividing by the sum of the seeds averages over the ranks, and undoes the loss scale.
+        totals = torch.cat([torch.stack(sketches), seeds.sum(1, keepdim=True)], 1)
         if in_group():
             dist.all_reduce(totals)
         means = totals[:, :-1] / totals[:, -1:]
         weighting.gradients.update(due, means, weighting.values.gap, present)
 
     def _review(self, weighting: Weighting) -> None:
-        """The host's look at the device."""
-        flags = torch.stack([weighting.behind, self._spoiled > 0])
+        """Wait for the device, to learn whether rows need measuring and if steps were skipped."""
+        flags = torch.stack([weighting.needs_measurements, self._spoiled > 0])
         self._schedule.catching_up, spoiled = flags.tolist()
         if spoiled:
             self._spoiled = torch.zeros_like(self._spoiled)
@@ -288,3 +317,14 @@ class MinimaxOptimizer(Optimizer):
                 "skipped. If the row's group was absent, divide last, as in (losses @ members) / "
                 "counts, or divide by counts.clamp_min(1) and put the NaN in with torch.where"
             )
+
+
+def _from_format_1(stored: dict[str, Any], fresh: Weighting) -> dict[str, Any]:
+    """A stored weighting in today's format, with the `fresh` one's values for what it lacks.
+
+    Format 1 has no covariances, and its Q is of another form, so the next step builds one.
+    """
+    state = fresh.to_state() | stored | fresh.model._asdict()
+    state["covariance"] = state["variance"].diag()
+    state["value_rates"] = (state["value_rate"] * state["gap"]).clamp_max(1).diag()
+    return state

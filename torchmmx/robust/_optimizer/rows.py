@@ -1,4 +1,9 @@
-"""One batch's losses and constraints as a vector of rows, pooled over the ranks."""
+"""One batch's losses and constraints as a vector of *rows*, of which some may be missing.
+
+A row that is NaN, such as the mean 0 / 0 of an absent group, must stay out of the gradient. A
+weight of zero is not enough, since the backward pass of that division computes 0 / 0 again. So
+hooks on the last operations that made the rows pass a zero gradient on as zero.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,66 +19,86 @@ from torchmmx._inner import in_group
 from .weighting import RowCounts
 
 Rows = Tensor | Sequence[Tensor]
-
-# Entrywise operations whose backward pass multiplies or divides by a value of the forward pass.
-_NONLINEAR = {"Div", "Mul", "Pow", "Sqrt", "Rsqrt", "Reciprocal", "Log", "Log1P", "Exp", "Expm1"}
-_NONLINEAR |= {"Abs", "Sigmoid", "Tanh", "Softplus"}
-# Operations that pass zeros on by themselves. Any other, such as a sum over the batch, ends the
-# arithmetic on the rows.
-_HARMLESS = {"Add", "Sub", "Rsub", "Neg", "Cat", "Stack", "Where", "MaskedFill", "Clone", "ToCopy"}
-_HARMLESS |= {"View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "T"}
-_HARMLESS |= {"Select", "Slice", "Index", "Unbind", "Split", "Relu", "Clamp", "ClampMin"}
-
 Gradients = tuple[Tensor | None, ...]
 
+# Entrywise operations whose backward pass multiplies or divides by a value of the forward pass.
+_NONLINEAR = {
+    *("Div", "Mul", "Pow", "Sqrt", "Rsqrt", "Reciprocal", "Log", "Log1P", "Exp", "Expm1"),
+    *("Abs", "Sigmoid", "Tanh", "Softplus"),
+}
+# Operations that pass zeros on by themselves. One in neither set, such as a sum over the batch,
+# belongs to the model and not to the rows, and the search for operations to hook ends there.
+_ZERO_PRESERVING = {
+    *("Add", "Sub", "Rsub", "Neg", "Cat", "Stack", "Where", "MaskedFill", "Clone", "ToCopy"),
+    *("View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "T"),
+    *("Select", "Slice", "Index", "Unbind", "Split", "Relu", "Clamp", "ClampMin"),
+}
 
-def stack_rows(arguments: dict[str, Rows | None], device: torch.device) -> tuple[Tensor, RowCounts]:
-    """All rows in one vector, and how many there are of each kind."""
-    kinds = []
-    for name, given in arguments.items():
-        parts: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
-        parts = [] if given is None else parts
-        if not all(isinstance(part, Tensor) and part.is_floating_point() for part in parts):
-            raise TypeError(
-                f"{name} must be a floating-point tensor computed from the parameters, or a list "
-                "of such tensors"
-            )
-        kinds.append([part.flatten().to(device) for part in parts])
-    sizes = RowCounts(*(sum(part.numel() for part in parts) for parts in kinds))
-    if not sizes.losses:
+
+def stack_rows(
+    losses: Rows, eq: Rows | None, ineq: Rows | None, device: torch.device
+) -> tuple[Tensor, RowCounts]:
+    """The checked arguments of `backward` as one vector, and how many rows each has."""
+    loss_parts = _flat_parts("losses", losses, device)
+    eq_parts = _flat_parts("eq", eq, device)
+    ineq_parts = _flat_parts("ineq", ineq, device)
+    counts = RowCounts(*(sum(map(len, parts)) for parts in (loss_parts, eq_parts, ineq_parts)))
+    if not counts.losses:
         raise ValueError("losses must hold at least one number")
-    for name, parts in zip(arguments, kinds, strict=True):
-        # A constant is refused unless it is NaN: it could never be minimised or met.
-        constant = name != "losses" and not any(part.requires_grad for part in parts)
-        if constant and not all(part.isnan().all() for part in parts):
-            raise ValueError(f"{name} has no gradient; compute it without detach() or no_grad()")
-    rows = torch.cat([part for parts in kinds for part in parts])
-    if not rows.requires_grad:
-        if not rows.isnan().all():
-            raise ValueError("losses has no gradient; compute it without detach() or no_grad()")
+    _require_gradient("eq", eq_parts)
+    _require_gradient("ineq", ineq_parts)
+    rows = torch.cat(loss_parts + eq_parts + ineq_parts)
+    # The losses may be constant if a constraint has a gradient.
+    _require_gradient("losses", [rows])
+    if not rows.requires_grad:  # every row is missing, and the backward pass will do nothing
         rows.requires_grad_()
-    return rows, sizes
+    return rows, counts
+
+
+def _flat_parts(name: str, given: Rows | None, device: torch.device) -> list[Tensor]:
+    """One argument of `backward` as a list of vectors on `device`."""
+    if given is None:
+        return []
+    parts: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(part, Tensor) and part.is_floating_point() for part in parts):
+        raise TypeError(
+            f"{name} must be a floating-point tensor computed from the parameters, or a list "
+            "of such tensors"
+        )
+    return [part.flatten().to(device) for part in parts]
+
+
+def _require_gradient(name: str, parts: list[Tensor]) -> None:
+    """Refuse rows that are all constant, which no step could change, unless all are missing."""
+    is_constant = not any(part.requires_grad for part in parts)
+    if is_constant and not all(part.isnan().all() for part in parts):
+        raise ValueError(f"{name} has no gradient; compute it without detach() or no_grad()")
 
 
 def pool_rows(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's mean over the ranks that have it, and this rank's share in it.
+    """Pool this rank's `values` (n,) with those of the other ranks.
 
-    Last comes whether every rank has every row. A row that none has stays NaN or infinite.
+    Returns:
+        Each row's mean over the ranks that have it; NaN or infinite if none has.
+        The factor on each row in this rank's backward pass; 0 where this rank lacks the row.
+        Whether every rank has every row.
     """
-    mine = values.abs() < torch.inf
+    present = values.abs() < torch.inf
     if not in_group():
-        return values, mine, mine.all()
-    totals, ranks = torch.stack([values.where(mine, 0), mine.to(values)]), dist.get_world_size()
+        return values, present, present.all()
+    ranks = dist.get_world_size()
+    totals = torch.stack([values.where(present, 0), present.to(values)])
     dist.all_reduce(totals)
     sums, counts = totals
-    # DDP divides the gradient by the number of all ranks.
-    return sums / counts, mine.to(values) * ranks / counts.clamp_min(1), (counts == ranks).all()
+    # DDP divides the gradient by the number of all ranks, and not of those that have the row.
+    factors = present.to(values) * ranks / counts.clamp_min(1)
+    return sums / counts, factors, (counts == ranks).all()
 
 
 @contextmanager
 def keeping_zero_gradients(rows: Tensor) -> Iterator[None]:
     """Within this, the last operations that made `rows` pass a zero gradient on as zero."""
-    handles = [node.register_hook(_keep_zeros) for node in _last_operations(rows)]
+    handles = [node.register_hook(_keep_zeros) for node in _last_nonlinear_nodes(rows)]
     try:
         yield
     finally:
@@ -81,7 +106,7 @@ def keeping_zero_gradients(rows: Tensor) -> Iterator[None]:
             handle.remove()
 
 
-def _last_operations(rows: Tensor) -> Iterator[Node]:
+def _last_nonlinear_nodes(rows: Tensor) -> Iterator[Node]:
     waiting, seen = [rows.grad_fn], set()
     while waiting:
         node = waiting.pop()
@@ -91,17 +116,19 @@ def _last_operations(rows: Tensor) -> Iterator[Node]:
         name = node.name().partition("Backward")[0]
         if name in _NONLINEAR:
             yield node
-        if name in _NONLINEAR or name in _HARMLESS:
+        if name in _NONLINEAR or name in _ZERO_PRESERVING:
             waiting.extend(source for source, _ in node.next_functions)
 
 
 def _keep_zeros(outgoing: Gradients, incoming: Gradients) -> Gradients:
+    """A node's hook: where the gradient that it received is 0, so are those that it passes on."""
     (received,) = incoming
     if received is None:
         return outgoing
-    return tuple(
-        part.masked_fill(received == 0, 0)
-        if part is not None and part.shape == received.shape
-        else part
-        for part in outgoing
-    )
+
+    def masked(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or gradient.shape != received.shape:
+            return gradient
+        return gradient.masked_fill(received == 0, 0)
+
+    return tuple(map(masked, outgoing))

@@ -1,4 +1,8 @@
-"""Notices constraints that `MinimaxOptimizer` is not going to meet."""
+"""Warns of constraints that `MinimaxOptimizer` is not going to meet.
+
+A violation is *clear* if neither the batches' noise nor one step of the parameters could explain
+it. Clear violations are reported when lr has all but vanished, or when they stop shrinking.
+"""
 
 import warnings
 from collections import deque
@@ -9,18 +13,20 @@ from torch import Tensor
 from .weighting import Weighting
 
 _MEMORY = 25  # batches over which a row's value is averaged
-_SIGNIFICANT = 5.0  # standard errors; a run looks at many rows, many times
-# The noise estimate remembers a steep start for long, so the latest blocks of batches are also
-# judged by their own scatter. Student's t needs more standard errors for so few.
-_BLOCKS, _SIGNIFICANT_IN_BLOCKS = 8, 10.0
-_LEAST_SIGHTINGS = 5  # before a row's noise is known
-# A violation counts if it is more than one step can mend, at no less than this share of the top lr.
-_LEAST_STEP = 0.1
-# A run is ending once lr is below this share of its top, unless it has hardly begun.
-_ENDING, _LEAST_STEPS = 0.02, 100
-# A row has stalled if, in so many looks, its violation never fell to this share of what it was.
-_PATIENCE, _PROGRESS = 10, 0.9
-_MOST_NAMED = 5
+_SIGNIFICANT = 5.0  # standard errors; so many, because a run tests many rows many times
+# The estimate of the noise remembers a steep start for long. So a row is also tested on the scatter
+# of its means in this many of the latest blocks, which are the batches between two tunings.
+_BLOCKS = 8
+_SIGNIFICANT_IN_BLOCKS = 10.0  # Student's t needs more standard errors for so few
+_MIN_SIGHTINGS = 5  # before a row's noise is known
+# The step that could explain a violation has at least this share of the top lr, so that a tiny
+# violation does not become clear merely because lr vanishes.
+_MIN_STEP_SHARE = 0.1
+_ENDING_SHARE = 0.02  # a run is ending once lr is below this share of its top
+_MIN_STEPS = 100  # before these, a run has hardly begun, and is not taken to be ending
+_PROGRESS = 0.9  # a violation has improved once it has fallen to this share of what it was
+_PATIENCE = 10  # checks without improvement, after which a row has stalled
+_MAX_NAMED = 5  # rows in the warning
 
 
 class UnmetConstraints:
@@ -32,30 +38,36 @@ class UnmetConstraints:
 
     def __init__(self, weighting: Weighting) -> None:
         self._weighting = weighting
-        self._mean, self._spread, self._mark, self._stalls = (
-            torch.zeros_like(weighting.centre) for _ in range(4)
-        )
+        self._mean = torch.zeros_like(weighting.centre)
+        # The variance of that mean, as a share of that of one batch. It is 0 before the first.
+        self._spread = torch.zeros_like(weighting.centre)
+        self._mark = torch.zeros_like(weighting.centre)  # the violation when it last improved
+        self._stalls = torch.zeros_like(weighting.centre)  # checks since then
         self._blocks: deque[Tensor] = deque(maxlen=_BLOCKS)
-        self._steps, self._top_lr = 0, 0.0
-        self._ending = self._warned = False
+        self._steps = 0
+        self._top_lr = 0.0
+        self._ending = False
+        self._warned = False
 
     def add_batches(self, means: Tensor, counts: Tensor) -> None:
         """Take in each row's mean over the `counts` batches that had it."""
         self._blocks.append(means.where(counts > 0, torch.nan))
+        # What one sighting leaves of the mean. The first leaves nothing.
         kept = (1 - self._weighting.values.gap / _MEMORY).clamp_min(0) * (self._spread > 0)
         rate = 1 - kept**counts
         self._mean = self._mean.lerp(means, rate)
-        # The variance of the mean, as a share of that of one batch.
         self._spread = self._spread * (1 - rate).square() + rate.square() / counts.clamp_min(1)
 
     def after_step(self, lr: float, review: bool) -> None:
-        """Waits for the device in a `review`, and in the step at which the run begins to end."""
-        self._steps, self._top_lr = self._steps + 1, max(self._top_lr, lr)
+        """Check the rows in a `review`, and as the run begins to end. That waits for the device."""
+        self._steps += 1
+        self._top_lr = max(self._top_lr, lr)
         was_ending = self._ending
-        self._ending = self._steps >= _LEAST_STEPS and lr < _ENDING * self._top_lr
-        if self._warned or not (review or (self._ending and not was_ending)):
+        self._ending = self._steps >= _MIN_STEPS and lr < _ENDING_SHARE * self._top_lr
+        begins_to_end = self._ending and not was_ending
+        if self._warned or not (review or begins_to_end):
             return
-        violations = self._clear_violations(max(lr, _LEAST_STEP * self._top_lr))
+        violations = self._clear_violations(max(lr, _MIN_STEP_SHARE * self._top_lr))
         stalled = (self._mark > 0) & (violations > _PROGRESS * self._mark)
         self._mark = self._mark.where(stalled, violations)
         self._stalls = (self._stalls + 1) * stalled
@@ -67,22 +79,27 @@ class UnmetConstraints:
         """Each row's violation, or 0 where its noise or one step of size `lr` could explain it."""
         values, sizes = self._weighting.values, self._weighting.sizes
         index = torch.arange(sum(sizes), device=self._mean.device)
-        # The mean lags, so the latest batch must agree with it.
-        latest = torch.cat([values.last[None], values.recent])[-1]
-        mean, last = (
-            part.abs().where(index < sizes.losses + sizes.eq, part)
-            for part in (self._mean, latest.where(latest.isfinite(), values.last))
-        )
-        # A norm in Adam's metric is at least the 1-norm, and a step moves each entry by about lr.
+        is_constraint = index >= sizes.losses
+        is_ineq = index >= sizes.losses + sizes.eq
+        latest = torch.cat([values.last[None], values.recent])[-1]  # may lack some rows
+        last_seen = latest.where(latest.isfinite(), values.last)
+        mean_violation = self._mean.where(is_ineq, self._mean.abs())
+        last_violation = last_seen.where(is_ineq, last_seen.abs())
+
+        # A step moves each parameter by about lr, and so a row by up to lr times the 1-norm of
+        # its gradient. The norm in the Gram matrix is at least that 1-norm.
         step = lr * self._weighting.gradients.gram.diagonal().sqrt()
         noise = _SIGNIFICANT * (values.covariance.diagonal() * self._spread).sqrt()
-        clear = mean > step + noise
+        significant = mean_violation > step + noise
         if len(self._blocks) == _BLOCKS:
-            scatter, level = torch.std_mean(torch.stack(list(self._blocks)), 0)
-            clear |= level * latest.sign() > step + _SIGNIFICANT_IN_BLOCKS * scatter / _BLOCKS**0.5
-        clear &= (last > step) & (index >= sizes.losses)
-        clear &= values.current & (values.sightings >= _LEAST_SIGHTINGS)
-        return mean.minimum(last).where(clear, 0)
+            scatter, block_mean = torch.std_mean(torch.stack(list(self._blocks)), 0)
+            block_noise = _SIGNIFICANT_IN_BLOCKS * scatter / _BLOCKS**0.5
+            significant |= block_mean * latest.sign() > step + block_noise
+        # The means lag, so the last sighting must agree with them.
+        still_violated = last_violation > step
+        well_known = values.current & (values.sightings >= _MIN_SIGHTINGS)
+        clear = is_constraint & significant & still_violated & well_known
+        return mean_violation.minimum(last_violation).where(clear, 0)
 
     def _warn(self, violations: list[float]) -> None:
         sizes = self._weighting.sizes
@@ -91,10 +108,10 @@ class UnmetConstraints:
         if not found:
             return
         self._warned = True
-        more = f" and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
+        more = f" and {len(found) - _MAX_NAMED} more" if len(found) > _MAX_NAMED else ""
         when = "lr has all but vanished" if self._ending else "they have stopped improving"
         warnings.warn(
-            f"constraints are broken, and {when}: {', '.join(found[:_MOST_NAMED])}{more}. "
+            f"constraints are broken, and {when}: {', '.join(found[:_MAX_NAMED])}{more}. "
             "Either they have no common solution within the bounds, or the run needs more steps, "
             "a larger lr or larger batches",
             stacklevel=3,
