@@ -151,12 +151,12 @@ def test_values_and_two_derivatives_agree_with_autograd(group):
     y, s = make_engine("compiled", lambda t, y, u, theta: rates(theta)).solve(*arguments)
     for k, (name, f) in enumerate(functions.items()):
         value = f(*(1 * theta).unbind(-1))
-        (slope,) = torch.autograd.grad(value.sum(), theta, create_graph=True)
-        bends = [
+        (gradient,) = torch.autograd.grad(value.sum(), theta, create_graph=True)
+        curvatures = [
             torch.autograd.grad((x * WEIGHTS[0, :2] + 0 * theta).sum(), theta, retain_graph=True)[0]
-            for x in (s[:, -1, k], slope)
+            for x in (s[:, -1, k], gradient)
         ]
-        for actual, expected in ((y[:, -1, k], value), (s[:, -1, k], slope), bends):
+        for actual, expected in ((y[:, -1, k], value), (s[:, -1, k], gradient), curvatures):
             torch.testing.assert_close(actual, expected, rtol=1e-10, atol=1e-12, msg=name)
 
 

@@ -9,33 +9,41 @@ from collections.abc import Sequence
 from .lanes import Lanes, at_least, at_most, where
 
 # ln 2 in two parts. The first ends in zeros, so that its product with an exponent is exact.
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_UNDERFLOWS, _OVERFLOWS = -746.0, 710.0  # arguments of exp
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
+_UNDERFLOWS = -746.0  # exp is 0 from here down
+_OVERFLOWS = 710.0  # and infinite from here up
+_MANTISSA_BITS = 52  # of a double
+_EXPONENT_BIAS = 1023
 _WHOLE = 2.0**_MANTISSA_BITS  # added to a whole number, this leaves it in the lowest bits
 _LEAST_NORMAL = 2.0 ** (1 - _EXPONENT_BIAS)
 
 # Taylor series, cut where the next term is under the rounding error on the reduced range.
-_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
-_ATANH_SERIES = [1 / k for k in range(3, 23, 2)]
+_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]  # (exp(r) − 1 − r) / r²
+_ATANH_SERIES = [1 / k for k in range(3, 23, 2)]  # (atanh(s) − s) / s³, in powers of s²
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    """Estrin's scheme, whose chain of dependent operations is much shorter than Horner's."""
+    """Σ cₖ xᵏ by Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
     terms = [x.code.lanes(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms = [low + high * x for low, high in pairs] + terms[len(terms) // 2 * 2 :]
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [low + high * x for low, high in pairs] + unpaired
         x = x * x
     return terms[0]
 
 
 def _two_to_the(k: Lanes) -> Lanes:
+    """2ᵏ for a whole k in the normal range, by writing k into the exponent's bits."""
     return (k + (_WHOLE + _EXPONENT_BIAS)).bitwise("shl", _MANTISSA_BITS)
 
 
 def _reduced(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """(m, i, j) with exp(x) = (1 + m) 2^i 2^j. Neither power overflows or underflows alone."""
+    """(m, i, j) with exp(x) = (1 + m) 2^i 2^j. Neither power overflows or underflows alone.
+
+    With x = k ln 2 + r and |r| ≤ ln 2 / 2, m is exp(r) − 1, and i and j are the halves of k.
+    """
     x = at_most(at_least(x, _UNDERFLOWS), _OVERFLOWS)
     k = (x * (1 / math.log(2))).instruction("rint")
     r = x - k * _LN2_HIGH - k * _LN2_LOW
@@ -62,11 +70,13 @@ def log(x: Lanes) -> Lanes:
     """With x = 2^k m and m near 1, ln m = 2 atanh((m - 1) / (m + 1))."""
     subnormal = x < _LEAST_NORMAL
     scaled = where(subnormal, x * _WHOLE, x)
+    # The exponent's bits, moved to the end of _WHOLE, can be read as a number.
     biased = scaled.bitwise("lshr", _MANTISSA_BITS).bitwise("or", _bits(_WHOLE)) - _WHOLE
     k = biased - where(subnormal, _EXPONENT_BIAS + _MANTISSA_BITS, _EXPONENT_BIAS)
     m = scaled.bitwise("and", 2**_MANTISSA_BITS - 1).bitwise("or", _bits(1.0))
     high = m > math.sqrt(2)
-    m, k = where(high, m * 0.5, m), where(high, k + 1, k)
+    m = where(high, m * 0.5, m)
+    k = where(high, k + 1, k)
     s = (m - 1) / (m + 1)
     result = k * _LN2_HIGH + (
         2 * (s + s * s * s * _polynomial(s * s, _ATANH_SERIES)) + k * _LN2_LOW
@@ -76,6 +86,7 @@ def log(x: Lanes) -> Lanes:
 
 
 def log1p(x: Lanes) -> Lanes:
+    """log(1 + x), with a first-order correction for what the sum loses in rounding."""
     rounded = 1 + x
     lost = (x - (rounded - 1)) / rounded
     return log(rounded) + where(abs(lost) < 1, lost, 0)
@@ -90,4 +101,5 @@ def power(base: Lanes, exponent: Lanes, logarithm: Lanes) -> Lanes:
 
 
 def _bits(power_of_two: float) -> int:
+    """The 64 bits of this double, as an integer."""
     return (_EXPONENT_BIAS + int(math.log2(power_of_two))) << _MANTISSA_BITS

@@ -14,36 +14,44 @@ from .terms import Graph, Term, jacobian, needed_for, pullback
 
 
 class Equations:
-    """f(y, θ, drive) for n states and p parameters; the drive is the time, then the controls."""
+    """The terms of f(y, θ, drive) and its derivatives, for n states and p parameters.
+
+    `results` are the expressions of `traced` that give f. The Jacobians hold only the entries that
+    are not always zero, by (row, column).
+    """
 
     def __init__(
         self, traced: Expressions, results: Sequence[int], n: int, p: int, drives: int
     ) -> None:
+        self.n = n
+        self.p = p
+        self.drives = drives
         graph = Graph()
-        self.n, self.p, self.drives = n, p, drives
-        self.y, self.theta = graph.inputs("y", n), graph.inputs("theta", p)
+        self.y = graph.inputs("y", n)
+        self.theta = graph.inputs("theta", p)
         self.drive = graph.inputs("drive", drives)
         inputs = [*self.y, *self.theta, *self.drive]
         self.rate = lower(traced, results, inputs)
 
         entries = jacobian(self.rate, inputs[: n + p])
-        # The entries that are not always zero: by (row, column) of J, and by (row, parameter).
-        self.by_state = {(i, j): entry for (i, j), entry in entries.items() if j < n}
-        self.by_theta = {(i, j - n): entry for (i, j), entry in entries.items() if j >= n}
+        self.state_jacobian = {(i, j): entry for (i, j), entry in entries.items() if j < n}
+        self.theta_jacobian = {(i, j - n): entry for (i, j), entry in entries.items() if j >= n}
+        self.derivatives = [*self.state_jacobian.values(), *self.theta_jacobian.values()]
 
-        # Gradients in all the inputs: of weighted rates, and of weighted derivatives.
-        self.derivatives = [*self.by_state.values(), *self.by_theta.values()]
+        # For the adjoint, the gradients in (y, θ, drive) of two weighted sums: `first_order` of the
+        # rates, and `second_order` of the derivatives. The weights are further inputs.
         self.rate_weights = graph.inputs("weight of a rate", n)
         self.derivative_weights = graph.inputs("weight of a derivative", len(self.derivatives))
         self.first_order = pullback(zip(self.rate_weights, self.rate, strict=True), inputs)
         weighted = zip(self.derivative_weights, self.derivatives, strict=True)
         self.second_order = pullback(weighted, inputs)
+
         everything = [*self.rate, *self.derivatives, *self.first_order, *self.second_order]
         self.calls_torch = _try_torch_functions(needed_for(everything))
 
 
 def _try_torch_functions(terms: Iterable[Term]) -> bool:
-    """Whether there are any. Raises Untraceable if one of them does not run."""
+    """Whether any of the terms calls torch. Raises Untraceable if such a call does not run."""
     calls = [(t.detail, len(t.args)) for t in terms if isinstance(t.detail, TorchFunction)]
     for function, operands in calls:
         try:
@@ -53,6 +61,7 @@ def _try_torch_functions(terms: Iterable[Term]) -> bool:
     return bool(calls)
 
 
+# The code of each primitive, from that of its arguments.
 _EMITTERS: dict[str, Callable[..., Lanes]] = {
     "add": operator.add,
     "neg": operator.neg,
@@ -75,18 +84,23 @@ _EMITTERS: dict[str, Callable[..., Lanes]] = {
 }
 
 
-class Point:
-    """Writes the code of terms, each term once, from the values that its inputs are given."""
+class ModelPoint:
+    """The model at one point: `point[term]` writes the term's code, once, and gives its value.
+
+    A value is valid only in the loop or branch in which it was written. So `given` makes a new
+    point for use inside a loop, and leaves this one valid after it.
+    """
 
     def __init__(self, code: Code, known: dict[Term, Lanes] | None = None) -> None:
-        self._code, self._known = code, dict(known or {})
+        self._code = code
+        self._known = dict(known or {})
 
-    def given(self, inputs: Sequence[Term], values: Array | Sequence[Lanes]) -> "Point":
-        """A new point that knows these inputs too. This one stays valid outside its loop."""
-        return Point(self._code, self._known | {x: values[i] for i, x in enumerate(inputs)})
+    def given(self, inputs: Sequence[Term], values: Array | Sequence[Lanes]) -> "ModelPoint":
+        """A new point that knows the values of these inputs too."""
+        return ModelPoint(self._code, self._known | {x: values[i] for i, x in enumerate(inputs)})
 
     def prepare(self, results: Sequence[Term]) -> None:
-        """Compute now all that the results need and the known inputs allow, as ahead of a loop."""
+        """Write all that the results need and the known inputs allow, to hoist it out of a loop."""
         for term in needed_for(results):
             if term.primitive != "input" and all(arg in self._known for arg in term.args):
                 self[term]

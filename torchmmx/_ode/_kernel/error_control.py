@@ -10,51 +10,64 @@ import sys
 
 from ..accuracy import SENSITIVITY_FLOOR, STATE_FLOOR
 from . import elementary
-from .esdirk import ORDER, Progress, Sizes
+from .esdirk import ORDER, BufferSizes, StateSlot
 from .lanes import Array, Code, Index, Integer, Lanes, Mask, at_least, at_most, where
-from .sparse import Linearization
+from .sparse import StageMatrix
 
-_ROUNDING = 10 * sys.float_info.epsilon
+_ROUNDING = 10 * sys.float_info.epsilon  # the relative noise of a value after a few operations
 _TINY = 1e-290  # a scale is never zero, nor so small that its inverse overflows
 # The rounding of ∂f/∂θ is about that of f / θ, but a parameter near 0 says nothing of its scale.
 _LEAST_PARAMETER = 1e-8
 # An entry that grows from zero like a high power of t has the same relative error on every scale.
-# It is measured against what it would reach in this share of the time to the next edge.
+# It is measured against what it would reach in this fraction of the time to the next edge.
 _ONSET = 0.1
-# Of the tolerance, the estimated error of one step. The steps' errors add up.
+# One step's estimated error may be this fraction of the tolerance, since the steps' errors add up.
 _LOCAL_SHARE = 0.5
-# Of that, Newton's last correction. The sensitivities use J from before it, and in a stiff model a
-# looser J costs more steps than the iterations that it saves.
+# Newton's last correction may be this fraction of that. The sensitivities use J from before it, and
+# in a stiff model a looser J costs more steps than the iterations that it saves.
 _NEWTON_SHARE = 0.02
 
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 5.0, 0.1
+_SAFETY = 0.85  # of the step length that would just meet the tolerance, so that few are rejected
+_MOST_GROWTH = 5.0  # of the length from one step to the next; the estimate is only local
+_MOST_SHRINKING = 0.1  # likewise
 _AFTER_BREAKDOWN = 0.25  # what is left of a step whose stage equations had no solution
 _LEAST_ERROR = 1e-4  # a smaller one is mostly luck, and tells nothing about a trend
 
 
 class ErrorControl:
-    """For the steps of one block. Entry i of a column c of z is at c n + i."""
+    """Writes the error control of a block's steps. Row i of column c of z is entry c n + i."""
 
-    def __init__(self, code: Code, sizes: Sizes, state: Array, theta: Array) -> None:
-        self.code, self.n, self.state, self.theta = code, sizes.n, state, theta
-        self.z = state.after(len(Progress))
+    def __init__(self, code: Code, sizes: BufferSizes, state: Array, theta: Array) -> None:
+        self.code = code
+        self.n = sizes.n
+        self.state = state
+        self.theta = theta
+        self.z = state.after(len(StateSlot))
         self._peak = self.z.after(sizes.solution)
         self._age = self._peak.after(sizes.solution)  # the time since the entry left zero
-        self._tolerance = state[Progress.TOLERANCE] * _LOCAL_SHARE
+        self._tolerance = state[StateSlot.TOLERANCE] * _LOCAL_SHARE
         # An entry v may have the error _relative · |v| + _absolute.
-        self._relative, self._absolute = code.array(sizes.solution), code.array(sizes.solution)
+        self._relative = code.array(sizes.solution)
+        self._absolute = code.array(sizes.solution)
         self._rounding = code.array(sizes.n)  # of each state in this step
 
-    def measure(self, columns: Index, matrix: Linearization, h: Lanes, ahead: Lanes) -> None:
-        """Set the allowed errors of a step, from J at its start and the time left after it."""
+    def set_allowed_errors(
+        self, columns: Index, matrix: StageMatrix, h: Lanes, time_left: Lanes
+    ) -> None:
+        """For a step of length h, from J at its start and the time from its end to the edge."""
         code, n = self.code, self.n
-        rounding, fading = code.array(n), code.array(n)
+        rounding = code.array(n)
+        # The factor on the floors of each state's row. It is 1 with the usual floor. With the deep
+        # one, it falls with the state once that is under STATE_FLOOR of its peak.
+        fading = code.array(n)
         for i in code.each(n):
-            height = abs(self.z[i]) / (self._peak[i] + _TINY) + self.state[Progress.FLOOR]
-            fading[i] = at_most(height * (1 / STATE_FLOOR), 1)
+            of_peak = abs(self.z[i]) / (self._peak[i] + _TINY) + self.state[StateSlot.FLOOR]
+            fading[i] = at_most(of_peak * (1 / STATE_FLOOR), 1)
         for column in code.count(0, columns):
-            z, first = self.z.after(column * n), column * n
+            z = self.z.after(column * n)
+            first = column * n
             floor = code.variable(STATE_FLOOR)
+            # The noise that the step's terms h J z add to this column.
             for i in code.each(n):
                 rounding[i] = 0
             for i, j, place in matrix.entries():
@@ -68,25 +81,27 @@ class ErrorControl:
                 for i in code.each(n):
                     rounding[i] += self._rounding[i] * per_theta
             for i in code.each(n):
-                onset = ahead * _ONSET / (self._age[first + i] + h + _TINY)
+                onset = time_left * _ONSET / (self._age[first + i] + h + _TINY)
                 self._relative[first + i] = self._tolerance * (1 + onset)
                 under_peak = self._tolerance * floor.value * fading[i] * self._peak[first + i]
                 self._absolute[first + i] = under_peak + rounding[i] + _TINY
 
     def allowed(self, entry: Integer, value: Lanes) -> Lanes:
+        """The error that an entry may have, if the step takes it to `value`."""
         size = at_least(abs(value), abs(self.z[entry]))
         return self._relative[entry] * size + self._absolute[entry]
 
-    def negligible(self, state: Integer, value: Lanes) -> Lanes:
-        """A correction of Newton's method that is small enough to be the last."""
-        rounding = self._rounding[state] + _ROUNDING * abs(value)
-        return _NEWTON_SHARE * self.allowed(state, value) + rounding
+    def newton_tolerance(self, i: Integer, value: Lanes) -> Lanes:
+        """The size of a correction to state i that is small enough to be Newton's last."""
+        rounding = self._rounding[i] + _ROUNDING * abs(value)
+        return _NEWTON_SHARE * self.allowed(i, value) + rounding
 
-    def count_in(self, entry: Integer, size: Lanes) -> None:
+    def enlarge(self, entry: Integer, size: Lanes) -> None:
         """Let the entry count as larger by `size`, for the rest of this step."""
         self._absolute[entry] += self._relative[entry] * size
 
     def accept(self, entry: Integer, value: Lanes, h: Lanes, accepted: Mask) -> None:
+        """For the `accepted` members, store an entry's new value, and update its peak and age."""
         self.z[entry] = z = where(accepted, value, self.z[entry])
         self._peak[entry] = peak = at_least(self._peak[entry], abs(z))
         self._age[entry] += where(accepted & (peak > 0), h, 0)
@@ -96,28 +111,32 @@ class ErrorControl:
 
         An infinite error means that the stages had no solution, and NaN that the model had none.
         """
-        state, planned = self.state, self.state[Progress.NEXT_STEP]
+        state = self.state
+        planned = state[StateSlot.NEXT_STEP]
         log_error = elementary.log(at_least(error, _LEAST_ERROR))
         factor = _SAFETY * elementary.exp(log_error * (-1 / ORDER))
-        # Gustafsson's prediction: ahead of a front, steps shrink as fast as they last had to.
-        trend = elementary.exp((state[Progress.LAST_ERROR] - log_error) * (1 / ORDER))
-        trend *= h / state[Progress.LAST_STEP]
-        cut_short = accepted & (h < planned * _SAFETY)  # by an edge, which says little
+        # Gustafsson's predictive control: ahead of a front, steps go on shrinking as they have.
+        trend = elementary.exp((state[StateSlot.LAST_LOG_ERROR] - log_error) * (1 / ORDER))
+        trend *= h / state[StateSlot.LAST_STEP]
+        # A step that an edge cut short says little about the next, so the planned length stays.
+        cut_short = accepted & (h < planned * _SAFETY)
         factor *= where(accepted & ~cut_short & (trend < 1), trend, 1)
-        most = where(state[Progress.REJECTED] > 0, 1, _MOST_GROWTH)
+        most = where(state[StateSlot.REJECTED] > 0, 1, _MOST_GROWTH)
         factor = at_most(at_least(factor, _MOST_SHRINKING), most)
         proposed = h * where(error < math.inf, factor, _AFTER_BREAKDOWN)
         proposed = where(cut_short, at_least(proposed, planned), proposed)
 
-        # A root of a state at zero is NaN as soon as a stage overshoots, however short the step.
-        undefined, guarded = ~error.equals(error), state[Progress.GUARDED] > 0
+        # A root of a state at zero is NaN as soon as a stage overshoots, however short the step. So
+        # after a NaN the same step is first tried again, with the guard against crossing zero.
+        undefined = ~error.equals(error)
+        guarded = state[StateSlot.GUARDED] > 0
         proposed = where(undefined & ~guarded, planned, proposed)
-        updates = {
-            Progress.NEXT_STEP: (moving, proposed),
-            Progress.GUARDED: (moving, where(undefined | (guarded & ~accepted), 1, 0)),
-            Progress.REJECTED: (moving & (guarded | ~undefined), where(accepted, 0, 1)),
-            Progress.LAST_STEP: (accepted, where(cut_short, 0, h)),
-            Progress.LAST_ERROR: (accepted, log_error),
+        updates = {  # for which members each slot changes, and to what
+            StateSlot.NEXT_STEP: (moving, proposed),
+            StateSlot.GUARDED: (moving, where(undefined | (guarded & ~accepted), 1, 0)),
+            StateSlot.REJECTED: (moving & (guarded | ~undefined), where(accepted, 0, 1)),
+            StateSlot.LAST_STEP: (accepted, where(cut_short, 0, h)),
+            StateSlot.LAST_LOG_ERROR: (accepted, log_error),
         }
-        for place, (who, value) in updates.items():
-            state[place] = where(who, value, state[place])
+        for slot, (members, value) in updates.items():
+            state[slot] = where(members, value, state[slot])

@@ -1,7 +1,13 @@
-"""ESDIRK5(4)7L[2]SA₂ of Kennedy and Carpenter, Applied Numerical Mathematics 146 (2019).
+"""The Runge-Kutta method as `forward` and `adjoint` share it: coefficients, buffers and stages.
 
-Order 5 with an embedded order 4, L-stable. The first of its seven stages is explicit, the others
-share the diagonal entry γ, and the last one is the solution.
+It is ESDIRK5(4)7L[2]SA₂ of Kennedy and Carpenter, Applied Numerical Mathematics 146 (2019): order 5
+with an embedded order 4, and L-stable. The first of its seven stages is explicit, the others share
+the diagonal entry γ, and the last one is the solution.
+
+Python and the machine code share their buffers, in which an entry holds one number for each lane.
+z = [y | S] is stored column by column: the n states, and then their sensitivities to each parameter
+in turn. The *state* of an integration is all that it needs to go on. The *tape* has a record of
+each step, for the adjoint.
 """
 
 from __future__ import annotations
@@ -14,12 +20,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .equations import Equations, Point
+from .equations import Equations, ModelPoint
 from .lanes import Array, Code, Index, Integer, Lanes
-from .sparse import Elimination, Linearization
+from .sparse import Elimination, StageMatrix
 from .terms import Term
 
-STAGES, ORDER = 7, 5
+STAGES = 7
+ORDER = 5
 GAMMA = 23 / 125
 NODES = np.array(
     [
@@ -33,7 +40,8 @@ NODES = np.array(
     ]
 )
 
-# Rows 3 to 7, from the second column to the diagonal's left. Row sums give the first column.
+# Rows 3 to 7 of the Butcher matrix, between its first column and the diagonal. The first column
+# follows from the rule that each row sums to its node.
 _BELOW_DIAGONAL = (
     (791020047304 / 3561426431547,),
     (-158159076358 / 11257294102345, -85517644447 / 5003708988389),
@@ -56,7 +64,7 @@ _BELOW_DIAGONAL = (
         -1307970675534 / 8059683598661,
     ),
 )
-# From the second stage on. The weights sum to 1.
+# The weights of the embedded method, from the second stage on. All seven sum to 1.
 _EMBEDDED = (
     -582099335757 / 7214068459310,
     615023338567 / 3362626566945,
@@ -77,7 +85,7 @@ def _butcher_matrix() -> np.ndarray:
 
 
 def _predictor() -> np.ndarray:
-    """Row i guesses stage i's slope, by a polynomial through the nearest earlier ones."""
+    """Row i guesses stage i's increment, by the Lagrange polynomial of the nearest earlier ones."""
     weights = np.zeros((STAGES, STAGES))
     for stage, node in enumerate(NODES):
         nearest = np.argsort(abs(NODES[:stage] - node))[:_PREDICTOR_POINTS]
@@ -87,19 +95,26 @@ def _predictor() -> np.ndarray:
     return weights
 
 
-BUTCHER, PREDICTOR = _butcher_matrix(), _predictor()
+BUTCHER = _butcher_matrix()
+PREDICTOR = _predictor()
 ERROR_WEIGHTS = BUTCHER[-1] - [1 - sum(_EMBEDDED), *_EMBEDDED]
 
 
 class Failure(IntEnum):
+    """Why a member's integration has ended early."""
+
     NONE = 0
     ILL_POSED = 1  # an input is not finite, or the edges do not ascend
     STEP_TOO_SHORT = 2
     TOO_MANY_STEPS = 3
 
 
-class Progress(IntEnum):
-    """The head of the forward pass's state. The solution, its peaks and its ages follow."""
+class StateSlot(IntEnum):
+    """The first entries of the state.
+
+    z follows, then the peak of each of its entries so far, and then the age of each, which is the
+    time since it left zero.
+    """
 
     TOLERANCE = 0
     ATTEMPTS_LEFT = 1
@@ -108,24 +123,28 @@ class Progress(IntEnum):
     POSITION = 4  # the fraction of the current segment that is done
     FINISHED = 5  # 1 for a member that waits at the end of the segment
     NEXT_STEP = 6  # the length to try
-    LAST_STEP = 7  # the length of the last accepted step
-    LAST_ERROR = 8  # and its error
-    REJECTED = 9  # 1 if the last attempt was
+    LAST_STEP = 7  # the length of the last accepted step, or 0 if an edge cut it short
+    LAST_LOG_ERROR = 8  # the logarithm of its error over the allowed one
+    REJECTED = 9  # 1 if the last attempt was rejected
     GUARDED = 10  # 1 if the next attempt keeps states from crossing zero
-    FLOOR = 11  # the share of its peak under which a state's error is no longer relative
+    FLOOR = 11  # the fraction of its peak under which a state's error is no longer relative
 
 
-class Record(IntEnum):
-    """The head of one step on the tape. z at each stage follows."""
+class TapeSlot(IntEnum):
+    """The first entries of one step's record on the tape. z at each stage follows."""
 
-    POSITION = 0
+    POSITION = 0  # the fraction of the segment at which the step starts
     WIDTH = 1  # as a fraction of the segment; 0 for a member that did not take this step
     CLOSES = 2  # 1 if the block goes on to the next segment
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """The inputs, and their gradient, are θ and then each segment's drive and its change."""
+class BufferSizes:
+    """The number of entries in each buffer.
+
+    The buffer of inputs holds θ, and then for each segment the drive at its start and the drive's
+    change across it. The gradient in the inputs has the same layout.
+    """
 
     n: int
     p: int
@@ -137,36 +156,41 @@ class Sizes:
 
     @property
     def state(self) -> int:
-        return len(Progress) + 3 * self.solution
+        return len(StateSlot) + 3 * self.solution
 
     @property
     def record(self) -> int:
-        return len(Record) + STAGES * self.solution
+        return len(TapeSlot) + STAGES * self.solution
 
     @property
     def segment(self) -> int:
         return 2 * self.drives
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """A part of a segment, across which the time and the controls run linearly."""
 
     segment: Array  # the drive at its start, then the change across it; the time comes first
-    position: Lanes  # as fractions of the segment
-    width: Lanes
-    h: Lanes
+    position: Lanes  # of the step's start, as a fraction of the segment
+    width: Lanes  # the step's length, as a fraction of the segment
+    h: Lanes  # and in time
 
 
 class Stages:
+    """Writes the code that evaluates the model at the stages of a step."""
+
     def __init__(
         self, code: Code, model: Equations, plan: Elimination, inputs: Array, used: Sequence[Term]
     ) -> None:
-        """`used` are the terms that will be computed. What θ alone decides is computed here."""
-        self.code, self.model, self.inputs = code, model, inputs
-        self.sizes = Sizes(model.n, model.p, model.drives)
-        self.matrix = Linearization(code, plan)
-        self._butcher, self._nodes = code.constants(BUTCHER.ravel()), code.constants(NODES)
-        self._parameters = Point(code).given(model.theta, inputs)
+        """`used` are the terms that will be needed. Their parts in θ alone are computed once."""
+        self.code = code
+        self.model = model
+        self.inputs = inputs
+        self.sizes = BufferSizes(model.n, model.p, model.drives)
+        self.matrix = StageMatrix(code, plan)
+        self._butcher = code.constants(BUTCHER.ravel())
+        self._nodes = code.constants(NODES)
+        self._parameters = ModelPoint(code).given(model.theta, inputs)
         self._parameters.prepare(used)
 
     def weight(self, stage: Integer, of: Integer) -> Lanes:
@@ -174,19 +198,21 @@ class Stages:
         return self._butcher[stage * STAGES + of]
 
     def offset(self, segment: Index) -> Index:
-        """Of a segment in the inputs, and in their gradient."""
+        """Where a segment starts in the inputs, and in their gradient."""
         return segment * self.sizes.segment + self.sizes.p
 
     def duration(self, segment: Array) -> Lanes:
         return segment[self.sizes.drives]
 
-    def position(self, step: Step, stage: Index) -> Lanes:
+    def position(self, step: TimeStep, stage: Index) -> Lanes:
+        """The stage's time, as a fraction of the segment."""
         return step.position + step.width * self._nodes[stage]
 
-    def point(self, step: Step, stage: Index) -> Point:
-        """The model at the stage's time, with all that the states do not enter computed."""
-        count, position = self.sizes.drives, self.position(step, stage)
+    def point(self, step: TimeStep, stage: Index) -> ModelPoint:
+        """The model at the stage's time, with the parts of f and J that do not need y computed."""
+        count = self.sizes.drives
+        position = self.position(step, stage)
         drive = [step.segment[k] + position * step.segment[count + k] for k in range(count)]
         point = self._parameters.given(self.model.drive, drive)
-        point.prepare([*self.model.rate, *self.model.by_state.values()])
+        point.prepare([*self.model.rate, *self.model.state_jacobian.values()])
         return point

@@ -1,4 +1,4 @@
-"""Functions that the kernel calls rather than holds: the C library's, and torch's rarer ones."""
+"""Functions with no code of their own in the kernel: the C library's, and torch's rarer ones."""
 
 from __future__ import annotations
 
@@ -27,13 +27,14 @@ def libm_address(name: str) -> int:
 
 
 def raise_pending() -> None:
+    """Raise the exception of a `TorchFunction` in this thread's last call of a kernel, if any."""
     if (error := vars(_raised).pop("error", None)) is not None:
         raise error
 
 
 @dataclass(frozen=True)
 class TorchFunction:
-    """A derivative of an elementwise function of torch's, such as a Bessel function.
+    """An elementwise function of torch's, such as a Bessel function, or a derivative of one.
 
     Each use is a call back into Python, which is many times slower than the kernel's own code.
     """
@@ -41,13 +42,13 @@ class TorchFunction:
     function: Callable[..., Tensor]
     args: tuple[Hashable, ...]  # with Ref(k) for the k-th operand
     kwargs: tuple[tuple[str, Hashable], ...]
-    differentiated: tuple[int, ...] = ()  # in these operands
+    differentiated: tuple[int, ...] = ()  # the operand of each derivative taken
 
     def derivative(self, operand: int) -> TorchFunction:
         return replace(self, differentiated=tuple(sorted((*self.differentiated, operand))))
 
     def __call__(self, table: np.ndarray) -> np.ndarray:
-        """One row of `table` for each operand."""
+        """The value in each lane, from the operands as (operands, lanes)."""
         with torch.inference_mode(False), torch.enable_grad():
             rows = [torch.from_numpy(row.copy()) for row in table]
             for operand in self.differentiated:
@@ -59,8 +60,10 @@ class TorchFunction:
             return result.detach().numpy()
 
     def emit(self, *operands: Lanes) -> Lanes:
+        """Write a callback, which gets the operands in an array and leaves its result first."""
         code = operands[0].code
-        shape, exchanged = (len(operands), code.width), code.array(len(operands))
+        shape = len(operands), code.width
+        exchanged = code.array(len(operands))
 
         @ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double))
         def overwrite_first(pointer: ctypes._Pointer[ctypes.c_double]) -> None:
@@ -68,7 +71,8 @@ class TorchFunction:
             try:
                 table[0] = np.nan if hasattr(_raised, "error") else self(table)
             except BaseException as error:
-                table[0], _raised.error = np.nan, error
+                table[0] = np.nan
+                _raised.error = error
 
         code.referenced.append(overwrite_first)
         for place, operand in enumerate(operands):

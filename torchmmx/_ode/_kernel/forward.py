@@ -4,8 +4,9 @@ With z = [y | S], a step of length h solves for one stage after another
 
     Zᵢ = z + Σⱼ aᵢⱼ Kⱼ,    Kᵢ = h [f | J S + ∂f/∂θ] at Zᵢ,    j ≤ i,
 
-and ends at the last Zᵢ. The states need Newton's method. The sensitivities are then linear, with
-Newton's own matrix I - γhJ, which makes them the exact derivative of the step.
+and ends at the last Zᵢ. The increments Kᵢ of the states need Newton's method. Those of the
+sensitivities then solve linear equations with Newton's own matrix I - γhJ, which makes them the
+exact derivative of the step.
 
 Every member has its own step length, and the block crosses each edge together. What a member gets
 does not depend on its neighbours in the block, to the last bit.
@@ -14,70 +15,90 @@ does not depend on its neighbours in the block, to the last bit.
 import math
 import sys
 
-from .equations import Equations, Point
+from .equations import Equations, ModelPoint
 from .error_control import ErrorControl
-from .esdirk import ERROR_WEIGHTS, PREDICTOR, STAGES, Failure, Progress, Record, Stages, Step
+from .esdirk import ERROR_WEIGHTS, PREDICTOR, STAGES, Failure, Stages, StateSlot, TapeSlot, TimeStep
 from .lanes import Array, Code, Index, Lanes, Mask, at_least, at_most, where
 from .sparse import Elimination
 
 _MOST_CORRECTIONS = 6  # of Newton's method; a shorter step is cheaper than more
-_STRETCH = 1.05  # of a step that would stop just short of an edge
-# A step is too short when it hardly changes the position. At position 0 any step does.
+_STRETCH = 1.05  # a step is made longer by up to this factor, if it then reaches the edge
+# A member fails when its step, relative to its position in the segment, is lost in rounding.
 _RESOLUTION = 4 * sys.float_info.epsilon
-_LEAST_WIDTH = 1e-40
+_LEAST_WIDTH = 1e-40  # of a segment: the same limit at position 0, where nothing is rounded
 
 
 def write_forward(code: Code, model: Equations, plan: Elimination) -> None:
-    """A function that makes a bounded number of attempts, and can be called again to go on."""
+    """Write a function that attempts a bounded number of steps, and can be called again to go on.
+
+    After the workspace, its arguments are these arrays and integers:
+
+        inputs    θ and the segments, as `BufferSizes` describes
+        state     as `StateSlot` describes; updated
+        ends      receives z at the end of each segment
+        tape      receives a record of each step that any member took
+        segment   the segment that the block is in; updated
+        recorded  the number of records on the tape; updated
+        segments  the number of segments
+        columns   of z: 1 + p, or 1 for the states alone
+        attempts  the most steps to try in this call
+        stride    1 to keep each step on the tape, or 0 to use its first record as scratch
+    """
     inputs, state, ends, tape = (code.array_argument() for _ in range(4))
     segment, recorded = code.counter_argument(), code.counter_argument()
-    # `stride` is 1 to keep each step on the tape, or 0 to use its first record as scratch.
     segments, columns, attempts, stride = (code.counter_argument().value for _ in range(4))
 
     stages = Stages(code, model, plan, inputs, [*model.rate, *model.derivatives])
-    integrator, sizes = _Integrator(stages, state, columns), stages.sizes
+    integrator = _Integrator(stages, state, columns)
+    sizes = stages.sizes
     attempt = code.counter(0)
     with code.loop() as loop:
-        alive = state[Progress.FAILURE].equals(Failure.NONE)
+        alive = state[StateSlot.FAILURE].equals(Failure.NONE)
         loop.leave_if((attempt.value >= attempts) | (segment.value >= segments) | ~alive.any())
         attempt.value += 1
         record = tape.after(recorded.value * sizes.record)
         accepted = integrator.attempt(inputs.after(stages.offset(segment.value)), record)
 
-        alive = state[Progress.FAILURE].equals(Failure.NONE)
-        closes = ~(alive & state[Progress.FINISHED].equals(0)).any()
-        record[Record.CLOSES] = 0
-        with code.when(closes):
-            record[Record.CLOSES] = 1
+        alive = state[StateSlot.FAILURE].equals(Failure.NONE)
+        all_at_edge = ~(alive & state[StateSlot.FINISHED].equals(0)).any()
+        record[TapeSlot.CLOSES] = 0
+        with code.when(all_at_edge):
+            record[TapeSlot.CLOSES] = 1
             for entry in code.count(0, columns * sizes.n):
                 ends[segment.value * columns * sizes.n + entry] = integrator.control.z[entry]
-            state[Progress.POSITION] = state[Progress.FINISHED] = 0
+            state[StateSlot.POSITION] = state[StateSlot.FINISHED] = 0
             segment.value += 1
-        with code.when(closes | accepted.any()):
+        with code.when(all_at_edge | accepted.any()):
             recorded.value += stride
 
 
 class _Integrator:
+    """Writes the code of one attempted step."""
+
     def __init__(self, stages: Stages, state: Array, columns: Index) -> None:
-        """`columns` of z are integrated: all 1 + p, or the states alone."""
         code, sizes = stages.code, stages.sizes
-        self.code, self.stages, self.state, self.columns = code, stages, state, columns
-        self.n, self.size = sizes.n, sizes.solution
+        self.code = code
+        self.stages = stages
+        self.state = state
+        self.columns = columns
+        self.n = sizes.n
+        self.size = sizes.solution
         self.control = ErrorControl(code, sizes, state, stages.inputs)
-        self.slopes = code.array(STAGES * self.size)  # K
-        self.by_theta = code.array(sizes.n * sizes.p)
+        self.increments = code.array(STAGES * self.size)  # K, stage by stage
+        self.theta_jacobian = code.array(sizes.n * sizes.p)  # ∂f/∂θ, column by column
         for entry in code.count(0, sizes.n * sizes.p):
-            self.by_theta[entry] = 0
+            self.theta_jacobian[entry] = 0
         self.clipped = code.array(sizes.n)  # how far the guard moved each state
         self.predictor = code.constants(PREDICTOR.ravel())
 
     def attempt(self, segment: Array, record: Array) -> Mask:
-        """Try one step for every member that has not reached the edge. Returns who took it."""
+        """Try one step for every member that has not reached the edge. Returns those who took it."""
         code, state = self.code, self.state
-        moving = state[Progress.FAILURE].equals(Failure.NONE) & state[Progress.FINISHED].equals(0)
-        step, last = self._next_step(segment, moving)
+        moving = state[StateSlot.FAILURE].equals(Failure.NONE) & state[StateSlot.FINISHED].equals(0)
+        step, reaches_edge = self._next_step(segment, moving)
 
-        values, broke_down = record.after(len(Record)), code.variable(0)
+        values = record.after(len(TapeSlot))  # Z, stage by stage
+        broke_down = code.variable(0)
         for stage in code.count(0, STAGES):
             value = values.after(stage * self.size)
             point, failed = self._solve_states(step, stage, moving, value)
@@ -90,139 +111,159 @@ class _Integrator:
 
         for entry in code.count(0, self.columns * self.n):
             self.control.accept(entry, result[entry], step.h, accepted)
-        record[Record.POSITION] = step.position
-        record[Record.WIDTH] = where(accepted, step.width, 0)
-        state[Progress.POSITION] += where(accepted, step.width, 0)
-        state[Progress.TIME] += where(accepted, step.h, 0)
-        state[Progress.FINISHED] += where(accepted & last, 1, 0)
+        record[TapeSlot.POSITION] = step.position
+        record[TapeSlot.WIDTH] = where(accepted, step.width, 0)
+        state[StateSlot.POSITION] += where(accepted, step.width, 0)
+        state[StateSlot.TIME] += where(accepted, step.h, 0)
+        state[StateSlot.FINISHED] += where(accepted & reaches_edge, 1, 0)
         self.control.plan_next(step.h, error, accepted, moving)
-        self._give_up(segment, moving, moving & ~(accepted & last))
+        self._record_failures(segment, moving, moving & ~(accepted & reaches_edge))
         return accepted
 
-    def _next_step(self, segment: Array, moving: Mask) -> tuple[Step, Mask]:
+    def _next_step(self, segment: Array, moving: Mask) -> tuple[TimeStep, Mask]:
         """The step, and for whom it ends the segment. A segment of no length takes one step."""
-        position, duration = self.state[Progress.POSITION], self.stages.duration(segment)
-        wanted, rest = self.state[Progress.NEXT_STEP], 1 - position
-        last = wanted * _STRETCH >= rest * duration
+        position = self.state[StateSlot.POSITION]
+        duration = self.stages.duration(segment)
+        wanted = self.state[StateSlot.NEXT_STEP]
+        rest = 1 - position
+        reaches_edge = wanted * _STRETCH >= rest * duration
         # Two equal steps to the edge are better than a long one and a sliver.
-        width = where(moving, where(last, rest, at_most(wanted / duration, rest * 0.5)), 0)
-        return Step(segment, position, width, width * duration), last
+        width = where(reaches_edge, rest, at_most(wanted / duration, rest * 0.5))
+        width = where(moving, width, 0)
+        return TimeStep(segment, position, width, width * duration), reaches_edge
 
     def _known_part(self, stage: Index, column: Index | int) -> Array:
         """z + Σⱼ aᵢⱼ Kⱼ over the earlier stages, for one column."""
-        code, n, total = self.code, self.n, self.code.array(self.n)
+        code, n = self.code, self.n
+        total = code.array(n)
         for i in code.each(n):
             total[i] = self.control.z[column * n + i]
         for earlier in code.count(0, stage):
             weight = self.stages.weight(stage, earlier)
-            slope = self.slopes.after(earlier * self.size + column * n)
+            increment = self.increments.after(earlier * self.size + column * n)
             for i in code.each(n):
-                total[i] += weight * slope[i]
+                total[i] += weight * increment[i]
         return total
 
-    def _predicted_slope(self, stage: Index) -> Array:
-        code, slope = self.code, self.code.array(self.n)
+    def _predicted_increment(self, stage: Index) -> Array:
+        """Newton's first guess for the states' K, from the earlier stages."""
+        code = self.code
+        increment = code.array(self.n)
         for i in code.each(self.n):
-            slope[i] = 0
+            increment[i] = 0
         for earlier in code.count(0, stage):
             weight = self.predictor[stage * STAGES + earlier]
             for i in code.each(self.n):
-                slope[i] += weight * self.slopes[earlier * self.size + i]
-        return slope
+                increment[i] += weight * self.increments[earlier * self.size + i]
+        return increment
 
     def _solve_states(
-        self, step: Step, stage: Index, moving: Mask, value: Array
-    ) -> tuple[Point, Mask]:
-        """Newton's method on K = h f(known + γK). Returns the model there, and who failed."""
-        code, n, control = self.code, self.n, self.control
-        model, matrix, gamma = (
-            self.stages.model,
-            self.stages.matrix,
-            self.stages.weight(stage, stage),
-        )
-        known, slope = self._known_part(stage, 0), self._predicted_slope(stage)
-        y, correction, corrections = code.array(n), code.array(n), code.variable(0)
+        self, step: TimeStep, stage: Index, moving: Mask, value: Array
+    ) -> tuple[ModelPoint, Mask]:
+        """Newton's method on K = h f(known + γK). Stores K, and the stage's states in `value`.
+
+        Returns the model at the last iterate, where the stage's matrix is left factored, and the
+        members for which the method failed.
+        """
+        code, n = self.code, self.n
+        model, matrix = self.stages.model, self.stages.matrix
+        gamma = self.stages.weight(stage, stage)
+        known = self._known_part(stage, 0)
+        increment = self._predicted_increment(stage)
+        y, correction = code.array(n), code.array(n)
+        corrections = code.variable(0)
         at_time = self.stages.point(step, stage)
         with code.loop() as newton:
             for i in code.each(n):
-                y[i] = self._guarded(i, known[i] + gamma * slope[i])
+                y[i] = self._guarded(i, known[i] + gamma * increment[i])
             point = at_time.given(model.y, y)
+            # The correction solves (I - γhJ) ΔK = h f - K, in place.
             point.store(model.rate, correction)
-            point.store(model.by_state.values(), matrix.jacobian)
+            point.store(model.state_jacobian.values(), matrix.jacobian)
             small_pivot = matrix.factor(gamma * step.h)
             for i in code.each(n):
-                correction[i] = step.h * correction[i] - slope[i]
+                correction[i] = step.h * correction[i] - increment[i]
             matrix.solve(correction)
 
-            with code.when(stage < 1):
-                ahead = (1 - step.position - step.width) * self.stages.duration(step.segment)
-                control.measure(self.columns, matrix, step.h, at_least(ahead, 0))
+            with code.when(stage < 1):  # the explicit stage has J at the step's start
+                time_left = (1 - step.position - step.width) * self.stages.duration(step.segment)
+                self.control.set_allowed_errors(
+                    self.columns, matrix, step.h, at_least(time_left, 0)
+                )
             excess = code.variable(0)
             for i in code.each(n):
-                over = abs(gamma * correction[i]) - control.negligible(
-                    i, known[i] + gamma * slope[i]
-                )
+                change = abs(gamma * correction[i])
+                over = change - self.control.newton_tolerance(i, known[i] + gamma * increment[i])
                 excess.value = at_least(excess.value, over)
             unsolved = excess.value > 0
-            # A member that is done keeps its slope, and so repeats its last iteration exactly.
+            # A member that is done keeps its K, and so repeats its last iteration exactly.
             going_on = moving & unsolved & (corrections.value < _MOST_CORRECTIONS)
             newton.leave_if(~going_on.any())
             corrections.value += 1
             for i in code.each(n):
-                slope[i] += where(going_on, correction[i], 0)
+                increment[i] += where(going_on, correction[i], 0)
         for i in code.each(n):
-            self.slopes[stage * self.size + i] = final = slope[i] + correction[i]
-            free = known[i] + gamma * final
-            value[i] = kept = self._guarded(i, free)
-            self.clipped[i] = kept - free
+            final = increment[i] + correction[i]
+            self.increments[stage * self.size + i] = final
+            unguarded = known[i] + gamma * final
+            guarded = self._guarded(i, unguarded)
+            value[i] = guarded
+            self.clipped[i] = guarded - unguarded
         return point, unsolved | small_pivot
 
     def _guarded(self, i: Index | int, y: Lanes) -> Lanes:
-        """After a NaN, a state that was not negative stays so. The shift counts as error."""
-        guarded = (self.state[Progress.GUARDED] > 0) & (self.control.z[i] >= 0)
+        """After a NaN, keep a state that was not negative from turning so. `_error` counts this."""
+        guarded = (self.state[StateSlot.GUARDED] > 0) & (self.control.z[i] >= 0)
         return where(guarded & (y < 0), 0, y)
 
-    def _solve_sensitivities(self, step: Step, stage: Index, point: Point, value: Array) -> None:
-        """(I - γhJ) K = h (J known + ∂f/∂θ), for one parameter after another."""
+    def _solve_sensitivities(
+        self, step: TimeStep, stage: Index, point: ModelPoint, value: Array
+    ) -> None:
+        """Solve (I - γhJ) K = h (J known + ∂f/∂θ) for each parameter, and store K and Z."""
         code, n, matrix = self.code, self.n, self.stages.matrix
-        gamma, slope = self.stages.weight(stage, stage), code.array(n)
+        gamma = self.stages.weight(stage, stage)
+        increment = code.array(n)
         with code.when(self.columns >= 2):
-            for (row, parameter), entry in self.stages.model.by_theta.items():
-                self.by_theta[parameter * n + row] = point[entry]
+            for (row, parameter), entry in self.stages.model.theta_jacobian.items():
+                self.theta_jacobian[parameter * n + row] = point[entry]
         for column in code.count(1, self.columns):
-            known, first = self._known_part(stage, column), column * n
+            known = self._known_part(stage, column)
+            first = column * n
             for i in code.each(n):
-                slope[i] = self.by_theta[first - n + i]
+                increment[i] = self.theta_jacobian[first - n + i]
             for i, j, place in matrix.entries():
-                slope[i] += matrix.jacobian[place] * known[j]
+                increment[i] += matrix.jacobian[place] * known[j]
             for i in code.each(n):
-                slope[i] *= step.h
-            matrix.solve(slope)
+                increment[i] *= step.h
+            matrix.solve(increment)
             for i in code.each(n):
-                self.slopes[stage * self.size + first + i] = slope[i]
-                value[first + i] = known[i] + gamma * slope[i]
+                self.increments[stage * self.size + first + i] = increment[i]
+                value[first + i] = known[i] + gamma * increment[i]
 
     def _error(self, result: Array) -> Lanes:
         """The largest estimated error over its allowed size, or NaN if anything is not finite."""
-        code, largest, probe = self.code, self.code.variable(0), self.code.variable(0)
+        code = self.code
+        largest = code.variable(0)
+        zero_or_nan = code.variable(0)
         for i in code.each(self.n):
-            self.control.count_in(i, self.clipped[i])
+            self.control.enlarge(i, self.clipped[i])
             ratio = self.clipped[i] / self.control.allowed(i, result[i])
             largest.value = at_least(largest.value, ratio)
         for entry in code.count(0, self.columns * self.n):
             estimate = code.lanes(0)
             for stage, weight in enumerate(ERROR_WEIGHTS):
-                estimate += self.slopes[stage * self.size + entry] * weight
+                estimate += self.increments[stage * self.size + entry] * weight
             ratio = abs(estimate) / self.control.allowed(entry, result[entry])
             largest.value = at_least(largest.value, ratio)
-            probe.value += result[entry] * 0
-        return largest.value + probe.value
+            zero_or_nan.value += result[entry] * 0
+        return largest.value + zero_or_nan.value
 
-    def _give_up(self, segment: Array, moving: Mask, unfinished: Mask) -> None:
+    def _record_failures(self, segment: Array, moving: Mask, unfinished: Mask) -> None:
+        """Count the attempt, and fail `unfinished` members that have no attempts or step left."""
         state = self.state
-        state[Progress.ATTEMPTS_LEFT] -= where(moving, 1, 0)
-        shortest = state[Progress.POSITION] * _RESOLUTION + _LEAST_WIDTH
-        too_short = ~(state[Progress.NEXT_STEP] > shortest * self.stages.duration(segment))
-        exhausted = where(state[Progress.ATTEMPTS_LEFT] < 0, Failure.TOO_MANY_STEPS, Failure.NONE)
+        state[StateSlot.ATTEMPTS_LEFT] -= where(moving, 1, 0)
+        shortest = state[StateSlot.POSITION] * _RESOLUTION + _LEAST_WIDTH
+        too_short = ~(state[StateSlot.NEXT_STEP] > shortest * self.stages.duration(segment))
+        exhausted = where(state[StateSlot.ATTEMPTS_LEFT] < 0, Failure.TOO_MANY_STEPS, Failure.NONE)
         failure = where(too_short, Failure.STEP_TOO_SHORT, exhausted)
-        state[Progress.FAILURE] = where(unfinished, failure, state[Progress.FAILURE])
+        state[StateSlot.FAILURE] = where(unfinished, failure, state[StateSlot.FAILURE])

@@ -1,4 +1,7 @@
-"""The kernel of a model as it is now, compiled at most once for as long as it stays so."""
+"""Compiles a model into a kernel, and keeps it in memory for as long as the model stays the same.
+
+Nothing is stored on disk. No other module imports llvmlite.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +17,17 @@ from torch import Tensor
 from .._model import Model, Untraceable, fingerprint, rate, record
 from .adjoint import write_adjoint
 from .equations import Equations
-from .esdirk import Sizes
+from .esdirk import BufferSizes
 from .forward import write_forward
 from .lanes import Code
 from .sparse import Elimination
 
-# Where a register holds only two numbers, two registers hide each other's latency.
-_AVX512_WIDTH, _LEAST_WIDTH = 8, 4
+_AVX512_WIDTH = 8  # doubles in one register
+# Where a register holds only two doubles, two registers hide each other's latency.
+_LEAST_WIDTH = 4
+_MOST_KERNELS = 16  # kept for later engines; a design run needs one for each experiment
+# Distinct entries of a matrix in the model. The derivatives of more would pass the limit on terms.
+_LARGEST_MATRIX = 10_000
 
 
 class Host(NamedTuple):
@@ -69,9 +76,9 @@ class Compiled:
         engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(code.arguments))
         self._function = signature(engine.get_function_address("kernel"))
-        self.workspace = code.workspace
-        self._alive = engine, code.referenced
-        # In this order, which the garbage collector would not keep.
+        self.workspace = code.workspace  # entries of scratch memory that a call needs
+        self._kept_alive = engine, code.referenced
+        # The IR must be freed in this order, which the garbage collector would not keep.
         engine.remove_module(module)
         module.close()
         context.close()
@@ -80,14 +87,14 @@ class Compiled:
         self._function(*addresses)
 
 
-_MOST_KERNELS = 16  # kept for later engines; a design run needs one for each experiment
-_LARGEST_MATRIX = 10_000  # distinct entries; its derivatives would pass the limit on terms
-
-
 class Kernel:
+    """The integrator of one model and its adjoint, each compiled on its first use."""
+
     def __init__(self, equations: Equations) -> None:
-        self.sizes, self.width = Sizes(equations.n, equations.p, equations.drives), host().width
-        self._equations, self._plan = equations, Elimination(equations.n, list(equations.by_state))
+        self.sizes = BufferSizes(equations.n, equations.p, equations.drives)
+        self.width = host().width
+        self._equations = equations
+        self._plan = Elimination(equations.n, list(equations.state_jacobian))
         self.calls_torch = equations.calls_torch
 
     @cached_property
@@ -104,17 +111,18 @@ class Kernel:
         return Compiled(code)
 
 
-_kernels: dict[Hashable, Kernel | str] = {}  # or why there is none; the latest used comes last
+# By the model's fingerprint: its kernel, or why it has none. The one used last comes last.
+_kernels: dict[Hashable, Kernel | str] = {}
 _lock = threading.Lock()
 
 
 def kernel_for(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Kernel:
-    """From the model's arguments for a batch of one. Raises Untraceable if there is none.
+    """The model's kernel, from its arguments for a batch of one. Raises Untraceable if it has none.
 
     The model runs once on every call, to show all its operations and constants. A changed weight,
     attribute or global variable therefore leads to another kernel.
     """
-    host()
+    host()  # fails early where nothing can be compiled
     key = fingerprint(model, (t, y, u, theta))
     with _lock:
         found = _kernels.pop(key, None)
@@ -122,9 +130,7 @@ def kernel_for(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> 
         try:
             if fingerprint(model, (t, y, u, theta)) != key:
                 raise Untraceable("it does not compute the same thing on every call")
-            examples = y.T, theta.T, torch.cat([t[None], u.T])
-            traced, results = record(partial(rate, model), examples, _LARGEST_MATRIX)
-            found = Kernel(Equations(traced, results.flatten().tolist(), *map(len, examples)))
+            found = Kernel(_equations(model, t, y, u, theta))
         except Untraceable as reason:
             found = str(reason)
     with _lock:
@@ -134,3 +140,10 @@ def kernel_for(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> 
     if isinstance(found, str):
         raise Untraceable(found)
     return found
+
+
+def _equations(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Equations:
+    examples = y.T, theta.T, torch.cat([t[None], u.T])
+    traced, results = record(partial(rate, model), examples, _LARGEST_MATRIX)
+    n, p, drives = map(len, examples)
+    return Equations(traced, results.flatten().tolist(), n, p, drives)

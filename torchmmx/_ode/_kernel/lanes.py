@@ -5,7 +5,11 @@ Members that disagree on a branch all take it, and `where` picks what each of th
 and a `Flag` are shared by the block, and only they can address memory or steer a loop.
 
 Python's own `for` and `if` run while the code is written, and so unroll it. `Code.count`,
-`Code.loop` and `Code.when` run on the machine.
+`Code.loop` and `Code.when` run on the machine. So this writes a loop that sums an array:
+
+    total = code.variable(0)
+    for i in code.count(0, size):
+        total.value += array[i]
 """
 
 from __future__ import annotations
@@ -24,10 +28,12 @@ _LARGEST_ON_STACK = 64  # entries of an array; LLVM keeps these in registers whe
 @dataclass(frozen=True, eq=False)
 class _Value:
     code: Code
-    name: str
+    name: str  # in the IR: a register such as %n7, or a constant
 
 
 class Flag(_Value):
+    """One truth value for the whole block."""
+
     def __or__(self, other: Flag) -> Flag:
         return Flag(self.code, self.code.let(f"or i1 {self.name}, {other.name}"))
 
@@ -36,28 +42,31 @@ class Flag(_Value):
 
 
 class Index(_Value):
-    def _with(self, operation: str, other: Index | int) -> str:
+    """One 64-bit integer for the whole block."""
+
+    def _binary(self, operation: str, other: Index | int) -> str:
         return self.code.let(f"{operation} i64 {self.name}, {_integer(other)}")
 
     def __add__(self, other: Index | int) -> Index:
-        return Index(self.code, self._with("add", other))
+        return Index(self.code, self._binary("add", other))
 
     def __sub__(self, other: Index | int) -> Index:
-        return Index(self.code, self._with("sub", other))
+        return Index(self.code, self._binary("sub", other))
 
     def __rsub__(self, other: int) -> Index:
         return self * -1 + other
 
     def __mul__(self, other: Index | int) -> Index:
-        return Index(self.code, self._with("mul", other))
+        return Index(self.code, self._binary("mul", other))
 
     def __ge__(self, other: Index | int) -> Flag:
-        return Flag(self.code, self._with("icmp sge", other))
+        return Flag(self.code, self._binary("icmp sge", other))
 
     def __lt__(self, other: Index | int) -> Flag:
         return ~(self >= other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 Integer = Index | int
@@ -68,17 +77,19 @@ def _integer(value: Integer) -> str:
 
 
 class Mask(_Value):
-    def _with(self, operation: str, other: str) -> Mask:
+    """One truth value for each member."""
+
+    def _binary(self, operation: str, other: str) -> Mask:
         return Mask(self.code, self.code.let(f"{operation} {self.code.mask} {self.name}, {other}"))
 
     def __and__(self, other: Mask) -> Mask:
-        return self._with("and", other.name)
+        return self._binary("and", other.name)
 
     def __or__(self, other: Mask) -> Mask:
-        return self._with("or", other.name)
+        return self._binary("or", other.name)
 
     def __invert__(self) -> Mask:
-        return self._with("xor", "splat (i1 true)")
+        return self._binary("xor", "splat (i1 true)")
 
     def any(self) -> Flag:
         code = self.code
@@ -87,25 +98,30 @@ class Mask(_Value):
 
 
 class Lanes(_Value):
-    """Arithmetic follows IEEE 754, except that a product and a sum may fuse into one operation."""
+    """One double for each member.
 
-    def _with(self, operation: str, other: Real) -> str:
+    Arithmetic follows IEEE 754, except that a product and a sum may fuse into one operation. Every
+    comparison with NaN is false.
+    """
+
+    def _binary(self, operation: str, other: Real) -> str:
         code = self.code
         return code.let(f"{operation} {code.real} {self.name}, {code.lanes(other).name}")
 
     def __add__(self, other: Real) -> Lanes:
-        return Lanes(self.code, self._with("fadd contract", other))
+        return Lanes(self.code, self._binary("fadd contract", other))
 
     def __sub__(self, other: Real) -> Lanes:
-        return Lanes(self.code, self._with("fsub contract", other))
+        return Lanes(self.code, self._binary("fsub contract", other))
 
     def __mul__(self, other: Real) -> Lanes:
-        return Lanes(self.code, self._with("fmul contract", other))
+        return Lanes(self.code, self._binary("fmul contract", other))
 
     def __truediv__(self, other: Real) -> Lanes:
-        return Lanes(self.code, self._with("fdiv", other))
+        return Lanes(self.code, self._binary("fdiv", other))
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __rsub__(self, other: float) -> Lanes:
         return self.code.lanes(other) - self
@@ -120,10 +136,10 @@ class Lanes(_Value):
         return self.instruction("fabs")
 
     def __lt__(self, other: Real) -> Mask:
-        return Mask(self.code, self._with("fcmp olt", other))
+        return Mask(self.code, self._binary("fcmp olt", other))
 
     def __le__(self, other: Real) -> Mask:
-        return Mask(self.code, self._with("fcmp ole", other))
+        return Mask(self.code, self._binary("fcmp ole", other))
 
     def __gt__(self, other: Real) -> Mask:
         return self.code.lanes(other) < self
@@ -132,7 +148,7 @@ class Lanes(_Value):
         return self.code.lanes(other) <= self
 
     def equals(self, other: Real) -> Mask:
-        return Mask(self.code, self._with("fcmp oeq", other))
+        return Mask(self.code, self._binary("fcmp oeq", other))
 
     def instruction(self, name: str, *others: Lanes) -> Lanes:
         """One of LLVM's vector intrinsics, such as sqrt or floor."""
@@ -144,14 +160,16 @@ class Lanes(_Value):
 
     def bitwise(self, operation: str, operand: int) -> Lanes:
         """An integer operation (and, or, shl, lshr) on the 64 bits of each number."""
-        code, integers = self.code, f"<{self.code.width} x i64>"
+        code = self.code
+        integers = f"<{code.width} x i64>"
         bits = code.let(f"bitcast {code.real} {self.name} to {integers}")
         bits = code.let(f"{operation} {integers} {bits}, splat (i64 {operand})")
         return Lanes(code, code.let(f"bitcast {integers} {bits} to {code.real}"))
 
     def lane_by_lane(self, address: int, *others: Lanes) -> Lanes:
         """Call the C function of doubles at `address`, once for each member."""
-        code, result = self.code, self.name
+        code = self.code
+        result = self.name
         for lane in range(code.width):
             entries = [
                 code.let(f"extractelement {code.real} {x.name}, i32 {lane}")
@@ -173,7 +191,7 @@ def where(mask: Mask, chosen: Real, otherwise: Real) -> Lanes:
 
 
 def at_least(x: Lanes, bound: Real) -> Lanes:
-    """NaN in x stays NaN, here and in `at_most`."""
+    """max(x, bound). Here and in `at_most`, NaN in x stays NaN, and a NaN bound has no effect."""
     return where(x < bound, bound, x)
 
 
@@ -198,7 +216,8 @@ class Array(_Value):
         return Lanes(code, code.let(f"load {code.real}, ptr {self.after(index).name}, align 8"))
 
     def __setitem__(self, index: Integer, value: Real) -> None:
-        code, place = self.code, self.after(index).name
+        code = self.code
+        place = self.after(index).name
         code.emit(f"store {code.real} {code.lanes(value).name}, ptr {place}, align 8")
 
     def hand_to(self, address: int) -> None:
@@ -234,27 +253,31 @@ class Counter(_Value):
 
 
 class Indices:
-    """A constant list of integers."""
+    """A constant list of integers, which an `Index` can look up on the machine."""
 
     def __init__(self, code: Code, entries: Sequence[int]) -> None:
-        self._code, self._entries = code, np.array(entries, dtype=np.int32)
+        self._code = code
+        self._entries = np.array(entries, dtype=np.int32)
         code.referenced.append(self._entries)
 
     def __getitem__(self, index: Integer) -> Integer:
         if isinstance(index, int):
             return int(self._entries[index])
-        let, start = self._code.let, _pointer(self._entries.ctypes.data)
-        entry = let(f"load i32, ptr {let(f'getelementptr i32, ptr {start}, i64 {index.name}')}")
-        return Index(self._code, let(f"sext i32 {entry} to i64"))
+        code = self._code
+        start = _pointer(self._entries.ctypes.data)
+        place = code.let(f"getelementptr i32, ptr {start}, i64 {index.name}")
+        entry = code.let(f"load i32, ptr {place}")
+        return Index(code, code.let(f"sext i32 {entry} to i64"))
 
 
 @dataclass(frozen=True)
 class Loop:
     code: Code
-    after: str
+    after: str  # the label of the code that follows the loop
 
     def leave_if(self, flag: Flag) -> None:
-        self.code.branch(flag, self.after, staying := self.code.fresh())
+        staying = self.code.fresh()
+        self.code.branch(flag, self.after, staying)
         self.code.begin(staying)
 
 
@@ -266,16 +289,19 @@ class Code:
     """
 
     def __init__(self, width: int) -> None:
-        self.width, self.real, self.mask = width, f"<{width} x double>", f"<{width} x i1>"
+        self.width = width
+        self.real = f"<{width} x double>"  # the IR's type of a Lanes
+        self.mask = f"<{width} x i1>"  # and of a Mask
         self.workspace = 0
         self.arguments = ["%workspace"]
         self.declarations: set[str] = set()
-        self.referenced: list[object] = []  # whatever the code holds the address of
-        self._stack: list[str] = []
+        self.referenced: list[object] = []  # keeps alive all whose address the code holds
+        self._stack: list[str] = []  # allocations, which LLVM wants at the function's start
         self._lines: list[str] = []
         self._names = 0
 
     def text(self, name: str) -> str:
+        """The IR of a module that holds the function under this name."""
         arguments = ", ".join(f"ptr noalias {argument}" for argument in self.arguments)
         body = [f"define void @{name}({arguments}) nounwind {{", *self._stack, *self._lines]
         return "\n".join([*sorted(self.declarations), *body, "ret void", "}"])
@@ -283,6 +309,7 @@ class Code:
     # Values and memory
 
     def lanes(self, value: Real) -> Lanes:
+        """The value as `Lanes`: a number becomes a constant in every lane."""
         if isinstance(value, Lanes):
             return value
         return Lanes(self, f"splat (double 0x{struct.pack('>d', value).hex()})")
@@ -295,13 +322,14 @@ class Code:
         return Counter(self, self.array_argument().name)
 
     def array(self, size: int) -> Array:
-        """Uninitialised, and the same memory in every turn of a loop."""
+        """A scratch array. It is uninitialised, and the same memory in every turn of a loop."""
         if size <= _LARGEST_ON_STACK:
             return Array(self, self._on_stack(f"[{max(1, size)} x {self.real}]"))
         self.workspace += size
         return Array(self, "%workspace").after(self.workspace - size)
 
     def constants(self, entries: np.ndarray) -> Array:
+        """A read-only array with the same entries in every lane."""
         table = np.repeat(entries.astype(np.float64), self.width)
         self.referenced.append(table)
         return Array(self, _pointer(table.ctypes.data))
@@ -320,8 +348,12 @@ class Code:
 
     @contextmanager
     def loop(self) -> Iterator[Loop]:
-        """Repeats the block until it leaves. Values from before its first exit stay usable."""
-        top, loop = self.fresh(), Loop(self, self.fresh())
+        """Repeats the body until `leave_if` ends it.
+
+        Values that the body wrote before its first `leave_if` stay valid after the loop.
+        """
+        top = self.fresh()
+        loop = Loop(self, after=self.fresh())
         self._jump(top, then=top)
         yield loop
         self._jump(top, then=loop.after)
@@ -341,7 +373,9 @@ class Code:
 
     @contextmanager
     def when(self, flag: Flag) -> Iterator[None]:
-        self.branch(flag, inside := self.fresh(), after := self.fresh())
+        """`if` on the machine."""
+        inside, after = self.fresh(), self.fresh()
+        self.branch(flag, inside, after)
         self.begin(inside)
         yield
         self._jump(after, then=after)
@@ -349,12 +383,15 @@ class Code:
     # Instructions
 
     def fresh(self) -> str:
+        """An unused name, for a register or a label."""
         self._names += 1
         return f"n{self._names}"
 
     def let(self, instruction: str) -> str:
-        self.emit(f"%{(name := self.fresh())} = {instruction}")
-        return f"%{name}"
+        """Emit an instruction, and return the register that holds its result."""
+        register = f"%{self.fresh()}"
+        self.emit(f"{register} = {instruction}")
+        return register
 
     def emit(self, instruction: str) -> None:
         self._lines.append(instruction)
@@ -366,9 +403,11 @@ class Code:
         self.emit(f"{label}:")
 
     def _jump(self, label: str, then: str) -> None:
+        """End the current basic block with a jump to `label`, and begin the block `then`."""
         self.emit(f"br label %{label}")
         self.begin(then)
 
     def _on_stack(self, kind: str) -> str:
-        self._stack.append(f"%{(name := self.fresh())} = alloca {kind}")
-        return f"%{name}"
+        register = f"%{self.fresh()}"
+        self._stack.append(f"{register} = alloca {kind}")
+        return register

@@ -1,4 +1,8 @@
-"""torch's elementwise operations, written in the kernel's primitives."""
+"""torch's elementwise operations, written in the kernel's primitives.
+
+A rule takes an operation's arguments as ATen passes them, with terms for the tensors and for
+positional numbers. An operation without a rule becomes a call back into torch.
+"""
 
 import itertools
 import math
@@ -34,7 +38,7 @@ def _pow(base: Term, exponent: Term) -> Term:
         return _sqrt(base) if fixed > 0 else 1 / _sqrt(base)
     if not fixed.is_integer():
         return power(base, exponent)
-    result = base.graph.of(1)
+    result = base.graph.of(1)  # by repeated squaring, from the exponent's highest bit
     for bit in f"{int(abs(fixed)):b}":
         result = result * result * (base if bit == "1" else 1)
     return result if fixed >= 0 else 1 / result
@@ -45,6 +49,7 @@ def _trunc(x: Term) -> Term:
 
 
 def _remainder(a: Term, b: Term) -> Term:
+    """Python's a % b, which has the sign of b. C's fmod has the sign of a."""
     rest = _libm("fmod", a, b)
     return where(rest * sign(b) < 0, rest + b, rest)
 
@@ -91,12 +96,14 @@ def _logaddexp(a: Term, b: Term) -> Term:
     return where(a > b, a + _log1p(_exp(b - a)), b + _log1p(_exp(a - b)))
 
 
-def _true(x: Term) -> Term:
+def _truth(x: Term) -> Term:
     return where(x, 1, 0)
 
 
 def _converted(x: Term, dtype: torch.dtype) -> Term:
-    return x if dtype.is_floating_point else _true(x) if dtype == torch.bool else _trunc(x)
+    if dtype.is_floating_point:
+        return x
+    return _truth(x) if dtype == torch.bool else _trunc(x)
 
 
 # By the name of the operation. One that is missing, or given other arguments, is left to torch.
@@ -153,9 +160,9 @@ _RULES: dict[str, Callable[..., Term]] = {
     "ne": lambda a, b: 1 - a.equals(b),
     "isnan": lambda x: 1 - x.equals(x),
     "isinf": lambda x: abs(x).equals(math.inf),
-    "logical_and": lambda a, b: where(a, _true(b), 0),
-    "logical_or": lambda a, b: where(a, 1, _true(b)),
-    "logical_xor": lambda a, b: 1 - _true(a).equals(_true(b)),
+    "logical_and": lambda a, b: where(a, _truth(b), 0),
+    "logical_or": lambda a, b: where(a, 1, _truth(b)),
+    "logical_xor": lambda a, b: 1 - _truth(a).equals(_truth(b)),
     "logical_not": lambda x: x.equals(0),
     "relu": lambda x: where(x <= 0, 0, x),
     "leaky_relu": lambda x, slope=0.01: where(x > 0, x, x * slope),
@@ -186,15 +193,20 @@ def lower(expressions: Expressions, results: Sequence[int], inputs: Sequence[Ter
 
 
 def _lowered(operation: Operation, operands: Sequence[Term]) -> Term:
-    graph, remaining = operands[0].graph, iter(operands)
-    args = [
-        next(remaining) if isinstance(a, Ref) else graph.of(a) if isinstance(a, int | float) else a
-        for a in operation.args
-    ]
+    """The term of one operation. `operands` has a term for each Ref among its arguments."""
+    graph = operands[0].graph
+    remaining = iter(operands)
+
+    def as_term(argument: object) -> object:
+        if isinstance(argument, Ref):
+            return next(remaining)
+        return graph.of(argument) if isinstance(argument, int | float) else argument
+
+    args = [as_term(argument) for argument in operation.args]
     if rule := _RULES.get(operation.name):
         try:
             return rule(*args, **dict(operation.kwargs))
-        except TypeError:
+        except TypeError:  # the rule does not cover these arguments
             pass
     places = itertools.count()
     template = tuple(Ref(next(places)) if isinstance(a, Ref) else a for a in operation.args)

@@ -1,12 +1,16 @@
-"""A model as a graph of a few scalar primitives, in which equal terms are one node.
+"""A model as a graph of a few scalar primitives, and its derivatives as more of the same graph.
 
-Truth values are the numbers 0 and 1.
+Equal terms are one node, and trivial ones such as x + 0 are simplified as they are built. Truth
+values are the numbers 0 and 1.
+
+At a kink, derivatives follow torch's conventions. A derivative that is singular where its function
+is finite, as that of √y at 0, counts as zero: the sensitivity that it multiplies is zero there too.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._model import Untraceable
@@ -21,6 +25,8 @@ _SINGULAR = {"div", "sqrt", "exp", "expm1", "log", "log1p", "pow", "libm", "torc
 
 @dataclass(frozen=True, eq=False)
 class Term:
+    """A primitive applied to other terms. Python's operators build new terms."""
+
     graph: Graph
     primitive: str
     args: tuple[Term, ...]
@@ -39,15 +45,23 @@ class Term:
         a, b = self._ordered(other)
         if a.constant is not None and b.constant is not None:
             return self.graph.of(a.constant + b.constant)
-        return b if a.constant == 0 else a if b.constant == 0 else a.apply("add", b)
+        if a.constant == 0:
+            return b
+        if b.constant == 0:
+            return a
+        return a.apply("add", b)
 
     def __mul__(self, other: Operand) -> Term:
         a, b = self._ordered(other)
         if a.constant is not None and b.constant is not None:
             return self.graph.of(a.constant * b.constant)
         for factor, rest in ((a, b), (b, a)):
-            if factor.constant in (0, 1, -1):
-                return factor if factor.constant == 0 else rest if factor.constant == 1 else -rest
+            if factor.constant == 0:
+                return factor
+            if factor.constant == 1:
+                return rest
+            if factor.constant == -1:
+                return -rest
         return a.apply("mul", b)
 
     def __neg__(self) -> Term:
@@ -67,7 +81,8 @@ class Term:
     def __rtruediv__(self, other: float) -> Term:
         return self.graph.of(other) / self
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __abs__(self) -> Term:
         return self.apply("abs")
@@ -88,6 +103,7 @@ class Term:
         return self.apply("equal", other)
 
     def _ordered(self, other: Operand) -> tuple[Term, Term]:
+        """The operands in a fixed order, so that a + b and b + a are one node."""
         other = self.graph.of(other)
         return (self, other) if self.number < other.number else (other, self)
 
@@ -100,12 +116,14 @@ class Graph:
         self._terms: dict[Hashable, Term] = {}
 
     def of(self, value: Operand) -> Term:
+        """The value as a term: a number becomes a constant."""
         return value if isinstance(value, Term) else self.term("constant", (), float(value))
 
     def inputs(self, name: str, count: int) -> list[Term]:
         return [self.term("input", (), (name, index)) for index in range(count)]
 
     def term(self, primitive: str, args: tuple[Term, ...], detail: Hashable) -> Term:
+        """The node with these parts, made if it is new. Raises Untraceable if there is no room."""
         key = primitive, args, detail
         if key not in self._terms:
             if len(self._terms) >= MOST_TERMS:
@@ -124,8 +142,9 @@ def where(condition: Term, chosen: Operand, otherwise: Operand) -> Term:
 
 def gated(factor: Term, term: Term) -> Term:
     """The product, which is zero wherever `factor` is, even if `term` is not finite there."""
-    plain = factor.constant is not None or not term.singular
-    return factor * term if plain else factor.apply("gated", term)
+    if factor.constant is not None or not term.singular:
+        return factor * term
+    return factor.apply("gated", term)
 
 
 def finite_or_zero(term: Term) -> Term:
@@ -143,7 +162,8 @@ def power(base: Term, exponent: Term) -> Term:
 
 def needed_for(results: Iterable[Term]) -> list[Term]:
     """The results and all that they depend on, each after its arguments."""
-    found = set(pending := list(results))
+    pending = list(results)
+    found = set(pending)
     while pending:
         new = set(pending.pop().args) - found
         found |= new
@@ -151,7 +171,10 @@ def needed_for(results: Iterable[Term]) -> list[Term]:
     return sorted(found, key=lambda term: term.number)
 
 
-# Finite at an infinite argument, where the slope is zero and the argument's own slope may be NaN.
+# Derivatives
+
+# These can be finite at an infinite argument. Their partial derivative is then zero, and must
+# cancel the argument's own derivative, which may be NaN.
 _SATURATING = {"div", "exp", "expm1", "tanh", "sigmoid", "pow", "libm"}
 _PIECEWISE_CONSTANT = {"less", "at most", "equal", "floor", "rint"}
 
@@ -160,16 +183,16 @@ def _libm(name: str, x: Term) -> Term:
     return x.apply("libm", detail=name)
 
 
-def _of_power(result: Term, base: Term, exponent: Term, logarithm: Term) -> Sequence[Operand]:
+def _power_partials(result: Term, base: Term, exponent: Term, logarithm: Term) -> Sequence[Operand]:
     by_base = exponent * finite_or_zero(power(base, exponent - 1))
     return by_base, gated(result, logarithm), 0
 
 
-def _of_arcsine(x: Term) -> Term:
+def _arcsine_derivative(x: Term) -> Term:
     return finite_or_zero(1 / (1 - x * x).apply("sqrt"))
 
 
-# The partial derivatives of each primitive, from its result and its arguments.
+# The partial derivatives of each primitive, from its result r and its arguments.
 _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "add": lambda r, a, b: (1, 1),
     "neg": lambda r, x: (-1,),
@@ -184,12 +207,12 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "log1p": lambda r, x: (1 / (1 + x),),
     "tanh": lambda r, x: (1 - r * r,),
     "sigmoid": lambda r, x: (r * (1 - r),),
-    "pow": _of_power,
+    "pow": _power_partials,
     "sin": lambda r, x: (_libm("cos", x),),
     "cos": lambda r, x: (-_libm("sin", x),),
     "tan": lambda r, x: (1 + r * r,),
-    "asin": lambda r, x: (_of_arcsine(x),),
-    "acos": lambda r, x: (-_of_arcsine(x),),
+    "asin": lambda r, x: (_arcsine_derivative(x),),
+    "acos": lambda r, x: (-_arcsine_derivative(x),),
     "atan": lambda r, x: (1 / (1 + x * x),),
     "asinh": lambda r, x: (1 / (x * x + 1).apply("sqrt"),),
     "acosh": lambda r, x: (finite_or_zero(1 / (x * x - 1).apply("sqrt")),),
@@ -201,6 +224,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
 
 
 def _partial(term: Term, place: int) -> Term:
+    """The derivative of the term in its argument at `place`."""
     if isinstance(term.detail, TorchFunction):
         return term.graph.term("torch", term.args, term.detail.derivative(place))
     rule = _PARTIALS[str(term.detail) if term.primitive == "libm" else term.primitive]
@@ -211,10 +235,15 @@ def _varying_places(term: Term) -> range:
     """The arguments through which a change reaches the term."""
     if term.primitive in _PIECEWISE_CONSTANT:
         return range(0)
-    return range(term.primitive == "where", len(term.args) - (term.primitive == "pow"))
+    if term.primitive == "where":  # not the condition
+        return range(1, 3)
+    if term.primitive == "pow":  # not the logarithm, which only repeats the base
+        return range(2)
+    return range(len(term.args))
 
 
 def _through_branch(term: Term, place: int, change: Term) -> Term:
+    """`change` where the `where` term takes its branch at `place`, and zero elsewhere."""
     return where(term.args[0], change, 0) if place == 1 else where(term.args[0], 0, change)
 
 
@@ -223,19 +252,12 @@ def jacobian(results: Sequence[Term], inputs: Sequence[Term]) -> dict[tuple[int,
 
     Unlike reverse mode, this never lets a NaN out of the branch that `where` did not take.
     """
+    # Each term's derivatives, by the index of the input.
     tangents = {x: {column: x.graph.of(1)} for column, x in enumerate(inputs)}
     for term in needed_for(results):
         total = tangents.setdefault(term, {})
         for place in _varying_places(term):
-            if not (incoming := tangents[term.args[place]]):
-                continue
-            partial = None if term.primitive == "where" else _partial(term, place)
-            for column, tangent in incoming.items():
-                if partial is None:
-                    part = _through_branch(term, place, tangent)
-                else:
-                    saturates = term.primitive in _SATURATING
-                    part = gated(partial, tangent) if saturates else partial * tangent
+            for column, part in _chain_rule(term, place, tangents[term.args[place]]):
                 total[column] = total[column] + part if column in total else part
     return {
         (row, column): entry
@@ -245,18 +267,35 @@ def jacobian(results: Sequence[Term], inputs: Sequence[Term]) -> dict[tuple[int,
     }
 
 
+def _chain_rule(term: Term, place: int, tangents: dict[int, Term]) -> Iterator[tuple[int, Term]]:
+    """What each tangent of the argument at `place` adds to the term's own."""
+    if not tangents:
+        return
+    partial = None if term.primitive == "where" else _partial(term, place)
+    for column, tangent in tangents.items():
+        if partial is None:
+            yield column, _through_branch(term, place, tangent)
+        elif term.primitive in _SATURATING:
+            yield column, gated(partial, tangent)
+        else:
+            yield column, partial * tangent
+
+
 def pullback(weighted: Iterable[tuple[Term, Term]], inputs: Sequence[Term]) -> list[Term]:
-    """The gradient of Σ weight · result for constant weights, in reverse mode."""
+    """The gradient of Σ weight · result in the inputs, in reverse mode.
+
+    `weighted` has the pairs (weight, result). The weights count as constants.
+    """
     zero = inputs[0].graph.of(0)
     adjoints: dict[Term, Term] = {}
     for weight, result in weighted:
         adjoints[result] = adjoints.get(result, zero) + weight
-    terms, varying = needed_for(adjoints), set(inputs)
-    for term in terms:
-        if any(term.args[place] in varying for place in _varying_places(term)):
-            varying.add(term)
+    terms = needed_for(adjoints)
+    varying = _varying_with(inputs, terms)
     for term in reversed(terms):
-        for place in _varying_places(term) if term in adjoints else ():
+        if term not in adjoints:
+            continue
+        for place in _varying_places(term):
             if (arg := term.args[place]) not in varying:
                 continue
             if term.primitive == "where":
@@ -265,3 +304,12 @@ def pullback(weighted: Iterable[tuple[Term, Term]], inputs: Sequence[Term]) -> l
                 part = gated(adjoints[term], _partial(term, place))
             adjoints[arg] = adjoints.get(arg, zero) + part
     return [adjoints.get(x, zero) for x in inputs]
+
+
+def _varying_with(inputs: Sequence[Term], terms: Sequence[Term]) -> set[Term]:
+    """The inputs, and those of the ordered `terms` that a change of the inputs reaches."""
+    varying = set(inputs)
+    for term in terms:
+        if any(term.args[place] in varying for place in _varying_places(term)):
+            varying.add(term)
+    return varying
