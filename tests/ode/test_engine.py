@@ -124,8 +124,10 @@ def test_the_radau_nodes_are_real_where_numpy_gives_complex_roots(monkeypatch):
 
 
 def test_a_member_whose_sensitivities_are_undefined_is_given_up_at_once(monkeypatch):
-    sizes, finish = [], newton.Newton._finish
-    monkeypatch.setattr(newton.Newton, "_finish", lambda *a: sizes.append(len(a[1])) or finish(*a))
+    sizes, sweep = [], newton.Newton._last_sweep
+    monkeypatch.setattr(
+        newton.Newton, "_last_sweep", lambda *a: sizes.append(len(a[1])) or sweep(*a)
+    )
     engine = make_engine("collocation", lambda t, y, u, theta: -((t[..., None] - 5) ** theta))
     # A negative number has a square, but no derivative in that exponent.
     assert engine.solve(*inputs([[2.0]], [1.0], [0, 1]))[1].isnan().all()

@@ -105,7 +105,7 @@ class Engine:
                 return solution
             self.name = "collocation"
         try:
-            solution = self._mesh(self.name == "adjoint", accuracy, *inputs)
+            solution = self._mesh(*inputs, accuracy, explicit=self.name == "adjoint")
         except TooStiff as reason:
             warnings.warn(
                 f"{reason}, so the collocation engine takes over from the adjoint engine. "

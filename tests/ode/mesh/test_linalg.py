@@ -12,13 +12,13 @@ def random(*shape):
 @pytest.mark.parametrize("lengths", [[1], [3, 1, 2], [701, 2, 300, 1, 1024]])
 def test_scan_equals_a_loop_and_a_broken_chain_harms_no_other(size, lengths):
     count = sum(lengths)
-    gain, offset = random(size, size, count + 5) / size**0.5 / 1.1, random(size, 3, count + 5)
-    gain[..., :5] = torch.nan
-    gain[..., torch.tensor([5, *lengths[:-1]]).cumsum(0)] = 0
+    transition, offset = random(size, size, count + 5) / size**0.5 / 1.1, random(size, 3, count + 5)
+    transition[..., :5] = torch.nan
+    transition[..., torch.tensor([5, *lengths[:-1]]).cumsum(0)] = 0
     expected = [offset[..., 5]]
     for k in range(6, count + 5):
-        expected.append(gain[..., k] @ expected[-1] + offset[..., k])
-    actual = scan(gain, offset, max(5, *lengths))[..., 5:]
+        expected.append(transition[..., k] @ expected[-1] + offset[..., k])
+    actual = scan(transition, offset, max(5, *lengths))[..., 5:]
     torch.testing.assert_close(actual, torch.stack(expected, -1))
 
 

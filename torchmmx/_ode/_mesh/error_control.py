@@ -5,20 +5,28 @@ from torch import Tensor
 
 from ..accuracy import SENSITIVITY_FLOOR, STATE_FLOOR, Accuracy
 from .linalg import scan
-from .path import Batch, Path
+from .path import MeshBatch, Path
 
 _TARGET_STIFFNESS = 0.8  # of the longest stable interval, so that a mesh survives small moves
-_GLOBAL_SLACK = 25  # tolerances that the errors may add up to at an edge
-_MOST_ACCUMULATION = 1000  # a chaotic model would ask for any number of intervals
-_OVERFLOW_EXPONENT = 0.9  # a scan turns NaN into the largest number, which then decays a little
-_STATE_ROUNDING, _SENSITIVITY_ROUNDING = 10, 100  # noise in y and S, in rounding errors
-_FED_SHARE = 1e-3  # of the states that feed a state, under which its own error does not count
-_MOST_COARSENING, _MOST_REFINEMENT = 0.4, 8  # intervals in place of one; the estimate is local
-# Fronts move between calls, so an interval gets a share of its neighbour's refinement, up to a cap.
-_NEIGHBOUR_SHARE, _NEIGHBOUR_CAP = 0.8, 1.5
+_GLOBAL_SLACK = 25  # the local errors may add up to this many times the tolerance at an edge
+# The most by which that limit may scale up the local errors. A chaotic model would otherwise ask
+# for any number of intervals.
+_MOST_ACCUMULATION = 1000
+# A scan turns NaN into the largest number, which may then decay a little. So a scale over this
+# power of the largest number counts as an overflow.
+_OVERFLOW_EXPONENT = 0.9
+_STATE_ROUNDING = 10  # the noise of y, in units of the dtype's rounding error
+_SENSITIVITY_ROUNDING = 100  # the noise of S, which comes out of more operations
+_FED_SHARE = 1e-3  # under this fraction of the states that feed it, a state's error is not relative
+# The error estimate is only local, so one interval is replaced by no fewer or more than these.
+_MOST_COARSENING = 0.4
+_MOST_REFINEMENT = 8
+# Fronts move between calls, so an interval gets this fraction of its neighbour's refinement.
+_NEIGHBOUR_SHARE = 0.8
+_NEIGHBOUR_CAP = 1.5  # the most of the neighbour's refinement that counts, so that it stays local
 
 
-def relative(difference: Tensor, scale: Tensor) -> Tensor:
+def relative_size(difference: Tensor, scale: Tensor) -> Tensor:
     """The largest |difference| / scale of each interval, with infinity for NaN and overflow."""
     info = torch.finfo(scale.dtype)
     ratio = difference.div(scale + info.tiny).abs_().flatten(0, -2).amax(0)
@@ -27,57 +35,66 @@ def relative(difference: Tensor, scale: Tensor) -> Tensor:
 
 
 def state_scale(
-    states: Tensor, gain: Tensor, path: Path, batch: Batch, accuracy: Accuracy
+    states: Tensor, transition: Tensor, path: Path, batch: MeshBatch, accuracy: Accuracy
 ) -> Tensor:
     """What errors in y are relative to, (n, N): the state's own size, down to a floor.
 
     The usual floor is never under the rounding of the state's peak, and no floor is under that of
-    the other states that feed it.
+    the other states that feed it. `states` is (n, m, N), and `transition` (n, n, N).
     """
     size = states.abs().amax(1)
     rounding = _STATE_ROUNDING * torch.finfo(states.dtype).eps / accuracy.tolerance
-    share = max(STATE_FLOOR, rounding) if accuracy.floor == STATE_FLOOR else accuracy.floor
-    floor, initial = path.largest(size) * share, batch.initial[:, 0].abs()
+    fraction = max(STATE_FLOOR, rounding) if accuracy.floor == STATE_FLOOR else accuracy.floor
+    floor = path.largest(size) * fraction
+    # A state that grows from a tiny seed needs its relative accuracy from the start.
+    initial = batch.initial[:, 0].abs()
     floor = torch.where(initial > 0, torch.minimum(floor, initial + rounding * floor), floor)
-    fed = (gain.abs() * size).sum(1)
-    return size.add_(path.spread(floor)).add_(fed, alpha=max(_FED_SHARE, rounding))
+    fed = (transition.abs() * size).sum(1)
+    return size.add_(path.per_interval(floor)).add_(fed, alpha=max(_FED_SHARE, rounding))
 
 
 def joint_scale(solution: Tensor, scale: Tensor, path: Path, accuracy: Accuracy) -> Tensor:
     """The states' scale, followed by what errors in S are relative to, as (n, 1 + p, N)."""
     size = torch.cat([scale[:, None], solution[:, 1:, -1].abs()], 1)
-    states, own = path.largest(size).tensor_split([1], 1)
-    # An entry of S that is only rounding noise is measured against the largest relative one.
-    largest = (own / states).nan_to_num_(0, 0).sum((0, 1))
+    state_peak, sensitivity_peak = path.largest(size).tensor_split([1], 1)
+    # An entry of S may be all rounding noise. That noise is estimated from its state's peak, times
+    # the member's relative sensitivities |S| / |y|.
+    relative_sensitivity = (sensitivity_peak / state_peak).nan_to_num_(0, 0).sum((0, 1))
     rounding = _SENSITIVITY_ROUNDING * torch.finfo(scale.dtype).eps / accuracy.tolerance
-    floor = path.spread(SENSITIVITY_FLOOR * own + rounding * states * largest)
-    if accuracy.floor < STATE_FLOOR:
-        floor *= (size[:, :1] / (STATE_FLOOR * path.spread(states))).nan_to_num_(1).clamp_(max=1)
+    noise = rounding * state_peak * relative_sensitivity
+    floor = path.per_interval(SENSITIVITY_FLOOR * sensitivity_peak + noise)
+    if (
+        accuracy.floor < STATE_FLOOR
+    ):  # the floor of S sinks with a state that is under the usual one
+        depth = size[:, :1] / (STATE_FLOOR * path.per_interval(state_peak))
+        floor *= depth.nan_to_num_(1).clamp_(max=1)
     size[:, 1:].add_(floor)
     return size
 
 
-def with_accumulation(
-    error: Tensor, estimate: Tensor, gain: Tensor, scale: Tensor, path: Path, tolerance: float
+def with_global_error(
+    error: Tensor, estimate: Tensor, transition: Tensor, scale: Tensor, path: Path, tolerance: float
 ) -> Tensor:
     """`error`, raised for members whose local errors add up to too much at the edges.
 
     Over hundreds of intervals, errors may die out at once or may all add up, so no limit on the
-    local error suits every model.
+    local error suits every model. The global error follows e[k] = transition[k] e[k-1] +
+    estimate[k], from the signed local errors `estimate`, (n, 1 + p, N). `error`, (N,), is their
+    size over the allowed one.
     """
-    total = scan(gain.masked_fill(path.opens_member, 0), estimate, path.longest)
-    at_edges = relative(total, scale).masked_fill_(~path.closes_segment, 0)
+    total = scan(transition.masked_fill(path.opens_member, 0), estimate, path.longest)
+    at_edges = relative_size(total, scale).masked_fill_(~path.closes_segment, 0)
     factor = path.largest(at_edges) / (_GLOBAL_SLACK * tolerance * path.largest(error))
-    return error * path.spread(factor.nan_to_num_(1).clamp_(1, _MOST_ACCUMULATION))
+    return error * path.per_interval(factor.nan_to_num_(1).clamp_(1, _MOST_ACCUMULATION))
 
 
-def for_error(error: Tensor, order: int) -> Tensor:
+def intervals_for_error(error: Tensor, order: int) -> Tensor:
     """Intervals wanted in place of each one, from its error over the error aimed at."""
     wanted = error.pow(1 / order).clamp_(_MOST_COARSENING, _MOST_REFINEMENT)
-    beside = torch.maximum(wanted.roll(1), wanted.roll(-1)).clamp_(max=_NEIGHBOUR_CAP)
-    return torch.maximum(wanted, _NEIGHBOUR_SHARE * beside)
+    neighbour = torch.maximum(wanted.roll(1), wanted.roll(-1)).clamp_(max=_NEIGHBOUR_CAP)
+    return torch.maximum(wanted, _NEIGHBOUR_SHARE * neighbour)
 
 
-def for_stability(wanted: Tensor, stiffness: Tensor | None) -> Tensor:
+def intervals_for_stability(wanted: Tensor, stiffness: Tensor | None) -> Tensor:
     """`wanted`, raised where explicit steps would come close to instability."""
     return wanted if stiffness is None else torch.maximum(wanted, stiffness / _TARGET_STIFFNESS)

@@ -11,43 +11,60 @@ from torch import Tensor
 
 from .._model import Field, jacobian, rate
 from ..interrupts import poll
-from .linalg import pick
-from .path import Batch, Path
+from .linalg import gather_last
+from .path import MeshBatch, Path
 
-_MOST_STEPS = 20_000
+_MOST_STEPS = 20_000  # attempts, after which every member that is left counts as stuck
 _STEPS_BETWEEN_CHECKS = 4  # each check reads flags on the host
 _DIFFERENCE = 1 / 64  # of a step, for ∂f/∂t by a finite difference
-_FIRST_STEP, _LONGEST_STEP = 1e-3, 1 / 8  # of the whole experiment
-_STRETCH = 1.1  # of a step that would stop just short of an edge
+_FIRST_STEP = 1e-3  # of the whole experiment; the error control soon corrects it
+_LONGEST_STEP = 1 / 8  # of the whole experiment, so that a quiet start does not hide what follows
+_STRETCH = 1.1  # a step is made longer by up to this factor, if it then reaches the edge
 _FLOOR = 1e-3  # of a state's peak, under which its error is no longer relative
-_NEGLIGIBLE = 1e-2  # of the tolerance: a state that small counts as zero
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH, _ORDER = 0.85, 0.1, 5, 3  # of the step-length rule
+_NEGLIGIBLE = 1e-2  # of the tolerance: a state that small, relative to a peak, counts as zero
+_ONSET = 1e-2  # a state's first step from zero counts as if it ran for this much of the longest
+_ORDER = 3  # the error estimate falls as the step's length to this power
+_SAFETY = 0.85  # of the step length that would just meet the tolerance, so that few are rejected
+_MOST_GROWTH = 5  # of the length from one step to the next; the estimate is only local
+_MOST_SHRINKING = 0.1  # likewise
 _JUMP_ERROR = 4  # tolerances that a jump across zero counts as, which about halves the step
-# A member crawls if it gains under 1% in about three times the steps that one sharp front takes.
-_CRAWL, _PATIENCE = 1.01, 25
-_ONSET = 1e-2  # a state's first step counts as if it went on for this share of the longest one
+# A member is stuck if its position in a segment grows by less than this factor between two reviews.
+_LEAST_ADVANCE = 1.01
+# Checks between two reviews, at a tolerance of 1. They scale as the number of steps does, and allow
+# about three times the steps that one sharp front takes.
+_CHECKS_PER_REVIEW = 25
 
 
-def _step(
+def _rodas3_step(
     field: Field, y: Tensor, theta: Tensor, drive: Tensor, change: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The state after one step across `change`, and an estimate of its error."""
-    n, half, end = len(y), change[0] / 2, drive + change
-    linear = field(jacobian, y, theta, drive)
-    shifted = (linear[:, :n].nan_to_num(0, 0, 0) * -half).permute(2, 0, 1)
-    shifted.diagonal(dim1=1, dim2=2).add_(1)
-    inverse = torch.linalg.inv_ex(shifted).inverse.permute(1, 2, 0).contiguous()
-    slope = linear[:, n] * half
-    drift = (
-        field(rate, y, theta, drive.add(change, alpha=_DIFFERENCE)) * half - slope
-    ) / _DIFFERENCE
+    """The states after one step across `change`, and an estimate of their error: both (n, B).
 
-    k1 = (inverse * slope.add(drift, alpha=0.5)).sum(1)
-    k2 = (inverse * slope.add(drift, alpha=1.5).add_(k1, alpha=2)).sum(1)
-    y, carried = y.add(k1, alpha=2), (k1 - k2) / 2
-    k3 = (inverse * torch.addcmul(carried, field(rate, y, theta, end), half)).sum(1)
-    y, carried = y + k3, carried.sub(k3, alpha=4 / 3)
-    k4 = (inverse * torch.addcmul(carried, field(rate, y, theta, end), half)).sum(1)
+    With γ = ½, each stage solves (I - γhJ) kᵢ = γh f(y + Σ aᵢⱼ kⱼ) + γ Σ cᵢⱼ kⱼ + γ γᵢ h² ∂f/∂t.
+    """
+    n = len(y)
+    gamma_h = change[0] / 2
+    linear = field(jacobian, y, theta, drive)
+    matrix = (linear[:, :n].nan_to_num(0, 0, 0) * -gamma_h).permute(2, 0, 1)
+    matrix.diagonal(dim1=1, dim2=2).add_(1)
+    inverse = torch.linalg.inv_ex(matrix).inverse.permute(1, 2, 0).contiguous()
+
+    def solve(right: Tensor) -> Tensor:
+        return (inverse * right).sum(1)
+
+    at_start = linear[:, n] * gamma_h
+    just_after = field(rate, y, theta, drive.add(change, alpha=_DIFFERENCE)) * gamma_h
+    time_term = (just_after - at_start) / _DIFFERENCE  # γh² ∂f/∂t
+    k1 = solve(at_start.add(time_term, alpha=0.5))
+    k2 = solve(at_start.add(time_term, alpha=1.5).add_(k1, alpha=2))
+
+    end = drive + change
+    y = y.add(k1, alpha=2)
+    earlier = (k1 - k2) / 2
+    k3 = solve(torch.addcmul(earlier, field(rate, y, theta, end), gamma_h))
+    y = y + k3
+    earlier = earlier.sub(k3, alpha=4 / 3)
+    k4 = solve(torch.addcmul(earlier, field(rate, y, theta, end), gamma_h))
     return y + k4, k4
 
 
@@ -65,117 +82,138 @@ def _jumps_zero(
     return (crossed & (at_zero * y >= 0)).any(0)
 
 
-class _Progress(NamedTuple):
-    """How far each member that is still being followed has come."""
+class _Marching(NamedTuple):
+    """How far each member that is still being followed has come. Members are the last dimension."""
 
-    member: Tensor
-    segment: Tensor
-    start: Tensor  # fraction of the segment
+    member: Tensor  # its index in the batch
+    segment: Tensor  # its current one, among all of the batch
+    position: Tensor  # the fraction of that segment that is done
     y: Tensor
     peak: Tensor  # the largest |y| so far
     length: Tensor  # of the next step
-    longest: Tensor
+    longest: Tensor  # that a step may be
     unscaled: Tensor  # 1 for a state that starts at zero, and so has no scale of its own
-    running: Tensor
-    marked_segment: Tensor
-    marked_start: Tensor
+    running: Tensor  # False once it has reached its last edge
+    reviewed_segment: Tensor  # where it stood at the last review
+    reviewed_position: Tensor
 
 
-def _at_start(batch: Batch, members: Tensor) -> _Progress:
+def _at_start(batch: MeshBatch, members: Tensor) -> _Marching:
     y = batch.initial[:, 0, members]
     horizon = batch.change[0].view(batch.size, -1).sum(1)[members] + torch.finfo(y.dtype).tiny
-    return _Progress(
-        members,
-        members * batch.segments,
-        torch.zeros_like(horizon),
-        y,
-        y.abs(),
-        horizon * _FIRST_STEP,
-        horizon * _LONGEST_STEP,
-        (y == 0).to(y.dtype),
-        torch.ones_like(members, dtype=torch.bool),
-        members * batch.segments,
-        torch.zeros_like(horizon),
+    return _Marching(
+        member=members,
+        segment=members * batch.segments,
+        position=torch.zeros_like(horizon),
+        y=y,
+        peak=y.abs(),
+        length=horizon * _FIRST_STEP,
+        longest=horizon * _LONGEST_STEP,
+        unscaled=(y == 0).to(y.dtype),
+        running=torch.ones_like(members, dtype=torch.bool),
+        reviewed_segment=members * batch.segments,
+        reviewed_position=torch.zeros_like(horizon),
     )
 
 
 def _advance(
-    field: Field, batch: Batch, progress: _Progress, tolerance: float
-) -> tuple[_Progress, Tensor]:
-    """Try one step for every member. Returns the new progress, and whose step was accepted."""
-    member, segment, start, y, peak, length, longest, unscaled, running, *_ = progress
-    info, theta = torch.finfo(y.dtype), pick(batch.theta, member)
-    change, left = pick(batch.change, segment), 1 - start
-    width = length / change[0]
-    closes = width * _STRETCH >= left
-    width = torch.where(closes, left, width)
-    drive = torch.addcmul(pick(batch.drive, segment), change, start)
-    change = change * width
-    after, error = _step(field, y, theta, drive, change)
+    field: Field, batch: MeshBatch, state: _Marching, tolerance: float
+) -> tuple[_Marching, Tensor]:
+    """Try one step for every member. Returns the new state, and whose step was accepted."""
+    theta = gather_last(batch.theta, state.member)
+    segment_change = gather_last(batch.change, state.segment)
+    rest = 1 - state.position
+    width = state.length / segment_change[0]
+    reaches_edge = width * _STRETCH >= rest
+    width = torch.where(reaches_edge, rest, width)
+    drive = torch.addcmul(gather_last(batch.drive, state.segment), segment_change, state.position)
+    change = segment_change * width
+    h = change[0]
+    after, error = _rodas3_step(field, state.y, theta, drive, change)
 
-    size = torch.maximum(y.abs(), after.abs())
-    largest = torch.maximum(size, peak)
-    negligible = _NEGLIGIBLE * tolerance
-    scale = size.add_(peak, alpha=_FLOOR).addcmul_(unscaled, largest.amax(0), value=negligible)
-    # A state that leaves zero like a power of t has the same relative error on every scale.
-    scale.add_((largest * (peak == 0) * longest / change[0]).nan_to_num_(0), alpha=_ONSET)
-    ratio = (error.abs_() / scale.add_(info.tiny)).amax(0).nan_to_num_(info.max) / tolerance
-    jumps = _jumps_zero(field, y, after, theta, drive + change, negligible * peak)
+    ratio, peak = _error_ratio(state, after, error, h, tolerance)
+    negligible = _NEGLIGIBLE * tolerance * state.peak
+    jumps = _jumps_zero(field, state.y, after, theta, drive + change, negligible)
     ratio = torch.maximum(ratio, _JUMP_ERROR * jumps)
-    accepted = (ratio <= 1) & running
+    accepted = (ratio <= 1) & state.running
 
-    closes &= accepted
-    proposed = change[0] * (_SAFETY * ratio ** (-1 / _ORDER)).clamp_(_MOST_SHRINKING, _MOST_GROWTH)
-    running = running & ~(closes & (segment == (member + 1) * batch.segments - 1))
-    return progress._replace(
-        segment=segment + (closes & running),
-        start=torch.addcmul(start, width, accepted).masked_fill_(closes, 0),
-        y=torch.where(accepted, after, y),
-        peak=torch.where(accepted, largest, peak),
-        # A step cut short by an edge says little about the next one.
-        length=torch.maximum(proposed, length * closes).minimum(longest).add_(info.tiny),
+    at_edge = reaches_edge & accepted
+    in_last_segment = state.segment == (state.member + 1) * batch.segments - 1
+    running = state.running & ~(at_edge & in_last_segment)
+    length = h * (_SAFETY * ratio ** (-1 / _ORDER)).clamp_(_MOST_SHRINKING, _MOST_GROWTH)
+    # A step cut short by an edge says little about the next one.
+    length = torch.maximum(length, state.length * at_edge)
+    state = state._replace(
+        segment=state.segment + (at_edge & running),
+        position=torch.addcmul(state.position, width, accepted).masked_fill_(at_edge, 0),
+        y=torch.where(accepted, after, state.y),
+        peak=torch.where(accepted, peak, state.peak),
+        length=length.minimum(state.longest).add_(torch.finfo(h.dtype).tiny),
         running=running,
-    ), accepted
-
-
-def _underflows(batch: Batch, progress: _Progress) -> Tensor:
-    eps = torch.finfo(progress.y.dtype).eps
-    return progress.length <= batch.change[0, progress.segment] * eps * (progress.start + eps**2)
-
-
-def _crawls(progress: _Progress) -> Tensor:
-    """Whether a member has all but stopped since its mark, as it does where a model chatters."""
-    return (progress.segment == progress.marked_segment) & (
-        progress.start < _CRAWL * progress.marked_start
     )
+    return state, accepted
 
 
-def march(field: Field, batch: Batch, members: Tensor, tolerance: float) -> tuple[Path, Tensor]:
-    """Paths of the members, given by index, and for the batch the time where each stuck, or NaN."""
-    progress, steps = _at_start(batch, members), []
-    stuck_at = progress.y.new_full((batch.size,), torch.nan)
-    patience = _STEPS_BETWEEN_CHECKS * round(_PATIENCE * tolerance ** (-1 / _ORDER))
+def _error_ratio(
+    state: _Marching, after: Tensor, error: Tensor, h: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """Each member's largest error over the allowed one, and the states' peaks with this step."""
+    info = torch.finfo(after.dtype)
+    size = torch.maximum(state.y.abs(), after.abs())
+    peak = torch.maximum(size, state.peak)
+    scale = size.add_(state.peak, alpha=_FLOOR)
+    # A state that starts at zero borrows a scale from the member's largest.
+    scale.addcmul_(state.unscaled, peak.amax(0), value=_NEGLIGIBLE * tolerance)
+    # A state that leaves zero like a power of t has the same relative error on every scale.
+    extrapolated = peak * (state.peak == 0) * state.longest / h
+    scale.add_(extrapolated.nan_to_num_(0), alpha=_ONSET)
+    return (error.abs_() / scale.add_(info.tiny)).amax(0).nan_to_num_(info.max) / tolerance, peak
+
+
+def _step_underflows(batch: MeshBatch, state: _Marching) -> Tensor:
+    """Whether a member's next step would be lost in the rounding of its position."""
+    eps = torch.finfo(state.y.dtype).eps
+    return state.length <= batch.change[0, state.segment] * eps * (state.position + eps**2)
+
+
+def _crawls(state: _Marching) -> Tensor:
+    """Whether a member has all but stopped since its review, as it does where a model chatters."""
+    in_same_segment = state.segment == state.reviewed_segment
+    return in_same_segment & (state.position < _LEAST_ADVANCE * state.reviewed_position)
+
+
+def march(field: Field, batch: MeshBatch, members: Tensor, tolerance: float) -> tuple[Path, Tensor]:
+    """Step the members, given by index, from their first edge to their last.
+
+    Returns the piecewise-linear paths of those that got there, with an interval for each step, and
+    the time at which each member of the batch got stuck, (B,), or NaN if it did not.
+    """
+    state = _at_start(batch, members)
+    steps = []
+    stuck_times = state.y.new_full((batch.size,), torch.nan)
+    review_period = _STEPS_BETWEEN_CHECKS * round(_CHECKS_PER_REVIEW * tolerance ** (-1 / _ORDER))
     while True:
         poll()
         for _ in range(_STEPS_BETWEEN_CHECKS):
-            before, (progress, accepted) = progress, _advance(field, batch, progress, tolerance)
-            steps.append((accepted, before.segment, before.start, before.y, progress.y))
-        stuck = _underflows(batch, progress) | (len(steps) >= _MOST_STEPS)
-        if len(steps) % patience == 0:
-            stuck |= _crawls(progress)
-            progress = progress._replace(
-                marked_segment=progress.segment, marked_start=progress.start
-            )
-        stuck &= progress.running
+            before = state
+            state, accepted = _advance(field, batch, before, tolerance)
+            steps.append((accepted, before.segment, before.position, before.y, state.y))
+        stuck = _step_underflows(batch, state) | (len(steps) >= _MOST_STEPS)
+        if len(steps) % review_period == 0:
+            stuck |= _crawls(state)
+            state = state._replace(reviewed_segment=state.segment, reviewed_position=state.position)
+        stuck &= state.running
         if stuck.any():
-            drive, change = batch.drive[0, progress.segment], batch.change[0, progress.segment]
-            stuck_at[progress.member[stuck]] = (drive + change * progress.start)[stuck]
-        index = (progress.running & ~stuck).nonzero().squeeze(1)
-        if not len(index):
+            begin, duration = batch.drive[0, state.segment], batch.change[0, state.segment]
+            stuck_times[state.member[stuck]] = (begin + duration * state.position)[stuck]
+        going_on = (state.running & ~stuck).nonzero().squeeze(1)
+        if not len(going_on):
             break
-        if len(index) < len(stuck):
-            progress = _Progress(*(pick(x, index) for x in progress))
+        if len(going_on) < len(state.member):
+            state = _Marching(*(gather_last(x, going_on) for x in state))
+
     accepted, segment, start, *ends = (torch.cat(x, -1) for x in zip(*steps, strict=True))
-    path = Path(segment, start, torch.stack(ends, 1), (0.0, 1.0), batch.segments, batch.size)
-    kept = (accepted & path.spread(stuck_at.isnan())).nonzero().squeeze(1)
-    return path.take(kept[segment[kept].argsort(stable=True)]), stuck_at
+    attempts = Path(segment, start, torch.stack(ends, 1), (0.0, 1.0), batch.segments, batch.size)
+    kept = (accepted & attempts.per_interval(stuck_times.isnan())).nonzero().squeeze(1)
+    # A stable sort by segment brings each member's steps together, in their order.
+    return attempts.take(kept[segment[kept].argsort(stable=True)]), stuck_times

@@ -9,8 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_ELEMENTWISE_PRODUCT, _ELEMENTWISE_SOLVE = 5, 20  # the largest sizes at which that is faster
-_DOUBLING_ENTRIES = 4096  # up to here a scan's cost is the number of its operations
+_ELEMENTWISE_PRODUCT = 5  # the largest inner dimension at which that beats BLAS
+_ELEMENTWISE_SOLVE = 20  # the largest matrix at which it beats LAPACK
+# Up to this many numbers, a scan's time goes into torch's overhead for each call, not arithmetic.
+_DOUBLING_ENTRIES = 4096
 
 
 def _batch_first(matrix: Tensor) -> Tensor:
@@ -26,7 +28,7 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device).unsqueeze(-1)
 
 
-def pick(values: Tensor, index: Tensor) -> Tensor:
+def gather_last(values: Tensor, index: Tensor) -> Tensor:
     """values[..., index], by the fastest of torch's ways to say it."""
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
@@ -36,6 +38,7 @@ def product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
     if not 0 < right.shape[0] <= _ELEMENTWISE_PRODUCT:
         total = _batch_last(_batch_first(left).contiguous() @ _batch_first(right).contiguous())
         return total if plus is None else total.add_(plus)
+    # The sum of the outer products of left's columns and right's rows.
     (column, row), *rest = zip(left.unsqueeze(2).unbind(1), right.unbind(0), strict=True)
     total = column * row if plus is None else torch.addcmul(plus, column, row)
     for column, row in rest:
@@ -44,9 +47,10 @@ def product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
 
 
 def _is_elementwise(size: int, dtype: torch.dtype) -> bool:
-    """Whether to eliminate without pivoting.
+    """Whether to solve by elementwise operations, which do not pivot.
 
-    The callers' matrices are shifted by a positive diagonal, and float64 has digits to spare.
+    That is safe enough: the callers' matrices are shifted by a positive diagonal, and float64 has
+    digits to spare.
     """
     return size <= _ELEMENTWISE_SOLVE and dtype == torch.float64
 
@@ -59,7 +63,7 @@ def empty_system(rows: int, columns: int, like: Tensor) -> Tensor:
 
 
 def _eliminate(column: Tensor, k: int, rest: Tensor) -> None:
-    """Step k of Gauss-Jordan elimination, in place."""
+    """Apply step k of Gauss-Jordan elimination, with this pivot column, to `rest` in place."""
     pivot_row = rest[k]
     scaled = pivot_row / column[k]
     rest.addcmul_(column, scaled, value=-1)
@@ -84,26 +88,26 @@ def solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     if not _is_elementwise(len(matrix), matrix.dtype):
         factors, pivots, _ = torch.linalg.lu_factor_ex(_batch_first(matrix))
         return lambda b: _batch_last(torch.linalg.lu_solve(factors, pivots, _batch_first(b)))
-    solve(matrix)
+    solve(matrix)  # leaves each column as it was when it served as the pivot column
     columns = matrix.split(1, 1)
 
-    def repeat(right: Tensor) -> Tensor:
+    def eliminate_all(right: Tensor) -> Tensor:
         for k, column in enumerate(columns):
             _eliminate(column, k, right)
         return right
 
-    return repeat
+    return eliminate_all
 
 
-def scan(gain: Tensor, offset: Tensor, longest: int) -> Tensor:
-    """Every x[k] = gain[k] x[k-1] + offset[k], for (n, n, N) and (n, j, N), in logarithmic depth.
+def scan(transition: Tensor, offset: Tensor, longest: int) -> Tensor:
+    """Solve x[k] = transition[k] x[k-1] + offset[k] by a prefix scan, in logarithmic depth.
 
-    A zero gain starts a new chain, and no chain has more than `longest` links. Non-finite numbers
-    become the largest finite one, because a zero gain would not stop them from reaching the next
-    chain.
+    `transition` is (n, n, N), and `offset` and the result are (n, j, N). A zero transition starts a
+    new chain, and no chain has more than `longest` links. Non-finite numbers become the largest
+    finite one, because a zero would not stop them from reaching the next chain.
     """
-    size = gain.shape[0]
-    return _scan(_saturate(torch.cat([gain, offset], 1)), size, longest)
+    size = transition.shape[0]
+    return _scan(_saturate(torch.cat([transition, offset], 1)), size, longest)
 
 
 def _saturate(maps: Tensor) -> Tensor:
@@ -111,25 +115,31 @@ def _saturate(maps: Tensor) -> Tensor:
 
 
 def _compose(later: Tensor, earlier: Tensor, size: int) -> Tensor:
+    """The affine maps `later` after `earlier`, each as [transition | offset]."""
     maps = product(later[:, :size], earlier)
     maps[:, size:].add_(later[:, size:])
     return _saturate(maps)
 
 
 def _scan(maps: Tensor, size: int, longest: int) -> Tensor:
+    """`scan` for affine maps [transition | offset], which are overwritten."""
     count = maps.shape[-1]
     if longest <= 1 or count == 1:
         return maps[:, size:]
     if count * size * maps.shape[1] <= _DOUBLING_ENTRIES:
         # Recursive doubling does more arithmetic than pairing, in half as many operations.
-        for level in range((min(longest, count) - 1).bit_length()):
-            later = maps[..., 1 << level :]
-            later.copy_(_compose(later, maps[..., : -(1 << level)], size))
+        stride = 1
+        while stride < min(longest, count):
+            later = maps[..., stride:]
+            later.copy_(_compose(later, maps[..., :-stride], size))
+            stride *= 2
         return maps[:, size:]
+    # Pairing: scan the pairs of maps, which gives x at the odd places, then fill in the even ones.
     even, odd = maps[..., ::2].contiguous(), maps[..., 1::2].contiguous()
     at_odd = _scan(_compose(odd, even[..., : count // 2], size), size, (longest + 1) // 2)
-    result, rest = maps[:, size:], even[..., 1:]
+    result = maps[:, size:]
     result[..., 1::2] = at_odd
+    rest = even[..., 1:]
     result[..., 2::2] = _saturate(
         product(rest[:, :size], at_odd[..., : rest.shape[-1]], rest[:, size:])
     )
@@ -137,7 +147,10 @@ def _scan(maps: Tensor, size: int, longest: int) -> Tensor:
 
 
 def spectral_radius(matrix: Tensor) -> Tensor:
-    """An estimate from traces of powers, which unlike a norm does not depend on units."""
+    """The estimate |tr Aᵏ|^(1/k), which unlike a norm does not depend on the states' units.
+
+    It is the larger of k = 6 and 8, since complex eigenvalues can cancel in one trace.
+    """
     square = product(matrix, matrix)
     fourth = product(square, square)
     by_sixth = (fourth * square.transpose(0, 1)).sum((0, 1)).abs().pow(1 / 6)

@@ -15,26 +15,30 @@ from torch import Tensor
 
 from .._model import Field, Formula, rates
 from .linalg import identity, spectral_radius
-from .newton import Step
-from .path import Batch, Intervals, Path
+from .newton import IntervalMaps
+from .path import Intervals, MeshBatch, Path
 
-_NODES = (0.0, 0.5, 1.0)
-# Two steps, each inside the fourth-order method's stability limit of 2.78.
+_NODES = (0.0, 0.5, 1.0)  # two steps, so that a single one can estimate their error
+# The largest h|λ| of an interval: two steps, each inside the method's stability limit of 2.78.
 _STABLE_LENGTH = 2 * 2.7
 _RICHARDSON = 2**4 - 1  # two steps of order 4 are this much closer to the truth than to one step
-# Most intervals lie well under their limit, and errors in fast components die out. The second
-# factor holds at loose tolerances, where the estimate itself is poor.
-_ALLOWANCE, _LOOSE_ALLOWANCE = 8, 0.05
+# The local error may be this many times the tolerance: most intervals lie well under their limit,
+# and errors in fast components die out.
+_ALLOWANCE = 8
+# Nor may it pass this times √tolerance, since at loose tolerances the estimate itself is poor.
+_LOOSE_ALLOWANCE = 0.05
 
 
 def _torchdiffeq() -> ModuleType:
-    """On first use: it imports SciPy's integrators, which takes half a second."""
+    """Imported on first use: it imports SciPy's integrators, which takes half a second."""
     import torchdiffeq
 
     return torchdiffeq
 
 
 def _over_unit_time(formula: Formula) -> Formula:
+    """The same rate, in a time t that runs from 0 to 1 across each interval."""
+
     def scaled(
         model: rates.Model, state: Tensor, theta: Tensor, drive: Tensor, change: Tensor, t: Tensor
     ) -> Tensor:
@@ -44,7 +48,7 @@ def _over_unit_time(formula: Formula) -> Formula:
 
 
 _STATES = _over_unit_time(rates.rate)
-_WITH_GAIN = _over_unit_time(rates.with_gain)
+_WITH_TRANSITION = _over_unit_time(rates.with_gain)
 _WITH_SENSITIVITIES = _over_unit_time(rates.with_sensitivities)
 
 
@@ -53,25 +57,30 @@ class _Rate(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, field: Field, formula: Formula, *inputs: Tensor) -> Tensor:
-        ctx.field, ctx.formula, ctx.inputs = field, formula, [x.detach() for x in inputs]
+        ctx.field = field
+        ctx.formula = formula
+        ctx.inputs = [x.detach() for x in inputs]
         return field(formula, *ctx.inputs)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
         state, *others = ctx.inputs
-        count, batch = sum(ctx.needs_input_grad), others[0].shape[1:]
+        count = sum(ctx.needs_input_grad)  # those that need a gradient come first
+        batch_shape = others[0].shape[1:]
         pulled = ctx.field.pull(ctx.formula, count, *ctx.inputs, weights=weights)
-        sizes = [state.numel() // batch.numel(), *(len(x) for x in others)]
+        sizes = [state.numel() // batch_shape.numel(), *(len(x) for x in others)]
         by_state, *by_others = pulled.split(sizes[:count])
         return None, None, by_state.view_as(state), *by_others, *[None] * (len(sizes) - count)
 
 
 class Shooting:
+    """The adjoint engine's `Scheme`, on torchdiffeq's fourth-order Runge-Kutta method."""
+
     nodes: tuple[float, ...] = _NODES
     order = 5
-    sharp_estimate = True
-    lasting_target = 0.06
-    per_guess_step = 2.0
+    signed_estimate = True
+    reuse_target = 0.06
+    intervals_per_guess_step = 2.0
     most_intervals = 50_000
 
     def __init__(self, field: Field) -> None:
@@ -80,10 +89,10 @@ class Shooting:
     def allowance(self, tolerance: float) -> float:
         return min(_ALLOWANCE * tolerance, _LOOSE_ALLOWANCE * tolerance**0.5)
 
-    def footprint(self, n: int, p: int) -> int:
+    def numbers_per_interval(self, n: int, p: int) -> int:
         return 15 * n * (2 * n + p)
 
-    def stiffness(self, path: Path, batch: Batch) -> Tensor:
+    def stiffness(self, path: Path, batch: MeshBatch) -> Tensor:
         intervals = batch.intervals(path)
         jacobian = self.field(rates.jacobian, path.values[:, 0], intervals.theta, intervals.drive)
         radius = spectral_radius(jacobian[:, :-1] * intervals.duration)
@@ -92,6 +101,7 @@ class Shooting:
     def _forward(
         self, formula: Formula, start: Tensor, intervals: Intervals, times: tuple[float, ...]
     ) -> Tensor:
+        """The solution at these fractions of the intervals, as (times, *start.shape)."""
         return _torchdiffeq().odeint(
             lambda t, state: self.field(formula, state, *intervals, t.view(1, 1)),
             start,
@@ -102,14 +112,17 @@ class Shooting:
     def _adjoint(
         self, formula: Formula, start: Tensor, intervals: Intervals, count: int, weights: Tensor
     ) -> tuple[Tensor, ...]:
-        """The solution, then gradients of ⟨weights, end⟩ in the start and `count` of the inputs."""
+        """The solution at the nodes, and then gradients of ⟨weights, its end⟩.
+
+        These are in the start, and in the first `count` of θ, the drive and the change.
+        """
         with torch.inference_mode(False), torch.enable_grad():
             start, *inputs = (x.clone() for x in (start, *intervals))
-            ones = [1] * inputs[0].dim()
+            time_shape = [1] * inputs[0].dim()
             leaves = [x.requires_grad_() for x in (start, *inputs[:count])]
             solution = _torchdiffeq().odeint_adjoint(
                 lambda t, state: _Rate.apply(
-                    self.field, formula, state, *inputs, t.detach().view(ones)
+                    self.field, formula, state, *inputs, t.detach().view(time_shape)
                 ),
                 start,
                 start.new_tensor(_NODES),
@@ -119,14 +132,15 @@ class Shooting:
             pulled = torch.autograd.grad((solution[-1] * weights.clone()).sum(), leaves)
         return solution.detach(), *pulled
 
-    def correct(self, values: Tensor, intervals: Intervals) -> Step:
+    def linearize_states(self, values: Tensor, intervals: Intervals) -> IntervalMaps:
+        """By the variational equation, from [y₀ | I]."""
         unit = identity(len(values), values).expand(-1, -1, values.shape[-1])
         start = torch.cat([values[:, :1], unit], 1)
-        solution = self._forward(_WITH_GAIN, start, intervals, _NODES).movedim(0, 2)
-        return Step(solution[:, 1:], solution[:, :1])
+        solution = self._forward(_WITH_TRANSITION, start, intervals, _NODES).movedim(0, 2)
+        return IntervalMaps(solution[:, 1:], solution[:, :1])
 
-    def step(self, values: Tensor, intervals: Intervals) -> tuple[Step, Callable]:
-        """One adjoint pass over n copies of the state, of which copy i gives row i."""
+    def linearize(self, values: Tensor, intervals: Intervals) -> tuple[IntervalMaps, Callable]:
+        """One adjoint pass over n copies of the state. Copy i gives row i of the Jacobians."""
         n = len(values)
         unit = identity(n, values).expand(-1, -1, values.shape[-1])
         theta, drive, change = (x[:, None] for x in intervals)
@@ -134,7 +148,7 @@ class Shooting:
         states, *rows = self._adjoint(_STATES, values[:, :1].expand(-1, n, -1), copies, 1, unit)
         by_start, by_theta = (x.transpose(0, 1) for x in rows)
         # The midpoint only serves as a guess for later meshes, so it takes the mean of the ends.
-        gain = torch.stack([unit, (unit + by_start) / 2, by_start], 2)
+        transition = torch.stack([unit, (unit + by_start) / 2, by_start], 2)
         by_theta = by_theta[:, :, None] * values.new_tensor(_NODES)[:, None]
         offset = torch.cat([states[:, :, :1].movedim(0, 2), by_theta], 1)
 
@@ -143,18 +157,21 @@ class Shooting:
             coarse = self._forward(_WITH_SENSITIVITIES, solution[:, :, 0], intervals, (0.0, 1.0))
             return (solution[:, :, -1] - coarse[-1]) / _RICHARDSON
 
-        return Step(gain, offset), error
+        return IntervalMaps(transition, offset), error
 
-    def pull(
+    def pull_back(
         self,
         solution: Tensor,
         intervals: Intervals,
         weights: Tensor,
-        chain: Callable[[Tensor], Tensor],
+        state_adjoint: Callable[[Tensor], Tensor],
     ) -> Intervals:
         """One adjoint pass over [y | S] for the weights on S, and one over y for those on y."""
         start = solution[:, :, 0]
         weights = torch.cat([torch.zeros_like(start[:, :1]), weights], 1)
-        _, by_start, *second = self._adjoint(_WITH_SENSITIVITIES, start, intervals, 3, weights)
-        _, _, *first = self._adjoint(_STATES, start[:, 0], intervals, 3, chain(by_start[:, 0]))
-        return Intervals(*map(torch.add, first, second))
+        _, by_start, *second_order = self._adjoint(
+            _WITH_SENSITIVITIES, start, intervals, 3, weights
+        )
+        by_end = state_adjoint(by_start[:, 0])
+        _, _, *first_order = self._adjoint(_STATES, start[:, 0], intervals, 3, by_end)
+        return Intervals(*map(torch.add, first_order, second_order))
