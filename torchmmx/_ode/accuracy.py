@@ -1,4 +1,8 @@
-"""Down to what size the errors of y and S are relative, as shares of each entry's peak."""
+"""The accuracy that every engine aims at.
+
+The error of an entry of y or S is measured relative to the entry's own size, down to a floor. A
+floor is a fraction of the entry's peak, so that it does not depend on the model's units.
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +10,13 @@ STATE_FLOOR = 1e-7
 """Low, because a population that dips and regrows carries its relative error along."""
 
 SENSITIVITY_FLOOR = 0.1
-"""High, because a sensitivity changes sign all the time."""
+"""High, because a sensitivity often passes through zero, where no relative error can be met."""
 
 DEEP_FLOOR = 1e-200
-"""For readings such as a logarithm. Under `STATE_FLOOR`, all floors then sink with the state."""
+"""Replaces `STATE_FLOOR` for readings that magnify a tiny state, such as its logarithm. Once a
+state is under `STATE_FLOOR` of its peak, the floor of its sensitivities sinks in proportion."""
 
 
 class Accuracy(NamedTuple):
-    tolerance: float
-    floor: float = STATE_FLOOR
+    tolerance: float  # the relative error aimed at
+    floor: float = STATE_FLOOR  # of the states: STATE_FLOOR or DEEP_FLOOR

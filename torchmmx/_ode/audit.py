@@ -1,7 +1,8 @@
-"""Checks the sensitivities of a model that may hide a jump, against differences of its solutions.
+"""Checks the sensitivities of a model that may hide a jump, by finite differences of its solutions.
 
 A jump that is not located leaves the states right and their sensitivities wrong, alike in every
-engine. No list of the ways to write one is complete, so the check looks at the effect.
+engine. No list of the ways to write one is complete, so the check looks at the effect. It compares
+θ ∂y/∂θ, which has the units of y whatever those of θ are.
 """
 
 from __future__ import annotations
@@ -17,20 +18,23 @@ from ._events import Course, Doses
 from .engine import FASTEST, Engine
 from .interrupts import poll
 
-_TOLERANCE = 1e-7  # of the solutions that are differenced
-# Shares of a parameter. The differences agree only where neither curvature, a kink in θ nor the
-# error of integration disturbs them.
+_TOLERANCE = 1e-7  # of the solutions that are differenced; far under the steps
+# Relative changes of a parameter. One-sided differences of two sizes and both signs agree only
+# where neither curvature, a kink in θ nor the error of integration disturbs them.
 _STEPS = (-2e-3, -5e-4, 5e-4, 2e-3)
-_AGREEMENT = 0.2  # their spread, as a share of the error that they show
-_LEAST_ERROR = 1e-2  # of a sensitivity's peak
-_NOISE = 100  # tolerances, by which an integration may be off
-_SOLUTIONS = 256  # in one check, unless a single member needs more
-_VANISHED = 1e-15  # of the largest state or dose: a smaller error may be all rounding
-_RETRIED = 4  # members that get the closer look
+# The differences are trusted if their spread is under this fraction of the error that they show.
+_AGREEMENT = 0.2
+_LEAST_ERROR = 1e-2  # of a sensitivity's peak; a smaller error is not reported
+_NOISE = 100  # an integration may be off by this many times its tolerance
+_ROUNDING = 1e-15  # of the largest state or dose; a smaller error may be all rounding
+_MOST_SOLUTIONS = 256  # bounds the cost of one check, unless a single member needs more
+_MOST_RECHECKED = 4  # members that are solved again, more accurately, before an error is raised
 _BACKOFF = 4  # calls 1, 4, 16, ... at each tolerance are checked, so a long run pays little
 
 
-class _System(Protocol):
+class _Solvable(Protocol):
+    """What the audit uses of `System`, which imports this module."""
+
     engine: Engine
 
     def solve(
@@ -42,21 +46,23 @@ class _System(Protocol):
     ) -> Tensor: ...
 
 
-class _Batch(NamedTuple):
-    theta: Tensor
-    z: Tensor
+class _Members(NamedTuple):
+    """Some members of a batch, with the solution that is to be checked."""
+
+    theta: Tensor  # (B, p)
+    z: Tensor  # (B, S + 1, n, 1 + p)
     course: Course
     doses: Sequence[Doses]
 
-    def of(self, rows: Tensor) -> _Batch:
-        edges, u_start, u_end = (x[rows] for x in self.course)
-        constant = self.course.u_end is self.course.u_start
-        course = Course(edges, u_start, u_start if constant else u_end)
-        doses = _mapped(self.doses, lambda quantity: quantity[rows])
-        return _Batch(self.theta[rows], self.z[rows], course, doses)
+    def select(self, rows: Tensor) -> _Members:
+        doses = _map_quantities(self.doses, lambda quantity: quantity[rows])
+        edges, u_start, u_end = self.course.select(rows)
+        if self.course.u_end is self.course.u_start:
+            u_end = u_start  # being one tensor is what marks the controls as constant
+        return _Members(self.theta[rows], self.z[rows], Course(edges, u_start, u_end), doses)
 
 
-def _mapped(doses: Sequence[Doses], function: Callable[[Tensor], Tensor]) -> list[Doses]:
+def _map_quantities(doses: Sequence[Doses], function: Callable[[Tensor], Tensor]) -> list[Doses]:
     return [
         each._replace(
             amount=function(each.amount),
@@ -68,85 +74,116 @@ def _mapped(doses: Sequence[Doses], function: Callable[[Tensor], Tensor]) -> lis
 
 
 class Audit:
-    """`build` gives the model on a new engine of that name, so that no result depends on the
-    checks. `suspects` are the model's operations that could make a jump."""
+    """Compares a model's sensitivities with finite differences, in a few of its calls.
 
-    def __init__(self, build: Callable[[str, float], _System], suspects: Sequence[str]) -> None:
-        self._build, self._suspects = build, suspects
-        self._own = build(FASTEST, _TOLERANCE)
+    `build(engine, tolerance)` puts the model on a new engine, so that a check leaves the warm
+    starts of the caller's engine alone. `operations` names those of the model that could jump.
+    """
+
+    def __init__(self, build: Callable[[str, float], _Solvable], operations: Sequence[str]) -> None:
+        self._build = build
+        self._operations = operations
+        self._reference = build(FASTEST, _TOLERANCE)  # gives the solutions that are differenced
+        # By tolerance: the calls so far, and the number of the next one to be checked.
         self._calls: Counter[float] = Counter()
-        self._due: dict[float, int] = {}
+        self._next_checked: dict[float, int] = {}
 
     @torch.no_grad()
     def check(
         self, theta: Tensor, z: Tensor, course: Course, doses: Sequence[Doses], engine: Engine
     ) -> None:
         """Raises ValueError if `z`, the engine's [y | S] at the edges, is clearly wrong."""
-        tolerance = engine.tolerance
-        self._calls[tolerance] += 1
-        if self._calls[tolerance] < self._due.get(tolerance, 1):
+        if not self._is_due(engine.tolerance):
             return
-        self._due[tolerance] = _BACKOFF * self._calls[tolerance]
-        some = z.isfinite().flatten(1).all(1).nonzero()[:, 0]
-        if not len(some) or not theta.shape[1]:
+        finite = z.isfinite().flatten(1).all(1).nonzero()[:, 0]
+        p = theta.shape[1]
+        if not len(finite) or not p:
             return
-        count = min(len(some), max(1, _SOLUTIONS // (len(_STEPS) * theta.shape[1])))
-        some = some[torch.linspace(0, len(some) - 1, count, device=some.device).long()]
+        count = min(len(finite), max(1, _MOST_SOLUTIONS // (len(_STEPS) * p)))
+        sample = finite[torch.linspace(0, len(finite) - 1, count, device=finite.device).long()]
         try:
-            batch = _Batch(theta, z, course, doses).of(some)
-            wrong, _ = self._compare(batch, tolerance)
+            members = _Members(theta, z, course, doses).select(sample)
+            wrong, _ = self._compare(members, engine.tolerance)
             if not wrong.any():
                 return
-            # A state far under its peak is inexact by design, so the verdict needs a closer look.
-            batch = batch.of(wrong.flatten(1).any(1).nonzero()[:_RETRIED, 0])
-            again = self._build(FASTEST if engine.name == "compiled" else "collocation", _TOLERANCE)
-            with again.engine.deep(), self._own.engine.deep():
-                start = batch.z[:, 0]
-                y, s = again.solve(batch.theta, start[..., 0], start[..., 1:], *batch[2:])
-                batch = batch._replace(z=torch.cat([y[..., None], s], -1))
-                wrong, actual = self._compare(batch, _TOLERANCE)
-        except Exception:  # the model may refuse these θ in any way that it likes
-            poll()
+            # A state far under its peak is inexact by design, so these members may yet be right.
+            members = members.select(wrong.flatten(1).any(1).nonzero()[:_MOST_RECHECKED, 0])
+            members, wrong, differenced = self._recheck(members, engine)
+        except Exception:  # the model may refuse the shifted θ with any exception
+            poll()  # raises again if the exception was an interruption
             return
         if wrong.any():
-            member, edge, state, parameter = wrong.nonzero()[0].tolist()
-            shown = actual[member, edge, state, parameter] / batch.theta[member, parameter]
-            raise ValueError(
-                "the model has a jump that cannot be located, or hides a derivative: at t = "
-                f"{batch.course.edges[member, edge]:.6g}, the sensitivity of y[{state}] to "
-                f"theta[{parameter}] comes out as {s[member, edge, state, parameter]:.3g}, but "
-                f"nearby solutions show {shown:.3g}. Look at its use of "
-                f"{', '.join(f'`{name}`' for name in self._suspects)}. Write a jump with < or >, "
-                "as in torch.where(y > limit, a, b), or with torch.sign(y) for y / y.abs(). Keep "
-                "it out of TorchScript, and do not detach what depends on y or theta."
-            )
+            raise ValueError(self._message(members, wrong, differenced))
 
-    def _compare(self, batch: _Batch, tolerance: float) -> tuple[Tensor, Tensor]:
-        """Where the sensitivities are wrong, and θ ∂y/∂θ by differences: both (B, edges, n, p)."""
-        slopes, claimed = self._differences(batch), batch.z[..., 1:] * batch.theta[:, None, None]
-        actual, spread = slopes.mean(0), slopes.amax(0) - slopes.amin(0)
-        error, peak = (actual - claimed).abs(), batch.z[..., :1].abs().amax(1, keepdim=True)
-        least = max(_LEAST_ERROR, _NOISE * tolerance) * claimed.abs().amax(1, keepdim=True)
-        noise = _NOISE * max(_TOLERANCE / _STEPS[-1], tolerance) * peak
-        sizes = [peak.flatten(1), *(each.amount[:, :1].abs() for each in batch.doses)]
-        noise = noise + _VANISHED * torch.cat(sizes, 1).amax(1)[:, None, None, None]
-        return (spread < _AGREEMENT * error) & (error > least) & (error > noise), actual
+    def _is_due(self, tolerance: float) -> bool:
+        """Count a call at this tolerance, and say whether it is one of those to check."""
+        self._calls[tolerance] += 1
+        if self._calls[tolerance] < self._next_checked.get(tolerance, 1):
+            return False
+        self._next_checked[tolerance] = _BACKOFF * self._calls[tolerance]
+        return True
 
-    def _differences(self, batch: _Batch) -> Tensor:
-        """θ ∂y/∂θ by each of the steps: (steps, B, edges, n, p)."""
-        (count, p), steps = batch.theta.shape, batch.theta.new_tensor(_STEPS)
+    def _recheck(self, members: _Members, engine: Engine) -> tuple[_Members, Tensor, Tensor]:
+        """The members solved again, tightly and with the deep floor, and `_compare` for them."""
+        system = self._build(FASTEST if engine.name == "compiled" else "collocation", _TOLERANCE)
+        with system.engine.deep(), self._reference.engine.deep():
+            theta, z, course, doses = members
+            y, sensitivities = system.solve(theta, z[:, 0, :, 0], z[:, 0, :, 1:], course, doses)
+            members = members._replace(z=torch.cat([y[..., None], sensitivities], -1))
+            return members, *self._compare(members, _TOLERANCE)
+
+    def _compare(self, members: _Members, tolerance: float) -> tuple[Tensor, Tensor]:
+        """Where the sensitivities are wrong, and θ ∂y/∂θ by differences: both (B, S + 1, n, p)."""
+        by_step = self._differences(members)
+        differenced = by_step.mean(0)
+        claimed = members.z[..., 1:] * members.theta[:, None, None]
+        error = (differenced - claimed).abs()
+
+        spread = by_step.amax(0) - by_step.amin(0)
+        steps_agree = spread < _AGREEMENT * error
+
+        sensitivity_peak = claimed.abs().amax(1, keepdim=True)
+        matters = error > max(_LEAST_ERROR, _NOISE * tolerance) * sensitivity_peak
+
+        state_peak = members.z[..., :1].abs().amax(1, keepdim=True)
+        amounts = [each.amount[:, :1].abs() for each in members.doses]
+        largest = torch.cat([state_peak.flatten(1), *amounts], 1).amax(1)
+        noise = _NOISE * max(_TOLERANCE / _STEPS[-1], tolerance) * state_peak
+        noise = noise + _ROUNDING * largest[:, None, None, None]
+        return steps_agree & matters & (error > noise), differenced
+
+    def _differences(self, members: _Members) -> Tensor:
+        """θ ∂y/∂θ by each of the steps, (steps, B, S + 1, n, p), from one batch of solutions."""
+        count, p = members.theta.shape
+        steps = members.theta.new_tensor(_STEPS)
+        # Each member is solved at θ itself, and then for each step in each parameter.
         shifts = (steps[:, None, None] * torch.eye(p).to(steps)).flatten(0, 1)
-        shifts = torch.constant_pad_nd(shifts, (0, 0, 1, 0))  # the first row is θ itself
+        shifts = torch.constant_pad_nd(shifts, (0, 0, 1, 0))
         rows = torch.arange(count, device=steps.device).repeat_interleave(len(shifts))
-        theta, z, course, doses = batch._replace(z=batch.z[:, :1]).of(rows)
+        theta, z, course, doses = members._replace(z=members.z[:, :1]).select(rows)
         shifts = shifts.repeat(count, 1) * theta
 
-        def moved(quantity: Tensor) -> Tensor:
-            value, slope = quantity[:, :1], quantity[:, 1:]
-            return value + (slope * shifts[:, : slope.shape[1]]).sum(1, keepdim=True)
+        # The doses and y0 may depend on θ too. They follow it to first order.
+        def shifted(quantity: Tensor) -> Tensor:
+            value, gradient = quantity[:, :1], quantity[:, 1:]
+            return value + (gradient * shifts[:, : gradient.shape[1]]).sum(1, keepdim=True)
 
         y0 = z[:, 0, :, 0] + (z[:, 0, :, 1:] * shifts[:, None]).sum(2)
-        y = self._own.states(theta + shifts, y0, course, _mapped(doses, moved))
+        y = self._reference.states(theta + shifts, y0, course, _map_quantities(doses, shifted))
         y = y.unflatten(0, (count, -1))
         changes = (y[:, 1:] - y[:, :1]).unflatten(1, (len(steps), p))
         return (changes / steps[:, None, None, None]).permute(1, 0, 3, 4, 2)
+
+    def _message(self, members: _Members, wrong: Tensor, differenced: Tensor) -> str:
+        member, edge, state, parameter = wrong.nonzero()[0].tolist()
+        claimed = members.z[member, edge, state, 1 + parameter]
+        shown = differenced[member, edge, state, parameter] / members.theta[member, parameter]
+        operations = ", ".join(f"`{name}`" for name in self._operations)
+        return (
+            "the model has a jump that cannot be located, or hides a derivative: at t = "
+            f"{members.course.edges[member, edge]:.6g}, the sensitivity of y[{state}] to "
+            f"theta[{parameter}] comes out as {claimed:.3g}, but nearby solutions show "
+            f"{shown:.3g}. Look at its use of {operations}. Write a jump with < or >, "
+            "as in torch.where(y > limit, a, b), or with torch.sign(y) for y / y.abs(). Keep "
+            "it out of TorchScript, and do not detach what depends on y or theta."
+        )

@@ -15,9 +15,9 @@ from .accuracy import DEEP_FLOOR, STATE_FLOOR, Accuracy
 
 ENGINES = ("adjoint", "collocation", "compiled")
 FASTEST = "fastest"
-"""The compiled engine for work that the user did not choose one for: it falls back silently."""
+"""For work whose engine the user did not choose: the compiled one, with a silent fallback."""
 
-_STATE_VERSION = 1
+_STATE_VERSION = 1  # of the layout of EngineState
 
 
 class EngineState(TypedDict):
@@ -33,7 +33,8 @@ class Engine:
     """Integrates a model and its sensitivities for a batch of experiments.
 
     `tolerance` is the relative error aimed at, and may be changed between calls. `failure` says why
-    the last member that came back as NaN did so.
+    the last member that came back as NaN did so. `name` is the engine now in use. It changes to
+    "collocation" for good if the model cannot be compiled, or is too stiff for the adjoint engine.
     """
 
     def __init__(self, name: str, model: Model, tolerance: float, trace: bool) -> None:
@@ -41,11 +42,14 @@ class Engine:
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}")
         if not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-6, not {tolerance!r}")
-        self.name, self.tolerance = "compiled" if name == FASTEST else name, tolerance
-        self._model, self._chosen = model, name != FASTEST
+        self.name = "compiled" if name == FASTEST else name
+        self.tolerance = tolerance
+        self._model = model
+        self._chosen_by_user = name != FASTEST
         self.failure: str | None = None
         self._floor = STATE_FLOOR
-        self._pinned: list[Kernel] | None = None
+        self._model_is_fixed = False
+        self._fixed_kernel: Kernel | None = None
         self._mesh = MeshIntegrator(model, trace)
         keep_freed_memory()
 
@@ -68,18 +72,18 @@ class Engine:
         """The states of `solve`, for a caller that has no use for the sensitivities."""
         return self._at_edges(theta, y0[..., None], edges, u_start, u_end)[..., 0]
 
-    def forget(self) -> None:
-        """Drop the warm starts."""
+    def clear_warm_starts(self) -> None:
         self._mesh.warm_starts.load_state_dict([])
 
     @contextmanager
-    def unchanged(self) -> Iterator[None]:
-        """Inside the block the model stays as it is, so only the first call looks for changes."""
-        self._pinned = []
+    def fixed_model(self) -> Iterator[None]:
+        """The model must not change inside the block, where only the first call fingerprints it."""
+        self._model_is_fixed = True
         try:
             yield
         finally:
-            self._pinned = None
+            self._model_is_fixed = False
+            self._fixed_kernel = None
 
     @contextmanager
     def deep(self) -> Iterator[None]:
@@ -93,13 +97,18 @@ class Engine:
     def _at_edges(
         self, theta: Tensor, initial: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
     ) -> Tensor:
-        """From [y | S] or y alone at the first edge, (B, n, ·), to at least that at every edge."""
+        """The solution at every edge, (B, S + 1, n, columns), from that at the first.
+
+        `initial` is [y | S] or y alone, as (B, n, 1 + p) or (B, n, 1). The mesh engines return
+        1 + p columns in either case.
+        """
         if not edges[:, 1:].numel():
             return initial[:, None].expand(-1, edges.shape[1], -1, -1)
         inputs = theta, initial, edges, u_start, u_end
         accuracy = Accuracy(self.tolerance, self._floor)
         if self.name == "compiled":
-            if kernel := self._kernel(edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1]):
+            first_member = edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1]
+            if kernel := self._kernel(*first_member):
                 solution, failure = integrate(kernel, accuracy, *inputs)
                 self.failure = failure or self.failure
                 return solution
@@ -113,30 +122,31 @@ class Engine:
                 stacklevel=2,
             )
             self.name = "collocation"
-            self.forget()
+            self.clear_warm_starts()
             return self._at_edges(*inputs)
         self.failure = self._mesh.failure or self.failure
         return solution
 
     def _kernel(self, *member: Tensor) -> Kernel | None:
-        """From the model's arguments for one member; None if collocation is to take over."""
-        if self._pinned:
-            return self._pinned[0]
+        """The kernel, from (t, y, u, theta) for one member. None if collocation must take over."""
+        if self._fixed_kernel is not None:
+            return self._fixed_kernel
         try:
             kernel = kernel_for(self._model, *member)
         except Untraceable as reason:
-            if self._chosen:
+            if self._chosen_by_user:
                 warnings.warn(
                     f"The model cannot be compiled: {reason}. The collocation engine takes over, "
                     'which is slower. Pass engine="collocation" to start with it.',
                     stacklevel=4,
                 )
             return None
-        # Collocation calls torch once for all members and steps, and the kernel once for each.
-        if kernel.calls_torch and not self._chosen:
+        # Such a kernel calls back into torch at every stage of every block. Collocation is faster,
+        # since one of its calls covers all members and steps.
+        if kernel.calls_torch and not self._chosen_by_user:
             return None
-        if self._pinned is not None:
-            self._pinned.append(kernel)
+        if self._model_is_fixed:
+            self._fixed_kernel = kernel
         return kernel
 
     def state_dict(self) -> EngineState:
@@ -153,13 +163,15 @@ class Engine:
                 f"the engine's state has version {state.get('version')!r}, and this torchmmx reads "
                 f"version {_STATE_VERSION}: resume with the release that wrote it"
             )
-        self.name, self.tolerance = state["name"], state["tolerance"]
+        self.name = state["name"]
+        self.tolerance = state["tolerance"]
         self._mesh.warm_starts.load_state_dict(state["warm_starts"])
 
 
 def make_engine(name: str, model: Model, tolerance: float = 1e-6, trace: bool = True) -> Engine:
     """One of `ENGINES`, or `FASTEST`, for model(t, y, u, theta) -> dy/dt.
 
-    With `trace`, the model and its derivatives run as traced scalar programs where they can.
+    With `trace`, the mesh engines run the model and its derivatives as traced scalar programs where
+    they can. The compiled engine always traces.
     """
     return Engine(name, model, tolerance, trace)

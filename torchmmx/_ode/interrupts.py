@@ -22,5 +22,6 @@ def interruptible(check: Callable[[], None] | None) -> Iterator[None]:
 
 
 def poll() -> None:
+    """Run the check of the enclosing `interruptible` block, if any. Long loops call this."""
     if (check := _CHECK.get()) is not None:
         check()

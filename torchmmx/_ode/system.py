@@ -1,4 +1,8 @@
-"""A model as a user wrote it, with its doses, on an engine."""
+"""A model as the user wrote it, with its doses, on an engine.
+
+The engines need a right-hand side that takes a batch and is smooth on every segment. `System`
+inspects the model once, and puts between the two only what that model needs.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ._events import (
-    Clocked,
+    ClockedModel,
     Course,
     Doses,
     Switches,
     Thresholds,
     TimedSwitches,
+    find_nonsmooth_operations,
     find_sites,
-    find_suspects,
     lay_out,
     pick,
     without_kinks,
@@ -25,23 +29,29 @@ from .audit import Audit
 from .engine import make_engine
 from .failures import NEGATIVE_ROOT
 
-_OVERSHOOT = 100  # tolerances of its peak, by which a state that runs out may pass zero
+# A state that runs out may pass zero by this many times the tolerance, relative to its peak, from
+# the error of integration alone.
+_OVERSHOOT = 100
 
 
 class System:
-    """The first call surveys the model. Later ones have the same kinds of doses and controls.
+    """Solves a model that may have doses, jumps, and states under roots.
 
-    A model without jumps and doses goes straight to the engine.
+    The first call inspects the model, so later calls must have the same kinds of doses and
+    controls. With `audited`, the sensitivities of a model that may hide a jump are checked.
     """
 
     def __init__(
         self, engine: str, model: Model, tolerance: float | None, audited: bool = True
     ) -> None:
         self._audited = audited
-        self._model = self._integrand = model
-        self._surveyed = self._plain = False
-        self._rooted: Tensor | None = None
-        self._clocked: Clocked | None = None
+        self._model = model
+        self._integrand = model  # what the engine integrates: the model, or a wrapper of it
+        self._inspected = False
+        self._needs_only_engine = False
+        # Each of these stays None unless the inspection finds a need for it.
+        self._under_root: Tensor | None = None  # (n,): the states that may not turn negative
+        self._clocked: ClockedModel | None = None
         self._timed: TimedSwitches | None = None
         self._thresholds: Thresholds | None = None
         self._audit: Audit | None = None
@@ -51,77 +61,94 @@ class System:
     def solve(
         self, theta: Tensor, y0: Tensor, s0: Tensor, course: Course, doses: Sequence[Doses]
     ) -> tuple[Tensor, Tensor]:
-        """As `Engine.solve`. An edge at the moment of a bolus comes before it."""
-        if self._plain:
+        """As `Engine.solve`. An edge at the moment of a bolus has the state from before it."""
+        if self._needs_only_engine:
             with with_remedy():
                 return self.engine.solve(theta, y0, s0, *course)
-        joint = self._at_edges(theta, _joined(y0, s0), course, doses)
+        z = self._at_edges(theta, _joined(y0, s0), course, doses)
         if self._audit is not None:
-            self._audit.check(theta, joint, course, doses, self.engine)
-        return joint[..., 0], joint[..., 1:]
+            self._audit.check(theta, z, course, doses, self.engine)
+        return z[..., 0], z[..., 1:]
 
     def states(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
+        """The states of `solve` alone, (B, S + 1, n)."""
         return self._at_edges(theta, y0[..., None], course, doses)[..., 0]
 
     def _at_edges(self, theta: Tensor, z: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
+        """z at every edge, (B, S + 1, n, columns), from z at the first: [y | S], or y alone."""
         if not course.edges[:, 1:].numel():
-            return self._smooth(theta, z, course)
-        if not self._surveyed:
-            self._survey(theta, z[..., 0], course, doses)
+            return self._integrate(theta, z, course)
+        if not self._inspected:
+            self._inspect(theta, z[..., 0], course, doses)
         if self._clocked is None:
-            return self._smooth(theta, z, course)
+            return self._integrate(theta, z, course)
         end = course.edges[:, -1].detach()
         flips = None if self._timed is None else self._timed.flips(theta, end)
-        course, given = lay_out(self._clocked, course, theta, doses, flips)
+        course, original_edges = lay_out(self._clocked, course, theta, doses, flips)
         if self._thresholds is None:
-            return pick(self._smooth(theta, z, course), given)
-        with self.engine.unchanged():
-            return pick(self._thresholds.solve(self._smooth, theta, z, course), given)
+            return pick(self._integrate(theta, z, course), original_edges)
+        with self.engine.fixed_model():
+            return pick(self._thresholds.solve(self._integrate, theta, z, course), original_edges)
 
-    def _survey(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> None:
-        first = course.edges[:1, 0], y0[:1], course.u_start[:1, 0], theta[:1]
-        member = [x.detach().nan_to_num(1.0) for x in first]
+    def _inspect(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> None:
+        """Run the model about the first member's start, and set up what it turns out to need."""
+        start = course.edges[:1, 0], y0[:1], course.u_start[:1, 0], theta[:1]
+        member = [x.detach().nan_to_num(1.0) for x in start]
         model = self._model = batched(self._model, member)
-        self._rooted = under_roots(model, member)
-        if self._rooted is not None:
-            model = self._floored
+        self._under_root = under_roots(model, member)
+        if self._under_root is not None:
+            model = self._clamped_model
         with torch.no_grad(), with_remedy():
             sites = find_sites(model, member, ramps=course.u_end is not course.u_start)
             switches = Switches(model, without_kinks(Switches(model, sites), member))
-            if self._audited and (suspects := find_suspects(self._model, switches.sites, member)):
-                self._audit = Audit(self._unaudited, suspects)
-        self._integrand, self._surveyed = model, True
-        if not doses and not switches.sites:
-            self._plain = self._rooted is None and self._audit is None
-            return
-        varies = switches.by_theta or any(each.varies for each in doses)
-        sizes = course.u_start.shape[2], y0.shape[1]
-        self._integrand = self._clocked = Clocked(switches.rate, *sizes, doses, varies)
-        if switches.timed:
-            self._timed = TimedSwitches(switches, *member[1:3])
-        if switches.timed < len(switches.columns):
+            if self._audited:
+                operations = find_nonsmooth_operations(self._model, switches.sites, member)
+                self._audit = Audit(self._unaudited, operations) if operations else None
+        self._integrand = model
+        self._inspected = True
+        if doses or switches.sites:
+            self._set_up_events(switches, doses, member)
+        else:
+            self._needs_only_engine = self._under_root is None and self._audit is None
+
+    def _set_up_events(
+        self, switches: Switches, doses: Sequence[Doses], member: Sequence[Tensor]
+    ) -> None:
+        _, y, u, _ = member
+        depends_on_theta = switches.timed_by_theta or any(each.depends_on_theta for each in doses)
+        self._clocked = ClockedModel(switches.rate, u.shape[1], y.shape[1], doses, depends_on_theta)
+        self._integrand = self._clocked
+        if switches.timed_count:
+            self._timed = TimedSwitches(switches, y, u)
+        if switches.threshold_count:
             self._thresholds = Thresholds(switches, self._clocked, self.engine)
 
     def _unaudited(self, engine: str, tolerance: float) -> System:
         return System(engine, self._model, tolerance, audited=False)
 
-    def _floored(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:
-        """Steps overshoot a state that runs out. The compiled engine sees to that by itself."""
-        if self.engine.name != "compiled" and self._rooted is not None:
-            y = torch.where(self._rooted, y.clamp_min(0), y)
+    def _clamped_model(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:
+        """The model with its states under roots clamped at zero, which a step may overshoot.
+
+        The compiled engine guards against that by itself.
+        """
+        if self.engine.name != "compiled" and self._under_root is not None:
+            y = torch.where(self._under_root, y.clamp_min(0), y)
         return self._model(t, y, u, theta)
 
-    def _smooth(self, theta: Tensor, z: Tensor, course: Course) -> Tensor:
+    def _integrate(self, theta: Tensor, z: Tensor, course: Course) -> Tensor:
+        """One call of the engine, with the shapes of `_at_edges`."""
         with with_remedy():
             if z.shape[2] == 1:
                 solution = self.engine.states(theta, z[..., 0], *course)[..., None]
             else:
                 solution = _joined(*self.engine.solve(theta, z[..., 0], z[..., 1:], *course))
-        if self._rooted is None or self.engine.name == "compiled":
+        if self._under_root is None or self.engine.name == "compiled":
             return solution
+        # The clamp must not hide a state that really turns negative, so such a member fails.
         y = solution[..., 0].detach()
         least = -_OVERSHOOT * self.engine.tolerance * y.abs().amax(1, keepdim=True)
-        if (negative := ((y < least) & self._rooted).flatten(1).any(1)).any():
+        negative = ((y < least) & self._under_root).flatten(1).any(1)
+        if negative.any():
             self.engine.failure = NEGATIVE_ROOT
         return solution.masked_fill(negative[:, None, None, None], torch.nan)
 

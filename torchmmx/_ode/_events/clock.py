@@ -14,33 +14,51 @@ the opposite after it. Every engine thus gives exact jumps, and their gradients,
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+# The length in s of a segment on which the clock stops, as a fraction of the whole course. Any
+# length is exact; a short one keeps the digits of the times after it.
+_STOP_LENGTH = 2.0**-10
+# Events are sorted as if they were later by this factor. A reading at 0.8 then comes before a dose
+# at 0.7 + 0.1, although that sum rounds to less.
+_EVENT_DELAY = 1 + 8 * sys.float_info.epsilon
+
+Rate = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
+"""f(t, y, u, theta, modes), with the model's switches held in the given modes."""
+
 
 class Course(NamedTuple):
-    """Inside a segment the controls run linearly. They are one tensor if they are constant."""
+    """The segments of an integration, and the controls, which run linearly across each.
+
+    If the controls are constant on every segment, `u_start` and `u_end` are the same object.
+    """
 
     edges: Tensor  # (B, S + 1), ascending
     u_start: Tensor  # (B, S, q)
     u_end: Tensor  # (B, S, q)
 
     def controls(self, segment: Tensor, times: Tensor) -> Tensor:
-        """At times (B, N) in the given segments: (B, N, q)."""
+        """The controls, (B, N, q), at `times` that lie in the given segments, both (B, N)."""
         start = pick(self.u_start, segment)
         if self.u_end is self.u_start:
             return start
-        begin, length = pick(self.edges, segment), pick(self.edges.diff(dim=1), segment)
-        share = (times - begin) / torch.where(length > 0, length, 1.0)
-        return start + share[..., None] * (pick(self.u_end, segment) - start)
+        begin = pick(self.edges, segment)
+        length = pick(self.edges.diff(dim=1), segment)
+        fraction = (times - begin) / torch.where(length > 0, length, 1.0)
+        return start + fraction[..., None] * (pick(self.u_end, segment) - start)
 
     def with_controls(self, extra: Tensor) -> Course:
-        """With more controls, (B, k), that keep their values throughout."""
+        """The course with more controls, (B, k), that keep their values throughout."""
         extra = extra[:, None].expand(-1, self.u_start.shape[1], -1)
-        return Course(self.edges, *(torch.cat([u, extra], 2) for u in self[1:]))
+        return Course(self.edges, *(torch.cat([u, extra], 2) for u in (self.u_start, self.u_end)))
+
+    def select(self, members: Tensor) -> Course:
+        """The course of the members at these indices. Its controls are always two tensors."""
+        return Course(*(part[members] for part in self))
 
 
 def pick(series: Tensor, index: Tensor) -> Tensor:
@@ -54,18 +72,12 @@ def ascending(times: Tensor) -> Tensor:
     return times.detach().cummax(1).values + (times - times.detach())
 
 
-# The length in s of a stop, as a share of the whole course. Any is exact; a short one keeps the
-# digits of the times after it.
-_STOP = 2.0**-10
-# A reading at 0.8 comes before a dose at 0.7 + 0.1, which rounds to less.
-_LATER = 1 + 8 * sys.float_info.epsilon
-
-Rate = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
-"""f(t, y, u, theta, modes), with the model's switches held in the given modes."""
-
-
 class Doses(NamedTuple):
-    """Equal doses at several times. A quantity is (B, 1), or (B, 1 + p) with its slope in θ."""
+    """Equal doses into one state, at several times.
+
+    The amount, the lag and the duration are each (B, 1), or (B, 1 + p) if they depend on θ: the
+    value, and then its gradient in θ.
+    """
 
     state: int
     times: Tensor  # (K,)
@@ -74,7 +86,7 @@ class Doses(NamedTuple):
     duration: Tensor | None  # None for a bolus
 
     @property
-    def varies(self) -> bool:
+    def depends_on_theta(self) -> bool:
         return any(x is not None and x.shape[1] > 1 for x in (self.amount, self.lag, self.duration))
 
     @property
@@ -85,148 +97,229 @@ class Doses(NamedTuple):
 
 
 class Flips(NamedTuple):
-    """The moments at which switches of the model change their modes, in order."""
+    """The moments τ at which the m timed switches of the model change their modes, in order."""
 
     times: Tensor  # (B, K)
-    slopes: Tensor | None  # (B, K, p): dτ/dθ, unless it is always zero
-    modes: Tensor  # (B, K + 1, m): at first, and after each
+    time_gradients: Tensor | None  # (B, K, p): dτ/dθ, or None if it is always zero
+    modes: Tensor  # (B, K + 1, m): at the start, and after each moment
 
 
-class Clocked:
-    """The model in s. Its controls are u, t, c, r, then θ₀, w and R if `varies`, then the modes."""
+class ClockedModel:
+    """The right-hand side dy/ds above, as a model that an engine can integrate.
+
+    Its controls are u, t, c and r; then θ₀, w and R if any event depends on θ; and then the modes
+    of the switches. r and R have a row for each of `dosed_states`.
+    """
 
     def __init__(
-        self, rate: Rate, inputs: int, states: int, doses: Sequence[Doses], varies: bool
+        self, rate: Rate, q: int, n: int, doses: Sequence[Doses], depends_on_theta: bool
     ) -> None:
-        self.rate, self.inputs, self.varies = rate, inputs, varies
-        self.dosed = sorted({each.state for each in doses})
-        self._into = [[float(i == state) for i in range(states)] for state in self.dosed]
+        self._rate = rate
+        self._q = q
+        self.depends_on_theta = depends_on_theta
+        self.dosed_states = sorted({each.state for each in doses})
+        # Row k of this matrix sends the k-th inflow to its state.
+        self._routing = [[float(i == state) for i in range(n)] for state in self.dosed_states]
 
     def __call__(self, s: Tensor, y: Tensor, controls: Tensor, theta: Tensor) -> Tensor:
-        d, p = len(self.dosed), theta.shape[1] * self.varies
-        sizes = [self.inputs, 1, 1, d, p, p, d * p]
-        u, t, pace, inflow, centre, shift, slope, modes = controls.split_with_sizes(
-            [*sizes, controls.shape[1] - sum(sizes)], dim=1
-        )
-        if self.varies:
-            delta = theta - centre
-            pace = pace + (shift * delta).sum(1, keepdim=True)
-            if d:
-                inflow = inflow + (slope.unflatten(1, (d, p)) * delta[:, None]).sum(2)
-        rate = pace * self.rate(t[:, 0], y, u, theta, modes)
-        return rate + inflow @ y.new_tensor(self._into) if d else rate
+        dosed = len(self.dosed_states)
+        p = theta.shape[1] if self.depends_on_theta else 0
+        sizes = [self._q, 1, 1, dosed, p, p, dosed * p]
+        parts = controls.split_with_sizes([*sizes, controls.shape[1] - sum(sizes)], dim=1)
+        u, t, clock_speed, inflow, theta0, time_gradient, inflow_jacobian, modes = parts
+        if self.depends_on_theta:
+            delta = theta - theta0
+            clock_speed = clock_speed + (time_gradient * delta).sum(1, keepdim=True)
+            if dosed:
+                inflow = inflow + (inflow_jacobian.unflatten(1, (dosed, p)) * delta[:, None]).sum(2)
+        rate = clock_speed * self._rate(t[:, 0], y, u, theta, modes)
+        return rate + inflow @ y.new_tensor(self._routing) if dosed else rate
 
-    def arguments(self, controls: Tensor) -> tuple[Tensor, Tensor]:
-        """The model's own t and u."""
-        return controls[:, self.inputs], controls[:, : self.inputs]
-
-
-class _Step(NamedTuple):
-    """One segment of each of K like events. An event's first step runs the clock up to it."""
-
-    shift: Tensor | None = None  # (B, K or 1, p): w
-    kick: Tensor | None = None  # (B, 1 + p): what it adds to [y | S] of the dosed state
-    opens: int = 0  # after it, this many more infusions run
-    flips: int = 0  # after it, the next modes hold
+    def time_and_controls(self, controls: Tensor) -> tuple[Tensor, Tensor]:
+        """The user's own t and u, out of this model's controls."""
+        return controls[:, self._q], controls[:, : self._q]
 
 
-class _Events(NamedTuple):
+class _Phase(NamedTuple):
+    """One segment of an event. The first runs the clock up to the event, and the others stop it."""
+
+    time_gradient: Tensor | None = None  # (B, K or 1, p): the integral of w over the segment
+    impulse: Tensor | None = None  # (B, columns): what it adds to the dosed state's row of z
+    new_infusions: int = 0  # 1 if an infusion starts after it, and -1 if one ends
+    new_modes: int = 0  # 1 if the next modes hold after it
+
+
+class _Series(NamedTuple):
+    """K events that have the same phases."""
+
     times: Tensor  # (B, K)
-    steps: list[_Step]
-    source: int | None = None  # the index of their doses
+    phases: list[_Phase]
+    dose: int | None = None  # the index of the `Doses` that they deliver
+
+
+class _Segments:
+    """The N segments in s, one for each phase of each event, in each member's order of time.
+
+    The first series must be the original edges. A *kind* of segment is one phase of one series: its
+    K segments do the same, except that each may have its own dτ/dθ.
+    """
+
+    def __init__(self, series: Sequence[_Series], course: Course) -> None:
+        count = course.edges.shape[1] - 1
+        end = course.edges[:, -1:].detach()
+        times = torch.cat([s.times.repeat_interleave(len(s.phases), dim=1) for s in series], dim=1)
+        keys = torch.cat([times[:, :count], times[:, count:] * _EVENT_DELAY], dim=1).detach()
+        # (B, N): where each segment stands in the list of all series, event by event. The sort is
+        # stable, so the phases of an event stay together.
+        self.order = keys.argsort(dim=1, stable=True)
+        times = pick(torch.where(times > end, end, times), self.order)
+        self.times = ascending(torch.cat([course.edges[:, :1], times], 1))  # (B, N + 1): t
+
+        self.kinds: list[tuple[int | None, _Phase]] = []  # the dose and the phase of each kind
+        self._stops: list[bool] = []  # whether each kind stops the clock
+        unsorted: list[int] = []
+        for each in series:
+            first = len(self.kinds)
+            self.kinds += [(each.dose, phase) for phase in each.phases]
+            self._stops += [place > 0 for place in range(len(each.phases))]
+            unsorted += [*range(first, len(self.kinds))] * each.times.shape[1]
+        self.kind = self.order.new_tensor(unsorted)[self.order]  # (B, N)
+
+        # (B, 1). It is a power of two, so that dividing by it is exact.
+        self.stop_length = torch.where(end > 0, _STOP_LENGTH * end, 1.0).log2().floor().exp2()
+
+    def stopped(self, like: Tensor) -> Tensor:
+        """(B, N): 1 where the clock stands still, and 0 where it runs."""
+        return like.new_tensor(self._stops)[self.kind]
+
+    def total_before(self, changes: Sequence[int]) -> Tensor:
+        """(B, N): the sum over all earlier segments of `changes`, which has one for each kind."""
+        each = self.order.new_tensor(changes)[self.kind]
+        return each.cumsum(1) - each
 
 
 def lay_out(
-    model: Clocked, course: Course, theta: Tensor, doses: Sequence[Doses], flips: Flips | None
+    model: ClockedModel, course: Course, theta: Tensor, doses: Sequence[Doses], flips: Flips | None
 ) -> tuple[Course, Tensor]:
-    """The course in s, and the edges of it, (B, S + 1), that stand for those of the given one."""
-    width, count = 1 + theta.shape[1] * model.varies, course.edges.shape[1] - 1
-    end = course.edges[:, -1:].detach()
-    events = [_Events(course.edges[:, 1:], [_Step()])]
+    """The course in s on which `model` goes through the doses and flips of a course in t.
+
+    Also returns the indices of its edges, (B, S + 1), that stand for the original ones.
+    """
+    count = course.edges.shape[1] - 1
+    columns = 1 + theta.shape[1] if model.depends_on_theta else 1
+    series = _all_series(course, doses, flips, columns)
+    segments = _Segments(series, course)
+    times, stop_length = segments.times, segments.stop_length
+    stopped = segments.stopped(theta)
+    edges = times + stop_length * torch.constant_pad_nd(stopped.cumsum(1), (1, 0))
+
+    inflow = theta.new_zeros(*stopped.shape, len(model.dosed_states), columns)  # [r | R]
     for index, each in enumerate(doses):
-        events += _of_doses(each, index, width)
+        flow = _inflow(segments, each, index, theta.new_zeros(len(theta), columns))
+        inflow[:, :, model.dosed_states.index(each.state)] += flow
+
+    # The controls after u and t, in the model's order. They are constant on each segment.
+    constant = [1 - stopped[..., None], inflow[..., 0]]
+    if model.depends_on_theta:
+        time_gradients = torch.cat([_time_gradients(each, theta) for each in series], dim=1)
+        constant.append(theta[:, None].expand(-1, stopped.shape[1], -1))
+        constant.append(pick(time_gradients, segments.order) / stop_length[..., None])
+        constant.append(inflow[..., 1:].flatten(2))
     if flips is not None:
-        steps = [_Step(flips=1)]
-        if flips.slopes is not None:
-            steps = [_Step(), _Step(flips.slopes, flips=1), _Step(-flips.slopes)]
-        events.append(_Events(flips.times, steps))
+        flipped = segments.total_before([phase.new_modes for _, phase in segments.kinds])
+        constant.append(pick(flips.modes, flipped))
 
-    times = torch.cat([e.times.repeat_interleave(len(e.steps), dim=1) for e in events], dim=1)
-    keys = torch.cat([times[:, :count], times[:, count:] * _LATER], dim=1).detach()
-    order = keys.argsort(dim=1, stable=True)
-    times = torch.cat([course.edges[:, :1], pick(torch.where(times > end, end, times), order)], 1)
-    times = ascending(times)
-
-    # All that a step does is the same for its K events, but for the shift.
-    kinds = [(e, place, step) for e in events for place, step in enumerate(e.steps)]
-    numbers, first = [], 0
-    for e in events:
-        numbers += [*range(first, first + len(e.steps))] * e.times.shape[1]
-        first += len(e.steps)
-    kind = order.new_tensor(numbers)[order]
-
-    def before(changes: Sequence[int]) -> Tensor:
-        each = order.new_tensor(changes)[kind]
-        return each.cumsum(1) - each
-
-    stopped = theta.new_tensor([place > 0 for _, place, _ in kinds])[kind]
-    stop = torch.where(end > 0, _STOP * end, 1.0).log2().floor().exp2()
-    edges = times + stop * torch.constant_pad_nd(stopped.cumsum(1), (1, 0))
-    inflow = theta.new_zeros(*kind.shape, len(model.dosed), width)
-    for index, each in enumerate(doses):
-        none = theta.new_zeros(len(theta), width)
-        kicks = [s.kick if e.source == index and s.kick is not None else none for e, _, s in kinds]
-        flow = pick(torch.stack(kicks, dim=1), kind) / stop[..., None]
-        if each.duration is not None:
-            running = before([s.opens * (e.source == index) for e, _, s in kinds]) * (1 - stopped)
-            flow = flow + running[..., None] * _rate(each, width)[:, None]
-        inflow[:, :, model.dosed.index(each.state)] += flow
-
-    shared = [1 - stopped[..., None], inflow[..., 0]]
-    if model.varies:
-        shifts = torch.cat([_shifts(e, theta) for e in events], dim=1)
-        shared += [theta[:, None].expand(-1, kind.shape[1], -1)]
-        shared += [pick(shifts, order) / stop[..., None], inflow[..., 1:].flatten(2)]
-    if flips is not None:
-        shared.append(pick(flips.modes, before([step.flips for _, _, step in kinds])))
-    segment = before([number == 0 for number in range(len(kinds))]).clamp_max(count - 1)
+    # Only segments of the first kind end at an original edge.
+    edges_passed = segments.total_before([1] + [0] * (len(segments.kinds) - 1))
+    original_segment = edges_passed.clamp_max(count - 1)
     u_start, u_end = (
-        torch.cat([course.controls(segment, t), t[..., None], *shared], dim=2)
+        torch.cat([course.controls(original_segment, t), t[..., None], *constant], dim=2)
         for t in (times[:, :-1], times[:, 1:])
     )
-    given = torch.constant_pad_nd(order.argsort(dim=1)[:, :count] + 1, (1, 0))
-    return Course(edges, u_start, u_end), given
+    original_edges = torch.constant_pad_nd(segments.order.argsort(dim=1)[:, :count] + 1, (1, 0))
+    return Course(edges, u_start, u_end), original_edges
 
 
-def _of_doses(doses: Doses, source: int, width: int) -> Iterator[_Events]:
-    start, end = doses.moments
-    lag, moves = _widened(doses.lag, width), doses.lag.shape[1] > 1
-    if doses.duration is None:
-        steps = [_Step(kick=_widened(doses.amount, width))]
-        if moves:
-            steps = [_Step(lag[:, None, 1:]), *steps, _Step(-lag[:, None, 1:])]
-        yield _Events(start, [_Step(), *steps], source)
-        return
-    # Where an infusion starts or ends, f jumps by its rate alone.
-    rate, last = _rate(doses, width)[:, :1], lag + _widened(doses.duration, width)
-    ends = (start, lag, 1, moves), (end, last, -1, moves or doses.duration.shape[1] > 1)
-    for times, delay, opens, varies in ends:
-        kick = torch.constant_pad_nd(-opens * rate * delay[:, 1:], (1, 0))
-        yield _Events(times, [_Step(opens=opens), *[_Step(kick=kick)] * varies], source)
+def _all_series(
+    course: Course, doses: Sequence[Doses], flips: Flips | None, columns: int
+) -> list[_Series]:
+    """The original edges, at which nothing happens, then the doses, and then the flips."""
+    series = [_Series(course.edges[:, 1:], [_Phase()])]
+    for index, each in enumerate(doses):
+        if each.duration is None:
+            series.append(_boluses(each, index, columns))
+        else:
+            series += _infusions(each, index, columns)
+    if flips is not None:
+        phases = [_Phase(new_modes=1)]
+        if (gradients := flips.time_gradients) is not None:
+            phases = [_Phase(), _Phase(gradients, new_modes=1), _Phase(-gradients)]
+        series.append(_Series(flips.times, phases))
+    return series
 
 
-def _rate(doses: Doses, width: int) -> Tensor:
+def _boluses(doses: Doses, index: int, columns: int) -> _Series:
+    start, _ = doses.moments
+    lag = _widened(doses.lag, columns)
+    phases = [_Phase(impulse=_widened(doses.amount, columns))]
+    if doses.lag.shape[1] > 1:
+        phases = [_Phase(lag[:, None, 1:]), *phases, _Phase(-lag[:, None, 1:])]
+    return _Series(start, [_Phase(), *phases], index)
+
+
+def _infusions(doses: Doses, index: int, columns: int) -> list[_Series]:
+    """The starts of the infusions, and their ends.
+
+    There f⁻ − f⁺ is ∓ the infusion's rate, so a single impulse gives the jump of S.
+    """
     assert doses.duration is not None
-    amount, duration = _widened(doses.amount, width), _widened(doses.duration, width)
+    start, end = doses.moments
+    start_delay = _widened(doses.lag, columns)
+    rate = _infusion_rate(doses, columns)[:, :1]
+    end_delay = start_delay + _widened(doses.duration, columns)
+    start_moves = doses.lag.shape[1] > 1
+    end_moves = start_moves or doses.duration.shape[1] > 1
+
+    def series(times: Tensor, delay: Tensor, change: int, moves_with_theta: bool) -> _Series:
+        phases = [_Phase(new_infusions=change)]
+        if moves_with_theta:
+            impulse = torch.constant_pad_nd(-change * rate * delay[:, 1:], (1, 0))
+            phases.append(_Phase(impulse=impulse))
+        return _Series(times, phases, index)
+
+    return [series(start, start_delay, 1, start_moves), series(end, end_delay, -1, end_moves)]
+
+
+def _inflow(segments: _Segments, doses: Doses, index: int, zero: Tensor) -> Tensor:
+    """[r | R] of the index-th doses on each segment, (B, N, columns). `zero` is (B, columns)."""
+    own = [phase if dose == index else _Phase() for dose, phase in segments.kinds]
+    impulses = [zero if phase.impulse is None else phase.impulse for phase in own]
+    flow = pick(torch.stack(impulses, dim=1), segments.kind) / segments.stop_length[..., None]
+    if doses.duration is None:
+        return flow
+    under_way = segments.total_before([phase.new_infusions for phase in own])
+    flowing = under_way * (1 - segments.stopped(zero))
+    return flow + flowing[..., None] * _infusion_rate(doses, zero.shape[1])[:, None]
+
+
+def _infusion_rate(doses: Doses, columns: int) -> Tensor:
+    """amount / duration, and then its gradient in θ: (B, columns)."""
+    assert doses.duration is not None
+    amount, duration = _widened(doses.amount, columns), _widened(doses.duration, columns)
     rate = amount[:, :1] / duration[:, :1]
     return torch.cat([rate, (amount[:, 1:] - rate * duration[:, 1:]) / duration[:, :1]], dim=1)
 
 
-def _widened(quantity: Tensor, width: int) -> Tensor:
-    return torch.constant_pad_nd(quantity, (0, width - quantity.shape[1]))
+def _widened(quantity: Tensor, columns: int) -> Tensor:
+    """A quantity of `Doses` as (B, columns), with a zero gradient if it has none."""
+    return torch.constant_pad_nd(quantity, (0, columns - quantity.shape[1]))
 
 
-def _shifts(events: _Events, theta: Tensor) -> Tensor:
-    none = theta.new_zeros(*events.times.shape, theta.shape[1])
-    each = [none if step.shift is None else step.shift.expand_as(none) for step in events.steps]
+def _time_gradients(series: _Series, theta: Tensor) -> Tensor:
+    """That of each phase of each event in turn, or else zero: (B, K · phases, p)."""
+    zero = theta.new_zeros(*series.times.shape, theta.shape[1])
+    each = [
+        zero if phase.time_gradient is None else phase.time_gradient.expand_as(zero)
+        for phase in series.phases
+    ]
     return torch.stack(each, dim=2).flatten(1, 2)

@@ -1,10 +1,8 @@
-"""Finds the switches of a model.
+"""Inspects a model for jumps, by running it on made-up batches.
 
-Tells a continuous kink, such as where(y > 0, y, 0), from a jump.
-
-A kink needs no locating, and a model often uses one to keep a state from where it is undefined,
-which a held mode would undo. Points on each threshold are found by bisection between random ones
-of many sizes. A switch that is in any doubt counts as a jump, which costs only time.
+`find_sites` lists its step functions that move with time, and `without_kinks` drops those at which
+the rates are continuous. `find_nonsmooth_operations` names what could still hide a jump. In all
+three, `member` holds the model's arguments (t, y, u, theta) for a batch of one.
 """
 
 from __future__ import annotations
@@ -16,32 +14,49 @@ from torch import Tensor
 from torch._ops import OpOverload
 
 from .._model import SHAPE_ONLY, Model, Observer, plain_copies, tensors_in
-from .switches import SYMBOLS, Intercepted, Site, Source, Step, Switches, refusal
+from .switches import SYMBOLS, Intercepted, Site, Source, StepCall, Switches, jump_error
 
-_BATCHES = (37, 41)  # sizes by which the batch dimension of a level is recognised
-# Operations that make no jump, not even together. Views are such too.
+# The batch dimension of an event function is recognised by its size, so these are sizes that a
+# model is unlikely to have. The second is for a model that has the first.
+_BATCH_SIZES = (37, 41)
+# Operations that make no jump, not even in combination. Nor does any view.
 _SMOOTH = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "sum", "mean", "prod", "cumsum"}
 _SMOOTH |= {"exp", "expm1", "log", "log1p", "log10", "sin", "cos", "mm", "bmm", "addmm", "mv"}
 _SMOOTH |= {"cat", "stack", "clone", "copy", "_to_copy", "_unsafe_view", "index", "index_put"}
 _SMOOTH |= {"roll", "flip", "repeat", "constant_pad_nd", "where", "masked_fill", *SHAPE_ONLY}
 
+# The test for kinks draws pairs of random points, and bisects those that straddle a threshold.
+_PAIRS = 2048  # so many that some straddle even a threshold far from the start
+_PAIRS_PER_SWITCH = 48  # that are bisected, which bounds the cost
+_DECADES = 10  # by which a pair may be larger or smaller than the member, whose units are unknown
+_ENTRY_DECADES = 2  # by which each entry of a point may differ from that, either way
+_NEGATIVE_SHARE = 0.2  # of the entries; most states are positive
+_THETA_SPREAD = 0.2  # relative width of the range of θ, which stays near the member's
+# The two sides' rates are compared after this many halvings, and after as many again. A gap that
+# has not at least halved in between is a jump.
+_HALVINGS = 24
+_ROUNDING = 1e-12  # relative to a rate, a smaller gap is no jump
 
-class _Sources(Observer):
+
+class _SourceTracker(Observer):
     """Follows what each tensor depends on. All views of one storage count as one tensor."""
 
     def __init__(self) -> None:
         super().__init__()
-        # The tensor is kept so that no other takes over its address.
+        # By the storage's address. The tensor is kept so that no other takes over that address.
         self._known: dict[int, tuple[Source, Tensor]] = {}
 
     def of(self, *tensors: Tensor) -> Source:
+        """All that any of the tensors depends on."""
         total = Source.NOTHING
         for address in _addresses(tensors):
-            total |= self._known.get(address, (Source.NOTHING,))[0]
+            if address in self._known:
+                total |= self._known[address][0]
         return total
 
     def mark(self, tensor: Tensor, sources: Source) -> Tensor:
-        self._known.update(dict.fromkeys(_addresses([tensor]), (sources, tensor)))
+        for address in _addresses([tensor]):
+            self._known[address] = sources, tensor
         return tensor
 
     def __torch_dispatch__(
@@ -55,150 +70,212 @@ class _Sources(Observer):
         return result
 
 
-class _Suspects(_Sources):
-    """Names the operations on what moves with time that are not known to be smooth."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.names: dict[str, None] = {}
-
-    def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        result = super().__torch_dispatch__(func, types, args, kwargs)
-        name = func.overloadpacket.__name__.removesuffix("_")
-        if name == "_to_copy" and isinstance(result, Tensor) and not result.is_floating_point():
-            name = str(result.dtype).removeprefix("torch.")
-        sources, smooth = self.of(*tensors_in(args)), name in _SMOOTH or func.is_view
-        if name == "pow":  # a root of a square is `abs`
-            smooth = isinstance(args[1], Tensor) or args[1] % 1 == 0
-        if sources and not torch.is_grad_enabled():
-            self.names["no_grad or autograd.Function"] = None
-        elif (sources and name == "detach") or (Source.STATE in sources and not smooth):
-            self.names[{"eq": "==", "ne": "!=", **SYMBOLS}.get(name, name)] = None
-        return result
-
-
-def find_suspects(model: Model, sites: Sequence[Site], member: Sequence[Tensor]) -> list[str]:
-    """The operations with which the model could still jump with these sites held, or drop a
-    derivative."""
-    suspects, switches = _Suspects(), Switches(model, sites)
-    with plain_copies([x.expand(_BATCHES[0], *x.shape[1:]) for x in member]) as (t, y, u, theta):
-        modes = y.new_ones(len(y), len(switches.columns))
-        if switches.sites:
-            modes = switches.modes(switches.levels(t, y, u, theta, modes[:, :0]))
-        with torch.enable_grad(), suspects:
-            t, y, u = (suspects.mark(x, Source.STATE) for x in (t, y, u))
-            switches.rate(t, y, u, suspects.mark(theta, Source.THETA), modes)
-    return list(suspects.names)
-
-
 def _addresses(tensors: Sequence[Tensor]) -> Iterator[int]:
-    dense = (x for x in tensors if x.layout == torch.strided and x.numel())
-    return (x.untyped_storage().data_ptr() for x in dense)
+    for tensor in tensors:
+        if tensor.layout == torch.strided and tensor.numel():
+            yield tensor.untyped_storage().data_ptr()
+
+
+def _repeated(member: Sequence[Tensor], batch_size: int) -> list[Tensor]:
+    return [x.expand(batch_size, *x.shape[1:]) for x in member]
 
 
 def find_sites(model: Model, member: Sequence[Tensor], ramps: bool) -> list[Site]:
-    """From the model's arguments for a batch of one, and whether controls run linearly."""
-    for batch in _BATCHES:
-        sites = _sites(model, [x.expand(batch, *x.shape[1:]) for x in member], ramps)
-        if not (lost := [site.name for site in sites if site.axis < 0]):
+    """The model's calls of step functions whose event function moves with time.
+
+    `ramps` says whether the controls change inside a segment. Raises ValueError for a jump that
+    cannot be located.
+    """
+    for batch_size in _BATCH_SIZES:
+        sites = _sites_in_batch(model, _repeated(member, batch_size), ramps)
+        without_axis = [site.name for site in sites if site.axis < 0]
+        if not without_axis:
             return sites
-    raise refusal(
-        lost[0],
+    raise jump_error(
+        without_axis[0],
         "on a tensor in which the points of a batch cannot be told apart",
         "Keep the batch as one dimension, as in torch.where(y[..., 0] > limit, a, b).",
     )
 
 
-def _sites(model: Model, batch: Sequence[Tensor], ramps: bool) -> list[Site]:
-    sources, sites, count = _Sources(), [], len(batch[0])
+def _sites_in_batch(model: Model, batch: Sequence[Tensor], ramps: bool) -> list[Site]:
+    tracker = _SourceTracker()
+    sites = []
+    batch_size = len(batch[0])
+    moving = Source.TIME | Source.STATE
 
-    def choose(number: int, name: str, step: Step) -> Tensor | None:
-        found, shape = sources.of(step.level), step.level.shape
-        moving = Source.TIME | Source.STATE
-        table = Source.NOTHING if step.table is None else sources.of(step.table)
-        if table and (found | table) & moving:
+    def choose(number: int, name: str, call: StepCall) -> Tensor | None:
+        sources = tracker.of(call.event_value)
+        table_sources = Source.NOTHING if call.table is None else tracker.of(call.table)
+        if table_sources and (sources | table_sources) & moving:
             remedy = "Write it with comparisons, as in torch.where(a > b, ..., ...)."
-            raise refusal(name, "whose moment cannot be located", remedy)
-        if not found & moving or not shape:  # without dimensions, it is a check of the batch
+            raise jump_error(name, "whose moment cannot be located", remedy)
+        shape = call.event_value.shape
+        # A scalar is no member's switch, but a check on the whole batch, as in `y.min() < 0`.
+        if not sources & moving or not shape:
             return None
-        axis = shape.index(count) if shape.count(count) == 1 else -1
-        site = Site(number, name, axis, shape.numel() // count, found, step.mode, step.binary)
+        axis = shape.index(batch_size) if shape.count(batch_size) == 1 else -1
+        size = shape.numel() // batch_size
+        site = Site(number, name, axis, size, sources, call.mode, call.binary)
         sites.append(site)
-        mode = step.mode(step.level).to(step.level.dtype, copy=True)
-        return sources.mark(mode, Source.NOTHING if site.timed else Source.STEPWISE)
+        # This mode will be held, so what the model computes from it no longer moves.
+        mode = call.mode(call.event_value).to(call.event_value.dtype, copy=True)
+        return tracker.mark(mode, Source.NOTHING if site.timed else Source.STEPWISE)
 
-    kinds = Source.TIME, Source.STATE, Source.STATE if ramps else Source.STEPWISE, Source.THETA
-    with plain_copies(batch) as copies, sources, Intercepted(choose):
-        model(*map(sources.mark, copies, kinds))
+    of_controls = Source.STATE if ramps else Source.STEPWISE
+    of_arguments = Source.TIME, Source.STATE, of_controls, Source.THETA
+    with plain_copies(batch) as arguments, tracker, Intercepted(choose):
+        model(*map(tracker.mark, arguments, of_arguments))
     return sites
 
 
-_PAIRS, _PER_SWITCH = 2048, 48  # of random points: drawn, and kept for lying on two sides
-_DECADES, _SPREAD = 10, 2  # either way: between the pairs, and between the entries of a point
-_NEGATIVE_SHARE, _THETA_SPREAD = 0.2, 0.2
-# After this many halvings and as many again, a gap that has not halved is a jump.
-_HALVINGS = 24
-_ROUNDING = 1e-12  # of a rate
-
-
 def without_kinks(switches: Switches, member: Sequence[Tensor]) -> list[Site]:
-    """The sites that may jump, given the model's arguments for a batch of one."""
-    if switches.timed == len(switches.columns):
+    """The sites that may jump. A kink on the states, such as where(y > 0, y, 0), is left out.
+
+    A kink needs no locating, and a model often uses one to keep a state from where it is undefined,
+    which a held mode would undo. A switch in any doubt counts as a jump, which costs only time.
+    """
+    if not switches.threshold_count:
         return switches.sites
     try:
-        jumps = _jumps(switches, member)
-    except Exception:  # the model may refuse these points in any way that it likes
+        may_jump = _KinkTest(switches, member).may_jump()
+    except Exception:  # the model may refuse the random points with any exception
         return switches.sites
-    kept = {site.number for site, jump in zip(switches.columns, jumps, strict=True) if jump}
+    kept = {site.number for site, jump in zip(switches.columns, may_jump, strict=True) if jump}
     return [site for site in switches.sites if site.timed or site.number in kept]
 
 
-def _jumps(switches: Switches, member: Sequence[Tensor]) -> list[bool]:
-    generator = torch.Generator(device="cpu").manual_seed(0)
-    sizes = [1, *(x.shape[1] for x in member[1:])]
-    like = torch.cat([member[0][:, None], *member[1:]], dim=1)
+class _KinkTest:
+    """Compares the rates in the modes on both sides of each threshold, at points on it.
 
-    def uniform(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, dtype=like.dtype, device="cpu").to(like)
+    The points are found by bisection between random ones of many sizes. A point is a row
+    [t | y | u | θ].
+    """
 
-    def arguments(points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        t, y, u, theta = points.split_with_sizes(sizes, dim=1)
-        return t[:, 0].abs(), y, u, theta
+    def __init__(self, switches: Switches, member: Sequence[Tensor]) -> None:
+        t, *vectors = member
+        self._switches = switches
+        self._generator = torch.Generator(device="cpu").manual_seed(0)
+        self._sizes = [1, *(x.shape[1] for x in vectors)]
+        self._centre = torch.cat([t[:, None], *vectors], dim=1)
 
-    def modes(points: Tensor) -> Tensor:
-        return switches.modes(switches.levels(*arguments(points), points[:, :0]))
+    def may_jump(self) -> list[bool]:
+        """For each switch, False if the rates were seen to be continuous and never to jump."""
+        switches = self._switches
+        pairs = self._random_pairs()
+        straddles = self._modes(pairs[0]) != self._modes(pairs[1])  # (pairs, m)
+        straddles[:, : switches.timed_count] = False
+        # A trial is a pair, with the column of one switch that it straddles.
+        pair, column = (straddles & (straddles.cumsum(0) <= _PAIRS_PER_SWITCH)).nonzero().unbind(1)
+        if not len(pair):
+            return [True] * len(switches.columns)
+        low, high = pairs[:, pair]
+        low_mode = self._modes(low).gather(1, column[:, None])
+        # Another switch may hide this one's jump, so in some trials binary modes are inverted.
+        binary = self._centre.new_tensor([site.binary for site in switches.columns])
+        inverted = binary * self._uniform(len(pair), len(binary)) > 2 * self._uniform(len(pair), 1)
 
-    shape, size = (2, _PAIRS, like.shape[1]), torch.where(like == 0, 1.0, like.abs())
-    decades = _DECADES * (2 * uniform(_PAIRS, 1) - 1) ** 3 + _SPREAD * (2 * uniform(*shape) - 1)
-    pairs = size * 10**decades * (uniform(*shape) - _NEGATIVE_SHARE).sign()
-    near = like + _THETA_SPREAD * size * (uniform(*shape[1:]) - 0.5)
-    pairs[..., -sizes[-1] :] = near[:, -sizes[-1] :]
+        low, high = self._bisect(low, high, column, low_mode)
+        first_gap, _ = self._gap(low, high, inverted)
+        low, high = self._bisect(low, high, column, low_mode)
+        gap, rate = self._gap(low, high, inverted)
+        jumps = (gap > first_gap / 2) & (gap > _ROUNDING * rate.abs())
 
-    apart = modes(pairs[0]) != modes(pairs[1])
-    apart[:, : switches.timed] = False
-    pair, column = (apart & (apart.cumsum(0) <= _PER_SWITCH)).nonzero().unbind(1)
-    if not len(pair):
-        return [True] * len(switches.columns)
-    low, high = pairs[:, pair]
-    side = modes(low).gather(1, column[:, None])
-    # Another switch may hide this one's jump, so in some trials the others are thrown over.
-    binary = like.new_tensor([site.binary for site in switches.columns])
-    thrown = binary * uniform(*apart[pair].shape) > 2 * uniform(len(pair), 1)
-    gaps = []
-    for _ in range(2):
+        column = column.repeat(2)  # a gap has a row for each end of each trial
+        is_kink = torch.zeros_like(straddles[0])
+        is_kink[column[gap.isfinite().all(1)]] = True
+        is_kink[column[jumps.any(1)]] = False
+        return (~is_kink).tolist()
+
+    def _random_pairs(self) -> Tensor:
+        """(2, pairs, entries). The two points of a pair share their θ, and their rough size."""
+        centre, p = self._centre, self._sizes[-1]
+        shape = 2, _PAIRS, centre.shape[1]
+        size = torch.where(centre == 0, 1.0, centre.abs())
+        # The cube keeps most pairs within a few decades of the member.
+        pair_decades = _DECADES * (2 * self._uniform(_PAIRS, 1) - 1) ** 3
+        decades = pair_decades + _ENTRY_DECADES * (2 * self._uniform(*shape) - 1)
+        pairs = size * 10**decades * (self._uniform(*shape) - _NEGATIVE_SHARE).sign()
+        near = centre + _THETA_SPREAD * size * (self._uniform(*shape[1:]) - 0.5)
+        pairs[..., -p:] = near[:, -p:]
+        return pairs
+
+    def _bisect(
+        self, low: Tensor, high: Tensor, column: Tensor, low_mode: Tensor
+    ) -> tuple[Tensor, Tensor]:
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            same = modes(middle).gather(1, column[:, None]) == side
-            low, high = torch.where(same, middle, low), torch.where(same, high, middle)
-        both = modes(low), modes(high)
-        held = [torch.where(thrown & (both[0] == both[1]), 1 - each, each) for each in both]
-        ends = arguments(torch.cat([low, high]))
-        before, after = (switches.rate(*ends, each.repeat(2, 1)) for each in held)
-        gaps.append((before - after).abs())
-    jumps = (gaps[1] > gaps[0] / 2) & (gaps[1] > _ROUNDING * before.abs())
-    column, kinks = column.repeat(2), torch.zeros_like(apart[0])
-    kinks[column[gaps[1].isfinite().all(1)]] = True
-    kinks[column[jumps.any(1)]] = False
-    return (~kinks).tolist()
+            on_low_side = self._modes(middle).gather(1, column[:, None]) == low_mode
+            low = torch.where(on_low_side, middle, low)
+            high = torch.where(on_low_side, high, middle)
+        return low, high
+
+    def _gap(self, low: Tensor, high: Tensor, inverted: Tensor) -> tuple[Tensor, Tensor]:
+        """|f⁻ − f⁺| and f⁻, for f⁻ in the modes of `low` and f⁺ in those of `high`.
+
+        Both are (2 trials, n): at the points `low`, and then at `high`.
+        """
+        low_modes, high_modes = self._modes(low), self._modes(high)
+        inverted = inverted & (low_modes == high_modes)  # never a switch that is being crossed
+        ends = self._arguments(torch.cat([low, high]))
+        before, after = (
+            self._switches.rate(*ends, torch.where(inverted, 1 - modes, modes).repeat(2, 1))
+            for modes in (low_modes, high_modes)
+        )
+        return (before - after).abs(), before
+
+    def _modes(self, points: Tensor) -> Tensor:
+        none_held = points[:, :0]
+        values = self._switches.event_values(*self._arguments(points), none_held)
+        return self._switches.modes(values)
+
+    def _arguments(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        t, y, u, theta = points.split_with_sizes(self._sizes, dim=1)
+        return t[:, 0].abs(), y, u, theta
+
+    def _uniform(self, *shape: int) -> Tensor:
+        like = self._centre
+        return torch.rand(shape, generator=self._generator, dtype=like.dtype, device="cpu").to(like)
+
+
+def find_nonsmooth_operations(
+    model: Model, sites: Sequence[Site], member: Sequence[Tensor]
+) -> list[str]:
+    """The operations by which the model could jump with these sites held, or drop a derivative."""
+    tracker = _NonsmoothTracker()
+    switches = Switches(model, sites)
+    with plain_copies(_repeated(member, _BATCH_SIZES[0])) as (t, y, u, theta):
+        modes = y.new_ones(len(y), 0)
+        if switches.sites:
+            modes = switches.modes(switches.event_values(t, y, u, theta, modes))
+        with torch.enable_grad(), tracker:
+            t, y, u = (tracker.mark(x, Source.STATE) for x in (t, y, u))
+            switches.rate(t, y, u, tracker.mark(theta, Source.THETA), modes)
+    return list(tracker.names)
+
+
+class _NonsmoothTracker(_SourceTracker):
+    """Names the operations that drop a derivative, or act on STATE and may not be smooth."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: dict[str, None] = {}  # a set that keeps its order
+
+    def __torch_dispatch__(
+        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        result = super().__torch_dispatch__(func, types, args, kwargs)
+        sources = self.of(*tensors_in(args))
+        if not sources:
+            return result
+        name = func.overloadpacket.__name__.removesuffix("_")
+        if name == "_to_copy" and isinstance(result, Tensor) and not result.is_floating_point():
+            name = str(result.dtype).removeprefix("torch.")
+        smooth = name in _SMOOTH or func.is_view
+        if name == "pow":  # a fractional power can hide `abs`, as the root of a square does
+            smooth = isinstance(args[1], Tensor) or args[1] % 1 == 0
+        if not torch.is_grad_enabled():
+            self.names["no_grad or autograd.Function"] = None
+        elif name == "detach" or (Source.STATE in sources and not smooth):
+            self.names[{"eq": "==", "ne": "!=", **SYMBOLS}.get(name, name)] = None
+        return result

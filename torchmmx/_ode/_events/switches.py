@@ -1,4 +1,9 @@
-"""The switches of a model: which there are, and the model with their modes held."""
+"""Runs a model with its switches held in given modes, or to read their event functions.
+
+The model is not rewritten. While it runs, a `TorchFunctionMode` intercepts torch's step functions,
+and splits each into an event function, a mode and a result. The calls are told apart by their
+order, so the model must make the same calls every time.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from enum import Flag, auto
 from functools import partial
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -15,154 +19,189 @@ from torch.overrides import TorchFunctionMode
 
 from .._model import Model
 
-SYMBOLS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+SYMBOLS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}  # as messages show these operations
 
 
-class Step(NamedTuple):
-    """The function's value is `result(mode(level))`, and is smooth while the mode is held."""
+class StepCall(NamedTuple):
+    """One call of a step function, whose value is `result(mode(event_value))`.
 
-    level: Tensor
+    While the mode is held, that value is a smooth function of the call's arguments.
+    """
+
+    event_value: Tensor  # g
     mode: Callable[[Tensor], Tensor]  # elementwise
     result: Callable[[Tensor], Tensor]
-    binary: bool = False
-    table: Tensor | None = None  # what `mode` takes to be constant
+    binary: bool = False  # whether the mode is 0 or 1
+    table: Tensor | None = None  # a tensor that `mode` assumes to be constant
 
 
-def _comparison(holds: Callable[..., Tensor], input: Any, other: Any) -> Step:
-    return Step(input - other, lambda x: holds(x, 0), lambda mode: mode > 0.5, binary=True)
+# The rules below get the arguments of a call as the model gave them, and so use torch's names for
+# them. A rule returns None for a call that is no step function after all.
 
 
-def _staircase(function: Callable[..., Tensor], input: Tensor, **options: Any) -> Step:
-    return Step(input, partial(function, **options), lambda mode: mode.clone())
+def _comparison(holds: Callable[..., Tensor], input: Any, other: Any) -> StepCall:
+    return StepCall(input - other, lambda g: holds(g, 0), lambda mode: mode > 0.5, binary=True)
 
 
-def _rest(rounded: Callable[[Tensor], Tensor], input: Any, other: Any = 1) -> Step:
-    return Step(input / other, rounded, lambda mode: input - mode * other)
+def _staircase(function: Callable[..., Tensor], input: Tensor, **options: Any) -> StepCall:
+    return StepCall(input, partial(function, **options), lambda mode: mode.clone())
 
 
-def _quotient(input: Any, other: Any, rounding_mode: str | None = None) -> Step | None:
+def _remainder(rounded: Callable[[Tensor], Tensor], input: Any, other: Any = 1) -> StepCall:
+    return StepCall(input / other, rounded, lambda mode: input - mode * other)
+
+
+def _quotient(input: Any, other: Any, rounding_mode: str | None = None) -> StepCall | None:
     return _staircase(getattr(torch, rounding_mode), input / other) if rounding_mode else None
 
 
-def _heaviside(input: Tensor, values: Tensor) -> Step:
-    return Step(input, torch.sign, lambda mode: torch.where(mode == 0, values, mode.relu()))
+def _heaviside(input: Tensor, values: Tensor) -> StepCall:
+    return StepCall(input, torch.sign, lambda mode: torch.where(mode == 0, values, mode.relu()))
 
 
-def _threshold(input: Tensor, threshold: float, value: float, inplace: bool = False) -> Step:
-    step = _comparison(torch.gt, input, threshold)
-    return step._replace(result=lambda mode: torch.where(mode > 0.5, input, value))
+def _threshold(input: Tensor, threshold: float, value: float, inplace: bool = False) -> StepCall:
+    above = _comparison(torch.gt, input, threshold)
+    return above._replace(result=lambda mode: torch.where(mode > 0.5, input, value))
 
 
-def _hardshrink(input: Tensor, lambd: float = 0.5) -> Step:
+def _hardshrink(input: Tensor, lambd: float = 0.5) -> StepCall:
     return _comparison(torch.gt, input.abs(), lambd)._replace(result=lambda mode: input * mode)
 
 
-def _close(input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, **_: bool) -> Step:
+def _isclose(
+    input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, **_: bool
+) -> StepCall:
     return _comparison(torch.le, (input - other).abs(), atol + rtol * other.abs())
 
 
-def _copysign(input: Tensor, other: Any) -> Step:
-    return _comparison(torch.lt, other, 0)._replace(result=lambda m: input.abs() * (1 - 2 * m))
+def _copysign(input: Tensor, other: Any) -> StepCall:
+    negative = _comparison(torch.lt, other, 0)
+    return negative._replace(result=lambda mode: input.abs() * (1 - 2 * mode))
 
 
-def _whole(input: Tensor, *args: Any, **options: Any) -> Step | None:
+def _to_integer(input: Tensor, *args: Any, **options: Any) -> StepCall | None:
     dtype = next((a for a in (*args, *options.values()) if isinstance(a, torch.dtype)), None)
     if dtype is None or dtype.is_floating_point or dtype.is_complex or dtype == torch.bool:
         return None
-    return Step(input, torch.trunc, lambda mode: mode.to(dtype))
+    return StepCall(input, torch.trunc, lambda mode: mode.to(dtype))
 
 
-def _place(sorted_sequence: Tensor, input: Any, **options: Any) -> Step:
-    def mode(x: Tensor) -> Tensor:
-        return torch.searchsorted(sorted_sequence.flatten(), x.contiguous(), **options)
+def _searchsorted(sorted_sequence: Tensor, input: Any, **options: Any) -> StepCall:
+    def mode(g: Tensor) -> Tensor:
+        return torch.searchsorted(sorted_sequence.flatten(), g.contiguous(), **options)
 
-    return Step(input, mode, lambda mode: mode.long(), table=sorted_sequence)
+    return StepCall(input, mode, lambda mode: mode.long(), table=sorted_sequence)
 
 
-_COMPARISONS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+def _index_of_extreme(input: Tensor, *_: Any, **__: Any) -> StepCall:
+    """argmax and argmin have no event function, so their mode and result are never used.
+
+    The input is declared as the table, which gets the call refused if the input moves with time.
+    """
+    return StepCall(input, torch.sign, torch.sign, table=input)
+
+
+_COMPARISONS = ("lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal")
 _STAIRCASES = ("sign", "sgn", "floor", "ceil", "round", "trunc", "fix")
-_RULES: dict[str, Callable[..., Step | None]] = {
-    **{n: partial(_comparison, getattr(torch, n)) for pair in _COMPARISONS.items() for n in pair},
+# By the name of the function or method, without underscores at its ends.
+_RULES: dict[str, Callable[..., StepCall | None]] = {
+    **{name: partial(_comparison, getattr(torch, name)) for name in _COMPARISONS},
     **{name: partial(_staircase, getattr(torch, name)) for name in _STAIRCASES},
-    **dict.fromkeys(("fmod", "frac"), partial(_rest, torch.trunc)),
-    **dict.fromkeys(("remainder", "mod", "imod"), partial(_rest, torch.floor)),
+    **dict.fromkeys(("fmod", "frac"), partial(_remainder, torch.trunc)),
+    **dict.fromkeys(("remainder", "mod", "imod"), partial(_remainder, torch.floor)),
     **dict.fromkeys(
         ("floor_divide", "floordiv", "ifloordiv"), partial(_quotient, rounding_mode="floor")
     ),
     **dict.fromkeys(("div", "divide"), _quotient),
-    **dict.fromkeys(("to", "type"), _whole),
-    "rmod": lambda a, b: _rest(torch.floor, b, a),
+    **dict.fromkeys(("to", "type"), _to_integer),
+    "rmod": lambda a, b: _remainder(torch.floor, b, a),
     "rfloordiv": lambda a, b: _quotient(b, a, "floor"),
     "signbit": lambda input: _comparison(torch.lt, input, 0),
-    "long": partial(_whole, dtype=torch.long),
-    "int": partial(_whole, dtype=torch.int),
-    "isclose": _close,
+    "long": partial(_to_integer, dtype=torch.long),
+    "int": partial(_to_integer, dtype=torch.int),
+    "isclose": _isclose,
     "copysign": _copysign,
     "heaviside": _heaviside,
     "threshold": _threshold,
     "hardshrink": _hardshrink,
-    "searchsorted": _place,
-    "bucketize": lambda input, boundaries, **options: _place(boundaries, input, **options),
-    # An index has no level. It is its own table, so that it is refused wherever it varies.
-    **dict.fromkeys(
-        ("argmax", "argmin"),
-        lambda input, *_, **__: Step(input, torch.sign, torch.sign, table=input),
-    ),
+    "searchsorted": _searchsorted,
+    "bucketize": lambda input, boundaries, **options: _searchsorted(boundaries, input, **options),
+    "argmax": _index_of_extreme,
+    "argmin": _index_of_extreme,
 }
 
 
 class Intercepted(TorchFunctionMode):
-    """Numbers the calls of step functions, and takes each one's mode from `choose`. Where that
-    gives None, the call runs as it is written."""
+    """Takes the mode of each call of a step function from `choose(number, name, call)`.
 
-    def __init__(self, choose: Callable[[int, str, Step], Tensor | None]) -> None:
+    The calls are numbered from 1. Where `choose` gives None, the call runs as it is written.
+    """
+
+    def __init__(self, choose: Callable[[int, str, StepCall], Tensor | None]) -> None:
         super().__init__()
-        self._choose, self._count = choose, 0
+        self._choose = choose
+        self._count = 0
 
     def __torch_function__(
         self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
-        kwargs, full = kwargs or {}, getattr(func, "__name__", "")
-        name = full.strip("_")
-        real = name in _RULES and any(
-            isinstance(a, Tensor) and a.is_floating_point() for a in (*args, *kwargs.values())
-        )
-        step = _RULES[name](*args, **kwargs) if real else None
-        if step is None or not isinstance(step.level, Tensor):
+        kwargs = kwargs or {}
+        full_name = getattr(func, "__name__", "")
+        name = full_name.strip("_")
+        if name not in _RULES or not any(map(_is_real_tensor, (*args, *kwargs.values()))):
+            return func(*args, **kwargs)
+        call = _RULES[name](*args, **kwargs)
+        if call is None or not isinstance(call.event_value, Tensor):
             return func(*args, **kwargs)
         self._count += 1
-        if (mode := self._choose(self._count, name, step)) is None:
+        mode = self._choose(self._count, name, call)
+        if mode is None:
             return func(*args, **kwargs)
-        in_place = full in (f"{name}_", "__imod__", "__ifloordiv__") or kwargs.get("inplace")
-        return args[0].copy_(step.result(mode)) if in_place else step.result(mode)
+        in_place = full_name in (f"{name}_", "__imod__", "__ifloordiv__") or kwargs.get("inplace")
+        return args[0].copy_(call.result(mode)) if in_place else call.result(mode)
 
 
-_DATA = vars(torch._C.TensorBase)["data"].__get__
+def _is_real_tensor(value: object) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point()
 
 
-class Attached(TorchFunctionMode):
-    """Keeps the derivatives that a model drops by `detach`, by `no_grad` or inside a custom
-    autograd function. A comparison has no use for them, but the moment of its jump has."""
+_GET_DATA = vars(torch._C.TensorBase)["data"].__get__  # what a mode sees of `tensor.data`
+
+
+class _KeepDerivatives(TorchFunctionMode):
+    """Keeps the derivatives that a model drops by `detach`, `no_grad` or an autograd.Function.
+
+    A model may well detach the arguments of a comparison, which has no derivative. But the moment
+    of its jump has one, and that needs the derivatives of the event function.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._tracked = torch.is_grad_enabled()
+        self._caller_needs_derivatives = torch.is_grad_enabled()
 
     def __torch_function__(
         self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
-        if not self._tracked:
-            return func(*args, **kwargs or {})
-        if args and func in (torch.detach, Tensor.detach, _DATA):
+        kwargs = kwargs or {}
+        if not self._caller_needs_derivatives:
+            return func(*args, **kwargs)
+        if args and func in (torch.detach, Tensor.detach, _GET_DATA):
             return args[0]
-        name, first = getattr(func, "__name__", ""), args[0] if args else None
-        writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-        if name in ("numpy", "__array__") or (writes and isinstance(first, torch.nn.Parameter)):
-            return func(args[0].detach(), *args[1:], **kwargs or {})
+        if args and _needs_detached(func, args[0]):
+            return func(args[0].detach(), *args[1:], **kwargs)
         if torch.is_grad_enabled() or func is torch._C._set_grad_enabled:
-            return func(*args, **kwargs or {})
+            return func(*args, **kwargs)
         with torch.enable_grad():
-            return func(*args, **kwargs or {})
+            return func(*args, **kwargs)
+
+
+def _needs_detached(func: Callable, first_argument: object) -> bool:
+    """Whether the call fails on a tensor that requires grad: for NumPy, or to write a parameter."""
+    name = getattr(func, "__name__", "")
+    if name in ("numpy", "__array__"):
+        return True
+    in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+    return in_place and isinstance(first_argument, torch.nn.Parameter)
 
 
 class Source(Flag):
@@ -172,90 +211,112 @@ class Source(Flag):
     TIME = auto()
     THETA = auto()
     STATE = auto()  # or a control that runs linearly
-    STEPWISE = auto()  # what is constant on each segment, but is not known from t and θ
+    # A piecewise-constant control, or the mode of a switch that is not timed: constant on each
+    # segment, but not known from t and θ.
+    STEPWISE = auto()
 
 
 class Site(NamedTuple):
-    """One call of a step function whose level moves with time."""
+    """A call of a step function in the model, whose event function moves with time."""
 
-    number: int
-    name: str
-    axis: int  # of the batch
+    number: int  # as `Intercepted` counts the calls
+    name: str  # of the step function
+    axis: int  # the batch dimension of the event function, or -1 if it cannot be told
     size: int  # switches for each member
-    sources: Source
+    sources: Source  # of the event function
     mode: Callable[[Tensor], Tensor]
     binary: bool
 
     @property
     def timed(self) -> bool:
-        """Whether its moments can be found without integrating."""
+        """Whether its crossings can be found without integrating."""
         return not self.sources & (Source.STATE | Source.STEPWISE)
 
 
-class _Enough(Exception):
-    """The rest of the model is not needed."""
+class _AllRead(Exception):
+    """Ends a run of the model as soon as all the wanted event functions have been read."""
 
 
 class Switches:
-    """Levels and modes are (B, m), with the `timed` switches first, each kind in the order of the
-    model's calls. A level can depend only on the modes of earlier calls."""
+    """A model and its m switches.
+
+    Values of the event functions, and modes, are (B, m). The timed switches come first and then
+    those with a threshold on the states, each group in the order of the model's calls. An event
+    function can depend only on the modes of earlier calls.
+    """
 
     def __init__(self, model: Model, sites: Sequence[Site]) -> None:
-        self.model, self.sites = model, sorted(sites, key=lambda site: not site.timed)
-        ends = list(accumulate(site.size for site in self.sites))
-        self._places = {
-            site.number: (site, slice(end - site.size, end))
-            for site, end in zip(self.sites, ends, strict=True)
-        }
-        self.columns = [site for site in self.sites for _ in range(site.size)]
-        self.timed = sum(site.timed for site in self.columns)
-        self.by_theta = any(site.timed and Source.THETA in site.sources for site in self.sites)
+        self.model = model
+        self.sites = sorted(sites, key=lambda site: not site.timed)
+        self.columns: list[Site] = []  # the site of each switch
+        self._by_number: dict[int, tuple[Site, slice]] = {}  # each site, and its columns
+        for site in self.sites:
+            first = len(self.columns)
+            self.columns += [site] * site.size
+            self._by_number[site.number] = site, slice(first, len(self.columns))
+        self.timed_count = sum(site.timed for site in self.columns)
+        self.threshold_count = len(self.columns) - self.timed_count
+        self.timed_by_theta = any(s.timed and Source.THETA in s.sources for s in self.sites)
 
     def rate(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor, modes: Tensor) -> Tensor:
         """f, with all switches held in `modes`."""
         if not self.sites:
             return self.model(t, y, u, theta)
-        with Intercepted(lambda number, _, step: self._held(number, step, modes)):
+        with Intercepted(lambda number, _, call: self._held_mode(number, call, modes)):
             return self.model(t, y, u, theta)
 
-    def levels(
-        self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor, modes: Tensor, timed: bool = False
+    def event_values(
+        self,
+        t: Tensor,
+        y: Tensor,
+        u: Tensor,
+        theta: Tensor,
+        modes: Tensor,
+        timed_only: bool = False,
     ) -> Tensor:
-        """Of all switches, or the timed ones. `modes` holds as many as it has columns."""
-        found: dict[int, Tensor] = {}
-        wanted = [site.number for site in self.sites if site.timed or not timed]
+        """The event functions g of the switches, (B, m).
 
-        def choose(number: int, _: str, step: Step) -> Tensor | None:
+        `modes`, (B, k), holds the first k switches. The others follow their event functions.
+        """
+        values: dict[int, Tensor] = {}
+        wanted = [site.number for site in self.sites if site.timed or not timed_only]
+
+        def choose(number: int, _: str, call: StepCall) -> Tensor | None:
             if number in wanted:
-                level = step.level.movedim(self._places[number][0].axis, 0)
-                found[number] = level.reshape(len(y), -1).to(y.dtype).clone()
-                if len(found) == len(wanted):
-                    raise _Enough
-            return self._held(number, step, modes)
+                site = self._by_number[number][0]
+                value = call.event_value.movedim(site.axis, 0)
+                values[number] = value.reshape(len(y), -1).to(y.dtype).clone()
+                if len(values) == len(wanted):
+                    raise _AllRead
+            return self._held_mode(number, call, modes)
 
-        with suppress(_Enough), Attached(), Intercepted(choose):
+        with suppress(_AllRead), _KeepDerivatives(), Intercepted(choose):
             self.model(t, y, u, theta)
-        return torch.cat([found[number] for number in wanted], dim=1)
+        return torch.cat([values[number] for number in wanted], dim=1)
 
-    def modes(self, levels: Tensor) -> Tensor:
-        """Those that follow from the levels of all switches, or of the timed ones."""
-        levels = levels.detach()
+    def modes(self, event_values: Tensor) -> Tensor:
+        """The modes that follow from g, for all switches or the timed ones. NaN becomes 0."""
+        event_values = event_values.detach()
         each = [
-            site.mode(levels[..., where]).to(levels.dtype)
-            for site, where in self._places.values()
-            if where.stop <= levels.shape[-1]
+            site.mode(event_values[..., columns]).to(event_values.dtype)
+            for site, columns in self._by_number.values()
+            if columns.stop <= event_values.shape[-1]
         ]
         modes = torch.cat(each, dim=-1)
         return torch.where(modes == modes, modes, 0.0)
 
-    def _held(self, number: int, step: Step, modes: Tensor) -> Tensor | None:
-        site, where = self._places.get(number, (None, slice(0)))
-        if site is None or where.stop > modes.shape[1]:
+    def _held_mode(self, number: int, call: StepCall, modes: Tensor) -> Tensor | None:
+        """This call's part of `modes`, in the shape of its event function. None if it has none."""
+        if number not in self._by_number:
             return None
-        shape = step.level.movedim(site.axis, 0).shape
-        return modes[:, where].reshape(shape).movedim(0, site.axis)
+        site, columns = self._by_number[number]
+        if columns.stop > modes.shape[1]:
+            return None
+        shape = call.event_value.movedim(site.axis, 0).shape
+        return modes[:, columns].reshape(shape).movedim(0, site.axis)
 
 
-def refusal(name: str, why: str, remedy: str) -> ValueError:
+def jump_error(name: str, why: str, remedy: str) -> ValueError:
+    """The error for a jump, written with the step function `name`, that cannot be followed."""
     what = SYMBOLS.get(name, name)
     return ValueError(f"the model has a jump, written with `{what}`, {why}. {remedy}")
