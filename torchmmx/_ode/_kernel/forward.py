@@ -92,7 +92,7 @@ class _Integrator:
         self.predictor = code.constants(PREDICTOR.ravel())
 
     def attempt(self, segment: Array, record: Array) -> Mask:
-        """Try one step for every member that has not reached the edge. Returns those who took it."""
+        """Try one step for every member that has not reached the edge. Returns who took it."""
         code, state = self.code, self.state
         moving = state[StateSlot.FAILURE].equals(Failure.NONE) & state[StateSlot.FINISHED].equals(0)
         step, reaches_edge = self._next_step(segment, moving)
