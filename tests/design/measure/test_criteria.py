@@ -44,3 +44,13 @@ def test_a_failed_member_has_no_gradient_and_spoils_no_other(criterion):
     (gradient,) = torch.autograd.grad(scores.sum(), rows)
     assert scores.isnan().tolist() == [True, False]
     assert not gradient[0].any() and gradient[1].isfinite().all() and gradient[1].all()
+
+
+@pytest.mark.parametrize("criterion", CRITERIA, ids=str)
+def test_a_tangent_touches_the_criterion_and_lies_above_it_elsewhere(criterion):
+    rows = draws(40, 7, 4) * draws(4)
+    unit = plain_score(criterion, rows[:1]) - 1
+    values = ((plain_score(criterion, rows) - unit) / criterion.degree).exp()
+    bounds = (rows @ criterion.tangent(rows[:1], draws(1, 4), unit)).square().sum((1, 2))
+    torch.testing.assert_close(bounds[0], values[0])
+    assert (bounds[1:] > values[1:]).all()

@@ -22,6 +22,14 @@ def test_trials_of_a_moved_sample_score_as_whole_designs_do(criterion):
         torch.testing.assert_close(scores[..., time], expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("criterion", CRITERIA, ids=str)
+def test_a_failed_scenario_spoils_no_other_trials(criterion):
+    rows, rest = draws(1, 2, 6, 2, 4), draws(1, 2, 1, 4)
+    rows[0, 0] = torch.nan
+    scores = Trials(criterion, rows, rest, 0 * draws(1, 2)).scores(torch.tensor([[0, 4]]))
+    assert scores[0, 0].isnan().all() and scores[0, 1].isfinite().all()
+
+
 def test_a_sample_may_move_wherever_all_gaps_hold():
     grid = torch.arange(12, dtype=torch.float64).repeat(300, 1)
     others = (12 * draws(300, 2)).long()

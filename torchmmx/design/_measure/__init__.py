@@ -21,6 +21,7 @@ from .information import (
     prior_root,
     refuse_zeros,
 )
+from .optimality import OPTIMALITIES, DOptimality
 from .simulation import Dynamics, Regression
 
 _pickles.moved(f"{__name__}.target", Target=Target)

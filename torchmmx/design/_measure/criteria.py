@@ -1,8 +1,13 @@
 """Scalar measures of an information matrix, computed from its square root.
 
-With the weighted sensitivities stacked as rows Q, the matrix (13) is M = QᵀQ. Forming M would
-square the condition number, so everything here uses the triangle of a QR factorisation of Q,
+With the weighted sensitivities stacked as rows Q, the paper's matrix (13) is M = QᵀQ. Forming M
+would square the condition number, so everything here uses the triangle of a QR factorisation of Q,
 with columns scaled to unit length so that the unit of a parameter makes no difference.
+
+That gives F with M⁻¹ = F Fᵀ. If the quantities of interest have the Jacobian G in θ, then H = G F
+is a root of their covariance, which an `Optimality` scores. For a subset of the parameters, G is
+some rows of the identity. A direction that M does not see makes a column of F huge, and G cancels
+it if the quantities can still be estimated.
 """
 
 from __future__ import annotations
@@ -20,6 +25,7 @@ from torchmmx._ode import poll
 
 from .._describe import placed
 from .jacobian import with_jacobian
+from .optimality import LARGEST_EXPONENT, OPTIMALITIES, Optimality, exp_or_inf
 
 RIDGE = 1e-12
 """Keeps the scaled triangle invertible: a singular M is then a very bad finite value."""
@@ -29,7 +35,6 @@ UNIDENTIFIABLE = 1e7
 
 _DEPENDENT = 1e-10  # a target's equilibrated Jacobian loses rank with a smaller singular value
 _LEAST_SQUARE = 1e-200  # gives a column of zeros a length to divide by
-_LARGEST_EXPONENT = 709  # math.exp raises an error beyond it
 _WORK_PER_POLL = 2**30  # multiplications between two chances to stop: a fraction of a second
 
 
@@ -65,7 +70,8 @@ class Criterion:
 
     The score is a logarithm, and larger is better: ln det M, −ln trace M⁻¹ or ln λmin(M), where
     M is the inverse of the subset's covariance. With a `target`, its covariance takes that place,
-    and `subset` only counts its entries.
+    and `subset` only counts its entries. Checkpoints and pickles hold the names of the fields,
+    and those of this class and of `Target`.
     """
 
     name: str
@@ -73,24 +79,46 @@ class Criterion:
     standardized: bool
     target: Target | None = None
 
+    @property
+    def optimality(self) -> Optimality:
+        return OPTIMALITIES[self.name]
+
     def score(self, rows: Tensor, theta: Tensor | None = None) -> Tensor:
         """(B,) from rows (B, N, p), and for a target their theta; NaN where they are not finite."""
         _, readings, count = rows.shape
         members = max(1, _WORK_PER_POLL // ((readings + count) * count**2))
-        if len(rows) > members:
-            scores = []
-            for some in (slice(first, first + members) for first in range(0, len(rows), members)):
-                poll()
-                scores.append(self.score(rows[some], None if theta is None else theta[some]))
-            return torch.cat(scores)
-        if self.target is None:
-            return _Score.apply(self.subset_last(rows), self.name, len(self.subset))
-        assert theta is not None
-        return _TargetScore.apply(rows, self.target.jacobian(theta), self.name)
+        if len(rows) <= members:
+            return _ScoreOfRows.apply(rows, self._jacobian(rows, theta), self.optimality)
+        scores = []
+        for first in range(0, len(rows), members):
+            poll()
+            some = slice(first, first + members)
+            scores.append(self.score(rows[some], None if theta is None else theta[some]))
+        return torch.cat(scores)
+
+    def tangent(self, rows: Tensor, theta: Tensor, unit_scores: Tensor) -> Tensor:
+        """R, (B, p, ·), with Φ(M′) ≤ trace(RᵀM′R) for all M′, and equality at M = rowsᵀrows.
+
+        Φ = exp((score − unit_scores) / degree) is concave in M and proportional to it, so R Rᵀ is
+        its gradient. R is not finite where a target's Jacobian is zero.
+        """
+        root = covariance_root(*triangle(rows))
+        of_interest = self.of_interest(root, theta)
+        value = ((self.optimality.score(of_interest) - unit_scores) / self.degree).exp()
+        _, right = self.optimality.gradient_roots(of_interest)
+        return root @ right * (value / self.degree).sqrt()[:, None, None]
 
     def of_interest(self, root: Tensor, theta: Tensor) -> Tensor:
         """From a root of the covariance of θ, (B, p, ·), one of the subset's or the target's."""
         return root[:, self.subset] if self.target is None else self.target.jacobian(theta) @ root
+
+    def _jacobian(self, rows: Tensor, theta: Tensor | None) -> Tensor:
+        """G, (B, k, p), for the members of `rows`, (B, ·, p)."""
+        if self.target is not None:
+            assert theta is not None
+            return self.target.jacobian(theta)
+        identity = torch.diag(rows.new_ones(rows.shape[2]))
+        return identity[list(self.subset)].expand(len(rows), -1, -1)
 
     def is_inestimable(self, rows: Tensor, theta: Tensor) -> Tensor:
         """Whether something of interest cannot be estimated: (B,)."""
@@ -107,123 +135,63 @@ class Criterion:
             known += [f"{entry:.6g}" for entry in jacobian.flatten().tolist()]
         return known
 
-    def subset_last(self, rows: Tensor) -> Tensor:
-        """The columns reordered so that the last block of the triangle is the factor of the
-        subset's Schur complement."""
-        others = [index for index in range(rows.shape[-1]) if index not in self.subset]
-        return rows[..., [*others, *self.subset]] if others and self.target is None else rows
-
     @property
     def degree(self) -> int:
         """How much the score rises when M grows by a factor e."""
-        return len(self.subset) if self.name == "D" else 1
+        return self.optimality.degree(len(self.subset))
 
     def reported(self, score: float) -> float:
         """A score, or for a standardized design a difference of two, in the units users expect."""
         if self.standardized:
-            return _exp(score / self.degree)
-        return {"D": score, "A": _exp(-score), "E": _exp(score)}[self.name]
+            return exp_or_inf(score / self.degree)
+        return self.optimality.reported(score)
 
     @property
     def label(self) -> str:
         if self.standardized:
             return f"{self.name}-efficiency"
         if self.target is not None:
-            labels = {"D": "ln det", "A": "trace of the inverse", "E": "least eigenvalue"}
-            single = self.name == "A" and len(self.subset) == 1
-            return "target's variance" if single else f"{labels[self.name]} of the target's M"
-        return {"D": "ln det M", "A": "trace of inverse M", "E": "least eigenvalue of M"}[self.name]
+            return self.optimality.target_label(len(self.subset))
+        return self.optimality.label
 
 
-class _Score(torch.autograd.Function):
-    """The score of the last `size` parameters, with its gradient in closed form.
+class _ScoreOfRows(torch.autograd.Function):
+    """The score from the rows Q and the Jacobian G, with its gradients in closed form.
 
-    Let M⁻¹ = F Fᵀ with F upper triangular, G the last `size` columns of F, and H the last rows of
-    G, so that H Hᵀ is the subset's covariance. The score's derivative in M is then (G W)(G W)ᵀ,
-    where W is the identity for D, Hᵀ / ‖H‖ for A, and H's first right singular vector for E.
+    The score's gradient in the covariance H Hᵀ is −L Lᵀ. So for W = F Hᵀ L, its gradient in M is
+    W Wᵀ, that in Q is 2 Q W Wᵀ, and that in G is −2 L Wᵀ.
     """
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, name: str, size: int) -> Tensor:
-        failed = ~rows.square().sum((1, 2)).isfinite()
-        rows = rows.masked_fill(failed[:, None, None], 1.0)
-        factor, lengths = triangle(rows)
-        ctx.name, ctx.size = name, size
-        ctx.save_for_backward(rows, factor, lengths, failed)
-        factor, lengths = factor[:, -size:, -size:], lengths[:, -size:]
-        if name == "D":
-            score = 2 * (factor.diagonal(dim1=1, dim2=2).abs() * lengths).log().sum(1)
-        elif name == "A":
-            score = -covariance_root(factor, lengths).square().sum((1, 2)).log()
-        else:
-            score = -2 * torch.linalg.svdvals(covariance_root(factor, lengths))[:, 0].log()
-        return score.masked_fill_(failed, math.nan)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
-        rows, factor, lengths, failed = ctx.saved_tensors
-        root = covariance_root(factor, lengths)[..., -ctx.size :]
-        own = root[:, -ctx.size :]
-        if ctx.name == "A":
-            root = root @ (own.mT / own.norm(dim=(1, 2), keepdim=True))
-        elif ctx.name == "E":
-            root = root @ torch.linalg.svd(own).Vh[:, :1].mT
-        return _by_rows(rows, root, weights, failed), None, None
-
-
-class _TargetScore(torch.autograd.Function):
-    """The score of functions of θ with the Jacobian G, whose covariance is H Hᵀ for H = G F.
-
-    A direction that M does not see makes a column of F huge, and G cancels it if the target can be
-    estimated. The score's derivative in the covariance is −L Lᵀ, so that in M is R Rᵀ for
-    R = F Hᵀ L, and that in G is −2 L Rᵀ.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, jacobian: Tensor, name: str) -> Tensor:
+    def forward(ctx: Any, rows: Tensor, jacobian: Tensor, optimality: Optimality) -> Tensor:
         failed = ~(rows.square().sum((1, 2)) + jacobian.sum((1, 2))).isfinite()
-        rows, jacobian = (x.masked_fill(failed[:, None, None], 1.0) for x in (rows, jacobian))
+        rows = rows.masked_fill(failed[:, None, None], 1.0)
         root = covariance_root(*triangle(rows))
-        own = jacobian @ root
-        identity = torch.diag_embed(torch.ones_like(own[..., 0]))
-        if name == "D":
-            right, factor = torch.linalg.qr(own.mT)
-            score = -2 * factor.diagonal(dim1=1, dim2=2).abs().log().sum(1)
-            left = torch.linalg.solve_triangular(factor, identity, upper=True)
-        elif name == "A":
-            size = own.norm(dim=(1, 2), keepdim=True)
-            score, left, right = -2 * size[:, 0, 0].log(), identity / size, own.mT / size
-        else:
-            left, spread, right = torch.linalg.svd(own, full_matrices=False)
-            score = -2 * spread[:, 0].log()
-            left, right = left[..., :1] / spread[:, :1, None], right[:, :1].mT
-        # A target that stands still at some θ is known there as well as can be, and never worst.
-        still = score == math.inf
-        ctx.save_for_backward(rows, left, root @ right, failed | still)
-        return score.masked_fill_(still, _LARGEST_EXPONENT).masked_fill_(failed, math.nan)
+        of_interest = jacobian.masked_fill(failed[:, None, None], 1.0) @ root
+        score = optimality.score(of_interest)
+        # Where a target's Jacobian vanishes it has no variance, so that θ is never the worst.
+        exact = score == math.inf
+        ctx.optimality = optimality
+        ctx.save_for_backward(rows, root, of_interest, failed | exact)
+        return score.masked_fill_(exact, LARGEST_EXPONENT).masked_fill_(failed, math.nan)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, Tensor, None]:
-        rows, left, root, flat = ctx.saved_tensors
-        by_slopes = (-2 * weights[:, None, None] * left) @ root.mT
-        by_slopes.masked_fill_(flat[:, None, None], 0.0)
-        return _by_rows(rows, root, weights, flat), by_slopes, None
-
-
-def _by_rows(rows: Tensor, root: Tensor, weights: Tensor, failed: Tensor) -> Tensor:
-    """The gradient of a score whose derivative in M is root rootᵀ."""
-    # Multiplying the rows first keeps the condition number from being squared.
-    gradient = (rows @ root) @ root.mT
-    # The ridge scales with the columns' lengths. At a singular M only this term is nonzero.
-    gradient.addcmul_(rows, (RIDGE * root).square().sum(2)[:, None])
-    gradient.mul_(2 * weights[:, None, None])
-    return gradient.masked_fill_(failed[:, None, None], 0.0)
-
-
-def _exp(value: float) -> float:
-    return math.inf if value > _LARGEST_EXPONENT else math.exp(value)
+    def backward(ctx: Any, by_score: Tensor) -> tuple[Tensor, Tensor | None, None]:
+        rows, root, of_interest, without_gradient = ctx.saved_tensors
+        without_gradient = without_gradient[:, None, None]
+        factor = 2 * by_score[:, None, None]
+        left, right = ctx.optimality.gradient_roots(of_interest)
+        gradient_root = root @ right  # W
+        # Multiplying the rows first keeps the condition number from being squared.
+        by_rows = (rows @ gradient_root) @ gradient_root.mT
+        # The ridge scales with the columns' lengths. At a singular M only this term is nonzero.
+        by_rows.addcmul_(rows, (RIDGE * gradient_root).square().sum(2)[:, None])
+        by_rows.mul_(factor).masked_fill_(without_gradient, 0.0)
+        if not ctx.needs_input_grad[1]:
+            return by_rows, None, None
+        by_jacobian = ((-factor * left) @ gradient_root.mT).masked_fill_(without_gradient, 0.0)
+        return by_rows, by_jacobian, None
 
 
 @dataclass(frozen=True, eq=False)

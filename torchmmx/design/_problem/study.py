@@ -22,6 +22,7 @@ from .._describe import (
     blocks,
 )
 from .._measure import (
+    OPTIMALITIES,
     Criterion,
     Sensitivities,
     as_experiments,
@@ -128,7 +129,7 @@ class StudyOptions:
 def make_study(experiment: object, theta: object, options: StudyOptions) -> Study:
     """Check the user's arguments. A standardized study still needs `with_reference_designs`."""
     experiments = as_experiments(experiment)
-    if options.criterion not in ("D", "A", "E"):
+    if options.criterion not in list(OPTIMALITIES):  # a mistaken list has no hash
         raise ValueError(
             f'criterion must be "D", "A" or "E", not {options.criterion!r}; '
             'for Ds, add subset=[...] to "D"'

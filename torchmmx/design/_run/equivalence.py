@@ -23,7 +23,7 @@ from torchmmx._ode import FASTEST, poll
 from torchmmx._sets import Box
 
 from .._describe import WEIGHTS, Values, blocks, repeated
-from .._measure import Regression, covariance_root, triangle
+from .._measure import Regression, triangle
 from .._problem import Score, Study, chart_on, seeded
 from .._search import LOCAL_DESIGNS, ascend
 from .simplex import maximize
@@ -174,7 +174,7 @@ class _Bounds:
         background = [(_BACKGROUND / q.shape[1]) ** 0.5 * q.flatten(1, 2) for q in self.pool_rows]
         factor, lengths = triangle(torch.cat([cases.rows, *background], dim=1))
         self.cases = cases._replace(rows=factor * lengths[:, None])
-        roots = _roots(study, self.cases.rows, cases.thetas, cases.unit_scores)
+        roots = study.criterion.tangent(self.cases.rows, cases.thetas, cases.unit_scores)
         usable = roots.square().sum((1, 2)).isfinite()  # not so where a target's Jacobian is zero
         indices = torch.arange(len(roots), device=roots.device)
         self.tangents = _Tangents(indices[usable], roots[usable])
@@ -211,7 +211,7 @@ class _Bounds:
         """One for each of the `active` cases, at its M with the rows in `nudges` added."""
         thetas, rows, unit_scores = self.cases
         nudged = torch.cat([rows, *nudges], dim=1)
-        fresh = _roots(self.study, nudged[active], thetas[active], unit_scores[active])
+        fresh = self.study.criterion.tangent(nudged[active], thetas[active], unit_scores[active])
         cases, roots = self.tangents
         self.tangents = _Tangents(torch.cat([cases, active]), torch.cat([roots, fresh]))
 
@@ -220,24 +220,6 @@ def _nudge(rows: Tensor, weights: Tensor) -> Tensor:
     """Rows, (K, ·, p), for the share `_NUDGE` of the design with these weights on the settings."""
     used = weights > 0
     return (rows[:, used] * (_NUDGE * weights[used]).sqrt()[:, None, None]).flatten(1, 2)
-
-
-def _roots(study: Study, rows: Tensor, thetas: Tensor, unit_scores: Tensor) -> Tensor:
-    """The tangent at M = rowsᵀrows, in units of the Φ whose score is `unit_scores`: (B, p, k).
-
-    Let M⁻¹ = F Fᵀ, and let the quantities of interest have the Jacobian K, with K F = V S Uᵀ. By
-    Gauss and Markov, their information under any M′ is at most V S⁻¹ (UᵀFᵀM′F U) S⁻¹ Vᵀ.
-    """
-    criterion, root = study.criterion, covariance_root(*triangle(rows))
-    _, spread, right = torch.linalg.svd(criterion.of_interest(root, thetas), full_matrices=False)
-    if criterion.name == "D":
-        score, shares = -2 * spread.log().sum(1), torch.ones_like(spread)
-    elif criterion.name == "A":
-        score, shares = -spread.square().sum(1).log(), spread.square()
-    else:
-        score, shares, right = -2 * spread[:, 0].log(), spread[:, :1], right[:, :1]
-    size = ((score - unit_scores) / criterion.degree).exp()[:, None]
-    return root @ right.mT * (size * shares / shares.sum(1, keepdim=True)).sqrt()[:, None]
 
 
 def _sensitivities(rows: Tensor, roots: Tensor) -> Tensor:

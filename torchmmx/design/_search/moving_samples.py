@@ -18,7 +18,7 @@ from torch import Generator, Tensor
 from torchmmx._sets import shuffled
 
 from .._describe import HORIZON, SAMPLES, Block, Dose, Values, is_sample_key, switch_times
-from .._measure import Criterion, Dynamics, covariance_root, triangle
+from .._measure import Criterion, DOptimality, Dynamics, covariance_root, triangle
 from .._problem import GAP_ROUNDING, Score, Slot
 
 EVEN_TIMES = 40  # equal steps of the grid over the horizon
@@ -132,12 +132,17 @@ def _with_effects(criterion: Criterion, theta: Tensor, count: int) -> tuple[Crit
 
 class Trials:
     """Scores of sets of samples from a grid of G times, for B designs with K scenarios each.
-    `rows`, (B, K, G, r, p), are the grid's; `rest`, (B, K, ·, p), other experiments' and a prior's;
-    `jacobian`, (B, K, k, p), a target's.
+
+    Args:
+        rows: (B, K, G, r, p), those of each time of the grid.
+        rest: (B, K, ·, p), those that no move changes, such as other experiments' and a prior's.
+        offset: (B, K), which is subtracted from the scores.
+        jacobian: (B, K, k, p), that of the criterion's target if it has one.
 
     Adding matrices squares the condition number, so the parameters are first changed to ones in
-    which the whole grid's matrix is the identity. The change is triangular, which keeps the
-    subset's block apart. Matrices have their batch last, (p, p, B, K, G).
+    which the whole grid's matrix is the identity. A subset is put last, and the change is
+    triangular, so the subset depends on the last new parameters alone. Matrices have their batch
+    last, (p, p, B, K, G), so that each step of an elimination runs over all the trials at once.
     """
 
     def __init__(
@@ -148,48 +153,65 @@ class Trials:
         offset: Tensor,
         jacobian: Tensor | None = None,
     ) -> None:
-        self.name, self.targeted = criterion.name, criterion.target is not None
-        self.size = rows.shape[-1] if self.targeted else len(criterion.subset)
-        stacked = criterion.subset_last(torch.cat([rows.flatten(2, 3), rest], dim=2))
-        root = covariance_root(*triangle(stacked.flatten(0, 1))).unflatten(0, rows.shape[:2])
-        own, others = (stacked @ root).tensor_split([rows.shape[2] * rows.shape[3]], dim=2)
-        own = own.unflatten(2, rows.shape[2:4]).permute(3, 4, 0, 1, 2).contiguous()
-        self.each = own[0, :, None] * own[0]
-        for response in own[1:]:
-            self.each.addcmul_(response[:, None], response)
+        self.optimality = criterion.optimality
+        stacked = torch.cat([rows.flatten(2, 3), rest], dim=2)
+        if criterion.target is None:
+            stacked = _subset_last(stacked, criterion.subset)
+        change = covariance_root(*triangle(stacked.flatten(0, 1))).unflatten(0, rows.shape[:2])
+        on_grid, others = (stacked @ change).tensor_split([rows.shape[2] * rows.shape[3]], dim=2)
+        self.each = _gram_matrices(on_grid.unflatten(2, rows.shape[2:4]))
         self.rest = (others.mT @ others).permute(2, 3, 0, 1)[..., None]
-        if self.targeted and jacobian is not None:
-            root = jacobian @ root
-        self.root = root[..., -len(criterion.subset) :, -self.size :].permute(3, 2, 0, 1)[..., None]
+
+        if criterion.target is None:
+            size = len(criterion.subset)
+            jacobian = change[..., -size:, -size:]
+        else:
+            assert jacobian is not None
+            jacobian = jacobian @ change
+        # Transposed, in the new parameters on which anything of interest depends: (·, k, B, K, 1).
+        self.jacobian = jacobian.permute(3, 2, 0, 1)[..., None]
         self.offset = offset[..., None]
-        if self.name == "D" and not self.targeted:
-            self.offset = self.offset + 2 * self.root.diagonal().abs().log().sum(-1)
+        # With a triangular Jacobian, a determinant needs only the pivots, which saves a solve.
+        self.from_pivots = isinstance(self.optimality, DOptimality) and criterion.target is None
+        if self.from_pivots:
+            self.offset = self.offset + 2 * self.jacobian.diagonal().abs().log().sum(-1)
 
     def scores(self, kept: Tensor) -> Tensor:
         """Of the samples `kept`, (B, N), joined by each time of the grid in turn: (B, K, G)."""
         index = kept[:, None].expand(*self.each.shape[:-1], -1)
         matrix = self.each + (self.each.gather(4, index).sum(4, keepdim=True) + self.rest)
         for k in range(len(matrix)):  # M = Uᵀ diag(pivots)⁻¹ U, with U left in the upper triangle
-            pivot, row = matrix[k, k].clamp_min_(FLOOR), matrix[k, k + 1 :]
+            pivot = matrix[k, k].clamp_min_(FLOOR)
+            row = matrix[k, k + 1 :]
             matrix[k + 1 :, k + 1 :].addcmul_(row[:, None], row / pivot, value=-1)
-        block = matrix[-self.size :, -self.size :]
-        if self.name == "D" and not self.targeted:
-            return block.diagonal().movedim(-1, 0).log().sum(0) - self.offset
-        return -self._variance(block).log() - self.offset
+        size = len(self.jacobian)
+        factor = matrix[-size:, -size:]  # that of the Schur complement of the last parameters
+        if self.from_pivots:
+            return factor.diagonal().movedim(-1, 0).log().sum(0) - self.offset
+        return self.optimality.score(self._covariance_root(factor)) - self.offset
 
-    def _variance(self, block: Tensor) -> Tensor:
-        """The determinant, trace or largest eigenvalue of the covariance of interest."""
-        root = self.root.expand(-1, -1, *block.shape[2:]).contiguous()
-        for k in range(self.size):
-            root[k + 1 :].addcmul_((block[k, k + 1 :] / block[k, k])[:, None], root[k], value=-1)
-            root[k] *= block[k, k].rsqrt()
-        trace = root.square().sum((0, 1))
-        if self.name == "A":
-            return trace
-        root = (root / trace.sqrt()).nan_to_num(0, 0, 0).permute(2, 3, 4, 0, 1)
-        if self.name == "D":
-            return trace ** root.shape[-1] * torch.linalg.det(root.mT @ root).clamp_min(FLOOR**2)
-        return trace * torch.linalg.eigvalsh(root.mT @ root)[..., -1]
+    def _covariance_root(self, factor: Tensor) -> Tensor:
+        """H = Jacobian · U⁻¹ diag(pivots)^(1/2), by forward substitution: (B, K, G, k, ·)."""
+        root = self.jacobian.expand(-1, -1, *factor.shape[2:])
+        root = root.clone(memory_format=torch.contiguous_format)
+        for k in range(len(root)):
+            root[k + 1 :].addcmul_((factor[k, k + 1 :] / factor[k, k])[:, None], root[k], value=-1)
+            root[k] *= factor[k, k].rsqrt()
+        return root.permute(2, 3, 4, 1, 0)
+
+
+def _subset_last(rows: Tensor, subset: Sequence[int]) -> Tensor:
+    others = [index for index in range(rows.shape[-1]) if index not in subset]
+    return rows[..., [*others, *subset]] if others else rows
+
+
+def _gram_matrices(rows: Tensor) -> Tensor:
+    """The information of each time of the grid, (p, p, B, K, G), from rows (B, K, G, r, p)."""
+    first, *others = rows.permute(3, 4, 0, 1, 2).contiguous()
+    matrices = first[:, None] * first
+    for response in others:
+        matrices.addcmul_(response[:, None], response)
+    return matrices
 
 
 def _grid(values: Values, block: Block, doses: Sequence[Dose]) -> Tensor:

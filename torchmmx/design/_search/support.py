@@ -20,7 +20,7 @@ from .._problem import Layout, Study, repair
 _STRAY_WEIGHT = 1e-3  # a point with less weight only stands in for those digits
 _STEPS = 5  # Gauss-Newton steps, which start from about three right digits
 _RANK_TOLERANCE = 1e-9  # a smaller singular value, relative to the largest, is rounding
-_ZERO = 1e-12  # a setting nearer to zero than this share of its range is zero
+_ZERO = 1e-12  # a difference of settings below this share of their range is rounding
 _MOST_UNKNOWNS = 100  # a design with more free numbers is left as it is, to bound the cost
 
 
@@ -50,7 +50,7 @@ def on_fewest_points(
     def scaled_rows(x: Tensor) -> Tensor:
         return sensitivities(layout.unpack(x), theta)[0] * scale
 
-    x = merged(repair(layout, x.masked_fill(is_weight & (x < _STRAY_WEIGHT), 0.0)))
+    x = _without_strays(layout, merged(x))
     for _ in range(_STEPS):
         rows = scaled_rows(x)
         if not (rows.isfinite().all() and wanted.isfinite().all()):
@@ -66,6 +66,20 @@ def on_fewest_points(
         step = torch.linalg.pinv(jacobian * widths, rtol=_RANK_TOLERANCE) @ residual
         x = merged(x + widths * step)
     return repair(layout, x.masked_fill(x.abs() < _ZERO * (upper - lower), 0.0))
+
+
+def _without_strays(layout: Layout, x: Tensor) -> Tensor:
+    """x, (1, n), with no weight on settings that have too little. Replicates count together."""
+    full = layout.full(x)
+    uppers = layout.split(layout.upper[None])
+    lowers = layout.split(layout.lower[None])
+    for design, lower, upper in zip(layout.split(full), lowers, uppers, strict=True):
+        weights = design.pop(WEIGHTS)[0]
+        coincide = weights.new_ones(len(weights), len(weights))
+        for key, settings in design.items():
+            coincide *= (settings - settings.T).abs() <= _ZERO * (upper[key] - lower[key])
+        weights.masked_fill_(coincide @ weights < _STRAY_WEIGHT, 0.0)  # a view of `full`
+    return repair(layout, full[:, layout.free])
 
 
 def _is_weight(layout: Layout) -> Tensor:
