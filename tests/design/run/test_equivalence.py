@@ -5,26 +5,38 @@ import math
 import pytest
 import torch
 from pytest import approx
-from scipy.optimize import linprog
 
 import torchmmx as mmx
-from tests.design.models import regression
+from tests.design.models import regression, vector
 from torchmmx import design
-from torchmmx.design._run.simplex import maximize
+from torchmmx.design._run.equivalence import _best_mixture
 
 
 def plan(points, weights):
     return {"points": {"x": points}, "weights": weights}
 
 
-def test_the_simplex_method_agrees_with_scipy():
+def test_the_best_mixture_is_the_optimal_strategy_of_a_matrix_game():
+    # The last setting and the last tangent are dominated. The rest is a game with the value 5/3.
+    table = torch.stack([vector(3, 1, 1e9), vector(1, 2, 5), vector(1, 1, 1)])
+    mixture, (weights,) = _best_mixture([table], vector(0, 0, 0))
+    assert mixture.tolist() == approx([1 / 3, 2 / 3, 0])
+    assert weights.tolist() == approx([1 / 3, 2 / 3, 0])
+
+
+def test_the_best_mixture_and_the_best_designs_leave_no_duality_gap():
     generator = torch.Generator().manual_seed(0)
-    for rows, columns in ((1, 1), (40, 7), (5, 30)):
-        matrix = torch.rand(rows, columns, generator=generator, dtype=torch.float64)
-        gains, limits = matrix.new_ones(columns), matrix.new_ones(rows)
-        solution, multipliers = maximize(gains, matrix, limits)
-        best = -linprog(-gains.numpy(), matrix.numpy(), limits.numpy()).fun
-        assert (solution.sum().item(), multipliers.sum().item()) == approx((best, best))
+    for settings, tangents in ((1, 1), (40, 7), (5, 30)):
+        *tables, priors = torch.rand(3, settings, tangents, generator=generator).double()
+        mixture, designs = _best_mixture(tables, priors[0])
+        upper = priors[0] @ mixture + sum((table @ mixture).max() for table in tables)
+        lower = (priors[0] + sum(map(torch.matmul, designs, tables))).min()
+        assert upper.item() == approx(lower.item())
+
+
+@pytest.mark.parametrize("entry", [0, math.inf, math.nan])
+def test_a_program_without_an_optimum_gives_no_mixture(entry):
+    assert _best_mixture([vector(entry, 1)[None]], vector(0, 0)) is None
 
 
 @pytest.mark.parametrize(

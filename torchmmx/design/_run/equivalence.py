@@ -26,7 +26,6 @@ from .._describe import WEIGHTS, Values, blocks, repeated
 from .._measure import Regression, triangle
 from .._problem import Score, Study, chart_on, seeded
 from .._search import LOCAL_DESIGNS, ascend
-from .simplex import maximize
 
 OPTIMAL = 0.999
 """A design whose efficiency is shown to be this high lacks nothing that a lab could notice."""
@@ -47,6 +46,7 @@ _CLIMBERS = 12  # peaks that are climbed, in one batch
 _CLIMB_STEPS = 25  # few, since each starts near its top
 _CLIMB_TOLERANCE = 1e-7  # far below `_PROGRESS`
 
+_PROGRAM_TOLERANCE = 1e-9  # of the linear program, whose scaled gains span many orders
 _MOST_ENTRIES = 2**24  # sensitivities held at once, which limits the number of θ
 _DISTINCT = 2e-3  # settings closer than this share of every range are one
 
@@ -185,7 +185,9 @@ class _Bounds:
             cases, roots = self.tangents
             tables = [_sensitivities(rows[cases], roots) for rows in self.pool_rows]
             priors = (self.study.prior_root @ roots).square().sum((1, 2))
-            mixture, best_designs = _best_mixture(tables, priors)
+            if (solution := _best_mixture(tables, priors)) is None:
+                return  # the bounds so far still hold
+            mixture, best_designs = solution
             nudges = list(map(_nudge, self.pool_rows, best_designs))
             yield self._bound(mixture, tables, priors)
             self._add_tangents(cases[mixture > 0].unique(), nudges)
@@ -227,7 +229,7 @@ def _sensitivities(rows: Tensor, roots: Tensor) -> Tensor:
     return (rows @ roots[:, None]).square().sum((2, 3)).T
 
 
-def _best_mixture(tables: Sequence[Tensor], priors: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _best_mixture(tables: Sequence[Tensor], priors: Tensor) -> tuple[Tensor, list[Tensor]] | None:
     """The weights π, (C,), of the tangents that minimise the bound priorsᵀπ + Σₑ max(tableₑ π).
 
     Each experiment e has a table, (G, C). With v = π / bound, and tₑ for that experiment's share
@@ -236,7 +238,8 @@ def _best_mixture(tables: Sequence[Tensor], priors: Tensor) -> tuple[Tensor, lis
         maximise Σv  subject to  tableₑ v ≤ tₑ,  priorsᵀv + Σt ≤ 1,  v ≥ 0,  t ≥ 0.
 
     Its multipliers give the second result: for each experiment, the weights on the settings of
-    the design that does best against every mixture.
+    the design that does best against every mixture. Any π gives a true bound, so an inexact one
+    only makes it less sharp. None if the program cannot be solved.
     """
     count = len(priors)
     by_shares = torch.block_diag(*(-table.new_ones(len(table), 1) for table in tables))
@@ -249,10 +252,32 @@ def _best_mixture(tables: Sequence[Tensor], priors: Tensor) -> tuple[Tensor, lis
     scale = matrix.abs().amax(0).clamp_min(1)
     gains = torch.zeros_like(budget_row)
     gains[:count] = scale[:count].min() / scale[:count]
-    solution, multipliers = maximize(gains, matrix / scale, limits)
+    if (optimum := _maximize(gains, matrix / scale, limits)) is None:
+        return None
+    solution, multipliers = optimum
     mixture = (solution / scale)[:count]
     by_experiment = multipliers[:-1].split([len(table) for table in tables])
     return mixture / mixture.sum(), [(part / part.sum()).nan_to_num() for part in by_experiment]
+
+
+def _maximize(gains: Tensor, matrix: Tensor, limits: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The v ≥ 0 with matrix v ≤ limits that maximises gainsᵀv, and the rows' multipliers.
+
+    The dual simplex method ends at a vertex, so few entries of either are nonzero. None if it
+    finds no optimum with a gain.
+    """
+    from scipy.optimize import linprog
+
+    if not matrix.isfinite().all():
+        return None
+    arrays = (each.numpy(force=True) for each in (-gains, matrix, limits))
+    options = {f"{side}_feasibility_tolerance": _PROGRAM_TOLERANCE for side in ("primal", "dual")}
+    found = linprog(*arrays, method="highs-ds", options=options)
+    if not found.success or found.fun >= 0:
+        return None
+    solution = matrix.new_tensor(found.x)
+    multipliers = -matrix.new_tensor(found.ineqlin.marginals)
+    return solution.clamp_min(0), multipliers.clamp_min(0)
 
 
 def _local_maxima(z: Tensor, heights: Tensor) -> Tensor:
