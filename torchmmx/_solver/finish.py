@@ -106,6 +106,8 @@ def _details(current: Iterate, status: Status, violators: tuple[Tensor, ...]) ->
     """Which function is to blame, and for which y."""
     maximizers, fault = current.problem.maximizers, current.state.checks.fault
     text = f" {fault}" if fault and status not in SUCCESS else ""
+    if current.skipped and status in SUCCESS:
+        text += f" Skipped: {current.skipped}."
     for maximizer in maximizers:
         if maximizer.undefined is not None:
             where = describe_undefined(maximizer)

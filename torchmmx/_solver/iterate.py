@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from .problem import ABOVE_NOISE, COARSE, Basis, Point, Problem
 from .result import Event, Status
@@ -22,7 +23,9 @@ from .step import (
     NewtonSystem,
     Step,
     StepControl,
+    full_duals,
     identity,
+    lagrangian_gradient,
     measure,
     unit_of,
 )
@@ -32,6 +35,7 @@ _LEAST_CURVATURE = 1e-3  # of a restarted H, in units of Φ, lest the first step
 _BOUND_SHARE = 0.1  # of the tolerance, the most that the barrier of one bound may cost
 _LEAST_BARRIER = 1e-14  # relative to Φ; a smaller μ is lost in rounding
 _NEGLIGIBLE_BOUNDS = 50  # the barriers of this many bounds may together cost a negligible gain
+_NEARLY_FEASIBLE = 100  # times tol: a violation that rounding may explain
 _REOPENING = 1e-3  # μ rises to this share of what a new worst case adds, so that x can move again
 
 
@@ -52,6 +56,7 @@ class Iterate:
         self.status: Status | None = None
         self.event = ""  # the letters of `Event`, for the iteration under way
         self.lengths = (0.0, 0.0)  # of its primal and its dual step
+        self.skipped = ""  # what a size limit kept the latest checks from looking at
         self._bands = Bands()
         self._read_scaling()
 
@@ -72,16 +77,7 @@ class Iterate:
 
     @cached_property
     def errors(self) -> Errors:
-        mu, point = self.state.mu, self.state.point
-        errors = measure(self.problem, self.system, self.direction, mu)
-        tol = self.settings.tol
-        if errors.kkt > tol > errors.predicted_gain / errors.unit and len(point.levels) > 1:
-            # At a corner of the max-function, an ill-conditioned H spoils the multipliers.
-            plain = self._system(self.state.curvature.restarted(self.unit))
-            if plain is not None:
-                other = measure(self.problem, plain, plain.direction(mu), mu)
-                return other if other.kkt <= tol else errors
-        return errors
+        return measure(self.problem, self.system, self.direction, self.state.mu)
 
     @property
     def extent(self) -> float:
@@ -101,6 +97,24 @@ class Iterate:
 
     def feasible(self) -> bool:
         return not self.state.point.infeasibility or self.errors.feasible(self.settings.tol)
+
+    def nearly_feasible(self) -> bool:
+        """Whether rounding may explain the violation."""
+        return self.errors.feasible(_NEARLY_FEASIBLE * self.settings.tol)
+
+    def active_bounds(self) -> Tensor:
+        """A mask, (2, n), of the nearer bounds whose multipliers outweigh their slacks."""
+        duals = full_duals(self.system, self.direction)
+        slack = self.barrier.slack(self.state.point.x)
+        return (duals > self.unit * slack) & (slack < slack.flip(0))
+
+    def lagrangian_gradient(self) -> Tensor:
+        """With the multipliers of a full step, which fit the point best."""
+        duals = full_duals(self.system, self.direction)
+        return lagrangian_gradient(self.state.point, self.barrier, self.direction.weights, duals)
+
+    def gained_since_whitening(self) -> bool:
+        return self.state.point.value < self.state.checks.whitened_at - self.resolution
 
     def least_barrier(self) -> float:
         """The μ at which all the bounds together cost less than the tolerance."""
@@ -131,6 +145,9 @@ class Iterate:
     def note_once(self, event: Event) -> None:
         if event not in self.event:
             self.note(event)
+
+    def note_skipped(self, check: str) -> None:
+        self.skipped = check
 
     def begin_iteration(self, recorded: int) -> None:
         """Start afresh after the iteration with this number has been recorded."""
@@ -165,6 +182,12 @@ class Iterate:
         self._forget("system", "direction", "errors")
         if state.best.x is point.x or self.rank(point) <= self.rank(state.best):
             state.best = point
+
+    def complete_jacobian(self) -> None:
+        """Give every row its own gradient, where the steps have made do with a stand-in."""
+        point = self.state.point
+        if point.skipped is not None:
+            self.move_to(self.problem.differentiate(point) or point)
 
     def accept(self, step: Step, search: LineSearch) -> None:
         """Line 8 of the algorithm: take the step, and update H with the change of gradient."""

@@ -34,7 +34,7 @@ _HISTORY_COLUMNS = (
 # One that is None is left out.
 _RECORDS: dict[str, tuple[type, str]] = {
     "Basis": (Basis, "triangle order mixed"),
-    "Checks": (Checks, "whitenings whitened_at fruitless kink_tests fault"),
+    "Checks": (Checks, "whitened_at fruitless kink_tests fault"),
     "Cases": (Cases, "u value weight peak idle blur doubt memory"),
     "DenseCurvature": (DenseCurvature, "matrix fresh"),
     "LimitedCurvature": (LimitedCurvature, "pairs middle size capacity"),

@@ -97,16 +97,14 @@ class SearchSchedule:
 class Checks:
     """What the checks of optimality have found and cost so far."""
 
-    whitenings: int = 0  # changes of the coordinates or of the curvature that a check has made
-    whitened_at: float = math.inf  # Φ at the last of them
-    fruitless: int = 0  # how many in a row followed one that gained nothing
+    whitened_at: float = math.inf  # Φ when a check last changed the coordinates or the curvature
+    fruitless: int = 0  # how many such changes in a row followed one that gained nothing
     kink_tests: int = 0  # that failed
     fault: str = ""  # what is wrong with the gradients
 
     def record_whitening(self, value: float, gained: bool) -> None:
         """`gained` says whether Φ, which is now `value`, has fallen since the last one."""
         self.fruitless = 0 if gained else self.fruitless + 1
-        self.whitenings += 1
         self.whitened_at = value
 
     def record_kink_test(self, passed: bool) -> None:

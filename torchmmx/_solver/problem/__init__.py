@@ -4,7 +4,16 @@ from .build import Searched, SearchOptions, build_problem
 from .constraints import Affine
 from .layout import Layout
 from .point import Point, violations
-from .problem import ABOVE_NOISE, COARSE, FINE, TINY, Problem, Scales, Trial
+from .problem import ABOVE_NOISE, COARSE, FINE, TINY, Problem, Scales, Trial, seeded_generator
 from .screening import differentiate_after, near_active, overlooked, renewed
-from .sparse import Jacobian, SparseRows, crowded, grouped, matches, rows_beside, stacked
+from .sparse import (
+    Jacobian,
+    SparseRows,
+    crowded,
+    grouped,
+    matches,
+    rows_beside,
+    select_rows,
+    stacked,
+)
 from .variables import Basis, Variables

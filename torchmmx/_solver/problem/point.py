@@ -36,6 +36,11 @@ class Point:
     def constrained(self) -> bool:
         return sum(self.sizes) > self.sizes[0]
 
+    @property
+    def equalities(self) -> slice:
+        """The rows of eq."""
+        return slice(self.sizes[0], self.sizes[0] + self.sizes[1])
+
     @cached_property
     def extent(self) -> float:
         """How far x is from the start."""

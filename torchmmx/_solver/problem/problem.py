@@ -228,3 +228,8 @@ def _with_stand_ins(rows: Tensor, index: Tensor, count: int, of_f: bool) -> Tens
     """
     filler = rows[0] if of_f else rows.new_zeros(rows.shape[1])
     return filler.repeat(count, 1).index_copy_(0, index, rows)
+
+
+def seeded_generator() -> Generator:
+    """For draws that must not change the course of the run, nor depend on it."""
+    return Generator("cpu").manual_seed(0)

@@ -41,6 +41,10 @@ class SparseRows:
         row, column = matrix.nonzero().T
         return SparseRows(row, column, matrix[row, column], (len(matrix), matrix.shape[1]))
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.value.dtype
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -134,6 +138,10 @@ def stacked(blocks: Sequence[Jacobian]) -> Jacobian:
         height += len(part)
     column, value = torch.cat([p.column for p in parts]), torch.cat([p.value for p in parts])
     return SparseRows(torch.cat(rows), column, value, (height, parts[0].shape[1]))
+
+
+def select_rows(jacobian: Jacobian, mask: Tensor) -> Jacobian:
+    return jacobian[mask] if isinstance(jacobian, Tensor) else jacobian.select(0, mask)
 
 
 def rows_beside(rows: Jacobian, column: Tensor, width: int) -> Jacobian:

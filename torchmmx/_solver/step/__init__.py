@@ -11,20 +11,16 @@ from .curvature import (
     Woodbury,
     identity,
     is_dense,
-    orthogonalised,
 )
-from .gram import Bands
+from .gram import Bands, least_norm_solver
 from .line_search import LineSearch, NewCases, Step, StepControl, merit_for
 from .newton import (
     LEAST_UNIT,
-    LOOSE_GAIN,
-    LOOSE_SLOPE,
     Direction,
     Errors,
     NewtonSystem,
     full_duals,
     lagrangian_gradient,
-    local_errors,
     measure,
     unit_of,
 )

@@ -17,6 +17,7 @@ from .curvature import Solve, Woodbury
 _LEAST_BLOCK = 16  # smaller blocks save less arithmetic than their further levels cost
 
 _TALL, _FEW_ROWS = 4, 128  # Q is not formed with more rows than this per variable, and in all
+RIDGE = 0.8  # the power of eps that is added to a unit diagonal, as rows may depend on each other
 _DENSE_WORK = 2**25  # rows² times variables, up to which a dense Q is the faster one
 
 
@@ -161,6 +162,21 @@ def gram_of(
     if len(rows) > max(_FEW_ROWS, _TALL * rows.shape[1] + simplex):
         return TallGram(rows, responses, simplex), responses.T.mv
     return DenseGram(rows @ responses.T), responses.T.mv
+
+
+def least_norm_solver(rows: Jacobian, free: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map from r to the shortest Δx with `rows @ Δx = r` that moves only the `free` variables.
+
+    Rows that depend on the others, to within the ridge, are met in the sense of least squares.
+    """
+    inverse = Woodbury.of_diagonal(free.to(rows.dtype))
+    if not len(rows):
+        return lambda change: torch.zeros_like(inverse.diagonal)
+    gram, response = gram_of(rows, 0, inverse, Bands())
+    scale = gram.diagonal.rsqrt().nan_to_num(0, 0, 0)
+    ridge = torch.full_like(scale, torch.finfo(scale.dtype).eps ** RIDGE)
+    solve = gram.factor(scale, pad(ridge, (0, 1), value=1.0), torch.zeros_like(scale))
+    return lambda change: response(scale * solve(pad(scale * change, (0, 1)))[:-1])
 
 
 class DenseGram:

@@ -22,8 +22,6 @@ _SUM_ROUNDING = 1e-14  # by which the sum of β may miss 1
 ETA = 10.0  # the paper's η
 _DISTANCE_MARGIN = 100  # the distance to the feasible set is only an estimate, so ask more of it
 LEAST_UNIT = 1e-2  # of the first slope: the size of Φ to assume where its optimum is zero
-LOOSE_SLOPE, LOOSE_GAIN = 0.5, 0.75  # powers of tol for "acceptable"; Φ has more digits than ∇Φ
-_NEARBY_SHARE = 1e-2  # of a slope near x, which counts as the size of the slopes at x
 _ALL_BOUNDS = 10  # all bounds together may cost this many times what one may
 
 
@@ -172,24 +170,6 @@ def unit_of(problem: Problem, point: Point) -> float:
     where the optimum is zero.
     """
     return min(1.0, max(abs(point.value), min(LEAST_UNIT, 1 / problem.scales.searched[0])))
-
-
-def local_errors(
-    system: NewtonSystem, direction: Direction, errors: Errors, nearby: Tensor
-) -> tuple[float, float]:
-    """Stationarity and predicted gain for a run that can move no further.
-
-    Each is relative to the slopes that cancel at x and to those `nearby`, variable by variable,
-    since rounding leaves a fraction of these.
-    """
-    point, duals = system.point, full_duals(system, direction)
-    gradient = lagrangian_gradient(point, system.barrier, direction.weights, duals)
-    slopes = torch.maximum(
-        direction.weights.abs() @ point.jacobian.abs(), _NEARBY_SHARE * nearby.abs()
-    )
-    units = slopes.clamp(errors.unit, 1)
-    size = max(errors.unit, LEAST_UNIT * float(units.max()))
-    return float((gradient / units).abs().max()), errors.predicted_gain / size
 
 
 def full_duals(system: NewtonSystem, direction: Direction) -> Tensor:

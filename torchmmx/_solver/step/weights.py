@@ -6,10 +6,10 @@ from torch.nn.functional import pad
 
 from .barrier import longest
 from .curvature import Solve
-from .gram import DenseGram, Gram, bordered
+from .gram import RIDGE, DenseGram, Gram, bordered
 
-# Powers of eps: what is added to the scaled diagonal, and the least relative and absolute diagonal.
-_RIDGE, _LEAST_RELATIVE, _LEAST_ABSOLUTE = 0.8, 0.75, 4
+# Powers of eps: the least relative and absolute diagonal.
+_LEAST_RELATIVE, _LEAST_ABSOLUTE = 0.75, 4
 _FEW_ROWS = 48  # up to here, leaving out the rows without weight costs more than it saves
 _FEW_ACTIVE = 96  # rows with weight, up to which single pivots are cheap enough to be tried
 _PIVOTS = 64  # cost about as much as the interior-point method, which takes over after them
@@ -40,7 +40,7 @@ class WeightProblem:
         least = (eps**_LEAST_RELATIVE * self.size).clamp_min_(eps**_LEAST_ABSOLUTE)
         scale = gram.diagonal.clamp_min(least).rsqrt_()
         self.scale = pad(scale, (0, 1), value=1.0)
-        self.added = torch.full_like(self.scale, eps**_RIDGE)
+        self.added = torch.full_like(self.scale, eps**RIDGE)
         self.total = torch.zeros_like(scale)
         if simplex:
             self.scale[-1], self.added[-1] = scale[:simplex].min().reciprocal(), 0
@@ -48,7 +48,7 @@ class WeightProblem:
         self.unsigned = torch.zeros_like(self.scale, dtype=torch.bool)
         self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
         self.simplex = simplex
-        self.rounding = 2 * eps**_RIDGE
+        self.rounding = 2 * eps**RIDGE
         self.matrix: Tensor | None = None
         if isinstance(gram, DenseGram):
             self.matrix = bordered(gram.matrix * scale * scale[:, None], self.added, self.total)

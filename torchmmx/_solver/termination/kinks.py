@@ -1,71 +1,190 @@
-"""The test of optimality at a kink, where no single gradient vanishes.
+"""The kink test: optimality where no single gradient vanishes, or where rounding hides it.
 
 Gradients sampled around x are cutting planes of the functions. x passes if some convex combination
 of them, with the constraints' multipliers, leaves no gain worth having within a given radius. Each
 sample is taken along the best direction of the planes so far, so it either adds the plane that was
-missing or is a better point, to which the test moves: this is a proximal bundle method.
+missing or is a better point, to which the test moves. This is a proximal bundle method (Kiwiel,
+1990), and the best point so far is its *centre*.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..iterate import Iterate
-from ..problem import COARSE, TINY, Point
-from ..step import TO_BOUNDARY, Barrier, NewtonSystem, Woodbury
+from ..problem import (
+    ABOVE_NOISE,
+    COARSE,
+    TINY,
+    Jacobian,
+    Point,
+    SparseRows,
+    seeded_generator,
+    select_rows,
+    stacked,
+)
+from ..result import Event
+from ..state import Stuck
+from ..step import LEAST_UNIT, NEARBY, TO_BOUNDARY, Barrier, NewtonSystem, Woodbury
+from .limits import affords_hessian, affords_metric, affords_zigzag_test, kink_samples
 
+_MOST_FAILURES = 6  # of the test in one run
+_LOOSE = 0.75  # the power of tol, relative to Φ, that the test lets pass as a gain
+_NEGLIGIBLE_MARGIN = 3  # times a gain that f declares negligible passes too
 _RADIUS = 0.1  # in scaled x, a hundredth of a bounded variable's range
-_RESOLVED = 1e-6  # of the slopes: the weight problem cannot make their sum smaller
+
+_RESOLVED = 1e-6  # of the planes' gradients: the weight problem cannot make their sum smaller
 _LOCALITY = 0.25  # a plane sinks by this share of the proximal term, as f may not be convex
 _SUFFICIENT = 0.1  # of the promised gain, for a sample to become the centre
 _GROWTH = 3.0  # of the step after a better point, and its shrinking after another plane
 _PENALTY = 2.0  # times the multipliers, which makes the penalty on violations exact
 _SPARE_PLANES = 20  # are kept without weight, besides one for each variable
 _PLANE_ENTRIES = 2**24  # bounds the memory of those
-_NEW_PLANES = 8  # from one sample, at most
+_NEW_PLANES = 8  # of f from one sample, at most
+_DENSE_BOUNDS = 2**20  # entries, up to which the rows of the bounds are faster in a dense matrix
+
+_ZIGZAG = 30  # iterations between looks for a kink in the constraints
+_SHORT_STEP = 3e-2  # over this share of a step, a smooth gradient makes this share of its change
+_JUMP = 0.2  # a gradient that makes this share of it instead has jumped
+
+
+def needs_kink_test(current: Iterate) -> bool:
+    """Whether the run is stuck above `tol` at a point that might yet be optimal."""
+    state = current.state
+    if state.progress.stuck in (None, Stuck.UNDEFINED) or state.checks.kink_tests >= _MOST_FAILURES:
+        return False
+    return current.errors.kkt > current.settings.tol and current.nearly_feasible()
+
+
+def kink_test(current: Iterate) -> bool:
+    """Whether x is nearly feasible, with next to no gain nearby. Moves to any better point met."""
+    point = current.state.point
+    violation = current.settings.tol
+    if current.nearly_feasible():
+        violation = max(violation, point.infeasibility**0.5)
+    current.note(Event.KINK_TEST)
+    centre, passed = _bundle_method(current, _allowed_gain(current), violation)
+    if centre.x is not point.x:
+        current.move_to(centre)
+    passed = passed and current.nearly_feasible()
+    current.state.checks.record_kink_test(passed)
+    return passed
+
+
+def leave_kinked_constraint(current: Iterate) -> None:
+    """Newton steps zigzag across a kink in a constraint and never get stuck. Planes settle it."""
+    state = current.state
+    is_due = current.iteration > 0 and current.iteration % _ZIGZAG == 0 and state.point.constrained
+    # Half of the tests are kept for the end of the run.
+    if not is_due or state.checks.kink_tests >= _MOST_FAILURES // 2:
+        return
+    if affords_zigzag_test(current) and _constraint_is_kinked(current):
+        current.complete_jacobian()
+        passed = kink_test(current)
+        state.restoration.end()
+        current.restart_curvature()
+        current.set_barrier(0.0 if passed else state.mu)
+        if passed:
+            current.get_stuck(Stuck.FLAT)
+
+
+def _constraint_is_kinked(current: Iterate) -> bool:
+    """Whether the constraints' gradient changes nearly as much over a short step as a long one."""
+    problem, barrier, point = current.problem, current.barrier, current.state.point
+    weights = current.direction.weights.clone()
+    weights[: point.sizes[0]] = 0
+    step = barrier.random_step(point.x, NEARBY, seeded_generator())
+
+    def gradient(share: float) -> Tensor:
+        x = point.x + barrier.clip(point.x, share * step, 0.5)
+        return weights @ problem.jacobian(x, point.cases)
+
+    over_long = float((gradient(1.0) - gradient(-1.0)).norm())
+    if not over_long > _SHORT_STEP * float((weights @ point.jacobian).norm()):
+        return False
+    return float((gradient(_SHORT_STEP) - gradient(-_SHORT_STEP)).norm()) > _JUMP * over_long
+
+
+def _allowed_gain(current: Iterate) -> float:
+    size = current.unit
+    # Where Φ is near zero, its gradients may stand for its size. One steep direction would then
+    # excuse a gain in the flat ones, so this is left out where only Lanczos's method checks those.
+    if not current.problem.allowance.spare_gradients or (
+        affords_metric(current) and affords_hessian(current)
+    ):
+        size = max(size, LEAST_UNIT * min(1.0, current.errors.slope))
+    return max(
+        current.settings.tol**_LOOSE * size,
+        ABOVE_NOISE * current.problem.noise(current.state.point),
+        _NEGLIGIBLE_MARGIN * current.negligible,
+    )
 
 
 @dataclass(frozen=True)
 class _Planes:
     """Linearisations of f and of the inequalities, about the present centre."""
 
-    slopes: Tensor  # (k, n)
+    gradients: Jacobian  # (k, n)
     values: Tensor  # (k,) at the centre
     distances: Tensor  # (k,) at least that from the centre to where each was taken
     of_f: Tensor  # (k,) bool
     weights: Tensor  # (k,)
 
-    def __getitem__(self, index: Tensor) -> "_Planes":
-        return _Planes(*(field[index] for field in vars(self).values()))
+    @staticmethod
+    def at(point: Point) -> "_Planes":
+        """Every row of `point` but the equalities."""
+        index = torch.arange(len(point.levels), device=point.x.device)
+        of_f = index < point.sizes[0]
+        values = torch.where(of_f, point.levels + point.value, point.levels)
+        planes = _Planes(point.jacobian, values, torch.zeros_like(values), of_f, point.weights)
+        return planes[of_f | (index >= point.equalities.stop)]
+
+    def __getitem__(self, mask: Tensor) -> "_Planes":
+        gradients, *vectors = vars(self).values()
+        return _Planes(select_rows(gradients, mask), *(vector[mask] for vector in vectors))
 
     def __add__(self, other: "_Planes") -> "_Planes":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return _Planes(*(torch.cat(pair) for pair in pairs))
+        gradients, *vectors = zip(vars(self).values(), vars(other).values(), strict=True)
+        return _Planes(stacked(gradients), *(torch.cat(pair) for pair in vectors))
 
     def moved(self, step: Tensor) -> "_Planes":
-        values = self.values + self.slopes @ step
+        """The same planes, about a centre that is `step` farther on."""
+        values = self.values + self.gradients @ step
         return replace(self, values=values, distances=self.distances + step.norm())
 
 
-def passes_kink_test(current: Iterate, allowed: float, violation: float, samples: int) -> bool:
-    """Whether x is within `violation` of feasible, and no more than `allowed` can be gained nearby.
+class _Proposal(NamedTuple):
+    planes: _Planes  # with their new weights
+    step: Tensor
+    gain: float  # the most that those weights leave possible
+    price: float  # of a unit of violation, in Φ
+    held: Tensor  # (2, n): the held bounds whose multipliers are still not negative
 
-    Moves to any better point that it meets.
-    """
-    problem, start = current.problem, current.state.point
-    if not isinstance(start.jacobian, Tensor) and len(start.levels) * len(start.x) > _PLANE_ENTRIES:
-        return False
-    centre = start.weighted(current.direction.weights)
-    planes, reach, passed = _planes_of(centre), 0.0, False
+
+def _bundle_method(current: Iterate, allowed: float, violation: float) -> tuple[Point, bool]:
+    """The last centre, and whether it has at most this `violation` and this gain left."""
+    problem = current.problem
+    centre = current.state.point.weighted(current.direction.weights)
+    planes = _first_planes(centre)
     proximity = allowed / _RADIUS**2
-    for left in reversed(range(samples + 1)):
-        planes, step, gain, price = _best_step(current.barrier, centre, planes, proximity)
-        passed = gain <= allowed and centre.infeasibility <= violation**2
+    held = current.active_bounds()
+    reach = 0.0  # the length of step that the samples so far suggest
+    for samples_left in reversed(range(kink_samples(current) + 1)):
+        planes = _recent(planes, len(centre.x))
+        proposal = _best_step(current.barrier, centre, planes, proximity, held)
+        while not torch.equal(proposal.held, held):  # which only ever loses members
+            held = proposal.held
+            proposal = _best_step(current.barrier, centre, planes, proximity, held)
+        planes, step, gain, price, _ = proposal
+        if gain <= allowed and centre.infeasibility <= violation**2:
+            return centre, True
         length = float(step.norm())
-        if passed or not left or not 0 < length < math.inf:
+        if not samples_left or not 0 < length < math.inf:
             break
+        # The step is at most of unit length, and at least long enough to gain `allowed`.
         share = min(TO_BOUNDARY, 1 / length, max(reach / length, allowed / max(gain, TINY)))
         step = current.barrier.clip(centre.x, share * step, TO_BOUNDARY)
         trial = problem.trial(centre, centre.x + step, COARSE * share * gain)
@@ -74,85 +193,116 @@ def passes_kink_test(current: Iterate, allowed: float, violation: float, samples
             if not reach:
                 break
             reach = 0.0
-            continue
-        fall = _merit(centre, price) - _merit(sample, price)
-        if fall > _SUFFICIENT * share * gain:
-            centre, reach = sample, _GROWTH * share * length
-            planes = planes.moved(step) + _fresh(sample)
+        elif _merit(centre, price) - _merit(sample, price) > _SUFFICIENT * share * gain:
+            centre = sample
+            planes = planes.moved(step) + _new_planes(sample)
+            reach = _GROWTH * share * length
         else:
-            planes, reach = planes + _fresh(sample).moved(-step), share * length / _GROWTH
-    if centre.x is not start.x:
-        current.move_to(centre)
-    return passed
+            planes = planes + _new_planes(sample).moved(-step)
+            reach = share * length / _GROWTH
+    return centre, False
 
 
 def _merit(point: Point, price: float) -> float:
     return point.value + price * math.sqrt(point.infeasibility)
 
 
-def _equalities(point: Point) -> slice:
-    return slice(point.sizes[0], point.sizes[0] + point.sizes[1])
+def _spare_planes(n: int) -> int:
+    return min(n + _SPARE_PLANES, _PLANE_ENTRIES // n + _NEW_PLANES)
 
 
-def _planes_of(point: Point) -> _Planes:
-    index = torch.arange(len(point.levels), device=point.x.device)
-    of_f = index < point.sizes[0]
-    values = torch.where(of_f, point.levels + point.value, point.levels)
-    planes = _Planes(
-        point.jacobian.to_dense(), values, torch.zeros_like(values), of_f, point.weights
-    )
-    return planes[of_f | (index >= _equalities(point).stop)]
+def _first_planes(centre: Point) -> _Planes:
+    """The rows with weight, and of the others those that are nearest to active."""
+    planes = _Planes.at(centre)
+    levels = planes.values - centre.value * planes.of_f
+    idle = planes.weights == 0
+    rank = levels.masked_fill(~idle, -math.inf).argsort(descending=True, stable=True).argsort()
+    return planes[~idle | (rank < _spare_planes(len(centre.x)))]
 
 
-def _fresh(sample: Point) -> _Planes:
+def _new_planes(sample: Point) -> _Planes:
     """The planes of a sample that matter: its highest, its broken ones, and those with weight."""
-    planes = _planes_of(sample)
-    rank = planes.of_f.cumsum(0)
-    high = torch.where(planes.of_f, rank <= _NEW_PLANES, planes.values > 0)
+    planes = _Planes.at(sample)
+    high = torch.where(planes.of_f, planes.of_f.cumsum(0) <= _NEW_PLANES, planes.values > 0)
     return replace(planes, weights=0 * planes.weights)[high | (planes.weights > 0)]
 
 
+def _recent(planes: _Planes, n: int) -> _Planes:
+    """Without the oldest of the planes that have no weight."""
+    idle = planes.weights == 0
+    return planes[~idle | (idle.flip(0).cumsum(0).flip(0) <= _spare_planes(n))]
+
+
 def _best_step(
-    barrier: Barrier, centre: Point, planes: _Planes, proximity: float
-) -> tuple[_Planes, Tensor, float, float]:
+    barrier: Barrier, centre: Point, planes: _Planes, proximity: float, held: Tensor
+) -> _Proposal:
     """Minimise the planes' maximum plus proximity·‖step‖²/2, within the constraints.
 
-    Returns the planes with their weights, the step, the gain that the weights leave possible, and
-    the price of a violation.
+    This is the Newton system with H = proximity·I and the planes as its rows. The variables of the
+    `held` bounds, (2, n), go to those bounds and leave the system. Any other bound is one more row.
+    Any weights w bound the gain, by Σ|w·level| + ‖Σ w·row‖²/proximity.
     """
-    x, n = centre.x, len(centre.x)
-    spare = min(n + _SPARE_PLANES, _PLANE_ENTRIES // n + _NEW_PLANES)
-    idle = planes.weights == 0
-    planes = planes[~idle | (idle.flip(0).cumsum(0).flip(0) <= spare)]
+    x, eq = centre.x, centre.equalities
     of_f, others = planes[planes.of_f], planes[~planes.of_f]
-    planes, count, eq = of_f + others, len(of_f.values), _equalities(centre)
-    # Only a function that is not convex has planes above it, and those are as far below instead.
-    broken = torch.cat([centre.levels[eq.stop :], x.new_zeros(1)]).max()
-    errors = (planes.values - torch.where(planes.of_f, centre.value, broken)).abs()
-    errors = torch.maximum(errors, _LOCALITY * proximity * planes.distances.square())
-    levels = broken * ~planes.of_f - errors
+    planes, count = of_f + others, len(of_f.values)
+    plane_levels = _levels(planes, centre, proximity)
+    slack, free = barrier.slack(x), ~held.any(0)
+    bounds, bound_slacks = _bound_rows(barrier, slack, (slack < 1) & free)
 
-    slack = barrier.slack(x)
-    side, variable = (
-        (slack < 1).nonzero().T if n * n <= _PLANE_ENTRIES else x.new_zeros(2, 0).long()
+    equalities = centre.jacobian.split(centre.sizes)[1]
+    rows = stacked([of_f.gradients, equalities, others.gradients, bounds])
+    levels = torch.cat(
+        [plane_levels[:count], centre.levels[eq], plane_levels[count:], -bound_slacks]
     )
-    walls = x.new_zeros(len(side), n).scatter_(1, variable[:, None], -barrier.sides[side])
-    rows = torch.cat([of_f.slopes, centre.jacobian.to_dense()[eq], others.slopes, walls])
-    levels = torch.cat([levels[:count], centre.levels[eq], levels[count:], -slack[side, variable]])
-    weights = [of_f.weights, centre.weights[eq], others.weights, x.new_zeros(len(side))]
-    start = torch.cat(weights)
-    start[0] += (1 - start[:count].sum()).clamp_min(0)
-    sizes = (count, centre.sizes[1], len(rows) - count - centre.sizes[1])
-    model = replace(centre, jacobian=rows, levels=levels, sizes=sizes)
-    free = Barrier(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
-    inverse = Woodbury.of_diagonal(torch.full_like(x, 1 / proximity))
-    system = NewtonSystem(model, free, free.slack(x), x.new_zeros(2, n), inverse)
-    found = system.direction(0.0, weights=start).weights
+    weights = [of_f.weights, centre.weights[eq], others.weights, torch.zeros_like(bound_slacks)]
+    sizes = (count, len(equalities), len(rows) - count - len(equalities))
+    # A slack at the level of rounding is no room to move in, however large its multiplier is.
+    room = (slack - torch.finfo(x.dtype).eps).clamp_min(0).where(held, 0)
+    to_bounds = barrier.net(room)
+    model = replace(centre, jacobian=rows, levels=levels + rows @ to_bounds, sizes=sizes)
+    found = _best_weights(model, torch.cat(weights), free.to(x.dtype) / proximity)
 
     gradient = found @ rows
+    duals = (barrier.sides * gradient).where(held, 0)
+    gradient = gradient * free
     beta, of_eq, of_ineq, _ = found.split([len(part) for part in weights])
-    slope = (gradient.norm() - _RESOLVED * (beta @ of_f.slopes.norm(dim=1))).clamp_min(0)
-    gain = (found * levels).abs().sum() + slope.square() / proximity
-    price = _PENALTY * (of_eq.norm() + of_ineq.sum())
-    planes = replace(planes, weights=torch.cat([beta, of_ineq]))
-    return planes, -gradient / proximity, float(gain), float(price)
+    unresolved = _RESOLVED * (beta @ (of_f.gradients.to_dense() * free).norm(dim=1))
+    slope = (gradient.norm() - unresolved).clamp_min(0)
+    complementarity = (found * levels).abs().sum() + (duals * room).sum()
+    return _Proposal(
+        planes=replace(planes, weights=torch.cat([beta, of_ineq])),
+        step=to_bounds - gradient / proximity,
+        gain=float(complementarity + slope.square() / proximity),
+        price=float(_PENALTY * (of_eq.norm() + of_ineq.sum())),
+        held=held & (duals >= 0),
+    )
+
+
+def _levels(planes: _Planes, centre: Point, proximity: float) -> Tensor:
+    """Each plane at the centre: below Φ for f, and below the largest violation for the others.
+
+    A plane of a function that is not convex may lie above it, and is then put as far below.
+    """
+    broken = torch.cat([centre.levels[centre.equalities.stop :], centre.x.new_zeros(1)]).max()
+    errors = (planes.values - torch.where(planes.of_f, centre.value, broken)).abs()
+    errors = torch.maximum(errors, _LOCALITY * proximity * planes.distances.square())
+    return broken * ~planes.of_f - errors
+
+
+def _bound_rows(barrier: Barrier, slack: Tensor, chosen: Tensor) -> tuple[Jacobian, Tensor]:
+    """The `chosen` bounds, (2, n), as the rows of inequalities, and their slacks."""
+    side, variable = chosen.nonzero().T
+    shape = len(side), slack.shape[1]
+    numbers = torch.arange(len(side), device=slack.device)
+    rows = SparseRows(numbers, variable, -barrier.sides[side, 0], shape)
+    return rows.to_dense() if math.prod(shape) <= _DENSE_BOUNDS else rows, slack[side, variable]
+
+
+def _best_weights(model: Point, start: Tensor, inverse_diagonal: Tensor) -> Tensor:
+    """The weights of the Newton system of `model`, with a diagonal H and no bounds."""
+    x = model.x
+    start[0] += (1 - start[: model.sizes[0]].sum()).clamp_min(0)
+    no_bounds = Barrier(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+    inverse = Woodbury.of_diagonal(inverse_diagonal)
+    system = NewtonSystem(model, no_bounds, no_bounds.slack(x), x.new_zeros(2, len(x)), inverse)
+    return system.direction(0.0, weights=start).weights

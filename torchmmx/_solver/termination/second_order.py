@@ -1,172 +1,230 @@
-"""The way down from a saddle or a maximum, where a symmetric start such as zero can hold a run.
+"""What the Hessian of the Lagrangian shows at any size: saddles, and long flat valleys.
 
-Random neighbours miss it if most directions curve upward, or if it falls too gently to show nearby.
-
-The gain along a flat valley, where there are too many variables for `conditioning`'s metric.
-
-A run that is stuck is judged by the slopes around x. One very steep direction makes those large,
-and would excuse the gradient in all the others. Lanczos's method tells the two kinds apart.
+A gradient that is nearly zero leaves both open. Both lie at the low end of the spectrum of the
+reduced Hessian, which is the Hessian on the directions that keep the active rows and bounds as
+they are. Lanczos's method finds that end from a few products, each a difference of two gradients.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..iterate import Iterate
-from ..problem import Point
-from ..step import TO_BOUNDARY, full_duals, lagrangian_gradient
-from .metric import Survey, hessian_times, krylov
+from ..problem import Point, seeded_generator, select_rows, stacked
+from ..step import TO_BOUNDARY, least_norm_solver
+from .limits import affords_hessian, affords_metric, beyond_lanczos, lanczos_steps
+from .metric import hessian_times
 
-_KRYLOV = 20  # products with the Hessian; its extreme eigenvalues show first
-_MOST_ENTRIES = 1e6  # of a Jacobian, since each product costs one
-_NEGATIVE = 1e-4  # of the largest curvature: differences of gradients err by less in float64
-_NEGATIVE_ULPS = 1e4  # and by less than this in float32
-_DEPENDENT = 1e-6  # a vector that orthogonalising shrinks to this share adds no direction
-_LENGTHS = [10.0**power for power in range(-2, 7)]  # in scaled x, tried until Φ rises
-_CORRECTIONS = 8  # of one step, back onto curved constraints
-
-_PRODUCTS, _STAGES = 12, 3  # with the Hessian in each stage; the steep directions show first
+_STAGES = 3  # of Lanczos's method; each sees some five decades of curvature more
 _RESOLVED = 1 / 3  # a power of eps: below this share of the largest, a curvature may be its error
-
-
-def below_saddle(current: Iterate, ceiling: float) -> Point | None:
-    """A feasible point with Φ below `ceiling`, along negative curvature of the Lagrangian."""
-    problem, point = current.problem, current.state.point.weighted(current.direction.weights)
-    if not problem.allowance.spare_gradients or not isinstance(point.jacobian, Tensor):
-        return None
-    if not 0 < point.jacobian.numel() <= _MOST_ENTRIES:
-        return None
-    free = ~(current.state.duals > current.barrier.slack(point.x)).any(0)
-    rows = point.jacobian[point.weights != 0] * free
-    # The cases of f need only stay level with each other.
-    cases = int((point.cases[0].weight != 0).sum())
-    rows = torch.cat([rows[1:cases] - rows[:1], rows[cases:]])
-    _, values, vectors = torch.linalg.svd(rows, full_matrices=False)
-    normals = vectors[values > _DEPENDENT * values[:1]]
-    room = int(free.sum()) - len(normals)
-    if room <= 0:
-        return None
-    way = _downward(Survey(problem, current.barrier, point), free, normals, min(room, _KRYLOV))
-    if way is None:
-        return None
-    return _descend(current, way, free, ceiling) or _descend(current, -way, free, ceiling)
-
-
-def _downward(survey: Survey, free: Tensor, normals: Tensor, count: int) -> Tensor | None:
-    """The sum of the Ritz vectors with negative curvature, orthogonal to `normals`."""
-    if survey.linear:
-        return None
-    start = survey.step * free
-    basis, products = krylov(
-        lambda v: survey.hessian_times(v) * free, start, normals, count, _DEPENDENT
-    )
-    if not len(basis):
-        return None
-    reduced = (products @ basis.T).nan_to_num(0, 0, 0)
-    values, vectors = torch.linalg.eigh(reduced + reduced.T)
-    negative = values < -max(_NEGATIVE, _NEGATIVE_ULPS * survey.eps) * values.abs().max()
-    if not negative.any():
-        return None
-    way = vectors[:, negative].sum(1) @ basis
-    return way / way.abs().max()
-
-
-def _descend(current: Iterate, way: Tensor, free: Tensor, ceiling: float) -> Point | None:
-    for length in _LENGTHS:
-        moved = _feasible_step(current, length * way, free)
-        if moved is None or moved.value > current.state.point.value + current.resolution:
-            return None
-        if moved.value < ceiling:
-            # The step may be long, and only seem to gain because it left the known cases behind.
-            moved = current.problem.search(moved, current.resolution)
-            if moved.value < ceiling and _feasible(current, moved):
-                return current.problem.differentiate(moved)
-            return None
-    return None
-
-
-def _feasible_step(current: Iterate, step: Tensor, free: Tensor) -> Point | None:
-    """The point after `step`, with chord corrections that keep the active constraints level."""
-    point = current.state.point
-    active = current.direction.weights != 0
-    active[: point.sizes[0]] = False
-    inverse = torch.linalg.pinv(point.jacobian.to_dense()[active] * free)
-    for _ in range(_CORRECTIONS):
-        x = point.x + current.barrier.clip(point.x, step, TO_BOUNDARY)
-        trial = current.problem.trial(point, x, current.resolution)
-        if trial is None:
-            return None
-        drift = trial.carried[active]
-        if float(drift.norm()) <= current.settings.tol:
-            break
-        step = step - inverse @ drift
-    return trial.point if trial and _feasible(current, trial.point) else None
-
-
-def _feasible(current: Iterate, point: Point) -> bool:
-    return point.infeasibility <= max(current.state.point.infeasibility, current.settings.tol**2)
+_EXHAUSTED = 1 / 2  # a power of eps: the share of a vector that is left once it adds nothing new
+_NEGATIVE = 1 / 2  # a power of eps: differences of gradients of order one err by less
+_STEPS_PER_STAGE = 12  # from the gradient, in which the steep directions show first
+_LENGTHS = [10.0**power for power in range(-2, 7)]  # in scaled x, tried in turn until Φ rises
+_SUFFICIENT = 0.5  # of the fall that the gradient promises, for a longer step to be tried
+_CORRECTIONS = 8  # of one step, back onto curved constraints and ridges of Φ
 
 
 @dataclass(frozen=True)
-class Valley:
-    gain: float  # of a Newton step within the directions
-    directions: Tensor  # (k, n), flattest first
+class _Spectrum:
+    """Ritz pairs: the eigenvalues and eigenvectors of the reduced Hessian on a Krylov space."""
+
     curvatures: Tensor  # (k,)
+    directions: Tensor  # (k, n), orthonormal
+    complete: bool  # whether further steps would have shown nothing new
 
 
-def find_valley(current: Iterate) -> Valley | None:
-    """None if the gradient of the Lagrangian vanishes in the variables that no bound holds."""
-    barrier, point = current.barrier, current.state.point
-    duals = full_duals(current.system, current.direction)
-    free = ~(duals > current.unit * barrier.slack(point.x)).any(0)
-    gradient = lagrangian_gradient(point, barrier, current.direction.weights, duals) * free
-    least = torch.finfo(current.problem.objective.chart.place.dtype).eps ** _RESOLVED
-    directions, values, times = gradient[None][:0], gradient[:0], _stiffened_hessian(current, free)
-    # Each stage leaves out the steep directions so far, whose errors would drown the flat ones.
-    for stage in range(1, _STAGES + 1):
-        basis, products = krylov(times, gradient, directions, _PRODUCTS, dependent=0.0)
-        if not len(basis):
-            break
-        # Only the lower triangle is read. The upper has the rounding along steep directions.
-        found, vectors = torch.linalg.eigh((basis @ products.T).nan_to_num(0, 0, 0))
-        kept = found.abs() >= least * found.abs().max() * (stage < _STAGES)
-        directions = torch.cat([directions, vectors.T[kept] @ basis])
-        values = torch.cat([values, found.abs()[kept]])
-        if kept.all():
-            break
-    slopes = (directions @ gradient).abs()
+class _ReducedHessian:
+    """P ∇²L P, where P projects onto the directions that the active rows and bounds leave free."""
+
+    def __init__(self, current: Iterate) -> None:
+        self.current = current
+        self.point = point = current.state.point.weighted(current.direction.weights)
+        self.eps = torch.finfo(current.problem.objective.chart.place.dtype).eps
+        self._free = ~current.active_bounds().any(0)
+
+        of_f, *for_all = self._cases = [cases[cases.weight != 0] for cases in point.cases]
+        self._weights = torch.cat([of_f.weight, point.multipliers, *(c.weight for c in for_all)])
+        self._active = point.weights != 0
+        self._active[point.equalities] = True
+        rows = select_rows(point.jacobian, self._active)
+        ties, constraints = rows.split([len(of_f), len(rows) - len(of_f)])
+        # The cases of f need only stay level with each other.
+        ties = ties.to_dense()
+        self._normals = stacked([ties[1:] - ties[:1], constraints])
+        self._least_norm = least_norm_solver(self._normals, self._free)
+        self.gradient = self.project(current.lagrangian_gradient())
+
+    def project(self, vector: Tensor) -> Tensor:
+        vector = vector * self._free
+        for _ in range(2):  # the second pass removes the error of the normal equations
+            vector = vector - self._least_norm(self._normals @ vector)
+        return vector
+
+    def spectrum(self, start: Tensor, steps: int, per_stage: int, tolerance: float) -> _Spectrum:
+        """At most `steps` products in all. See `_lanczos` for `tolerance`.
+
+        The errors of steep directions drown the curvature of flat ones. So each stage keeps the
+        Ritz pairs that it has resolved, and the next starts again at right angles to those.
+        """
+        curvatures, directions, complete = start[:0], start[None][:0], True
+        for stage in range(1, _STAGES + 1):
+            found = self._lanczos(start, directions, min(steps, per_stage), tolerance)
+            steps -= len(found.curvatures)
+            complete &= found.complete
+            if not len(found.curvatures):
+                break
+            sizes = found.curvatures.abs()
+            is_last = stage == _STAGES or not steps
+            kept = sizes >= (0.0 if is_last else self.eps**_RESOLVED * sizes.max())
+            curvatures = torch.cat([curvatures, found.curvatures[kept]])
+            directions = torch.cat([directions, found.directions[kept]])
+            if kept.all():
+                break
+        return _Spectrum(curvatures, directions, complete)
+
+    def descend(self, direction: Tensor, ceiling: float) -> Point | None:
+        """A feasible point below `ceiling`, by ever longer steps while Φ keeps falling."""
+        current = self.current
+        direction = direction / direction.abs().max()
+        slope = min(0.0, float(self.gradient @ direction))
+        for length in _LENGTHS:
+            moved = self._corrected_step(length * direction)
+            expected = self.point.value + _SUFFICIENT * slope * length + current.resolution
+            if moved is None or moved.value > max(expected, ceiling):
+                return None
+            if moved.value < ceiling:
+                # A long step may only seem to gain, because it left the known cases behind.
+                moved = current.problem.search(moved, current.resolution)
+                is_lower = moved.value < ceiling and self._is_feasible(moved)
+                return current.problem.differentiate(moved) if is_lower else None
+        return None
+
+    def _lanczos(self, start: Tensor, known: Tensor, steps: int, tolerance: float) -> _Spectrum:
+        """Lanczos's method with full orthogonalisation, at right angles to the rows `known`.
+
+        It is complete once a new vector shrinks to the share `tolerance`, or once the conjugate
+        gradient method would have cut its residual to that share. A flat or a negative direction
+        in `start` would keep that residual from falling.
+        """
+        problem, barrier, x = self.current.problem, self.current.barrier, self.point.x
+        basis = torch.cat([known, start.new_empty(steps, len(start))])
+        diagonal: list[float] = []
+        norms: list[float] = []  # of `start`, and then the off-diagonal
+        vector, pivot, residual = start, 1.0, 1.0
+        while True:
+            count = len(known) + len(diagonal)
+            before = vector.norm()
+            vector = _without(self.project(_without(vector, basis[:count])), basis[:count])
+            before, norm = torch.stack([before, vector.norm()]).tolist()
+            if diagonal:
+                pivot = diagonal[-1] - (norms[-1] ** 2 / pivot if len(norms) > 1 else 0.0)
+                residual = residual * norm / pivot if pivot > 0 else math.inf
+                pivot = pivot or math.inf
+            complete = not norm > tolerance * before or residual < tolerance
+            if complete or len(diagonal) == steps:
+                break
+            basis[count] = vector / norm
+            vector = hessian_times(problem, barrier, x, self._cases, self._weights, basis[count])
+            vector = vector.nan_to_num(0, 0, 0)
+            diagonal.append(float(vector @ basis[count]))
+            norms.append(norm)
+        if not diagonal:
+            return _Spectrum(start[:0], known[:0], complete)
+        tridiagonal = start.new_tensor(diagonal).diag() + start.new_tensor(norms[1:]).diag(-1)
+        curvatures, vectors = torch.linalg.eigh(tridiagonal)
+        return _Spectrum(curvatures, vectors.T @ basis[len(known) : count], complete)
+
+    def _corrected_step(self, step: Tensor) -> Point | None:
+        """The point after `step`, with chord corrections that keep the active rows as they are."""
+        current, point = self.current, self.point
+        ties = len(self._cases[0])
+        for _ in range(_CORRECTIONS):
+            x = point.x + current.barrier.clip(point.x, step, TO_BOUNDARY)
+            trial = current.problem.trial(point, x, current.resolution)
+            if trial is None:
+                return None
+            values = trial.carried[self._active]
+            drift = torch.cat([values[1:ties] - values[0], values[ties:]])
+            if not float(drift.norm()) > current.settings.tol:
+                break
+            step = step - self._least_norm(drift)
+        return trial.point if trial and self._is_feasible(trial.point) else None
+
+    def _is_feasible(self, point: Point) -> bool:
+        return point.infeasibility <= max(self.point.infeasibility, self.current.settings.tol**2)
+
+
+def descent_by_curvature(current: Iterate, ceiling: float) -> Point | None:
+    """A feasible point with Φ below `ceiling`, down a saddle or along a flat valley.
+
+    Random neighbours miss both if most directions curve upward. Only values of Φ decide here, so
+    an error in the Hessian cannot undo a success.
+    """
+    steps = lanczos_steps(current)
+    if not steps:
+        current.note_skipped(beyond_lanczos(current))
+        return None
+    hessian, x = _ReducedHessian(current), current.state.point.x
+    start = torch.randn(len(x), generator=seeded_generator(), dtype=x.dtype, device="cpu").to(x)
+    spectrum = hessian.spectrum(start, steps, steps, torch.finfo(x.dtype).eps ** _EXHAUSTED)
+    current.note_skipped("" if spectrum.complete else beyond_lanczos(current))
+    if not len(spectrum.curvatures):
+        return None
+
+    noise = hessian.eps**_NEGATIVE * min(1.0, max(current.unit, current.errors.slope))
+    candidates = []
+    downward = spectrum.curvatures.where(spectrum.curvatures < -noise, 0)
+    if downward.any():
+        candidates += [downward @ spectrum.directions, -downward @ spectrum.directions]
+    slopes = spectrum.directions @ hessian.gradient
+    if float(slopes.norm()) * _LENGTHS[-1] > current.state.point.value - ceiling:
+        newton = -slopes / spectrum.curvatures.abs().clamp_min(hessian.eps * noise)
+        candidates.append(newton @ spectrum.directions)
+    for direction in candidates:
+        if (lower := hessian.descend(direction, ceiling)) is not None:
+            return lower
+    return None
+
+
+def follow_valley(current: Iterate) -> bool:
+    """Give a stuck run the measured curvature, if a Newton step with that promises a gain.
+
+    This stands in for whitening where that costs too much. One very steep direction leaves BFGS
+    with a curvature that is far too high for all the others, and so with steps that gain nothing.
+    """
+    state, steps = current.state, lanczos_steps(current)
+    if not steps or (affords_metric(current) and affords_hessian(current)):
+        return False
+    gained = current.gained_since_whitening()
+    if state.checks.fruitless and not gained:
+        return False
+    hessian = _ReducedHessian(current)
+    spectrum = hessian.spectrum(hessian.gradient, steps, _STEPS_PER_STAGE, tolerance=0.0)
+    slopes = (spectrum.directions @ hessian.gradient).abs()
     # Where there is no curvature, a step may go as far as x is from its origin.
-    values, order = torch.maximum(values, slopes / (1 + point.x.norm())).sort()
-    values, order = values[values > 0], order[values > 0]
-    gain = float((slopes[order].square() / values).sum()) / 2
-    return Valley(gain, directions[order], values) if len(values) else None
+    curvatures = torch.maximum(spectrum.curvatures.abs(), slopes / (1 + state.point.x.norm()))
+    order = curvatures.argsort()
+    order = order[curvatures[order] > 0]
+    if not float((slopes.square() / curvatures)[order].sum()) / 2 > current.resolution:
+        return False
 
-
-def enter_valley(current: Iterate, valley: Valley) -> None:
-    """Go on with the curvature that was measured, and its least value in every other direction."""
-    state = current.state
-    curvature = state.curvature.restarted(float(valley.curvatures[0]))
-    # A matrix takes its scale from its first step, and limited memory from its last.
-    for index in (0, *range(1, len(valley.directions)), 0):
-        direction = valley.directions[index]
-        curvature = curvature.updated(direction, valley.curvatures[index] * direction)
-    current.restart_curvature(curvature)
+    # H is the least curvature in every direction, and then learns each measured one. A matrix
+    # takes its scale from its first update and limited memory from its last, so the flattest
+    # direction comes both first and last.
+    flattest, *steeper = order.tolist()
+    measured = state.curvature.restarted(float(curvatures[flattest]))
+    for index in (flattest, *steeper, flattest):
+        direction = spectrum.directions[index]
+        measured = measured.updated(direction, curvatures[index] * direction)
+    state.checks.record_whitening(state.point.value, gained)
+    current.restart_curvature(measured)
     current.set_barrier(state.mu)
+    return True
 
 
-def _stiffened_hessian(current: Iterate, free: Tensor) -> Callable[[Tensor], Tensor]:
-    """Products with the Lagrangian's Hessian, plus a term that keeps the active rows level."""
-    point, unit = current.state.point.weighted(current.direction.weights), current.unit
-    first, *others = cases = [c[c.weight != 0] for c in point.cases]
-    weights = torch.cat([first.weight, point.multipliers, *(c.weight for c in others)])
-    # A change of a row by its own size costs `unit`.
-    stiffness = (point.weights != 0).to(weights) * unit
-    stiffness[: point.sizes[0]] /= unit**2
-
-    def times(v: Tensor) -> Tensor:
-        product = hessian_times(current.problem, current.barrier, point.x, cases, weights, v)
-        return free * (product + (stiffness * (point.jacobian @ v)) @ point.jacobian)
-
-    return times
+def _without(vector: Tensor, basis: Tensor) -> Tensor:
+    """`vector` less its parts along the orthonormal rows of `basis`."""
+    return vector - (basis @ vector) @ basis
