@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._arguments import check_tol
+
 from ._inner import is_collective, mps, ranks, unanimous_set
 from ._monitor import (
     Board,
@@ -31,7 +33,7 @@ from ._monitor import (
     unusable,
 )
 from ._proof import Prover
-from ._sets import UncertaintySet, check_tol
+from ._sets import UncertaintySet
 from ._solver import (
     Layout,
     Problem,

@@ -30,7 +30,6 @@ from .effort import Sweep
 from .function import Function, RowWise, RowWiseFunction, default_batch
 from .gradients import Argument, RowGradients
 from .maximizer import JUMP, Maximizer, maximizer_for
-from .notes import explain
 from .ranks import in_group, is_first, require_group
 from .search import choose_starts
 from .unanimity import Collective, is_collective, make_unanimous, unanimous_set

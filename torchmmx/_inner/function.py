@@ -13,11 +13,12 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchmmx._sets import Chart, check_device
+from torchmmx._arguments import check_device, refuse_complex
+from torchmmx._remedies import explain
+from torchmmx._sets import Chart
 
 from . import stencil
 from .gradients import Argument, RowGradients
-from .notes import explain, refuse_complex
 from .ranks import sharded
 
 _MAX_BATCH = 1024  # points in a call by default, since f's own memory per point is unknown

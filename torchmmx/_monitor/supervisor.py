@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
+from torchmmx._arguments import whole
 from torchmmx._inner import ranks
-from torchmmx._sets import whole
 from torchmmx._solver import Record, Result, Run, Status
 
 from .authority import first_result, realign

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchmmx._arguments import check_effort, whole
 from torchmmx._inner import (
     Argument,
     Function,
@@ -17,7 +18,7 @@ from torchmmx._inner import (
     maximizer_for,
     require_group,
 )
-from torchmmx._sets import Place, UncertaintySet, chart_of, check_effort, whole
+from torchmmx._sets import Place, UncertaintySet, chart_of
 
 from .constraints import Constraint
 from .problem import Problem

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmmx._inner import RowGradients, explain
-from torchmmx._sets import check_device
+from torchmmx._arguments import check_device
+from torchmmx._inner import RowGradients
+from torchmmx._remedies import explain
 
 from .sparse import DENSEST, Jacobian, Pattern, SparseRows, Tape, balanced, is_whole
 from .variables import Variables

@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor
 
 from torchmmx._api import maximin
+from torchmmx._arguments import check_tol, whole
 from torchmmx._inner import ranks
 from torchmmx._monitor import Limits, Relay
 from torchmmx._ode import ENGINES, FASTEST
-from torchmmx._sets import check_tol, whole
 from torchmmx._solver import Record
 
 from .._describe import LIMIT_TOLERANCE

@@ -21,6 +21,7 @@ from torch.autograd.function import once_differentiable
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
+from torchmmx._arguments import check_count
 from torchmmx._inner import (
     Collective,
     RowGradients,
@@ -31,7 +32,7 @@ from torchmmx._inner import (
 )
 from torchmmx._sets import Place
 
-from .._checks import EMPTY_LOADER, check_count, unpacked
+from .._batches import EMPTY_LOADER, unpacked
 from .._models import Loss, device_of, group_sums, per_example
 
 _ROUNDING_ULPS = 1e4  # by which y may differ between ranks on unlike processors
@@ -108,7 +109,7 @@ class LoaderGroupLoss:
         *,
         distributed: bool = False,
     ) -> None:
-        check_count("groups", groups, least=1)
+        check_count(groups, "groups", least=1)
         self._passes = LoaderPasses(loader, distributed)
         self._groups = groups
         self._loss = loss
