@@ -20,7 +20,6 @@ In a shape such as (B, S + 1), S is the number of segments.
 """
 
 from ._events import Course, Doses
-from ._model import with_remedy
 from .accuracy import STATE_FLOOR
 from .engine import ENGINES, FASTEST, Engine, make_engine
 from .interrupts import interruptible, poll

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmmx._remedies import with_remedy
+
 from ._events import (
     ClockedModel,
     Course,
@@ -24,7 +26,7 @@ from ._events import (
     pick,
     without_kinks,
 )
-from ._model import Model, batched, under_roots, with_remedy
+from ._model import Model, batched, under_roots
 from .audit import Audit
 from .engine import make_engine
 from .failures import NEGATIVE_ROOT

@@ -2,7 +2,6 @@
 
 from torchmmx._pickles import moved, publish
 
-from .arguments import check_device, check_effort, check_tol, numbers, refuse_over, whole
 from .chart import TINY, Chart, Face, Place, onto_ball, permutation, shuffled, uniform
 from .composite import ProductChart
 from .cover import Piece, pieces_of

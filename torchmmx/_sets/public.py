@@ -12,7 +12,8 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from .arguments import check_device, finite, numbers, refuse_over, whole
+from torchmmx._arguments import as_host_tensor, check_device, refuse_over, whole
+
 from .chart import Chart, Place
 from .composite import FiniteChart, ProductChart, union_chart
 from .convex import BallChart, BoxChart, DiamondChart, SimplexChart
@@ -39,7 +40,7 @@ class UncertaintySet(ABC):
 
     def _check_dimension(self, dim: int) -> None:
         name = f"{type(self).__name__}: the dimension"
-        refuse_over(name, dim, _MAX_DIMENSIONS, "describe y by fewer numbers")
+        refuse_over(dim, name, _MAX_DIMENSIONS, "describe y by fewer numbers")
 
     def _width(self) -> int:
         """The number of entries of y."""
@@ -146,7 +147,7 @@ class Budget(UncertaintySet):
     def __init__(self, center: object, deviation: object, budget: object) -> None:
         super().__init__(center, deviation)
         self._center, self._deviation = _vector_pair("Budget", center=center, deviation=deviation)
-        self._budget = finite(budget, "Budget: budget", 0)
+        self._budget = _finite(budget, "Budget: budget", 0)
         for name, value in (("deviation", self._deviation), ("budget", self._budget)):
             if (value < 0).any():
                 raise ValueError(f"Budget: {name} must not be negative, but is {value.min():g}.")
@@ -166,7 +167,7 @@ class Ball(UncertaintySet):
 
     def __init__(self, center: object, radius: object, p: float = 2) -> None:
         super().__init__(center)
-        self._center = finite(center, "Ball: center", 1).reshape(-1)
+        self._center = _finite(center, "Ball: center", 1).reshape(-1)
         self._radius = _radius(radius, "Ball")
         self._p = math.inf if p == "inf" else p
         if self._p not in (1, 2, math.inf):
@@ -186,8 +187,8 @@ class Ellipsoid(UncertaintySet):
 
     def __init__(self, center: object, covariance: object, radius: object = 1.0) -> None:
         super().__init__(center, covariance)
-        self._center = finite(center, "Ellipsoid: center", 1).reshape(-1)
-        matrix = torch.atleast_2d(finite(covariance, "Ellipsoid: covariance", 2))
+        self._center = _finite(center, "Ellipsoid: center", 1).reshape(-1)
+        matrix = torch.atleast_2d(_finite(covariance, "Ellipsoid: covariance", 2))
         dim = len(self._center)
         if matrix.shape != (dim, dim):
             raise ValueError(
@@ -235,9 +236,9 @@ class Finite(UncertaintySet):
         self._points: Tensor | None = None
         if isinstance(points, Integral):
             self._count = whole(points, "Finite: the number of members", 1)
-            refuse_over("Finite: the number of members", self._count, _MAX_MEMBERS, "use a Box")
+            refuse_over(self._count, "Finite: the number of members", _MAX_MEMBERS, "use a Box")
             return
-        rows = finite(points, "Finite: points")
+        rows = _finite(points, "Finite: points")
         if rows.ndim == 0:
             raise TypeError("Finite takes an integer, or points of shape (k, m).")
         self._count = len(rows)
@@ -288,11 +289,24 @@ class Union(UncertaintySet):
         return union_chart([chart_of(part, place) for part in self._sets], self._width(), place)
 
 
+def _finite(value: object, name: str, ndim: int | None = None) -> Tensor:
+    """A float64 copy on the CPU that is not empty, and has at most `ndim` dimensions."""
+    tensor = as_host_tensor(value, name)
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty: give at least one number.")
+    if tensor.isinf().any():
+        raise ValueError(f"{name} is infinite, but the set must be bounded: give finite numbers.")
+    if ndim is not None and tensor.ndim > ndim:
+        wanted = ("one number", "a vector (flatten it, and reshape y inside f)", "a matrix")[ndim]
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must be {wanted}.")
+    return tensor
+
+
 def _vector_pair(owner: str, **given: object) -> tuple[Tensor, Tensor]:
     """Two vectors of one length, either of which may be given as one number."""
     first, second = given
-    a = finite(given[first], f"{owner}: {first}", 1)
-    b = finite(given[second], f"{owner}: {second}", 1)
+    a = _finite(given[first], f"{owner}: {first}", 1)
+    b = _finite(given[second], f"{owner}: {second}", 1)
     if a.ndim and b.ndim and len(a) != len(b):
         raise ValueError(
             f"{owner}: {first} has {len(a)} entries and {second} has {len(b)}. "
@@ -316,10 +330,10 @@ def _rows(matrix: object, side: object, name: str, side_name: str) -> tuple[Tens
     """A polytope's matrix (k, m) and right-hand side (k,), if it has any such rows."""
     if (matrix is None) != (side is None):
         raise ValueError(f"Polytope: {name} and {side_name} go together. Give both, or neither.")
-    if matrix is None or not numbers(matrix, f"Polytope: {name}").numel():
+    if matrix is None or not as_host_tensor(matrix, f"Polytope: {name}").numel():
         return None
-    rows = torch.atleast_2d(finite(matrix, f"Polytope: {name}", 2))
-    right = numbers(side, f"Polytope: {side_name}")
+    rows = torch.atleast_2d(_finite(matrix, f"Polytope: {name}", 2))
+    right = as_host_tensor(side, f"Polytope: {side_name}")
     if right.ndim and (len(right), right.numel()) != (len(rows), len(rows)):
         raise ValueError(
             f"Polytope: {name} has {len(rows)} rows, but {side_name} has shape "
@@ -329,7 +343,7 @@ def _rows(matrix: object, side: object, name: str, side_name: str) -> tuple[Tens
 
 
 def _radius(radius: object, owner: str) -> Tensor:
-    value = finite(radius, f"{owner}: radius", 0)
+    value = _finite(radius, f"{owner}: radius", 0)
     if value < 0:
         raise ValueError(f"{owner}: radius must not be negative, but is {float(value)}.")
     return value

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._arguments import as_sides, as_tensor, refuse_over, whole
 from torchmmx._ode import ENGINES, FASTEST
-from torchmmx._sets import refuse_over, whole
 
 from ._describe import (
     MOST_PARAMETERS,
@@ -20,7 +19,6 @@ from ._describe import (
     Designs,
     as_designs,
     as_run,
-    as_tensor,
     read_readings,
 )
 from ._estimate import STARTS, Bounds, Dataset, Fit, assess, columns_of, estimate
@@ -116,10 +114,10 @@ def _default_starts(problem: Mapping[str, Any]) -> Tensor:
 
 def _given_starts(start: object, like: Tensor) -> Tensor:
     """The argument `start`, as (K, p)."""
-    given = torch.atleast_2d(as_tensor("start", start, like).detach())
+    given = torch.atleast_2d(as_tensor(start, "start", like).detach())
     if given.ndim != 2 or not given.numel():
         raise ValueError(f"start must have shape (p,) or (K, p), not {tuple(given.shape)}")
-    refuse_over("the dimension of theta", given.shape[1], MOST_PARAMETERS, "fix some parameters")
+    refuse_over(given.shape[1], "the dimension of theta", MOST_PARAMETERS, "fix some parameters")
     return given
 
 
@@ -143,19 +141,16 @@ def _paired(
 
 
 def _bounds(given: object, names: Sequence[str], like: Tensor) -> Bounds:
-    pair = (None, None) if given is None else given
-    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
-        raise TypeError("bounds must be a pair (lower, upper), such as (0, None) for rates")
     sides = []
-    for side, limit in zip(pair, (-math.inf, math.inf), strict=True):
+    for side in as_sides(given, "bounds", "For rates, write bounds=(0, None)."):
         entries = side.tolist() if hasattr(side, "tolist") else side
-        entries = entries if isinstance(entries, (list, tuple)) else [entries] * len(names)
+        entries = entries if isinstance(entries, list) else [entries] * len(names)
         if len(entries) != len(names):
             raise ValueError(
                 f"a side of bounds has {len(entries)} entries, but theta has {len(names)}; "
                 "write bounds=(lower, upper)"
             )
-        sides.append(like.new_tensor([limit if entry is None else entry for entry in entries]))
+        sides.append(like.new_tensor(entries))
     if not (in_order := sides[0] <= sides[1]).all():
         raise ValueError(
             f"the bounds of {names[int(in_order.int().argmin())]} are reversed or NaN; "

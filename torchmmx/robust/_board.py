@@ -12,10 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchmmx._arguments import check_count
 from torchmmx._inner import is_first
 from torchmmx._solver import Record
-
-from ._checks import check_count
 
 Writer = Any
 """A ``torch.utils.tensorboard.SummaryWriter``, which is too slow to import for an annotation."""
@@ -36,7 +35,7 @@ class Log:
                 f"writer must be a SummaryWriter, not {type(writer).__name__}; "
                 "pass torch.utils.tensorboard.SummaryWriter(folder)"
             )
-        check_count("log_every", every, least=1)
+        check_count(every, "log_every", least=1)
         self._given, self._every = writer, every
 
     def __reduce__(self) -> tuple[type, tuple[None, int]]:

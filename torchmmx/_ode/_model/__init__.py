@@ -13,5 +13,5 @@ from .expressions import Expressions, Operation, Ref, Untraceable
 from .field import Field, Formula, StaleTrace
 from .fingerprint import fingerprint
 from .rates import Model, gradients, jacobian, rate, with_sensitivities
-from .styles import batched, under_roots, with_remedy
+from .styles import batched, under_roots
 from .tracing import plain_copies, record

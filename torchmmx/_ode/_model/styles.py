@@ -7,8 +7,8 @@ result are transposed. Which form works is found by trial, against the model's v
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchmmx._remedies import COMPONENTS_LAST, with_remedy
 from torchmmx._trace import tensors_in
 
 from .rates import Model, rate
@@ -24,44 +25,6 @@ from .tracing import plain_copies
 
 _SPREAD = 0.1  # how far the trial points may lie from the given one, relative to its size
 _AGREEMENT = 1e-5  # relative, between a batch and one point; a model may compute in float32
-
-_COMPONENTS = (
-    "Each argument holds a batch of points, with components last: write y[..., 0] for y[0], "
-    "a, b = y.unbind(-1) for a, b = y, and join the results with torch.stack([...], dim=-1)."
-)
-# By a part of torch's message.
-_REMEDIES = {
-    "Boolean value of Tensor": (
-        "Each argument holds a batch of points, so Python cannot branch on it: write "
-        "torch.where(t < 3, a, b) for `if`, torch.clamp(a, min=0) or torch.maximum for `max`, "
-        "and & and | for `and` and `or`."
-    ),
-    **dict.fromkeys(
-        ("converted to Python scalars", "cannot be converted to Scalar"),
-        "Each argument is a tensor that holds a batch of points: write torch.exp(t) for "
-        "math.exp(t), torch.stack([...], dim=-1) for torch.tensor([...]), and leave out float().",
-    ),
-    **dict.fromkeys(
-        ("numpy", "NumPy"),
-        "NumPy cannot be differentiated: use torch's functions, as torch.exp for np.exp.",
-    ),
-    **dict.fromkeys(
-        ("dtype", "scalar type"),
-        "The arguments are float64: convert constants with .double(), or with .to(y).",
-    ),
-    **dict.fromkeys(("values to unpack", "out of bounds", "size", "shape"), _COMPONENTS),
-}
-
-
-@contextmanager
-def with_remedy() -> Iterator[None]:
-    """Adds to an error in a user's function a note on how to write it, if the cause is known."""
-    try:
-        yield
-    except (RuntimeError, TypeError, ValueError, IndexError) as error:
-        if remedy := next((text for part, text in _REMEDIES.items() if part in str(error)), None):
-            error.add_note(remedy)
-        raise
 
 
 class _Lenient(TorchFunctionMode):
@@ -147,7 +110,7 @@ def batched(model: Model, member: Sequence[Tensor]) -> Model:
         if (form := _working_form(model, points)) is not None:
             return form
     if mixes_points:
-        raise ValueError(f"the model mixes the points of a batch. {_COMPONENTS}")
+        raise ValueError(f"the model mixes the points of a batch. {COMPONENTS_LAST}")
     # Let the model raise its error, with a note on the remedy.
     with plain_copies([x.expand(count, *x.shape[1:]) for x in member]) as points, with_remedy():
         _run(model, *points)

@@ -1,6 +1,5 @@
 """What users write and store: experiments, their variables, designs and design.json."""
 
-from .arguments import as_number, as_range, as_tensor, symmetric_matrix
 from .blocks import (
     HORIZON,
     LIMIT_TOLERANCE,

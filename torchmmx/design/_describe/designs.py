@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._sets import whole
+from torchmmx._arguments import as_number, as_numbers, whole
 
-from .arguments import as_number, as_numbers
 from .blocks import HORIZON, SAMPLES, WEIGHTS, Key, dose_key
 from .variables import DOSE_PARTS
 
@@ -42,7 +41,7 @@ class Design:
 
     def __post_init__(self) -> None:
         initial = {
-            name: as_number(f"initial.{name}", value)
+            name: as_number(value, f"initial.{name}")
             for name, value in _mapping("initial", self.initial).items()
         }
         controls = {
@@ -57,7 +56,7 @@ class Design:
         if not isinstance(self.doses, (list, tuple)):
             raise TypeError('doses must be a list with a dict for each dose, like [{"amount": 70}]')
         doses = tuple(_dose(index, dose) for index, dose in enumerate(self.doses))
-        horizon = None if self.horizon is None else as_number("horizon", self.horizon)
+        horizon = None if self.horizon is None else as_number(self.horizon, "horizon")
         # The class is frozen, so the converted fields are written past its __setattr__.
         vars(self).update(
             sample_times=times, initial=initial, controls=controls, horizon=horizon, doses=doses
@@ -200,7 +199,7 @@ def _dose(index: int, dose: object) -> dict[str, float]:
     given = _mapping(name, dose)
     if unknown := [part for part in given if part not in DOSE_PARTS]:
         raise ValueError(f"{name} sets {unknown}, but a design can set only {list(DOSE_PARTS)}")
-    return {part: as_number(f"{name}.{part}", value) for part, value in given.items()}
+    return {part: as_number(value, f"{name}.{part}") for part, value in given.items()}
 
 
 def _profile(name: str, profile: object) -> dict[str, Tensor]:
@@ -219,4 +218,4 @@ def _mapping(name: str, value: object) -> Mapping[str, object]:
 
 def _vector(name: str, value: object) -> Tensor:
     device = value.device if isinstance(value, Tensor) else torch.device("cpu")
-    return torch.tensor(as_numbers(name, value), dtype=torch.float64, device=device)
+    return torch.tensor(as_numbers(value, name), dtype=torch.float64, device=device)

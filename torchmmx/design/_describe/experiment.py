@@ -8,9 +8,8 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from torchmmx._sets import refuse_over, whole
+from torchmmx._arguments import as_range, refuse_over, whole
 
-from .arguments import as_range
 from .blocks import HORIZON, WEIGHTS, Block, horizon_range
 from .noise import Noise, NoiseLevel, variability_root
 from .variables import (
@@ -79,7 +78,7 @@ class Experiment:
         for name, limit in (self.limits or {}).items():
             if name not in self.initial:
                 raise ValueError(f"limits names {name!r}, but the states are {list(self.initial)}")
-            as_range(f"limits[{name!r}]", limit)
+            as_range(limit, f"limits[{name!r}]")
         whole(self.subjects, "subjects", 1)
         variability_root(self.variability, _HOST)
         self._check_responses()
@@ -158,7 +157,7 @@ class StaticExperiment:
     def __post_init__(self) -> None:
         _check_common(self, "inputs", self.inputs)
         points = whole(self.points, "points", 1)
-        refuse_over("points", points, MOST_ENTRIES, "p(p + 1) / 2 suffice for one theta")
+        refuse_over(points, "points", MOST_ENTRIES, "p(p + 1) / 2 suffice for one theta")
         if self.runs is not None and whole(self.runs, "runs", 1) < points:
             raise ValueError(f"{self.runs} runs cannot cover {points} points; lower points")
         blocks(self)  # checks the inputs

@@ -6,10 +6,10 @@ import json
 import os
 from collections import Counter
 
+from torchmmx._arguments import as_number
 from torchmmx._monitor import replacing
 from torchmmx._text import printable
 
-from .arguments import as_number
 from .designs import AnyDesign, Designs, as_designs, as_dict
 from .variables import MOST_ENTRIES
 
@@ -102,7 +102,7 @@ def _check_version(document: dict[str, object]) -> None:
     """A file without "format" and "version" is read as version 1."""
     if document.get("format", FORMAT) != FORMAT:
         raise ValueError(f"this is a {document['format']!r} file, not a design")
-    if (version := as_number("version", document.get("version", VERSION))) != VERSION:
+    if (version := as_number(document.get("version", VERSION), "version")) != VERSION:
         raise ValueError(
             f"the design's version is {version:g}, but this torchmmx reads version "
             f"{VERSION}; upgrade torchmmx"

@@ -13,14 +13,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from .arguments import as_tensor, symmetric_matrix
+from torchmmx._arguments import as_tensor, semidefinite_root, symmetric_matrix
 
 NoiseLevel = float | Sequence[float | Sequence[float]] | Tensor | Callable[[Tensor], Tensor] | None
 Function = TypeVar("Function")
-
-# For the eigenvalues of a correlation matrix.
-_NEGATIVE_EIGENVALUE = -1e-6  # rounding can give this much, if the matrix was computed in float32
-_ZERO_EIGENVALUE = 1e-14  # anything smaller is float64 rounding
 
 
 def placed(function: Function, like: Tensor) -> Function:
@@ -48,7 +44,7 @@ class Noise:
         self.name = "noise_variance" if std is None else "noise_std"
         given = next(level for level in (std, variance, 1.0) if level is not None)
         self.function = placed(given, like) if callable(given) else None
-        self.level = like.new_ones(()) if callable(given) else as_tensor(self.name, given, like)
+        self.level = like.new_ones(()) if callable(given) else as_tensor(given, self.name, like)
         self.whitener: Tensor | None = None
         if self.level.ndim == 2 and std is None:
             self.whitener = self._whitener(self.level)
@@ -60,7 +56,7 @@ class Noise:
             )
 
     def _whitener(self, covariance: Tensor) -> Tensor:
-        correlation, scale = symmetric_matrix(self.name, covariance, covariance)
+        correlation, scale = symmetric_matrix(covariance, self.name, covariance)
         factor, failed = torch.linalg.cholesky_ex(correlation)
         if failed:
             raise ValueError(f"{self.name} is not positive definite, so it is not a covariance")
@@ -108,15 +104,14 @@ def variability_root(variability: object, like: Tensor) -> Tensor | None:
     """R, (p, k), such that R Rᵀ is the covariance Ω of ln θ, of rank k; None if none is given."""
     if variability is None:
         return None
-    given = as_tensor("variability", variability, like).detach()
+    given = as_tensor(variability, "variability", like).detach()
     if given.ndim not in (1, 2) or not given.numel():
         raise ValueError(
             "variability must list the variance of ln theta for each parameter, with 0 for one "
             "that all subjects share, or be their covariance matrix"
         )
-    unit, scale = symmetric_matrix("variability", given.diag() if given.ndim == 1 else given, like)
-    eigenvalues, vectors = torch.linalg.eigh(unit)
-    if eigenvalues[0] < _NEGATIVE_EIGENVALUE:
-        raise ValueError("variability holds a negative variance, or is not a covariance matrix")
-    kept = eigenvalues > _ZERO_EIGENVALUE
-    return scale[:, None] * vectors[:, kept] * eigenvalues[kept].sqrt()
+    covariance = given.diag() if given.ndim == 1 else given
+    complaint = "holds a negative variance, or is not a covariance matrix"
+    scale, vectors, lengths = semidefinite_root(covariance, "variability", like, complaint)
+    kept = lengths > 0
+    return scale[:, None] * vectors[:, kept] * lengths[kept]

@@ -12,9 +12,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmmx._sets import refuse_over, whole
+from torchmmx._arguments import as_number, as_numbers, as_range, refuse_over, whole
 
-from .arguments import as_number, as_numbers, as_range, as_times
 from .blocks import SAMPLES, Block, Key, control_keys, dose_key
 
 DOSE_PARTS = ("amount", "duration", "lag")
@@ -39,9 +38,9 @@ class Free:
     start: float | None = None
 
     def __post_init__(self) -> None:
-        lower, upper = as_number("Free: lower", self.lower), as_number("Free: upper", self.upper)
-        as_range("Free", (lower, upper))
-        if self.start is not None and not lower <= as_number("Free: start", self.start) <= upper:
+        lower, upper = as_number(self.lower, "Free: lower"), as_number(self.upper, "Free: upper")
+        as_range((lower, upper), "Free")
+        if self.start is not None and not lower <= as_number(self.start, "Free: start") <= upper:
             raise ValueError(f"Free: start must lie in [{lower:g}, {upper:g}], not {self.start}")
 
 
@@ -58,9 +57,9 @@ class Samples:
 
     def __post_init__(self) -> None:
         count = whole(self.count, "Samples: count", 1)
-        refuse_over("Samples: count", count, MOST_FREE_TIMES, "take fewer, or list fixed times")
+        refuse_over(count, "Samples: count", MOST_FREE_TIMES, "take fewer, or list fixed times")
         if self.gap is not None:
-            as_range("Samples: gap", self.gap, floor=0.0)
+            as_range(self.gap, "Samples: gap", floor=0.0)
         _windows(self)
 
 
@@ -76,7 +75,7 @@ def _windows(samples: Samples) -> list[tuple[float, float]]:
             f"Samples: within has {len(given)} windows for {samples.count} samples; "
             "give one (earliest, latest) for each sample, or one for them all"
         )
-    return [as_range("Samples: within", window, floor=0.0) for window in given]
+    return [as_range(window, "Samples: within", floor=0.0) for window in given]
 
 
 @dataclass(frozen=True)
@@ -96,15 +95,15 @@ class Dose:
     def __post_init__(self) -> None:
         if not isinstance(self.state, str):
             raise TypeError(f"Dose: state must be the name of a state, not {self.state!r}")
-        if not (times := as_times("Dose: times", self.times)):
+        if not (times := _as_times(self.times, "Dose: times")):
             raise ValueError("Dose: times is empty; give at least one time")
-        refuse_over("the length of Dose: times", len(times), MOST_ENTRIES, "give fewer doses")
+        refuse_over(len(times), "the length of Dose: times", MOST_ENTRIES, "give fewer doses")
         object.__setattr__(self, "times", tuple(sorted(times)))
         for part in DOSE_PARTS:
             given = getattr(self, part)
             if callable(given) or (given is None and part != "amount"):
                 continue
-            least = as_number(f"Dose: {part}", given.lower if isinstance(given, Free) else given)
+            least = as_number(given.lower if isinstance(given, Free) else given, f"Dose: {part}")
             if least < 0 and part != "amount":
                 raise ValueError(f"Dose: {part} cannot be negative; got {given}")
 
@@ -132,11 +131,11 @@ class Piecewise:
             raise TypeError("Piecewise needs pieces=N, or switch_times=[...] to fix the switches")
         else:
             pieces = whole(self.pieces, "Piecewise: pieces", 1)
-            refuse_over("Piecewise: pieces", pieces, MOST_FREE_TIMES, "fix the switch_times")
+            refuse_over(pieces, "Piecewise: pieces", MOST_FREE_TIMES, "fix the switch_times")
         if self.duration is not None:
-            as_range("Piecewise: duration", self.duration, floor=0.0)
+            as_range(self.duration, "Piecewise: duration", floor=0.0)
         for limits in zip(*level_bounds(self), strict=True):
-            as_range("Piecewise: (lower, upper)", limits)
+            as_range(limits, "Piecewise: (lower, upper)")
 
     @classmethod
     def fixed(
@@ -146,7 +145,7 @@ class Piecewise:
         return cls(levels, levels, switch_times=switch_times, linear=linear)
 
     def _check_switches(self) -> None:
-        times = as_times("Piecewise: switch_times", self.switch_times)
+        times = _as_times(self.switch_times, "Piecewise: switch_times")
         if list(times) != sorted(times):
             raise ValueError(f"Piecewise: switch_times must ascend; got {list(times)}")
         if self.duration is not None:
@@ -163,15 +162,15 @@ def level_bounds(control: Piecewise) -> tuple[tuple[float, ...], tuple[float, ..
     """The lower and the upper bound of each level. Linear pieces have one level more."""
     count = whole(control.pieces, "Piecewise: pieces", 1) + control.linear
     return (
-        as_numbers("Piecewise: lower", control.lower, count),
-        as_numbers("Piecewise: upper", control.upper, count),
+        as_numbers(control.lower, "Piecewise: lower", count),
+        as_numbers(control.upper, "Piecewise: upper", count),
     )
 
 
 def number_block(key: Key, value: float | Free, count: int = 1) -> Block:
     """A block of `count` entries that are all this fixed number, or all free in this range."""
     if not isinstance(value, Free):
-        fixed = (as_number(".".join(key), value),) * count
+        fixed = (as_number(value, ".".join(key)),) * count
         return Block(key, fixed, fixed)
     start = None if value.start is None else (float(value.start),) * count
     return Block(key, (float(value.lower),) * count, (float(value.upper),) * count, start)
@@ -192,13 +191,13 @@ def sample_blocks(samples: object) -> list[Block]:
 
 def _sample_block(key: Key, samples: object) -> Block:
     if isinstance(samples, Samples):
-        gap = as_range("gap", samples.gap or (None, None), floor=0.0)
+        gap = as_range(samples.gap or (None, None), "gap", floor=0.0)
         lower, upper = zip(*_windows(samples), strict=True)
         to_horizon = (0.0, math.inf)
         return Block(key, lower, upper, gaps=(*[gap] * samples.count, to_horizon))
     if isinstance(samples, int):
         raise TypeError(f"samples must be design.Samples({samples}), or a list of fixed times")
-    times = tuple(sorted(as_times("samples", samples)))
+    times = tuple(sorted(_as_times(samples, "samples")))
     if not times:
         raise ValueError("samples is empty; give at least one time")
     return Block(key, times, times)
@@ -210,9 +209,16 @@ def control_blocks(name: str, control: Piecewise | Free | float) -> list[Block]:
     if not isinstance(control, Piecewise):
         return [number_block(levels, control), Block(switches, (), ())]
     if control.switch_times is None:
-        duration = as_range("duration", control.duration or (None, None), floor=0.0)
+        duration = as_range(control.duration or (None, None), "duration", floor=0.0)
         timing = Block.of_times(switches, [duration] * whole(control.pieces, "pieces", 1))
     else:
-        times = as_times("switch_times", control.switch_times)
+        times = _as_times(control.switch_times, "switch_times")
         timing = Block(switches, times, times)
     return [Block(levels, *level_bounds(control)), timing]
+
+
+def _as_times(value: object, name: str) -> tuple[float, ...]:
+    times = as_numbers(value, name)
+    if any(time < 0 for time in times):
+        raise ValueError(f"{name} cannot be negative: an experiment starts at time 0")
+    return times

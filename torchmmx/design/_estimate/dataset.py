@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmmx._ode import with_remedy
+from torchmmx._remedies import with_remedy
 
 from .._describe import (
     HORIZON,

@@ -11,10 +11,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchmmx._arguments import as_number
 from torchmmx._sets import Box, Ellipsoid, UncertaintySet
 from torchmmx._text import printable
 
-from .._describe import as_number
 from .._run import correlation_lines, percent, table
 from .dataset import Dataset
 from .least_squares import Bounds
@@ -69,7 +69,7 @@ class Fit:
     def region(self, level: float = 0.95) -> UncertaintySet:
         """The set that holds the true θ with probability `level`, as far as the model is linear
         in θ across it: an `Ellipsoid`, or the part of one that keeps the fit's bounds."""
-        if not 0 < as_number("level", level) < 1:
+        if not 0 < as_number(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
         radius = region_radius(float(level), self._bounds)
         half_widths = radius * self.standard_errors  # of the box around the ellipsoid

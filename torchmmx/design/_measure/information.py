@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._arguments import as_tensor, semidefinite_root
 from torchmmx._ode import poll
 
 from .._describe import (
@@ -15,21 +16,15 @@ from .._describe import (
     Designs,
     StaticExperiment,
     Values,
-    as_tensor,
     as_values,
     matched,
     repeated,
-    symmetric_matrix,
     why_meaningless,
 )
 from .simulation import Dynamics, Regression
 
 TIGHT = 1e-9
 """The integration tolerance of every figure that is reported."""
-
-# Both are eigenvalues of a prior that is scaled to a unit diagonal.
-_NEGATIVE_EIGENVALUE = -1e-6  # a prior that was computed in float32 may go down to this
-_ZERO_EIGENVALUE = 1e-14  # anything smaller is float64 rounding
 
 
 class Sensitivities:
@@ -96,7 +91,7 @@ def information(
     """
     experiments = as_experiments(experiment)
     like = float64_on(theta.device if isinstance(theta, Tensor) else None)
-    points = as_tensor("theta", theta, like)
+    points = as_tensor(theta, "theta", like)
     if points.ndim not in (1, 2) or not points.numel():
         raise ValueError(f"theta must have shape (B, p) or (p,), not {tuple(points.shape)}")
     batch = torch.atleast_2d(points)
@@ -134,21 +129,17 @@ def float64_on(device: torch.device | str | None) -> Tensor:
 
 
 def prior_root(prior: object, count: int, like: Tensor) -> Tensor:
-    """Rows whose Gram matrix is the prior, (·, p). It may be singular, so Cholesky will not do."""
+    """Rows whose Gram matrix is the prior, (p, p); none if there is no prior."""
     if prior is None:
         return like.new_zeros(0, count)
-    unit, scale = symmetric_matrix("prior", prior, like)
-    if len(unit) != count:
-        raise ValueError(f"prior is {len(unit)} by {len(unit)}, but theta has {count} parameters")
-    eigenvalues, vectors = torch.linalg.eigh(unit)
-    if eigenvalues[0] < _NEGATIVE_EIGENVALUE:
-        raise ValueError(
-            "prior has a negative eigenvalue, so it is not an information matrix; "
-            "give the inverse of a covariance, or the information of earlier experiments"
-        )
-    # The root of a rounding error would be large enough to pass for information.
-    eigenvalues = eigenvalues.where(eigenvalues > _ZERO_EIGENVALUE, 0)
-    return eigenvalues.sqrt()[:, None] * vectors.T * scale
+    complaint = (
+        "has a negative eigenvalue, so it is not an information matrix; "
+        "give the inverse of a covariance, or the information of earlier experiments"
+    )
+    scale, vectors, lengths = semidefinite_root(prior, "prior", like, complaint)
+    if len(scale) != count:
+        raise ValueError(f"prior is {len(scale)} by {len(scale)}, but theta has {count} parameters")
+    return lengths[:, None] * vectors.T * scale
 
 
 def parameter_names(given: object, count: int) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmmx._ode import with_remedy
+from torchmmx._remedies import with_remedy
 
 
 def with_jacobian(

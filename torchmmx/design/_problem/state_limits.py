@@ -9,19 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._arguments import as_range
 from torchmmx._ode import FASTEST
 from torchmmx._sets import Box, Product, UncertaintySet
 
-from .._describe import (
-    HORIZON,
-    Breach,
-    Experiment,
-    Values,
-    as_range,
-    of_experiment,
-    outside,
-    switch_times,
-)
+from .._describe import HORIZON, Breach, Experiment, Values, of_experiment, outside, switch_times
 from .._measure import Dynamics
 from .objective import Integrated, Unpack
 from .study import Study
@@ -66,7 +58,7 @@ class StateLimit(Integrated):
         self.name = name
         self.unpack = unpack or study.layout.unpack
         self.state = list(experiment.initial).index(name)
-        self.lower, self.upper = as_range(name, experiment.limits[name])
+        self.lower, self.upper = as_range(experiment.limits[name], name)
         self.dynamics = Dynamics(experiment, study.nominal, engine, tolerance)
         self.engines = [self.dynamics.engine]
         self.grid_penalty = False  # whether a gross excess at any time counts at every position
@@ -162,7 +154,7 @@ def state_limits(
         for index, experiment in enumerate(study.experiments)
         if isinstance(experiment, Experiment)
         for name, limit in (experiment.limits or {}).items()
-        if any(map(math.isfinite, as_range(name, limit)))
+        if any(map(math.isfinite, as_range(limit, name)))
     ]
 
 

@@ -9,18 +9,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmmx._arguments import as_tensor, refuse_over
 from torchmmx._ode import Engine
-from torchmmx._sets import Chart, Finite, Place, UncertaintySet, chart_of, device_of, refuse_over
+from torchmmx._sets import Chart, Finite, Place, UncertaintySet, chart_of, device_of
 
-from .._describe import (
-    MOST_ENTRIES,
-    MOST_PARAMETERS,
-    WEIGHTS,
-    AnyExperiment,
-    Experiment,
-    as_tensor,
-    blocks,
-)
+from .._describe import MOST_ENTRIES, MOST_PARAMETERS, WEIGHTS, AnyExperiment, Experiment, blocks
 from .._measure import (
     OPTIMALITIES,
     Criterion,
@@ -137,10 +130,10 @@ def make_study(experiment: object, theta: object, options: StudyOptions) -> Stud
     like = float64_on(_device_of(theta) if options.device is None else options.device)
     region = theta if isinstance(theta, UncertaintySet) else _single_point(theta, like)
     chart = chart_on(region, like)
-    refuse_over("the dimension of theta", chart.dim, MOST_PARAMETERS, "fix some parameters")
+    refuse_over(chart.dim, "the dimension of theta", MOST_PARAMETERS, "fix some parameters")
     for each in experiments:
         for block in blocks(each):
-            refuse_over(f"the length of {block.name}", len(block), MOST_ENTRIES, "thin it out")
+            refuse_over(len(block), f"the length of {block.name}", MOST_ENTRIES, "thin it out")
     thetas = _sample_of_set(chart)
     nominal = _nominal(options.nominal, thetas, chart.finite)
     names = parameter_names(options.parameters, len(nominal))
@@ -183,7 +176,7 @@ def _device_of(theta: object) -> torch.device | None:
 
 
 def _single_point(theta: object, like: Tensor) -> Finite:
-    point = as_tensor("theta", theta, like).detach()
+    point = as_tensor(theta, "theta", like).detach()
     if point.ndim > 1 or not point.numel():
         raise ValueError(
             f"theta has shape {tuple(point.shape)}, but must be one point of shape (p,) or a set: "
@@ -197,14 +190,14 @@ def _sample_of_set(chart: Chart) -> Tensor:
     thetas = chart.embed(chart.sample(_SET_SAMPLE, seeded(0)))
     if not thetas.is_floating_point():
         raise TypeError("theta must hold parameter values: use Finite(points), not Finite(k)")
-    refuse_over("the dimension of theta", thetas.shape[1], MOST_PARAMETERS, "fix some parameters")
+    refuse_over(thetas.shape[1], "the dimension of theta", MOST_PARAMETERS, "fix some parameters")
     return thetas
 
 
 def _nominal(given: object, thetas: Tensor, finite: bool) -> Tensor:
     """The given point, or the centre of the set; of a finite set, its most central member."""
     if given is not None:
-        point = as_tensor("nominal", given, thetas).detach().reshape(-1)
+        point = as_tensor(given, "nominal", thetas).detach().reshape(-1)
         if point.shape != thetas.shape[1:]:
             raise ValueError(f"nominal has {len(point)} entries, but theta has {thetas.shape[1]}")
         return point

@@ -17,7 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_count, checked_targets
+from torchmmx._arguments import check_count
+
+from .._batches import checked_targets
 from .._models import (
     Forward,
     LogitReader,
@@ -151,9 +153,9 @@ class Attacker:
     """Attacks one model, batch after batch, and remembers what it noticed."""
 
     def __init__(self, steps: int, restarts: int, seed: int) -> None:
-        check_count("steps", steps, least=1)
-        check_count("restarts", restarts, least=0)
-        check_count("seed", seed, least=0)
+        check_count(steps, "steps", least=1)
+        check_count(restarts, "restarts", least=0)
+        check_count(seed, "seed", least=0)
         self._steps = steps
         self._restarts = restarts
         self._seed = int(seed)

@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 
 from torchmmx._inner import is_first
 
+from .._batches import EMPTY_LOADER, checked_targets, unpacked
 from .._board import Log, Writer
-from .._checks import EMPTY_LOADER, checked_targets, unpacked
 from .._models import (
     BINARY_LOSSES,
     IGNORED,

@@ -6,9 +6,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from torchmmx._arguments import as_sides, check_nonnegative
 from torchmmx._sets import onto_ball
 
-from .._checks import check_size
 from .._models import widened
 
 Radius = float | Tensor
@@ -23,7 +23,7 @@ def check_ball(eps: Radius, norm: str) -> None:
     if not isinstance(eps, Tensor | Real):
         raise TypeError(f"eps must be one number or a tensor, not {type(eps).__name__}")
     if not isinstance(eps, Tensor):
-        check_size("eps", eps)
+        check_nonnegative(eps, "eps")
     elif not (eps.isfinite() & (eps >= 0)).all():
         raise ValueError(f"eps must be finite and at least 0, not {eps}")
     if not isinstance(norm, str) or norm.lower() not in _ORDERS:
@@ -161,15 +161,8 @@ def _check_inputs(inputs: Tensor) -> None:
 
 def _limits(clip: Clip, inputs: Tensor) -> tuple[Tensor, Tensor]:
     """``clip`` as two views shaped like the inputs, and rounded as the inputs were."""
-    if clip is None:
-        clip = (None, None)
-    if not isinstance(clip, tuple | list) or len(clip) != 2:
-        raise TypeError(f"clip must be None or a pair (lower, upper), not {clip!r}")
-    lower = -math.inf if clip[0] is None else clip[0]
-    upper = math.inf if clip[1] is None else clip[1]
-    return _broadcast("a limit of clip", lower, inputs), _broadcast(
-        "a limit of clip", upper, inputs
-    )
+    lower, upper = (_broadcast("a limit of clip", side, inputs) for side in as_sides(clip, "clip"))
+    return lower, upper
 
 
 def _broadcast(name: str, value: float | Tensor, inputs: Tensor) -> Tensor:

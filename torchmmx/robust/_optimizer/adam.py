@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.adam import adam
 
-from .._checks import check_size
+from torchmmx._arguments import as_sides, check_nonnegative
+
 from .._models import widened
 
 Group = dict[str, Any]
@@ -26,31 +27,38 @@ _FLOOR = 1e-4  # on an entry of H, relative to the mean: a gradient may so far h
 
 
 def check_group(group: Group) -> None:
-    """Refuse settings that make no sense, and store the bounds as numbers or tensors."""
+    """Refuse settings that make no sense, and put the bounds in the form that is stored."""
     for name in ("lr", "eps", "weight_decay"):
-        check_size(name, group[name])
+        check_nonnegative(group[name], name)
     if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
         raise ValueError(f"betas must be two numbers from 0 to below 1, not {group['betas']}")
     if not all(parameter.is_floating_point() for parameter in group["params"]):
         raise TypeError("the parameters must be real floating-point tensors")
-    if group["bounds"] is None:
-        return
-    if not isinstance(group["bounds"], tuple | list) or len(group["bounds"]) != 2:
-        raise TypeError("bounds must be a pair (lower, upper) of numbers, tensors or None")
-    group["bounds"] = tuple(
-        None if side is None else torch.as_tensor(side, dtype=torch.float64, device="cpu").detach()
-        for side in group["bounds"]
+    if group["bounds"] is not None:
+        group["bounds"] = _stored_bounds(group["bounds"])
+        for parameter in group["params"]:
+            _check_bounds(group, parameter)
+
+
+def _stored_bounds(bounds: Any) -> tuple[Tensor | None, ...]:
+    """Each side as a float64 tensor on the CPU. A side that is free stays None."""
+    sides = as_sides(bounds, "bounds")
+    tensors = [torch.as_tensor(side, dtype=torch.float64, device="cpu").detach() for side in sides]
+    return tuple(
+        None if given is None else tensor for given, tensor in zip(bounds, tensors, strict=True)
     )
-    for parameter in group["params"]:
-        try:
-            lower, upper = (side.expand_as(parameter) for side in _limits(group, parameter))
-        except RuntimeError as error:
-            raise ValueError(
-                f"bounds do not broadcast to a parameter of shape {tuple(parameter.shape)}; "
-                "give that parameter a group of its own"
-            ) from error
-        if not (lower <= upper).all():
-            raise ValueError("bounds must have lower <= upper and no NaN; None means no bound")
+
+
+def _check_bounds(group: Group, parameter: Tensor) -> None:
+    try:
+        lower, upper = (side.expand_as(parameter) for side in _limits(group, parameter))
+    except RuntimeError as error:
+        raise ValueError(
+            f"bounds do not broadcast to a parameter of shape {tuple(parameter.shape)}; "
+            "give that parameter a group of its own"
+        ) from error
+    if not (lower <= upper).all():
+        raise ValueError("bounds must have lower <= upper and no NaN; None means no bound")
 
 
 def step(optimizer: Optimizer, skip: Tensor) -> None:
@@ -160,10 +168,9 @@ def bound_multipliers(
 def _limits(group: Group, parameter: Tensor) -> tuple[Tensor, Tensor]:
     """The group's bounds in the parameter's dtype and on its device, with ∓inf for None."""
 
-    def limit(side: Tensor | None, default: float) -> Tensor:
-        value = default if side is None else side
-        on_host = torch.as_tensor(value, dtype=parameter.dtype, device="cpu")
+    def placed(side: Tensor | float) -> Tensor:
+        on_host = torch.as_tensor(side, dtype=parameter.dtype, device="cpu")
         return on_host.to(parameter.device, non_blocking=True)
 
-    lower, upper = group["bounds"]
-    return limit(lower, -torch.inf), limit(upper, torch.inf)
+    lower, upper = as_sides(group["bounds"], "bounds")
+    return placed(lower), placed(upper)

@@ -10,9 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchmmx._arguments import check_count, check_nonnegative
+
 from .._attack import Clip, Finding, Objective, Radius, Region, check_ball
+from .._batches import checked_targets
 from .._board import CURVES_PER_PICTURE, Log, Writer
-from .._checks import check_count, check_size, checked_targets
 from .._models import (
     IGNORED,
     ROW_ERRORS,
@@ -87,10 +89,10 @@ class AdversarialLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_ball(eps, norm)
-        check_size("beta", beta)
-        check_count("steps", steps, least=1)
-        check_count("seed", seed, least=0)
-        check_count("memory", memory, least=0)
+        check_nonnegative(beta, "beta")
+        check_count(steps, "steps", least=1)
+        check_count(seed, "seed", least=0)
+        check_count(memory, "memory", least=0)
         if method not in ("madry", "trades"):
             raise ValueError(f'method must be "madry" or "trades", not {method!r}')
         if reduction not in ("mean", "sum", "none"):

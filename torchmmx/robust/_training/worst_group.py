@@ -12,10 +12,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torchmmx._arguments import check_nonnegative
 from torchmmx._inner import in_group
 
 from .._board import Log, Writer, group_names
-from .._checks import check_size
 from .._models import group_sums, widened
 
 # A group's log weight stays this close to the largest, so one huge loss is soon forgotten.
@@ -61,7 +61,7 @@ class WorstGroupLoss(nn.Module):
         log_every: int = 50,
     ) -> None:
         super().__init__()
-        check_size("step_size", step_size)
+        check_nonnegative(step_size, "step_size")
         self._names = group_names(groups)
         self._step_size = step_size
         self._log = Log(writer, log_every)
