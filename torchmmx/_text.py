@@ -1,6 +1,8 @@
-"""Showing users' text safely."""
+"""Values as text: users' text shown safely, and numbers that JSON can hold."""
 
+import math
 import sys
+from collections.abc import Mapping
 from typing import TextIO
 
 
@@ -15,3 +17,14 @@ def show(text: str, stream: TextIO | None = None) -> None:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     safe = printable(text, keep="\n").encode(encoding, "backslashreplace").decode(encoding)
     print(safe, file=stream)
+
+
+def jsonable(value: object) -> object:
+    """Plain JSON values. JSON has no NaN or infinity, so those become null."""
+    if hasattr(value, "tolist"):  # a tensor; importing torch here would slow the command's start
+        return jsonable(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

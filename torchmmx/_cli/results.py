@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 import torchmmx as mmx
 from torchmmx._monitor import Certificate, replacing
+from torchmmx._text import jsonable
 
 if TYPE_CHECKING:  # a minimax run need not import design
     from torchmmx.design import Result as DesignResult
@@ -73,7 +73,7 @@ def write_json(path: Path, document: Mapping[str, object]) -> None:
 
 
 def to_json(document: Mapping[str, object]) -> str:
-    return json.dumps(_jsonable(document), indent=2, allow_nan=False)
+    return json.dumps(jsonable(document), indent=2, allow_nan=False)
 
 
 def summary(result: mmx.Result, known_value: float | None) -> str:
@@ -91,17 +91,6 @@ def summary(result: mmx.Result, known_value: float | None) -> str:
     if isinstance(result.x, Tensor) and result.x.numel() <= MAX_PRINTED_NUMBERS:
         rows["x"] = ", ".join(f"{number:.7g}" for number in result.x.flatten().tolist())
     return "\n".join([result.message, *(f"{label:<11} {text}" for label, text in rows.items())])
-
-
-def _jsonable(value: object) -> object:
-    """Plain JSON values. JSON has no NaN or infinity, so those become null."""
-    if isinstance(value, Tensor):
-        return _jsonable(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): _jsonable(part) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(part) for part in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _size(value: object) -> int:

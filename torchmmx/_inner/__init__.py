@@ -28,7 +28,7 @@ from .description import (
 )
 from .effort import Sweep
 from .function import Function, RowWise, RowWiseFunction, default_batch
-from .gradients import Argument, RowGradients
+from .gradients import Argument, RowGradients, graph_nodes, member_gradients, with_gradients
 from .maximizer import JUMP, Maximizer, maximizer_for
 from .ranks import in_group, is_first, require_group
 from .search import choose_starts

@@ -18,7 +18,7 @@ from torchmmx._remedies import explain
 from torchmmx._sets import Chart
 
 from . import stencil
-from .gradients import Argument, RowGradients
+from .gradients import Argument, RowGradients, with_gradients
 from .ranks import sharded
 
 _MAX_BATCH = 1024  # points in a call by default, since f's own memory per point is unknown
@@ -288,16 +288,12 @@ class RowWiseFunction(Function):
 
     def _value_and_both_gradients(self, x: Tensor, u: Tensor) -> Tensor:
         """The value, the gradient in u and that in x side by side, shape (B, 1 + m + n)."""
-        with torch.enable_grad():
-            copies = self._flat(x).detach().repeat(len(u), 1).requires_grad_()
-            leaf = u.detach().requires_grad_()
-            values = self._checked(self.f(copies, self.chart.embed(leaf)), u)
-            by_u, by_x = torch.zeros_like(u), torch.zeros_like(copies)
-            if values.requires_grad:
-                by_u, by_x = torch.autograd.grad(
-                    values.sum(), (leaf, copies), materialize_grads=True
-                )
-        return torch.cat([values.detach()[:, None], by_u, self.argument.pull_back(by_x)], 1)
+
+        def f(u: Tensor, copies: Tensor) -> Tensor:
+            return self._checked(self.f(copies, self.chart.embed(u)), u)
+
+        values, by_u, by_x = with_gradients(f, u, self._flat(x).detach().repeat(len(u), 1))
+        return torch.cat([values[:, None], by_u, self.argument.pull_back(by_x)], 1)
 
 
 def _locate(rows: Tensor, among: Tensor) -> tuple[bool, Tensor]:

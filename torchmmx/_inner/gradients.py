@@ -1,15 +1,18 @@
 """One gradient per output, from as few backward passes as the graph allows.
 
-A batched pass, through vmap, gives many rows of a Jacobian at once. Rows get a pass each if they
-are few, if the graph's tensors are large, or if vmap cannot pass through some backward function.
+If each output depends on its own member of a batch alone, one pass on their sum gives all the
+gradients: see `member_gradients`. Outputs that share their variables need `RowGradients`. There a
+batched pass, through vmap, gives many rows of a Jacobian at once. Rows get a pass each if they are
+few, if the graph's tensors are large, or if vmap cannot pass through some backward function.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node
 
 _LOOP_UP_TO = 2  # so few passes cost less than setting up a batched one
 _ROWS_PER_PASS = 64  # bounds the memory of a batched pass
@@ -18,6 +21,36 @@ _MANY_VARIABLES = 256  # with fewer, a graph is seldom worth measuring
 # The nodes of a matrix times a vector, and the attribute in which each saves its matrix.
 _MATRICES = {"MvBackward0": "_saved_self", "AddmvBackward0": "_saved_mat"}
 _AGREEMENT = 1e-4  # relative, of a batched pass with a single one; allows for float32
+
+
+def member_gradients(values: Tensor, *leaves: Tensor) -> tuple[Tensor, ...]:
+    """The gradient of each of the values, (B,), in its own row of each leaf, (B, ...).
+
+    It is zero where autograd finds no path.
+    """
+    if not values.requires_grad:
+        return tuple(torch.zeros_like(leaf) for leaf in leaves)
+    return torch.autograd.grad(values.sum(), leaves, materialize_grads=True)
+
+
+def with_gradients(function: Callable[..., Tensor], *batches: Tensor) -> tuple[Tensor, ...]:
+    """`function(*batches)`, (B,), followed by its `member_gradients`. None keeps a graph."""
+    with torch.enable_grad():
+        leaves = [batch.detach().requires_grad_() for batch in batches]
+        values = function(*leaves)
+        return values.detach(), *member_gradients(values, *leaves)
+
+
+def graph_nodes(tensor: Tensor, beyond: Callable[[str], bool] = lambda _: True) -> Iterator[Node]:
+    """Each node of the graph behind `tensor`, once. The walk passes one if `beyond(its name)`."""
+    waiting, seen = [tensor.grad_fn], set[Node]()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            yield node
+            if beyond(node.name()):
+                waiting += [earlier for earlier, _ in node.next_functions]
 
 
 class Argument(Protocol):
@@ -119,17 +152,13 @@ def _mean_entries(outputs: Tensor) -> float:
     This stands in for timing both kinds of pass. They round differently, so a choice by the clock
     would give different results from one run to the next.
     """
-    nodes = [outputs.grad_fn] if outputs.grad_fn else []
-    seen = set(nodes)
+    nodes = list(graph_nodes(outputs))
     entries = 0
-    for node in nodes:  # breadth first: the list grows as it is read
+    for node in nodes:
         entries += sum(math.prod(given.shape) for given in getattr(node, "_input_metadata", ()))
         # A batched pass copies the matrix of a product with a vector for every row.
         if matrix := _MATRICES.get(node.name()):
             entries += getattr(node, matrix).numel()
-        new = {child for child, _ in node.next_functions if child is not None} - seen
-        seen |= new
-        nodes += new
     return entries / max(1, len(nodes))
 
 

@@ -21,6 +21,7 @@ from torchmmx._inner import (
     tabulate_cut,
     values_of,
 )
+from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Chart, chart_of
 from torchmmx._solver import Searched, UnusableSnapshotError, Variables
 
@@ -94,7 +95,7 @@ class Identity:
         points = []
         for each in self._searched:
             chart = chart_of(each.y, self._place)
-            u = chart.sample(_POINTS, torch.Generator("cpu").manual_seed(0))
+            u = chart.sample(_POINTS, seeded_generator())
             points.append(chart.embed(u).cpu())
         return {"x": self._variables.flat(nudge.clamp(lower / 2, upper / 2)).cpu(), "y": points}
 

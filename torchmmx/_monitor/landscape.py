@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import in_batches, values_of
+from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Place, chart_of
 from torchmmx._solver import Searched
 
@@ -80,7 +81,7 @@ class Landscape:
         chart = chart_of(self._objective.y, self._place)
 
         def sample(count: int) -> Tensor:
-            return chart.embed(chart.sample(count, torch.Generator("cpu").manual_seed(0)))
+            return chart.embed(chart.sample(count, seeded_generator()))
 
         few = sample(_RANGE_POINTS)
         return sample(_POINTS[few[0].numel()]) if few[0].numel() in _POINTS else few

@@ -14,8 +14,9 @@ from numbers import Real
 from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
+from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Piece, Place, UncertaintySet, chart_of, pieces_of
 from torchmmx._solver import Certificate, Layout, worst_case
 
@@ -114,7 +115,7 @@ class Proof:
         self._branchings: list[Branching] = []
         self._upper_at_points = -math.inf  # over the points at which f has been enclosed
         self._covered = False  # whether every part of Y has a bound
-        probes = self._chart.embed(self._chart.sample(_PROBES, Generator("cpu").manual_seed(0)))
+        probes = self._chart.embed(self._chart.sample(_PROBES, seeded_generator()))
         self.lower = -math.inf
         self.worst = probes[:1]
         self._check_against_f(probes)

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from torchmmx._inner import AscentGoal, Cases, climb, ranks
-from torchmmx._sets import TINY, Chart, UncertaintySet
+from torchmmx._inner import AscentGoal, Cases, climb, ranks, with_gradients
+from torchmmx._numerics import TINY32, seeded_generator
+from torchmmx._sets import Chart, UncertaintySet
 from torchmmx._solver import Certificate, Iterate, Problem, Status
 
 from .proof import Goal, Proof
@@ -131,21 +132,23 @@ def _rounding(chart: Chart, value: float, scale: float) -> float:
 
 def _coordinates(chart: Chart, y: Tensor) -> Tensor:
     """The u of the one point y, as the point of the set that is nearest to it."""
-    u = chart.sample(max(_SAMPLES, 2 * chart.choices), Generator("cpu").manual_seed(0))
+    u = chart.sample(max(_SAMPLES, 2 * chart.choices), seeded_generator())
     points = chart.embed(u).reshape(len(u), -1).double()
-    spread = (points.amax(0) - points.amin(0)).clamp_min(TINY)
+    spread = (points.amax(0) - points.amin(0)).clamp_min(TINY32)
 
-    def slopes(u: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            leaf = u.detach().requires_grad_()
-            offsets = (chart.embed(leaf).reshape(len(u), -1).double() - y.double()) / spread
-            value = 0 * leaf.sum(1) - offsets.square().sum(1)
-            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+    def nearness(u: Tensor) -> Tensor:
+        offsets = (chart.embed(u).reshape(len(u), -1).double() - y.double()) / spread
+        return -offsets.square().sum(1)
 
-    u = u[slopes(u)[0].topk(min(_NEAREST, len(u))).indices]
-    value, gradient = slopes(u)
+    def nearness_and_gradient(u: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = with_gradients(nearness, u)
+        return value, gradient
+
+    u = u[nearness_and_gradient(u)[0].topk(min(_NEAREST, len(u))).indices]
+    value, gradient = nearness_and_gradient(u)
     if not chart.finite:
         start = Cases.at(u, value, min(2 * chart.dim - 1, _NEAREST))
-        ends = climb(slopes, chart, start, gradient, chart.diameter, AscentGoal(TINY, 0, _STEPS, 0))
+        goal = AscentGoal(TINY32, 0, _STEPS, 0)
+        ends = climb(nearness_and_gradient, chart, start, gradient, chart.diameter, goal)
         u, value = ends.u, ends.value
     return u[value.argmax(), None]

@@ -24,6 +24,7 @@ from torchmmx._inner import (
     unanimous_set,
     values_of,
 )
+from torchmmx._numerics import seeded_generator
 from torchmmx._sets import UncertaintySet, chart_of
 
 from .finish import active
@@ -91,7 +92,7 @@ def _require_one_problem(
     require_as_first({"x": describe(layout.tensors, tabulate), "y": describe(y, tabulate)})
     # Only one rank scores each member of a finite set, so a row that differs could be missed.
     count = min(chart.choices, ranks.MOST_COMPARED) if chart.finite else _PROBED
-    points = chart.embed(chart.sample(count, torch.Generator("cpu").manual_seed(0)))
+    points = chart.embed(chart.sample(count, seeded_generator()))
     batch = (max_batch or default_batch(sum(layout.sizes), chart.dim)) if chart.finite else 1
     values = values_of(lambda: in_batches(partial(f, layout.given), points, int(batch)))
     require_as_first({"the values of f": values})

@@ -4,7 +4,7 @@ from .build import Searched, SearchOptions, build_problem
 from .constraints import Affine
 from .layout import Layout
 from .point import Point, violations
-from .problem import ABOVE_NOISE, COARSE, FINE, TINY, Problem, Scales, Trial, seeded_generator
+from .problem import ABOVE_NOISE, COARSE, FINE, Problem, Scales, Trial
 from .screening import differentiate_after, near_active, overlooked, renewed
 from .sparse import (
     Jacobian,

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Generator, Tensor
 
 from torchmmx._arguments import check_effort, whole
@@ -18,6 +17,7 @@ from torchmmx._inner import (
     maximizer_for,
     require_group,
 )
+from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Place, UncertaintySet, chart_of
 
 from .constraints import Constraint
@@ -53,7 +53,7 @@ class SearchOptions:
             require_group()
 
     def generator(self) -> Generator:
-        return torch.Generator("cpu").manual_seed(int(self.seed))
+        return seeded_generator(int(self.seed))
 
     def maximizer(
         self, searched: Searched, x: Argument, place: Place, generator: Generator

@@ -19,7 +19,6 @@ from .variables import Basis, Variables
 COARSE, FINE = 1e-2, 1e-3
 ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
 _MANY_VARIABLES = 256  # from here on, a row's gradient costs more than the overhead of a pass
-TINY = 1e-300  # stands in for zero where a number must be positive
 
 
 @dataclass(frozen=True)
@@ -228,8 +227,3 @@ def _with_stand_ins(rows: Tensor, index: Tensor, count: int, of_f: bool) -> Tens
     """
     filler = rows[0] if of_f else rows.new_zeros(rows.shape[1])
     return filler.repeat(count, 1).index_copy_(0, index, rows)
-
-
-def seeded_generator() -> Generator:
-    """For draws that must not change the course of the run, nor depend on it."""
-    return Generator("cpu").manual_seed(0)

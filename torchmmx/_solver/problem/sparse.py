@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import RowGradients
+from torchmmx._numerics import seeded_generator
 
 _CROWDED, _CROWDED_FACTOR = 32, 8  # entries, and times the median, that make a line a full one
 
@@ -213,7 +214,7 @@ class Tape:
 
 def irregular(like: Tensor) -> Tensor:
     """Fixed weights in [1, 2], with which the rows of a Jacobian do not cancel."""
-    generator = torch.Generator("cpu").manual_seed(0)
+    generator = seeded_generator()
     return 1 + torch.rand(len(like), generator=generator, dtype=like.dtype, device="cpu").to(like)
 
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmmx._numerics import TINY
+
 from ..problem import (
     ABOVE_NOISE,
     COARSE,
-    TINY,
     Point,
     Problem,
     Trial,

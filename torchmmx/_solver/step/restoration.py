@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..problem import FINE, TINY, Point, Problem, renewed, rows_beside, violations
+from torchmmx._numerics import TINY
+
+from ..problem import FINE, Point, Problem, renewed, rows_beside, violations
 from .barrier import TO_BOUNDARY, Barrier
 from .curvature import Woodbury
 from .gram import Bands, gram_of

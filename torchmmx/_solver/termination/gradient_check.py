@@ -1,9 +1,10 @@
 """Whether every function's gradients agree with its values."""
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchmmx._inner import loses_slope_in_y, lost_gradient, slopes_disagree
+from torchmmx._numerics import seeded_generator
 
 from ..problem import Point, Problem
 from ..step import Barrier
@@ -18,7 +19,7 @@ def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
     """What is wrong with the gradients at `point`, or a little `aside` of it; empty if nothing."""
     if not problem.allowance.spare_gradients or not len(point.x):
         return ""
-    barrier, generator = Barrier(*problem.variables.limits()), Generator("cpu").manual_seed(0)
+    barrier, generator = Barrier(*problem.variables.limits()), seeded_generator()
     start = point.x + aside * barrier.random_step(point.x, _ASIDE, generator)
     way = barrier.random_step(start, 1.0, generator)
     functions = [maximizer.function for maximizer in problem.maximizers]

@@ -14,18 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmmx._numerics import TINY, seeded_generator
+
 from ..iterate import Iterate
-from ..problem import (
-    ABOVE_NOISE,
-    COARSE,
-    TINY,
-    Jacobian,
-    Point,
-    SparseRows,
-    seeded_generator,
-    select_rows,
-    stacked,
-)
+from ..problem import ABOVE_NOISE, COARSE, Jacobian, Point, SparseRows, select_rows, stacked
 from ..result import Event
 from ..state import Stuck
 from ..step import LEAST_UNIT, NEARBY, TO_BOUNDARY, Barrier, NewtonSystem, Woodbury

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import Cases
+from torchmmx._numerics import seeded_generator
 
 from ..iterate import Iterate
-from ..problem import Problem, seeded_generator, select_rows
+from ..problem import Problem, select_rows
 from ..step import NEARBY, Barrier
 
 _ROWS_PER_VARIABLE = 2  # sampled gradients: enough to span every direction well

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmmx._numerics import seeded_generator
+
 from ..iterate import Iterate
-from ..problem import Point, seeded_generator, select_rows, stacked
+from ..problem import Point, select_rows, stacked
 from ..step import TO_BOUNDARY, least_norm_solver
 from .limits import affords_hessian, affords_metric, beyond_lanczos, lanczos_steps
 from .metric import hessian_times

@@ -9,8 +9,10 @@ small, the run goes on in the coordinates W x, in which the metric is the identi
 import torch
 from torch import Tensor
 
+from torchmmx._numerics import TINY
+
 from ..iterate import Iterate
-from ..problem import TINY, Basis
+from ..problem import Basis
 from ..step import LEAST_UNIT
 from .limits import affords_hessian, affords_metric
 from .metric import LocalMetric

@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchmmx._numerics import TINY
 from torchmmx._ode import FASTEST, poll
 
 from .._describe import (
@@ -40,7 +41,6 @@ _OTHER_THETAS = 8
 """A singular design is also scored at this many thetas. The centre or a corner alone could be a
 special case, at which it happens to work."""
 
-_TINY = 1e-300  # keeps a range or a sum of weights above zero
 
 _AT_ONCE = 256
 """Points that are compared with all others in one go, which keeps the memory linear."""
@@ -87,13 +87,13 @@ def _snapped(layout: Layout, x: Tensor, reach: float) -> Tensor:
 def _merged(layout: Layout, x: Tensor, reach: float) -> Tensor:
     """Sample times, or settings of a static experiment, within `reach` move to their mean."""
     full = layout.full(x)[0]
-    width = (layout.upper - layout.lower).clamp_min(_TINY)
+    width = (layout.upper - layout.lower).clamp_min(TINY)
     designs = layout.split(full[None].clone())
     for slots in _mergeable(layout):
         values = designs[slots[0].experiment]
         points = torch.stack([full[slot.where] for slot in slots], dim=1)
         scale = torch.stack([width[slot.where].max() for slot in slots])
-        weights = values.get(WEIGHTS, full.new_ones(1)) + _TINY
+        weights = values.get(WEIGHTS, full.new_ones(1)) + TINY
         means = _means(points, weights, reach * scale)
         for slot, column in zip(slots, means.T, strict=True):
             full[slot.where] = column
