@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vecdot, vector_norm
 
-from torchmmx._sets import TINY, Chart, Face
+from torchmmx._numerics import TINY32
+from torchmmx._sets import Chart, Face
 
 from .cases import SAME, Cases
 
@@ -213,7 +214,7 @@ def _propose(points: _Iterates, face: Face) -> tuple[Tensor, Tensor]:
     norm = vector_norm(gradient, dim=1, keepdim=True)
     if not norm.any():
         return u, norm
-    longest = radius / norm.clamp_min_(TINY)  # the multiple of the gradient that fills the radius
+    longest = radius / norm.clamp_min_(TINY32)  # the multiple of the gradient that fills the radius
     pairs = face.restrict(memory.flatten(1, 2))
     s, y = pairs.chunk(2, 1)
     sy = vecdot(s, y)

@@ -8,8 +8,9 @@ detached in part.
 from collections.abc import Callable
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
+from torchmmx._numerics import seeded_generator
 from torchmmx._sets import uniform
 
 from .cases import Cases
@@ -107,7 +108,7 @@ def loses_slope_in_y(maximizer: Maximizer, x: Tensor) -> bool:
     chart = maximizer.chart
     if chart.finite or maximizer.costly:
         return False
-    generator = Generator("cpu").manual_seed(0)
+    generator = seeded_generator()
     u = chart.sample(_POOL, generator)[-min(_POINTS, maximizer.function.max_batch) :]
     face = chart.face(u, torch.zeros_like(u))
     direction = chart.place.put(2 * uniform(generator, u.numel()) - 1).reshape(u.shape)

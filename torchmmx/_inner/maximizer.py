@@ -10,6 +10,8 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
+from torchmmx._numerics import seeded_generator
+
 from . import stencil
 from .ascent import AscentGoal, ValueAndGradient, climb
 from .cases import SAME, Cases, distances, prune
@@ -141,7 +143,7 @@ class Maximizer:
         function, chart = self.function, self.chart
         if not len(x) or chart.finite or self.costly:
             return
-        u = chart.sample(_PROBE_POOL, Generator("cpu").manual_seed(0))[:_PROBE_POINTS]
+        u = chart.sample(_PROBE_POOL, seeded_generator())[:_PROBE_POINTS]
         function.jacobian(x, u)
         if function.rows.batched is False and stencil.suits(chart, function.max_batch):
             exact = function.value_and_gradient(x, u)[1]

@@ -19,7 +19,8 @@ import torch
 from torch import Generator, Tensor
 from torch.linalg import vector_norm
 
-from torchmmx._sets import TINY, Chart, uniform
+from torchmmx._numerics import TINY32
+from torchmmx._sets import Chart, uniform
 
 from .ascent import ValueAndGradient
 from .effort import CURVATURE_PROBES_PER_DIMENSION, MAX_CURVATURE_PROBES
@@ -190,7 +191,7 @@ class _Strategy:
         A point outside the set is scored at its projection. So f is flat out there, and without a
         penalty the mean would drift away.
         """
-        outside = outside.gather(1, order) / outside.amax(1, keepdim=True).clamp_min_(TINY)
+        outside = outside.gather(1, order) / outside.amax(1, keepdim=True).clamp_min_(TINY32)
         ranks = self.ranks.add(outside, alpha=_OUTSIDE * self.size)
         return order.gather(1, ranks.argsort(stable=True))
 
@@ -242,7 +243,7 @@ def curvatures(
     steps = others - u
     changes = gradient[1:] - gradient[0]
     squares = steps.square().sum(0)
-    curvature = (steps * changes).sum(0) / (2 * squares).clamp_min(TINY)
+    curvature = (steps * changes).sum(0) / (2 * squares).clamp_min(TINY32)
     rounding = torch.finfo(chart.place.dtype).eps ** 0.5 * gradient.abs().amax(0)
     curvature = curvature * (curvature.abs() > rounding)
     varied = squares > 0

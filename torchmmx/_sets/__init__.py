@@ -2,7 +2,7 @@
 
 from torchmmx._pickles import moved, publish
 
-from .chart import TINY, Chart, Face, Place, onto_ball, permutation, shuffled, uniform
+from .chart import Chart, Face, Place, onto_ball, permutation, shuffled, uniform
 from .composite import ProductChart
 from .cover import Piece, pieces_of
 from .piecewise import Probes

@@ -19,7 +19,6 @@ import torch
 from torch import Generator, Tensor
 
 TOUCHING = 1e-9  # a point this near a boundary lies on it
-TINY = 1e-30  # the least length to divide by; float32 holds it too
 OPEN_END = 1e-12  # keeps a uniform number off 0 and 1, where quantile functions are infinite
 _SOBOL_DIMENSIONS = 64  # beyond this, Sobol points cover no better than random ones
 

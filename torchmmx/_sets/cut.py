@@ -13,13 +13,9 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from .chart import (
-    TINY,
-    Chart,
-    Face,
-    Place,
-    sample_normal,
-)
+from torchmmx._numerics import TINY32, seeded_generator
+
+from .chart import Chart, Face, Place, sample_normal
 from .convex import BoxChart
 from .piecewise import Probes, linear_pieces
 from .polyhedron import SOFT, Limits, gram_factor, orthonormal, project
@@ -78,7 +74,7 @@ def cut_chart(
     if curved.margin == _MIN_MARGIN:  # float64, which has digits to spare
         return chart
     # Far probes round too coarsely to place the cuts of a set that lies in a loose box.
-    points = chart.sample(_EXTENT_SAMPLES, Generator("cpu").manual_seed(0))
+    points = chart.sample(_EXTENT_SAMPLES, seeded_generator())
     share = curved.share_of_box(chart.embed(points))
     if not 0 < share < _LOOSE_BOX:
         return chart
@@ -91,7 +87,7 @@ def cut_chart(
 
 def _linear_chart(curved: "CutBoxChart", cuts: Cuts, rounding: Tensor) -> Chart:
     """The polytope of `cuts`, with a margin to suit the `rounding` (k,) of their values."""
-    margin = float((rounding / cuts.lengths().clamp_min(TINY)).median()) / _ROUNDING_MARGINS
+    margin = float((rounding / cuts.lengths().clamp_min(TINY32)).median()) / _ROUNDING_MARGINS
     margin = max(margin, _MIN_MARGIN)
     cuts = cuts.simplified(rounding)
     try:  # whether the set has room for the margin
@@ -166,7 +162,7 @@ class CutBoxChart(BoxChart):
         coarse = self.margin
         if coarse == _MIN_MARGIN:
             return
-        u = super().sample(_EXTENT_SAMPLES, Generator("cpu").manual_seed(0))
+        u = super().sample(_EXTENT_SAMPLES, seeded_generator())
         points = self._retract(u)
         points = points[points[:, 0].isfinite()]
         share = self.share_of_box(self.embed(points))
@@ -259,14 +255,14 @@ class CutBoxChart(BoxChart):
         at_lower = torch.cat([u <= radius, rows.new_zeros(len(rows), dtype=torch.bool)])
         at_upper = torch.cat([u >= 1 - radius, rows.new_ones(len(rows), dtype=torch.bool)])
         cone = Limits.of_cone(at_lower, at_upper, u.dtype)
-        direction = torch.nn.functional.normalize(gradient.nan_to_num(0, 0, 0), dim=0, eps=TINY)
+        direction = torch.nn.functional.normalize(gradient.nan_to_num(0, 0, 0), dim=0, eps=TINY32)
         target = torch.cat([direction, rows.new_zeros(len(rows))])[None]
         return project(target, cone, rows, SOFT).clamp(*cone)[0, : self.dim]
 
     def _normals_around(self, u: Tensor, touching: Tensor, radius: float) -> Tensor:
         """The normals (points, cuts, m) of the `touching` cuts, at fixed offsets times `radius`."""
         count = min(_KINK_NORMALS * self.dim, _MAX_KINK_NORMALS)
-        offsets = self.place.put(sample_normal(count, self.dim, Generator("cpu").manual_seed(0)))
+        offsets = self.place.put(sample_normal(count, self.dim, seeded_generator()))
         return self._linearize((u + radius * offsets).clamp(0, 1))[1][:, touching]
 
     def _retract(
@@ -303,7 +299,7 @@ class CutBoxChart(BoxChart):
     def _linearize(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Each cut's signed distance (B, k), positive outside, and unit normal (B, k, m)."""
         values, normals = (t[:, self.kept] for t in self.differentiate(u))
-        lengths = normals.norm(dim=2).clamp_min(TINY)
+        lengths = normals.norm(dim=2).clamp_min(TINY32)
         return values / lengths, normals / lengths[..., None]
 
     def differentiate(self, u: Tensor) -> tuple[Tensor, Tensor]:

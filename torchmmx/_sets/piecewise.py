@@ -8,14 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from .chart import (
-    TINY,
-    Place,
-    sample_vertices,
-    uniform,
-)
+from torchmmx._numerics import TINY32, seeded_generator
+
+from .chart import Place, sample_vertices, uniform
 from .polytope import Cuts
 
 Differentiate = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -49,13 +46,13 @@ class Probes(NamedTuple):
     ) -> "Probes":
         """Probe the box, or with `reach` only where y is within that many widths of zero."""
         dim = len(lower)
-        generator = Generator("cpu").manual_seed(0)
+        generator = seeded_generator()
         count = min(_PROBES, max(_LEAST_PROBES, _PROBE_ENTRIES // dim))
         u = uniform(generator, count, dim)
         corners = sample_vertices(count // 4, dim, generator)
         u[: len(corners)] = corners.lerp(u[: len(corners)], _CORNER)
         u = place.put(u)
-        width = (upper - lower).clamp_min(TINY)
+        width = (upper - lower).clamp_min(TINY32)
         largest_y = torch.maximum(lower.abs(), upper.abs()) / width  # in widths
         if reach is not None:
             low, high = ((side - lower / width).clamp(0, 1) for side in (-reach, reach))

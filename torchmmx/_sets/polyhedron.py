@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .chart import TINY
+from torchmmx._numerics import TINY32
 
 # Values of `stiffness`, the weight of the slacks in the distance.
 STIFF = 1.0  # converges quickly, for when any near point of the set will do
@@ -149,5 +149,5 @@ def _exact_length(point: Tensor, move: Tensor, limits: Limits, derivative: Tenso
     reached = at_ends <= torch.finfo(point.dtype).eps ** 0.5 * derivative[:, None]
     found, interval = reached.max(1, keepdim=True)
     at_start = torch.cat([derivative[:, None], at_ends], 1).gather(1, interval)
-    length = times.gather(1, interval) + at_start / rates.gather(1, interval).clamp_min(TINY)
+    length = times.gather(1, interval) + at_start / rates.gather(1, interval).clamp_min(TINY32)
     return torch.minimum(length, times.gather(1, interval + 1)).where(found, 1)

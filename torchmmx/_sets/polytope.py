@@ -11,14 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .chart import (
-    TINY,
-    TOUCHING,
-    Face,
-    Place,
-    sample_normal,
-    uniform,
-)
+from torchmmx._numerics import TINY32, seeded_generator
+
+from .chart import TOUCHING, Face, Place, sample_normal, uniform
 from .convex import BoxChart
 from .polyhedron import SOFT, STIFF, Limits, orthonormal, project
 
@@ -160,7 +155,7 @@ class PolytopeChart(BoxChart):
         direction = torch.where((gain_up >= gain_down) | (kink == 0), gain_up, -gain_down)
         best_at_kink = (kink > 0) & (gain_up < 0) & (gain_down < 0)
         direction = torch.where(best_at_kink, 0, direction) * self.wide
-        direction = torch.nn.functional.normalize(direction, dim=1, eps=TINY)
+        direction = torch.nn.functional.normalize(direction, dim=1, eps=TINY32)
         reach = _FAR * self.diameter * self.dim**0.5
         moved = self._nearest(u + reach * direction)
         return moved.where(moved.isfinite(), u)
@@ -187,7 +182,7 @@ class PolytopeChart(BoxChart):
         at_upper = torch.cat([at_upper[:, :n], at_upper[:, n:].gather(1, order)], 1)
 
         cone = Limits.of_cone(at_lower, at_upper, u.dtype)
-        direction = gradient / gradient.abs().amax(1, keepdim=True).clamp_min(TINY)
+        direction = gradient / gradient.abs().amax(1, keepdim=True).clamp_min(TINY32)
         target = torch.cat([self._joined(direction, direction), u.new_zeros(order.shape)], 1)
         # Unclipped, the projection exceeds each limit that has a positive multiplier.
         unclipped = project(target, cone, self.rows[order], SOFT)
@@ -235,7 +230,7 @@ class PolytopeChart(BoxChart):
 
     def _find_center(self) -> Tensor:
         """The mean (1, m) of points on the boundary. This is where an empty set shows."""
-        far = self._far(_CENTER_POINTS // 2, Generator("cpu").manual_seed(0))
+        far = self._far(_CENTER_POINTS // 2, seeded_generator())
         points = self._nearest(torch.cat([far, 1 - far]))
         points = points[points.isfinite().all(1)]
         if not len(points) or (self.cuts.bottom > self.cuts.top).any():

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
+from torchmmx._numerics import seeded_generator
+
 from .._model import SHAPE_ONLY, Model, Observer, plain_copies, tensors_in
 from .switches import SYMBOLS, Intercepted, Site, Source, StepCall, Switches, jump_error
 
@@ -155,7 +157,7 @@ class _KinkTest:
     def __init__(self, switches: Switches, member: Sequence[Tensor]) -> None:
         t, *vectors = member
         self._switches = switches
-        self._generator = torch.Generator(device="cpu").manual_seed(0)
+        self._generator = seeded_generator()
         self._sizes = [1, *(x.shape[1] for x in vectors)]
         self._centre = torch.cat([t[:, None], *vectors], dim=1)
 

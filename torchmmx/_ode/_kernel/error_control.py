@@ -15,7 +15,7 @@ from .lanes import Array, Code, Index, Integer, Lanes, Mask, at_least, at_most, 
 from .sparse import StageMatrix
 
 _ROUNDING = 10 * sys.float_info.epsilon  # the relative noise of a value after a few operations
-_TINY = 1e-290  # a scale is never zero, nor so small that its inverse overflows
+_LEAST_SCALE = 1e-290  # a scale is never zero, nor so small that its inverse overflows
 # The rounding of ∂f/∂θ is about that of f / θ, but a parameter near 0 says nothing of its scale.
 _LEAST_PARAMETER = 1e-8
 # An entry that grows from zero like a high power of t has the same relative error on every scale.
@@ -61,7 +61,7 @@ class ErrorControl:
         # one, it falls with the state once that is under STATE_FLOOR of its peak.
         fading = code.array(n)
         for i in code.each(n):
-            of_peak = abs(self.z[i]) / (self._peak[i] + _TINY) + self.state[StateSlot.FLOOR]
+            of_peak = abs(self.z[i]) / (self._peak[i] + _LEAST_SCALE) + self.state[StateSlot.FLOOR]
             fading[i] = at_most(of_peak * (1 / STATE_FLOOR), 1)
         for column in code.count(0, columns):
             z = self.z.after(column * n)
@@ -81,10 +81,10 @@ class ErrorControl:
                 for i in code.each(n):
                     rounding[i] += self._rounding[i] * per_theta
             for i in code.each(n):
-                onset = time_left * _ONSET / (self._age[first + i] + h + _TINY)
+                onset = time_left * _ONSET / (self._age[first + i] + h + _LEAST_SCALE)
                 self._relative[first + i] = self._tolerance * (1 + onset)
                 under_peak = self._tolerance * floor.value * fading[i] * self._peak[first + i]
-                self._absolute[first + i] = under_peak + rounding[i] + _TINY
+                self._absolute[first + i] = under_peak + rounding[i] + _LEAST_SCALE
 
     def allowed(self, entry: Integer, value: Lanes) -> Lanes:
         """The error that an entry may have, if the step takes it to `value`."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmmx._ode import STATE_FLOOR, Course, Doses, System
+from torchmmx._ode import STATE_FLOOR, Course, Doses, System, pick
 
 from .._describe import (
     DOSE_PARTS,
@@ -143,7 +143,7 @@ class Dynamics:
         timeline = self._timeline(values, times)
         initial, _ = self._initial_state(values, theta)
         states = self.system.states(theta, initial, timeline.course, self.dosing(values, theta))
-        return _at(states, timeline.readings)
+        return pick(states, timeline.readings)
 
     def _rest_on_decayed_states(
         self, rows: Tensor, solution: _Solution, theta: Tensor, own_times: Mapping[str, Tensor]
@@ -200,7 +200,7 @@ class Dynamics:
         )
         peaks = states.detach().abs().amax(1, keepdim=True)
         edges = timeline.readings
-        return _Solution(_at(states, edges), _at(sensitivities, edges), peaks)
+        return _Solution(pick(states, edges), pick(sensitivities, edges), peaks)
 
     def _timeline(self, values: Values, times: Tensor) -> _Timeline:
         keys = map(control_keys, self.experiment.controls or {})
@@ -227,12 +227,6 @@ class _Solution(NamedTuple):
     states: Tensor  # (B, N, n) at the requested times
     sensitivities: Tensor  # (B, N, n, p) at the same times
     peaks: Tensor  # (B, 1, n): the largest size of each state at any edge
-
-
-def _at(series: Tensor, edges: Tensor) -> Tensor:
-    """Each member's entries of `series`, (B, S + 1, ...), at its own `edges`, (B, N)."""
-    index = edges.view(*edges.shape, *[1] * (series.ndim - 2))
-    return series.gather(1, index.expand(-1, -1, *series.shape[2:]))
 
 
 def _chosen_states(experiment: Experiment) -> Callable[[Tensor, Tensor], Tensor] | None:

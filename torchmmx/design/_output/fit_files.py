@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchmmx._text import jsonable
 
 from .._describe import TIME, Experiment
 from .._estimate import Dataset, Fit, datasets_of
@@ -34,18 +35,9 @@ MOST_LARGE_MARKS = 200  # with more readings, their marks shrink
 
 
 def fit_json(fitted: Fit) -> str:
-    document = FORMAT | {name: _jsonable(getattr(fitted, name)) for name in _FIELDS}
+    document = FORMAT | {name: jsonable(getattr(fitted, name)) for name in _FIELDS}
     document["readings"] = [each.readings.path for each in datasets_of(fitted)]
     return json.dumps(document, indent=2, allow_nan=False)
-
-
-def _jsonable(value: object) -> object:
-    """Plain JSON values. JSON has no NaN or infinity, so those become null."""
-    if isinstance(value, Tensor):
-        value = value.tolist()
-    if isinstance(value, list):
-        return [_jsonable(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 class _Curves(NamedTuple):

@@ -15,8 +15,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchmmx._numerics import TINY
+
 from .._describe import HORIZON, WEIGHTS
-from .layout import TINY, Layout, Slot
+from .layout import Layout, Slot
 
 _LEAST_WEIGHT = 1e-30  # weights that are all zero become equal ones
 

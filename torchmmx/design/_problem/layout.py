@@ -19,7 +19,6 @@ from torchmmx._solver import Affine
 
 from .._describe import HORIZON, WEIGHTS, Block, Values, horizon_range
 
-TINY = 1e-300  # stands in for a width of zero in a division
 GAP_ROUNDING = 1e-9  # a gap within this share of the horizon of its limit is on the limit
 
 # Both are shares of the horizon, which allow for rounding in sums of gaps.

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._arguments import as_tensor, refuse_over
+from torchmmx._numerics import TINY, seeded_generator
 from torchmmx._ode import Engine
 from torchmmx._sets import Chart, Finite, Place, UncertaintySet, chart_of, device_of
 
@@ -25,7 +26,7 @@ from .._measure import (
     prior_root,
     refuse_zeros,
 )
-from .layout import TINY, Layout
+from .layout import Layout
 
 _BATCH_ENTRIES = 2**23
 """Sensitivities in one call of the solver or the final check: 64 MiB for each copy of them."""
@@ -166,7 +167,7 @@ def chart_on(region: UncertaintySet, like: Tensor) -> Chart:
 
 def seeded(*seeds: int) -> torch.Generator:
     """A generator for one purpose, so that a resumed run needs no record of earlier draws."""
-    return torch.Generator(device="cpu").manual_seed(hash(seeds) % 2**63)
+    return seeded_generator(hash(seeds) % 2**63)
 
 
 def _device_of(theta: object) -> torch.device | None:

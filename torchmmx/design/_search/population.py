@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchmmx._inner import with_gradients
+
 from .._describe import WEIGHTS
 from .._problem import GAP_ROUNDING, Layout, Slot, Study, from_cube, in_order, repair, to_cube
 from .screening import FAILED, Screen, highest
@@ -173,7 +175,7 @@ class PopulationSearch:
             rate, softness = (  # each falls geometrically through the round
                 a * (b / a) ** (step / (STEPS - 1)) for a, b in (plan.rates, plan.softness)
             )
-            scores, by_x, by_u = self._slopes(x.repeat_interleave(shape[1], dim=0), u)
+            scores, by_x, by_u = self._scores_and_gradients(x.repeat_interleave(shape[1], dim=0), u)
             weights = self.screen.weights(scores.view(shape[:2]), softness)
             total_weight += weights
             x = ascent.stepped(x, (weights[:, None] @ by_x.unflatten(0, shape[:2]))[:, 0], rate)
@@ -187,13 +189,10 @@ class PopulationSearch:
         u = u.take_along_dim(_repeats(u).int().argsort(dim=1, stable=True)[..., None], dim=1)
         return to_cube(self.layout, x), u
 
-    def _slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _scores_and_gradients(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each member's score, and its gradients in x and in u."""
-        with torch.enable_grad():
-            x, u = x.detach().requires_grad_(), u.detach().requires_grad_()
-            scores = self.screen.members(x, u)
-            by_x, by_u = torch.autograd.grad(scores.sum(), (x, u), materialize_grads=True)
-        return scores.detach(), by_x.nan_to_num(0, 0, 0), by_u.nan_to_num(0, 0, 0)
+        scores, by_x, by_u = with_gradients(self.screen.members, x, u)
+        return scores, by_x.nan_to_num(0, 0, 0), by_u.nan_to_num(0, 0, 0)
 
 
 def _repeats(u: Tensor) -> Tensor:

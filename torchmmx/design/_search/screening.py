@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from torchmmx._inner import AscentGoal, Cases, choose_starts, climb
+from torchmmx._inner import AscentGoal, Cases, choose_starts, climb, with_gradients
 from torchmmx._ode import FASTEST
 from torchmmx._sets import Box
 
@@ -140,11 +140,8 @@ def ascend(
     """
 
     def rating_and_gradient(points: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            leaf = points.detach().requires_grad_()
-            rating = rate(leaf)
-            (gradient,) = torch.autograd.grad(rating.sum(), leaf, materialize_grads=True)
-        return rating.detach().nan_to_num(UNRATED, UNRATED, UNRATED), gradient
+        rating, gradient = with_gradients(rate, points)
+        return rating.nan_to_num(UNRATED, UNRATED, UNRATED), gradient
 
     chart = chart_on(Box([0.0] * z.shape[1], 1.0), z)
     rating, gradient = rating_and_gradient(z)

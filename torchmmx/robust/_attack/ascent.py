@@ -12,6 +12,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmmx._inner import member_gradients
+
 from .region import Region
 
 Objective = Callable[[Tensor], Tensor]
@@ -87,13 +89,6 @@ def keep_higher(
     return torch.where(higher[:, None], trial, offset), torch.where(higher, trial_value, value)
 
 
-def input_gradient(values: Tensor, inputs: Tensor) -> Tensor:
-    """Each value's gradient in its row of ``inputs``; 0 if autograd finds no path."""
-    if not values.requires_grad:
-        return torch.zeros_like(inputs)
-    return torch.autograd.grad(values.sum(), inputs, materialize_grads=True)[0]
-
-
 def averaged(objective: Objective, draws: int) -> Objective:
     """The mean of a random objective over ``draws`` calls: expectation over transformation.
 
@@ -106,7 +101,7 @@ def averaged(objective: Objective, draws: int) -> Objective:
         values, gradient = [], torch.zeros_like(inputs)
         for _ in range(draws):
             value = objective(inputs)
-            gradient += input_gradient(value, inputs).nan_to_num(0.0) / draws
+            gradient += member_gradients(value, inputs)[0].nan_to_num(0.0) / draws
             values.append(value.detach())
         # This term is 0, and gives the result the mean gradient.
         linear = (gradient * (inputs - inputs.detach())).reshape(len(inputs), -1).sum(1)
@@ -121,7 +116,7 @@ def _value_and_direction(
     """The values at ``offset`` and the directions of steepest ascent."""
     inputs = region.inputs(offset).requires_grad_()
     values = objective(inputs)
-    return values.detach(), region.steepest(input_gradient(values, inputs), offset)
+    return values.detach(), region.steepest(member_gradients(values, inputs)[0], offset)
 
 
 class SquareAttack:

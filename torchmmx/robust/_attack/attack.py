@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._arguments import check_count
+from torchmmx._inner import member_gradients
 
 from .._batches import checked_targets
 from .._models import (
@@ -37,7 +38,6 @@ from .ascent import (
     SquareAttack,
     adaptive_pgd,
     averaged,
-    input_gradient,
     keep_higher,
     value_at,
 )
@@ -273,7 +273,7 @@ class AttackSearch:
         inputs = region.inputs(region.random(self._generator)).requires_grad_()
         values = objective(inputs)
         has_rounding = bool(piecewise_constant_nodes(values))
-        gradient = input_gradient(values, inputs).nan_to_num(0.0)
+        gradient = member_gradients(values, inputs)[0].nan_to_num(0.0)
         flat = ~gradient.reshape(len(inputs), -1).any(1)
         # The tests are read together, so that the host waits for the device only once.
         tests = [

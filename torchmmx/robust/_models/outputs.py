@@ -7,7 +7,7 @@ operations that made the scores.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
+
+from torchmmx._inner import graph_nodes
 
 IGNORED = -100  # the label that torch's losses skip by default
 OTHER_TASKS = (
@@ -265,7 +267,8 @@ def _are_probabilities(scores: Tensor) -> bool:
 def _ends_in_squashing(outputs: Tensor) -> bool:
     """Whether every path to ``outputs`` ends in a sigmoid or a softmax."""
     names = [
-        node.name() for node in _nodes(outputs, lambda name: bool(_AFTER_SQUASHING.match(name)))
+        node.name()
+        for node in graph_nodes(outputs, lambda name: bool(_AFTER_SQUASHING.match(name)))
     ]
     ends = [name for name in names if not _AFTER_SQUASHING.match(name)]
     return bool(ends) and all(_SQUASHING.match(name) for name in ends)
@@ -273,9 +276,7 @@ def _ends_in_squashing(outputs: Tensor) -> bool:
 
 def piecewise_constant_nodes(values: Tensor) -> list[Node]:
     """The operations behind ``values``, such as rounding, whose derivative is always 0."""
-    return [
-        node for node in _nodes(values, lambda _: True) if _PIECEWISE_CONSTANT.match(node.name())
-    ]
+    return [node for node in graph_nodes(values) if _PIECEWISE_CONSTANT.match(node.name())]
 
 
 def straight_through(values: Tensor) -> Tensor:
@@ -286,15 +287,3 @@ def straight_through(values: Tensor) -> Tensor:
     for node in piecewise_constant_nodes(values):
         node.register_hook(lambda _, incoming: incoming)
     return values
-
-
-def _nodes(tensor: Tensor, beyond: Callable[[str], bool]) -> Iterator[Node]:
-    """The nodes of the graph behind ``tensor``. The walk passes a node if ``beyond(its name)``."""
-    waiting, seen = [tensor.grad_fn], set[Node]()
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            yield node
-            if beyond(node.name()):
-                waiting += [earlier for earlier, _ in node.next_functions]

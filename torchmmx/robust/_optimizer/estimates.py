@@ -14,6 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchmmx._numerics import seeded_generator
+
 _NOISE_MEMORY = 50  # sightings of a row over which its noise is averaged
 _GAP_MEMORY = 200  # the same for its gap: longer, as the gap multiplies the row's weight
 _SECOND_DIFFERENCE_VARIANCE = 6  # for independent noise of variance 1: 1 + 2² + 1
@@ -167,7 +169,7 @@ class GradientSketches:
     def sketch(self, gradient: Tensor) -> Tensor:
         """Fold a flat gradient by a linear map that is the same in every run and on every rank."""
         if len(self._signs) != len(gradient):
-            generator = torch.Generator().manual_seed(0)
+            generator = seeded_generator()
             bits = torch.randint(2, gradient.shape, generator=generator, device="cpu")
             self._signs = (2 * bits - 1).to(gradient)
         padded = F.pad(gradient * self._signs, (0, -len(gradient) % _SKETCH_WIDTH))

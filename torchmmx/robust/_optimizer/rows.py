@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from torchmmx._inner import in_group
+from torchmmx._inner import graph_nodes, in_group
 
 from .weighting import RowCounts
 
@@ -106,18 +106,15 @@ def keeping_zero_gradients(rows: Tensor) -> Iterator[None]:
             handle.remove()
 
 
-def _last_nonlinear_nodes(rows: Tensor) -> Iterator[Node]:
-    waiting, seen = [rows.grad_fn], set()
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        name = node.name().partition("Backward")[0]
-        if name in _NONLINEAR:
-            yield node
-        if name in _NONLINEAR or name in _ZERO_PRESERVING:
-            waiting.extend(source for source, _ in node.next_functions)
+def _last_nonlinear_nodes(rows: Tensor) -> list[Node]:
+    def operation(node_name: str) -> str:
+        return node_name.partition("Backward")[0]
+
+    def keeps_zeros(node_name: str) -> bool:
+        return operation(node_name) in _NONLINEAR or operation(node_name) in _ZERO_PRESERVING
+
+    nodes = graph_nodes(rows, beyond=keeps_zeros)
+    return [node for node in nodes if operation(node.name()) in _NONLINEAR]
 
 
 def _keep_zeros(outgoing: Gradients, incoming: Gradients) -> Gradients:
