@@ -7,15 +7,15 @@ three, `member` holds the model's arguments (t, y, u, theta) for a batch of one.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
 
 from torchmmx._numerics import seeded_generator
+from torchmmx._trace import SHAPE_ONLY, Call, Observer, StorageMap, tensors_in
 
-from .._model import SHAPE_ONLY, Model, Observer, plain_copies, tensors_in
+from .._model import Model, plain_copies
 from .switches import SYMBOLS, Intercepted, Site, Source, StepCall, Switches, jump_error
 
 # The batch dimension of an event function is recognised by its size, so these are sizes that a
@@ -45,37 +45,26 @@ class _SourceTracker(Observer):
 
     def __init__(self) -> None:
         super().__init__()
-        # By the storage's address. The tensor is kept so that no other takes over that address.
-        self._known: dict[int, tuple[Source, Tensor]] = {}
+        self._sources: StorageMap[Source] = StorageMap()
 
     def of(self, *tensors: Tensor) -> Source:
         """All that any of the tensors depends on."""
         total = Source.NOTHING
-        for address in _addresses(tensors):
-            if address in self._known:
-                total |= self._known[address][0]
+        for tensor in tensors:
+            total |= self._sources.get(tensor) or Source.NOTHING
         return total
 
     def mark(self, tensor: Tensor, sources: Source) -> Tensor:
-        for address in _addresses([tensor]):
-            self._known[address] = sources, tensor
+        self._sources[tensor] = sources
         return tensor
 
-    def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        result = func(*args, **kwargs or {})
-        if func.overloadpacket.__name__ not in SHAPE_ONLY:
-            sources = self.of(*tensors_in([args, list((kwargs or {}).values())]))
+    def observe(self, call: Call) -> object:
+        result = call.run()
+        if call.name not in SHAPE_ONLY:
+            sources = self.of(*call.tensors)
             for part in tensors_in([result]):
                 self.mark(part, sources | self.of(part))
         return result
-
-
-def _addresses(tensors: Sequence[Tensor]) -> Iterator[int]:
-    for tensor in tensors:
-        if tensor.layout == torch.strided and tensor.numel():
-            yield tensor.untyped_storage().data_ptr()
 
 
 def _repeated(member: Sequence[Tensor], batch_size: int) -> list[Tensor]:
@@ -263,19 +252,18 @@ class _NonsmoothTracker(_SourceTracker):
         super().__init__()
         self.names: dict[str, None] = {}  # a set that keeps its order
 
-    def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        result = super().__torch_dispatch__(func, types, args, kwargs)
-        sources = self.of(*tensors_in(args))
+    def observe(self, call: Call) -> object:
+        result = super().observe(call)
+        sources = self.of(*tensors_in(call.args))
         if not sources:
             return result
-        name = func.overloadpacket.__name__.removesuffix("_")
+        name = call.name.removesuffix("_")
         if name == "_to_copy" and isinstance(result, Tensor) and not result.is_floating_point():
             name = str(result.dtype).removeprefix("torch.")
-        smooth = name in _SMOOTH or func.is_view
+        smooth = name in _SMOOTH or call.func.is_view
         if name == "pow":  # a fractional power can hide `abs`, as the root of a square does
-            smooth = isinstance(args[1], Tensor) or args[1] % 1 == 0
+            exponent = call.args[1]
+            smooth = isinstance(exponent, Tensor) or exponent % 1 == 0
         if not torch.is_grad_enabled():
             self.names["no_grad or autograd.Function"] = None
         elif name == "detach" or (Source.STATE in sources and not smooth):

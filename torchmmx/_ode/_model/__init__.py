@@ -6,8 +6,6 @@ tracing       turns a formula into scalar `expressions`, by the `rules` for torc
 fingerprint   tells whether a model still computes what it did
 """
 
-from torchmmx._trace import SHAPE_ONLY, Observer, tensors_in
-
 from . import rates
 from .expressions import Expressions, Operation, Ref, Untraceable
 from .field import Field, Formula, StaleTrace
