@@ -3,6 +3,8 @@
 An `Effort` holds two `Sweep`s, and the budgets for following the working set between them.
 `effort_for` fits one of two tables to the problem: `_COSTLY` for a `RowWise` f, and `_CHEAP` for
 any other. A caller can put a sweep of its own in their place, through `Maximizer.limit_effort`.
+
+An `Allowance` does the same for the evaluations of f that the solver makes outside the search.
 """
 
 import math
@@ -236,3 +238,39 @@ def _thorough_sweep(
     if chart.dim > _HUGE:  # rounds side by side would only take more memory
         return replace(sweep, population=0, rounds=_HUGE_ROUNDS, concurrent_rounds=1)
     return sweep
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What the solver may spend on one f, beside its trial points and the searches."""
+
+    corrections: int  # second-order corrections of one trial step
+    corrected_lengths: int  # step lengths that get them; with several, the search follows an arc
+    repairs: int  # restoration steps that make the last point of an unfinished run feasible
+    kink_samples: int  # for each variable, in a kink test: a kink may need a plane for each
+    follow_accuracy: float  # of the peaks at a trial point, as a share of the promised gain
+    search_accuracy: float  # of a thorough search, as a share of the least change of Φ that counts
+    spare_gradients: bool  # whether gradients may be taken at other points, just to learn about f
+    rows_share_a_pass: bool  # whether the gradient of every case comes with its value
+
+
+CHEAP_ALLOWANCE = Allowance(
+    corrections=3,
+    corrected_lengths=4,
+    repairs=20,
+    kink_samples=12,
+    follow_accuracy=1e-3,
+    search_accuracy=1e-3,
+    spare_gradients=True,
+    rows_share_a_pass=False,
+)
+COSTLY_ALLOWANCE = Allowance(
+    corrections=1,
+    corrected_lengths=1,
+    repairs=4,
+    kink_samples=3,
+    follow_accuracy=1e-2,
+    search_accuracy=1e-1,
+    spare_gradients=False,
+    rows_share_a_pass=True,
+)

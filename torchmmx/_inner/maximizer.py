@@ -15,7 +15,15 @@ from torchmmx._numerics import seeded_generator
 from . import stencil
 from .ascent import AscentGoal, ValueAndGradient, climb
 from .cases import SAME, Cases, distances, prune
-from .effort import FOLLOW_SLACK, MAX_PAIRS, Effort, Sweep, effort_for
+from .effort import (
+    CHEAP_ALLOWANCE,
+    COSTLY_ALLOWANCE,
+    FOLLOW_SLACK,
+    MAX_PAIRS,
+    Effort,
+    Sweep,
+    effort_for,
+)
 from .function import Function, RowWise, default_batch
 from .search import Search
 
@@ -39,6 +47,7 @@ class Maximizer:
         self.chart = function.chart
         self.generator = generator
         self.costly = isinstance(function.f, RowWise)
+        self.allowance = COSTLY_ALLOWANCE if self.costly else CHEAP_ALLOWANCE
         self.negligible = function.f.negligible if isinstance(function.f, RowWise) else 0.0
         self.extra_starts = function.f.extra_starts if isinstance(function.f, RowWise) else None
         n, m = function.argument.size, self.chart.dim
