@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from torchmmx._inner import JUMP, Cases, Maximizer, distances
 
-from .allowance import allowance_of
 from .constraints import Constraint
 from .point import Point, violations
 from .sparse import Jacobian, stacked
@@ -46,7 +45,7 @@ class Problem:
     ) -> None:
         self.variables, self.maximizers, self.generator = variables, maximizers, generator
         self.eq, self.ineq, self.objective = eq, ineq, maximizers[0]
-        self.allowance = allowance_of(self.objective)
+        self.allowance = self.objective.allowance
         for constraint in maximizers[1:]:
             constraint.floor = 0.0
         self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
@@ -161,7 +160,7 @@ class Problem:
         """For each block of rows, whether a gradient costs too much to take it just in case."""
         large = self.variables.size >= _MANY_VARIABLES
         first, *others = (
-            not allowance_of(m).rows_share_a_pass and (large or m.function.rows.batched is False)
+            not m.allowance.rows_share_a_pass and (large or m.function.rows.batched is False)
             for m in self.maximizers
         )
         return [first, *(large and g.pays_by_the_row for g in (self.eq, self.ineq)), *others]
