@@ -2,30 +2,28 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-
-from torchmmx._arguments import check_tol
 
 from ._inner import is_collective, mps, ranks, unanimous_set
 from ._monitor import (
     Board,
     Callback,
-    CheckpointFile,
     Identity,
     IterationTable,
     Landscape,
     Limits,
-    Relay,
+    Monitors,
     Saver,
     StopRequest,
     Store,
     as_callbacks,
+    as_store,
     first_start,
     share_evaluations,
     stop_requests,
@@ -35,58 +33,29 @@ from ._monitor import (
 from ._proof import Prover
 from ._sets import UncertaintySet
 from ._solver import (
-    Layout,
+    Options,
     Problem,
     Result,
     Run,
+    Saved,
     Searched,
-    SearchOptions,
-    Settings,
+    Statement,
     Status,
     UnusableSnapshotError,
-    Variables,
     build_problem,
-    is_dense,
 )
 from ._text import show
 
 Objective = Callable[[Any, Tensor], Tensor]
 _MAX_ITER = 1000
-_DEFAULT_TOL = {torch.float64: 1e-8, torch.float32: 1e-5}  # what a gradient can still resolve
 
 
-@dataclass(frozen=True)
-class _Statement:
-    """The problem as the user stated it, not yet checked."""
+class Solution(NamedTuple):
+    """What `solve` returns: the user's result, and what a design run needs besides."""
 
-    objective: Searched
-    x0: object
-    bounds: object
-    eq: Callable[[Any], Tensor] | None
-    ineq: Callable[[Any], Tensor] | None
-    for_all: Sequence[tuple[Objective, UncertaintySet]] | None
-
-
-@dataclass(frozen=True)
-class _SolverOptions:
-    method: str
-    tol: float | None
-    hessian: str
-    seed: int
-    max_batch: int | None
-    distributed: bool
-    effort: float
-
-
-@dataclass(frozen=True)
-class _Monitors:
-    max_iter: int | None
-    max_time: float | None
-    log_dir: Any
-    checkpoint: str | os.PathLike[str] | Store | Relay | None
-    callbacks: Sequence[Callback]
-    verbose: bool
-    certify: bool
+    result: Result
+    warm_start: Saved  # the last state, from which another solve of the problem can begin
+    skipped_checks: bool  # whether a limit on size or cost cut a check of optimality short
 
 
 def minimax(
@@ -104,7 +73,7 @@ def minimax(
     max_time: float | None = None,
     seed: int = 0,
     log_dir: Any = None,
-    checkpoint: str | os.PathLike[str] | Store | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     callbacks: Sequence[Callback] = (),
     verbose: bool = False,
     hessian: str = "auto",
@@ -143,10 +112,12 @@ def minimax(
     Returns:
         A `Result`. A run that ends badly returns its best point with `success` False.
     """
-    problem = _Statement(Searched("f", f, y, sign=1.0), x0, bounds, eq, ineq, for_all)
-    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed, effort)
-    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose, certify)
-    return _solve(problem, solver, monitors)
+    statement = Statement(Searched("f", f, y, sign=1.0), x0, bounds, eq, ineq, for_all)
+    options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), distributed)
+    monitors = Monitors(
+        max_iter, max_time, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
+    )
+    return solve(statement, options, monitors).result
 
 
 def maximin(
@@ -164,7 +135,7 @@ def maximin(
     max_time: float | None = None,
     seed: int = 0,
     log_dir: Any = None,
-    checkpoint: str | os.PathLike[str] | Store | Relay | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     callbacks: Sequence[Callback] = (),
     verbose: bool = False,
     hessian: str = "auto",
@@ -174,138 +145,138 @@ def maximin(
     effort: float = 1.0,
 ) -> Result:
     """Find the x whose least f(x, y) over the set `y` is largest. See `minimax`."""
-    problem = _Statement(Searched("f", f, y, sign=-1.0), x0, bounds, eq, ineq, for_all)
-    solver = _SolverOptions(method, tol, hessian, seed, max_batch, distributed, effort)
-    monitors = _Monitors(max_iter, max_time, log_dir, checkpoint, callbacks, verbose, certify)
-    return _solve(problem, solver, monitors)
+    statement = Statement(Searched("f", f, y, sign=-1.0), x0, bounds, eq, ineq, for_all)
+    options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), distributed)
+    monitors = Monitors(
+        max_iter, max_time, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
+    )
+    return solve(statement, options, monitors).result
 
 
-def _solve(stated: _Statement, solver: _SolverOptions, monitors: _Monitors) -> Result:
+def solve(
+    statement: Statement, options: Options, monitors: Monitors, warm_start: Saved | None = None
+) -> Solution:
+    """Solve from the checkpoint if there is one, or else from `warm_start`, or else from x0.
+
+    A warm start comes from a solve of the same problem, whose f may have been an approximation.
+    """
     max_iter = _MAX_ITER if monitors.max_iter is None else monitors.max_iter
     limits = Limits(max_iter, monitors.max_time, time.monotonic())
-    callbacks, relay = as_callbacks(monitors.callbacks), _relay(monitors.checkpoint)
-    store = relay.store
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        problem, settings = _prepare(stated, solver)
-        stack.enter_context(mps.completed(problem.variables.layout.place.device))
-        together = solver.distributed or _shares_a_loader(stated, solver, problem)
-        certify = ranks.from_first(lambda: bool(monitors.certify), together)
-        if together and certify and _shares_a_loader(stated, solver, problem):
-            raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
+        problem = build_problem(statement, options)
+        device = problem.variables.layout.place.device
+        stack.enter_context(mps.completed(device))
+        together = options.distributed or _shares_a_loader(statement, problem, options)
         if together:
-            stack.enter_context(ranks.taking_part(problem.variables.layout.place.device))
-            solver = ranks.from_first(lambda: solver, together)
-            problem, settings = _prepare_as_first(stated, solver, problem.variables.layout)
+            stack.enter_context(ranks.taking_part(device))
+            options = ranks.from_first(lambda: options, together)
+            problem = _as_on_first_rank(statement, problem, options)
+        if together and not ranks.is_first():
+            monitors = replace(monitors, log_dir=None, verbose=False)
         stack.enter_context(problem.variables.layout.protected())
         stop = stack.enter_context(stop_requests())
-        prover = _prover(problem, stated, limits, stop) if certify else None
-        identity = _identity(stated, solver, problem)
-        run, snapshot = _begin(problem, settings, relay, identity, together)
-        run.last_check = prover or run.last_check
 
-        board, save = None, None
-        if not together or ranks.is_first():
-            save = None if store is None else Saver(store, snapshot)
-            if monitors.verbose:
-                callbacks.insert(0, IterationTable())
-            if monitors.log_dir is not None:
-                hparams = {"method": solver.method, "seed": solver.seed, "hessian": solver.hessian}
-                sizes = {"tol": settings.tol, "effort": solver.effort}
-                sizes |= {"variables": problem.variables.size}
-                place, alone = problem.variables.layout.place, solver.distributed or not together
-                landscape = Landscape(stated.objective, place, solver.max_batch, may_call=alone)
-                board = Board(monitors.log_dir, len(run.history), {**hparams, **sizes}, landscape)
-                stack.callback(board.close)
-                callbacks.insert(0, board)
-        result = supervise(run, limits, callbacks, save, stop, together)
-        result = result if prover is None else replace(result, certificate=prover.certificate)
-        relay.left = run.legacy() if relay is monitors.checkpoint else None
+        prover = _prover(problem, statement, limits, stop) if options.certify else None
+        run, save = _begin(statement, problem, options, monitors.store, warm_start, together)
+        if prover is not None:
+            run.last_check = prover
+        board = stack.enter_context(_board(monitors.log_dir, run, statement, options, together))
+        table = IterationTable() if monitors.verbose else None
+        displays = [display for display in (board, table) if display is not None]
+
+        result = supervise(run, limits, [*displays, *monitors.callbacks], save, stop, together)
+        if prover is not None:
+            result = replace(result, certificate=prover.certificate)
         if board is not None:
             board.finish(result)
-        if monitors.verbose and ranks.is_first():
+        if monitors.verbose:
             show(result.message)
-        return result
+        return Solution(result, run.warm_start(), bool(run.current.skipped))
 
 
-def _prepare(stated: _Statement, solver: _SolverOptions) -> tuple[Problem, Settings]:
-    method, tol = solver.method, solver.tol
-    if method not in ("interior-point", "exchange"):
-        raise ValueError(f"method must be 'interior-point' or 'exchange', not {method!r}.")
-    check_tol(tol)
-    exchange = method == "exchange"
-    options = SearchOptions(
-        solver.seed, solver.max_batch, solver.distributed, exchange, solver.effort
-    )
-    variables = Variables(Layout(stated.x0), stated.bounds)
-    place = variables.layout.place
-    dense = is_dense(solver.hessian, variables.size, place.device)
-    constraints = stated.eq, stated.ineq, stated.for_all
-    problem = build_problem(stated.objective, variables, *constraints, options)
-    tol = float(tol or _DEFAULT_TOL[place.dtype])
-    return problem, Settings(tol, dense, exchange, solver.hessian == "auto")
-
-
-def _identity(stated: _Statement, solver: _SolverOptions, problem: Problem) -> Identity:
-    pairs = enumerate(stated.for_all or ())
-    searched = [stated.objective, *(Searched(f"for_all[{i}]", c, y) for i, (c, y) in pairs)]
-    plain = {"eq": stated.eq, "ineq": stated.ineq}
-    return Identity(problem.variables, searched, plain, solver.max_batch)
-
-
-def _shares_a_loader(stated: _Statement, solver: _SolverOptions, problem: Problem) -> bool:
+def _shares_a_loader(statement: Statement, problem: Problem, options: Options) -> bool:
     """Whether a function holds a loss with `distributed=True`, which ties the ranks together."""
 
     def call_each() -> None:
         with problem.variables.layout.protected():
-            _identity(stated, solver, problem).call_each()
+            Identity(statement, problem.variables, options.max_batch).call_each()
 
     return is_collective(call_each)
 
 
-def _prepare_as_first(
-    stated: _Statement, solver: _SolverOptions, layout: Layout
-) -> tuple[Problem, Settings]:
-    """The problem with the first rank's start, and that rank's answer to every question."""
-    objective = stated.objective._replace(y=unanimous_set(stated.objective.y))
-    for_all = [(c, unanimous_set(y)) for c, y in stated.for_all or ()]
-    started = replace(stated, x0=first_start(layout))
-    # Compared as given: the copies talk to the other ranks, which a different problem would not.
+def _as_on_first_rank(statement: Statement, own: Problem, options: Options) -> Problem:
+    """The problem with the first rank's start, and with that rank's values and gradients.
+
+    `own` is this rank's problem. Raises ValueError if it is not the same as the first rank's.
+    """
+    if options.certify and _shares_a_loader(statement, own, options):
+        raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
+    layout = own.variables.layout
+    statement = replace(statement, x0=first_start(layout))
+    # The sets are compared as given, since their unanimous copies would hide a difference.
     with layout.protected():
-        _identity(started, solver, _prepare(started, solver)[0]).require_same_on_ranks()
-    problem, settings = _prepare(replace(started, objective=objective, for_all=for_all), solver)
+        variables = build_problem(statement, options).variables
+        Identity(statement, variables, options.max_batch).require_same_on_ranks()
+    objective = statement.objective._replace(y=unanimous_set(statement.objective.y))
+    for_all = [(c, unanimous_set(y)) for c, y in statement.for_all or ()]
+    problem = build_problem(replace(statement, objective=objective, for_all=for_all), options)
     share_evaluations(problem)
-    return problem, settings
+    return problem
 
 
-def _prover(problem: Problem, stated: _Statement, limits: Limits, stop: StopRequest) -> Prover:
+def _prover(problem: Problem, statement: Statement, limits: Limits, stop: StopRequest) -> Prover:
     def reason_to_stop() -> Status | None:
         return Status.INTERRUPTED if stop.made else Status.TIME_LIMIT if limits.late() else None
 
-    sets = [stated.objective.y, *(y for _, y in stated.for_all or ())]
+    sets = [searched.y for searched in statement.searched()]
     return Prover(problem, sets, reason_to_stop, limited=limits.max_time is not None)
 
 
-def _relay(checkpoint: str | os.PathLike[str] | Store | Relay | None) -> Relay:
-    if isinstance(checkpoint, Relay):
-        return checkpoint
-    if checkpoint is None or isinstance(checkpoint, Store):
-        return Relay(checkpoint)
-    return Relay(CheckpointFile(checkpoint))
-
-
 def _begin(
-    problem: Problem, settings: Settings, relay: Relay, identity: Identity, together: bool
-) -> tuple[Run, Callable[[], dict[str, Any]]]:
-    """The run, resumed if there is a checkpoint, and what gives its state for the next one."""
-    store = relay.store
-    name, saved = ranks.from_first(
-        lambda: (None, None) if store is None else (str(store), store.load()), together
-    )
+    statement: Statement,
+    problem: Problem,
+    options: Options,
+    store: Store | None,
+    warm_start: Saved | None,
+    together: bool,
+) -> tuple[Run, Saver | None]:
+    """The run, resumed if the first rank's store holds one, and on that rank what saves it."""
+
+    def read() -> tuple[str | None, Saved | None]:
+        return (None, None) if store is None else (str(store), store.load())
+
+    name, saved = ranks.from_first(read, together)
+    identity = Identity(statement, problem.variables, options.max_batch)
     try:
+        # Every rank takes the stamp, as it calls f, which may be a collective loss.
         stamp = identity.stamp(saved) if name else {}
-        run = Run(problem, settings, saved, relay.inherited)
+        run = Run(problem, options, saved, warm_start)
     except UnusableSnapshotError as error:
         raise unusable(name, str(error)) from None
-    return run, lambda: identity.stamped(run.snapshot(), stamp)
+    if store is None or (together and not ranks.is_first()):
+        return run, None
+    return run, Saver(store, lambda: identity.stamped(run.snapshot(), stamp))
+
+
+@contextmanager
+def _board(
+    log_dir: Any, run: Run, statement: Statement, options: Options, together: bool
+) -> Iterator[Board | None]:
+    """The run's TensorBoard, open inside the block. None without a `log_dir`."""
+    if log_dir is None:
+        yield None
+        return
+    variables = run.problem.variables
+    hparams = {
+        "method": options.method,
+        "seed": options.seed,
+        "hessian": options.hessian,
+        "tol": run.settings.tol,
+        "effort": options.effort,
+        "variables": variables.size,
+    }
+    # Ranks that work together without sharing out the batch share a loader, and must all call f.
+    may_call = options.distributed or not together
+    landscape = Landscape(statement.objective, variables.layout.place, options.max_batch, may_call)
+    with closing(Board(log_dir, len(run.history), hparams, landscape)) as board:
+        yield board

@@ -29,8 +29,8 @@ def assert_results_are_whole():
 
 
 def before_the_comparison(monkeypatch, action):
-    solve = _comparison.solve
-    monkeypatch.setattr(_comparison, "solve", lambda *given: (action(), solve(*given))[1])
+    solve = _comparison.solve_design
+    monkeypatch.setattr(_comparison, "solve_design", lambda *given: (action(), solve(*given))[1])
 
 
 @pytest.fixture(autouse=True)

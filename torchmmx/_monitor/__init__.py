@@ -6,9 +6,9 @@ from torchmmx._solver import Certificate
 from .atomic import replacing
 from .authority import first_start, share_evaluations
 from .board import Board, add_png
-from .checkpoint import CheckpointFile, Relay, Saver, Store, unusable
+from .checkpoint import CheckpointFile, Saver, Store, as_store, unusable
 from .identity import Identity
 from .landscape import Landscape
 from .progress import IterationTable, ProgressBar, ShowsStages
 from .signals import Halt, StopRequest, stop_requests
-from .supervisor import Callback, Limits, as_callbacks, supervise
+from .supervisor import Callback, Limits, Monitors, as_callbacks, supervise

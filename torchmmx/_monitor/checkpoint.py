@@ -8,7 +8,6 @@ import os
 import time
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -31,15 +30,6 @@ class Store(Protocol):
     def load(self) -> dict[str, Any] | None: ...
 
     def save(self, state: dict[str, Any]) -> None: ...
-
-
-@dataclass
-class Relay:
-    """Passed as `checkpoint` to warm-start one solve from another whose f is an approximation."""
-
-    store: Store | None
-    inherited: dict[str, Any] | None = None  # the state to start from
-    left: dict[str, Any] | None = None  # set by the solve: its last state
 
 
 class CheckpointFile:
@@ -92,6 +82,12 @@ class CheckpointFile:
             except Exception as error:  # a damaged archive or pickle fails in many ways
                 raise unusable(self, "it is truncated, damaged or not a checkpoint") from error
         raise unusable(self, "it is damaged")
+
+
+def as_store(checkpoint: str | os.PathLike[str] | Store | None) -> Store | None:
+    if checkpoint is None or isinstance(checkpoint, Store):
+        return checkpoint
+    return CheckpointFile(checkpoint)
 
 
 def unusable(store: Store | str | None, why: str) -> ValueError:

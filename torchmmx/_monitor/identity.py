@@ -1,6 +1,6 @@
 """What tells one minimax problem from another: its data, and its functions' values at a probe."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from torchmmx._inner import (
 )
 from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Chart, chart_of
-from torchmmx._solver import Searched, UnusableSnapshotError, Variables
+from torchmmx._solver import Statement, UnusableSnapshotError, Variables
 
 _KEY = "identity"  # in a snapshot's "problem"; the first release did not write it
 _POINTS = 8  # of each set, at which its function is probed
@@ -31,20 +31,14 @@ _NUDGE = 0.1  # in scaled x: many functions agree at a start such as 0, and nowh
 
 
 class Identity:
-    def __init__(
-        self,
-        variables: Variables,
-        searched: Sequence[Searched],
-        plain: dict[str, Callable[[Any], Tensor] | None],
-        max_batch: int | None,
-    ) -> None:
-        """`plain` holds eq and ineq, by name."""
-        self._variables, self._plain = variables, plain
+    def __init__(self, statement: Statement, variables: Variables, max_batch: int | None) -> None:
+        self._variables = variables
+        self._plain = {"eq": statement.eq, "ineq": statement.ineq}
         self._max_batch = None if max_batch is None else int(max_batch)
         self._place = variables.layout.place
         # A design's functions keep warm starts, and its checkpoint compares them itself.
-        self._searched = [each for each in searched if not isinstance(each.f, RowWise)]
-        self._sign = searched[0].sign
+        self._searched = [each for each in statement.searched() if not isinstance(each.f, RowWise)]
+        self._sign = statement.objective.sign
 
     def stamp(self, saved: dict[str, Any] | None) -> Description:
         """What a checkpoint keeps of the problem. Refuses a `saved` state of another one."""

@@ -4,18 +4,34 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 from torchmmx._arguments import whole
 from torchmmx._inner import ranks
 from torchmmx._solver import Record, Result, Run, Status
 
 from .authority import first_result, realign
-from .checkpoint import Saver
+from .checkpoint import Saver, Store
 from .signals import Halt, StopRequest
 
 Callback = Callable[[Record], object]
 _REASONS = (None, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 _ENDED = object()
+
+
+@dataclass(frozen=True)
+class Monitors:
+    """The arguments of `minimax` that say what watches a run, and when it is stopped.
+
+    Unlike the `Options`, these may differ between ranks.
+    """
+
+    max_iter: int | None = None
+    max_time: float | None = None
+    store: Store | None = None
+    callbacks: Sequence[Callback] = ()
+    log_dir: Any = None
+    verbose: bool = False
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ _SHARE_OF_GAP = 0.99  # aimed at, so that the rounding of the comparison cannot 
 
 
 @dataclass(frozen=True)
-class Goal:
+class ProofGoal:
     """A proof ends once upper - lower <= tol * max(unit, |lower|), or upper <= floor."""
 
     tol: float
@@ -80,7 +80,7 @@ def certify(
     deadline = time.monotonic() + (math.inf if max_time is None else max_time)
     layout = Layout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected():
-        proof = Proof("f", lambda points: f(x, points), y, layout.place, Goal(float(tol)))
+        proof = Proof("f", lambda points: f(x, points), y, layout.place, ProofGoal(float(tol)))
         for batch, _ in enumerate(proof.batches()):
             if time.monotonic() >= deadline:
                 break
@@ -102,7 +102,12 @@ class Proof:
     """
 
     def __init__(
-        self, name: str, f: Callable[[Tensor], Tensor], y: UncertaintySet, place: Place, goal: Goal
+        self,
+        name: str,
+        f: Callable[[Tensor], Tensor],
+        y: UncertaintySet,
+        place: Place,
+        goal: ProofGoal,
     ) -> None:
         if place.working != torch.float64:
             raise ValueError("a proof needs float64, which MPS lacks. Move x to the CPU or CUDA.")
@@ -129,7 +134,7 @@ class Proof:
 
     def certificate(self) -> Certificate:
         # `tight` is relative to max(1, |lower|), whatever the goal's own unit and floor.
-        tight = self.upper - self.lower <= Goal(self.goal.tol).gap(self.lower)
+        tight = self.upper - self.lower <= ProofGoal(self.goal.tol).gap(self.lower)
         return Certificate(self.lower, self.upper, self.worst, tight)
 
     def batches(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from torchmmx._numerics import TINY32, seeded_generator
 from torchmmx._sets import Chart, UncertaintySet
 from torchmmx._solver import Certificate, Iterate, Problem, Status
 
-from .proof import Goal, Proof
+from .proof import Proof, ProofGoal
 
 TOL = 1e-6
 _SECONDS = 60.0  # for each proof, in a run without a time limit
@@ -119,10 +119,10 @@ class Prover:
         return replace(first, for_all=tuple(others))
 
 
-def _goal(index: int, scale: float) -> Goal:
+def _goal(index: int, scale: float) -> ProofGoal:
     """A function of small size is proved in its own units. A constraint need only stay under 0."""
     unit = max(min(1.0, scale), _LARGEST_UNIT * scale)
-    return Goal(TOL, unit, 0.0 if index else -torch.inf)
+    return ProofGoal(TOL, unit, 0.0 if index else -torch.inf)
 
 
 def _rounding(chart: Chart, value: float, scale: float) -> float:

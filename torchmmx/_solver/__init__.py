@@ -3,12 +3,11 @@
 from torchmmx._pickles import moved, publish
 
 from .iterate import Iterate
-from .problem import Affine, Layout, Problem, Searched, SearchOptions, Variables, build_problem
+from .problem import Affine, Layout, Options, Problem, Searched, Statement, Variables, build_problem
 from .result import SUCCESS, Certificate, Record, Result, Status
 from .run import Run
-from .snapshot import UnusableSnapshotError
-from .state import Settings
-from .step import WeightProblem, is_dense
+from .snapshot import Saved, UnusableSnapshotError
+from .step import WeightProblem
 from .worst_case import WorstCase, worst_case
 
 publish("torchmmx", [Record, Result, WorstCase])

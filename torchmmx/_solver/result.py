@@ -1,9 +1,4 @@
-"""Why a run ends. Users get the status as a plain string.
-
-What the solver tells its callbacks.
-
-The bounds that a proof gives.
-"""
+"""What a run reports: a record of each iteration, and a result with a status and a message."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
@@ -13,6 +8,8 @@ from torch import Tensor
 
 
 class Status(StrEnum):
+    """Why a run ends. Users get it as a plain string."""
+
     SOLVED = auto()
     ACCEPTABLE = auto()
     INFEASIBLE = auto()
@@ -23,9 +20,13 @@ class Status(StrEnum):
     INTERRUPTED = auto()
     NON_FINITE = auto()
     UNPROVED = auto()
+    # Only the final check of a design gives these three.
+    EVALUATED = auto()
+    SINGULAR = auto()
+    UNCONFIRMED = auto()
 
 
-SUCCESS = (Status.SOLVED, Status.ACCEPTABLE)
+SUCCESS = (Status.SOLVED, Status.ACCEPTABLE, Status.EVALUATED)
 MESSAGES = {
     Status.SOLVED: "Solved: x meets the optimality conditions, and a fresh search found no worse "
     "case.",
@@ -52,6 +53,8 @@ MESSAGES = {
 
 
 class Event(StrEnum):
+    """The letters of `Record.event`."""
+
     SEARCH = "g"
     CORRECTION = "s"
     WATCHDOG = "w"

@@ -5,15 +5,19 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import torch
+
 from .finish import move_to_best, result_of
 from .iterate import Iterate
 from .loop import iterations
-from .problem import FINE, Problem
+from .problem import FINE, Options, Problem
 from .result import SUCCESS, Event, Record, Result, Status
 from .snapshot import Saved, resume, snapshot, warm_start
 from .start import first_state, search_lightly, warm_started_state
 from .state import Settings
+from .step import is_dense
 
+_DEFAULT_TOL = {torch.float64: 1e-8, torch.float32: 1e-5}  # what a gradient can still resolve
 _TO_CALLER = 5  # frames from a new run up to the call of `minimax`
 _SEARCHED = (*SUCCESS, Status.UNPROVED, Status.UNBOUNDED)  # these follow a thorough search at x
 
@@ -22,16 +26,23 @@ LastCheck = Callable[[Iterate, Status], Status | None]
 
 
 class Run:
+    """One solve: iterate over `records`, and then call `finish`.
+
+    Attributes:
+        current: the iterate.
+        history: a record for the start point, and one for each iteration since.
+    """
+
     def __init__(
         self,
         problem: Problem,
-        settings: Settings,
+        options: Options,
         saved: Saved | None,
         warm_start: Saved | None = None,
     ) -> None:
-        """`saved` is this run's own `snapshot`, and `warm_start` that of another run."""
+        """`saved` is this run's own `snapshot`, and `warm_start` another run's `warm_start`."""
         self.problem = problem
-        self.settings = settings
+        self.settings = settings = _settings(problem, options)
         self.began = time.perf_counter()
         self.history: list[Record] = []
         self.last_check: LastCheck = lambda current, success: success
@@ -49,7 +60,7 @@ class Run:
         self.current = Iterate(problem, settings, state, max(0, len(self.history) - 1))
 
     def records(self) -> Iterator[None]:
-        """Iterate, with `history` one record longer each time."""
+        """Iterate until there is a status, and yield each time that `history` has grown."""
         current = self.current
         if not self.history:
             current.note(Event.SEARCH)  # the one that found the first working set
@@ -89,7 +100,7 @@ class Run:
         state, self.history = resume(self.problem, self.settings, saved)
         self.current = Iterate(self.problem, self.settings, state, len(self.history) - 1)
 
-    def legacy(self) -> Saved:
+    def warm_start(self) -> Saved:
         """What lets another run on the same problem begin where this one has ended."""
         return warm_start(self.problem, self.current.state)
 
@@ -103,8 +114,12 @@ class Run:
         return result_of(self.current, status, self.history)
 
     def _record(self) -> None:
-        current, state, objective = self.current, self.current.state, self.problem.objective
-        kkt_error, violation, maximizers = 0.0, 0.0, 1
+        current = self.current
+        state = current.state
+        objective = self.problem.objective
+        # With every variable fixed there is no Newton system to take these from.
+        kkt_error = violation = 0.0
+        maximizers = 1
         if len(state.point.x):
             kkt_error = current.errors.kkt
             violation = current.errors.raw_violation
@@ -134,3 +149,14 @@ class Run:
         current.adopt(point)
         feasible = point.infeasibility <= self.settings.tol**2
         return Status.SOLVED if feasible else Status.INFEASIBLE
+
+
+def _settings(problem: Problem, options: Options) -> Settings:
+    """The options that the iterations read, with the defaults that depend on the problem."""
+    place = problem.variables.layout.place
+    return Settings(
+        tol=float(options.tol or _DEFAULT_TOL[place.dtype]),
+        dense=is_dense(options.hessian, problem.variables.size, place.device),
+        exchange=options.exchange,
+        automatic=options.hessian == "auto",
+    )

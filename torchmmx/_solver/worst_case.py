@@ -28,7 +28,7 @@ from torchmmx._numerics import seeded_generator
 from torchmmx._sets import UncertaintySet, chart_of
 
 from .finish import active
-from .problem import ABOVE_NOISE, Layout, Searched, SearchOptions
+from .problem import ABOVE_NOISE, Layout, Options, Searched, build_maximizer
 
 _PROBED = 4  # points of the set, at which the ranks compare their f
 _TIE = 1e-7  # relative: about what the ascent resolves, so nearer values are equally bad
@@ -42,7 +42,7 @@ class WorstCase:
 
 @dataclass
 class _Given:
-    """An x that is passed on as it is."""
+    """The `Argument` for an x that is passed to f as it is, and is never differentiated."""
 
     x: object
     size: int
@@ -65,7 +65,8 @@ def worst_case(
     effort: float = 1.0,
 ) -> WorstCase:
     """The largest f(x, y) found over the set `y`. The arguments are those of `minimax`."""
-    options, layout = SearchOptions(seed, max_batch, distributed, effort=effort), Layout(x, "x")
+    options = Options(seed=seed, max_batch=max_batch, effort=effort, distributed=distributed)
+    layout = Layout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected(), ExitStack() as stack:
         stack.enter_context(mps.completed(layout.place.device))
         if distributed:
@@ -74,14 +75,16 @@ def worst_case(
             _require_one_problem(f, layout, y, options.max_batch)
             y = unanimous_set(y)
         given = _Given(x, sum(layout.sizes))
-        maximizer = options.maximizer(Searched("f", f, y), given, layout.place, options.generator())
-        unused = torch.empty(0, device=layout.place.device)
+        searched = Searched("f", f, y)
+        maximizer = build_maximizer(searched, given, layout.place, options, options.generator())
+        unused = torch.empty(0, device=layout.place.device)  # the flat x, which `_Given` ignores
         cases = maximizer.search(unused, None, None, thorough=True)
         check_start(maximizer, unused, cases)
         if loses_slope_in_y(maximizer, unused):
             warnings.warn(lost_gradient("f", "y"), stacklevel=2)
-        top, low = float(cases.value[0]), float(cases.value[-1])
-        tie = _TIE * min(abs(top), top - low) + ABOVE_NOISE * maximizer.noise(top)
+        top = float(cases.value[0])
+        spread = top - float(cases.value[-1])
+        tie = _TIE * min(abs(top), spread) + ABOVE_NOISE * maximizer.noise(top)
         return WorstCase(top, maximizer.chart.embed(active(cases, tie).u))
 
 

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from torchmmx._inner import ranks
 from torchmmx._monitor import stop_requests
-from torchmmx._solver import Record
+from torchmmx._solver import Options, Record
 
 from ._describe import AnyExperiment, Designs
 from ._problem import StudyOptions, make_study
 from ._report import log_pictures
-from ._run import Result, RunReporter, Settings, run_stages
+from ._run import DesignOptions, Result, RunReporter, run_stages
 from ._search import as_start
 
 
@@ -74,8 +74,9 @@ def optimize(
 
     The other arguments are those of `torchmmx.minimax`; `max_iter` and `max_time` cover all starts.
     """
-    settings = Settings(engine, starts, method, tol, max_iter, max_time, seed, distributed)
-    options = StudyOptions(
+    solver = Options(method, tol, seed=seed, distributed=distributed)
+    options = DesignOptions(engine, starts, solver, max_iter, max_time)
+    study_options = StudyOptions(
         criterion=criterion,
         standardized=standardized,
         subset=subset,
@@ -86,7 +87,7 @@ def optimize(
         parameters=parameters,
         device=device,
     )
-    study = make_study(experiment, theta, options)
+    study = make_study(experiment, theta, study_options)
     given = None if start is None else as_start(study, start)
     hparams = {
         "criterion": criterion,
@@ -102,8 +103,8 @@ def optimize(
     as_rank = ranks.taking_part(study.nominal.device) if distributed else nullcontext()
     progress = RunReporter(study, callbacks, bool(verbose), log_dir, hparams)
     with torch.no_grad(), as_rank, stop_requests() as request, closing(progress):
-        # Every rank takes the first one's settings, but keeps the start time of its own clock.
-        settings = replace(ranks.from_first(lambda: settings, distributed), began=settings.began)
-        result = run_stages(study, given, settings, checkpoint, progress, request)
+        # Every rank takes the first one's options, but keeps the start time of its own clock.
+        options = replace(ranks.from_first(lambda: options, distributed), began=options.began)
+        result = run_stages(study, given, options, checkpoint, progress, request)
         progress.finish(result, log_pictures)
     return result

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchmmx._monitor import Halt, StopRequest, add_png, replacing, stop_requests
+from torchmmx._solver import Status
 
 from ._describe import as_designs, save, write_text
 from ._estimate import Fit
@@ -24,7 +25,7 @@ from ._output import (
     write_blanks,
     write_schedule,
 )
-from ._run import LogDir, Result, Status, compare, is_comparable, study_of, table
+from ._run import LogDir, Result, compare, is_comparable, study_of, table
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

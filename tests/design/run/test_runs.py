@@ -261,3 +261,11 @@ def test_global_state_is_left_alone():
         result = design.optimize(regression(2), [1, 1], starts=2)
         assert design.information(regression(2), result.design, vector(1, 1)).trace() == approx(2)
     assert result.success and torch.equal(torch.get_rng_state(), before)
+
+
+def test_a_success_names_the_checks_that_were_skipped_even_after_a_resume(tmp_path):
+    problem = {"experiment": regression(2), "theta": [1, 1], "checkpoint": tmp_path / "run.pt"}
+    assert "Skipped" not in design.optimize(**problem, max_iter=1).message
+    result = design.optimize(**problem)
+    assert result.success and "Skipped to save time" in result.message
+    assert design.optimize(**problem).message == result.message

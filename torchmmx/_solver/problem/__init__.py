@@ -1,6 +1,6 @@
 """The user's problem as the solver sees it: one scaled vector x, and one list of rows."""
 
-from .build import Searched, SearchOptions, build_problem
+from .build import Options, Searched, Statement, build_maximizer, build_problem
 from .constraints import Affine
 from .layout import Layout
 from .point import Point, violations

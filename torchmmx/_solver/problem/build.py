@@ -1,12 +1,12 @@
 """From the arguments of `minimax` to a `Problem`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Generator, Tensor
 
-from torchmmx._arguments import check_effort, whole
+from torchmmx._arguments import check_effort, check_tol, whole
 from torchmmx._inner import (
     Argument,
     Function,
@@ -21,6 +21,7 @@ from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Place, UncertaintySet, chart_of
 
 from .constraints import Constraint
+from .layout import Layout
 from .problem import Problem
 from .variables import Variables
 
@@ -35,16 +36,42 @@ class Searched(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SearchOptions:
-    """What the searches of all the sets of one call have in common."""
+class Statement:
+    """The problem as the user stated it, not yet checked. The fields are as in `minimax`."""
 
-    seed: int
-    max_batch: int | None
-    distributed: bool
-    exchange: bool = False
+    objective: Searched
+    x0: object
+    bounds: object = None
+    eq: Callable[[Any], Tensor] | None = None
+    ineq: Callable[[Any], Tensor] | None = None
+    for_all: Sequence[tuple[Callable[[Any, Tensor], Tensor], UncertaintySet]] | None = None
+
+    def searched(self) -> list[Searched]:
+        """f, and then each for_all constraint."""
+        pairs = () if self.for_all is None else self.for_all
+        if not isinstance(pairs, list | tuple) or not all(map(_is_pair, pairs)):
+            raise TypeError("for_all must be a list of pairs, as in for_all=[(c, Box(0, 1))].")
+        constraints = [Searched(f"for_all[{i}]", c, y) for i, (c, y) in enumerate(pairs)]
+        return [self.objective, *constraints]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `minimax` that say how to solve. All ranks use those of the first."""
+
+    method: str = "interior-point"
+    tol: float | None = None
+    hessian: str = "auto"
+    seed: int = 0
+    max_batch: int | None = None
     effort: float = 1.0
+    certify: bool = False
+    distributed: bool = False
 
     def __post_init__(self) -> None:
+        if self.method not in ("interior-point", "exchange"):
+            raise ValueError(f"method must be 'interior-point' or 'exchange', not {self.method!r}.")
+        check_tol(self.tol)
         whole(self.seed, "seed", 0)
         check_effort(self.effort)
         if self.max_batch is not None:
@@ -52,37 +79,39 @@ class SearchOptions:
         if self.distributed:
             require_group()
 
+    @property
+    def exchange(self) -> bool:
+        return self.method == "exchange"
+
     def generator(self) -> Generator:
         return seeded_generator(int(self.seed))
 
-    def maximizer(
-        self, searched: Searched, x: Argument, place: Place, generator: Generator
-    ) -> Maximizer:
-        name, f, y, sign = searched
-        if not callable(f):
-            raise TypeError(f"{name} must be a function or nn.Module that is called as f(x, y).")
-        chart = chart_of(y, place, "y" if name == "f" else f"the set of {name}")
-        batch = int(self.max_batch or default_batch(x.size, chart.dim))
-        kind = RowWiseFunction if isinstance(f, RowWise) else Function
-        function = kind(f, name, sign, x, chart, batch, self.distributed)
-        return maximizer_for(function, generator, self.exchange, float(self.effort))
+
+def build_problem(statement: Statement, options: Options) -> Problem:
+    """Check the statement, and wrap its functions. None of them is called yet."""
+    variables = Variables(Layout(statement.x0), statement.bounds)
+    generator = options.generator()  # one for all the searches, so that a checkpoint has one state
+    maximizers = [
+        build_maximizer(searched, variables, variables.layout.place, options, generator)
+        for searched in statement.searched()
+    ]
+    eq = Constraint(statement.eq, "eq", variables)
+    ineq = Constraint(statement.ineq, "ineq", variables)
+    return Problem(variables, maximizers, eq, ineq, generator)
 
 
-def build_problem(
-    objective: Searched,
-    variables: Variables,
-    eq: Callable[[Any], Tensor] | None,
-    ineq: Callable[[Any], Tensor] | None,
-    for_all: object,
-    options: SearchOptions,
-) -> Problem:
-    pairs = () if for_all is None else for_all
-    if not isinstance(pairs, list | tuple) or not all(
-        isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
-    ):
-        raise TypeError("for_all must be a list of pairs, as in for_all=[(c, Box(0, 1))].")
-    named = [objective, *(Searched(f"for_all[{i}]", c, y) for i, (c, y) in enumerate(pairs))]
-    generator, place = options.generator(), variables.layout.place
-    maximizers = [options.maximizer(entry, variables, place, generator) for entry in named]
-    constraints = Constraint(eq, "eq", variables), Constraint(ineq, "ineq", variables)
-    return Problem(variables, maximizers, *constraints, generator)
+def build_maximizer(
+    searched: Searched, x: Argument, place: Place, options: Options, generator: Generator
+) -> Maximizer:
+    name, f, y, sign = searched
+    if not callable(f):
+        raise TypeError(f"{name} must be a function or nn.Module that is called as f(x, y).")
+    chart = chart_of(y, place, "y" if name == "f" else f"the set of {name}")
+    batch = int(options.max_batch or default_batch(x.size, chart.dim))
+    kind = RowWiseFunction if isinstance(f, RowWise) else Function
+    function = kind(f, name, sign, x, chart, batch, options.distributed)
+    return maximizer_for(function, generator, options.exchange, float(options.effort))
+
+
+def _is_pair(entry: object) -> bool:
+    return isinstance(entry, list | tuple) and len(entry) == 2

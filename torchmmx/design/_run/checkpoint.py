@@ -75,6 +75,7 @@ class SolveState(TypedDict):
     engine: str | None
     history: list[list[object]]  # a row for each record
     legacy: NotRequired[dict[str, Any] | None]  # `Outcome.warm_start`
+    skipped_checks: NotRequired[bool]
 
 
 def record_to_row(record: Record) -> list[object]:

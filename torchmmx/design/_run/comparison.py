@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmmx._monitor import Relay
+from torchmmx._monitor import Monitors
 from torchmmx._ode import FASTEST, interruptible
-from torchmmx._solver import Record
+from torchmmx._solver import Options, Record
 
 from .._describe import LIMIT_TOLERANCE, Numbers, as_values, matched
 from .._problem import Score, Study, fixed_design, seeded
@@ -19,7 +19,7 @@ from .._search import LOCAL_DESIGNS, as_start, choose_start
 from .final_check import final_check
 from .result import Result, study_of
 from .rounding import rounded
-from .solve import Settings, solve
+from .solve import SolveStart, solve_design
 
 TOLERANCE = 1e-6
 """Of the integration: the table shows six digits."""
@@ -90,8 +90,9 @@ def _nominal_design(local: Study, result: Result, check: Callable[[], None]) -> 
         return _has_settled(recent)
 
     check()
-    settings = Settings(FASTEST, max_iter=ITERATIONS)
-    outcome = solve(local, _start(local, result), settings, TOLERANCE, Relay(None), settled)
+    start = SolveStart(_start(local, result))
+    monitors = Monitors(max_iter=ITERATIONS, callbacks=[settled])
+    outcome = solve_design(local, start, FASTEST, TOLERANCE, Options(), monitors)
     check()
     return rounded(local, outcome.x, outcome.worst)
 

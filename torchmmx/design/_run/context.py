@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from torchmmx._solver import Status
+
 from .._problem import Study
 from .checkpoint import Checkpoint
 from .deadline import Deadline
 from .progress import RunReporter
-from .solve import Settings
-from .status import Status
+from .solve import DesignOptions
 
 SMALL = 8
 """Up to this many free numbers, screening finds the best basin, so one start is the default."""
@@ -18,7 +19,7 @@ SMALL = 8
 @dataclass
 class DesignRun:
     study: Study
-    settings: Settings
+    options: DesignOptions
     checkpoint: Checkpoint
     progress: RunReporter
     deadline: Deadline
@@ -30,17 +31,17 @@ class DesignRun:
 
     @property
     def starts(self) -> int:
-        return self.settings.starts or (1 if self.small else 2)
+        return self.options.starts or (1 if self.small else 2)
 
     @property
     def ends_on_adjoint(self) -> bool:
         """Whether the fastest engine does the searching, and the adjoint engine the last solve."""
-        is_one_local_solve = self.settings.starts == 1
-        return self.study.dynamic and self.settings.engine == "adjoint" and not is_one_local_solve
+        is_one_local_solve = self.options.starts == 1
+        return self.study.dynamic and self.options.engine == "adjoint" and not is_one_local_solve
 
     def may_go_on(self) -> bool:
         """Whether the run has not been stopped. This stops it if `max_iter` is used up."""
-        limit = self.settings.max_iter
+        limit = self.options.max_iter
         if self.stop is None and limit is not None and len(self.progress.history) > limit:
             self.stop = Status.ITERATION_LIMIT
         return self.stop is None

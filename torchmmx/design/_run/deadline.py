@@ -12,9 +12,9 @@ from torch import Tensor
 from torchmmx._inner import ranks
 from torchmmx._monitor import Halt, StopRequest
 from torchmmx._ode import interruptible
+from torchmmx._solver import Status
 
-from .solve import Settings
-from .status import Status
+from .solve import DesignOptions
 
 T = TypeVar("T")
 
@@ -31,10 +31,10 @@ class Deadline:
     """`pulse` is called many times a second while a stage runs."""
 
     def __init__(
-        self, settings: Settings, request: StopRequest, pulse: Callable[[], None], like: Tensor
+        self, options: DesignOptions, request: StopRequest, pulse: Callable[[], None], like: Tensor
     ) -> None:
-        limit = math.inf if settings.max_time is None else settings.max_time
-        self.ends, self.distributed = settings.began + limit, settings.distributed
+        limit = math.inf if options.max_time is None else options.max_time
+        self.ends, self.distributed = options.began + limit, options.solver.distributed
         self.request, self.pulse, self.like = request, pulse, like
         self.halted: Status | None = None  # why the latest stage was cut, even if it then returned
 

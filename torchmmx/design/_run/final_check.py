@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._ode import FASTEST, Engine
-from torchmmx._solver import worst_case
+from torchmmx._solver import Status, worst_case
 
 from .._describe import (
     Breach,
@@ -45,7 +45,6 @@ from .._problem import (
 )
 from .equivalence import OPTIMAL, equivalence
 from .result import Result
-from .status import Status
 from .wording import joined
 
 SEARCH = 1e-7

@@ -13,8 +13,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchmmx._monitor import Halt, Relay, stop_requests
+from torchmmx._monitor import Halt, Monitors, stop_requests
 from torchmmx._ode import FASTEST
+from torchmmx._solver import Options, Status
 
 from .._describe import WEIGHTS, Values, as_values
 from .._problem import Study, from_cube, repair, seeded
@@ -23,8 +24,7 @@ from .checkpoint import RoundState, round_from_state, round_to_state
 from .context import DesignRun
 from .equivalence import OPTIMAL, equivalence
 from .rounding import rounded
-from .solve import TIE, Outcome, Settings, UndefinedStart, solve
-from .status import Status
+from .solve import TIE, Outcome, SolveStart, UndefinedStart, solve_design
 
 BRIEF = 1
 """Iterations for a first design that only seeds the population, which climbs far more cheaply."""
@@ -126,15 +126,12 @@ class Multistart:
         self, start: Tensor, tolerance: float, brief: bool, parent: Outcome | None
     ) -> Outcome | None:
         run = self.run
-        limit = run.settings.max_iter
+        limit = run.options.max_iter
         iterations_left = None if limit is None else limit - len(run.progress.history)
         brief = brief and (iterations_left is None or iterations_left > BRIEF)
-        settings = replace(
-            run.settings,
-            max_iter=BRIEF if brief else iterations_left,
-            seed=run.settings.seed + len(self.outcomes),
-        )
-        outcome = self._on_first_able_engine(start, settings, tolerance, parent)
+        options = replace(run.options.solver, seed=run.options.solver.seed + len(self.outcomes))
+        max_iter = BRIEF if brief else iterations_left
+        outcome = self._on_first_able_engine(start, options, max_iter, tolerance, parent)
         if outcome is None:
             return None
         if self._ends_run(outcome.status, brief):
@@ -144,19 +141,25 @@ class Multistart:
         return outcome if may_be_parent else replace(outcome, warm_start=None)
 
     def _on_first_able_engine(
-        self, start: Tensor, settings: Settings, tolerance: float, parent: Outcome | None
+        self,
+        x: Tensor,
+        options: Options,
+        max_iter: int | None,
+        tolerance: float,
+        parent: Outcome | None,
     ) -> Outcome | None:
-        """If no engine can integrate the start: None, or for the first solve `UndefinedStart`."""
+        """If no engine can integrate at x: None, or for the first solve `UndefinedStart`."""
         run = self.run
+        if parent is None:
+            start = SolveStart(x, extra_starts=self._extra_starts)
+            engines = self._engines()
+        else:
+            start = SolveStart(x, warm_start=parent.warm_start)
+            engines = ("adjoint",)
         store = run.checkpoint if run.checkpoint.file else None
-        relay = Relay(store, parent.warm_start if parent else None)
-        extra_starts = None if parent else self._extra_starts
-        engines = ("adjoint",) if parent else self._engines()
         for engine in engines:
-            own = replace(settings, engine=engine)
-            work = partial(
-                solve, run.study, start, own, tolerance, relay, run.progress, extra_starts
-            )
+            monitors = Monitors(max_iter, run.options.time_left(), store, [run.progress])
+            work = partial(solve_design, run.study, start, engine, tolerance, options, monitors)
             try:
                 return run.deadline.solving(work)
             except UndefinedStart:
@@ -169,12 +172,12 @@ class Multistart:
         if status != Status.ITERATION_LIMIT:
             return status in (Status.INTERRUPTED, Status.TIME_LIMIT)
         # The solver's default iteration limit ends only that start, if there are others.
-        limit_is_for_run = self.run.settings.max_iter is not None or self.run.starts == 1
+        limit_is_for_run = self.run.options.max_iter is not None or self.run.starts == 1
         return limit_is_for_run and not brief
 
     def _engines(self) -> tuple[str, ...]:
         """Those to try on a start, in order."""
-        engine = self.run.settings.engine
+        engine = self.run.options.engine
         # Asked for by name, the compiled engine would warn of a fallback in every solve.
         if self.run.ends_on_adjoint or engine == "compiled":
             engine = FASTEST
@@ -198,7 +201,7 @@ class Multistart:
         """
         run = self.run
         began = time.monotonic()
-        generator = seeded(run.settings.seed, number, index)
+        generator = seeded(run.options.solver.seed, number, index)
         after = run.deadline.attempt(partial(search.advanced, before, index, generator))
         record = replace(
             run.progress.history[-1],
@@ -216,7 +219,7 @@ class Multistart:
         with stop_requests() as signal:
             if asked_to_stop or signal.made:
                 stop = Status.INTERRUPTED
-            elif run.settings.time_left() == 0:
+            elif run.options.time_left() == 0:
                 stop = Status.TIME_LIMIT
         run.stop = run.checkpoint.agreed(stop)
         return round_to_state(after, record)
@@ -234,7 +237,7 @@ def with_missing_points(
         stage = f"{run.starts}, addition {number}"
         run.progress.enter("adding missing points", new=False)
         # `starts=1` asks for a local solve, which may gain points but must not exchange any.
-        widen = partial(_widened, run.study, best, exchange=run.settings.starts != 1)
+        widen = partial(_widened, run.study, best, exchange=run.options.starts != 1)
         try:
             start = run.checkpoint.once(f"start {stage}", partial(run.deadline.attempt, widen))
         except Halt as halt:

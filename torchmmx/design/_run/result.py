@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmmx._solver import Record
+from torchmmx._solver import SUCCESS, Record
 from torchmmx._text import printable
 
 from .._describe import StaticExperiment, as_designs, of_experiment
 from .._problem import Study
-from .status import SUCCESSES
 from .wording import USELESS, correlation_lines, design_lines, percent, table
 
 
@@ -63,7 +62,7 @@ class Result:
 
     @property
     def success(self) -> bool:
-        return self.status in SUCCESSES
+        return self.status in SUCCESS
 
     @property
     def standard_errors(self) -> Tensor:

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchmmx._api import maximin
-from torchmmx._arguments import check_tol, whole
+from torchmmx._api import solve
+from torchmmx._arguments import whole
 from torchmmx._inner import ranks
-from torchmmx._monitor import Limits, Relay
+from torchmmx._monitor import Limits, Monitors
 from torchmmx._ode import ENGINES, FASTEST
-from torchmmx._solver import Record
+from torchmmx._solver import SUCCESS, Options, Record, Saved, Searched, Statement, Status
 
 from .._describe import LIMIT_TOLERANCE
 from .._measure import TIGHT
 from .._problem import Score, Study, engine_name, state_limits
 from .checkpoint import SolveState, record_from_row, record_to_row
-from .status import SUCCESSES, Status
 
 NEGLIGIBLE = 3e-4
 """The gain in score over several steps below which a large robust design ends. It would creep along
@@ -32,28 +31,22 @@ TIE = 1e-4
 
 
 @dataclass(frozen=True)
-class Settings:
-    """Checked at once: the solver would refuse them only after the screening."""
+class DesignOptions:
+    """How `optimize` is to solve. Checked at once, and not only after the screening."""
 
     engine: str
-    starts: int | None = None
-    method: str = "interior-point"
-    tol: float | None = None
-    max_iter: int | None = None
-    max_time: float | None = None
-    seed: int = 0
-    distributed: bool = False
+    starts: int | None
+    solver: Options
+    max_iter: int | None  # of all solves together
+    max_time: float | None
     began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
         if self.engine not in (*ENGINES, FASTEST):
             raise ValueError(f"engine must be one of {ENGINES}, not {self.engine!r}")
-        check_tol(self.tol)
-        whole(1 if self.starts is None else self.starts, "starts", 1)
-        whole(self.seed, "seed", 0)
+        if self.starts is not None:
+            whole(self.starts, "starts", 1)
         Limits(self.max_iter or 0, self.max_time, self.began)
-        if self.distributed:
-            ranks.require_group()
 
     def time_left(self) -> float | None:
         spent = time.monotonic() - self.began
@@ -72,7 +65,8 @@ class Outcome:
     status: Status
     engine: str | None
     history: Sequence[Record]
-    warm_start: dict[str, Any] | None = None  # the solver's last state, for the adjoint solve
+    warm_start: Saved | None = None  # the solver's last state, for the adjoint solve
+    skipped_checks: bool = False  # whether the solver left out checks of optimality as too costly
 
     @classmethod
     def unsolved(cls, x: Tensor) -> Outcome:
@@ -81,7 +75,7 @@ class Outcome:
 
     @property
     def converged(self) -> bool:
-        return self.status in SUCCESSES
+        return self.status in SUCCESS
 
     def rank(self, violation: float, score: float) -> tuple[float, float]:
         """A key to sort by, larger being better: less violation beyond rounding, then more score.
@@ -101,6 +95,7 @@ class Outcome:
             engine=self.engine,
             history=[record_to_row(record) for record in self.history],
             legacy=self.warm_start,
+            skipped_checks=self.skipped_checks,
         )
 
     @classmethod
@@ -115,6 +110,8 @@ class Outcome:
             engine=state["engine"],
             history=[record_from_row(row) for row in state["history"]],
             warm_start=state.get("legacy"),
+            # The releases that did not store this never made those checks on a design.
+            skipped_checks=state.get("skipped_checks", True),
         )
 
 
@@ -122,48 +119,45 @@ class UndefinedStart(ValueError):
     """The criterion cannot be computed at the start, for some theta."""
 
 
-def solve(
-    study: Study,
-    start: Tensor,
-    settings: Settings,
-    tolerance: float,
-    relay: Relay,
-    callback: Callable[[Record], object],
-    extra_starts: Tensor | None = None,
-) -> Outcome:
-    """Solve the max-min problem from `start`, an x. Raises `UndefinedStart` if that has no score.
+class SolveStart(NamedTuple):
+    x: Tensor
+    warm_start: Saved | None = None  # the last state of a solve that ended at x
+    # Likely worst cases, in the coordinates of the set's chart. Every search also starts from them.
+    extra_starts: Tensor | None = None
 
-    `tolerance` is that of the integration. `extra_starts` are likely worst cases, in the
-    coordinates of the set's chart, from which every search of the set also starts.
+
+def solve_design(
+    study: Study,
+    start: SolveStart,
+    engine: str,
+    tolerance: float,
+    options: Options,
+    monitors: Monitors,
+) -> Outcome:
+    """Solve the max-min problem, with `engine` integrating to `tolerance`.
+
+    Raises `UndefinedStart` if the start has no score.
     """
-    score = Score(study, settings.engine, tolerance)
-    score.extra_starts = extra_starts
+    score = Score(study, engine, tolerance)
+    score.extra_starts = start.extra_starts
     is_large_and_robust = tolerance > TIGHT and study.dynamic and not study.local
-    if settings.tol is None and is_large_and_robust:
+    if options.tol is None and is_large_and_robust:
         score.negligible = NEGLIGIBLE
     limits = state_limits(study, TIGHT)
     for limit in limits:
         limit.grid_penalty = True
+    statement = Statement(
+        Searched("f", score, study.adversary, sign=-1.0),
+        start.x,
+        for_all=[(limit, limit.region) for limit in limits],
+        **study.layout.constraints(),
+    )
+    options = replace(options, max_batch=study.max_batch)
     try:
-        result = maximin(
-            score,
-            start,
-            study.adversary,
-            for_all=[(limit, limit.region) for limit in limits],
-            **study.layout.constraints(),
-            method=settings.method,
-            tol=settings.tol,
-            max_iter=settings.max_iter,
-            max_time=settings.time_left(),
-            seed=settings.seed,
-            checkpoint=relay,
-            callbacks=[callback],
-            max_batch=study.max_batch,
-            distributed=settings.distributed,
-        )
+        solution = solve(statement, options, monitors, start.warm_start)
     except ValueError as error:
         failure = score.why_undefined()
-        if settings.distributed:  # only the rank that met the bad theta knows of it
+        if options.distributed:  # only the rank that met the bad theta knows of it
             failure = next(filter(None, ranks.from_all(failure)), None)
         if failure is None:
             raise
@@ -171,6 +165,7 @@ def solve(
             f"the starting design cannot be scored: {failure}. Check the model, narrow the set of "
             "theta or the design's limits, or give a start= at which the model is defined"
         ) from error
+    result = solution.result
     return Outcome(
         x=result.x,
         score=result.value,
@@ -180,5 +175,6 @@ def solve(
         status=Status(result.status),
         engine=engine_name(score.engines),
         history=result.history,
-        warm_start=relay.left if result.success else None,
+        warm_start=solution.warm_start if result.success else None,
+        skipped_checks=solution.skipped_checks,
     )

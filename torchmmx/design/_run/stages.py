@@ -21,6 +21,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchmmx._monitor import Halt, StopRequest
+from torchmmx._solver import Status
 
 from .._measure import TIGHT, Dynamics
 from .._problem import Study, repair, seeded
@@ -32,10 +33,10 @@ from .equivalence import OPTIMAL
 from .final_check import final_check, unchecked
 from .multistart import Multistart, with_missing_points
 from .progress import RunReporter
-from .result import Result, lacks_points, score_of
+from .result import Result, score_of
 from .rounding import as_numbers, rounded
-from .solve import Outcome, Settings
-from .status import MESSAGES, Status
+from .solve import DesignOptions, Outcome
+from .status import MESSAGES, status_of_run
 
 LOOSE = 1e-6
 """The loosest integration tolerance of a solve: its design still has about three digits."""
@@ -51,10 +52,6 @@ OVERSTATED = 2e-3
 
 TIGHTENING = 10
 """That solve integrates this much more tightly, in case the first exploited integration error."""
-
-_SHOWN_OPTIMAL = 0.9999
-"""A stalled design is acceptable if its efficiency is shown to be above this. The equivalence
-theorem's bound is sharpened only a little further."""
 
 
 class Checked(NamedTuple):
@@ -75,16 +72,18 @@ class Checked(NamedTuple):
 def run_stages(
     study: Study,
     given: Tensor | None,
-    settings: Settings,
+    options: DesignOptions,
     path: str | os.PathLike[str] | None,
     progress: RunReporter,
     request: StopRequest,
 ) -> Result:
     """`given` is the user's start x, and `path` that of the checkpoint."""
-    deadline = Deadline(settings, request, progress.pulse, study.nominal)
-    run = DesignRun(study, settings, Checkpoint(path, settings.distributed), progress, deadline)
+    deadline = Deadline(options, request, progress.pulse, study.nominal)
+    run = DesignRun(
+        study, options, Checkpoint(path, options.solver.distributed), progress, deadline
+    )
     standardized = study.criterion.standardized
-    wants_compiled = settings.engine == "compiled"
+    wants_compiled = options.engine == "compiled"
     # Each start is found and then solved; the adjoint solve brings one more check with it.
     progress.planned = standardized + 2 * run.starts + 1 + 2 * run.ends_on_adjoint
     progress.enter("local designs" if standardized else "choosing a start")
@@ -95,7 +94,7 @@ def run_stages(
         if standardized:
             run.study = _with_local_designs(run)
             progress.enter("choosing a start")
-        choose = partial(choose_start, run.study, given, settings.seed)
+        choose = partial(choose_start, run.study, given, options.solver.seed)
         first, worth_solving = run.checkpoint.once("start 1", partial(deadline.attempt, choose))
     except Halt as halt:
         return _stopped_before_solving(run, plain_start(run.study, given), Status(halt.status))
@@ -152,7 +151,7 @@ def _warn_of_fallback(study: Study, given: Tensor | None) -> bool:
 
 def _with_local_designs(run: DesignRun) -> Study:
     """The study with the locally optimal designs that an efficiency is measured against."""
-    find = partial(find_local_designs, run.study, seeded(run.settings.seed))
+    find = partial(find_local_designs, run.study, seeded(run.options.solver.seed))
     local_designs = run.checkpoint.once("anchors", partial(run.deadline.attempt, find))
     return with_reference_designs(run.study, local_designs)
 
@@ -163,7 +162,7 @@ def _integration_tolerance(run: DesignRun) -> float:
     The criterion is flat at its optimum, so the design has about half as many correct digits as
     the integration.
     """
-    study, tol = run.study, run.settings.tol
+    study, tol = run.study, run.options.solver.tol
     if tol is not None:
         return max(TIGHT, min(LOOSE, TOLERANCE_PER_TOL * tol))
     states = sum(len(getattr(experiment, "initial", ())) for experiment in study.experiments)
@@ -187,7 +186,7 @@ def _solve_from_each_start(
 def _check(run: DesignRun, solves: Multistart, outcome: Outcome, confirm: bool) -> Checked:
     """Round the design and give it the final check; with `confirm`, on two engines."""
     study = run.study
-    seed = run.settings.seed + len(solves.outcomes)
+    seed = run.options.solver.seed + len(solves.outcomes)
     known = outcome.worst if len(outcome.worst) else None
     unrounded = as_numbers(study, repair(study.layout, outcome.x[None])[0])
 
@@ -247,7 +246,7 @@ def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance
 
 def _completed(run: DesignRun, outcome: Outcome, result: Result) -> Result:
     """The result of the final check, with the status and the history of the whole run."""
-    status, message = _status(run, outcome, result)
+    status, message = status_of_run(run.stop, outcome, result)
     history = tuple(run.progress.history)
     return replace(
         result,
@@ -261,30 +260,10 @@ def _completed(run: DesignRun, outcome: Outcome, result: Result) -> Result:
     )
 
 
-def _status(run: DesignRun, outcome: Outcome, result: Result) -> tuple[Status, str]:
-    """With its message. A stop of the run comes first, then a failed check, then the solver's."""
-    if run.stop is not None:
-        message = MESSAGES[run.stop]
-        return run.stop, message if result.success else f"{message} {result.message}"
-    if not result.success:
-        return Status(result.status), result.message
-    status = outcome.status
-    # The design keeps its limits and the run had iterations left, whatever one solve says.
-    if status in (Status.INFEASIBLE, Status.ITERATION_LIMIT):
-        status = Status.STALLED
-    # No solver converges on a singular design, but the equivalence theorem can show it optimal.
-    if status == Status.STALLED and (result.efficiency_bound or 0) > _SHOWN_OPTIMAL:
-        status = Status.ACCEPTABLE
-    message = MESSAGES[status]
-    if lacks_points(result):
-        message += " More points or runs may improve it: see its efficiency_bound."
-    return status, message
-
-
 def _only_scored(run: DesignRun, x: Tensor) -> Result:
     """The final check alone, for a start that has no free numbers or is singular."""
     run.progress.enter("final check")
-    check = partial(final_check, run.study, as_numbers(run.study, x), run.settings.seed, None)
+    check = partial(final_check, run.study, as_numbers(run.study, x), run.options.solver.seed, None)
     try:
         result = run.deadline.attempt(check, CHECK_GRACE)
     except Halt as halt:

@@ -1,29 +1,19 @@
-"""How a design run can end."""
+"""The status and the message with which a design run ends."""
 
-from enum import StrEnum, auto
+from torchmmx._solver import SUCCESS, Status
 
-from torchmmx._solver import SUCCESS
+from .result import Result, lacks_points
+from .solve import Outcome
 
+_SHOWN_OPTIMAL = 0.9999
+"""A stalled design is acceptable if its efficiency is shown to be above this. The equivalence
+theorem's bound is sharpened only a little further."""
 
-class Status(StrEnum):
-    """The solver's statuses, and after them those that only the final check gives."""
-
-    SOLVED = auto()
-    ACCEPTABLE = auto()
-    STALLED = auto()
-    INFEASIBLE = auto()
-    NON_FINITE = auto()
-    UNBOUNDED = auto()
-    ITERATION_LIMIT = auto()
-    TIME_LIMIT = auto()
-    INTERRUPTED = auto()
-    EVALUATED = auto()
-    SINGULAR = auto()
-    UNCONFIRMED = auto()
-
-
-SUCCESSES = (*SUCCESS, Status.EVALUATED)
-
+# The solver's checks for wrong gradients, and for saddles and flat valleys, in a lab's words.
+_SKIPPED = (
+    "Skipped to save time: checks of the model's derivatives, and of whether changing several "
+    "settings together would still gain."
+)
 _GO_ON = "Run again with the same checkpoint, or with start=result.design."
 MESSAGES = {
     Status.SOLVED: "The design is a local optimum.",
@@ -37,3 +27,28 @@ MESSAGES = {
     Status.TIME_LIMIT: f"Stopped at the time limit. {_GO_ON}",
     Status.INTERRUPTED: f"Interrupted. {_GO_ON}",
 }
+
+
+def status_of_run(stopped: Status | None, outcome: Outcome, checked: Result) -> tuple[Status, str]:
+    """With its message. A stop of the run comes first, then a failed check, then the solver's.
+
+    `outcome` is that of the best solve, and `checked` what the final check made of its design.
+    """
+    if stopped is not None:
+        message = MESSAGES[stopped]
+        return stopped, message if checked.success else f"{message} {checked.message}"
+    if not checked.success:
+        return Status(checked.status), checked.message
+    status = outcome.status
+    # The design keeps its limits and the run had iterations left, whatever one solve says.
+    if status in (Status.INFEASIBLE, Status.ITERATION_LIMIT):
+        status = Status.STALLED
+    # No solver converges on a singular design, but the equivalence theorem can show it optimal.
+    if status == Status.STALLED and (checked.efficiency_bound or 0) > _SHOWN_OPTIMAL:
+        status = Status.ACCEPTABLE
+    sentences = [MESSAGES[status]]
+    if lacks_points(checked):
+        sentences.append("More points or runs may improve it: see its efficiency_bound.")
+    if status in SUCCESS and outcome.skipped_checks:
+        sentences.append(_SKIPPED)
+    return status, " ".join(sentences)
