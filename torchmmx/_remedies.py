@@ -1,9 +1,12 @@
-"""Notes for errors from a user's function, whose own text seldom points to the slip.
+"""Pointing users to their own code: notes on errors from their functions, and warnings.
 
-A slip is recognised by a part of the error's message. The remedy depends on what the function is
-given, so there is one table for f and the constraints, and one for the functions of an experiment.
+The text of an error from torch seldom points to the slip behind it, but a known slip is recognised
+by a part of that text. The remedy depends on what the function is given, so there is one table for
+f and the constraints, and one for the functions of an experiment.
 """
 
+import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -13,6 +16,7 @@ _Remedies = dict[tuple[str, ...], str]
 """From the signs of a slip, which are parts of a message in lower case, to its remedy."""
 
 _SLIPS = (RuntimeError, TypeError, ValueError, IndexError)  # what torch raises for them
+_NOT_THE_CALLER = ("torchmmx", "torch", "contextlib")  # the last two wrap our functions in theirs
 
 # Each of these continues a sentence that begins with the function's name.
 _FOR_PROBLEMS: _Remedies = {
@@ -77,6 +81,17 @@ def with_remedy() -> Iterator[None]:
         if remedies := _matching(_FOR_EXPERIMENTS, error):
             error.add_note(remedies[0])
         raise
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the line of the user's code that called us.
+
+    No fixed `stacklevel` would do. A scheduler, for one, adds a frame around an optimizer's step.
+    """
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def _matching(remedies: _Remedies, error: Exception) -> list[str]:

@@ -213,8 +213,9 @@ def test_a_noisy_equality_beyond_the_bounds_is_named_and_one_that_holds_is_not(s
         noise = 0.1 * torch.randn(2, generator=generator)
         return x.square().sum(), scale * (x - torch.tensor([0.5, 3]) + noise)
 
-    with pytest.warns(UserWarning, match=r"vanished: eq\[1\] by [^,]*\. Either"):
+    with pytest.warns(UserWarning, match=r"vanished: eq\[1\] by [^,]*\. Either") as caught:
         solved(rows, [0.0, 0], 150, bounds=(-1, 1))
+    assert caught[0].filename == __file__  # past the scheduler's wrapper of the step
 
 
 def test_a_steep_start_does_not_pass_for_noise_that_excuses_a_broken_constraint():
@@ -225,12 +226,12 @@ def test_a_steep_start_does_not_pass_for_noise_that_excuses_a_broken_constraint(
 def test_at_a_constant_lr_a_stalled_constraint_is_named_and_one_on_its_way_is_not():
     x = torch.zeros(2, requires_grad=True)
     optimizer = robust.MinimaxOptimizer([x], 0.01)
-    with pytest.warns(UserWarning, match=r"stopped improving: ineq\[0\] by 1\. Either"):
+    with pytest.warns(UserWarning, match=r"stopped improving: ineq\[0\] by 1\. Either") as caught:
         for _ in range(610):
             optimizer.zero_grad()
             optimizer.backward(x.square().sum(), x[0] - 10, x[1].square() + 1)
             optimizer.step()
-    assert x[0] < 9
+    assert x[0] < 9 and caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("count", [4, 200])

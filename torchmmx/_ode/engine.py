@@ -1,12 +1,13 @@
 """The three engines behind one interface, and when one of them hands over to another."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypedDict
 
 import torch
 from torch import Tensor
+
+from torchmmx._remedies import warn_caller
 
 from ._kernel import Kernel, integrate, kernel_for
 from ._mesh import MeshIntegrator, StoredPath, TooStiff, keep_freed_memory
@@ -116,10 +117,9 @@ class Engine:
         try:
             solution = self._mesh(*inputs, accuracy, explicit=self.name == "adjoint")
         except TooStiff as reason:
-            warnings.warn(
+            warn_caller(
                 f"{reason}, so the collocation engine takes over from the adjoint engine. "
-                'Pass engine="collocation" to start with it.',
-                stacklevel=2,
+                'Pass engine="collocation" to start with it.'
             )
             self.name = "collocation"
             self.clear_warm_starts()
@@ -135,10 +135,9 @@ class Engine:
             kernel = kernel_for(self._model, *member)
         except Untraceable as reason:
             if self._chosen_by_user:
-                warnings.warn(
+                warn_caller(
                     f"The model cannot be compiled: {reason}. The collocation engine takes over, "
-                    'which is slower. Pass engine="collocation" to start with it.',
-                    stacklevel=4,
+                    'which is slower. Pass engine="collocation" to start with it.'
                 )
             return None
         # Such a kernel calls back into torch at every stage of every block. Collocation is faster,

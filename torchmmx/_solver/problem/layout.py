@@ -6,7 +6,6 @@ parameters that require grad are variables. `read_bounds` lays out the bounds in
 
 import math
 import sys
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -15,9 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from torchmmx._arguments import as_host_tensor, as_sides, check_device
+from torchmmx._remedies import warn_caller
 from torchmmx._sets import Place
 
-_TO_CALLER = 6  # frames from `read_bounds` up to the call of `minimax`
 _FROM_SCIPY = "For one (low, high) for each variable, as in SciPy, pass bounds=tuple(zip(*pairs))."
 
 
@@ -169,10 +168,9 @@ def read_bounds(layout: Layout, bounds: Any) -> tuple[Tensor, Tensor]:
     """The argument `bounds` as two flat vectors, (n,), with ∓inf where x is free."""
     given_lower, given_upper = as_sides(bounds, "bounds", _FROM_SCIPY)
     if bounds is not None and sum(layout.sizes) == 2 and _looks_like_scipy(bounds):
-        warnings.warn(
+        warn_caller(
             f"bounds={bounds} is read as (lower, upper): x lies between {bounds[0]} and "
-            f"{bounds[1]}. {_FROM_SCIPY} To silence this warning, give the two sides as tensors.",
-            stacklevel=_TO_CALLER,
+            f"{bounds[1]}. {_FROM_SCIPY} To silence this warning, give the two sides as tensors."
         )
     lower = layout.bound(given_lower, "the lower side of bounds", -math.inf)
     upper = layout.bound(given_upper, "the upper side of bounds", math.inf)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from functools import partial
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._arguments import as_number
+from torchmmx._remedies import warn_caller
 from torchmmx._sets import Box, Ellipsoid, UncertaintySet
 from torchmmx._text import printable
 
@@ -82,7 +82,7 @@ class Fit:
                 "give fit bounds=(lower, upper) with finite limits for them"
             )
         if self.status in (FitStatus.MISFIT, FitStatus.NOT_CONVERGED):
-            warnings.warn(f"This region is not to be trusted. {self.message}", stacklevel=2)
+            warn_caller(f"This region is not to be trusted. {self.message}")
         uncut = lower.equal(self.theta - half_widths) and upper.equal(self.theta + half_widths)
         positive_definite = not torch.linalg.cholesky_ex(self.covariance).info
         if uncut and positive_definite:

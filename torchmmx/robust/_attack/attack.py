@@ -8,7 +8,6 @@ rounding, or goes on with the Square attack. `Attacker` holds what lasts from ba
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum
@@ -19,6 +18,7 @@ from torch import Tensor
 
 from torchmmx._arguments import check_count
 from torchmmx._inner import member_gradients
+from torchmmx._remedies import warn_caller
 
 from .._batches import checked_targets
 from .._models import (
@@ -220,7 +220,7 @@ class Attacker:
         for finding in Finding:
             if finding in self.findings - self._warned:
                 self._warned.add(finding)
-                warnings.warn(finding.value, stacklevel=3)
+                warn_caller(finding.value)
 
 
 class AttackSearch:

@@ -4,11 +4,12 @@ A violation is *clear* if neither the batches' noise nor one step of the paramet
 it. Clear violations are reported when lr has all but vanished, or when they stop shrinking.
 """
 
-import warnings
 from collections import deque
 
 import torch
 from torch import Tensor
+
+from torchmmx._remedies import warn_caller
 
 from .weighting import Weighting
 
@@ -110,9 +111,8 @@ class UnmetConstraints:
         self._warned = True
         more = f" and {len(found) - _MAX_NAMED} more" if len(found) > _MAX_NAMED else ""
         when = "lr has all but vanished" if self._ending else "they have stopped improving"
-        warnings.warn(
+        warn_caller(
             f"constraints are broken, and {when}: {', '.join(found[:_MAX_NAMED])}{more}. "
             "Either they have no common solution within the bounds, or the run needs more steps, "
-            "a larger lr or larger batches",
-            stacklevel=3,
+            "a larger lr or larger batches"
         )

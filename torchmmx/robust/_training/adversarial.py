@@ -4,13 +4,13 @@
 perturbations of one batch, and what is then trained on. The search is in `warm_starts`.
 """
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmmx._arguments import check_count, check_nonnegative
+from torchmmx._remedies import warn_caller
 
 from .._attack import Clip, Finding, Objective, Radius, Region, check_ball
 from .._batches import checked_targets
@@ -118,7 +118,7 @@ class AdversarialLoss(nn.Module):
         # The mode is read now: if this is a submodule of the model, the search changes it.
         call = self._calls if self.training else None
         if call == 0 and region.rounds_away(inputs.dtype):
-            warnings.warn(Finding.ROUNDED.value, stacklevel=2)
+            warn_caller(Finding.ROUNDED.value)
         # Seeded by the call's number, so that a resumed run draws the same.
         generator = torch.Generator(inputs.device).manual_seed(hash((self._seed, self._calls)))
         with borrowed(in_own_mode) as forward:

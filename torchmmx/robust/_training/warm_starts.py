@@ -6,7 +6,6 @@ hash of the example. `WarmStartedPGD` searches from them, and sets its number of
 occasional *audit*: a comparison with a longer search from a random point.
 """
 
-import warnings
 from collections import OrderedDict
 from itertools import accumulate
 from typing import Any
@@ -14,6 +13,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from torchmmx._remedies import warn_caller
 
 from .._attack import Objective, Region, higher_of_mirror_images, keep_higher, pgd, value_at
 
@@ -33,8 +34,6 @@ _PATIENCE = 4  # small gaps in a row before a step is dropped
 _MAX_EXTRA_STEPS = 7  # with them the search is an ordinary PGD loop
 _LOSS_GAP_WEIGHT = 0.5  # on the gap in the loss, since a few examples make most of that
 _MIN_LOSS_GAIN = 0.05  # per example: a smaller gain is not worth more steps
-# The stacklevel of the user's line in an audit: above `search`, `forward` and two frames of Module.
-_USER_FRAME = 6
 
 _ENTRY_OVERHEAD = 200  # bytes that Python spends on one entry of the cache, beside its data
 _INT8_MAX = 127
@@ -235,11 +234,10 @@ class WarmStartedPGD:
         is_flat = ~gradient.any() & (found != clean).any()
         missed, has_zero_gradient = torch.stack([gap, is_flat]).tolist()  # one wait for the device
         if has_zero_gradient:
-            warnings.warn(
+            warn_caller(
                 "the model's gradient in the inputs is 0, so it is being trained on random noise "
                 "and not on worst cases; give rounding a gradient, as x + (x.round() - x).detach(),"
-                " or if the model has collapsed to a constant, let eps grow from zero",
-                stacklevel=_USER_FRAME,
+                " or if the model has collapsed to a constant, let eps grow from zero"
             )
         self.gap = missed
         self._adapt_steps(missed)
