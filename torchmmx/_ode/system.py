@@ -47,7 +47,8 @@ class System:
         self, engine: str, model: Model, tolerance: float | None, audited: bool = True
     ) -> None:
         self._audited = audited
-        self._model = model
+        self._given_model = model
+        self._model = model  # after the inspection, in a form that takes a batch
         self._integrand = model  # what the engine integrates: the model, or a wrapper of it
         self._inspected = False
         self._needs_only_engine = False
@@ -59,6 +60,13 @@ class System:
         self._audit: Audit | None = None
         options = () if tolerance is None else (tolerance,)
         self.engine = make_engine(engine, lambda *point: self._integrand(*point), *options)
+
+    def __reduce__(self) -> tuple[type[System], tuple]:
+        """A pickle holds the arguments alone, and its first call inspects the model again.
+
+        The rest is traces, machine code and closures, which cannot be pickled.
+        """
+        return System, (self.engine.name, self._given_model, self.engine.tolerance, self._audited)
 
     def solve(
         self, theta: Tensor, y0: Tensor, s0: Tensor, course: Course, doses: Sequence[Doses]

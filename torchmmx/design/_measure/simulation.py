@@ -11,12 +11,13 @@ In shapes, B counts members, N times or points, n states, r responses and p para
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmmx._ode import STATE_FLOOR, Course, Doses, System, pick
+from torchmmx._ode import STATE_FLOOR, Course, Doses, Engine, System, pick
 
 from .._describe import (
     DOSE_PARTS,
@@ -90,7 +91,10 @@ class Dynamics:
         self.dosing = Dosing(experiment, like)
         self.initial = {name: placed(given, like) for name, given in experiment.initial.items()}
         self.system = System(engine, placed(experiment.model, like), tolerance)
-        self.engine = self.system.engine
+
+    @property
+    def engine(self) -> Engine:
+        return self.system.engine
 
     def rows(self, values: Values, theta: Tensor) -> Tensor:
         """Rows Q, (B, ·, p), such that QᵀQ is the information of all the subjects."""
@@ -236,7 +240,11 @@ def _chosen_states(experiment: Experiment) -> Callable[[Tensor, Tensor], Tensor]
     if responses == states or not set(responses) <= set(states):
         return None
     chosen = [states.index(name) for name in responses]
-    return lambda y, theta: y[..., chosen]
+    return partial(_states_at, chosen)  # unlike a closure, it can be pickled with a `Fit`
+
+
+def _states_at(indices: list[int], y: Tensor, theta: Tensor) -> Tensor:
+    return y[..., indices]
 
 
 def _without_random_effects(rows: Tensor, effects: Tensor) -> Tensor:
