@@ -11,7 +11,7 @@ import torch
 from pytest import approx
 
 import torchmmx as mmx
-from tests.released_problems import LINE_ERROR, vector
+from tests.released_problems import LINE_ERROR, tank, vector
 from torchmmx import design
 
 RELEASED = Path(__file__).parent / "fixtures" / "objects_v1.pickle"
@@ -39,9 +39,9 @@ def test_a_program_that_imported_nothing_loads_them_and_writes_public_names():
     assert pickle.loads(again)["result"].status == "solved"
 
 
-def released(release, name):
+def released(release, name, file="objects.pickle"):
     """An object that a release pickled. The problems behind them are in `released_problems`."""
-    stored = pickle.loads((RELEASED.parent / release / "objects.pickle").read_bytes())
+    stored = pickle.loads((RELEASED.parent / release / file).read_bytes())
     return pickle.loads(stored[name])
 
 
@@ -72,13 +72,58 @@ def test_released_experiments_can_be_designed(release):
     assert released(release, "experiment").samples == design.Samples(4, (0.5, 5))
 
 
-def test_a_released_design_result_and_fit_can_be_reported(tmp_path):
-    result, fit = (released("second_release", name) for name in ("design_result", "fit"))
+@both_releases
+def test_a_released_design_result_can_be_reported(release, tmp_path):
+    result = released(release, "design_result")
+    assert isinstance(result, design.Result) and result.success and result.history
     assert result.value == approx(math.log(4 / 27)) and "solved" in result.summary().lower()
+    assert result.design.points["x"].tolist() == approx([-1, 0, 1], abs=1e-4)
+    assert result.standard_errors.square().tolist() == approx([3, 1.5, 4.5], rel=1e-4)
+    assert result.summary() in design.report(result, tmp_path)
+    assert (tmp_path / "design.png").exists()
+
+
+@pytest.mark.parametrize("name", ["standardized", "evaluated"])
+def test_the_first_releases_robust_results_can_be_reported(name, tmp_path):
+    """One is standardized, for an ODE over a box. The other is static, over a product of sets."""
+    result = released("first_release", name, "design_results.pickle")
+    assert result.success and f"{result.value:.7g}" in result.summary()
+    assert result.summary() in design.report(result, tmp_path)
+    assert (tmp_path / "design.png").exists()
+    assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
+
+
+def test_a_released_fit_can_be_reported(tmp_path):
+    fit = released("second_release", "fit")
     assert fit.theta.tolist() == approx([1, 2, 3])
-    for name, outcome in (("design", result), ("fit", fit)):
-        design.report(outcome, tmp_path / name)
-        assert list((tmp_path / name).glob("*.png"))
+    design.report(fit, tmp_path)
+    assert (tmp_path / "fit.png").exists()
+
+
+def tank_closed_at_two(t, y, u, theta):
+    return tank(t, y, torch.where(t[..., None] < 2, u, 0), theta)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "collocation"])
+def test_the_fit_of_an_ode_is_reported_the_same_after_pickling(engine, tmp_path):
+    times = [1, 2, 3, 4]
+    levels = [(1 - math.exp(-min(t, 2))) * math.exp(-max(t - 2, 0)) for t in times]
+    rows = [f"{time},{level}" for time, level in zip(times, levels, strict=True)]
+    readings = tmp_path / "readings.csv"
+    readings.write_text("\n".join(["time,y", *rows]))
+    experiment = design.Experiment(
+        tank_closed_at_two,
+        {"y": 0, "hidden": 0},
+        controls={"u": 1.0},
+        samples=times,
+        horizon=4,
+        responses=["y"],
+    )
+    fit = design.fit(experiment, None, readings, [1.2, 0.8], starts=1, engine=engine)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert loaded.theta.tolist() == approx([1, 1], rel=1e-5)
+    assert design.report(loaded, tmp_path) == fit.summary()
+    assert (tmp_path / "fit.png").exists()
 
 
 @both_releases

@@ -6,6 +6,7 @@
 
 from torchmmx import _pickles
 
+from . import _released
 from ._describe import (
     Design,
     Dose,
@@ -45,6 +46,4 @@ __all__ = [
 ]
 
 _pickles.publish(__name__, [globals()[name] for name in __all__])
-_pickles.moved(f"{__name__}._designs", Design=Design, StaticDesign=StaticDesign)
-_pickles.moved(f"{__name__}._experiment", Experiment=Experiment, StaticExperiment=StaticExperiment)
-_pickles.moved(f"{__name__}._variables", Free=Free, Piecewise=Piecewise, Samples=Samples)
+_released.keep_pickles_loading()

@@ -53,8 +53,8 @@ class Slot:
 class Layout:
     """Maps between the blocks of all experiments, the full vector and x, always for a batch.
 
-    `lower` and `upper` bound the full vector, and `free` holds the indices of x in it. Results
-    hold a layout, so pickles depend on the names of the attributes, and on those of `Slot`.
+    `lower` and `upper` bound the full vector, and `free` holds the indices of x in it. Pickled
+    results name this class and `Slot`, but `Study` builds its layout anew when it is loaded.
     """
 
     def __init__(self, experiments: Sequence[Sequence[Block]], like: Tensor) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import torch
@@ -54,6 +54,11 @@ class Study:
     criterion: Criterion
     relative: bool
     prior_root: Tensor  # rows whose Gram matrix is the prior
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Take the fields alone. What an earlier release cached beside them has other attributes
+        than today's, and is computed again on use."""
+        vars(self).update({each.name: state[each.name] for each in fields(self)})
 
     @cached_property
     def layout(self) -> Layout:
