@@ -10,21 +10,22 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-CORE = {"_api", "_solver", "_inner", "_sets", "_monitor", "_proof"}
+CORE = {"_api", "_solver", "_inner", "_sets", "_monitor", "_proof", "_ranks"}
 
 # What each part may import besides itself. "" is the package's own namespace.
 MAY_IMPORT = {
     "__main__": {"_cli"},
-    "_cli": {"", "design", "problems", "_monitor"},
+    "_cli": {"", "design", "problems", "_monitor", "_solver", "_ranks"},
     "problems": {"", "design", "robust"},
     "design": {"", "_ode"} | CORE,
     "robust": {""} | CORE,
     "": CORE | {"_checkout"},
     "_api": CORE,
-    "_monitor": {"_solver", "_inner", "_sets"},
+    "_monitor": {"_solver", "_inner", "_sets", "_ranks"},
     "_proof": {"_solver", "_inner", "_sets", "_trace"},
-    "_solver": {"_inner", "_sets"},
-    "_inner": {"_sets"},
+    "_solver": {"_inner", "_sets", "_ranks"},
+    "_inner": {"_sets", "_ranks"},
+    "_ranks": {"_sets"},
     "_sets": set(),
     "_ode": {"_trace"},
     "_trace": set(),

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._inner import is_collective, mps, ranks, unanimous_set
+from ._inner import mps
 from ._monitor import (
     Board,
     Callback,
@@ -31,6 +31,7 @@ from ._monitor import (
     unusable,
 )
 from ._proof import Prover
+from ._ranks import Group, group_for, is_collective, unanimous_set
 from ._sets import UncertaintySet
 from ._solver import (
     Options,
@@ -113,7 +114,8 @@ def minimax(
         A `Result`. A run that ends badly returns its best point with `success` False.
     """
     statement = Statement(Searched("f", f, y, sign=1.0), x0, bounds, eq, ineq, for_all)
-    options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), distributed)
+    group = group_for(distributed)
+    options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), group)
     monitors = Monitors(
         max_iter, max_time, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
     )
@@ -146,7 +148,8 @@ def maximin(
 ) -> Result:
     """Find the x whose least f(x, y) over the set `y` is largest. See `minimax`."""
     statement = Statement(Searched("f", f, y, sign=-1.0), x0, bounds, eq, ineq, for_all)
-    options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), distributed)
+    group = group_for(distributed)
+    options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), group)
     monitors = Monitors(
         max_iter, max_time, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
     )
@@ -166,25 +169,25 @@ def solve(
         problem = build_problem(statement, options)
         device = problem.variables.layout.place.device
         stack.enter_context(mps.completed(device))
-        together = options.distributed or _shares_a_loader(statement, problem, options)
-        if together:
-            stack.enter_context(ranks.taking_part(device))
-            options = ranks.from_first(lambda: options, together)
-            problem = _as_on_first_rank(statement, problem, options)
-        if together and not ranks.is_first():
+        group = _group_of_run(statement, problem, options)
+        stack.enter_context(group.taking_part(device))
+        if not group.alone:
+            options = group.as_first(options)
+            problem = _as_on_first_rank(group, statement, problem, options)
+        if not group.is_first:
             monitors = replace(monitors, log_dir=None, verbose=False)
         stack.enter_context(problem.variables.layout.protected())
         stop = stack.enter_context(stop_requests())
 
         prover = _prover(problem, statement, limits, stop) if options.certify else None
-        run, save = _begin(statement, problem, options, monitors.store, warm_start, together)
+        run, save = _begin(statement, problem, options, monitors.store, warm_start, group)
         if prover is not None:
             run.last_check = prover
-        board = stack.enter_context(_board(monitors.log_dir, run, statement, options, together))
+        board = stack.enter_context(_board(monitors.log_dir, run, statement, options, group))
         table = IterationTable() if monitors.verbose else None
         displays = [display for display in (board, table) if display is not None]
 
-        result = supervise(run, limits, [*displays, *monitors.callbacks], save, stop, together)
+        result = supervise(run, limits, [*displays, *monitors.callbacks], save, stop, group)
         if prover is not None:
             result = replace(result, certificate=prover.certificate)
         if board is not None:
@@ -192,6 +195,13 @@ def solve(
         if monitors.verbose:
             show(result.message)
         return Solution(result, run.warm_start(), bool(run.current.skipped))
+
+
+def _group_of_run(statement: Statement, problem: Problem, options: Options) -> Group:
+    """The ranks that make this run together: they share out the batches of y, or a loader."""
+    if options.group.alone and _shares_a_loader(statement, problem, options):
+        return Group()
+    return options.group
 
 
 def _shares_a_loader(statement: Statement, problem: Problem, options: Options) -> bool:
@@ -204,7 +214,9 @@ def _shares_a_loader(statement: Statement, problem: Problem, options: Options) -
     return is_collective(call_each)
 
 
-def _as_on_first_rank(statement: Statement, own: Problem, options: Options) -> Problem:
+def _as_on_first_rank(
+    group: Group, statement: Statement, own: Problem, options: Options
+) -> Problem:
     """The problem with the first rank's start, and with that rank's values and gradients.
 
     `own` is this rank's problem. Raises ValueError if it is not the same as the first rank's.
@@ -212,11 +224,11 @@ def _as_on_first_rank(statement: Statement, own: Problem, options: Options) -> P
     if options.certify and _shares_a_loader(statement, own, options):
         raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
     layout = own.variables.layout
-    statement = replace(statement, x0=first_start(layout))
+    statement = replace(statement, x0=first_start(group, layout))
     # The sets are compared as given, since their unanimous copies would hide a difference.
     with layout.protected():
         variables = build_problem(statement, options).variables
-        Identity(statement, variables, options.max_batch).require_same_on_ranks()
+        Identity(statement, variables, options.max_batch).require_same_on_ranks(group)
     objective = statement.objective._replace(y=unanimous_set(statement.objective.y))
     for_all = [(c, unanimous_set(y)) for c, y in statement.for_all or ()]
     problem = build_problem(replace(statement, objective=objective, for_all=for_all), options)
@@ -238,14 +250,14 @@ def _begin(
     options: Options,
     store: Store | None,
     warm_start: Saved | None,
-    together: bool,
+    group: Group,
 ) -> tuple[Run, Saver | None]:
     """The run, resumed if the first rank's store holds one, and on that rank what saves it."""
 
     def read() -> tuple[str | None, Saved | None]:
         return (None, None) if store is None else (str(store), store.load())
 
-    name, saved = ranks.from_first(read, together)
+    name, saved = group.from_first(read)
     identity = Identity(statement, problem.variables, options.max_batch)
     try:
         # Every rank takes the stamp, as it calls f, which may be a collective loss.
@@ -253,14 +265,14 @@ def _begin(
         run = Run(problem, options, saved, warm_start)
     except UnusableSnapshotError as error:
         raise unusable(name, str(error)) from None
-    if store is None or (together and not ranks.is_first()):
+    if store is None or not group.is_first:
         return run, None
     return run, Saver(store, lambda: identity.stamped(run.snapshot(), stamp))
 
 
 @contextmanager
 def _board(
-    log_dir: Any, run: Run, statement: Statement, options: Options, together: bool
+    log_dir: Any, run: Run, statement: Statement, options: Options, group: Group
 ) -> Iterator[Board | None]:
     """The run's TensorBoard, open inside the block. None without a `log_dir`."""
     if log_dir is None:
@@ -276,7 +288,7 @@ def _board(
         "variables": variables.size,
     }
     # Ranks that work together without sharing out the batch share a loader, and must all call f.
-    may_call = options.distributed or not together
+    may_call = group.alone or not options.group.alone
     landscape = Landscape(statement.objective, variables.layout.place, options.max_batch, may_call)
     with closing(Board(log_dir, len(run.history), hparams, landscape)) as board:
         yield board

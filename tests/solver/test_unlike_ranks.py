@@ -16,8 +16,8 @@ from torch import nn
 import torchmmx as mmx
 from tests.solver.cases import vector
 from torchmmx import design, robust
-from torchmmx._inner import gpus, ranks
 from torchmmx._monitor import supervisor
+from torchmmx._ranks import Group, gpus
 
 
 def distance(x, y):
@@ -59,9 +59,9 @@ def own_rounding(rank, folder):
 def own_state(rank, folder):
     """As if the solver's own sums were rounded otherwise."""
 
-    def disturb(run):
+    def disturb(group, run):
         run.current.state.point.x[0] += rank * 1e-13 * (len(run.history) == 2)
-        return realign(run)
+        return realign(group, run)
 
     realign, supervisor.realign = supervisor.realign, disturb
     try:
@@ -133,7 +133,7 @@ SCENES = {
     "other x": lambda rank, _: mmx.worst_case(
         distance, vector(rank), mmx.Box(0, 1), distributed=True
     ),
-    "apart": lambda rank, _: ranks.first_tensor(torch.zeros(1 + rank)),
+    "apart": lambda rank, _: Group().first_tensor(torch.zeros(1 + rank)),
     "one GPU": lambda rank, _: gpus.refuse_shared(gpus._all_names("GPU 0 of node7")),
 }
 

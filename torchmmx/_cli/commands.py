@@ -6,18 +6,20 @@ import inspect
 import math
 import time
 from argparse import Namespace
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torchmmx as mmx
-from torchmmx._monitor import ProgressBar, ranks, stop_requests
+from torchmmx._monitor import ProgressBar, stop_requests
+from torchmmx._ranks import Group, torchrun_group
 from torchmmx._text import printable, show
 from torchmmx.problems import Entry, catalog
 
 from . import folder as folders
-from . import results, torchrun
+from . import results
 from .devices import built_problem, choose_device
 from .folder import Flags
 from .loading import Arguments, find_problem, is_design
@@ -44,9 +46,13 @@ def list_problems(options: Namespace) -> bool:
 def run(options: Namespace) -> bool:
     entry = find_problem(options.problem)
     device = choose_device(options.device)
-    with torchrun.process_group(device, options.rank_timeout), ExitStack() as cleanup:
+    with (
+        torchrun_group(device, options.rank_timeout) as group,
+        _advising_to_resume(group),
+        ExitStack() as cleanup,
+    ):
         plan = partial(_plan, options, entry.name, cleanup)
-        folder, settings = ranks.from_first(plan, torchrun.is_distributed())
+        folder, settings = group.from_first(plan)
         seed = int(settings.get("seed", 0))
         arguments = cleanup.enter_context(built_problem(entry, device, seed))
         _check_arguments(arguments, settings, entry.name)
@@ -55,12 +61,12 @@ def run(options: Namespace) -> bool:
             _dry_run(arguments)
         # This deletes the earlier run, so it comes after all that may refuse the new one.
         begin = partial(folders.begin, folder, entry.name, settings, options.resume)
-        ranks.from_first(begin, torchrun.is_distributed())
+        group.from_first(begin)
         started = time.monotonic()
         # Signals stay caught until the results are written.
         with stop_requests():
-            result = _solve(dict(arguments), entry.name, folder, options.verbose)
-            if torchrun.is_leader():
+            result = _solve(dict(arguments), entry.name, folder, options.verbose, group)
+            if group.is_first:
                 _report(result, entry, settings, folder, started, arguments.get("max_time"))
     return result.success
 
@@ -112,6 +118,16 @@ def fit(options: Namespace) -> bool:
 
 
 COMMANDS = {"list": list_problems, "run": run, "evaluate": evaluate, "fit": fit}
+
+
+@contextmanager
+def _advising_to_resume(group: Group) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError:
+        if not group.alone:
+            notify(f"rank {group.rank} failed or lost another rank; go on with --resume")
+        raise
 
 
 def _given_settings(options: Namespace) -> Flags:
@@ -168,18 +184,18 @@ def _dry_run(arguments: Arguments) -> None:
 
 
 def _solve(
-    arguments: Arguments, problem: str, folder: Path, verbose: bool
+    arguments: Arguments, problem: str, folder: Path, verbose: bool, group: Group
 ) -> mmx.Result | DesignResult:
     """Solve, with logs and checkpoints in `folder`, and a progress bar unless `verbose`."""
     verbose = verbose or arguments.get("verbose", False)
     with closing(ProgressBar(printable(problem))) as bar:
-        bars = [bar] if torchrun.is_leader() and not verbose else []
+        bars = [bar] if group.is_first and not verbose else []
         arguments |= {
             "log_dir": folder,
             "checkpoint": folder / folders.CHECKPOINT,
             "callbacks": [*arguments.get("callbacks", ()), *bars],
             "verbose": verbose,
-            "distributed": torchrun.is_distributed(),
+            "distributed": not group.alone,
         }
         return _call(arguments)
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 import torchmmx as mmx
-from torchmmx._monitor import Certificate, replacing
+from torchmmx._monitor import replacing
+from torchmmx._solver import Certificate
 from torchmmx._text import jsonable
 
 if TYPE_CHECKING:  # a minimax run need not import design

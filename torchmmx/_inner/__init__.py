@@ -5,7 +5,10 @@ from one x to the next by local `ascent`, and now and then runs a global `search
 budgets of `effort`. Points of Y are in the coordinates u of the set's chart throughout.
 """
 
-from . import mps, ranks
+from torchmmx._pickles import moved
+from torchmmx._ranks import Collective
+
+from . import mps
 from .ascent import AscentGoal, climb
 from .cases import Cases, distances, prune
 from .checks import (
@@ -16,6 +19,7 @@ from .checks import (
     slopes_disagree,
 )
 from .description import (
+    MOST_COMPARED,
     Description,
     describe,
     difference,
@@ -30,6 +34,6 @@ from .effort import Sweep
 from .function import Function, RowWise, RowWiseFunction, default_batch
 from .gradients import Argument, RowGradients, graph_nodes, member_gradients, with_gradients
 from .maximizer import JUMP, Maximizer, maximizer_for
-from .ranks import in_group, is_first, require_group
 from .search import choose_starts
-from .unanimity import Collective, is_collective, make_unanimous, unanimous_set
+
+moved(f"{__name__}.unanimity", Collective=Collective)

@@ -14,9 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._ranks import Group, RankError
 from torchmmx._sets import Place, UncertaintySet
-
-from . import ranks
 
 Description = dict[str, Any]
 """For each part of a problem, by the name that a message gives it, plain data."""
@@ -24,6 +23,7 @@ Description = dict[str, Any]
 Tabulate = Callable[[Callable[..., Any], object], object]
 """Stands in for a function, given the object that holds it: its values at some points."""
 
+MOST_COMPARED = 2**20  # members of a finite set that ranks compare: their values are one message
 _MOST_NUMBERS = 4096  # a larger tensor is kept as a digest
 _CUT_POINTS = 64  # of a box, at which its ineq is tabulated
 _SAME_DATA = 1e-6  # relative; numbers may have passed through float32
@@ -63,7 +63,7 @@ def values_of(call: Callable[[], Any]) -> Tensor | None:
             result = call()
         parts = result if isinstance(result, list | tuple) else [result]
         return torch.cat([part.detach().reshape(-1).cpu() for part in parts])
-    except ranks.RankError:
+    except RankError:
         raise
     except Exception:
         return None
@@ -95,13 +95,13 @@ def difference(now: Description, other: Description) -> str | None:
     return next((name for name in now if name in other and not _same(now[name], other[name])), None)
 
 
-def require_as_first(own: Description) -> None:
-    require_same_on_ranks(difference(own, ranks.from_first(lambda: own, True)))
+def require_as_first(group: Group, own: Description) -> None:
+    require_same_on_ranks(group, difference(own, group.as_first(own)))
 
 
-def require_same_on_ranks(own: str | None) -> None:
+def require_same_on_ranks(group: Group, own: str | None) -> None:
     """`own` is the part in which this rank's problem differs from the first rank's, if any."""
-    for rank, differs in enumerate(ranks.from_all(own)):
+    for rank, differs in enumerate(group.from_all(own)):
         if differs is not None:
             raise ValueError(
                 f"the ranks have different problems: rank {rank} differs from rank 0 in {differs}. "

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchmmx._arguments import check_device, refuse_complex
+from torchmmx._ranks import Group
 from torchmmx._remedies import explain
 from torchmmx._sets import Chart
 
 from . import stencil
 from .gradients import Argument, RowGradients, with_gradients
-from .ranks import sharded
 
 _MAX_BATCH = 1024  # points in a call by default, since f's own memory per point is unknown
 _MAX_ENTRIES = 2**23  # of a (batch, n) or (batch, m) tensor: 64 MiB in float64
@@ -88,7 +88,7 @@ class Function:
         argument: Argument,
         chart: Chart,
         max_batch: int,
-        distributed: bool,
+        group: Group,
     ) -> None:
         self.f = f
         self.name = name  # in messages
@@ -96,7 +96,7 @@ class Function:
         self.argument = argument
         self.chart = chart
         self.max_batch = max_batch
-        self.distributed = distributed
+        self.group = group  # the ranks that share out each batch
         self.calls = 0
         self._uses_autograd = False  # whether f needs a graph even for its values
         affordable = math.isqrt(_MAX_JACOBIAN_ENTRIES // max(1, argument.size))
@@ -114,7 +114,7 @@ class Function:
 
     def taped_values(self, x: Tensor, u: Tensor) -> Tensor:
         """Like `values`, and keeps the graph, so that `jacobian` needs no call of its own."""
-        if self.distributed or len(u) > self.max_batch:
+        if not self._fits_one_call(u):
             return self.values(x, u)
         self._tape = None
         with torch.enable_grad():
@@ -147,7 +147,7 @@ class Function:
 
     def gradient(self, x: Tensor, u: Tensor, weights: Tensor) -> Tensor:
         """`weights @ jacobian(x, u)`, in one pass where the points fit in one call."""
-        if self.distributed or len(u) > self.max_batch or isinstance(self.f, RowWise):
+        if not self._fits_one_call(u) or isinstance(self.f, RowWise):
             return weights @ self.jacobian(x, u)
         with torch.enable_grad():
             values = self._call(x, u)
@@ -157,6 +157,9 @@ class Function:
     def forget(self) -> None:
         """Drop what earlier calls left behind, which no checkpoint holds."""
         self._tape = None
+
+    def _fits_one_call(self, u: Tensor) -> bool:
+        return self.group.alone and len(u) <= self.max_batch
 
     def _values(self, x: Tensor, u: Tensor) -> Tensor:
         try:
@@ -210,7 +213,7 @@ class Function:
                 return evaluate(rows)
             return torch.cat([evaluate(chunk) for chunk in rows.split(cap)])
 
-        return sharded(in_chunks, u, width) if self.distributed else in_chunks(u)
+        return self.group.sharded(in_chunks, u, width)
 
     def _call(self, x: Tensor, u: Tensor) -> Tensor:
         given = self.argument.bind(x)[0]

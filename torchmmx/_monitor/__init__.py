@@ -1,8 +1,5 @@
 """What watches a run: limits, signals, checkpoints, progress and TensorBoard."""
 
-from torchmmx._inner import ranks
-from torchmmx._solver import Certificate
-
 from .atomic import replacing
 from .authority import first_start, share_evaluations
 from .board import Board, add_png

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import (
+    MOST_COMPARED,
     Description,
     RowWise,
     default_batch,
     describe,
     difference,
     in_batches,
-    ranks,
     require_as_first,
     require_same_on_ranks,
     scattered,
@@ -22,6 +22,7 @@ from torchmmx._inner import (
     values_of,
 )
 from torchmmx._numerics import seeded_generator
+from torchmmx._ranks import Group
 from torchmmx._sets import Chart, chart_of
 from torchmmx._solver import Statement, UnusableSnapshotError, Variables
 
@@ -56,12 +57,12 @@ class Identity:
     def stamped(snapshot: dict[str, Any], stamp: Description) -> dict[str, Any]:
         return snapshot | {"problem": snapshot["problem"] | {_KEY: stamp}}
 
-    def require_same_on_ranks(self) -> None:
-        first = ranks.from_first(lambda: {"data": self._data(), "probe": self._probe()}, True)
+    def require_same_on_ranks(self, group: Group) -> None:
+        first = group.from_first(lambda: {"data": self._data(), "probe": self._probe()})
         # The data first: a function over a shared loader must be called by all ranks or by none.
-        require_same_on_ranks(difference(self._data(), first["data"]))
-        require_as_first(self._values(first["probe"]))
-        require_as_first(self._member_values(first["probe"]["x"]))
+        require_same_on_ranks(group, difference(self._data(), first["data"]))
+        require_as_first(group, self._values(first["probe"]))
+        require_as_first(group, self._member_values(first["probe"]["x"]))
 
     def call_each(self) -> None:
         self._values(self._probe())
@@ -127,6 +128,6 @@ class Identity:
         return values
 
     def _on_members(self, f: Callable[[Tensor], Tensor], chart: Chart) -> list[Tensor]:
-        numbers = torch.arange(min(chart.choices, ranks.MOST_COMPARED), device=self._place.device)
+        numbers = torch.arange(min(chart.choices, MOST_COMPARED), device=self._place.device)
         size = self._max_batch or default_batch(self._variables.size, chart.dim)
         return in_batches(lambda index: f(chart.embed(chart.member(index))), numbers, size)

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from torchmmx._arguments import whole
-from torchmmx._inner import ranks
+from torchmmx._ranks import Group
 from torchmmx._solver import Record, Result, Run, Status
 
 from .authority import first_result, realign
@@ -68,29 +68,29 @@ def supervise(
     callbacks: Sequence[Callback],
     save: Saver | None,
     stop: StopRequest,
-    together: bool,
+    group: Group,
 ) -> Result:
-    """With `together`, every rank of the process group is making this run."""
-    reason = _agreed(limits.reached(len(run.history) - 1), together) if run.history else None
+    """Iterate until the run ends or is stopped. Every rank of `group` is making this run."""
+    reason = _agreed(limits.reached(len(run.history) - 1), group) if run.history else None
     try:
         records = run.records()
         while reason is None and next(records, _ENDED) is not _ENDED:
-            if together and realign(run):
+            if realign(group, run):
                 records = run.records()
             record = run.latest() if callbacks else run.history[-1]
             asked = [callback(record) is True for callback in callbacks]
             interrupted = stop.made or any(asked)
             own_reason = Status.INTERRUPTED if interrupted else limits.reached(record.iteration)
-            reason = _agreed(own_reason, together)
+            reason = _agreed(own_reason, group)
             if save is not None and run.current.status is None:
                 save(force=reason is not None)
-        return first_result(run.finish(reason)) if together else run.finish(reason)
+        return first_result(group, run.finish(reason))
     except KeyboardInterrupt:
         return run.finish(Status.INTERRUPTED, at_once=True)
     except Halt as halt:
         return run.finish(halt.status, at_once=True)
 
 
-def _agreed(reason: Status | None, together: bool) -> Status | None:
+def _agreed(reason: Status | None, group: Group) -> Status | None:
     """Clocks and signals differ between ranks, and all must stop at the same iteration."""
-    return _REASONS[ranks.extremes(_REASONS.index(reason))[0][1]] if together else reason
+    return _REASONS[group.extremes(_REASONS.index(reason))[0][1]]

@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmmx._inner import AscentGoal, Cases, climb, ranks, with_gradients
+from torchmmx._inner import AscentGoal, Cases, climb, with_gradients
 from torchmmx._numerics import TINY32, seeded_generator
 from torchmmx._sets import Chart, UncertaintySet
 from torchmmx._solver import Certificate, Iterate, Problem, Status
@@ -24,11 +25,11 @@ _SAMPLES, _NEAREST, _STEPS = 1024, 8, 200
 
 
 class _Verdict(NamedTuple):
-    """Of one function, on the CPU so that ranks can share it."""
+    """The outcome of one function's proof, on the CPU so that ranks can share it."""
 
     certificate: Certificate
     closed: bool  # whether the goal was met
-    stop: Status | None
+    stopped: Status | None  # why the run must end, if that kept the goal from being met
 
 
 class Prover:
@@ -52,41 +53,53 @@ class Prover:
 
     def __call__(self, current: Iterate, success: Status) -> Status | None:
         """`success` if it is proved, another status if it is not, or None to let the run go on."""
-        problem, point, self.certificate = self._problem, current.state.point, None
-        verdicts, cases = [], list(point.cases)
-        for index, maximizer in enumerate(problem.maximizers):
-            verdict = ranks.from_first(
-                lambda index=index: self._prove(index, point.x),  # type: ignore[misc]
-                maximizer.function.distributed,
-            )
-            verdicts.append(verdict)
-            maximizer.saturated |= verdict.closed  # no search could add to a proof
-            known = max(float(cases[index].value[0]), maximizer.floor)
-            allowed = known + _goal(index, problem.scales.searched[index]).gap(known)
-            if verdict.certificate.lower > allowed:
-                u = _coordinates(maximizer.chart, verdict.certificate.maximizers.to(point.x.device))
-                if (more := maximizer.include(point.x, cases[index], u)).value[0] > allowed:
-                    cases[index] = more
-                else:  # rounding in the problem's dtype explains it, or the point is out of reach
-                    explained = verdict.certificate.lower <= allowed + _rounding(
-                        maximizer.chart, known, problem.scales.searched[index]
-                    )
-                    verdicts[-1] = verdict._replace(closed=verdict.closed and explained)
-
-        worse = any(new is not old for new, old in zip(cases, point.cases, strict=True))
-        stop = next((verdict.stop for verdict in verdicts if verdict.stop), None)
+        problem = self._problem
+        point = current.state.point
+        self.certificate = None
         self._rounds += 1
-        if worse:
+        verdicts = []
+        cases = []
+        for index, known in enumerate(point.cases):
+            verdict, updated = self._examine(index, point.x, known)
+            verdicts.append(verdict)
+            cases.append(updated)
+        stopped = next((verdict.stopped for verdict in verdicts if verdict.stopped), None)
+        has_worse_case = [new is not old for new, old in zip(cases, point.cases, strict=True)]
+        proved = all(verdict.closed for verdict in verdicts)
+
+        if any(has_worse_case):
             current.adopt(problem.assemble(point.x, cases, point.multipliers))
             if not len(point.x):
-                breached = any(a is not b for a, b in zip(cases[1:], point.cases[1:], strict=True))
-                success, worse = Status.INFEASIBLE if breached else success, False
-            elif self._rounds < _MOST_ROUNDS and stop is None:
+                # x is fixed, so the new cases are the answer, and those of a constraint break it.
+                success = Status.INFEASIBLE if any(has_worse_case[1:]) else success
+            elif self._rounds < _MOST_ROUNDS and stopped is None:
                 return None
+            else:
+                proved = False
         self.certificate = self._gathered([verdict.certificate for verdict in verdicts])
-        if worse or not all(verdict.closed for verdict in verdicts):
-            return stop or Status.UNPROVED
-        return success
+        return success if proved else stopped or Status.UNPROVED
+
+    def _examine(self, index: int, x: Tensor, cases: Cases) -> tuple[_Verdict, Cases]:
+        """Bound one function at x, and compare the bounds with the solver's `cases`.
+
+        The same `cases` come back unless the proof has found a worse one, which then joins them.
+        """
+        maximizer = self._problem.maximizers[index]
+        scale = self._problem.scales.searched[index]
+        verdict = maximizer.function.group.from_first(partial(self._prove, index, x))
+        maximizer.saturated |= verdict.closed  # no search could add to a proof
+        known = max(float(cases.value[0]), maximizer.floor)
+        allowed = known + _goal(index, scale).gap(known)
+        attained = verdict.certificate.lower
+        if not attained > allowed:
+            return verdict, cases
+        u = _coordinates(maximizer.chart, verdict.certificate.maximizers.to(x.device))
+        extended = maximizer.include(x, cases, u)
+        if extended.value[0] > allowed:
+            return verdict, extended
+        # The solver does not see the proof's value there. Only rounding in its dtype excuses that.
+        is_rounding = attained <= allowed + _rounding(maximizer.chart, known, scale)
+        return verdict._replace(closed=verdict.closed and is_rounding), cases
 
     def _proof(self, index: int, x: Tensor, scale: float) -> Proof:
         function = self._problem.maximizers[index].function

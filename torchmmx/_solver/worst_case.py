@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import (
+    MOST_COMPARED,
     check_start,
     default_batch,
     describe,
@@ -18,13 +19,12 @@ from torchmmx._inner import (
     loses_slope_in_y,
     lost_gradient,
     mps,
-    ranks,
     require_as_first,
     tabulate_cut,
-    unanimous_set,
     values_of,
 )
 from torchmmx._numerics import seeded_generator
+from torchmmx._ranks import Group, group_for, unanimous_set
 from torchmmx._sets import UncertaintySet, chart_of
 
 from .finish import active
@@ -65,14 +65,15 @@ def worst_case(
     effort: float = 1.0,
 ) -> WorstCase:
     """The largest f(x, y) found over the set `y`. The arguments are those of `minimax`."""
-    options = Options(seed=seed, max_batch=max_batch, effort=effort, distributed=distributed)
+    group = group_for(distributed)
+    options = Options(seed=seed, max_batch=max_batch, effort=effort, group=group)
     layout = Layout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected(), ExitStack() as stack:
         stack.enter_context(mps.completed(layout.place.device))
-        if distributed:
-            stack.enter_context(ranks.taking_part(layout.place.device))
-            options = ranks.from_first(lambda: options, distributed)
-            _require_one_problem(f, layout, y, options.max_batch)
+        stack.enter_context(group.taking_part(layout.place.device))
+        if not group.alone:
+            options = group.as_first(options)
+            _require_one_problem(group, f, layout, y, options.max_batch)
             y = unanimous_set(y)
         given = _Given(x, sum(layout.sizes))
         searched = Searched("f", f, y)
@@ -89,13 +90,13 @@ def worst_case(
 
 
 def _require_one_problem(
-    f: Callable[..., Tensor], layout: Layout, y: UncertaintySet, max_batch: int | None
+    group: Group, f: Callable[..., Tensor], layout: Layout, y: UncertaintySet, max_batch: int | None
 ) -> None:
     chart, tabulate = chart_of(y, layout.place), partial(tabulate_cut, layout.place)
-    require_as_first({"x": describe(layout.tensors, tabulate), "y": describe(y, tabulate)})
+    require_as_first(group, {"x": describe(layout.tensors, tabulate), "y": describe(y, tabulate)})
     # Only one rank scores each member of a finite set, so a row that differs could be missed.
-    count = min(chart.choices, ranks.MOST_COMPARED) if chart.finite else _PROBED
+    count = min(chart.choices, MOST_COMPARED) if chart.finite else _PROBED
     points = chart.embed(chart.sample(count, seeded_generator()))
     batch = (max_batch or default_batch(sum(layout.sizes), chart.dim)) if chart.finite else 1
     values = values_of(lambda: in_batches(partial(f, layout.given), points, int(batch)))
-    require_as_first({"the values of f": values})
+    require_as_first(group, {"the values of f": values})

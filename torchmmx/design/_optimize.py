@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmmx._inner import ranks
 from torchmmx._monitor import stop_requests
+from torchmmx._ranks import group_for
 from torchmmx._solver import Options, Record
 
 from ._describe import AnyExperiment, Designs
@@ -74,7 +74,8 @@ def optimize(
 
     The other arguments are those of `torchmmx.minimax`; `max_iter` and `max_time` cover all starts.
     """
-    solver = Options(method, tol, seed=seed, distributed=distributed)
+    group = group_for(distributed)
+    solver = Options(method, tol, seed=seed, group=group)
     options = DesignOptions(engine, starts, solver, max_iter, max_time)
     study_options = StudyOptions(
         criterion=criterion,
@@ -98,13 +99,13 @@ def optimize(
         "seed": seed,
         "variables": study.layout.size,
     }
-    if distributed and not ranks.is_first():
+    if not group.is_first:
         verbose, log_dir = False, None
-    as_rank = ranks.taking_part(study.nominal.device) if distributed else nullcontext()
+    as_rank = group.taking_part(study.nominal.device)
     progress = RunReporter(study, callbacks, bool(verbose), log_dir, hparams)
     with torch.no_grad(), as_rank, stop_requests() as request, closing(progress):
         # Every rank takes the first one's options, but keeps the start time of its own clock.
-        options = replace(ranks.from_first(lambda: options, distributed), began=options.began)
+        options = replace(group.as_first(options), began=options.began)
         result = run_stages(study, given, options, checkpoint, progress, request)
         progress.finish(result, log_pictures)
     return result

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchmmx._arguments import check_count
-from torchmmx._inner import is_first
+from torchmmx._ranks import is_first
 from torchmmx._solver import Record
 
 Writer = Any

@@ -15,9 +15,9 @@ from torchmmx._inner import (
     RowWiseFunction,
     default_batch,
     maximizer_for,
-    require_group,
 )
 from torchmmx._numerics import seeded_generator
+from torchmmx._ranks import SOLO, Group
 from torchmmx._sets import Place, UncertaintySet, chart_of
 
 from .constraints import Constraint
@@ -66,7 +66,7 @@ class Options:
     max_batch: int | None = None
     effort: float = 1.0
     certify: bool = False
-    distributed: bool = False
+    group: Group = SOLO  # the ranks that share out each batch of y
 
     def __post_init__(self) -> None:
         if self.method not in ("interior-point", "exchange"):
@@ -76,8 +76,6 @@ class Options:
         check_effort(self.effort)
         if self.max_batch is not None:
             whole(self.max_batch, "max_batch", 1)
-        if self.distributed:
-            require_group()
 
     @property
     def exchange(self) -> bool:
@@ -109,7 +107,7 @@ def build_maximizer(
     chart = chart_of(y, place, "y" if name == "f" else f"the set of {name}")
     batch = int(options.max_batch or default_batch(x.size, chart.dim))
     kind = RowWiseFunction if isinstance(f, RowWise) else Function
-    function = kind(f, name, sign, x, chart, batch, options.distributed)
+    function = kind(f, name, sign, x, chart, batch, options.group)
     return maximizer_for(function, generator, options.exchange, float(options.effort))
 
 

@@ -22,7 +22,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, NotRequired, TypedDict, TypeVar
 
 import torch
@@ -31,20 +31,19 @@ from torch import Tensor
 from torchmmx._inner import (
     describe,
     difference,
-    ranks,
     require_same_on_ranks,
     tabulate_cut,
     values_of,
 )
 from torchmmx._monitor import CheckpointFile, unusable
 from torchmmx._ode import FASTEST
+from torchmmx._ranks import Group
 from torchmmx._sets import UncertaintySet
 from torchmmx._solver import Record
 
 from .._describe import placed
 from .._problem import Study, from_cube, seeded
 from .._search import Population, even_design
-from .result import Result
 
 T = TypeVar("T")
 
@@ -100,17 +99,17 @@ class Checkpoint:
     It is also the solver's `Store`, which keeps the solver's state inside the same atomic file.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, distributed: bool) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, group: Group) -> None:
         self.file = None if path is None else CheckpointFile(path, kind="design")
-        self.distributed = distributed
+        self._group = group
         self._stage = ""  # the one whose solver state `load` and `save` refer to
         self._state: dict[str, Any] = {"finished": {}, "solver": {}}
 
     def open(self, study: Study) -> None:
         """Read the first rank's file, if there is one, and check that it is of this study."""
-        if self.file is None and not self.distributed:
+        if self.file is None and self._group.alone:
             return
-        saved = ranks.from_first(lambda: self.file.load() if self.file else None, self.distributed)
+        saved = self._group.from_first(lambda: self.file.load() if self.file else None)
         problem, parts = _fingerprint(study, FASTEST), _parts(study)
         if saved is not None and _difference(problem, saved["problem"]) == _MODEL:
             # Collocation may have written the file, and engines differ in entries close to zero.
@@ -121,8 +120,8 @@ class Checkpoint:
         self._state = self._own | (saved or self._state)
 
     def require_same_on_ranks(self) -> None:
-        if self.distributed:
-            require_same_on_ranks(self._differs_from(self.agreed(self._own)))
+        if not self._group.alone:
+            require_same_on_ranks(self._group, self._differs_from(self._group.as_first(self._own)))
 
     def __str__(self) -> str:
         return str(self.file)
@@ -139,20 +138,9 @@ class Checkpoint:
         return self._state["finished"].get(stage)
 
     def finish(self, stage: str, outcome: object) -> None:
-        self._state["finished"][stage] = self.agreed(outcome)
+        self._state["finished"][stage] = self._group.as_first(outcome)
         self._state["solver"].pop(stage, None)
         self._write()
-
-    def agreed(self, value: T) -> T:
-        """The first rank's value. All compute it, but rounding and clocks differ between them."""
-        return ranks.from_first(lambda: value, self.distributed)
-
-    def agreed_result(self, result: Result) -> Result:
-        """The first rank's result, with this rank's study, which holds the user's functions."""
-        if not self.distributed:
-            return result
-        figures = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "_study"}
-        return replace(result, **ranks.from_first(lambda: figures, True, result.covariance.device))
 
     def load(self) -> dict[str, Any] | None:
         return self._state["solver"].get(self._stage)
@@ -166,7 +154,7 @@ class Checkpoint:
         return differs or difference(self._own["parts"], other.get("parts", {}))
 
     def _write(self) -> None:
-        if self.file is not None and (not self.distributed or ranks.is_first()):
+        if self.file is not None and self._group.is_first:
             self.file.save(self._state)
 
 

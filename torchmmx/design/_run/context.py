@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from torchmmx._ranks import Group
 from torchmmx._solver import Status
 
 from .._problem import Study
@@ -24,6 +25,10 @@ class DesignRun:
     progress: RunReporter
     deadline: Deadline
     stop: Status | None = None  # why the run is cut short, once it is
+
+    @property
+    def group(self) -> Group:
+        return self.options.solver.group
 
     @property
     def small(self) -> bool:

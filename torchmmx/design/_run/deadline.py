@@ -7,9 +7,6 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from torch import Tensor
-
-from torchmmx._inner import ranks
 from torchmmx._monitor import Halt, StopRequest
 from torchmmx._ode import interruptible
 from torchmmx._solver import Status
@@ -31,11 +28,11 @@ class Deadline:
     """`pulse` is called many times a second while a stage runs."""
 
     def __init__(
-        self, options: DesignOptions, request: StopRequest, pulse: Callable[[], None], like: Tensor
+        self, options: DesignOptions, request: StopRequest, pulse: Callable[[], None]
     ) -> None:
         limit = math.inf if options.max_time is None else options.max_time
-        self.ends, self.distributed = options.began + limit, options.solver.distributed
-        self.request, self.pulse, self.like = request, pulse, like
+        self.ends, self.group = options.began + limit, options.solver.group
+        self.request, self.pulse = request, pulse
         self.halted: Status | None = None  # why the latest stage was cut, even if it then returned
 
     def attempt(self, work: Callable[[], T], grace: float = WORK_GRACE) -> T:
@@ -51,7 +48,7 @@ class Deadline:
 
     def solving(self, work: Callable[[], T]) -> T:
         """For the solver, whose ranks communicate throughout and so stop between iterations."""
-        return self._until_due(work, math.inf if self.distributed else WORK_GRACE)
+        return self._until_due(work, WORK_GRACE if self.group.alone else math.inf)
 
     def _until_due(self, work: Callable[[], T], grace: float) -> T:
         def check() -> None:
@@ -66,7 +63,6 @@ class Deadline:
             return work()
 
     def _agree(self, status: Status | None) -> None:
-        if self.distributed:
-            status = _STATUSES[int(ranks.largest(self.like.new_tensor(_STATUSES.index(status))))]
+        status = _STATUSES[self.group.extremes(_STATUSES.index(status))[0][1]]
         if status is not None:
             raise Halt(status)

@@ -221,7 +221,7 @@ class Multistart:
                 stop = Status.INTERRUPTED
             elif run.options.time_left() == 0:
                 stop = Status.TIME_LIMIT
-        run.stop = run.checkpoint.agreed(stop)
+        run.stop = run.group.as_first(stop)
         return round_to_state(after, record)
 
 

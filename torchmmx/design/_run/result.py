@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmmx._ranks import Group
 from torchmmx._solver import SUCCESS, Record
 from torchmmx._text import printable
 
@@ -150,6 +151,12 @@ def _useless_estimates(names: Sequence[str], cases: Sequence[_Errors]) -> Iterat
                     f"{percent(errors[index], theta[index])} of its value."
                 )
                 break
+
+
+def as_on_first_rank(group: Group, result: Result) -> Result:
+    """The first rank's result, with this rank's study, which holds the user's functions."""
+    figures = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "_study"}
+    return replace(result, **group.as_first(figures, result.covariance.device))
 
 
 def study_of(result: Result) -> Study:

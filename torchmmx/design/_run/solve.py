@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchmmx._api import solve
 from torchmmx._arguments import whole
-from torchmmx._inner import ranks
 from torchmmx._monitor import Limits, Monitors
 from torchmmx._ode import ENGINES, FASTEST
 from torchmmx._solver import SUCCESS, Options, Record, Saved, Searched, Statement, Status
@@ -156,9 +155,8 @@ def solve_design(
     try:
         solution = solve(statement, options, monitors, start.warm_start)
     except ValueError as error:
-        failure = score.why_undefined()
-        if options.distributed:  # only the rank that met the bad theta knows of it
-            failure = next(filter(None, ranks.from_all(failure)), None)
+        # Only the rank that met the bad theta knows of it.
+        failure = next(filter(None, options.group.from_all(score.why_undefined())), None)
         if failure is None:
             raise
         raise UndefinedStart(

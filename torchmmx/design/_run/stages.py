@@ -33,7 +33,7 @@ from .equivalence import OPTIMAL
 from .final_check import final_check, unchecked
 from .multistart import Multistart, with_missing_points
 from .progress import RunReporter
-from .result import Result, score_of
+from .result import Result, as_on_first_rank, score_of
 from .rounding import as_numbers, rounded
 from .solve import DesignOptions, Outcome
 from .status import MESSAGES, status_of_run
@@ -78,10 +78,8 @@ def run_stages(
     request: StopRequest,
 ) -> Result:
     """`given` is the user's start x, and `path` that of the checkpoint."""
-    deadline = Deadline(options, request, progress.pulse, study.nominal)
-    run = DesignRun(
-        study, options, Checkpoint(path, options.solver.distributed), progress, deadline
-    )
+    deadline = Deadline(options, request, progress.pulse)
+    run = DesignRun(study, options, Checkpoint(path, options.solver.group), progress, deadline)
     standardized = study.criterion.standardized
     wants_compiled = options.engine == "compiled"
     # Each start is found and then solved; the adjoint solve brings one more check with it.
@@ -105,7 +103,7 @@ def run_stages(
             "The compiled engine could not follow this model everywhere, so collocation took over.",
             stacklevel=4,  # past `optimize` and its decorator
         )
-    return run.checkpoint.agreed_result(result)
+    return as_on_first_rank(run.group, result)
 
 
 def _optimized(run: DesignRun, first: Tensor) -> Result:
@@ -131,7 +129,7 @@ def _optimized(run: DesignRun, first: Tensor) -> Result:
         if widened is not None:
             best = max(best, check(widened), key=Checked.merit)
 
-    if run.ends_on_adjoint and run.stop is None and run.checkpoint.agreed(best.result.success):
+    if run.ends_on_adjoint and run.stop is None and run.group.as_first(best.result.success):
         own_tolerance = tighter if best.outcome is polished else tolerance
         best = _end_on_adjoint(run, solves, best, own_tolerance)
     return _completed(run, *best)
@@ -197,7 +195,7 @@ def _check(run: DesignRun, solves: Multistart, outcome: Outcome, confirm: bool) 
 
     try:
         result = run.deadline.attempt(check, CHECK_GRACE)
-        return Checked(outcome, run.checkpoint.agreed_result(result))
+        return Checked(outcome, as_on_first_rank(run.group, result))
     except Halt as halt:
         run.stop = run.stop or Status(halt.status)
         return Checked(outcome, unchecked(study, unrounded, outcome.score, known))
@@ -211,7 +209,7 @@ def _needs_polishing(run: DesignRun, checked: Checked) -> bool:
     overstated = result.success and score_of(result) < outcome.score - OVERSTATED and not whole_runs
     missed_limit = result.status == Status.INFEASIBLE and outcome.status != Status.INFEASIBLE
     fell_short = outcome.status in (Status.STALLED, Status.ITERATION_LIMIT)
-    return run.stop is None and run.checkpoint.agreed(overstated or missed_limit or fell_short)
+    return run.stop is None and run.group.as_first(overstated or missed_limit or fell_short)
 
 
 def _may_lack_points(run: DesignRun, result: Result) -> bool:
@@ -219,7 +217,7 @@ def _may_lack_points(run: DesignRun, result: Result) -> bool:
     if run.study.dynamic or run.stop is not None:
         return False
     bound = result.efficiency_bound
-    return run.checkpoint.agreed(bound is not None and bound < OPTIMAL)
+    return run.group.as_first(bound is not None and bound < OPTIMAL)
 
 
 def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance: float) -> Checked:
@@ -239,7 +237,7 @@ def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance
             return best
         parent_converged = parent.warm_start is not None  # only then does a solve leave one
         no_worse = last.converged or not parent_converged
-        if run.checkpoint.agreed(checked.result.success and no_worse):
+        if run.group.as_first(checked.result.success and no_worse):
             return checked
     return _check(run, solves, parent, confirm=True)
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from tqdm.auto import tqdm
 
-from torchmmx._inner import is_first
+from torchmmx._ranks import is_first
 
 from .._batches import EMPTY_LOADER, checked_targets, unpacked
 from .._board import Log, Writer

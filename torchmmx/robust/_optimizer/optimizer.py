@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torchmmx._inner import in_group
+from torchmmx._ranks import in_group
 
 from .._board import Log, Writer, write_row_curves
 from . import adam

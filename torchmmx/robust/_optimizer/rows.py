@@ -14,7 +14,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from torchmmx._inner import graph_nodes, in_group
+from torchmmx._inner import graph_nodes
+from torchmmx._ranks import in_group
 
 from .weighting import RowCounts
 

@@ -8,14 +8,13 @@ The solver needs a deterministic objective, so every pass shuffles and augments 
 import copy
 import random
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, partial
 from itertools import count, islice
 from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.utils._pytree import tree_map_only
@@ -23,13 +22,11 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torchmmx._arguments import check_count
 from torchmmx._inner import (
-    Collective,
     RowGradients,
     describe,
-    ranks,
     require_as_first,
-    require_group,
 )
+from torchmmx._ranks import SOLO, Collective, Group, group_for
 from torchmmx._sets import Place
 
 from .._batches import EMPTY_LOADER, unpacked
@@ -69,7 +66,7 @@ class LoaderLoss:
         *,
         distributed: bool = False,
     ) -> None:
-        self._passes = LoaderPasses(loader, distributed)
+        self._passes = LoaderPasses(loader, group_for(distributed))
         self._loss = loss
 
     def __call__(self, model: nn.Module, y: Tensor) -> Tensor:
@@ -110,7 +107,7 @@ class LoaderGroupLoss:
         distributed: bool = False,
     ) -> None:
         check_count(groups, "groups", least=1)
-        self._passes = LoaderPasses(loader, distributed)
+        self._passes = LoaderPasses(loader, group_for(distributed))
         self._groups = groups
         self._loss = loss
 
@@ -130,23 +127,21 @@ class LoaderGroupLoss:
 class LoaderPasses:
     """Reads a loader from end to end, as often as asked. Each rank reads its share of batches."""
 
-    def __init__(self, loader: Iterable[object], distributed: bool) -> None:
+    def __init__(self, loader: Iterable[object], group: Group) -> None:
         if not isinstance(loader, Iterable) or isinstance(loader, Iterator):
             raise TypeError(
                 f"loader must be a DataLoader or a list of batches, not {type(loader).__name__}: "
                 "it is read many times"
             )
-        if distributed:
-            require_group()
-            if isinstance(getattr(loader, "sampler", None), DistributedSampler):
-                raise ValueError(
-                    "distributed=True shares out the batches itself, and a DistributedSampler "
-                    "repeats examples; give every rank the same plain loader"
-                )
+        if not group.alone and isinstance(getattr(loader, "sampler", None), DistributedSampler):
+            raise ValueError(
+                "distributed=True shares out the batches itself, and a DistributedSampler "
+                "repeats examples; give every rank the same plain loader"
+            )
         self._given = loader
-        self._distributed = distributed
+        self._group = group
         self._rows = RowGradients("loss")
-        self._collective = Collective() if distributed else None
+        self._collective = None if group.alone else Collective()
         self._compared = False  # whether the ranks have compared their loaders
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -154,6 +149,8 @@ class LoaderPasses:
             state["_given"] = state.pop("_loader")
             state["_collective"] = Collective() if state["_distributed"] else None
             state["_compared"] = False
+        if "_group" not in state:  # pickled by either of the first two releases
+            state["_group"] = Group() if state.pop("_distributed") else SOLO
         # It only caches how best to differentiate, and its fields differ between releases.
         state["_rows"] = RowGradients("loss")
         vars(self).update(state)
@@ -171,7 +168,7 @@ class LoaderPasses:
         loader = copy.copy(self._given)
         # The copy gets workers of its own. DataLoader refuses some assignments, hence `vars`.
         vars(loader).update(_iterator=None)
-        if not self._distributed:
+        if self._group.alone:
             # Start the workers first: the pass that does so shuffles unlike the later ones.
             next(_repeatable(loader.__iter__), None)
             if _digests(loader) == _digests(loader):
@@ -190,7 +187,7 @@ class LoaderPasses:
         if self._collective is not None:
             self._collective.announce()
             self._require_same_loader()
-            _require_equal(y)
+            _require_equal(self._group, y)
         point = y.detach()
         with_gradient = y.requires_grad and torch.is_grad_enabled()
         gradient_columns = y[0].numel() if with_gradient else 0
@@ -220,8 +217,8 @@ class LoaderPasses:
 
     def _add_up(self, table: Tensor, contribution: Callable[[object], Tensor]) -> None:
         """Add every batch's contribution to ``table`` in place, over all ranks."""
-        with ranks.summing(table) if self._distributed else nullcontext():
-            start = self._own_batches if self._distributed else self._loader.__iter__
+        with self._group.summing(table):
+            start = self._loader.__iter__ if self._group.alone else self._own_batches
             for batch in _repeatable(start):
                 table += contribution(batch)
 
@@ -233,13 +230,13 @@ class LoaderPasses:
         own = {"the first batch of the loader": describe(batch, lambda *_: None)}
         with suppress(TypeError):  # not every loader has a length
             own["the length of the loader"] = len(self._loader)  # type: ignore[arg-type]
-        require_as_first(own)
+        require_as_first(self._group, own)
         self._compared = True
 
     def _own_batches(self) -> Iterator[object]:
         """This rank's share: of R ranks, every R-th batch."""
         loader = self._loader
-        rank, world_size = dist.get_rank(), dist.get_world_size()
+        rank, world_size = self._group.rank, self._group.size
         if (
             not isinstance(loader, DataLoader)
             or isinstance(loader.dataset, IterableDataset)
@@ -322,11 +319,11 @@ def _seeded(seed: int) -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
-def _require_equal(y: Tensor) -> None:
+def _require_equal(group: Group, y: Tensor) -> None:
     """Refuse a y whose checksum differs between the ranks by more than rounding."""
     weights = torch.arange(1, y.numel() + 1, device=y.device)
     checksum = ((y.detach().flatten() + 1) * weights).sum().to(_widest(y))
-    extremes = ranks.largest(torch.stack([checksum, -checksum]))
+    extremes = group.largest(torch.stack([checksum, -checksum]))
     if extremes.sum() > _ROUNDING_ULPS * torch.finfo(extremes.dtype).eps * extremes.abs().max():
         raise ValueError(
             "the ranks passed different y to a loss with distributed=True; share out either the "

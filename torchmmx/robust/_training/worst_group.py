@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchmmx._arguments import check_nonnegative
-from torchmmx._inner import in_group
+from torchmmx._ranks import in_group
 
 from .._board import Log, Writer, group_names
 from .._models import group_sums, widened

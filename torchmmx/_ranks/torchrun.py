@@ -8,36 +8,23 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from torchmmx._monitor import ranks
-
-from .terminal import notify
-
-
-def is_distributed() -> bool:
-    return int(os.environ.get("WORLD_SIZE", 1)) > 1
-
-
-def is_leader() -> bool:
-    """Whether this process is the one that writes and prints."""
-    return not is_distributed() or int(os.environ.get("RANK", 0)) == 0
+from .group import SOLO, Group
 
 
 @contextmanager
-def process_group(device: torch.device | None, timeout: float) -> Iterator[None]:
+def torchrun_group(device: torch.device | None, timeout: float) -> Iterator[Group]:
     """Join the other ranks, if any. One that is silent for ``timeout`` seconds ends the run."""
-    if not is_distributed():
-        yield
+    if int(os.environ.get("WORLD_SIZE", 1)) <= 1:
+        yield SOLO
         return
     on_gpu = device is not None and device.type == "cuda"
     if on_gpu:
         torch.cuda.set_device(device)
     backend = "cpu:gloo,cuda:nccl" if on_gpu else "gloo"
     dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+    group = Group()
     try:
-        with ranks.taking_part(device or torch.device("cpu")):
-            yield
-    except RuntimeError:
-        notify(f"rank {dist.get_rank()} failed or lost another rank; go on with --resume")
-        raise
+        with group.taking_part(device or torch.device("cpu")):
+            yield group
     finally:
         dist.destroy_process_group()

@@ -9,7 +9,7 @@ from itertools import count
 import torch
 import torch.distributed as dist
 
-_meetings = count()  # a store never forgets a key, so each meeting has its own
+_meetings = count()  # a store never forgets a key, so each exchange of names has a number
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def own_gpu(device: torch.device) -> Iterator[None]:
 
 
 def refuse_shared(gpus: Sequence[str]) -> None:
-    """`gpus` names the GPU of each rank."""
+    """Raise if two ranks use one GPU. `gpus` names that of each rank."""
     for rank, gpu in enumerate(gpus):
         if (earlier := gpus.index(gpu)) < rank:
             raise ValueError(
@@ -45,8 +45,9 @@ def _name(device: torch.device) -> str:
 
 
 def _all_names(own: str) -> list[str]:
-    """Through the group's store, since NCCL itself fails if two ranks share a GPU."""
-    store, meeting = dist.distributed_c10d._get_default_store(), next(_meetings)
+    """Each rank's `own`, sent through the group's store: NCCL fails if two ranks share a GPU."""
+    store = dist.distributed_c10d._get_default_store()
+    meeting = next(_meetings)
     keys = [f"torchmmx/gpus/{meeting}/{rank}" for rank in range(dist.get_world_size())]
     store.set(keys[dist.get_rank()], own)
     return [store.get(key).decode() for key in keys]

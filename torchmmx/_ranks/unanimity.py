@@ -17,16 +17,17 @@ from torch.utils._pytree import tree_map
 
 from torchmmx._sets import UncertaintySet
 
-from .ranks import first_tensor, from_first, in_group
+from .group import Group, in_group
 
 T = TypeVar("T")
 
+_ALL = Group()  # nothing here is used by a process that works alone
 _busy = ContextVar("inside a unanimous method", default=False)
 _listening = ContextVar("asking whether a function is collective", default=False)
 _collectives: WeakSet["Collective"] = WeakSet()
 
 
-class _Heard(BaseException):
+class _CollectiveReached(BaseException):
     """Ends a call at its first exchange. No `except Exception` in a user's f can swallow it."""
 
 
@@ -42,17 +43,20 @@ class Collective:
     def announce(self) -> None:
         """To be called before the loss first talks to the other ranks."""
         if _listening.get():
-            raise _Heard
+            raise _CollectiveReached
 
 
 def is_collective(call: Callable[[], object]) -> bool:
-    """Whether `call` reaches a collective loss, however the user has wrapped it."""
+    """Whether `call` reaches a collective loss, however the user has wrapped it.
+
+    The call is ended at that loss, before anything is exchanged.
+    """
     if not (_collectives and in_group()):
         return False
     token = _listening.set(True)
     try:
         call()
-    except _Heard:
+    except _CollectiveReached:
         return True
     finally:
         _listening.reset(token)
@@ -80,6 +84,8 @@ def unanimous_set(part: T) -> T:
 
 
 def _unanimous(method: Callable[..., object]) -> Callable[..., object]:
+    """`method` with the first rank's result. Only the outermost of nested calls exchanges it."""
+
     def call(*args: object, **kwargs: object) -> object:
         if _busy.get():
             return method(*args, **kwargs)
@@ -94,17 +100,19 @@ def _unanimous(method: Callable[..., object]) -> Callable[..., object]:
 
 def _as_on_first(part: object) -> object:
     if isinstance(part, Tensor):
-        return first_tensor(part) if part.numel() and not part.requires_grad else part
+        return _ALL.first_tensor(part) if part.numel() and not part.requires_grad else part
     if is_dataclass(part):  # such as a sparse Jacobian
         devices = (value.device for value in vars(part).values() if isinstance(value, Tensor))
-        return from_first(lambda: part, True, next(devices, None))
+        return _ALL.as_first(part, next(devices, None))
     return part
 
 
 class _FirstValue(torch.autograd.Function):
+    """The first rank's value, through which gradients pass unchanged."""
+
     @staticmethod
     def forward(ctx: Any, value: Tensor) -> Tensor:
-        return first_tensor(value)
+        return _ALL.first_tensor(value)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
@@ -112,10 +120,12 @@ class _FirstValue(torch.autograd.Function):
 
 
 class _FirstGradient(torch.autograd.Function):
+    """The identity, whose backward pass gives the first rank's gradient."""
+
     @staticmethod
     def forward(ctx: Any, value: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return first_tensor(gradient)
+        return _ALL.first_tensor(gradient)
