@@ -54,7 +54,7 @@ def test_differences_give_the_slope_on_faces_and_inside_without_leaving_the_set(
         return y[:, 0].sin() * y[:, 2] + y[:, 1].exp()
 
     (exact,) = torch.autograd.grad(values(u).sum(), u)
-    found = stencil.slopes(values, chart, u.detach())[:, 1:]
+    found = stencil.value_and_gradient(values, chart, u.detach())[:, 1:]
     torch.testing.assert_close(found, exact, rtol=1e-3, atol=1e-4)
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression, nnls
 import torchmmx as mmx
 from tests.device_check import count_host_reads, strict_device
 from torchmmx._solver.problem.constraints import Constraint
-from torchmmx._solver.problem.layout import Layout
+from torchmmx._solver.problem.layout import VariableLayout
 from torchmmx._solver.problem.sparse import SparseRows
 from torchmmx._solver.problem.variables import Variables
 from torchmmx._solver.step.curvature import identity
@@ -54,7 +54,7 @@ CONSTRAINTS = {
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_the_jacobian_is_that_of_autograd(name):
     g, start = CONSTRAINTS[name], torch.zeros(200, dtype=torch.float64)
-    constraint = Constraint(g, "eq", Variables(Layout(start), None))
+    constraint = Constraint(g, "eq", Variables(VariableLayout(start), None))
     for x in (start, normal(200) / 10, normal(200, seed=1) / 10):
         found = constraint.jacobian(x)
         expected = torch.autograd.functional.jacobian(g, x, vectorize=True)
@@ -64,7 +64,7 @@ def test_the_jacobian_is_that_of_autograd(name):
 
 def test_a_linear_constraint_is_differentiated_once():
     passes, matrix, start = [], normal(150, 20), torch.zeros(20, dtype=torch.float64)
-    variables = Variables(Layout(start), None)
+    variables = Variables(VariableLayout(start), None)
     constraint = Constraint(counted(lambda x: matrix @ x, passes), "ineq", variables)
     constraint.jacobian(start)
     passes.clear()
@@ -76,7 +76,7 @@ def test_one_faint_curved_row_is_not_taken_for_linear():
     def g(x):
         return torch.cat([x.diff(), 1e-12 * x[:1] ** 2])
 
-    constraint = Constraint(g, "ineq", Variables(Layout(torch.zeros(9)), None))
+    constraint = Constraint(g, "ineq", Variables(VariableLayout(torch.zeros(9)), None))
     constraint.jacobian(torch.zeros(9, dtype=torch.float64))
     assert constraint.jacobian(torch.ones(9, dtype=torch.float64))[-1, 0] == pytest.approx(
         2e-12, rel=1e-5, abs=0

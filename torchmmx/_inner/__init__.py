@@ -14,9 +14,9 @@ from .cases import Cases, distances, prune
 from .checks import (
     check_start,
     describe_undefined,
-    loses_slope_in_y,
+    gradients_disagree,
+    loses_gradient_in_y,
     lost_gradient,
-    slopes_disagree,
 )
 from .description import (
     MOST_COMPARED,

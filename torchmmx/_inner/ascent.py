@@ -92,7 +92,7 @@ class _Iterates(NamedTuple):
         return _Iterates(*(field.index_copy(0, index, new) for field, new in pairs))
 
 
-class _Trial(NamedTuple):
+class _StepEnds(NamedTuple):
     """The end of each point's step. A point that is not live stays where it is."""
 
     u: Tensor  # (B, m)
@@ -139,13 +139,13 @@ def _ascend(
             value = points.value.index_copy(0, index, value.unsqueeze(1))
             gradient = face.gradient.index_copy(0, index, _usable(gradient))
             u = torch.where(live, u, points.u)
-        trial = _Trial(u, value, gradient, gain, live, all_live=moving == count)
+        trial = _StepEnds(u, value, gradient, gain, live, all_live=moving == count)
         points, face = _advance(chart, points, face, trial, goal.noise)
     return points, vector_norm(u - points.u, dim=1), gain
 
 
 def _advance(
-    chart: Chart, points: _Iterates, face: Face, trial: _Trial, noise: float
+    chart: Chart, points: _Iterates, face: Face, trial: _StepEnds, noise: float
 ) -> tuple[_Iterates, Face]:
     """The next iterates and their face, once each trial point has been accepted or rejected."""
     # Only a curved boundary adds to the change of the gradient, and needs the trial's face.
@@ -165,7 +165,7 @@ def _advance(
     return points, chart.face(points.u, trial.gradient.where(accepted, face.gradient))
 
 
-def _accept_all(points: _Iterates, trial: _Trial, change: Tensor) -> _Iterates:
+def _accept_all(points: _Iterates, trial: _StepEnds, change: Tensor) -> _Iterates:
     """`_accept_or_reject` in fewer operations, for when every live point has gained enough."""
     radius = (_GROW * points.radius).clamp_max_(_MAX_RADIUS)
     live = None if trial.all_live else trial.live
@@ -176,7 +176,7 @@ def _accept_all(points: _Iterates, trial: _Trial, change: Tensor) -> _Iterates:
 
 
 def _accept_or_reject(
-    points: _Iterates, trial: _Trial, change: Tensor, rise: Tensor, noise: float
+    points: _Iterates, trial: _StepEnds, change: Tensor, rise: Tensor, noise: float
 ) -> tuple[_Iterates, Tensor]:
     """Armijo's test of the trial points: the updated iterates, and which of them moved.
 

@@ -75,7 +75,9 @@ def describe_undefined(maximizer: Maximizer) -> str:
     return f"y = ({shown}{', ...' if len(y) > _SHOWN_ENTRIES else ''})"
 
 
-def slopes_disagree(at: Callable[[float], Sample], dtype: torch.dtype, floor: float = 0) -> Tensor:
+def gradients_disagree(
+    at: Callable[[float], Sample], dtype: torch.dtype, floor: float = 0
+) -> Tensor:
     """A mask (k,) of the values that change along a path otherwise than their gradients predict.
 
     `at` gives the sample at a distance along the path. The prediction is the trapezoid rule, which
@@ -103,7 +105,7 @@ def slopes_disagree(at: Callable[[float], Sample], dtype: torch.dtype, floor: fl
     return wrong
 
 
-def loses_slope_in_y(maximizer: Maximizer, x: Tensor) -> bool:
+def loses_gradient_in_y(maximizer: Maximizer, x: Tensor) -> bool:
     """Whether f's gradient in y disagrees with its values, along a few random lines in the set."""
     chart = maximizer.chart
     if chart.finite or maximizer.costly:
@@ -119,7 +121,7 @@ def loses_slope_in_y(maximizer: Maximizer, x: Tensor) -> bool:
         moved = moved.where(moved.isfinite().all(1, keepdim=True), u)
         return moved, *maximizer.function.value_and_gradient(x, moved)
 
-    return bool(slopes_disagree(at, chart.place.dtype).any())
+    return bool(gradients_disagree(at, chart.place.dtype).any())
 
 
 def lost_gradient(name: str, argument: str) -> str:

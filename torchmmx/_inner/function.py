@@ -128,7 +128,9 @@ class Function:
 
     def value_and_gradient_by_differences(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Like `value_and_gradient`, without a backward pass."""
-        evaluate = partial(stencil.slopes, lambda rows: self._values(x, rows)[:, 0], self.chart)
+        evaluate = partial(
+            stencil.value_and_gradient, lambda rows: self._values(x, rows)[:, 0], self.chart
+        )
         stencils_per_call = self.max_batch // stencil.size(self.chart)
         table = self._map(evaluate, u, 1 + u.shape[1], stencils_per_call)
         return table[:, 0], table[:, 1:]

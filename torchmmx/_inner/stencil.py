@@ -26,7 +26,7 @@ def size(chart: Chart) -> int:
     return 2 * chart.dim + 1
 
 
-def slopes(values: Callable[[Tensor], Tensor], chart: Chart, u: Tensor) -> Tensor:
+def value_and_gradient(values: Callable[[Tensor], Tensor], chart: Chart, u: Tensor) -> Tensor:
     """f and its gradient in u, shape (B, 1 + m), from one call of `values` within the set.
 
     An adaptive integrator takes the same steps for a whole batch, so its error cancels.

@@ -8,10 +8,10 @@ from torch import nn
 
 from torchmmx._inner import require_as_first
 from torchmmx._ranks import Group, make_unanimous
-from torchmmx._solver import Layout, Problem, Result, Run
+from torchmmx._solver import Problem, Result, Run, VariableLayout
 
 
-def first_start(group: Group, layout: Layout) -> Any:
+def first_start(group: Group, layout: VariableLayout) -> Any:
     """The first rank's x0. A module takes its parameters and buffers in place, as under DDP."""
     module = layout.given if isinstance(layout.given, nn.Module) else nn.Module()
     held = dict(module.named_parameters()) | dict(module.named_buffers())
@@ -55,6 +55,6 @@ def first_result(group: Group, result: Result) -> Result:
     """The first rank's result. x travels as a vector, so that a module stays this rank's own."""
     if group.alone:
         return result
-    layout = Layout(result.x)
+    layout = VariableLayout(result.x)
     figures = group.as_first(replace(result, x=None), layout.place.device)
     return replace(figures, x=layout.export(group.first_tensor(layout.flat())))

@@ -126,7 +126,7 @@ class Audit:
     def _recheck(self, members: _Members, engine: Engine) -> tuple[_Members, Tensor, Tensor]:
         """The members solved again, tightly and with the deep floor, and `_compare` for them."""
         system = self._build(FASTEST if engine.name == "compiled" else "collocation", _TOLERANCE)
-        with system.engine.deep(), self._reference.engine.deep():
+        with system.engine.deep_floor(), self._reference.engine.deep_floor():
             theta, z, course, doses = members
             y, sensitivities = system.solve(theta, z[:, 0, :, 0], z[:, 0, :, 1:], course, doses)
             members = members._replace(z=torch.cat([y[..., None], sensitivities], -1))

@@ -87,7 +87,7 @@ class Engine:
             self._fixed_kernel = None
 
     @contextmanager
-    def deep(self) -> Iterator[None]:
+    def deep_floor(self) -> Iterator[None]:
         """Inside the block, errors stay relative however far a state falls under its peak."""
         self._floor = DEEP_FLOOR
         try:

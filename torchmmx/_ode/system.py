@@ -26,7 +26,7 @@ from ._events import (
     pick,
     without_kinks,
 )
-from ._model import Model, batched, under_roots
+from ._model import Model, batched, nonnegative_states
 from .audit import Audit
 from .engine import make_engine
 from .failures import NEGATIVE_ROOT
@@ -53,7 +53,7 @@ class System:
         self._inspected = False
         self._needs_only_engine = False
         # Each of these stays None unless the inspection finds a need for it.
-        self._under_root: Tensor | None = None  # (n,): the states that may not turn negative
+        self._nonnegative: Tensor | None = None  # (n,): the states that may not turn negative
         self._clocked: ClockedModel | None = None
         self._timed: TimedSwitches | None = None
         self._thresholds: Thresholds | None = None
@@ -105,8 +105,8 @@ class System:
         start = course.edges[:1, 0], y0[:1], course.u_start[:1, 0], theta[:1]
         member = [x.detach().nan_to_num(1.0) for x in start]
         model = self._model = batched(self._model, member)
-        self._under_root = under_roots(model, member)
-        if self._under_root is not None:
+        self._nonnegative = nonnegative_states(model, member)
+        if self._nonnegative is not None:
             model = self._clamped_model
         with torch.no_grad(), with_remedy():
             sites = find_sites(model, member, ramps=course.u_end is not course.u_start)
@@ -119,7 +119,7 @@ class System:
         if doses or switches.sites:
             self._set_up_events(switches, doses, member)
         else:
-            self._needs_only_engine = self._under_root is None and self._audit is None
+            self._needs_only_engine = self._nonnegative is None and self._audit is None
 
     def _set_up_events(
         self, switches: Switches, doses: Sequence[Doses], member: Sequence[Tensor]
@@ -141,8 +141,8 @@ class System:
 
         The compiled engine guards against that by itself.
         """
-        if self.engine.name != "compiled" and self._under_root is not None:
-            y = torch.where(self._under_root, y.clamp_min(0), y)
+        if self.engine.name != "compiled" and self._nonnegative is not None:
+            y = torch.where(self._nonnegative, y.clamp_min(0), y)
         return self._model(t, y, u, theta)
 
     def _integrate(self, theta: Tensor, z: Tensor, course: Course) -> Tensor:
@@ -152,12 +152,12 @@ class System:
                 solution = self.engine.states(theta, z[..., 0], *course)[..., None]
             else:
                 solution = _joined(*self.engine.solve(theta, z[..., 0], z[..., 1:], *course))
-        if self._under_root is None or self.engine.name == "compiled":
+        if self._nonnegative is None or self.engine.name == "compiled":
             return solution
         # The clamp must not hide a state that really turns negative, so such a member fails.
         y = solution[..., 0].detach()
         least = -_OVERSHOOT * self.engine.tolerance * y.abs().amax(1, keepdim=True)
-        negative = ((y < least) & self._under_root).flatten(1).any(1)
+        negative = ((y < least) & self._nonnegative).flatten(1).any(1)
         if negative.any():
             self.engine.failure = NEGATIVE_ROOT
         return solution.masked_fill(negative[:, None, None, None], torch.nan)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Piece, Place, UncertaintySet, chart_of, pieces_of
-from torchmmx._solver import Certificate, Layout, worst_case
+from torchmmx._solver import Certificate, VariableLayout, worst_case
 
 from .branching import Branching
 from .program import NoEnclosure, Program
@@ -78,7 +78,7 @@ def certify(
     if not callable(f):
         raise TypeError("f must be a function or nn.Module that is called as f(x, y).")
     deadline = time.monotonic() + (math.inf if max_time is None else max_time)
-    layout = Layout(x, "x")
+    layout = VariableLayout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected():
         proof = Proof("f", lambda points: f(x, points), y, layout.place, ProofGoal(float(tol)))
         for batch, _ in enumerate(proof.batches()):

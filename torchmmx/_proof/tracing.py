@@ -56,8 +56,8 @@ _READS_Y = (
 def trace(function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
     """The program of a function of the float64 vector v. Raises NoEnclosure, with the reason."""
     v = v.clone()
-    tape = _Tape(v)
-    recorder = _Recorder(tape)
+    tape = _ProgramTape(v)
+    recorder = _ProgramRecorder(tape)
     with torch.enable_grad(), Exits(recorder.check_exit), recorder:
         result = function(v)
     if recorder.refusal:
@@ -65,7 +65,7 @@ def trace(function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
     return tape.program(result)
 
 
-class _Tape:
+class _ProgramTape:
     """The instructions so far, and which of their entries each tensor holds.
 
     Entry 0 is the number 0, and the entries of the input v come next. A tensor that is not tracked
@@ -140,10 +140,10 @@ class _Tape:
         return torch.arange(first, first + instruction.size, device=self._device).view(shape)
 
 
-class _Recorder(Observer):
+class _ProgramRecorder(Observer):
     """Runs each operation and puts it on the tape. What runs in `with self:` is recorded too."""
 
-    def __init__(self, tape: _Tape) -> None:
+    def __init__(self, tape: _ProgramTape) -> None:
         super().__init__()
         self._tape = tape
         self._rewriting: list[str] = []  # operations whose formulas are running, outermost first

@@ -3,7 +3,16 @@
 from torchmmx._pickles import moved, publish
 
 from .iterate import Iterate
-from .problem import Affine, Layout, Options, Problem, Searched, Statement, Variables, build_problem
+from .problem import (
+    Affine,
+    Options,
+    Problem,
+    Searched,
+    Statement,
+    VariableLayout,
+    Variables,
+    build_problem,
+)
 from .result import SUCCESS, Certificate, Record, Result, Status
 from .run import Run
 from .snapshot import Saved, UnusableSnapshotError

@@ -16,7 +16,7 @@ from torchmmx._inner import (
     default_batch,
     describe,
     in_batches,
-    loses_slope_in_y,
+    loses_gradient_in_y,
     lost_gradient,
     mps,
     require_as_first,
@@ -28,7 +28,7 @@ from torchmmx._ranks import Group, group_for, unanimous_set
 from torchmmx._sets import UncertaintySet, chart_of
 
 from .finish import active
-from .problem import ABOVE_NOISE, Layout, Options, Searched, build_maximizer
+from .problem import ABOVE_NOISE, Options, Searched, VariableLayout, build_maximizer
 
 _PROBED = 4  # points of the set, at which the ranks compare their f
 _TIE = 1e-7  # relative: about what the ascent resolves, so nearer values are equally bad
@@ -67,7 +67,7 @@ def worst_case(
     """The largest f(x, y) found over the set `y`. The arguments are those of `minimax`."""
     group = group_for(distributed)
     options = Options(seed=seed, max_batch=max_batch, effort=effort, group=group)
-    layout = Layout(x, "x")
+    layout = VariableLayout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected(), ExitStack() as stack:
         stack.enter_context(mps.completed(layout.place.device))
         stack.enter_context(group.taking_part(layout.place.device))
@@ -81,7 +81,7 @@ def worst_case(
         unused = torch.empty(0, device=layout.place.device)  # the flat x, which `_Given` ignores
         cases = maximizer.search(unused, None, None, thorough=True)
         check_start(maximizer, unused, cases)
-        if loses_slope_in_y(maximizer, unused):
+        if loses_gradient_in_y(maximizer, unused):
             warnings.warn(lost_gradient("f", "y"), stacklevel=2)
         top = float(cases.value[0])
         spread = top - float(cases.value[-1])
@@ -90,7 +90,11 @@ def worst_case(
 
 
 def _require_one_problem(
-    group: Group, f: Callable[..., Tensor], layout: Layout, y: UncertaintySet, max_batch: int | None
+    group: Group,
+    f: Callable[..., Tensor],
+    layout: VariableLayout,
+    y: UncertaintySet,
+    max_batch: int | None,
 ) -> None:
     chart, tabulate = chart_of(y, layout.place), partial(tabulate_cut, layout.place)
     require_as_first(group, {"x": describe(layout.tensors, tabulate), "y": describe(y, tabulate)})

@@ -157,4 +157,4 @@ def test_the_cube_keeps_windows_gaps_and_a_free_horizon(gap):
     torch.testing.assert_close(to_cube(layout, x), z.detach())
     for row in torch.cat([x, repair(layout, 12 * draws(50, 4))]):
         numbers = {key: part[0].tolist() for key, part in layout.unpack(row[None])[0].items()}
-        assert not any(breach.counts for breach in broken_limits([experiment], [numbers]))
+        assert not any(breach.is_significant for breach in broken_limits([experiment], [numbers]))

@@ -4,7 +4,7 @@ import torch
 
 from tests.design.algebra import draws
 from torchmmx import design
-from torchmmx.design._describe.experiment import blocks
+from torchmmx.design._describe.experiment import blocks_of
 from torchmmx.design._problem.cube import from_cube, to_cube
 from torchmmx.design._problem.layout import Layout
 
@@ -17,7 +17,7 @@ def test_the_cube_has_the_right_gradient_and_inverse_under_a_free_horizon():
         samples=design.Samples(5, gap=(0.5, 3)),
         horizon=design.Free(6, 12),
     )
-    layout = Layout([blocks(experiment)], draws(0))
+    layout = Layout([blocks_of(experiment)], draws(0))
     z = draws(6, layout.size).requires_grad_()
     assert torch.autograd.gradcheck(lambda points: from_cube(layout, points), z)
     with torch.no_grad():

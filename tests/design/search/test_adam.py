@@ -5,7 +5,7 @@ from pytest import approx
 
 from tests.design.algebra import draws
 from torchmmx import design
-from torchmmx.design._describe.experiment import blocks
+from torchmmx.design._describe.experiment import blocks_of
 from torchmmx.design._problem.layout import Layout
 from torchmmx.design._search.population import ProjectedAdam
 
@@ -17,7 +17,7 @@ def test_samples_that_want_one_time_gather_around_it_and_draw_the_horizon_out():
         samples=design.Samples(3, gap=(1, None)),
         horizon=design.Free(4, 12),
     )
-    ascent = ProjectedAdam(Layout([blocks(experiment)], draws(0)))
+    ascent = ProjectedAdam(Layout([blocks_of(experiment)], draws(0)))
     x = torch.tensor([[4, 1, 2, 3]], dtype=torch.float64)
     for step in range(200):
         x = ascent.stepped(x, (8 - x) * x.new_tensor([0, 1, 1, 1]), 0.2 * 0.98**step)

@@ -67,7 +67,7 @@ class _Motion(NamedTuple):
     speeds: list[Tensor]  # ġ, each (B,)
 
 
-class _Cell(NamedTuple):
+class _GridCell(NamedTuple):
     """The first cell of each member's grid in which a held mode is wrong, or else its last cell.
 
     A cell that is wrong from its start, where the controls jump, is cut to no length.
@@ -107,7 +107,7 @@ class _Scan:
             crossings=zero.clone(),
         )
 
-    def advance(self, members: Tensor, cell: _Cell, past_cell: Tensor) -> None:
+    def advance(self, members: Tensor, cell: _GridCell, past_cell: Tensor) -> None:
         """Move to the end of the cell where `past_cell`, and to its start elsewhere.
 
         A member whose integration failed stays where it is.
@@ -289,7 +289,7 @@ class Thresholds:
             failed = (scan.low < last) & stuck
         return Crossings(*map(torch.cat, zip(*found, strict=True))), first_modes, failed
 
-    def _first_cell(self, theta: Tensor, course: Course, scan: _Scan, members: Tensor) -> _Cell:
+    def _first_cell(self, theta: Tensor, course: Course, scan: _Scan, members: Tensor) -> _GridCell:
         """Integrate the `members`, whose θ and course these are, over their next grid."""
         grid, segment = _grid(scan.low[members], scan.high[members])
         cells = segment.shape[1]
@@ -326,7 +326,9 @@ class Thresholds:
         start, end = pick(grid, ends).unbind(1)
         y_start, y_end = pick(y, ends).unbind(1)
         failed = detector[:, -1].isnan()
-        return _Cell(start, end, y_start, y_end, pick(segment, cell)[:, 0], has_crossing, failed)
+        return _GridCell(
+            start, end, y_start, y_end, pick(segment, cell)[:, 0], has_crossing, failed
+        )
 
     def _with_detector(self, s: Tensor, y: Tensor, controls: Tensor, theta: Tensor) -> Tensor:
         """The model with one more state, the detector, which grows wherever a held mode is wrong.

@@ -149,7 +149,7 @@ class Radau:
         at_end[:, -1] = weights
         s_multipliers = solve_transposed(at_end.flatten(0, 1)).reshape_as(at_end).transpose(1, 2)
         # The gradient in the stages' y, θ and drive that comes through S: second derivatives of f.
-        second_order = duration * self.field.pull(
+        second_order = duration * self.field.vjp(
             _sensitivity_rate, 3, *point, sensitivities, weights=s_multipliers
         )
 
@@ -160,7 +160,7 @@ class Radau:
         by_start = -(self._derivative[1:, :1] * multipliers(by_stages)).sum(1)
         by_stages[:, -1].add_(state_adjoint(by_start))
         y_multipliers = multipliers(by_stages)
-        first_order = self.field.pull(rates.rate, 3, *point, weights=y_multipliers)
+        first_order = self.field.vjp(rates.rate, 3, *point, weights=y_multipliers)
         gradient = torch.addcmul(second_order[n:], first_order[n:], duration)
         by_theta, by_drive = gradient[:p], gradient[p:]
 

@@ -48,7 +48,7 @@ def _over_unit_time(formula: Formula) -> Formula:
 
 
 _STATES = _over_unit_time(rates.rate)
-_WITH_TRANSITION = _over_unit_time(rates.with_gain)
+_WITH_TRANSITION = _over_unit_time(rates.with_transition_matrix)
 _WITH_SENSITIVITIES = _over_unit_time(rates.with_sensitivities)
 
 
@@ -67,7 +67,7 @@ class _Rate(torch.autograd.Function):
         state, *others = ctx.inputs
         count = sum(ctx.needs_input_grad)  # those that need a gradient come first
         batch_shape = others[0].shape[1:]
-        pulled = ctx.field.pull(ctx.formula, count, *ctx.inputs, weights=weights)
+        pulled = ctx.field.vjp(ctx.formula, count, *ctx.inputs, weights=weights)
         sizes = [state.numel() // batch_shape.numel(), *(len(x) for x in others)]
         by_state, *by_others = pulled.split(sizes[:count])
         return None, None, by_state.view_as(state), *by_others, *[None] * (len(sizes) - count)

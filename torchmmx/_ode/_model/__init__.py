@@ -11,5 +11,5 @@ from .expressions import Expressions, Operation, Ref, Untraceable
 from .field import Field, Formula, StaleTrace
 from .fingerprint import fingerprint
 from .rates import Model, gradients, jacobian, rate, with_sensitivities
-from .styles import batched, under_roots
+from .styles import batched, nonnegative_states
 from .tracing import plain_copies, record

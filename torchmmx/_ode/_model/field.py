@@ -60,7 +60,7 @@ class Field:
     def __call__(self, formula: Formula, *inputs: Tensor) -> Tensor:
         return self._run(formula, formula, inputs)
 
-    def pull(self, formula: Formula, count: int, *inputs: Tensor, weights: Tensor) -> Tensor:
+    def vjp(self, formula: Formula, count: int, *inputs: Tensor, weights: Tensor) -> Tensor:
         """Gradients of ⟨weights, formula⟩ in the first `count` inputs, as (components, *batch).
 
         Singular derivatives count as zero. They arise for powers of a state that rests at zero,

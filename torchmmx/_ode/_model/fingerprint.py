@@ -15,7 +15,7 @@ def _contents(tensor: Tensor) -> bytes:
     return dense.to(torch.promote_types(dense.dtype, torch.float64)).numpy(force=True).tobytes()
 
 
-class _Log(Observer):
+class _OperationLog(Observer):
     """Lists each operation with its arguments.
 
     An input or a result appears by its origin: the length of the list when it was made, and its
@@ -54,6 +54,6 @@ def fingerprint(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> 
     The values of the examples play no part, unless the function reads them.
     """
     with plain_copies(examples) as copies:
-        with _Log(copies) as log:
+        with _OperationLog(copies) as log:
             result = function(*copies)
         return *log.entries, log.describe(result)

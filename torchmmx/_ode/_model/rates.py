@@ -68,7 +68,7 @@ def with_sensitivities(model: Model, state: Tensor, theta: Tensor, drive: Tensor
     return torch.cat([linear[:, n : n + 1], rates], 1)
 
 
-def with_gain(model: Model, state: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
+def with_transition_matrix(model: Model, state: Tensor, theta: Tensor, drive: Tensor) -> Tensor:
     """The rate of [y | G] for G = ∂y/∂y₀, which is [f | ∂f/∂y G], as (n, 1 + n, *batch)."""
     n = len(state)
     linear = linearize(model, state[:, 0], theta, drive)

@@ -131,7 +131,7 @@ def _working_form(model: Model, points: Sequence[Tensor]) -> Model | None:
     return None
 
 
-def under_roots(model: Model, member: Sequence[Tensor]) -> Tensor | None:
+def nonnegative_states(model: Model, member: Sequence[Tensor]) -> Tensor | None:
     """Which states, (n,), may reach zero but not pass it, as y in √y; None if there are none.
 
     The model is tried on 2 n points: with each state in turn at zero, and then negative.

@@ -25,7 +25,7 @@ _READS_VALUES = (
 )
 
 
-class _Recorder(Observer):
+class _ExpressionRecorder(Observer):
     """Runs each operation, and gives its result a shadow if an argument has one."""
 
     def __init__(self, rules: Rules) -> None:
@@ -82,7 +82,7 @@ def record(
         for x in copies:
             numbers = x.new_tensor([graph.input() for _ in range(x.numel())], dtype=torch.long)
             rules.shadow.write(x, numbers.view(x.shape), fresh=True)
-        recorder = _Recorder(rules)
+        recorder = _ExpressionRecorder(rules)
         with Exits(recorder.check_exit), recorder:
             result = function(*copies)
         return graph, rules.shadow.read(result)

@@ -2,7 +2,7 @@
 
 from .build import Options, Searched, Statement, build_maximizer, build_problem
 from .constraints import Affine
-from .layout import Layout
+from .layout import VariableLayout
 from .point import Point, violations
 from .problem import ABOVE_NOISE, COARSE, FINE, Problem, Scales, Trial
 from .screening import differentiate_after, near_active, overlooked, renewed

@@ -21,7 +21,7 @@ from torchmmx._ranks import SOLO, Group
 from torchmmx._sets import Place, UncertaintySet, chart_of
 
 from .constraints import Constraint
-from .layout import Layout
+from .layout import VariableLayout
 from .problem import Problem
 from .variables import Variables
 
@@ -87,7 +87,7 @@ class Options:
 
 def build_problem(statement: Statement, options: Options) -> Problem:
     """Check the statement, and wrap its functions. None of them is called yet."""
-    variables = Variables(Layout(statement.x0), statement.bounds)
+    variables = Variables(VariableLayout(statement.x0), statement.bounds)
     generator = options.generator()  # one for all the searches, so that a checkpoint has one state
     maximizers = [
         build_maximizer(searched, variables, variables.layout.place, options, generator)

@@ -20,7 +20,7 @@ from torchmmx._sets import Place
 _FROM_SCIPY = "For one (low, high) for each variable, as in SciPy, pass bounds=tuple(zip(*pairs))."
 
 
-class Layout:
+class VariableLayout:
     """Turns the user's x into one flat vector and back.
 
     Attributes:
@@ -164,7 +164,7 @@ def _place(x: object, tensors: dict[str, Tensor], name: str) -> Place:
     return Place(found[0].device, coarsest)
 
 
-def read_bounds(layout: Layout, bounds: Any) -> tuple[Tensor, Tensor]:
+def read_bounds(layout: VariableLayout, bounds: Any) -> tuple[Tensor, Tensor]:
     """The argument `bounds` as two flat vectors, (n,), with ∓inf where x is free."""
     given_lower, given_upper = as_sides(bounds, "bounds", _FROM_SCIPY)
     if bounds is not None and sum(layout.sizes) == 2 and _looks_like_scipy(bounds):

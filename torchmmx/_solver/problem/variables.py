@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .layout import Layout, read_bounds
+from .layout import VariableLayout, read_bounds
 from .sparse import Jacobian, SparseRows
 
 _PUSH = 1e-4  # how far a start on a bound is moved inside, in units of the scale
@@ -72,7 +72,7 @@ class Variables:
     Once there is a `basis`, x passes through it first.
     """
 
-    def __init__(self, layout: Layout, bounds: object) -> None:
+    def __init__(self, layout: VariableLayout, bounds: object) -> None:
         self.layout = layout
         if not sum(layout.sizes):
             raise ValueError(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmmx._inner import loses_slope_in_y, lost_gradient, slopes_disagree
+from torchmmx._inner import gradients_disagree, loses_gradient_in_y, lost_gradient
 from torchmmx._numerics import seeded_generator
 
 from ..problem import Point, Problem
@@ -39,10 +39,12 @@ def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
         ways = x.new_zeros(len(x), _GROUPS).scatter_(1, group, way[:, None])
         return x.new_full((_GROUPS,), length), values, jacobian @ ways
 
-    wrong = slopes_disagree(at, problem.objective.chart.place.dtype, _NEGLIGIBLE)
+    wrong = gradients_disagree(at, problem.objective.chart.place.dtype, _NEGLIGIBLE)
     blocks = wrong.split([len(cases[0]), *point.sizes[1:3], *map(len, cases[1:])])
     names = ["f", "eq", "ineq", *(function.name for function in functions[1:])]
     faults = [(name, "x") for name, block in zip(names, blocks, strict=True) if block.any()]
-    faults += [(m.function.name, "y") for m in problem.maximizers if loses_slope_in_y(m, point.x)]
+    faults += [
+        (m.function.name, "y") for m in problem.maximizers if loses_gradient_in_y(m, point.x)
+    ]
     problem.forget()
     return lost_gradient(*faults[0]) if faults else ""

@@ -16,7 +16,7 @@ from .blocks import (
     switch_times,
 )
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, as_dict
-from .experiment import AnyExperiment, Experiment, StaticExperiment, blocks, response_names
+from .experiment import AnyExperiment, Experiment, StaticExperiment, blocks_of, response_names
 from .files import load, save, write_text
 from .matching import (
     Numbers,

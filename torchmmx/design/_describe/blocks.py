@@ -64,7 +64,7 @@ class Breach(NamedTuple):
 
     excess: float
     text: str
-    counts: bool = True  # False if it is put down to rounding
+    is_significant: bool = True  # False if it is put down to rounding
 
 
 @dataclass(frozen=True)

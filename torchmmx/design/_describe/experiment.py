@@ -84,7 +84,7 @@ class Experiment:
         self._check_responses()
         self._check_samples_by_response()
         self._check_doses()
-        horizon, *rest = blocks(self)
+        horizon, *rest = blocks_of(self)
         if horizon.upper[0] <= 0 or horizon.lower[0] < 0:
             raise ValueError("horizon must be positive: an experiment starts at time 0")
         horizon_range(horizon, rest)
@@ -160,13 +160,13 @@ class StaticExperiment:
         refuse_over(points, "points", MOST_ENTRIES, "p(p + 1) / 2 suffice for one theta")
         if self.runs is not None and whole(self.runs, "runs", 1) < points:
             raise ValueError(f"{self.runs} runs cannot cover {points} points; lower points")
-        blocks(self)  # checks the inputs
+        blocks_of(self)  # checks the inputs
 
 
 AnyExperiment = Experiment | StaticExperiment
 
 
-def blocks(experiment: AnyExperiment) -> list[Block]:
+def blocks_of(experiment: AnyExperiment) -> list[Block]:
     """The blocks of a design for this experiment, free or fixed. A horizon comes first."""
     if isinstance(experiment, StaticExperiment):
         count = experiment.points

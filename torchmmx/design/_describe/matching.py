@@ -22,7 +22,7 @@ from .blocks import (
     outside,
 )
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, entries
-from .experiment import AnyExperiment, StaticExperiment, blocks
+from .experiment import AnyExperiment, StaticExperiment, blocks_of
 from .variables import MOST_ENTRIES
 
 Numbers = dict[Key, list[float]]
@@ -70,7 +70,7 @@ def _complete(experiment: AnyExperiment, design: AnyDesign, needs_samples: bool 
             "a dynamic one sample_times"
         )
     numbers = entries(design)
-    expected = {block.key: block for block in blocks(_resized(experiment, numbers))}
+    expected = {block.key: block for block in blocks_of(_resized(experiment, numbers))}
     if unknown := [".".join(key) for key in numbers if key not in expected]:
         known = [block.name for block in expected.values()]
         raise ValueError(f"the design sets {unknown}, which the experiment lacks; it has {known}")
@@ -113,7 +113,7 @@ def broken_limits(
         horizon = numbers.get(HORIZON, [0.0])[0]
         found = [
             breach
-            for block in blocks(_resized(experiment, numbers))
+            for block in blocks_of(_resized(experiment, numbers))
             for breach in block.broken(numbers[block.key], horizon)
         ]
         if WEIGHTS in numbers:
@@ -148,7 +148,7 @@ def _holds_times(key: Key) -> bool:
 def is_outlandish(experiments: Sequence[AnyExperiment], designs: Sequence[Numbers]) -> bool:
     """Whether a design is so much longer or larger than allowed that scoring could take hours."""
     for experiment, numbers in zip(experiments, designs, strict=True):
-        allowed = blocks(experiment)
+        allowed = blocks_of(experiment)
         for block in allowed:
             if isinstance(experiment, StaticExperiment):
                 most_entries = MOST_ENTRIES  # nothing is integrated, so points are cheap

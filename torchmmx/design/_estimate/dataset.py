@@ -28,7 +28,7 @@ from .._describe import (
     Readings,
     StaticExperiment,
     as_values,
-    blocks,
+    blocks_of,
     placed,
     repeated,
     response_names,
@@ -120,7 +120,7 @@ class Dataset:
             (design,) = repeated(self.design, len(theta))
             # A logarithm, or noise in proportion, magnifies the error of a state near zero.
             magnified = self.simulation.observe or self.simulation.noise.function
-            with self.simulation.engine.deep() if magnified else nullcontext():
+            with self.simulation.engine.deep_floor() if magnified else nullcontext():
                 responses, jacobian = self.simulation.responses(design, theta, at[..., 0])
         if settings is not None:
             return responses, jacobian
@@ -250,7 +250,7 @@ def columns_of(experiment: AnyExperiment, theta: Tensor) -> Columns:
     `observe` is called once at `theta`, without any integration."""
     settings: dict[str, float | None]
     if isinstance(experiment, StaticExperiment):
-        ranges = {b.key[1]: (b.lower[0], b.upper[0]) for b in blocks(experiment) if b.is_points}
+        ranges = {b.key[1]: (b.lower[0], b.upper[0]) for b in blocks_of(experiment) if b.is_points}
         settings = {name: low if low == high else None for name, (low, high) in ranges.items()}
         centre = [(low + high) / 2 for low, high in ranges.values()]
         count = _count_responses(experiment.model, centre, theta)

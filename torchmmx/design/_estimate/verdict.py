@@ -14,7 +14,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
-from .._measure import UNIDENTIFIABLE, covariance_root, inflation, triangle
+from .._measure import UNIDENTIFIABLE, covariance_root, inflation, scaled_qr_factor
 from .._run import USELESS, joined, percent
 from .dataset import Dataset, Weights
 from .estimate import Estimate, linearize
@@ -77,7 +77,7 @@ def assess(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tupl
         sentences += _nonlinearity_remarks(data, found.weights, boundary, chi_square, radius)
     sentences += _file_remarks(data, found.weights)
 
-    factor, lengths = triangle(jacobian[None])
+    factor, lengths = scaled_qr_factor(jacobian[None])
     return Fit(
         theta=found.theta,
         covariance=covariance,
@@ -106,7 +106,7 @@ def _covariance_root(jacobian: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         return root, undetermined
     columns = jacobian[None, :, free]
     undetermined[free] = inflation(columns)[0] > UNIDENTIFIABLE
-    factor, lengths = triangle(columns)
+    factor, lengths = scaled_qr_factor(columns)
     if undetermined.any():  # a pseudo-inverse, without the directions that the readings do not see
         _, singular, right = torch.linalg.svd(factor[0])
         free_root = right.T * (1 / singular).where(singular * UNIDENTIFIABLE > 1, 0) / lengths.T

@@ -9,7 +9,7 @@ from .criteria import (
     checked_target,
     covariance_root,
     inflation,
-    triangle,
+    scaled_qr_factor,
 )
 from .information import (
     TIGHT,

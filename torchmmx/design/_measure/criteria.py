@@ -38,7 +38,7 @@ _LEAST_SQUARE = 1e-200  # gives a column of zeros a length to divide by
 _WORK_PER_POLL = 2**30  # multiplications between two chances to stop: a fraction of a second
 
 
-def triangle(rows: Tensor) -> tuple[Tensor, Tensor]:
+def scaled_qr_factor(rows: Tensor) -> tuple[Tensor, Tensor]:
     """R, (B, p, p), and the column lengths d, (B, p), with M = diag(d) RᵀR diag(d).
 
     Neither has a gradient, since the orthogonal factor is never formed.
@@ -50,7 +50,7 @@ def triangle(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def covariance_root(factor: Tensor, lengths: Tensor) -> Tensor:
-    """The upper triangular F, (B, p, p), with M⁻¹ = F Fᵀ, from the results of `triangle`."""
+    """The upper triangular F, (B, p, p), with M⁻¹ = F Fᵀ, from what `scaled_qr_factor` gives."""
     identity = torch.diag_embed(torch.ones_like(lengths))
     return torch.linalg.solve_triangular(factor, identity, upper=True) / lengths[..., None]
 
@@ -60,7 +60,7 @@ def inflation(rows: Tensor) -> Tensor:
 
     This is the square root of the variance inflation factor.
     """
-    factor, lengths = triangle(rows)
+    factor, lengths = scaled_qr_factor(rows)
     return covariance_root(factor, torch.ones_like(lengths)).norm(dim=-1)
 
 
@@ -102,7 +102,7 @@ class Criterion:
         Φ = exp((score − unit_scores) / degree) is concave in M and proportional to it, so R Rᵀ is
         its gradient. R is not finite where a target's Jacobian is zero.
         """
-        root = covariance_root(*triangle(rows))
+        root = covariance_root(*scaled_qr_factor(rows))
         of_interest = self.of_interest(root, theta)
         value = ((self.optimality.score(of_interest) - unit_scores) / self.degree).exp()
         _, right = self.optimality.gradient_roots(of_interest)
@@ -122,7 +122,7 @@ class Criterion:
 
     def is_inestimable(self, rows: Tensor, theta: Tensor) -> Tensor:
         """Whether something of interest cannot be estimated: (B,)."""
-        factor, lengths = triangle(rows)
+        factor, lengths = scaled_qr_factor(rows)
         alone = self.of_interest(torch.diag_embed(1 / lengths), theta).norm(dim=2)
         errors = self.of_interest(covariance_root(factor, lengths), theta).norm(dim=2)
         return (errors > UNIDENTIFIABLE * alone).any(1)
@@ -166,7 +166,7 @@ class _ScoreOfRows(torch.autograd.Function):
     def forward(ctx: Any, rows: Tensor, jacobian: Tensor, optimality: Optimality) -> Tensor:
         failed = ~(rows.square().sum((1, 2)) + jacobian.sum((1, 2))).isfinite()
         rows = rows.masked_fill(failed[:, None, None], 1.0)
-        root = covariance_root(*triangle(rows))
+        root = covariance_root(*scaled_qr_factor(rows))
         of_interest = jacobian.masked_fill(failed[:, None, None], 1.0) @ root
         score = optimality.score(of_interest)
         # Where a target's Jacobian vanishes it has no variance, so that θ is never the worst.

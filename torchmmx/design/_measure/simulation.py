@@ -131,7 +131,7 @@ class Dynamics:
         solution = self._solve(values, theta, timeline)
         rows = self._weighted(solution, theta, own_times)
         if self._rest_on_decayed_states(rows, solution, theta, own_times):
-            with self.engine.deep():
+            with self.engine.deep_floor():
                 return self._weighted(self._solve(values, theta, timeline), theta, own_times)
         return rows
 
@@ -150,7 +150,7 @@ class Dynamics:
         return pick(states, timeline.readings)
 
     def _rest_on_decayed_states(
-        self, rows: Tensor, solution: _Solution, theta: Tensor, own_times: Mapping[str, Tensor]
+        self, rows: Tensor, solution: _Trajectories, theta: Tensor, own_times: Mapping[str, Tensor]
     ) -> bool:
         """Whether any member's rows depend on states too small for the error control to resolve.
 
@@ -170,7 +170,7 @@ class Dynamics:
         return bool((decayed.any((1, 2)) & ~negligible.all(1)).any())
 
     def _weighted(
-        self, solution: _Solution, theta: Tensor, own_times: Mapping[str, Tensor]
+        self, solution: _Trajectories, theta: Tensor, own_times: Mapping[str, Tensor]
     ) -> Tensor:
         """The rows of `readings`. `own_times` is empty if all responses share their times."""
         responses, jacobian = self._observed(solution, theta)
@@ -185,7 +185,7 @@ class Dynamics:
         rows = jacobian.take_along_dim(measured[..., None], dim=2)[:, :, 0]
         return rows / self.noise.deviations(responses, measured)
 
-    def _observed(self, solution: _Solution, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def _observed(self, solution: _Trajectories, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The responses h(y, θ), and their Jacobian (∂h/∂y) S + ∂h/∂θ."""
         states, sensitivities, _ = solution
         observe = self.observe
@@ -198,13 +198,13 @@ class Dynamics:
 
         return with_jacobian(shifted, theta, "observe")
 
-    def _solve(self, values: Values, theta: Tensor, timeline: _Timeline) -> _Solution:
+    def _solve(self, values: Values, theta: Tensor, timeline: _Timeline) -> _Trajectories:
         states, sensitivities = self.system.solve(
             theta, *self._initial_state(values, theta), timeline.course, self.dosing(values, theta)
         )
         peaks = states.detach().abs().amax(1, keepdim=True)
         edges = timeline.readings
-        return _Solution(pick(states, edges), pick(sensitivities, edges), peaks)
+        return _Trajectories(pick(states, edges), pick(sensitivities, edges), peaks)
 
     def _timeline(self, values: Values, times: Tensor) -> _Timeline:
         keys = map(control_keys, self.experiment.controls or {})
@@ -227,7 +227,7 @@ class Dynamics:
         return torch.cat(states, dim=1), torch.cat(jacobians, dim=1)
 
 
-class _Solution(NamedTuple):
+class _Trajectories(NamedTuple):
     states: Tensor  # (B, N, n) at the requested times
     sensitivities: Tensor  # (B, N, n, p) at the same times
     peaks: Tensor  # (B, 1, n): the largest size of each state at any edge

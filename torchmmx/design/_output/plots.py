@@ -19,7 +19,7 @@ from .._describe import (
     StaticDesign,
     Values,
     as_values,
-    blocks,
+    blocks_of,
     matched,
     repeated,
     response_names,
@@ -230,7 +230,7 @@ class StaticPlot:
     ) -> None:
         experiment = regression.experiment
         self.inputs = list(experiment.inputs)
-        self.ranges = [(b.lower[0], b.upper[0]) for b in blocks(experiment) if b.is_points]
+        self.ranges = [(b.lower[0], b.upper[0]) for b in blocks_of(experiment) if b.is_points]
         self.points = torch.stack([design.points[name] for name in self.inputs], dim=1)
         self.weights = design.weights
         self.varying = [i for i, (low, high) in enumerate(self.ranges) if low < high] or [0]

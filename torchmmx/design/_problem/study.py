@@ -14,7 +14,7 @@ from torchmmx._numerics import TINY, seeded_generator
 from torchmmx._ode import Engine
 from torchmmx._sets import Chart, Finite, Place, UncertaintySet, chart_of, device_of
 
-from .._describe import MOST_ENTRIES, MOST_PARAMETERS, WEIGHTS, AnyExperiment, Experiment, blocks
+from .._describe import MOST_ENTRIES, MOST_PARAMETERS, WEIGHTS, AnyExperiment, Experiment, blocks_of
 from .._measure import (
     OPTIMALITIES,
     Criterion,
@@ -62,7 +62,7 @@ class Study:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout([blocks(experiment) for experiment in self.experiments], self.nominal)
+        return Layout([blocks_of(experiment) for experiment in self.experiments], self.nominal)
 
     @cached_property
     def chart(self) -> Chart:
@@ -138,7 +138,7 @@ def make_study(experiment: object, theta: object, options: StudyOptions) -> Stud
     chart = chart_on(region, like)
     refuse_over(chart.dim, "the dimension of theta", MOST_PARAMETERS, "fix some parameters")
     for each in experiments:
-        for block in blocks(each):
+        for block in blocks_of(each):
             refuse_over(len(block), f"the length of {block.name}", MOST_ENTRIES, "thin it out")
     thetas = _sample_of_set(chart)
     nominal = _nominal(options.nominal, thetas, chart.finite)

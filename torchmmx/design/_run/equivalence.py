@@ -22,8 +22,8 @@ from torch import Tensor
 from torchmmx._ode import FASTEST, poll
 from torchmmx._sets import Box
 
-from .._describe import WEIGHTS, Values, blocks, repeated
-from .._measure import Regression, triangle
+from .._describe import WEIGHTS, Values, blocks_of, repeated
+from .._measure import Regression, scaled_qr_factor
 from .._problem import Score, Study, chart_on, seeded
 from .._search import LOCAL_DESIGNS, ascend
 
@@ -68,7 +68,7 @@ class _Tangents(NamedTuple):
     roots: Tensor  # (C, p, k), in units of the design's own worst Φ
 
 
-class _Cases(NamedTuple):
+class _DesignAtThetas(NamedTuple):
     """The design at K values of θ."""
 
     thetas: Tensor  # (K, p)
@@ -76,13 +76,13 @@ class _Cases(NamedTuple):
     unit_scores: Tensor  # (K,): the score at each θ that would equal the design's worst case
 
 
-class _Settings:
+class _TriedSettings:
     """The G settings tried for one experiment, as points `z` of the unit cube."""
 
     def __init__(self, study: Study, simulation: Regression, values: Values) -> None:
         self.simulation = simulation
         self.relative = study.relative
-        inputs = [block for block in blocks(simulation.experiment) if block.is_points]
+        inputs = [block for block in blocks_of(simulation.experiment) if block.is_points]
         ranges = [(block.lower[0], block.upper[0]) for block in inputs]
         self.lower, self.upper = study.nominal.new_tensor(ranges).T
         own = ((simulation.inputs(values)[0] - self.lower) / (self.upper - self.lower)).nan_to_num()
@@ -131,7 +131,7 @@ def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equiva
     """Bound the efficiency of a design of static experiments. `worst` holds its worst cases y."""
     score = Score(study, FASTEST)
     pools = [
-        _Settings(study, simulation, design)
+        _TriedSettings(study, simulation, design)
         for simulation, design in zip(score.sensitivities.simulations, values, strict=True)
         if isinstance(simulation, Regression)
     ]
@@ -140,7 +140,7 @@ def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equiva
     if not cases.unit_scores.isfinite().all():
         return best
     idle = 0
-    for found in islice(_Bounds(study, cases, pools), _ROUNDS):
+    for found in islice(_EfficiencyBounds(study, cases, pools), _ROUNDS):
         idle = 0 if found.efficiency > best.efficiency + _PROGRESS else idle + 1
         best = max(best, found, key=lambda each: each.efficiency)
         if best.efficiency > _TIGHT_ENOUGH or idle == _PATIENCE:
@@ -149,8 +149,8 @@ def equivalence(study: Study, values: Sequence[Values], worst: Tensor) -> Equiva
 
 
 def _cases(
-    score: Score, values: Sequence[Values], worst: Tensor, pools: Sequence[_Settings]
-) -> _Cases:
+    score: Score, values: Sequence[Values], worst: Tensor, pools: Sequence[_TriedSettings]
+) -> _DesignAtThetas:
     """The design at its worst cases and at a spread of the set, as far as the memory allows."""
     study = score.study
     count = len(study.names)
@@ -161,18 +161,20 @@ def _cases(
     references = score.reference_score(y)
     rows = score.sensitivities(repeated(values, len(y)), thetas)
     worst_score = (study.criterion.score(rows, thetas) - references).min()
-    return _Cases(thetas, rows, references + worst_score)
+    return _DesignAtThetas(thetas, rows, references + worst_score)
 
 
-class _Bounds:
+class _EfficiencyBounds:
     """Yields one bound for each round, and adds tangents and settings between them."""
 
-    def __init__(self, study: Study, cases: _Cases, pools: Sequence[_Settings]) -> None:
+    def __init__(
+        self, study: Study, cases: _DesignAtThetas, pools: Sequence[_TriedSettings]
+    ) -> None:
         self.study = study
         self.pools = pools
         self.pool_rows = [pool.rows(pool.z, cases.thetas) for pool in pools]
         background = [(_BACKGROUND / q.shape[1]) ** 0.5 * q.flatten(1, 2) for q in self.pool_rows]
-        factor, lengths = triangle(torch.cat([cases.rows, *background], dim=1))
+        factor, lengths = scaled_qr_factor(torch.cat([cases.rows, *background], dim=1))
         self.cases = cases._replace(rows=factor * lengths[:, None])
         roots = study.criterion.tangent(self.cases.rows, cases.thetas, cases.unit_scores)
         usable = roots.square().sum((1, 2)).isfinite()  # not so where a target's Jacobian is zero

@@ -32,7 +32,7 @@ from .._describe import (
     repeated,
     why_meaningless,
 )
-from .._measure import TIGHT, UNIDENTIFIABLE, covariance_root, inflation, triangle
+from .._measure import TIGHT, UNIDENTIFIABLE, covariance_root, inflation, scaled_qr_factor
 from .._problem import (
     Score,
     StateLimit,
@@ -149,7 +149,7 @@ def final_check(
             disagreement = _score_disagreement(study, values, found, worst_rows)
             disagreement = disagreement or _limits_disagreement(study, found)
     breaches += found.breaches
-    broken = tuple(breach.text for breach in breaches if breach.counts)
+    broken = tuple(breach.text for breach in breaches if breach.is_significant)
     status, message = _verdict(broken, found.failure, singularity, disagreement)
     if confirm and status == Status.EVALUATED and not study.dynamic:
         bound, lacking = equivalence(study, values, found.worst)
@@ -333,7 +333,7 @@ def _with_errors(
 
 def _covariance(rows: Tensor, units: Tensor) -> Tensor:
     """M⁻¹, (B, p, p), with each parameter multiplied by its entry of `units`, (B, p)."""
-    root = covariance_root(*triangle(rows)) * units[..., None]
+    root = covariance_root(*scaled_qr_factor(rows)) * units[..., None]
     return root @ root.mT
 
 
@@ -345,7 +345,7 @@ def _target_errors(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[flo
     if (target := study.criterion.target) is None:
         return ()
     values, jacobian = target(theta)
-    root = covariance_root(*triangle(rows)) * (theta[..., None] if study.relative else 1.0)
+    root = covariance_root(*scaled_qr_factor(rows)) * (theta[..., None] if study.relative else 1.0)
     return tuple(zip(values[0].tolist(), (jacobian @ root)[0].norm(dim=1).tolist(), strict=True))
 
 
@@ -399,7 +399,7 @@ def _limits_disagreement(study: Study, found: _Findings) -> str | None:
         second, reason = _second_opinion(measure, state, limit.engines, allowed)
         if reason is not None:
             return f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {reason}"
-        if not any(breach.counts for breach in limit.breaches(x, y, state.item())):
+        if not any(breach.is_significant for breach in limit.breaches(x, y, state.item())):
             found.breaches += limit.breaches(x, y, second.item())
     return None
 

@@ -116,11 +116,11 @@ class Result:
         study = self._study
         nominal = study.nominal.tolist()
         header = ["Parameter", "nominal", "standard error", "relative"]
-        cases = [_Errors("", nominal, self.standard_errors.tolist())]
+        cases = [_StandardErrors("", nominal, self.standard_errors.tolist())]
         if not study.local:
             header += ["at the worst case", "relative"]
             worst = self.maximizers[0].tolist()
-            cases.append(_Errors(" at the worst case", worst, self._worst_errors.tolist()))
+            cases.append(_StandardErrors(" at the worst case", worst, self._worst_errors.tolist()))
         rows = [header]
         for index, name in enumerate(study.names):
             row = [name, f"{nominal[index]:.4g}"]
@@ -133,7 +133,7 @@ class Result:
             yield "These are the errors of one run; those of N runs are smaller by the root of N."
 
 
-class _Errors(NamedTuple):
+class _StandardErrors(NamedTuple):
     """The standard errors at one theta."""
 
     where: str  # names that theta in a sentence
@@ -141,7 +141,7 @@ class _Errors(NamedTuple):
     errors: list[float]
 
 
-def _useless_estimates(names: Sequence[str], cases: Sequence[_Errors]) -> Iterator[str]:
+def _useless_estimates(names: Sequence[str], cases: Sequence[_StandardErrors]) -> Iterator[str]:
     """A sentence for each parameter whose error is too large, at the first case where it is."""
     for index, name in enumerate(names):
         for where, theta, errors in cases:

@@ -18,7 +18,7 @@ from torch import Generator, Tensor
 from torchmmx._sets import shuffled
 
 from .._describe import HORIZON, SAMPLES, Block, Dose, Values, is_sample_key, switch_times
-from .._measure import Criterion, DOptimality, Dynamics, covariance_root, triangle
+from .._measure import Criterion, DOptimality, Dynamics, covariance_root, scaled_qr_factor
 from .._problem import GAP_ROUNDING, Score, Slot
 
 EVEN_TIMES = 40  # equal steps of the grid over the horizon
@@ -157,7 +157,9 @@ class Trials:
         stacked = torch.cat([rows.flatten(2, 3), rest], dim=2)
         if criterion.target is None:
             stacked = _subset_last(stacked, criterion.subset)
-        change = covariance_root(*triangle(stacked.flatten(0, 1))).unflatten(0, rows.shape[:2])
+        change = covariance_root(*scaled_qr_factor(stacked.flatten(0, 1))).unflatten(
+            0, rows.shape[:2]
+        )
         on_grid, others = (stacked @ change).tensor_split([rows.shape[2] * rows.shape[3]], dim=2)
         self.each = _gram_matrices(on_grid.unflatten(2, rows.shape[2:4]))
         self.rest = (others.mT @ others).permute(2, 3, 0, 1)[..., None]
