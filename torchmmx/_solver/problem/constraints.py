@@ -1,4 +1,12 @@
-"""The constraints eq(x) = 0 and ineq(x) <= 0."""
+"""The constraints eq(x) = 0 and ineq(x) <= 0: their values, and their Jacobians in few passes.
+
+A Jacobian comes from the first of these that applies:
+
+1. An `Affine` constraint states it.
+2. A linear one keeps its first Jacobian, which one backward pass confirms at each x.
+3. A sparse one takes a pass for each group of rows that share no variable: see `sparse.Pattern`.
+4. Any other takes a pass for each row, batched where that pays.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,16 +19,16 @@ from torchmmx._arguments import check_device
 from torchmmx._inner import RowGradients
 from torchmmx._remedies import explain
 
-from .sparse import DENSEST, Jacobian, Pattern, SparseRows, Tape, balanced, is_whole
+from .sparse import DENSEST, Jacobian, Pattern, SparseRows, Tape, balancing_weights, is_complete
 from .variables import Variables
 
 _MANY_ROWS = 128  # from here on, a search for the zeros of a Jacobian costs less than it may save
-_FEW_ROWS = 2  # so few cost no more than the pass which shows that they have not changed
+_FEW_ROWS = 2  # up to here, the pass that confirms a linear constraint saves next to nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """A constraint on a vector x whose Jacobian is known, so that it needs no backward pass."""
+    """The constraint `matrix @ x + offset` on a vector x, which needs no backward pass."""
 
     matrix: Tensor
     offset: Tensor
@@ -33,59 +41,72 @@ class _Constant(NamedTuple):
     """A Jacobian that has not been seen to change, and one weighted sum of its rows."""
 
     jacobian: Jacobian
-    weights: Tensor
-    gradient: Tensor
+    weights: Tensor  # (1, rows)
+    gradient: Tensor  # weights @ jacobian, exactly as a backward pass gave it
 
 
 class Constraint:
-    """One of the two functions, with its result as a vector. None stands for no constraint."""
+    """The function eq or ineq, with its result as one vector. A `g` of None has no rows.
+
+    Values are in the user's units, and gradients are taken in the solver's x.
+
+    Attributes:
+        count: the number of rows; None until g has been called.
+        may_be_linear: True until the Jacobian has been seen to change.
+    """
 
     def __init__(self, g: Callable[[Any], Tensor] | None, name: str, variables: Variables) -> None:
         if g is not None and not callable(g):
             raise TypeError(f"{name} must be one function of x that returns a tensor, or None.")
-        self.g, self.name, self.variables = g, name, variables
+        self.g = g
+        self.name = name
+        self.variables = variables
         self.count: int | None = 0 if g is None else None
-        self.rows = RowGradients(name)
-        self._tape: tuple[Sequence[Tensor], Tensor] | None = None
         self.may_be_linear = True
+        self._row_gradients = RowGradients(name)
+        self._latest: tuple[Sequence[Tensor], Tensor] | None = None  # see `_taped`
         # These only save passes: the Jacobian is the same without them, so no checkpoint has them.
         self._pattern: Pattern | None = None
         self._constant: _Constant | None = None
         self._may_be_sparse = True
 
-    def values(self, x: Tensor) -> Tensor:
-        if isinstance(self.g, Affine):
-            return self.g(self.variables.flat(x))
-        return self._taped(x)[1].detach() if self.g is not None else x[:0]
-
     @property
-    def pays_by_the_row(self) -> bool:
-        """Whether each row costs a backward pass at each x."""
+    def needs_a_pass_per_row(self) -> bool:
+        """Whether it is known to be curved, and has too few rows for a search for sparsity."""
         return not self.may_be_linear and (self.count or 0) < _MANY_ROWS
 
     def is_heavy(self, x: Tensor) -> bool:
-        """Whether the graph is so large that its rows do not share a backward pass."""
+        """Whether the graph is so large that its rows do not share a batched backward pass."""
         leaves, values = self._taped(x)
-        return self.rows.is_heavy(values, leaves)
+        return self._row_gradients.is_heavy(values, leaves)
+
+    def values(self, x: Tensor) -> Tensor:
+        if self.g is None:
+            return x[:0]
+        if isinstance(self.g, Affine):
+            return self.g(self.variables.flat(x))
+        _, values = self._taped(x)
+        return values.detach()
 
     def jacobian(self, x: Tensor, wanted: Tensor | None = None) -> Jacobian:
-        """With zeros for the rows that are not `wanted`."""
+        """Shape (rows, n). Rows outside the mask `wanted` are zero, if they would cost a pass."""
         if self.count == 0:
             return x.new_zeros(0, len(x))
         if isinstance(self.g, Affine):
             return self.variables.pull_back(self.g.matrix)
         leaves, values = self._taped(x)
         if wanted is not None:
-            index, whole = wanted.nonzero()[:, 0], x.new_zeros(len(values), len(x))
+            index = wanted.nonzero()[:, 0]
+            whole = x.new_zeros(len(values), len(x))
             if len(index):
-                whole[index] = self.variables.pull_back(self.rows(values, leaves, index))
+                whole[index] = self.variables.pull_back(self._row_gradients(values, leaves, index))
             return whole
-        tape = Tape(values, leaves, self.rows)
+        tape = Tape(values, leaves, self._row_gradients)
         rows = self._unchanged(tape)
         if rows is None:
             rows = self._differentiated(tape)
             if self.may_be_linear and len(rows) > _FEW_ROWS:
-                weights = balanced(rows)[None]
+                weights = balancing_weights(rows)[None]
                 self._constant = _Constant(rows, weights, tape.gradients(weights))
         if isinstance(rows, SparseRows):
             return self.variables.pull_back_sparse(rows)
@@ -96,7 +117,8 @@ class Constraint:
         if isinstance(self.g, Affine):
             return weights @ self.jacobian(x)
         leaves, values = self._taped(x)
-        return self.variables.pull_back(self.rows.seeded(values, leaves, weights[None]))[0]
+        gradients = self._row_gradients.seeded(values, leaves, weights[None])
+        return self.variables.pull_back(gradients)[0]
 
     def _unchanged(self, tape: Tape) -> Jacobian | None:
         """The earlier Jacobian, if one pass gives the very same bits as it did then."""
@@ -105,37 +127,44 @@ class Constraint:
         jacobian, weights, gradient = self._constant
         if torch.equal(tape.gradients(weights), gradient):
             return jacobian
-        self._constant, self.may_be_linear = None, False
+        self._constant = None
+        self.may_be_linear = False
         return None
 
     def _differentiated(self, tape: Tape) -> Jacobian:
+        """The Jacobian in the user's variables."""
+        if self._pattern is not None:
+            found = self._pattern.jacobian(tape)
+            if is_complete(found, tape):
+                return found
         many = len(tape.values) >= _MANY_ROWS
-        if self._pattern is not None and is_whole(found := self._pattern.jacobian(tape), tape):
-            return found
         if many and self._may_be_sparse:
-            self._pattern = Pattern.found(tape, self._pattern)
+            self._pattern = Pattern.detect(tape, self._pattern)
             if self._pattern is not None:
                 return self._pattern.jacobian(tape)
             self._may_be_sparse = False
-        numbers = torch.arange(len(tape.values), device=tape.values.device)
-        rows = self.rows(tape.values, tape.leaves, numbers).to(tape.values.dtype)
+        every_row = torch.arange(len(tape.values), device=tape.values.device)
+        rows = self._row_gradients(tape.values, tape.leaves, every_row).to(tape.values.dtype)
+        # The search for a pattern may give up on a Jacobian that is sparse all the same.
         sparse = many and rows.count_nonzero() <= DENSEST * rows.numel()
         return SparseRows.of(rows) if sparse else rows
 
     def _taped(self, x: Tensor) -> tuple[Sequence[Tensor], Tensor]:
+        """The leaves at x, and the values with their autograd graph. The latest x is cached."""
         assert self.g is not None
         argument, leaves = self.variables.bind(x)
-        if self._tape is None or self._tape[0] is not leaves:
+        if self._latest is None or self._latest[0] is not leaves:
             with torch.enable_grad():
                 try:
                     result = self.g(argument)
                 except Exception as error:
                     explain(error, self.name)
                     raise
-                self._tape = leaves, self._vector(result, x)
-        return self._tape
+                self._latest = leaves, self._vector(result, x)
+        return self._latest
 
     def _vector(self, result: object, x: Tensor) -> Tensor:
+        """What g returned, a tensor or a sequence of them, checked and joined into one vector."""
         parts = result if isinstance(result, list | tuple) and result else [result]
         pieces = []
         for part in parts:

@@ -15,54 +15,112 @@ from .sparse import Jacobian
 class Point:
     """The functions at x as one list of *rows*, each scaled to order one.
 
-    The rows are f at each case of its working set, then eq, then ineq, then each for_all
-    constraint at each of its cases. `sizes` gives the number of rows in each of these blocks.
+    The rows come in blocks, in this order:
+
+    | Block         | One row for each                       | Level          | Weight            |
+    | ------------- | -------------------------------------- | -------------- | ----------------- |
+    | f             | case y of its working set, worst first | f(x, y) - Φ(x) | β ≥ 0, with sum 1 |
+    | eq            | entry of eq(x)                         | that entry     | the paper's -λ    |
+    | ineq          | entry of ineq(x)                       | that entry     | ≥ 0               |
+    | for_all[0]... | case y of its working set, worst first | c(x, y)        | ≥ 0               |
+
+    So a row is active where its *level* is zero, and its *weight* is its Lagrange multiplier.
+    f and the for_all constraints are the *searched* functions, whose rows come and go with their
+    working sets. eq and ineq are the *plain* ones, which take no y and keep their rows.
+
+    Attributes:
+        x: (n,), in the coordinates of `Variables`.
+        cases: the working set of each searched function. Their values are not scaled.
+        plain: the values of eq and then of ineq, not scaled.
+        multipliers: the weights of the rows of eq and ineq.
+        sizes: the number of rows in each block.
+        levels: (rows,).
+        violations: the paper's g, scaled: see the function `violations`.
+        value: Φ(x), scaled.
+        infeasibility: ‖g‖².
+        jacobian: (rows, n). It has no rows until `Problem.differentiate` fills it.
+        skipped: a mask, (rows,), of the rows that have a stand-in for their gradient, since they
+            are far from active. None if no screening took place: see `screening`.
+        age: the number of steps for which gradients of eq and ineq have been updated instead of
+            computed. None if all were computed here: see `screening`.
     """
 
-    x: Tensor  # (n,)
-    cases: tuple[Cases, ...]  # of f, then of each for_all constraint; their values are not scaled
-    plain: Tensor  # eq and ineq, not scaled
-    multipliers: Tensor  # of the rows of eq and ineq
+    x: Tensor
+    cases: tuple[Cases, ...]
+    plain: Tensor
+    multipliers: Tensor
     sizes: tuple[int, ...]
-    levels: Tensor  # (rows,) f(x, y) - Φ(x) for the rows of f, and the value for the others
-    violations: Tensor  # the paper's g, scaled
-    value: float  # Φ(x), scaled
-    infeasibility: float  # ‖g‖²
-    jacobian: Jacobian  # (rows, n); without rows until `Problem.differentiate` fills it
-    skipped: Tensor | None = None  # (rows,) which are so far from active that they have no gradient
-    age: int | None = None  # steps for which rows of eq and ineq were carried over: see `broyden`
+    levels: Tensor
+    violations: Tensor
+    value: float
+    infeasibility: float
+    jacobian: Jacobian
+    skipped: Tensor | None = None
+    age: int | None = None
 
     @property
-    def constrained(self) -> bool:
-        return sum(self.sizes) > self.sizes[0]
+    def f_count(self) -> int:
+        return self.sizes[0]
+
+    @property
+    def eq_count(self) -> int:
+        return self.sizes[1]
+
+    @property
+    def ineq_count(self) -> int:
+        return self.sizes[2]
+
+    @property
+    def for_all_counts(self) -> tuple[int, ...]:
+        return self.sizes[3:]
+
+    @property
+    def f_rows(self) -> slice:
+        return slice(self.f_count)
 
     @property
     def equalities(self) -> slice:
         """The rows of eq."""
-        return slice(self.sizes[0], self.sizes[0] + self.sizes[1])
+        return slice(self.f_count, self.f_count + self.eq_count)
+
+    @property
+    def plain_rows(self) -> slice:
+        """The rows of eq and ineq."""
+        return slice(self.f_count, self.f_count + self.eq_count + self.ineq_count)
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are rows besides those of f. Bounds are not rows."""
+        return sum(self.sizes) > self.f_count
 
     @cached_property
     def extent(self) -> float:
-        """How far x is from the start."""
+        """How far x is from its origin, in the maximum norm."""
         return float(self.x.abs().max())
 
     @property
     def weights(self) -> Tensor:
-        """The multiplier of every row: β for f, and -λ for eq."""
-        first, *others = (cases.weight for cases in self.cases)
-        return torch.cat([first, self.multipliers, *others])
+        """The weight of every row, (rows,), as a new tensor."""
+        of_f, *for_all = (cases.weight for cases in self.cases)
+        return torch.cat([of_f, self.multipliers, *for_all])
 
     def weighted(self, weights: Tensor) -> "Point":
-        first, eq, ineq, *others = weights.split_with_sizes(self.sizes)
-        pairs = zip(self.cases, [first, *others], strict=True)
+        """The same point with other `weights`, (rows,)."""
+        of_f, eq, ineq, *for_all = weights.split_with_sizes(self.sizes)
+        pairs = zip(self.cases, [of_f, *for_all], strict=True)
         cases = tuple(cases.weighted(weight) for cases, weight in pairs)
         return replace(self, cases=cases, multipliers=torch.cat([eq, ineq]))
 
 
 def violations(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
-    """The paper's g: eq, and by how much each inequality and each for_all constraint is broken."""
-    if len(levels) == sizes[0]:
+    """The paper's g, for rows with these `levels` in blocks of these `sizes`.
+
+    It holds eq with its sign, then the positive part of ineq, then one entry for each for_all
+    constraint: the positive part of its highest row.
+    """
+    f_count, *_ = sizes
+    if len(levels) == f_count:
         return levels[:0]
-    _, eq, ineq, *others = levels.split_with_sizes(sizes)
-    worst = [block.amax(0, keepdim=True) for block in others]
+    _, eq, ineq, *for_all = levels.split_with_sizes(sizes)
+    worst = [block.amax(0, keepdim=True) for block in for_all]
     return torch.cat([eq, torch.cat([ineq, *worst]).clamp_min(0)])

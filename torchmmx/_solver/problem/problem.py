@@ -1,7 +1,11 @@
-"""The user's functions as the solver sees them: scaled, and evaluated together at one x."""
+"""The user's functions as the solver sees them: scaled, and evaluated together at one x.
+
+A `Point` is made in two stages. `assemble`, `trial` and `search` give its values, which are enough
+to reject it. `differentiate` adds its Jacobian. `Point` explains the rows and their blocks.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,27 +18,49 @@ from .point import Point, violations
 from .sparse import Jacobian, stacked
 from .variables import Basis, Variables
 
-# The inner search is asked for these shares of the change in value that it has to tell apart.
-COARSE, FINE = 1e-2, 1e-3
+# Tolerances of the inner search, as shares of the change in value that it has to resolve.
+COARSE = 1e-2  # where time matters more than the last digits
+FINE = 1e-3  # otherwise
+
 ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
 _MANY_VARIABLES = 256  # from here on, a row's gradient costs more than the overhead of a pass
 
 
 @dataclass(frozen=True)
 class Scales:
-    """What each function is divided by."""
+    """What each function is divided by, so that its first gradient is of order one."""
 
-    searched: tuple[float, ...]  # f, then each for_all constraint
-    plain: Tensor  # each row of eq and ineq
+    searched: tuple[float, ...]  # of f, then of each for_all constraint
+    plain: Tensor  # of each row of eq and ineq; a single 1 until the run has chosen its scales
 
 
 @dataclass(frozen=True)
 class Trial:
+    """The end of a step, not yet differentiated.
+
+    Attributes:
+        point: the new point. Its working sets are sorted and pruned anew, so its rows do not line
+            up with those of the old point.
+        carried: (old rows,), the scaled value that each row of the old point has at the new x,
+            with each peak followed there. Unlike in `Point.levels`, Φ is not subtracted from f.
+    """
+
     point: Point
-    carried: Tensor  # the scaled value here of each row of the point that the step came from
+    carried: Tensor
 
 
 class Problem:
+    """Problem (1) of the paper, with inequalities and for_all constraints besides.
+
+    Every x is in the coordinates of `variables`. Tolerances and ceilings are in scaled units.
+
+    Attributes:
+        maximizers: the inner searches: that of f, then that of each for_all constraint.
+        objective: the first of those.
+        generator: the source of the run's random draws, which a checkpoint stores.
+        allowance: how many further evaluations the solver may spend on this f.
+    """
+
     def __init__(
         self,
         variables: Variables,
@@ -43,25 +69,41 @@ class Problem:
         ineq: Constraint,
         generator: Generator,
     ) -> None:
-        self.variables, self.maximizers, self.generator = variables, maximizers, generator
-        self.eq, self.ineq, self.objective = eq, ineq, maximizers[0]
+        self.variables = variables
+        self.maximizers = maximizers
+        self.eq = eq
+        self.ineq = ineq
+        self.generator = generator
+        self.objective, *for_all = maximizers
         self.allowance = self.objective.allowance
-        for constraint in maximizers[1:]:
-            constraint.floor = 0.0
+        for constraint in for_all:
+            constraint.floor = 0.0  # its peaks far below zero do not bind
         self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
 
+    # Values.
+
+    def rows(self, searched: Sequence[Tensor], plain: Tensor) -> Tensor:
+        """The values of the searched functions and of eq and ineq, scaled and in the row order."""
+        pairs = zip(searched, self.scales.searched, strict=True)
+        of_f, *for_all = (values / scale for values, scale in pairs)
+        if not len(plain) and not for_all:
+            return of_f
+        return torch.cat([of_f, plain / self.scales.plain, *for_all])
+
     def assemble(self, x: Tensor, cases: Sequence[Cases], multipliers: Tensor | None) -> Point:
-        """The point at x, given the working sets there."""
+        """The point at x, given the working sets there. `multipliers` default to zero."""
         eq, ineq = self.eq.values(x), self.ineq.values(x)
         plain = torch.cat([eq, ineq])
-        sizes = (len(cases[0]), len(eq), len(ineq), *(len(other) for other in cases[1:]))
+        f_count, *for_all_counts = map(len, cases)
+        sizes = (f_count, len(eq), len(ineq), *for_all_counts)
         levels = self.rows([c.value for c in cases], plain)
         broken = violations(levels, sizes)
+        worst = levels[0]
         if len(broken):
-            value, infeasibility = torch.stack([levels[0], broken @ broken]).tolist()
+            value, infeasibility = torch.stack([worst, broken @ broken]).tolist()
         else:
-            value, infeasibility = float(levels[0]), 0.0
-        levels[: sizes[0]] -= value
+            value, infeasibility = float(worst), 0.0
+        levels[:f_count] -= value
         return Point(
             x=x,
             cases=tuple(cases),
@@ -78,151 +120,203 @@ class Problem:
     def trial(
         self, point: Point, x: Tensor, tolerance: float, ceiling: float = math.inf
     ) -> Trial | None:
-        """Follow the working sets of `point` to x. None if a function is not finite there."""
-        followed = []
-        for maximizer, cases, scale in zip(
-            self.maximizers, point.cases, self.scales.searched, strict=True
-        ):
+        """Follow the working sets of `point` to x. None if a function is not finite there.
+
+        The values of the peaks are found to within `tolerance`. The ascents of f stop early once Φ
+        is above `ceiling`, where the caller will reject x anyway.
+        """
+        new_cases, carried = [], []
+        for maximizer, cases, scale in self._searched(point.cases):
             limit = ceiling * scale if maximizer is self.objective else math.inf
-            found = maximizer.follow(x, cases, tolerance * scale, limit)
-            if found is None:
+            followed = maximizer.follow(x, cases, tolerance * scale, limit)
+            if followed is None:
                 return None
-            followed.append(found)
-        new = self.assemble(x, [cases for cases, _ in followed], point.multipliers)
+            working_set, values = followed
+            new_cases.append(working_set)
+            carried.append(values)
+        new = self.assemble(x, new_cases, point.multipliers)
         if not math.isfinite(new.value + new.infeasibility):
             return None
-        return Trial(new, self.rows([carried for _, carried in followed], new.plain))
+        return Trial(new, self.rows(carried, new.plain))
 
     def search(self, point: Point, tolerance: float, thorough: bool = False) -> Point:
         """The same x after a global search of every set."""
-        triples = zip(self.maximizers, point.cases, self.scales.searched, strict=True)
-        cases = [m.search(point.x, c, tolerance * scale, thorough) for m, c, scale in triples]
-        return self.assemble(point.x, cases, point.multipliers)
+        found = [
+            maximizer.search(point.x, cases, tolerance * scale, thorough)
+            for maximizer, cases, scale in self._searched(point.cases)
+        ]
+        return self.assemble(point.x, found, point.multipliers)
 
     def with_cases_of(self, point: Point, trial: Point) -> Point | None:
-        """`point` with the cases that are worst at `trial` and new to it; None if there is none."""
-        cases = list(point.cases)
-        for i, (known, found) in enumerate(zip(point.cases, trial.cases, strict=True)):
-            new = distances(found.u, known.u).amin(1) > JUMP / 2
-            above = (new.cumprod(0).bool() & (found.value > (0 if i else -math.inf))).nonzero()
-            if len(above):
-                cases[i] = self.maximizers[i].include(point.x, known, found.u[above[:, 0]])
-        if all(a is b for a, b in zip(cases, point.cases, strict=True)):
+        """`point`, differentiated, with the new cases that are worst at `trial`.
+
+        None if there is no such case, or if one that matters has no finite gradient.
+        """
+        extended = []
+        for maximizer, known, found in zip(self.maximizers, point.cases, trial.cases, strict=True):
+            floor = -math.inf if maximizer is self.objective else 0  # a constraint must be broken
+            index = _new_worst_cases(found, known, floor)
+            if len(index):
+                known = maximizer.include(point.x, known, found.u[index[:, 0]])
+            extended.append(known)
+        if all(new is old for new, old in zip(extended, point.cases, strict=True)):
             return None
-        return self.differentiate(self.assemble(point.x, cases, point.multipliers))
+        return self.differentiate(self.assemble(point.x, extended, point.multipliers))
+
+    # Derivatives.
 
     def jacobian(self, x: Tensor, cases: Sequence[Cases]) -> Jacobian:
-        return self._jacobian(x, cases, [None] * (len(cases) + 2))
+        """The gradients of the scaled rows, (rows, n), with each y held at its case."""
+        blocks = len(cases) + 2  # eq and ineq have no cases
+        return self._jacobian(x, cases, [None] * blocks)
 
     def gradient(self, x: Tensor, cases: Sequence[Cases], weights: Tensor) -> Tensor:
-        """`weights @ jacobian(x, cases)`, in one pass for each function."""
-        sizes = [len(cases[0]), len(self.scales.plain) if self.eq.count or self.ineq.count else 0]
-        first, plain, *others = weights.split_with_sizes([*sizes, *map(len, cases[1:])])
-        searched = zip(self.maximizers, cases, [first, *others], self.scales.searched, strict=True)
-        parts = [m.function.gradient(x, c.u, w / scale) for m, c, w, scale in searched if len(c)]
+        """`weights @ jacobian(x, cases)`, in one backward pass for each function."""
+        f_count, *for_all_counts = map(len, cases)
+        plain_count = len(self.scales.plain) if self.eq.count or self.ineq.count else 0
+        of_f, plain, *for_all = weights.split_with_sizes([f_count, plain_count, *for_all_counts])
+        parts = []
+        for (maximizer, own, scale), weight in zip(
+            self._searched(cases), [of_f, *for_all], strict=True
+        ):
+            if len(own):
+                parts.append(maximizer.function.gradient(x, own.u, weight / scale))
         if len(plain):
             parts.append(self.plain_gradient(x, plain))
         total = torch.stack(parts).sum(0)
         if math.isfinite(total.sum()):
             return total
-        # A row without weight may have spoilt the pass.
+        # An infinite gradient spoils the sum even where its weight is zero.
         return weights @ self.jacobian(x, cases).nan_to_num(0, 0, 0)
 
     def plain_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
-        """The weighted sum of the gradients of eq and ineq."""
+        """The weighted sum, (n,), of the gradients of the scaled rows of eq and ineq."""
         parts = (weights / self.scales.plain).tensor_split([self.eq.count or 0])
-        pairs = zip((self.eq, self.ineq), parts, strict=True)
-        return sum((g.gradient(x, w) for g, w in pairs if w.any()), torch.zeros_like(x))
+        total = torch.zeros_like(x)
+        for constraint, part in zip((self.eq, self.ineq), parts, strict=True):
+            if part.any():
+                total = total + constraint.gradient(x, part)
+        return total
 
     def differentiate(self, point: Point, wanted: Tensor | None = None) -> Point | None:
         """`point` with its Jacobian. None if a row that matters has no finite gradient.
 
-        Rows that are costly and not `wanted` are skipped: see `_with_stand_ins`.
+        `wanted` is a mask, (rows,). In the `screened_blocks`, the rows outside it get stand-ins:
+        see `screening`. An inactive row without weight gets zeros for a gradient that is not
+        finite.
         """
         if wanted is None:
             jacobian, skipped = self.jacobian(point.x, point.cases), None
         else:
-            blocks = zip(wanted.split_with_sizes(point.sizes), self.screened_blocks(), strict=True)
-            masks = [mask if costly else None for mask, costly in blocks]
-            jacobian = self._jacobian(point.x, point.cases, masks)
-            parts = zip(masks, point.sizes, strict=True)
-            skipped = torch.cat([wanted.new_zeros(n) if m is None else ~m for m, n in parts])
+            jacobian, skipped = self._screened_jacobian(point, wanted)
         if not math.isfinite(jacobian.sum(1).sum()):
-            broken = ~jacobian.sum(1).isfinite()
+            undefined = ~jacobian.sum(1).isfinite()
             matters = (point.levels >= 0) | (point.weights != 0)
-            matters[point.sizes[0] : point.sizes[0] + point.sizes[1]] = True
-            if (broken & matters).any():
+            matters[point.equalities] = True
+            if (undefined & matters).any():
                 return None
-            jacobian = jacobian.masked_fill(broken[:, None], 0)
+            jacobian = jacobian.masked_fill(undefined[:, None], 0)
         return replace(point, jacobian=jacobian, skipped=skipped, age=None)
 
     def screened_blocks(self) -> list[bool]:
-        """For each block of rows, whether a gradient costs too much to take it just in case."""
+        """For each block of rows, whether gradients cost too much to take them for every row."""
         large = self.variables.size >= _MANY_VARIABLES
-        first, *others = (
-            not m.allowance.rows_share_a_pass and (large or m.function.rows.batched is False)
-            for m in self.maximizers
-        )
-        return [first, *(large and g.pays_by_the_row for g in (self.eq, self.ineq)), *others]
+
+        def is_screened(maximizer: Maximizer) -> bool:
+            if maximizer.allowance.rows_share_a_pass:
+                return False
+            return large or maximizer.function.rows.batched is False
+
+        of_f, *for_all = map(is_screened, self.maximizers)
+        eq = large and self.eq.needs_a_pass_per_row
+        ineq = large and self.ineq.needs_a_pass_per_row
+        return [of_f, eq, ineq, *for_all]
+
+    def _screened_jacobian(self, point: Point, wanted: Tensor) -> tuple[Jacobian, Tensor]:
+        """The Jacobian with stand-ins, and the mask of the rows that have one."""
+        blocks = wanted.split_with_sizes(point.sizes)
+        masks, skipped = [], []
+        for mask, screened in zip(blocks, self.screened_blocks(), strict=True):
+            masks.append(mask if screened else None)
+            skipped.append(~mask if screened else torch.zeros_like(mask))
+        return self._jacobian(point.x, point.cases, masks), torch.cat(skipped)
 
     def _jacobian(
         self, x: Tensor, cases: Sequence[Cases], wanted: Sequence[Tensor | None]
     ) -> Jacobian:
-        blocks = []
-        for m, c, scale, mask in zip(
-            self.maximizers, cases, self.scales.searched, [wanted[0], *wanted[3:]], strict=True
-        ):
-            if mask is None:
-                blocks.append(m.function.jacobian(x, c.u) / scale if len(c) else x[None][:0])
-                continue
-            index = mask.nonzero()[:, 0]
-            rows = m.function.jacobian(x, c.u[index]) if len(index) else x.new_zeros(0, len(x))
-            blocks.append(_with_stand_ins(rows / scale, index, len(c), m is self.objective))
-        pairs = (self.eq, wanted[1]), (self.ineq, wanted[2])
+        """`wanted` has a mask for each block, or None where all its rows are wanted."""
+        f_wanted, eq_wanted, ineq_wanted, *for_all_wanted = wanted
+        searched = zip(self._searched(cases), [f_wanted, *for_all_wanted], strict=True)
+        of_f, *for_all = (
+            self._searched_jacobian(maximizer, x, own, scale, mask)
+            for (maximizer, own, scale), mask in searched
+        )
+        pairs = (self.eq, eq_wanted), (self.ineq, ineq_wanted)
         plain = [g.jacobian(x, mask) for g, mask in pairs if g.count != 0]
         if plain:
             plain = [stacked(plain) / self.scales.plain[:, None]]
-        return stacked([blocks[0], *plain, *blocks[1:]])
+        return stacked([of_f, *plain, *for_all])
+
+    def _searched_jacobian(
+        self, maximizer: Maximizer, x: Tensor, cases: Cases, scale: float, wanted: Tensor | None
+    ) -> Tensor:
+        """The block of one searched function, (cases, n)."""
+        function = maximizer.function
+        if wanted is None:
+            return function.jacobian(x, cases.u) / scale if len(cases) else x[None][:0]
+        index = wanted.nonzero()[:, 0]
+        rows = function.jacobian(x, cases.u[index]) if len(index) else x.new_zeros(0, len(x))
+        rows = rows / scale
+        # A stand-in must not make its row look active after a step. So a case of f gets the
+        # gradient of the worst case, which keeps the gap between them, and a constraint gets zeros.
+        stand_in = rows[0] if maximizer is self.objective else rows.new_zeros(rows.shape[1])
+        return stand_in.repeat(len(cases), 1).index_copy_(0, index, rows)
+
+    # Errors.
 
     def noise(self, point: Point) -> float:
-        """The error to expect in the scaled Φ."""
+        """The error to expect in the scaled Φ, from rounding and from f's own noise."""
         scale = self.scales.searched[0]
         return self.objective.noise(point.value * scale) / scale
 
     def ascent_error(self, point: Point) -> float:
         """How much the scaled Lagrangian may rise once the maximisers are fully converged."""
-        pairs = zip(self.maximizers, point.cases, self.scales.searched, strict=True)
-        return sum(float(c.weight @ c.value_error) / s for m, c, s in pairs if not m.chart.finite)
+        return sum(
+            float(cases.weight @ cases.value_error) / scale
+            for maximizer, cases, scale in self._searched(point.cases)
+            if not maximizer.chart.finite
+        )
 
     def violation(self, point: Point) -> Tensor:
-        """By how much each constraint is broken, in the user's units."""
-        scales = point.x.new_tensor(self.scales.searched[1:])
-        scales = torch.cat([self.scales.plain.expand(len(point.plain)), scales])
+        """The magnitudes of `point.violations` in the user's units."""
+        of_for_all = point.x.new_tensor(self.scales.searched[1:])
+        scales = torch.cat([self.scales.plain.expand(len(point.plain)), of_for_all])
         return point.violations.abs() * scales
+
+    # Changes.
 
     def rebase(self, x: Tensor, basis: Basis, f_scale: float) -> None:
         """Make x the origin of new coordinates, and multiply the scale of f by `f_scale`."""
         self.variables.rebase(x, basis)
-        first, *others = self.scales.searched
-        self.scales = replace(self.scales, searched=(first * f_scale, *others))
+        of_f, *for_all = self.scales.searched
+        self.scales = replace(self.scales, searched=(of_f * f_scale, *for_all))
         self.forget()
 
     def forget(self) -> None:
-        """Drop the cached evaluations, and their autograd graphs."""
+        """Drop the cached evaluations of the searched functions, and their autograd graphs."""
         for maximizer in self.maximizers:
             maximizer.function.forget()
 
-    def rows(self, searched: Sequence[Tensor], plain: Tensor) -> Tensor:
-        first, *others = (b / s for b, s in zip(searched, self.scales.searched, strict=True))
-        if not len(plain) and not others:
-            return first
-        return torch.cat([first, plain / self.scales.plain, *others])
+    def _searched(self, cases: Sequence[Cases]) -> Iterator[tuple[Maximizer, Cases, float]]:
+        """Each searched function's maximizer, with its working set and its scale."""
+        return zip(self.maximizers, cases, self.scales.searched, strict=True)
 
 
-def _with_stand_ins(rows: Tensor, index: Tensor, count: int, of_f: bool) -> Tensor:
-    """`rows` at `index` among `count`. The others stay as far from active as they are.
+def _new_worst_cases(found: Cases, known: Cases, floor: float) -> Tensor:
+    """The indices, (k, 1), of the cases of `found` that are above `floor` and all known cases.
 
-    So a case of f moves along with the worst case, and a constraint not at all.
+    A case counts as known if it lies near one of `known`. `found` is sorted, worst first.
     """
-    filler = rows[0] if of_f else rows.new_zeros(rows.shape[1])
-    return filler.repeat(count, 1).index_copy_(0, index, rows)
+    is_new = distances(found.u, known.u).amin(1) > JUMP / 2
+    before_first_known = is_new.cumprod(0).bool()
+    return (before_first_known & (found.value > floor)).nonzero()

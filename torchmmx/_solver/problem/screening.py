@@ -1,10 +1,17 @@
-"""Which rows are worth a backward pass, where each costs one.
+"""Two ways to save backward passes, for functions in which each row costs one.
 
-The constraints' gradients from one backward pass, where each row would cost a pass of its own.
+Screening. A row that is far from active does not shape the step, so it gets a stand-in for its
+gradient and is marked in `Point.skipped`. `near_active` chooses the rows that get their own, and
+`overlooked` finds the skipped ones that turned out to matter.
 
-The step and the BFGS update need an exact sum of the gradients, weighted by the multipliers.
-Single rows only steer the step along the constraints, and change slowly. So they are carried over,
-with the least change that makes their sum right: Griewank and Walther's adjoint Broyden update.
+Updating. The step and the BFGS update need the sum of the gradients, weighted by the multipliers,
+to be exact. Single rows of eq and ineq only steer the step along the constraints, and change
+slowly. So in a heavy constraint the old gradients A get the least change that makes their sum under
+the weights w right, at the cost of one pass for the true sum s:
+
+    A ← A + w (s - Aᵀw)ᵀ / wᵀw.
+
+This is an adjoint Broyden update (Schlenkrich, Griewank and Walther). `Point.age` counts its steps.
 """
 
 from dataclasses import replace
@@ -15,81 +22,88 @@ from torch import Tensor
 from .point import Point
 from .problem import Problem
 
-_REACH = 2.0  # times the largest rise of a row in the last step, within which a row counts as near
-
+_REACH = 2.0  # a row is near active if this many times its last rise would make it active
 _RENEWAL = 8  # steps after which every row gets its own pass again
 
 
 def near_active(old: Point, new: Point, carried: Tensor) -> Tensor:
-    """The rows of `new` that have weight, or that a step like the one from `old` could make active.
+    """A mask of the rows of `new` that have weight, or that one more such step could make active.
 
-    `carried` holds the value at `new` of each row of `old`.
+    `carried` holds the value at `new` of each row of `old`, as in `Trial`.
     """
     levels = carried.clone()
-    levels[: old.sizes[0]] -= new.value
-    rises = (levels - old.levels).nan_to_num(0, 0, 0).clamp_min_(0).split_with_sizes(old.sizes)
-    # The rows of eq and ineq keep their places, while a working set is sorted and pruned.
-    reach = [
-        rise if block in (1, 2) else rise.max().expand(size)
-        for block, (rise, size) in enumerate(zip(rises, new.sizes, strict=True))
-    ]
-    reach[1] = torch.full_like(reach[1], torch.inf)  # an equality is active on both sides
-    return (new.levels >= -_REACH * torch.cat(reach)) | (new.weights != 0)
+    levels[old.f_rows] -= new.value
+    rises = (levels - old.levels).nan_to_num(0, 0, 0).clamp_min_(0)
+    of_f, eq, ineq, *for_all = rises.split_with_sizes(old.sizes)
+    eq = torch.full_like(eq, torch.inf)  # an equality is always active
+    # A working set is sorted and pruned at each point, so all its rows get its largest rise.
+    of_f, *for_all = (
+        block.max().expand(len(cases))
+        for block, cases in zip([of_f, *for_all], new.cases, strict=True)
+    )
+    expected_rises = torch.cat([of_f, eq, ineq, *for_all])
+    return (new.levels >= -_REACH * expected_rises) | (new.weights != 0)
 
 
 def overlooked(old: Point, carried: Tensor) -> Tensor | None:
-    """The rows that have no gradient at `old`, and got in the way of a step from there."""
+    """A mask of the skipped rows of `old` that spoilt a step from there. None if none did.
+
+    Those are the constraints that the step broke, and the cases of f that rose above all the
+    cases with a gradient. `carried` is that of the step's `Trial`.
+    """
     if old.skipped is None:
         return None
-    count = old.sizes[0]
+    of_f = old.f_rows
     limits = torch.zeros_like(carried)
-    limits[:count] = carried[:count].masked_fill(old.skipped[:count], -torch.inf).max()
+    limits[of_f] = carried[of_f].masked_fill(old.skipped[of_f], -torch.inf).max()
     found = old.skipped & (carried > limits)
     return found if found.any() else None
 
 
 def differentiate_after(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Point | None:
-    """Like `problem.differentiate(new, wanted)`, for a point that is one step from `old`."""
+    """Like `problem.differentiate(new, wanted)`, but updates the gradients of `old` if it can."""
     age = (old.age or 0) + 1
-    carried = _carried(problem, old, new, wanted) if age < _RENEWAL else None
-    if carried is None:
+    updated = _rows_to_update(problem, old, new, wanted) if age < _RENEWAL else None
+    if updated is None:
         return problem.differentiate(new, wanted)
-    here, there = _plain_rows(new), _plain_rows(old)
-    own = wanted.clone()
-    own[here] &= ~carried
-    point = problem.differentiate(new, own)
+    plain = new.plain_rows
+    computed = wanted.clone()
+    computed[plain] &= ~updated
+    point = problem.differentiate(new, computed)
     if point is None:
         return None
     assert isinstance(point.jacobian, Tensor) and point.skipped is not None
-    weights, rows = new.multipliers * carried, old.jacobian.to_dense()[there]
+
+    weights = new.multipliers * updated
+    rows = old.jacobian.to_dense()[old.plain_rows]
     error = problem.plain_gradient(new.x, weights) - weights @ rows
     rows = torch.addr(rows, weights / (weights @ weights), error)
     if not rows.sum().isfinite():
         return problem.differentiate(new, wanted)
-    point.jacobian[here] = rows.where(carried[:, None], point.jacobian[here])
-    point.skipped[here] &= ~carried
+    point.jacobian[plain] = rows.where(updated[:, None], point.jacobian[plain])
+    point.skipped[plain] &= ~updated
     return replace(point, age=age)
 
 
 def renewed(problem: Problem, point: Point) -> Point:
-    """`point` with a pass of its own for each row that was carried over."""
+    """`point` with a computed gradient for each row that has an updated one."""
     if not point.age or point.skipped is None:
         return point
     return problem.differentiate(point, ~point.skipped) or point
 
 
-def _carried(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Tensor | None:
-    """Which rows of eq and ineq to carry over. None if that would save no pass."""
+def _rows_to_update(problem: Problem, old: Point, new: Point, wanted: Tensor) -> Tensor | None:
+    """A mask over the rows of eq and ineq. None if an update would save no pass."""
     if old.skipped is None or not isinstance(old.jacobian, Tensor):
         return None
-    carried = wanted[_plain_rows(new)] & ~old.skipped[_plain_rows(old)]
-    blocks = carried.split_with_sizes(new.sizes[1:3])
-    screened = problem.screened_blocks()[1:3]
-    for g, block, is_screened in zip((problem.eq, problem.ineq), blocks, screened, strict=True):
-        if not (is_screened and g.is_heavy(new.x) and int(block.sum()) > 1):
-            block.fill_(False)
-    return carried if (new.multipliers * carried).any() else None
-
-
-def _plain_rows(point: Point) -> slice:
-    return slice(point.sizes[0], sum(point.sizes[:3]))
+    updated = wanted[new.plain_rows] & ~old.skipped[old.plain_rows]
+    of_eq, of_ineq = updated.split_with_sizes([new.eq_count, new.ineq_count])
+    _, eq_screened, ineq_screened, *_ = problem.screened_blocks()
+    for constraint, mask, screened in (
+        (problem.eq, of_eq, eq_screened),
+        (problem.ineq, of_ineq, ineq_screened),
+    ):
+        saves_passes = screened and constraint.is_heavy(new.x) and int(mask.sum()) > 1
+        if not saves_passes:
+            mask.fill_(False)  # in `updated` too, of which it is a view
+    return updated if (new.multipliers * updated).any() else None
