@@ -1,4 +1,10 @@
-"""One step of the method: the Newton direction, and how far to go along it."""
+"""One step of the method: the Newton direction, and how far to go along it.
+
+`newton` states the system (6), from the H of `curvature` and the bounds of `barrier`. `weights`
+solves its dual, problem (10), whose matrix `gram` factors. `line_search` chooses the step length,
+and `restoration` takes over where the direction is of no use. Numbers in brackets are those of the
+paper's equations.
+"""
 
 from .barrier import NEARBY, TO_BOUNDARY, Barrier, reduced
 from .curvature import (

@@ -1,10 +1,16 @@
-"""The primal-dual system (5) and (6).
+"""The Newton direction (6) for the optimality conditions (5), and the errors in those conditions.
 
-How far a point is from solving (5), and whether that is near enough.
+With R the Jacobian of the rows of a `Point`, w their weights, and z the multipliers of the bounds,
+the conditions F = 0 are
+
+    Rᵀw - z = 0,    g = 0,    XZe = μe,    wᵢ levelᵢ = 0 in every row.
+
+The last is not in the paper, which puts weight on exact maximisers alone.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,28 +21,33 @@ from .curvature import Solve
 from .gram import Bands, gram_of
 from .weights import WeightProblem
 
-_PASSES = 3  # of each refinement below; what three do not mend, more will not
+_PASSES = 3  # of each refinement of a direction; what three do not mend, more will not
 _LARGE_CHANGE = 10  # of the weights, which are of order one in the scaled problem
 _SUM_ROUNDING = 1e-14  # by which the sum of β may miss 1
 
-ETA = 10.0  # the paper's η
+LEAST_UNIT = 1e-2  # in scaled units, the size of Φ to assume where its optimum is zero
+_ETA = 10.0  # the paper's η
 _DISTANCE_MARGIN = 100  # the distance to the feasible set is only an estimate, so ask more of it
-LEAST_UNIT = 1e-2  # of the first slope: the size of Φ to assume where its optimum is zero
 _ALL_BOUNDS = 10  # all bounds together may cost this many times what one may
 
 
 @dataclass(frozen=True)
 class Direction:
-    x: Tensor  # Δx
-    duals: Tensor  # Δz
-    weights: Tensor  # β and the multipliers of the constraints after a full step
-    levels: Tensor  # of the rows after a full step, to first order
+    x: Tensor  # Δx, (n,)
+    duals: Tensor  # Δz, (2, n)
+    weights: Tensor  # (rows,) the weights after a full step, and not their change
+    levels: Tensor  # (rows,) levels + R Δx: those after a full step, to first order
 
 
 class NewtonSystem:
     """System (6) at one point, with Δz eliminated: factored once, and solved many times.
 
-    With M = H + X⁻¹Z, R the rows' Jacobian and w their weights, Δx = -M⁻¹(Rᵀw - μX⁻¹e).
+    With M = H + X⁻¹Z, the step Δx solves the quadratic program
+
+        minimise  t + ΔxᵀM Δx / 2 - μ eᵀX⁻¹Δx
+        where     levels + R Δx  is ≤ t in the rows of f, = 0 in those of eq, and ≤ 0 in the rest.
+
+    Its dual is problem (10), which gives the weights w. Then Δx = -M⁻¹(Rᵀw - μX⁻¹e).
     """
 
     def __init__(
@@ -48,105 +59,141 @@ class NewtonSystem:
         solve: Solve,
         bands: Bands | None = None,
     ) -> None:
-        self.point, self.barrier, self.duals = point, barrier, duals
+        """`solve` applies M⁻¹ to rows. `bands` is a cache that may outlive this system."""
+        self.point = point
+        self.barrier = barrier
         self.slack = slack
-        self.barrier_gradient = barrier.net(self.slack.reciprocal())  # for μ = 1
+        self.duals = duals
+        self.barrier_gradient = barrier.net(slack.reciprocal())  # -X⁻¹e, that of -Σ log(slack)
         self._inverse = solve
-        self._weights: WeightProblem | None = None
+        self._weight_problem: WeightProblem | None = None  # a single row has β = 1
         if len(point.levels) > 1:
-            gram, self._response = gram_of(point.jacobian, point.sizes[0], solve, bands or Bands())
-            self._weights = WeightProblem(gram, *point.sizes[:2])
+            gram, self._response = gram_of(point.jacobian, point.f_count, solve, bands or Bands())
+            self._weight_problem = WeightProblem(gram, point.f_count, point.eq_count)
 
     def direction(
         self, mu: float, levels: Tensor | None = None, weights: Tensor | None = None
     ) -> Direction:
-        """Δw for the weights that solve (10). With one maximiser β = 1, which is direction (9).
+        """The direction for the weights that solve (10). With one maximiser it is that of (9).
 
-        Other `levels` than the point's own give a second-order correction.
+        Other `levels` than the point's own give a second-order correction. `weights` is the guess
+        from which (10) is solved, with Σβ = 1; by default the point's own.
         """
         point = self.point
-        levels = point.levels if levels is None else levels
-        weights = _on_simplex(point.weights, point.sizes[0]) if weights is None else weights
-        aim = levels
+        if levels is None:
+            levels = point.levels
+        if weights is None:
+            weights = _onto_simplex(point.weights, point.f_count)
+        relaxed = levels
         for _ in range(_PASSES):
-            step, found, settled = self._solve(mu, aim, weights)
+            step, new_weights, settled = self._solve(mu, relaxed, weights)
             if settled:
                 break
             # Dependent constraints whose linearisations disagree drive their multipliers to
-            # infinity. Asking only for what can be reached keeps them in range.
-            aim = aim - _unmet(aim + point.jacobian @ step, point.sizes)
-        duals = self.duals
+            # infinity. Asking only for what this step reached keeps them in range.
+            relaxed = relaxed - _row_violations(point, relaxed + point.jacobian @ step)
+        dual_step = self.duals  # zeros, if there is no bound
         if self.barrier.count:
-            duals = self.barrier.dual_step(self.slack, self.duals, step, mu)
-        return Direction(step, duals, found, levels + point.jacobian @ step)
+            dual_step = self.barrier.dual_step(self.slack, self.duals, step, mu)
+        return Direction(step, dual_step, new_weights, levels + point.jacobian @ step)
 
     def _solve(self, mu: float, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
         """Δx and the weights, and whether the weights have stopped changing by large amounts."""
-        jacobian, simplex = self.point.jacobian, self.point.sizes[0]
-        step = -self._inverse((weights @ jacobian).add_(self.barrier_gradient, alpha=mu)[None])[0]
-        if self._weights is None:
+        jacobian, f_count = self.point.jacobian, self.point.f_count
+        gradient = (weights @ jacobian).add_(self.barrier_gradient, alpha=mu)
+        step = -self._inverse(gradient[None])[0]
+        problem = self._weight_problem
+        if problem is None:
             return step, weights, True
         for _ in range(_PASSES):
-            change, free = self._weights.solve(weights, levels + jacobian @ step)
-            weights, step = (weights + change) * free, step - self._response(change)
-            facts = [change.abs().max(), self._weights.size, weights[:simplex].sum()]
-            moved, size, total = torch.stack(facts).tolist()
-            if abs(total - 1) > _SUM_ROUNDING:
-                weights = _on_simplex(weights, simplex)
-            # Another pass recovers the digits that a nearly singular H costs a large change.
-            if moved < _LARGE_CHANGE and size * moved < _LARGE_CHANGE:
+            change, free = problem.solve(weights, levels + jacobian @ step)
+            weights = (weights + change) * free
+            step = step - self._response(change)
+            scalars = [change.abs().max(), problem.size, weights[:f_count].sum()]
+            largest_change, gram_size, beta_sum = torch.stack(scalars).tolist()
+            if abs(beta_sum - 1) > _SUM_ROUNDING:
+                weights = _onto_simplex(weights, f_count)
+            # A large change loses digits of Δx, the more so if a nearly singular H makes Q large.
+            # Another pass, from the new weights, recovers them.
+            if largest_change < _LARGE_CHANGE and gram_size * largest_change < _LARGE_CHANGE:
                 break
-        return step, weights, moved < _LARGE_CHANGE
+        return step, weights, largest_change < _LARGE_CHANGE
 
 
-def _unmet(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
-    """The violation of each row: none for f, signed for eq, and the positive part otherwise."""
-    unmet = levels.clamp_min(0)
-    unmet[: sizes[0]] = 0
-    unmet[sizes[0] : sizes[0] + sizes[1]] = levels[sizes[0] : sizes[0] + sizes[1]]
-    return unmet
+def _row_violations(point: Point, levels: Tensor) -> Tensor:
+    """The violation of each row at `levels`: none for f, signed for eq, else the positive part."""
+    violations = levels.clamp_min(0)
+    violations[point.f_rows] = 0
+    violations[point.equalities] = levels[point.equalities]
+    return violations
+
+
+def _onto_simplex(weights: Tensor, f_count: int) -> Tensor:
+    """Make β sum to 1, in place. Weight that is missing, as at first, goes to the worst case."""
+    total = weights[:f_count].sum()
+    weights[0] += torch.threshold(1 - total, _SUM_ROUNDING, 0)
+    weights[:f_count] /= total.clamp_min(1)
+    return weights
+
+
+def full_duals(system: NewtonSystem, direction: Direction) -> Tensor:
+    """z after a full step, with negative entries raised to zero."""
+    return (system.duals + direction.duals).clamp_min_(0) if system.barrier.count else system.duals
+
+
+# The errors.
 
 
 def lagrangian_gradient(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor) -> Tensor:
-    """The first row of (5)."""
+    """∇L = Rᵀw - z, the first row of (5)."""
     return barrier.net(duals) + weights @ point.jacobian
 
 
-def gap(point: Point, weights: Tensor) -> Tensor:
-    """The weight on rows that are not active: zero exactly when β lies on true maximisers."""
+def _gap(point: Point, weights: Tensor) -> Tensor:
+    """Σ |wᵢ levelᵢ|, which is zero exactly when only active rows have weight."""
     return (weights * point.levels).abs().sum()
 
 
-def residual(point: Point, barrier: Barrier, weights: Tensor, duals: Tensor, mu: float) -> float:
+def squared_residual(
+    point: Point, barrier: Barrier, weights: Tensor, duals: Tensor, mu: float
+) -> float:
     """‖F‖² of (12), with the gap as one more component."""
     gradient = lagrangian_gradient(point, barrier, weights, duals)
     products = barrier.products(barrier.slack(point.x), duals, mu)
-    total = gradient.square().sum() + products.square().sum() + gap(point, weights).square()
+    total = gradient.square().sum() + products.square().sum() + _gap(point, weights).square()
     return float(total) + point.infeasibility
-
-
-def _on_simplex(weights: Tensor, count: int) -> Tensor:
-    """Make β sum to 1. What is missing (at first, or after pruning) goes to the worst case."""
-    total = weights[:count].sum()
-    weights[0] += torch.threshold(1 - total, _SUM_ROUNDING, 0)
-    weights[:count] /= total.clamp_min(1)
-    return weights
 
 
 @dataclass(frozen=True)
 class Errors:
-    """The parts of F at one point, all in units of the scaled f."""
+    """The parts of F at one point, in the scaled problem. The *gap* is Σ |wᵢ levelᵢ|.
+
+    Attributes:
+        stationarity: max |∇Lⱼ|.
+        far_stationarity: max |∇Lⱼ| max(1, |xⱼ|), which a gradient that only fades as x runs away
+            does not make small.
+        predicted_gain: how far Φ may yet fall. It is the largest of |∇LᵀΔx|, the gap, and any one
+            bound's slack times its multiplier.
+        total_gain: a tenth of the sum of those products over all bounds, divided by max(1, |Φ|).
+        centrality: the larger of max |XZe - μe| and the gap.
+        violation: max |gᵢ|.
+        raw_violation: the same in the user's units.
+        distance: from x to the feasible set, estimated as the largest |gᵢ| / max |∇gᵢ|.
+        unit: see `unit_of`.
+        slope: the largest entry of any row's gradient times its weight. It is the size of the
+            terms that cancel in ∇L.
+    """
 
     stationarity: float
-    far_stationarity: float  # times the distance from x0, for slopes that fade far away
-    predicted_gain: float  # the fall of Φ left in the step, the gap or one bound's slack
-    total_gain: float  # that of all bounds together, relative to Φ where Φ is large
+    far_stationarity: float
+    predicted_gain: float
+    total_gain: float
     centrality: float
-    violation: float  # scaled
-    raw_violation: float  # in the user's units
-    distance: float  # to the feasible set, to first order
-    unit: float  # see `unit_of`
-    slope: float  # the largest of any weighted row
+    violation: float
+    raw_violation: float
+    distance: float
+    unit: float
+    slope: float
 
     @property
     def kkt(self) -> float:
@@ -155,8 +202,8 @@ class Errors:
         return max(optimality, self.violation, self.raw_violation)
 
     def centered(self, mu: float) -> bool:
-        """Line 5 of the algorithm."""
-        return max(self.stationarity, self.centrality, self.violation * self.unit) < ETA * mu
+        """Line 5 of the algorithm: whether F is within ημ."""
+        return max(self.stationarity, self.centrality, self.violation * self.unit) < _ETA * mu
 
     def feasible(self, tol: float) -> bool:
         """Also true if x is very near the feasible set, as g in large units may never reach tol."""
@@ -164,59 +211,88 @@ class Errors:
 
 
 def unit_of(problem: Problem, point: Point) -> float:
-    """The size that errors in Φ are relative to.
+    """The size that errors in Φ are relative to: the scaled |Φ|, between a floor and 1.
 
-    The first gradient alone would allow too much after a steep start, and |Φ| alone nothing
-    where the optimum is zero.
+    1 is the size of the first gradient, which alone would allow too much after a steep start.
+    |Φ| alone would allow nothing where the optimum is zero. The floor is never above 1 in the
+    user's units.
     """
-    return min(1.0, max(abs(point.value), min(LEAST_UNIT, 1 / problem.scales.searched[0])))
+    floor = min(LEAST_UNIT, 1 / problem.scales.searched[0])
+    return min(1.0, max(abs(point.value), floor))
 
 
-def full_duals(system: NewtonSystem, direction: Direction) -> Tensor:
-    return (system.duals + direction.duals).clamp_min_(0) if system.barrier.count else system.duals
+class _Magnitudes(NamedTuple):
+    """The numbers that `Errors` is made from. Those of absent bounds or constraints are zero."""
+
+    stationarity: float
+    far_stationarity: float
+    descent: float
+    gap: float
+    slope: float
+    largest_product: float = 0.0
+    sum_of_products: float = 0.0
+    off_centre: float = 0.0
+    violation: float = 0.0
+    raw_violation: float = 0.0
+    distance: float = 0.0
+
+    @staticmethod
+    def read(scalars: dict[str, Tensor]) -> "_Magnitudes":
+        """In one transfer from the device. A NaN, as after an overflow, counts as infinite."""
+        values = torch.stack(list(scalars.values())).tolist()
+        sizes = [math.inf if math.isnan(value) else abs(value) for value in values]
+        return _Magnitudes(**dict(zip(scalars, sizes, strict=True)))
 
 
 def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: float) -> Errors:
     """The errors of the point with the multipliers of a full step, which fit it best."""
-    point, barrier, weights = system.point, system.barrier, direction.weights
+    point, weights = system.point, direction.weights
     duals = full_duals(system, direction)
-    gradient = lagrangian_gradient(point, barrier, weights, duals)
-    sizes, slopes = gradient.abs(), point.jacobian.abs().amax(1)
-    parts = [
-        sizes.max(),
-        (sizes * point.x.abs().clamp_min_(1)).max(),
-        gradient @ direction.x,
-        gap(point, weights),
-        (slopes * weights).abs().max(),
-    ]
-    of_bounds = of_constraints = [point.x.new_zeros(())] * 3
-    if barrier.count:
-        products = barrier.products(system.slack, duals, 0)
-        deviation = torch.sub(products, barrier.present.to(products.dtype), alpha=mu)
-        of_bounds = [products.max(), products.sum(), deviation.abs().max()]
+    gradient = lagrangian_gradient(point, system.barrier, weights, duals)
+    sizes = gradient.abs()
+    row_norms = point.jacobian.abs().amax(1)
+    scalars = {
+        "stationarity": sizes.max(),
+        "far_stationarity": (sizes * point.x.abs().clamp_min_(1)).max(),
+        "descent": gradient @ direction.x,
+        "gap": _gap(point, weights),
+        "slope": (row_norms * weights).abs().max(),
+    }
+    if system.barrier.count:
+        scalars |= _errors_of_bounds(system, duals, mu)
     if point.constrained:
-        _, eq, ineq, *others = slopes.split_with_sizes(point.sizes)
-        steepness = torch.cat([eq, ineq, *(block[:1] for block in others)])
-        broken = point.violations.abs()
-        kinds = [broken, problem.violation(point), (broken / steepness).nan_to_num(0)]
-        of_constraints = list(torch.stack(kinds).amax(1).unbind())
-    read = _read([*parts, *of_bounds, *of_constraints])
-    stationarity, far_stationarity, descent, gaps, slope, largest, total, off_center = read[:-3]
-    violation, raw, distance = read[-3:]
+        scalars |= _errors_of_constraints(problem, point, row_norms)
+    found = _Magnitudes.read(scalars)
     return Errors(
-        stationarity=stationarity,
-        far_stationarity=far_stationarity,
-        predicted_gain=max(gaps, largest, descent),
-        total_gain=total / _ALL_BOUNDS / max(1.0, abs(point.value)),
-        centrality=max(off_center, gaps),
-        violation=violation,
-        raw_violation=raw,
-        distance=distance,
+        stationarity=found.stationarity,
+        far_stationarity=found.far_stationarity,
+        predicted_gain=max(found.gap, found.largest_product, found.descent),
+        total_gain=found.sum_of_products / _ALL_BOUNDS / max(1.0, abs(point.value)),
+        centrality=max(found.off_centre, found.gap),
+        violation=found.violation,
+        raw_violation=found.raw_violation,
+        distance=found.distance,
         unit=unit_of(problem, point),
-        slope=slope,
+        slope=found.slope,
     )
 
 
-def _read(scalars: list[Tensor]) -> list[float]:
-    """Magnitudes, in one transfer. An overflow counts as infinitely bad."""
-    return [abs(v) if v == v else math.inf for v in torch.stack(scalars).tolist()]
+def _errors_of_bounds(system: NewtonSystem, duals: Tensor, mu: float) -> dict[str, Tensor]:
+    barrier = system.barrier
+    products = barrier.products(system.slack, duals, 0)
+    deviations = torch.sub(products, barrier.present.to(products.dtype), alpha=mu)
+    return {
+        "largest_product": products.max(),
+        "sum_of_products": products.sum(),
+        "off_centre": deviations.abs().max(),
+    }
+
+
+def _errors_of_constraints(problem: Problem, point: Point, row_norms: Tensor) -> dict[str, Tensor]:
+    _, eq, ineq, *for_all = row_norms.split_with_sizes(point.sizes)
+    # The violation of a for_all constraint is that of its worst case, which is its first row.
+    norms = torch.cat([eq, ineq, *(block[:1] for block in for_all)])
+    scaled = point.violations.abs()
+    kinds = torch.stack([scaled, problem.violation(point), (scaled / norms).nan_to_num(0)])
+    violation, raw_violation, distance = kinds.amax(1).unbind()
+    return {"violation": violation, "raw_violation": raw_violation, "distance": distance}

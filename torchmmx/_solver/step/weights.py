@@ -1,4 +1,16 @@
-"""Problem (10): the weights of the maximisers, and with them the multipliers of the constraints."""
+"""Problem (10): the weights of the maximisers, and with them the multipliers of the constraints.
+
+It is a convex quadratic program with signs on its variables and one equality. Three methods solve
+it, each in a bounded number of factorisations:
+
+- `_pivot`, an active-set method that frees or drops one row at a time, if few rows have weight;
+- `_exchange`, block principal pivoting, which moves all the wrong rows at once, otherwise;
+- `_interior`, Mehrotra's (1992) predictor-corrector method, if the one tried does not finish.
+
+They choose with masks instead of branches, so that the host seldom has to wait for the device.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,184 +20,256 @@ from .barrier import longest
 from .curvature import Solve
 from .gram import RIDGE, DenseGram, Gram, bordered
 
-# Powers of eps: the least relative and absolute diagonal.
-_LEAST_RELATIVE, _LEAST_ABSOLUTE = 0.75, 4
+# Floors on the diagonal of Q, as powers of eps, lest a row of zeros get an infinite scale.
+_LEAST_RELATIVE = 0.75  # relative to the largest entry
+_LEAST_ABSOLUTE = 4  # for a Q that is zero throughout
+
 _FEW_ROWS = 48  # up to here, leaving out the rows without weight costs more than it saves
 _FEW_ACTIVE = 96  # rows with weight, up to which single pivots are cheap enough to be tried
 _PIVOTS = 64  # cost about as much as the interior-point method, which takes over after them
+
 _EXCHANGES = 6  # of whole blocks of rows; where they work at all, they need fewer
 _EXACT = 0.4  # a power of eps: the relative residual beyond which a factorisation has failed
+
 _INTERIOR_STEPS = 48  # Mehrotra's method seldom needs half as many
-_FIRST_CHECK, _CHECK_EVERY = 9, 3  # steps; each check makes the host wait
+_FIRST_CHECK = 9  # steps before the first test of convergence, which would seldom pass sooner
+_CHECK_EVERY = 3  # steps after that, since each test makes the host wait
 _GAP = 0.8  # a power of eps: the fall of the mean complementarity that shows the active rows
-_CLEARLY_IDLE = 1e-6  # of its slack, below which a weight is only the method's way of saying zero
-_TO_BOUNDARY = 0.995  # Mehrotra's share of the way
+_CLEARLY_IDLE = 1e-6  # a weight below this share of its slack counts as zero
+_TO_BOUNDARY = 0.995  # the share of a weight or a slack that one step may use up
+
+
+class _Solution(NamedTuple):
+    change: Tensor  # v, (rows + 1,)
+    free: Tensor  # (rows + 1,), a mask of the weights that are not held at zero
 
 
 class WeightProblem:
-    """Maximise levelsᵀδ - δᵀQδ/2 over changes δ of the weights, in boundedly many factorisations.
+    """Maximise levelsᵀδ - δᵀQδ/2 over changes δ of the weights.
 
     The first `simplex` weights are β: non-negative, with a fixed sum. The next `unsigned` belong
     to equalities, and the rest are non-negative. Q is singular whenever rows depend on each other,
-    so a little is added to its diagonal. That acts on δ and not on the weights, so it leaves no
-    bias once they have settled.
+    so a small ridge is added to its diagonal. That acts on δ and not on the weights, so it leaves
+    no bias once they have settled.
 
-    Inside, Q is scaled to a unit diagonal, and a last row holds the sum of β and its multiplier.
+    Inside, δ = S v for the S that gives S Q S a unit diagonal. Every vector has one more entry, for
+    the multiplier of Σβ. With the K of `Gram.factor`, and with
+
+        start = S⁻¹ weights,    right = S levels,    residual = right - K v,
+
+    v is optimal if each row is either *free*, with residual = 0 and start + v of a permitted sign,
+    or held, with start + v = 0 and residual ≤ 0.
+
+    Attributes:
+        size: the largest entry on the diagonal of Q.
     """
 
     def __init__(self, gram: Tensor | Gram, simplex: int, unsigned: int) -> None:
-        self.gram = gram = DenseGram(gram) if isinstance(gram, Tensor) else gram
-        self.eps = eps = torch.finfo(gram.diagonal.dtype).eps
+        self._gram = gram = DenseGram(gram) if isinstance(gram, Tensor) else gram
+        self._simplex = simplex
+        self._eps = eps = torch.finfo(gram.diagonal.dtype).eps
+        # The ridge alone gives a row that depends on the others a residual of up to this times v.
+        self._ridge_error = 2 * eps**RIDGE
         self.size = gram.diagonal.max()
+
         least = (eps**_LEAST_RELATIVE * self.size).clamp_min_(eps**_LEAST_ABSOLUTE)
         scale = gram.diagonal.clamp_min(least).rsqrt_()
-        self.scale = pad(scale, (0, 1), value=1.0)
-        self.added = torch.full_like(self.scale, eps**RIDGE)
-        self.total = torch.zeros_like(scale)
+        self._scale = pad(scale, (0, 1), value=1.0)
+        self._ridge = torch.full_like(self._scale, eps**RIDGE)
+        self._total = torch.zeros_like(scale)  # Σδ over β is a multiple of totalᵀv
         if simplex:
-            self.scale[-1], self.added[-1] = scale[:simplex].min().reciprocal(), 0
-            self.total[:simplex] = scale[:simplex] * self.scale[-1]
-        self.unsigned = torch.zeros_like(self.scale, dtype=torch.bool)
-        self.unsigned[simplex : simplex + unsigned] = self.unsigned[-1] = True
-        self.simplex = simplex
-        self.rounding = 2 * eps**RIDGE
-        self.matrix: Tensor | None = None
+            self._scale[-1] = scale[:simplex].min().reciprocal()
+            self._ridge[-1] = 0
+            self._total[:simplex] = scale[:simplex] * self._scale[-1]
+        self._unsigned = torch.zeros_like(self._scale, dtype=torch.bool)
+        self._unsigned[simplex : simplex + unsigned] = True
+        self._unsigned[-1] = True
+
+        self._matrix: Tensor | None = None  # K, if Q is dense
         if isinstance(gram, DenseGram):
-            self.matrix = bordered(gram.matrix * scale * scale[:, None], self.added, self.total)
+            self._matrix = bordered(gram.matrix * scale * scale[:, None], self._ridge, self._total)
 
     def solve(self, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-        """The best δ from `weights`, and which weights are not held at zero."""
-        start, right = pad(weights, (0, 1)) / self.scale, pad(levels, (0, 1)) * self.scale
-        free = start.bool() | self.unsigned
-        count = len(free) if len(free) <= _FEW_ROWS or self.matrix is None else int(free.sum())
-        if self.matrix is not None and count <= _FEW_ACTIVE:
-            found = self._pivot(self.matrix, start, right, free, count)
-        else:
-            found = self._exchange(start, right, free)
-        change, free = found or self._interior(start, right)
-        return (change * self.scale)[:-1], free[:-1]
+        """The best δ from `weights`, and a mask of the weights not held at zero; all (rows,)."""
+        start = pad(weights, (0, 1)) / self._scale
+        right = pad(levels, (0, 1)) * self._scale
+        free = start.bool() | self._unsigned
+        change, free = self._from_guess(start, right, free) or self._interior(start, right)
+        return (change * self._scale)[:-1], free[:-1]
+
+    def _from_guess(self, start: Tensor, right: Tensor, free: Tensor) -> _Solution | None:
+        """Try the method that suits this guess of the free rows."""
+        if self._matrix is not None:
+            count = len(free) if len(free) <= _FEW_ROWS else int(free.sum())
+            if count <= _FEW_ACTIVE:
+                return self._pivot(self._matrix, start, right, free, count)
+        return self._exchange(start, right, free)
 
     def _pivot(
         self, matrix: Tensor, start: Tensor, right: Tensor, free: Tensor, count: int
-    ) -> tuple[Tensor, Tensor] | None:
+    ) -> _Solution | None:
         """The active-set method, from at most `count` free rows. None if it takes too long.
 
-        A pivot at the solution changes nothing, so the host looks only after 1, 2, 4, ... of them.
+        Each pivot moves towards the optimum over the free rows. If a weight reaches zero on the
+        way, its row leaves. Otherwise the held row with the largest positive residual enters.
         """
-        room = start.masked_fill(self.unsigned, torch.inf)
-        change, rest = torch.zeros_like(start), right
-        numbers = torch.arange(len(start), device=start.device)
+        room = start.masked_fill(self._unsigned, torch.inf)  # by how much each weight may fall
+        change, residual = torch.zeros_like(start), right
+        rows = torch.arange(len(start), device=start.device)
         barred = entering = torch.zeros_like(free)
-        # The added diagonal alone lends a little gain to a row that depends on the others.
-        noise = matrix[:, :-1].abs()
-        for done in range(1, _PIVOTS + 1):
-            move = _solve_among(matrix, rest, free, count + done)
+        magnitudes = matrix[:, :-1].abs()
+        for pivots in range(1, _PIVOTS + 1):
+            move = _solve_among(matrix, residual, free, count + pivots)
             lengths = (room + change).clamp_min_(0).div_(move.clamp_max(0).abs_())
             length, blocker = lengths.nan_to_num_(torch.inf).min(0)
             blocked = length < 1
-            leaving = (numbers == blocker) & blocked
+            leaving = (rows == blocker) & blocked
             change = change.addcmul_(move, length.clamp_max(1)).where(~leaving, -start)
-            rest = torch.addmv(right, matrix, change, alpha=-1)
-            if done > 1:  # where a row leaves at once, rounding alone made it look worth freeing
+            residual = torch.addmv(right, matrix, change, alpha=-1)
+
+            # A row that leaves as soon as it has entered owed its residual to rounding. It is
+            # barred from entering again, or the method would cycle.
+            if pivots > 1:
                 barred = barred | (leaving & entering & (length <= 0))
-            gains = torch.addmv(rest, noise, change[:-1].abs(), alpha=-self.rounding)
+            gains = torch.addmv(residual, magnitudes, change[:-1].abs(), alpha=-self._ridge_error)
             gain, best = gains.masked_fill_(free | barred | blocked, 0).max(0)
-            entering = (numbers == best) & (gain > 0)
+            entering = (rows == best) & (gain > 0)
+
+            # A pivot at the solution changes nothing, so the host looks only after 1, 2, 4, ...
             flipped = leaving | entering
-            if done.bit_count() == 1 and not flipped.any():
-                return change, free
+            if pivots.bit_count() == 1 and not flipped.any():
+                return _Solution(change, free)
             free = free ^ flipped
         return None
 
-    def _exchange(self, start: Tensor, right: Tensor, free: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Move all the rows that are on the wrong side at once. None if that does not converge."""
-        fewest = len(free) + 1
+    def _exchange(self, start: Tensor, right: Tensor, free: Tensor) -> _Solution | None:
+        """Solve for the free rows, and flip all the rows that then break their condition.
+
+        None if their number does not fall each time, or if a solve is inaccurate.
+        """
+        fewest_wrong = len(free) + 1
         for _ in range(_EXCHANGES):
-            solve = self._factor(free, self.added)
+            solve = self._factor(free, self._ridge)
             change = -start * ~free
-            for _ in range(2):  # the second pass refines
+            for _ in range(2):  # the second pass is iterative refinement
                 change = change + solve((right - self._times(change)) * free)
-            rest = right - self._times(change)
-            noise = self.rounding * change[:-1].abs().max()
-            fits = torch.where(free, (start + change >= 0) | self.unsigned, rest <= noise)
-            wrong = ~(fits & change.isfinite())
-            inexact = (rest * free).abs().max() > self.eps**_EXACT * (
-                right * free
-            ).abs().max() + noise
-            count, failed = torch.stack([wrong.sum(), inexact]).tolist()
-            if failed:
-                break
-            if not count:
-                return change, free
-            if count >= fewest:
-                break
-            fewest, free = count, (free ^ wrong) | self.unsigned
+            residual = right - self._times(change)
+            noise = self._ridge_error * change[:-1].abs().max()
+
+            sign_holds = (start + change >= 0) | self._unsigned
+            wrong = ~(torch.where(free, sign_holds, residual <= noise) & change.isfinite())
+            allowed = self._eps**_EXACT * (right * free).abs().max() + noise
+            inaccurate = (residual * free).abs().max() > allowed
+            wrong_count, failed = torch.stack([wrong.sum(), inaccurate]).tolist()
+            if failed or wrong_count >= fewest_wrong:
+                return None
+            if not wrong_count:
+                return _Solution(change, free)
+            fewest_wrong = wrong_count
+            free = (free ^ wrong) | self._unsigned
         return None
 
-    def _interior(self, start: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        """Mehrotra's predictor-corrector method, and then exchanges to make the zeros exact."""
-        signed, everything = (~self.unsigned).to(start.dtype), torch.ones_like(self.unsigned)
-        count = signed.sum().clamp_min(1)
-        of_f = pad(self.total, (0, 1)) != 0
-        if self.simplex:  # what the levels of f have in common only moves the multiplier of Σβ
-            right = right - self.scale * of_f * (right / self.scale)[: self.simplex].max()
-        size = right.where(start.bool() | self.unsigned, right.clamp_min(0)).abs().max()
-        # The weights and the slacks of their rows; 1 and 0 stand in where a weight has no sign.
-        pair = (torch.stack([start, -right]).clamp_min(0) + size) * signed
-        pair += signed * (pair.prod(0).sum() / 2 / pair.sum(1, keepdim=True).flip(0)).nan_to_num(0)
+    def _interior(self, start: Tensor, right: Tensor) -> _Solution:
+        """Mehrotra's method, and then exchanges to make the zeros exact.
+
+        `pair`, (2, rows + 1), holds the weights start + v and the slacks of their rows, which tend
+        to -residual. Both stay positive while their products go to zero. Where a weight has no
+        sign, they are 1 and 0 throughout.
+        """
+        signed = (~self._unsigned).to(start.dtype)
+        signed_count = signed.sum().clamp_min(1)
+        every_row = torch.ones_like(self._unsigned)
+        of_f = pad(self._total, (0, 1)) != 0
+        if self._simplex:  # a constant in all the levels of f only moves the multiplier of Σβ
+            right = right - self._scale * of_f * (right / self._scale)[: self._simplex].max()
+        # The scale of v is that of the largest residual that breaks a condition at the start.
+        size = right.where(start.bool() | self._unsigned, right.clamp_min(0)).abs().max()
+        pair = _first_pair(start, right, size, signed)
         change = (pair[0] - start) * signed
         pair[0] += 1 - signed
-        target = self.eps**_GAP * size.square()
+        target = self._eps**_GAP * size.square()
+
         for step in range(_INTERIOR_STEPS):
-            gap = pair.prod(0).sum() / count
-            if step >= _FIRST_CHECK and not step % _CHECK_EVERY and not gap > target:
+            gap = pair.prod(0).sum() / signed_count
+            host_looks = step >= _FIRST_CHECK and step % _CHECK_EVERY == 0
+            if host_looks and not gap > target:
                 break
-            solve = self._factor(everything, self.added + pair[1] / pair[0])
-            rest = right - self._times(change)
-            _, affine = _newton(solve, rest, pair, 0 * signed, signed)
-            reached = pair + longest(pair, affine, 1.0) * affine
-            centre = gap * (reached.prod(0).sum() / count / gap) ** 3
-            move, both = _newton(solve, rest, pair, signed * centre - affine.prod(0), signed)
-            length = longest(pair, both, _TO_BOUNDARY)
-            sound = (gap > target) & both.sum().isfinite()
-            change = change.addcmul(length, move).where(sound, change)
-            pair = pair.addcmul(length, both).where(sound, pair)
-        # However small its scaled weight, the heaviest case of f stays, or nothing holds up Σβ.
-        shares = pair[0] * self.scale * of_f
-        heaviest = of_f & (shares == shares.max())
-        # From here, since among dependent rows the least change from `start` may break a sign.
-        rest = right - self._times(change)
-        last = self._exchange(start + change, rest, heaviest | (pair[0] > pair[1]))
-        if last is None:
-            return change, heaviest | (pair[0] > _CLEARLY_IDLE * pair[1])
-        return change + last[0], last[1]
+            solve = self._factor(every_row, self._ridge + pair[1] / pair[0])
+            residual = right - self._times(change)
+            # The predictor aims at products of zero. The less it achieves, the higher the aim of
+            # the corrector, which also makes up for the predictor's second-order term.
+            _, predictor = _newton_step(solve, residual, pair, 0 * signed, signed)
+            predicted = pair + longest(pair, predictor, 1.0) * predictor
+            aim = gap * (predicted.prod(0).sum() / signed_count / gap) ** 3
+            products = signed * aim - predictor.prod(0)
+            move, pair_move = _newton_step(solve, residual, pair, products, signed)
+            length = longest(pair, pair_move, _TO_BOUNDARY)
+            # Until the host looks, a step after convergence or a breakdown changes nothing.
+            is_taken = (gap > target) & pair_move.sum().isfinite()
+            change = change.addcmul(length, move).where(is_taken, change)
+            pair = pair.addcmul(length, pair_move).where(is_taken, pair)
+        return self._crossover(start, right, change, pair, of_f)
+
+    def _crossover(
+        self, start: Tensor, right: Tensor, change: Tensor, pair: Tensor, of_f: Tensor
+    ) -> _Solution:
+        """From the interior solution, hold the rows at zero whose slacks outweigh their weights."""
+        weights, slacks = pair
+        # One case of f must be free, or Σβ cannot be kept. So the one with the largest β always is.
+        beta = weights * self._scale * of_f
+        heaviest = of_f & (beta == beta.max())
+        # Among dependent rows the least change from `start` may break a sign, so the exchanges
+        # measure their change from the interior solution.
+        residual = right - self._times(change)
+        exact = self._exchange(start + change, residual, heaviest | (weights > slacks))
+        if exact is None:
+            return _Solution(change, heaviest | (weights > _CLEARLY_IDLE * slacks))
+        return _Solution(change + exact.change, exact.free)
 
     def _times(self, v: Tensor) -> Tensor:
-        scale = self.scale[:-1]
-        top = (scale * self.gram.times(scale * v[:-1])).addcmul_(self.total, v[-1])
-        return torch.cat([top, (self.total @ v[:-1])[None]]).addcmul_(self.added, v)
+        """K v."""
+        scale = self._scale[:-1]
+        top = (scale * self._gram.times(scale * v[:-1])).addcmul_(self._total, v[-1])
+        return torch.cat([top, (self._total @ v[:-1])[None]]).addcmul_(self._ridge, v)
 
     def _factor(self, free: Tensor, added: Tensor) -> Solve:
-        """The system of the free rows; the others become rows of the identity."""
-        scale = (self.scale * free)[:-1]
-        return self.gram.factor(scale, added.where(free, 1), self.total * free[:-1])
+        """K on the free rows, with `added` for its ridge. Held rows are those of the identity."""
+        scale = (self._scale * free)[:-1]
+        return self._gram.factor(scale, added.where(free, 1), self._total * free[:-1])
 
 
 def _solve_among(matrix: Tensor, right: Tensor, free: Tensor, most: int) -> Tensor:
-    """Solve the equations of the free rows, of which there are at most `most`, for those rows."""
+    """Solve matrix[free, free] v[free] = right[free], with v zero elsewhere.
+
+    `most` bounds the number of free rows, which the host would have to wait for.
+    """
     if most < len(free):
         index = free.byte().topk(most).indices
         part = matrix.index_select(0, index).index_select(1, index)
-        found = _solve_among(part, right[index], free[index], most)
-        return torch.zeros_like(right).index_copy_(0, index, found)
-    face = matrix.where(free & free[:, None], (~free).diag())
-    return torch.linalg.solve_ex(face, right * free).result
+        solution = _solve_among(part, right[index], free[index], most)
+        return torch.zeros_like(right).index_copy_(0, index, solution)
+    with_identity = matrix.where(free & free[:, None], (~free).diag())
+    return torch.linalg.solve_ex(with_identity, right * free).result
 
 
-def _newton(
-    solve: Solve, rest: Tensor, pair: Tensor, products: Tensor, signed: Tensor
+def _first_pair(start: Tensor, right: Tensor, size: Tensor, signed: Tensor) -> Tensor:
+    """Mehrotra's start: positive weights w and slacks s, but zeros where a weight has no sign.
+
+    Both are shifted by `size`. Then w rises by wᵀs / 2Σs and s by wᵀs / 2Σw, which evens out
+    their products.
+    """
+    pair = (torch.stack([start, -right]).clamp_min(0) + size) * signed
+    shifts = pair.prod(0).sum() / 2 / pair.sum(1, keepdim=True).flip(0)
+    return pair.add_(signed * shifts.nan_to_num(0))
+
+
+def _newton_step(
+    solve: Solve, residual: Tensor, pair: Tensor, products: Tensor, signed: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The change of δ, and of the weights and slacks, that aims their products at `products`."""
+    """The changes of v and of `pair` that aim each weight w times its slack s at `products`.
+
+    (K + diag(s / w)) Δv = residual + products / w,    s + Δs = (products - s Δv) / w.
+    """
     weights, slacks = pair
-    move = solve(rest + products / weights)
+    move = solve(residual + products / weights)
     return move, torch.stack([move * signed, (products - slacks * move) / weights - slacks])
