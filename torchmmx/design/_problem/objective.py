@@ -82,7 +82,10 @@ class Score(Integrated):
 
     def rough(self, x: Tensor, y: Tensor) -> Tensor:
         """The score at a loose tolerance, or at the usual one if that gives NaN. Only the compiled
-        engine is loosened: the others would spoil their warm starts."""
+        engine is loosened: the others would spoil their warm starts.
+
+        This pays on stiff models: `signalling` in experiments.ode.models is slower without it.
+        """
         tolerances = [(e, e.tolerance) for e in self.engines if e.name == "compiled"]
         undefined_at = self.undefined_at
         try:
