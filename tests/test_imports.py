@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-CORE = {"_api", "_solver", "_inner", "_sets", "_monitor", "_proof", "_ranks"}
+CORE = {"_api", "_solver", "_inner", "_sets", "_monitor", "_proof", "_ranks", "_identity"}
 
 # What each part may import besides itself. "" is the package's own namespace.
 MAY_IMPORT = {
@@ -21,10 +21,11 @@ MAY_IMPORT = {
     "robust": {""} | CORE,
     "": CORE | {"_checkout"},
     "_api": CORE,
-    "_monitor": {"_solver", "_inner", "_sets", "_ranks"},
+    "_monitor": {"_solver", "_inner", "_sets", "_ranks", "_identity"},
     "_proof": {"_solver", "_inner", "_sets", "_trace"},
-    "_solver": {"_inner", "_sets", "_ranks"},
+    "_solver": {"_inner", "_sets", "_ranks", "_identity"},
     "_inner": {"_sets", "_ranks"},
+    "_identity": {"_sets", "_ranks"},
     "_ranks": {"_sets"},
     "_sets": set(),
     "_ode": {"_trace"},

@@ -18,18 +18,6 @@ from .checks import (
     loses_gradient_in_y,
     lost_gradient,
 )
-from .description import (
-    MOST_COMPARED,
-    Description,
-    describe,
-    difference,
-    in_batches,
-    require_as_first,
-    require_same_on_ranks,
-    scattered,
-    tabulate_cut,
-    values_of,
-)
 from .effort import Sweep
 from .function import Function, RowWise, RowWiseFunction, default_batch
 from .gradients import Argument, RowGradients, graph_nodes, member_gradients, with_gradients

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchmmx._inner import require_as_first
+from torchmmx._identity import require_as_first
 from torchmmx._ranks import Group, make_unanimous
 from torchmmx._solver import Problem, Result, Run, VariableLayout
 

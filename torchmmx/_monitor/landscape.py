@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchmmx._inner import in_batches, values_of
+from torchmmx._identity import values_at
 from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Place, chart_of
 from torchmmx._solver import Searched
@@ -61,8 +61,7 @@ class Landscape:
         y = torch.cat([self._sample, worst])
         values = None
         if with_f and self._may_call and worst[0].numel() in _POINTS:
-            f = partial(self._objective.f, x)
-            values = values_of(partial(in_batches, f, y, self._batch))
+            values = values_at(partial(self._objective.f, x), y, self._batch)
         rows = y.reshape(len(y), -1)[:, :_MOST_COORDINATES].cpu().double()
         count = len(self._sample)
         if values is None:

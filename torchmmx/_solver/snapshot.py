@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._identity import SAME_DATA, Description, another_problem, difference
 from torchmmx._inner import Cases, Maximizer, RowWise
 from torchmmx._sets import Place
 
@@ -51,7 +52,6 @@ _RECORDS: dict[str, tuple[type, str]] = {
 # The attribute that holds a stored key, where the two are spelled differently.
 _ATTRIBUTES = {"blur": "position_error", "doubt": "value_error"}
 
-_SAME_DATA = 1e-6  # relative; bounds and sets may have passed through float32
 _SAME_VALUE = 1e-4  # relative; an adaptive integrator's values depend a little on their batch
 _SAME_DIGITS = 0.4  # the share of a coarse dtype's digits that must agree
 _NEAR_ZERO = 1e-2  # of a function's scale, below which its values are compared absolutely
@@ -102,11 +102,11 @@ def load_warm_start(problem: Problem, saved: Saved) -> State:
 
 def resume(problem: Problem, settings: Settings, saved: Saved) -> tuple[State, list[Record]]:
     """Put `problem` back as it was, after checking that it is the same problem."""
-    if not saved.keys() >= _PARTS:
+    outline = _outline(problem, settings)
+    if not (saved.keys() >= _PARTS and saved["problem"].keys() >= outline.keys()):
         raise UnusableSnapshotError("it is damaged")
-    for name, now in _outline(problem, settings).items():
-        if not _same(now, saved["problem"][name]):
-            raise _other_problem(f"it differs in {name}")
+    if part := difference(outline, saved["problem"], rtol=SAME_DATA):
+        raise UnusableSnapshotError(another_problem(part))
     state = load_warm_start(problem, saved)
     _load_functions(problem, saved["functions"])
     _check_values(problem, state.point)
@@ -180,8 +180,10 @@ def _function_state(maximizer: Maximizer) -> Saved:
     }
 
 
-def _outline(problem: Problem, settings: Settings) -> Saved:
-    layout, charts = problem.variables.layout, [m.chart for m in problem.maximizers]
+def _outline(problem: Problem, settings: Settings) -> Description:
+    """What must be the same for a saved state to fit the problem at all."""
+    layout = problem.variables.layout
+    charts = [maximizer.chart for maximizer in problem.maximizers]
     return {
         "the shape of x": [[str(key), *tensor.shape] for key, tensor in layout.tensors.items()],
         "the bounds": [problem.variables.lower, problem.variables.upper],
@@ -191,36 +193,36 @@ def _outline(problem: Problem, settings: Settings) -> Saved:
     }
 
 
-def _same(a: object, b: object) -> bool:
-    if isinstance(a, Tensor):
-        if not isinstance(b, Tensor) or a.shape != b.shape:
-            return False
-        return torch.allclose(a.cpu().double(), b.cpu().double(), rtol=_SAME_DATA, atol=0)
-    if isinstance(a, list):
-        return isinstance(b, list) and len(a) == len(b) and all(map(_same, a, b))
-    return bool(a == b)
-
-
 def _check_values(problem: Problem, point: Point) -> None:
-    """Functions cannot be compared, but their values at the saved point can."""
-    digits = max(_SAME_VALUE, torch.finfo(problem.objective.chart.place.dtype).eps ** _SAME_DIGITS)
-    for m, cases, scale in zip(
-        problem.maximizers, point.cases, problem.scales.searched, strict=True
-    ):
+    """Refuse a problem whose functions do not give the saved values at the saved point.
+
+    This also covers files without a stamp of their problem, and a change far from its probe.
+    """
+    eps = torch.finfo(problem.objective.chart.place.dtype).eps
+    rtol = max(_SAME_VALUE, eps**_SAME_DIGITS)
+    searched = zip(problem.maximizers, point.cases, problem.scales.searched, strict=True)
+    for maximizer, cases, scale in searched:
+        function = maximizer.function
         # A file of the first release says nothing of a Box's ineq, but it holds points of the set.
-        inside = m.chart.face(cases.u, torch.zeros_like(cases.u)).retract(cases.u)
-        if not ((inside - cases.u).abs() <= digits).all():
-            raise _other_problem(f"its worst cases lie outside the set of {m.function.name}")
-        allowed = digits * (cases.value.abs() + _NEAR_ZERO * scale) + _NOISE_MARGIN * m.noise(0)
-        if not ((m.function.values(point.x, cases.u) - cases.value).abs() <= allowed).all():
-            raise _other_problem(f"{m.function.name} has other values at the saved point")
+        inside = maximizer.chart.face(cases.u, torch.zeros_like(cases.u)).retract(cases.u)
+        if not _within(inside, cases.u, rtol):
+            raise _other_problem(f"its worst cases lie outside the set of {function.name}")
+        noise = _NOISE_MARGIN * maximizer.noise(0)
+        allowed = rtol * (cases.value.abs() + _NEAR_ZERO * scale) + noise
+        if not _within(function.values(point.x, cases.u), cases.value, allowed):
+            raise _other_problem(f"{function.name} has other values at the saved point")
     plain = torch.cat([problem.eq.values(point.x), problem.ineq.values(point.x)])
-    allowed = digits * (point.plain.abs() + _NEAR_ZERO * problem.scales.plain)
-    if plain.shape != point.plain.shape or not ((plain - point.plain).abs() <= allowed).all():
+    allowed = rtol * (point.plain.abs() + _NEAR_ZERO * problem.scales.plain)
+    if not _within(plain, point.plain, allowed):
         raise _other_problem("eq or ineq has other values at the saved point")
 
 
+def _within(now: Tensor, saved: Tensor, allowed: Tensor | float) -> bool:
+    return now.shape == saved.shape and bool(((now - saved).abs() <= allowed).all())
+
+
 def _packed(value: object) -> object:
+    """`value`, with each of the `_RECORDS` in it as a dict."""
     for name, (kind, keys) in _RECORDS.items():
         if type(value) is kind:
             parts = {

@@ -10,27 +10,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._identity import (
+    describe,
+    probe_points,
+    require_as_first,
+    tabulate_cut,
+    values_at,
+    values_at_members,
+)
 from torchmmx._inner import (
-    MOST_COMPARED,
     check_start,
     default_batch,
-    describe,
-    in_batches,
     loses_gradient_in_y,
     lost_gradient,
     mps,
-    require_as_first,
-    tabulate_cut,
-    values_of,
 )
-from torchmmx._numerics import seeded_generator
 from torchmmx._ranks import Group, group_for, unanimous_set
 from torchmmx._sets import UncertaintySet, chart_of
 
 from .finish import active
 from .problem import ABOVE_NOISE, Options, Searched, VariableLayout, build_maximizer
 
-_PROBED = 4  # points of the set, at which the ranks compare their f
 _TIE = 1e-7  # relative: about what the ascent resolves, so nearer values are equally bad
 
 
@@ -96,11 +96,14 @@ def _require_one_problem(
     y: UncertaintySet,
     max_batch: int | None,
 ) -> None:
-    chart, tabulate = chart_of(y, layout.place), partial(tabulate_cut, layout.place)
+    """Raise ValueError unless every rank has the first one's x, set and f."""
+    chart = chart_of(y, layout.place)
+    tabulate = partial(tabulate_cut, layout.place)
     require_as_first(group, {"x": describe(layout.tensors, tabulate), "y": describe(y, tabulate)})
-    # Only one rank scores each member of a finite set, so a row that differs could be missed.
-    count = min(chart.choices, MOST_COMPARED) if chart.finite else _PROBED
-    points = chart.embed(chart.sample(count, seeded_generator()))
-    batch = (max_batch or default_batch(sum(layout.sizes), chart.dim)) if chart.finite else 1
-    values = values_of(lambda: in_batches(partial(f, layout.given), points, int(batch)))
+    f_at_x = partial(f, layout.given)
+    batch = max_batch or default_batch(sum(layout.sizes), chart.dim)
+    if chart.finite:
+        values = values_at_members(f_at_x, chart, batch)
+    else:
+        values = values_at(f_at_x, probe_points(chart), batch)
     require_as_first(group, {"the values of f": values})

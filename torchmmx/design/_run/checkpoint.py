@@ -28,10 +28,12 @@ from typing import Any, NotRequired, TypedDict, TypeVar
 import torch
 from torch import Tensor
 
-from torchmmx._inner import (
+from torchmmx._identity import (
+    Description,
+    another_problem,
     describe,
     difference,
-    require_same_on_ranks,
+    require_no_difference,
     tabulate_cut,
     values_of,
 )
@@ -49,10 +51,13 @@ T = TypeVar("T")
 
 _MODEL = "the model, noise or prior"
 
-# Stored fingerprints were made with this integration tolerance and this many thetas. The match
-# allows for the integration error of another engine or machine.
-_TOLERANCE, _THETAS, _MATCH = 1e-7, 16, 1e-5
+# Stored fingerprints were made with these two, which therefore must not change.
+_TOLERANCE = 1e-7  # of the integration
+_THETAS = 16  # in the sample of the set
 
+_MATCH = 1e-5  # relative; it allows for the integration error of another engine or machine
+
+# The fields of an experiment that `_parts` leaves to `_fingerprint`.
 _SEEN_IN_SENSITIVITIES = ("model", "observe")
 
 _RECORD_FIELDS = (
@@ -103,6 +108,7 @@ class Checkpoint:
         self.file = None if path is None else CheckpointFile(path, kind="design")
         self._group = group
         self._stage = ""  # the one whose solver state `load` and `save` refer to
+        self._own: dict[str, Description] = {}  # "problem" and "parts" of this rank's study
         self._state: dict[str, Any] = {"finished": {}, "solver": {}}
 
     def open(self, study: Study) -> None:
@@ -110,18 +116,20 @@ class Checkpoint:
         if self.file is None and self._group.alone:
             return
         saved = self._group.from_first(lambda: self.file.load() if self.file else None)
-        problem, parts = _fingerprint(study, FASTEST), _parts(study)
-        if saved is not None and _difference(problem, saved["problem"]) == _MODEL:
+        problem = _fingerprint(study, FASTEST)
+        parts = _parts(study)
+        if saved is not None and _fingerprint_difference(problem, saved["problem"]) == _MODEL:
             # Collocation may have written the file, and engines differ in entries close to zero.
             problem = _fingerprint(study, "collocation")
         self._own = {"problem": problem, "parts": parts}
         if saved is not None and (differs := self._differs_from(saved)):
-            raise unusable(self, f"it belongs to another problem (it differs in {differs})")
+            raise unusable(self, another_problem(differs))
         self._state = self._own | (saved or self._state)
 
     def require_same_on_ranks(self) -> None:
+        """Raise ValueError unless every rank has opened the first one's study."""
         if not self._group.alone:
-            require_same_on_ranks(self._group, self._differs_from(self._group.as_first(self._own)))
+            require_no_difference(self._group, self._differs_from(self._group.as_first(self._own)))
 
     def __str__(self) -> str:
         return str(self.file)
@@ -150,7 +158,7 @@ class Checkpoint:
         self._write()
 
     def _differs_from(self, other: dict[str, Any]) -> str | None:
-        differs = _difference(self._own["problem"], other["problem"])
+        differs = _fingerprint_difference(self._own["problem"], other["problem"])
         return differs or difference(self._own["parts"], other.get("parts", {}))
 
     def _write(self) -> None:
@@ -158,7 +166,7 @@ class Checkpoint:
             self.file.save(self._state)
 
 
-def _fingerprint(study: Study, engine: str) -> dict[str, object]:
+def _fingerprint(study: Study, engine: str) -> Description:
     """What tells this problem from another. Models are compared by their sensitivities."""
     layout = study.layout
     values = layout.unpack(from_cube(layout, even_design(layout)))
@@ -176,8 +184,11 @@ def _fingerprint(study: Study, engine: str) -> dict[str, object]:
     }
 
 
-def _parts(study: Study) -> dict[str, object]:
-    """Every attribute of the experiments, the criterion and the set of theta."""
+def _parts(study: Study) -> Description:
+    """Every attribute of the experiments, the criterion and the set of theta.
+
+    This stores the names of the classes `Criterion` and `Target`, and those of their fields.
+    """
 
     def tabulate(function: Callable[..., Any], owner: object) -> object:
         if isinstance(owner, UncertaintySet):
@@ -200,11 +211,6 @@ def _parts(study: Study) -> dict[str, object]:
     return described
 
 
-def _difference(now: dict[str, object], saved: dict[str, object]) -> str | None:
-    return next((name for name, value in now.items() if not _same(value, saved.get(name))), None)
-
-
-def _same(now: object, saved: Any) -> bool:
-    if not isinstance(now, Tensor):
-        return bool(now == saved)
-    return now.shape == saved.shape and now.allclose(saved, rtol=_MATCH, atol=0, equal_nan=True)
+def _fingerprint_difference(now: Description, saved: Description) -> str | None:
+    # Every release has stored all of these parts, so one that is missing counts as different.
+    return difference(now, dict.fromkeys(now) | saved, rtol=_MATCH)

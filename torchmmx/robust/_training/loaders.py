@@ -21,11 +21,8 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from torchmmx._arguments import check_count
-from torchmmx._inner import (
-    RowGradients,
-    describe,
-    require_as_first,
-)
+from torchmmx._identity import describe, require_as_first
+from torchmmx._inner import RowGradients
 from torchmmx._ranks import SOLO, Collective, Group, group_for
 from torchmmx._sets import Place
 
@@ -227,7 +224,7 @@ class LoaderPasses:
         if self._compared:
             return
         batch = next(_repeatable(self._loader.__iter__), None)
-        own = {"the first batch of the loader": describe(batch, lambda *_: None)}
+        own = {"the first batch of the loader": describe(batch)}
         with suppress(TypeError):  # not every loader has a length
             own["the length of the loader"] = len(self._loader)  # type: ignore[arg-type]
         require_as_first(self._group, own)
@@ -285,7 +282,7 @@ def _batch_table(terms: Terms, batch: object, y: Tensor, with_gradient: bool) ->
 
 def _digests(loader: Iterable[object]) -> list[int]:
     """A hash of each batch in one pass."""
-    return [hash(repr(describe(batch, lambda *_: None))) for batch in _repeatable(loader.__iter__)]
+    return [hash(repr(describe(batch))) for batch in _repeatable(loader.__iter__)]
 
 
 def _repeatable(start: Callable[[], Iterator[object]]) -> Iterator[object]:
