@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "": CORE | {"_checkout"},
     "_api": CORE,
     "_monitor": {"_solver", "_inner", "_sets", "_ranks", "_identity"},
-    "_proof": {"_solver", "_inner", "_sets", "_trace"},
+    "_proof": {"_monitor", "_solver", "_inner", "_sets", "_trace"},
     "_solver": {"_inner", "_sets", "_ranks", "_identity"},
     "_inner": {"_sets", "_ranks"},
     "_identity": {"_sets", "_ranks"},

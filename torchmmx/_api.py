@@ -1,7 +1,6 @@
 """`minimax` and `maximin`: the solver, wired to its monitors."""
 
 import os
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -17,16 +16,14 @@ from ._monitor import (
     Identity,
     IterationTable,
     Landscape,
-    Limits,
     Monitors,
     Saver,
-    StopRequest,
+    Stop,
     Store,
     as_callbacks,
     as_store,
     first_start,
     share_evaluations,
-    stop_requests,
     supervise,
     unusable,
 )
@@ -41,14 +38,12 @@ from ._solver import (
     Saved,
     Searched,
     Statement,
-    Status,
     UnusableSnapshotError,
     build_problem,
 )
 from ._text import show
 
 Objective = Callable[[Any, Tensor], Tensor]
-_MAX_ITER = 1000
 
 
 class Solution(NamedTuple):
@@ -117,7 +112,7 @@ def minimax(
     group = group_for(distributed)
     options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), group)
     monitors = Monitors(
-        max_iter, max_time, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
+        Stop(max_time), max_iter, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
     )
     return solve(statement, options, monitors).result
 
@@ -151,7 +146,7 @@ def maximin(
     group = group_for(distributed)
     options = Options(method, tol, hessian, seed, max_batch, effort, bool(certify), group)
     monitors = Monitors(
-        max_iter, max_time, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
+        Stop(max_time), max_iter, as_store(checkpoint), as_callbacks(callbacks), log_dir, verbose
     )
     return solve(statement, options, monitors).result
 
@@ -163,8 +158,6 @@ def solve(
 
     A warm start comes from a solve of the same problem, whose f may have been an approximation.
     """
-    max_iter = _MAX_ITER if monitors.max_iter is None else monitors.max_iter
-    limits = Limits(max_iter, monitors.max_time, time.monotonic())
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
         problem = build_problem(statement, options)
         device = problem.variables.layout.place.device
@@ -177,17 +170,19 @@ def solve(
         if not group.is_first:
             monitors = replace(monitors, log_dir=None, verbose=False)
         stack.enter_context(problem.variables.layout.protected())
-        stop = stack.enter_context(stop_requests())
+        stack.enter_context(monitors.stop.listening())
 
-        prover = _prover(problem, statement, limits, stop) if options.certify else None
+        sets = [searched.y for searched in statement.searched()]
+        prover = Prover(problem, sets, monitors.stop) if options.certify else None
         run, save = _begin(statement, problem, options, monitors.store, warm_start, group)
         if prover is not None:
             run.last_check = prover
         board = stack.enter_context(_board(monitors.log_dir, run, statement, options, group))
         table = IterationTable() if monitors.verbose else None
         displays = [display for display in (board, table) if display is not None]
+        monitors = replace(monitors, callbacks=[*displays, *monitors.callbacks])
 
-        result = supervise(run, limits, [*displays, *monitors.callbacks], save, stop, group)
+        result = supervise(run, monitors, save, group)
         if prover is not None:
             result = replace(result, certificate=prover.certificate)
         if board is not None:
@@ -234,14 +229,6 @@ def _as_on_first_rank(
     problem = build_problem(replace(statement, objective=objective, for_all=for_all), options)
     share_evaluations(problem)
     return problem
-
-
-def _prover(problem: Problem, statement: Statement, limits: Limits, stop: StopRequest) -> Prover:
-    def reason_to_stop() -> Status | None:
-        return Status.INTERRUPTED if stop.made else Status.TIME_LIMIT if limits.late() else None
-
-    sets = [searched.y for searched in statement.searched()]
-    return Prover(problem, sets, reason_to_stop, limited=limits.max_time is not None)
 
 
 def _begin(

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
-import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -13,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torchmmx as mmx
-from torchmmx._monitor import ProgressBar, stop_requests
+from torchmmx._monitor import ProgressBar, Stop
 from torchmmx._ranks import Group, torchrun_group
 from torchmmx._text import printable, show
 from torchmmx.problems import Entry, catalog
@@ -62,12 +60,12 @@ def run(options: Namespace) -> bool:
         # This deletes the earlier run, so it comes after all that may refuse the new one.
         begin = partial(folders.begin, folder, entry.name, settings, options.resume)
         group.from_first(begin)
-        started = time.monotonic()
+        stop = Stop(arguments.get("max_time"))  # for the solve and the report together
         # Signals stay caught until the results are written.
-        with stop_requests():
+        with stop.listening():
             result = _solve(dict(arguments), entry.name, folder, options.verbose, group)
             if group.is_first:
-                _report(result, entry, settings, folder, started, arguments.get("max_time"))
+                _report(result, entry, settings, folder, stop)
     return result.success
 
 
@@ -201,15 +199,10 @@ def _solve(
 
 
 def _report(
-    result: mmx.Result | DesignResult,
-    entry: Entry,
-    settings: Flags,
-    folder: Path,
-    started: float,
-    max_time: float | None,
+    result: mmx.Result | DesignResult, entry: Entry, settings: Flags, folder: Path, stop: Stop
 ) -> None:
-    """Write the result's files and print its summary. `started` is on the monotonic clock."""
-    seconds = time.monotonic() - started
+    """Write the result's files and print its summary."""
+    seconds = stop.seconds
     document = results.describe(result, entry.name, settings) | {"seconds": seconds}
     if isinstance(result, mmx.Result):
         document |= results.store_solution(result, folder)
@@ -222,8 +215,7 @@ def _report(
         _write_plan(result, folder)
         results.write_json(folder / results.RESULT, document | _design_fields(result))
         notify("writing the report, which can take one more optimisation")
-        deadline = math.inf if max_time is None else started + max_time
-        summary = _write_findings(result, folder, folder, deadline, logged=("design",))
+        summary = _write_findings(result, folder, folder, stop, logged=("design",))
     hint = " Add --resume to go on." if result.status in RESUMABLE else ""
     show(f"{summary.rstrip()}\nResults are in {folder}, after {seconds:.1f} s.{hint}")
 

@@ -7,5 +7,5 @@ from .checkpoint import CheckpointFile, Saver, Store, as_store, unusable
 from .identity import Identity
 from .landscape import Landscape
 from .progress import IterationTable, ProgressBar, ShowsStages
-from .signals import Halt, StopRequest, stop_requests
-from .supervisor import Callback, Limits, Monitors, as_callbacks, supervise
+from .stop import Halt, Stop, common_reason
+from .supervisor import Callback, Monitors, as_callbacks, asks_to_stop, supervise

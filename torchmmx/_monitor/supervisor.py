@@ -1,9 +1,7 @@
 """Driving a run: callbacks, checkpoints, limits and signals."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 from torchmmx._arguments import whole
@@ -12,11 +10,11 @@ from torchmmx._solver import Record, Result, Run, Status
 
 from .authority import first_result, realign
 from .checkpoint import Saver, Store
-from .signals import Halt, StopRequest
+from .stop import Halt, Stop
 
 Callback = Callable[[Record], object]
-_REASONS = (None, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
-_ENDED = object()
+
+_DEFAULT_MAX_ITER = 1000
 
 
 @dataclass(frozen=True)
@@ -26,33 +24,16 @@ class Monitors:
     Unlike the `Options`, these may differ between ranks.
     """
 
+    stop: Stop
     max_iter: int | None = None
-    max_time: float | None = None
     store: Store | None = None
     callbacks: Sequence[Callback] = ()
     log_dir: Any = None
     verbose: bool = False
 
-
-@dataclass(frozen=True)
-class Limits:
-    max_iter: int
-    max_time: float | None
-    began: float  # on the clock of time.monotonic
-
     def __post_init__(self) -> None:
-        whole(self.max_iter, "max_iter", 0)
-        seconds = self.max_time
-        if seconds is not None and not (isinstance(seconds, Real) and seconds >= 0):
-            raise ValueError(f"max_time must be seconds, at least 0, or None; not {seconds!r}.")
-
-    def reached(self, iteration: int) -> Status | None:
-        if iteration >= self.max_iter:
-            return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if self.late() else None
-
-    def late(self) -> bool:
-        return self.max_time is not None and time.monotonic() - self.began >= self.max_time
+        if self.max_iter is not None:
+            whole(self.max_iter, "max_iter", 0)
 
 
 def as_callbacks(callbacks: object) -> list[Callback]:
@@ -62,28 +43,16 @@ def as_callbacks(callbacks: object) -> list[Callback]:
     return list(callbacks)
 
 
-def supervise(
-    run: Run,
-    limits: Limits,
-    callbacks: Sequence[Callback],
-    save: Saver | None,
-    stop: StopRequest,
-    group: Group,
-) -> Result:
+def asks_to_stop(callbacks: Sequence[Callback], record: Record) -> bool:
+    """Give the record to every callback, even after one has returned True. Whether one has."""
+    answers = [callback(record) is True for callback in callbacks]
+    return any(answers)
+
+
+def supervise(run: Run, monitors: Monitors, save: Saver | None, group: Group) -> Result:
     """Iterate until the run ends or is stopped. Every rank of `group` is making this run."""
-    reason = _agreed(limits.reached(len(run.history) - 1), group) if run.history else None
     try:
-        records = run.records()
-        while reason is None and next(records, _ENDED) is not _ENDED:
-            if realign(group, run):
-                records = run.records()
-            record = run.latest() if callbacks else run.history[-1]
-            asked = [callback(record) is True for callback in callbacks]
-            interrupted = stop.made or any(asked)
-            own_reason = Status.INTERRUPTED if interrupted else limits.reached(record.iteration)
-            reason = _agreed(own_reason, group)
-            if save is not None and run.current.status is None:
-                save(force=reason is not None)
+        reason = _iterate(run, monitors, save, group)
         return first_result(group, run.finish(reason))
     except KeyboardInterrupt:
         return run.finish(Status.INTERRUPTED, at_once=True)
@@ -91,6 +60,34 @@ def supervise(
         return run.finish(halt.status, at_once=True)
 
 
-def _agreed(reason: Status | None, group: Group) -> Status | None:
-    """Clocks and signals differ between ranks, and all must stop at the same iteration."""
-    return _REASONS[group.extremes(_REASONS.index(reason))[0][1]]
+def _iterate(run: Run, monitors: Monitors, save: Saver | None, group: Group) -> Status | None:
+    """Why the run was stopped; None if it has ended by itself."""
+    max_iter = _DEFAULT_MAX_ITER if monitors.max_iter is None else monitors.max_iter
+
+    def reason_to_stop(asked: bool) -> Status | None:
+        used_up = run.history[-1].iteration >= max_iter
+        return monitors.stop.agreed(group, asked=asked, out_of_iterations=used_up)
+
+    # A resumed run may be at its limit already.
+    if run.history and (reason := reason_to_stop(asked=False)):
+        return reason
+    for _ in _aligned_records(run, group):
+        asked = bool(monitors.callbacks) and asks_to_stop(monitors.callbacks, run.latest())
+        reason = reason_to_stop(asked)
+        if save is not None and run.current.status is None:
+            save(force=reason is not None)
+        if reason is not None:
+            return reason
+    return None
+
+
+def _aligned_records(run: Run, group: Group) -> Iterator[None]:
+    """Like `run.records`, with every rank in the first one's state at each yield."""
+    while True:
+        for _ in run.records():
+            was_restored = realign(group, run)
+            yield
+            if was_restored:
+                break  # the iterations must be begun anew on the restored state
+        else:
+            return

@@ -6,7 +6,6 @@ end of f's enclosure at the worst point so far.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._monitor import Stop
 from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Piece, Place, UncertaintySet, chart_of, pieces_of
 from torchmmx._solver import Certificate, VariableLayout, worst_case
@@ -73,16 +73,14 @@ def certify(
     """
     if isinstance(tol, bool) or not (isinstance(tol, Real) and 0 < tol < math.inf):
         raise ValueError(f"tol must be a positive number, such as 1e-6, not {tol!r}.")
-    if max_time is not None and not (isinstance(max_time, Real) and max_time >= 0):
-        raise ValueError(f"max_time must be seconds, at least 0, or None; not {max_time!r}.")
+    stop = Stop(max_time)
     if not callable(f):
         raise TypeError("f must be a function or nn.Module that is called as f(x, y).")
-    deadline = time.monotonic() + (math.inf if max_time is None else max_time)
     layout = VariableLayout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected():
         proof = Proof("f", lambda points: f(x, points), y, layout.place, ProofGoal(float(tol)))
         for batch, _ in enumerate(proof.batches()):
-            if time.monotonic() >= deadline:
+            if stop.reason():
                 break
             if batch == _BATCHES_BEFORE_SEARCH:
                 with suppress(ValueError):  # f is not finite somewhere, as the proof will show

@@ -1,7 +1,6 @@
 """The proof at the end of a solve: no success without it, and a worse case lets the run go on."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,18 +9,22 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import AscentGoal, Cases, climb, with_gradients
+from torchmmx._monitor import Stop
 from torchmmx._numerics import TINY32, seeded_generator
 from torchmmx._sets import Chart, UncertaintySet
 from torchmmx._solver import Certificate, Iterate, Problem, Status
 
 from .proof import Proof, ProofGoal
 
-TOL = 1e-6
+TOL = 1e-6  # of each proof, as by default in `certify`
 _SECONDS = 60.0  # for each proof, in a run without a time limit
 _MOST_ROUNDS = 50  # of proving and going on; a narrow peak that moves with x can elude the solver
 _LARGEST_UNIT = 1e-6  # of a function's scale: float64 cannot close a gap much below tol times that
-# Finding the chart's coordinates of a y: points to start from, how many go on, and their steps.
-_SAMPLES, _NEAREST, _STEPS = 1024, 8, 200
+
+# For finding the chart's coordinates of a y.
+_SAMPLES = 1024  # points of the set to choose starts from, enough to reach each part of a union
+_NEAREST = 8  # of those go on, since the nearest may lie in another part of the set than y
+_STEPS = 200  # of each ascent, on a function that costs next to nothing
 
 
 class _Verdict(NamedTuple):
@@ -33,23 +36,21 @@ class _Verdict(NamedTuple):
 
 
 class Prover:
-    """`sets` are those of f and of each `for_all` constraint. `stop` says when the run must end.
+    """A run's `last_check`, which proves the worst case of each function at the solver's x.
 
+    `sets` are those of f and of each `for_all` constraint, and an `index` counts in that order.
     Raises ValueError at once if a function cannot be enclosed at the start.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        sets: Sequence[UncertaintySet],
-        stop: Callable[[], Status | None],
-        limited: bool,
-    ) -> None:
-        self._problem, self._sets, self._stop, self._limited = problem, sets, stop, limited
+    def __init__(self, problem: Problem, sets: Sequence[UncertaintySet], stop: Stop) -> None:
+        self._problem = problem
+        self._sets = sets
+        self._stop = stop
         self._rounds = 0
-        self.certificate: Certificate | None = None
+        self.certificate: Certificate | None = None  # once the run has ended after a proof
+        start = 0 * problem.variables.origin  # x0, as the solver sees it
         for index in range(len(sets)):
-            next(self._proof(index, 0 * problem.variables.origin, 1.0).batches(), None)
+            next(self._proof(index, start, 1.0).batches(), None)
 
     def __call__(self, current: Iterate, success: Status) -> Status | None:
         """`success` if it is proved, another status if it is not, or None to let the run go on."""
@@ -114,17 +115,19 @@ class Prover:
 
     def _prove(self, index: int, x: Tensor) -> _Verdict:
         proof = self._proof(index, x, self._problem.scales.searched[index])
-        began, stop = time.monotonic(), None
+        own_limit = Stop(_SECONDS if self._stop.max_time is None else None)
+        stopped = None
         for _ in proof.batches():
-            late = not self._limited and time.monotonic() - began > _SECONDS
-            if (stop := self._stop()) or late:
+            stopped = self._stop.reason()
+            if stopped or own_limit.reason():
                 break
         closed = proof.upper <= max(proof.goal.floor, proof.lower + proof.goal.gap(proof.lower))
         certificate = proof.certificate()
         on_cpu = replace(certificate, maximizers=certificate.maximizers.cpu())
-        return _Verdict(on_cpu, closed, None if closed else stop)
+        return _Verdict(on_cpu, closed, None if closed else stopped)
 
     def _gathered(self, found: Sequence[Certificate]) -> Certificate:
+        """f's certificate, in the user's sign, with those of the constraints inside it."""
         objective = self._problem.objective
         first, *others = (replace(c, maximizers=c.maximizers.to(objective.device)) for c in found)
         if objective.function.sign < 0:

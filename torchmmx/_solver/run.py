@@ -104,9 +104,10 @@ class Run:
         """What lets another run on the same problem begin where this one has ended."""
         return warm_start(self.problem, self.current.state)
 
-    def finish(self, reason: str | None, at_once: bool = False) -> Result:
+    def finish(self, reason: Status | None, at_once: bool = False) -> Result:
         """The result. `reason` is why the caller stopped the run; `at_once` forbids calls of f."""
-        status = self.current.status or Status(str(reason))
+        status = self.current.status or reason
+        assert status is not None
         if at_once:
             self.current.move_to(self.current.state.best)
         elif status not in _SEARCHED and len(self.current.state.point.x):

@@ -5,13 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmmx._monitor import stop_requests
+from torchmmx._monitor import Stop
 from torchmmx._ranks import group_for
 from torchmmx._solver import Options, Record
 
@@ -74,9 +73,10 @@ def optimize(
 
     The other arguments are those of `torchmmx.minimax`; `max_iter` and `max_time` cover all starts.
     """
+    stop = Stop(max_time)
     group = group_for(distributed)
     solver = Options(method, tol, seed=seed, group=group)
-    options = DesignOptions(engine, starts, solver, max_iter, max_time)
+    options = DesignOptions(engine, starts, solver, max_iter)
     study_options = StudyOptions(
         criterion=criterion,
         standardized=standardized,
@@ -100,12 +100,13 @@ def optimize(
         "variables": study.layout.size,
     }
     if not group.is_first:
-        verbose, log_dir = False, None
+        verbose = False
+        log_dir = None
     as_rank = group.taking_part(study.nominal.device)
     progress = RunReporter(study, callbacks, bool(verbose), log_dir, hparams)
-    with torch.no_grad(), as_rank, stop_requests() as request, closing(progress):
-        # Every rank takes the first one's options, but keeps the start time of its own clock.
-        options = replace(group.as_first(options), began=options.began)
-        result = run_stages(study, given, options, checkpoint, progress, request)
+    with torch.no_grad(), as_rank, stop.listening(), closing(progress):
+        options = group.as_first(options)
+        stop.max_time = group.as_first(max_time)  # which each rank counts on its own clock
+        result = run_stages(study, given, options, checkpoint, progress, stop)
         progress.finish(result, log_pictures)
     return result

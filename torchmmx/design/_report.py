@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchmmx._monitor import Halt, StopRequest, add_png, replacing, stop_requests
+from torchmmx._monitor import Halt, Stop, add_png, replacing
 from torchmmx._solver import Status
 
 from ._describe import as_designs, save, write_text
@@ -49,7 +49,7 @@ def report(result: Result | Fit, folder: str | os.PathLike[str], log_dir: LogDir
     if isinstance(result, Fit):
         return _write_fit(result, Path(folder), log_dir)
     _write_plan(result, Path(folder))  # first, so that it is there even if the rest fails
-    return _write_findings(result, Path(folder), log_dir)
+    return _write_findings(result, Path(folder), log_dir, Stop())
 
 
 @torch.inference_mode(False)
@@ -85,32 +85,15 @@ def _write_findings(
     result: Result,
     folder: Path,
     log_dir: LogDir,
-    deadline: float = math.inf,
+    stop: Stop,
     logged: Collection[str] = (),
 ) -> str:
     """The slow half of a design's report: the pictures and report.txt, whose text is returned.
 
-    The comparison is given up at a signal, or at `deadline` on the monotonic clock. `logged` names
-    the pictures that `log_dir` already has.
+    `logged` names the pictures that `log_dir` already has.
     """
-    lines = [result.summary()]
-    pictures: dict[str, bytes] = {}
-    with stop_requests() as stop:
-        try:
-            if len(result.maximizers):
-                pictures["design"] = design_png(result, _stopper(stop, deadline, GRACE))
-        except Halt as halt:
-            lines += ["", f"The design was not drawn: {CAUSES[Status(halt.status)]}."]
-        if is_comparable(result):
-            try:
-                comparison = compare(result, _stopper(stop, deadline))
-            except Halt as halt:
-                cause = CAUSES[Status(halt.status)]
-                lines += ["", f"No comparison with the nominal design was made: {cause}."]
-            else:
-                lines += ["", *table(comparison.rows)]
-                pictures["comparison"] = comparison_picture(result, comparison)
-        text = "\n".join(lines)
+    with stop.listening():
+        text, pictures = _findings(result, stop)
         write_text(folder / "report.txt", text + "\n")
         for name, png in pictures.items():
             with replacing(folder / f"{name}.png") as file:
@@ -123,28 +106,38 @@ def _write_findings(
     return text
 
 
+def _findings(result: Result, stop: Stop) -> tuple[str, dict[str, bytes]]:
+    """The report's text, and its pictures by name. The text says what `stop` has cut short."""
+    lines = [result.summary()]
+    pictures = {}
+    if len(result.maximizers):
+        try:
+            pictures["design"] = _drawn(result, stop)
+        except Halt as halt:
+            lines += ["", f"The design was not drawn: {CAUSES[halt.status]}."]
+    if is_comparable(result):
+        try:
+            comparison = compare(result, stop)
+        except Halt as halt:
+            lines += ["", f"No comparison with the nominal design was made: {CAUSES[halt.status]}."]
+        else:
+            lines += ["", *table(comparison.rows)]
+            pictures["comparison"] = comparison_picture(result, comparison)
+    return "\n".join(lines), pictures
+
+
 def log_pictures(writer: SummaryWriter, result: Result) -> None:
     """What a run shows in TensorBoard at its end. The comparison is left to `report`."""
-    deadline = -math.inf if result.status == Status.TIME_LIMIT else math.inf
-    with stop_requests() as stop, suppress(Halt):
+    stop = Stop(max_time=0 if result.status == Status.TIME_LIMIT else None)
+    with stop.listening(), suppress(Halt):
         if len(result.maximizers):
-            png = design_png(result, _stopper(stop, deadline, GRACE))
-            add_png(writer, "design/design", png, result.iterations + 1)
+            add_png(writer, "design/design", _drawn(result, stop), result.iterations + 1)
 
 
-def _stopper(stop: StopRequest, deadline: float, grace: float = 0.0) -> Callable[[], None]:
-    """A function that raises from `grace` seconds after it first sees a signal or the deadline."""
-    end = math.inf
-
-    def check() -> None:
-        nonlocal end
-        now = time.monotonic()
-        if stop.made or now >= deadline:
-            end = min(end, now + grace)
-        if now >= end:
-            raise Halt(Status.INTERRUPTED if stop.made else Status.TIME_LIMIT)
-
-    return check
+def _drawn(result: Result, stop: Stop) -> bytes:
+    """design.png, or `Halt`. It gets its `GRACE` however long ago the run was stopped."""
+    first_check = cache(time.monotonic)
+    return design_png(result, lambda: stop.check(GRACE, since=first_check()))
 
 
 def _writer(log_dir: Any) -> AbstractContextManager[SummaryWriter]:

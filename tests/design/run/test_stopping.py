@@ -15,7 +15,7 @@ import torchmmx as mmx
 from tests.design.models import decay_experiment, regression
 from torchmmx import design
 from torchmmx._monitor.progress import ProgressBar
-from torchmmx.design._run import deadline as _deadline
+from torchmmx.design._run import context as _context
 
 DECAY = {"experiment": decay_experiment(design.Samples(2)), "theta": mmx.Box([1, 1], [1, 2])}
 STATIC = {"experiment": regression(2), "theta": mmx.Box([1, 1], [1, 2]), "standardized": True}
@@ -37,7 +37,7 @@ class Stopper:
         if self.left == 0:
             self.left = -1
             signal.raise_signal(signal.SIGTERM)
-            signal.getsignal(signal.SIGTERM).made_at -= 2 * _deadline.CHECK_GRACE
+            signal.getsignal(signal.SIGTERM).made_at -= 2 * _context.CHECK_GRACE
 
 
 def trace(result):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmmx._monitor import Monitors
+from torchmmx._monitor import Monitors, Stop
 from torchmmx._ode import FASTEST, interruptible
 from torchmmx._solver import Options, Record
 
@@ -51,15 +51,15 @@ def is_comparable(result: Result) -> bool:
 
 
 @torch.no_grad()
-def compare(result: Result, check: Callable[[], None]) -> Comparison:
+def compare(result: Result, stop: Stop) -> Comparison:
     """Solve for the nominal design, and score both designs over the set of theta.
 
-    `check` is called often, and ends the work by raising.
+    Raises `Halt` as soon as `stop` has a reason.
     """
     study = study_of(result)
     local = study.at(study.nominal)
-    with interruptible(check):
-        nominal = _nominal_design(local, result, check)
+    with interruptible(stop.check):
+        nominal = _nominal_design(local, result, stop)
         checked = final_check(study, nominal, 0, known=None, confirm=False)
         designs = matched(study.experiments, result.design), nominal
         # An efficiency needs the best design for its theta, which only the first points have.
@@ -80,20 +80,19 @@ def compare(result: Result, check: Callable[[], None]) -> Comparison:
     return Comparison(y[:, : len(study.names)], values, rows)
 
 
-def _nominal_design(local: Study, result: Result, check: Callable[[], None]) -> list[Numbers]:
+def _nominal_design(local: Study, result: Result, stop: Stop) -> list[Numbers]:
     """One solve of the `local` study, as a rule from the robust design."""
     recent: deque[Record] = deque(maxlen=WINDOW)
 
     def settled(record: Record) -> bool:
-        check()
         recent.append(record)
         return _has_settled(recent)
 
-    check()
+    stop.check()
     start = SolveStart(_start(local, result))
-    monitors = Monitors(max_iter=ITERATIONS, callbacks=[settled])
+    monitors = Monitors(stop, ITERATIONS, callbacks=[settled])
     outcome = solve_design(local, start, FASTEST, TOLERANCE, Options(), monitors)
-    check()
+    stop.check()
     return rounded(local, outcome.x, outcome.worst)
 
 

@@ -7,13 +7,14 @@ points that the equivalence theorem finds missing.
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchmmx._monitor import Halt, Monitors, stop_requests
+from torchmmx._monitor import Halt, Monitors
 from torchmmx._ode import FASTEST
 from torchmmx._solver import Options, Status
 
@@ -74,13 +75,12 @@ class Multistart:
         if state is None:
             try:
                 outcome = self._solve_afresh(start, tolerance, brief, parent)
-            except Halt as halt:
-                run.stop = Status(halt.status)
+            except Halt:
                 if not self.outcomes:
                     self.unsolved.append(Outcome.unsolved(start))
                 return None
             state = {} if outcome is None else outcome.to_state()
-            if run.stop is None:
+            if run.stopped is None:
                 run.checkpoint.finish(stage, state)
         if not state:
             return None
@@ -103,11 +103,8 @@ class Multistart:
         for index in range(rounds):
             run.progress.enter(f"population search, round {index + 1}/{rounds}", new=index == 0)
             advance = partial(self._round, search, population, number, index)
-            try:
+            with suppress(Halt):  # the run has then been stopped
                 state = run.checkpoint.once(f"start {number}, round {index + 1}", advance)
-            except Halt as halt:
-                run.stop = Status(halt.status)
-            else:
                 population, record = round_from_state(state, designs)
                 run.progress.extend([record])
             if not run.may_go_on():
@@ -135,8 +132,7 @@ class Multistart:
         if outcome is None:
             return None
         if self._ends_run(outcome.status, brief):
-            run.stop = outcome.status
-        run.stop = run.deadline.halted or run.stop
+            run.end(outcome.status)
         may_be_parent = run.ends_on_adjoint and parent is None
         return outcome if may_be_parent else replace(outcome, warm_start=None)
 
@@ -157,11 +153,11 @@ class Multistart:
             start = SolveStart(x, warm_start=parent.warm_start)
             engines = ("adjoint",)
         store = run.checkpoint if run.checkpoint.file else None
+        monitors = Monitors(run.stop, max_iter, store, [run.progress])
         for engine in engines:
-            monitors = Monitors(max_iter, run.options.time_left(), store, [run.progress])
             work = partial(solve_design, run.study, start, engine, tolerance, options, monitors)
             try:
-                return run.deadline.solving(work)
+                return run.solving(work)
             except UndefinedStart:
                 if engine == engines[-1] and not self.outcomes:
                     raise
@@ -202,7 +198,7 @@ class Multistart:
         run = self.run
         began = time.monotonic()
         generator = seeded(run.options.solver.seed, number, index)
-        after = run.deadline.attempt(partial(search.advanced, before, index, generator))
+        after = run.attempt(partial(search.advanced, before, index, generator))
         record = replace(
             run.progress.history[-1],
             iteration=0,
@@ -215,13 +211,7 @@ class Multistart:
         )
         x, points = self._leader(after)
         asked_to_stop = run.progress(replace(record, x=x, points=points, values=after.scores))
-        stop = None
-        with stop_requests() as signal:
-            if asked_to_stop or signal.made:
-                stop = Status.INTERRUPTED
-            elif run.options.time_left() == 0:
-                stop = Status.TIME_LIMIT
-        run.stop = run.group.as_first(stop)
+        run.end(run.stop.agreed(run.group, asked=asked_to_stop))
         return round_to_state(after, record)
 
 
@@ -239,9 +229,8 @@ def with_missing_points(
         # `starts=1` asks for a local solve, which may gain points but must not exchange any.
         widen = partial(_widened, run.study, best, exchange=run.options.starts != 1)
         try:
-            start = run.checkpoint.once(f"start {stage}", partial(run.deadline.attempt, widen))
-        except Halt as halt:
-            run.stop = Status(halt.status)
+            start = run.checkpoint.once(f"start {stage}", partial(run.attempt, widen))
+        except Halt:
             break
         if start is None:
             break

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
-from torchmmx._monitor import Board, IterationTable, ShowsStages, as_callbacks
+from torchmmx._monitor import Board, IterationTable, ShowsStages, as_callbacks, asks_to_stop
 from torchmmx._solver import Record
 from torchmmx._text import show
 
@@ -64,9 +64,7 @@ class RunReporter:
         )
         if self.log_dir is not None:
             self._opened(record.iteration)(record)
-        # A list, so that every callback sees the record even if an earlier one asks to stop.
-        asked = [callback(record) is True for callback in self.callbacks]
-        return any(asked)
+        return asks_to_stop(self.callbacks, record)
 
     def enter(self, stage: str, new: bool = True) -> None:
         """Name what the run does now. Unless it is `new`, it is part of the present stage."""

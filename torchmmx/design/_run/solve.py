@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchmmx._api import solve
 from torchmmx._arguments import whole
-from torchmmx._monitor import Limits, Monitors
+from torchmmx._monitor import Monitors
 from torchmmx._ode import ENGINES, FASTEST
 from torchmmx._solver import SUCCESS, Options, Record, Saved, Searched, Statement, Status
 
@@ -37,19 +36,14 @@ class DesignOptions:
     starts: int | None
     solver: Options
     max_iter: int | None  # of all solves together
-    max_time: float | None
-    began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
         if self.engine not in (*ENGINES, FASTEST):
             raise ValueError(f"engine must be one of {ENGINES}, not {self.engine!r}")
         if self.starts is not None:
             whole(self.starts, "starts", 1)
-        Limits(self.max_iter or 0, self.max_time, self.began)
-
-    def time_left(self) -> float | None:
-        spent = time.monotonic() - self.began
-        return None if self.max_time is None else max(0.0, self.max_time - spent)
+        if self.max_iter is not None:
+            whole(self.max_iter, "max_iter", 0)
 
 
 @dataclass(frozen=True, eq=False)

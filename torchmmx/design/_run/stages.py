@@ -20,15 +20,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchmmx._monitor import Halt, StopRequest
+from torchmmx._monitor import Halt, Stop
 from torchmmx._solver import Status
 
 from .._measure import TIGHT, Dynamics
 from .._problem import Study, repair, seeded
 from .._search import choose_start, find_local_designs, plain_start, with_reference_designs
 from .checkpoint import Checkpoint
-from .context import DesignRun
-from .deadline import CHECK_GRACE, Deadline
+from .context import CHECK_GRACE, DesignRun
 from .equivalence import OPTIMAL
 from .final_check import final_check, unchecked
 from .multistart import Multistart, with_missing_points
@@ -75,27 +74,26 @@ def run_stages(
     options: DesignOptions,
     path: str | os.PathLike[str] | None,
     progress: RunReporter,
-    request: StopRequest,
+    stop: Stop,
 ) -> Result:
     """`given` is the user's start x, and `path` that of the checkpoint."""
-    deadline = Deadline(options, request, progress.pulse)
-    run = DesignRun(study, options, Checkpoint(path, options.solver.group), progress, deadline)
+    run = DesignRun(study, options, Checkpoint(path, options.solver.group), progress, stop)
     standardized = study.criterion.standardized
     wants_compiled = options.engine == "compiled"
     # Each start is found and then solved; the adjoint solve brings one more check with it.
     progress.planned = standardized + 2 * run.starts + 1 + 2 * run.ends_on_adjoint
     progress.enter("local designs" if standardized else "choosing a start")
     try:
-        deadline.attempt(partial(run.checkpoint.open, study))
+        run.attempt(partial(run.checkpoint.open, study))
         run.checkpoint.require_same_on_ranks()
-        warned = wants_compiled and deadline.attempt(partial(_warn_of_fallback, study, given))
+        warned = wants_compiled and run.attempt(partial(_warn_of_fallback, study, given))
         if standardized:
             run.study = _with_local_designs(run)
             progress.enter("choosing a start")
         choose = partial(choose_start, run.study, given, options.solver.seed)
-        first, worth_solving = run.checkpoint.once("start 1", partial(deadline.attempt, choose))
+        first, worth_solving = run.checkpoint.once("start 1", partial(run.attempt, choose))
     except Halt as halt:
-        return _stopped_before_solving(run, plain_start(run.study, given), Status(halt.status))
+        return _stopped_before_solving(run, plain_start(run.study, given), halt.status)
     first = first.to(study.nominal)
     result = _optimized(run, first) if worth_solving else _only_scored(run, first)
     if wants_compiled and result.engine == "collocation" and not warned:
@@ -129,7 +127,7 @@ def _optimized(run: DesignRun, first: Tensor) -> Result:
         if widened is not None:
             best = max(best, check(widened), key=Checked.merit)
 
-    if run.ends_on_adjoint and run.stop is None and run.group.as_first(best.result.success):
+    if run.ends_on_adjoint and run.stopped is None and run.group.as_first(best.result.success):
         own_tolerance = tighter if best.outcome is polished else tolerance
         best = _end_on_adjoint(run, solves, best, own_tolerance)
     return _completed(run, *best)
@@ -150,7 +148,7 @@ def _warn_of_fallback(study: Study, given: Tensor | None) -> bool:
 def _with_local_designs(run: DesignRun) -> Study:
     """The study with the locally optimal designs that an efficiency is measured against."""
     find = partial(find_local_designs, run.study, seeded(run.options.solver.seed))
-    local_designs = run.checkpoint.once("anchors", partial(run.deadline.attempt, find))
+    local_designs = run.checkpoint.once("anchors", partial(run.attempt, find))
     return with_reference_designs(run.study, local_designs)
 
 
@@ -191,13 +189,12 @@ def _check(run: DesignRun, solves: Multistart, outcome: Outcome, confirm: bool) 
     def check() -> Result:
         numbers = unrounded if known is None else rounded(study, outcome.x, known)
         # A run that has been stopped is no success, so it needs no second engine.
-        return final_check(study, numbers, seed, known, confirm and run.stop is None)
+        return final_check(study, numbers, seed, known, confirm and run.stopped is None)
 
     try:
-        result = run.deadline.attempt(check, CHECK_GRACE)
+        result = run.attempt(check, CHECK_GRACE)
         return Checked(outcome, as_on_first_rank(run.group, result))
-    except Halt as halt:
-        run.stop = run.stop or Status(halt.status)
+    except Halt:
         return Checked(outcome, unchecked(study, unrounded, outcome.score, known))
 
 
@@ -209,12 +206,12 @@ def _needs_polishing(run: DesignRun, checked: Checked) -> bool:
     overstated = result.success and score_of(result) < outcome.score - OVERSTATED and not whole_runs
     missed_limit = result.status == Status.INFEASIBLE and outcome.status != Status.INFEASIBLE
     fell_short = outcome.status in (Status.STALLED, Status.ITERATION_LIMIT)
-    return run.stop is None and run.group.as_first(overstated or missed_limit or fell_short)
+    return run.stopped is None and run.group.as_first(overstated or missed_limit or fell_short)
 
 
 def _may_lack_points(run: DesignRun, result: Result) -> bool:
     """Whether the run goes on, and the equivalence theorem leaves its design room to gain."""
-    if run.study.dynamic or run.stop is not None:
+    if run.study.dynamic or run.stopped is not None:
         return False
     bound = result.efficiency_bound
     return run.group.as_first(bound is not None and bound < OPTIMAL)
@@ -228,12 +225,12 @@ def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance
     if parent.engine != "adjoint" and run.may_go_on():
         run.progress.enter("solving on the adjoint engine")
         last = solves.solve(f"adjoint {run.starts}", parent.x, tolerance, parent=parent)
-    if run.stop is not None:
+    if run.stopped is not None:
         return best
     run.progress.enter("final check")
     if last is not None:
         checked = _check(run, solves, last, confirm=True)
-        if run.stop is not None:
+        if run.stopped is not None:
             return best
         parent_converged = parent.warm_start is not None  # only then does a solve leave one
         no_worse = last.converged or not parent_converged
@@ -244,7 +241,7 @@ def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance
 
 def _completed(run: DesignRun, outcome: Outcome, result: Result) -> Result:
     """The result of the final check, with the status and the history of the whole run."""
-    status, message = status_of_run(run.stop, outcome, result)
+    status, message = status_of_run(run.stopped, outcome, result)
     history = tuple(run.progress.history)
     return replace(
         result,
@@ -263,9 +260,9 @@ def _only_scored(run: DesignRun, x: Tensor) -> Result:
     run.progress.enter("final check")
     check = partial(final_check, run.study, as_numbers(run.study, x), run.options.solver.seed, None)
     try:
-        result = run.deadline.attempt(check, CHECK_GRACE)
+        result = run.attempt(check, CHECK_GRACE)
     except Halt as halt:
-        return _unscored(run.study, x, Status(halt.status))
+        return _unscored(run.study, x, halt.status)
     message = "The experiment leaves nothing free, so its one design was scored."
     return replace(result, message=message) if result.success else result
 
@@ -274,7 +271,6 @@ def _stopped_before_solving(run: DesignRun, x: Tensor, status: Status) -> Result
     study = run.study
     if study.criterion.standardized and study.adversary is study.theta:
         return _unscored(study, x, status)  # there is no efficiency without the local designs
-    run.stop = status
     run.progress.enter("final check", new=False)
     return _completed(run, *_check(run, Multistart(run), Outcome.unsolved(x), confirm=False))
 
