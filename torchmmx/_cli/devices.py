@@ -29,11 +29,7 @@ def choose_device(name: str | None) -> torch.device | None:
     if device.type == "cpu":
         return device
     backend = getattr(torch, device.type, None)
-    # In torch 2.4 only torch.backends knows whether there is an MPS device.
-    available = getattr(backend, "is_available", None)
-    if available is None and device.type == "mps":
-        available = torch.backends.mps.is_available
-    if backend is None or available is None or not available():
+    if backend is None or not _is_available(device.type):
         raise ValueError(
             f"--device {name}: PyTorch {torch.__version__} finds no {device.type.upper()} device. "
             "Use --device cpu, or install a PyTorch build and a driver that support one."
@@ -46,6 +42,12 @@ def choose_device(name: str | None) -> torch.device | None:
             f"{backend.device_count()}. Choose a lower index, or start fewer ranks."
         )
     return torch.device(device.type, index)
+
+
+def _is_available(kind: str) -> bool:
+    # In torch 2.4 only torch.backends knows whether there is an MPS device.
+    fallback = torch.backends.mps.is_available if kind == "mps" else lambda: False
+    return getattr(getattr(torch, kind), "is_available", fallback)()
 
 
 def _build(entry: Entry, device: torch.device | None, seed: int) -> Arguments:

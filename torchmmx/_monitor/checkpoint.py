@@ -38,7 +38,8 @@ class CheckpointFile:
     def __init__(self, path: str | os.PathLike[str], kind: str = "minimax") -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {type(path).__name__}.")
-        self.path, self.kind = Path(path), kind
+        self.path = Path(path)
+        self.kind = kind
         if self.path.is_dir():
             raise ValueError(
                 f"checkpoint {self.path} is a folder. Name a file, such as "
@@ -107,6 +108,10 @@ def _plain(value: Any) -> Any:
         return entries if isinstance(value, list) else tuple(entries)
     if isinstance(value, dict):
         return {_plain(key): _plain(entry) for key, entry in value.items()}
+    return _plain_leaf(value)
+
+
+def _plain_leaf(value: Any) -> Any:
     if isinstance(value, numpy.ndarray | numpy.generic):
         return value.tolist()
     if isinstance(value, Enum):
@@ -123,7 +128,8 @@ class Saver:
     """Saves at every call, unless saving would then take over `_SHARE_OF_TIME` of the run."""
 
     def __init__(self, store: Store, snapshot: Callable[[], dict[str, Any]]) -> None:
-        self._store, self._snapshot = store, snapshot
+        self._store = store
+        self._snapshot = snapshot
         self._due = 0.0  # the earliest time of the next save that is not forced
 
     def __call__(self, force: bool) -> None:

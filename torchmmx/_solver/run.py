@@ -83,7 +83,8 @@ class Run:
 
     def latest(self) -> Record:
         """The last record, with the tensors that only callbacks get."""
-        point, objective = self.current.state.point, self.problem.objective
+        point = self.current.state.point
+        objective = self.problem.objective
         cases = point.cases[0]
         return replace(
             self.history[-1],

@@ -146,6 +146,7 @@ def _packed_state(state: State) -> Saved:
 
 
 def _unpacked_state(s: Saved) -> State:
+    """The inverse of `_packed_state`. A key that older files lack has a default."""
     stuck = Stuck(s["stuck"]) if s["stuck"] else None
     return State(
         **{key: s[key] for key in ("point", "duals", "curvature", "best", "first_value", "mu")},

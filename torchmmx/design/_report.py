@@ -72,7 +72,8 @@ def _write_plan(result: Result, folder: Path) -> None:
     """The quick half of a design's report: design.json, schedule.csv and the blank readings.csv."""
     folder.mkdir(parents=True, exist_ok=True)
     save(result.design, folder / "design.json")
-    study, designs = study_of(result), as_designs(result.design)
+    study = study_of(result)
+    designs = as_designs(result.design)
     write_schedule(study.experiments, designs, folder / "schedule.csv")
     write_blanks(study.experiments, designs, study.nominal, folder)
     # An earlier report must not pass for this design's, if the new one is never finished.

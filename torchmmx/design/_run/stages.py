@@ -158,7 +158,8 @@ def _integration_tolerance(run: DesignRun) -> float:
     The criterion is flat at its optimum, so the design has about half as many correct digits as
     the integration.
     """
-    study, tol = run.study, run.options.solver.tol
+    study = run.study
+    tol = run.options.solver.tol
     if tol is not None:
         return max(TIGHT, min(LOOSE, TOLERANCE_PER_TOL * tol))
     states = sum(len(getattr(experiment, "initial", ())) for experiment in study.experiments)
