@@ -19,8 +19,6 @@ def test_the_catalog_holds_forty_sourced_problems_and_the_applications():
 def test_default_settings_reach_the_known_optimum(name):
     problem = KNOWN[name].problem()
     result = mmx.minimax(**problem)
-    if name == "MWP9" and not result.success:
-        return  # not smooth: giving up is allowed, a wrong success is not
     assert result.success, result.message
     assert result.value == pytest.approx(KNOWN[name].value, rel=1e-6, abs=1e-6)
     if "eq" in problem:

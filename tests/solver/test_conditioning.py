@@ -82,6 +82,13 @@ def test_a_valley_too_flat_for_one_change_of_coordinates():
     assert result.success and excess(result.x) < 1
 
 
+@pytest.mark.parametrize("seed", [3009, 5001])
+def test_differences_across_kinks_do_not_hide_a_valley_in_float32(seed):
+    problem, excess, _ = conditioning.draw(conditioning.l1_fits, seed)
+    result = mmx.minimax(**problem)
+    assert result.success and excess(result.x) < 1
+
+
 def test_a_steep_start_does_not_set_the_tolerance_of_a_small_f():
     result = mmx.minimax(**smooth(lambda x: 1e-12 * torch.exp(x @ x), 4, 3))
     assert result.success

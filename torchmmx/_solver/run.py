@@ -1,11 +1,12 @@
 """A run as a stream of records, which can be stopped and taken up again after any of them."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
+
+from torchmmx._remedies import warn_caller
 
 from .finish import move_to_best, result_of
 from .iterate import Iterate
@@ -18,7 +19,6 @@ from .state import Settings
 from .step import is_dense
 
 _DEFAULT_TOL = {torch.float64: 1e-8, torch.float32: 1e-5}  # what a gradient can still resolve
-_TO_CALLER = 5  # frames from a new run up to the call of `minimax`
 _SEARCHED = (*SUCCESS, Status.UNPROVED, Status.UNBOUNDED)  # these follow a thorough search at x
 
 LastCheck = Callable[[Iterate, Status], Status | None]
@@ -55,7 +55,7 @@ class Run:
         else:
             state = first_state(problem, settings)
             if state.checks.fault:
-                warnings.warn(state.checks.fault, stacklevel=_TO_CALLER)
+                warn_caller(state.checks.fault)
         self.earlier_seconds = self.history[-1].seconds if self.history else 0.0
         self.current = Iterate(problem, settings, state, max(0, len(self.history) - 1))
 

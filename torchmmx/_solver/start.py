@@ -127,7 +127,7 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
     variables = problem.variables
     magnitudes = point.jacobian.abs()
     values = point.levels.clone()
-    values[: point.sizes[0]] += point.value
+    values[point.f_rows] += point.value
     # A function's size is that of its value, or of its largest linear term if those cancel.
     terms = (magnitudes * (variables.origin / variables.scale).abs()).amax(1)
     sizes = _largest_by_function(torch.maximum(values.abs(), terms), point)

@@ -1,6 +1,5 @@
 """The inner search alone."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -26,6 +25,7 @@ from torchmmx._inner import (
     mps,
 )
 from torchmmx._ranks import Group, group_for, unanimous_set
+from torchmmx._remedies import warn_caller
 from torchmmx._sets import UncertaintySet, chart_of
 
 from .finish import active
@@ -82,7 +82,7 @@ def worst_case(
         cases = maximizer.search(unused, None, None, thorough=True)
         check_start(maximizer, unused, cases)
         if loses_gradient_in_y(maximizer, unused):
-            warnings.warn(lost_gradient("f", "y"), stacklevel=2)
+            warn_caller(lost_gradient("f", "y"))
         top = float(cases.value[0])
         spread = top - float(cases.value[-1])
         tie = _TIE * min(abs(top), spread) + ABOVE_NOISE * maximizer.noise(top)

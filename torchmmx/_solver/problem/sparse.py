@@ -268,7 +268,7 @@ class Pattern:
         self.entries = entries
         is_full = crowded(entries.column, tape.shape[1])
         self._full = is_full.nonzero()[:, 0]
-        if len(self._full) and tape.columns(self._full[:1]) is None:
+        if len(self._full) and not _columns_are_right(tape, self._full):
             is_full = torch.zeros_like(is_full)
             self._full = self._full[:0]
         # For each entry, whether it lies in a full column, and if so in which of them.
@@ -312,6 +312,21 @@ class Pattern:
         if len(self._full) and (columns := tape.columns(self._full)) is not None:
             value = columns[self._which_full, row].where(self._in_full, value)
         return replace(self.entries, value=value).only(value != 0)
+
+
+def _columns_are_right(tape: Tape, index: Tensor) -> bool:
+    """Whether `Tape.columns` agrees with a backward pass.
+
+    A function that is marked `once_differentiable` silently drops out of the columns.
+    """
+    columns = tape.columns(index)
+    if columns is None:
+        return False
+    weights = _random_weights(tape.values)
+    columns = columns.to(weights.dtype)
+    error = (columns @ weights - tape.gradients(weights[None])[0, index]).abs()
+    eps = max(torch.finfo(leaf.dtype).eps for leaf in tape.leaves)
+    return bool((error <= _AGREEMENT * eps * (columns.abs() @ weights)).all())
 
 
 def _possible_places(tape: Tape, weights: Tensor) -> Tensor | None:

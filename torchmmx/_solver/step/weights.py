@@ -92,7 +92,13 @@ class WeightProblem:
     def solve(self, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The best δ from `weights`, and a mask of the weights not held at zero; all (rows,)."""
         start = pad(weights, (0, 1)) / self._scale
-        right = pad(levels, (0, 1)) * self._scale
+        right = pad(levels, (0, 1))
+        if self._simplex:
+            # A constant in all the levels of f only moves the multiplier of Σβ. Where the cases
+            # have one gradient, as when y only adds to f, its rounding would swamp δ.
+            of_f = right[: self._simplex]
+            of_f -= of_f.max()
+        right *= self._scale
         free = start.bool() | self._unsigned
         change, free = self._from_guess(start, right, free) or self._interior(start, right)
         return (change * self._scale)[:-1], free[:-1]
@@ -180,8 +186,6 @@ class WeightProblem:
         signed_count = signed.sum().clamp_min(1)
         every_row = torch.ones_like(self._unsigned)
         of_f = pad(self._total, (0, 1)) != 0
-        if self._simplex:  # a constant in all the levels of f only moves the multiplier of Σβ
-            right = right - self._scale * of_f * (right / self._scale)[: self._simplex].max()
         # The scale of v is that of the largest residual that breaks a condition at the start.
         size = right.where(start.bool() | self._unsigned, right.clamp_min(0)).abs().max()
         pair = _first_pair(start, right, size, signed)

@@ -27,16 +27,20 @@ _MOST_FAILURES = 6  # of the test in one run
 _LOOSE = 0.75  # the power of tol, relative to Φ, that the test lets pass as a gain
 _NEGLIGIBLE_MARGIN = 3  # times a gain that f declares negligible passes too
 _RADIUS = 0.1  # in scaled x, a hundredth of a bounded variable's range
+_PATIENCE = 30  # samples without progress, besides as many as came before them, end a test
+_FAR = 1e4  # radii, up to which a point that has passed is searched for a gain
+_FAR_PATIENCE = 8  # of that search: enough to cancel the steep parts of the gradient
 
 _RESOLVED = 1e-6  # of the planes' gradients: the weight problem cannot make their sum smaller
 _LOCALITY = 0.25  # a plane sinks by this share of the proximal term, as f may not be convex
 _SUFFICIENT = 0.1  # of the promised gain, for a sample to become the centre
 _GROWTH = 3.0  # of the step after a better point, and its shrinking after another plane
+_LONGEST = 10.0  # radii: the longest step
 _PENALTY = 2.0  # times the multipliers, which makes the penalty on violations exact
 _SPARE_PLANES = 20  # are kept without weight, besides one for each variable
 _PLANE_ENTRIES = 2**24  # bounds the memory of those
 _NEW_PLANES = 8  # of f from one sample, at most
-_DENSE_BOUNDS = 2**20  # entries, up to which the rows of the bounds are faster in a dense matrix
+_DENSE_ENTRIES = 2**20  # up to which the rows of a step are faster in a dense matrix
 
 _ZIGZAG = 30  # iterations between looks for a kink in the constraints
 _SHORT_STEP = 3e-2  # over this share of a step, a smooth gradient makes this share of its change
@@ -58,7 +62,16 @@ def kink_test(current: Iterate) -> bool:
     if current.nearly_feasible():
         violation = max(violation, point.infeasibility**0.5)
     current.note(Event.KINK_TEST)
-    centre, passed = _bundle_method(current, _allowed_gain(current), violation)
+    allowed, radius = _allowed_gain(current)
+    bundle = _Bundle(current, allowed, violation)
+    passed = bundle.minimise(radius, _PATIENCE)
+    centre = bundle.centre
+    if passed and current.problem.allowance.spare_gradients:
+        # The slope that passes may still add up along a flat ridge. No bound reaches that far,
+        # but a few samples can show such a gain.
+        bundle.minimise(_FAR * radius, _FAR_PATIENCE)
+        if bundle.is_feasible() and bundle.centre.value < centre.value - allowed:
+            centre, passed = bundle.centre, False
     if centre.x is not point.x:
         current.move_to(centre)
     passed = passed and current.nearly_feasible()
@@ -87,7 +100,7 @@ def _constraint_is_kinked(current: Iterate) -> bool:
     """Whether the constraints' gradient changes nearly as much over a short step as a long one."""
     problem, barrier, point = current.problem, current.barrier, current.state.point
     weights = current.direction.weights.clone()
-    weights[: point.sizes[0]] = 0
+    weights[point.f_rows] = 0
     step = barrier.random_step(point.x, NEARBY, seeded_generator())
 
     def gradient(share: float) -> Tensor:
@@ -100,7 +113,8 @@ def _constraint_is_kinked(current: Iterate) -> bool:
     return float((gradient(_SHORT_STEP) - gradient(-_SHORT_STEP)).norm()) > _JUMP * over_long
 
 
-def _allowed_gain(current: Iterate) -> float:
+def _allowed_gain(current: Iterate) -> tuple[float, float]:
+    """The gain that passes, and the radius within which it is the most that may be left."""
     size = current.unit
     # Where Φ is near zero, its gradients may stand for its size. One steep direction would then
     # excuse a gain in the flat ones, so this is left out where only Lanczos's method checks those.
@@ -108,11 +122,15 @@ def _allowed_gain(current: Iterate) -> float:
         affords_metric(current) and affords_hessian(current)
     ):
         size = max(size, LEAST_UNIT * min(1.0, current.errors.slope))
-    return max(
+    declared_noise = current.problem.objective.noise(0) / current.problem.scales.searched[0]
+    allowed = max(
         current.settings.tol**_LOOSE * size,
-        ABOVE_NOISE * current.problem.noise(current.state.point),
+        ABOVE_NOISE * declared_noise,
         _NEGLIGIBLE_MARGIN * current.negligible,
     )
+    # The rounding of a large Φ hides a larger gain, but is no excuse for a larger gradient.
+    growth = max(1.0, ABOVE_NOISE * current.problem.noise(current.state.point) / allowed)
+    return growth * allowed, growth * _RADIUS
 
 
 @dataclass(frozen=True)
@@ -129,7 +147,7 @@ class _Planes:
     def at(point: Point) -> "_Planes":
         """Every row of `point` but the equalities."""
         index = torch.arange(len(point.levels), device=point.x.device)
-        of_f = index < point.sizes[0]
+        of_f = index < point.f_count
         values = torch.where(of_f, point.levels + point.value, point.levels)
         planes = _Planes(point.jacobian, values, torch.zeros_like(values), of_f, point.weights)
         return planes[of_f | (index >= point.equalities.stop)]
@@ -156,43 +174,70 @@ class _Proposal(NamedTuple):
     held: Tensor  # (2, n): the held bounds whose multipliers are still not negative
 
 
-def _bundle_method(current: Iterate, allowed: float, violation: float) -> tuple[Point, bool]:
-    """The last centre, and whether it has at most this `violation` and this gain left."""
-    problem = current.problem
-    centre = current.state.point.weighted(current.direction.weights)
-    planes = _first_planes(centre)
-    proximity = allowed / _RADIUS**2
-    held = current.active_bounds()
-    reach = 0.0  # the length of step that the samples so far suggest
-    for samples_left in reversed(range(kink_samples(current) + 1)):
-        planes = _recent(planes, len(centre.x))
-        proposal = _best_step(current.barrier, centre, planes, proximity, held)
-        while not torch.equal(proposal.held, held):  # which only ever loses members
-            held = proposal.held
-            proposal = _best_step(current.barrier, centre, planes, proximity, held)
-        planes, step, gain, price, _ = proposal
-        if gain <= allowed and centre.infeasibility <= violation**2:
-            return centre, True
-        length = float(step.norm())
-        if not samples_left or not 0 < length < math.inf:
-            break
-        # The step is at most of unit length, and at least long enough to gain `allowed`.
-        share = min(TO_BOUNDARY, 1 / length, max(reach / length, allowed / max(gain, TINY)))
-        step = current.barrier.clip(centre.x, share * step, TO_BOUNDARY)
+class _Bundle:
+    """The proximal bundle method, from the iterate. A gain of `allowed` is not worth having."""
+
+    def __init__(self, current: Iterate, allowed: float, violation: float) -> None:
+        self._current = current
+        self._allowed = allowed
+        self._violation = violation
+        self.centre = current.state.point.weighted(current.direction.weights)
+        self._planes = _first_planes(self.centre)
+        self._held = current.active_bounds()
+        self._reach = 0.0  # the length of step that the samples so far suggest
+
+    def minimise(self, radius: float, patience: int) -> bool:
+        """Take samples until the planes leave no gain within `radius`. Whether they came to."""
+        samples = kink_samples(self._current)
+        progress_at, least_gain, least_value = 0, math.inf, self.centre.value
+        for taken in range(samples + 1):
+            proposal = self._propose(self._allowed / radius**2)
+            if proposal.gain <= self._allowed and self.is_feasible():
+                return True
+            if proposal.gain < least_gain / 2 or self.centre.value < least_value - self._allowed:
+                progress_at, least_gain, least_value = taken, proposal.gain, self.centre.value
+            is_spent = taken == min(samples, 2 * progress_at + patience)
+            if is_spent or not self._sample(proposal, _LONGEST * radius):
+                break
+        return False
+
+    def is_feasible(self) -> bool:
+        return self.centre.infeasibility <= self._violation**2
+
+    def _propose(self, proximity: float) -> _Proposal:
+        """Bounds whose multipliers come out negative are let go for good, so this ends."""
+        planes = _recent(self._planes, len(self.centre.x))
+        while True:
+            proposal = _best_step(self._current.barrier, self.centre, planes, proximity, self._held)
+            if torch.equal(proposal.held, self._held):
+                self._planes = proposal.planes
+                return proposal
+            self._held = proposal.held
+
+    def _sample(self, proposal: _Proposal, longest: float) -> bool:
+        """Evaluate along the step, to move the centre or to add planes. False at a dead end."""
+        problem, centre, gain = self._current.problem, self.centre, proposal.gain
+        length = float(proposal.step.norm())
+        if not 0 < length < math.inf:
+            return False
+        # The share of the step that is taken must at least promise a gain worth having.
+        share = max(self._reach / length, self._allowed / max(gain, TINY))
+        share = min(share, longest / length, TO_BOUNDARY)
+        step = self._current.barrier.clip(centre.x, share * proposal.step, TO_BOUNDARY)
         trial = problem.trial(centre, centre.x + step, COARSE * share * gain)
         sample = None if trial is None else problem.differentiate(trial.point)
         if sample is None:
-            if not reach:
-                break
-            reach = 0.0
-        elif _merit(centre, price) - _merit(sample, price) > _SUFFICIENT * share * gain:
-            centre = sample
-            planes = planes.moved(step) + _new_planes(sample)
-            reach = _GROWTH * share * length
+            may_shorten, self._reach = self._reach > 0, 0.0
+            return may_shorten
+        fall = _merit(centre, proposal.price) - _merit(sample, proposal.price)
+        if fall > _SUFFICIENT * share * gain:
+            self.centre = sample
+            self._planes = self._planes.moved(step) + _new_planes(sample)
+            self._reach = _GROWTH * share * length
         else:
-            planes = planes + _new_planes(sample).moved(-step)
-            reach = share * length / _GROWTH
-    return centre, False
+            self._planes += _new_planes(sample).moved(-step)
+            self._reach = share * length / _GROWTH
+        return True
 
 
 def _merit(point: Point, price: float) -> float:
@@ -242,7 +287,10 @@ def _best_step(
     bounds, bound_slacks = _bound_rows(barrier, slack, (slack < 1) & free)
 
     equalities = centre.jacobian.split(centre.sizes)[1]
-    rows = stacked([of_f.gradients, equalities, others.gradients, bounds])
+    blocks = [of_f.gradients, equalities, others.gradients, bounds]
+    if sum(map(len, blocks)) * len(x) <= _DENSE_ENTRIES:
+        blocks = [block.to_dense() for block in blocks]
+    rows = stacked([block for block in blocks if len(block)])
     levels = torch.cat(
         [plane_levels[:count], centre.levels[eq], plane_levels[count:], -bound_slacks]
     )
@@ -287,13 +335,13 @@ def _bound_rows(barrier: Barrier, slack: Tensor, chosen: Tensor) -> tuple[Jacobi
     shape = len(side), slack.shape[1]
     numbers = torch.arange(len(side), device=slack.device)
     rows = SparseRows(numbers, variable, -barrier.sides[side, 0], shape)
-    return rows.to_dense() if math.prod(shape) <= _DENSE_BOUNDS else rows, slack[side, variable]
+    return rows, slack[side, variable]
 
 
 def _best_weights(model: Point, start: Tensor, inverse_diagonal: Tensor) -> Tensor:
     """The weights of the Newton system of `model`, with a diagonal H and no bounds."""
     x = model.x
-    start[0] += (1 - start[: model.sizes[0]].sum()).clamp_min(0)
+    start[0] += (1 - start[model.f_rows].sum()).clamp_min(0)
     no_bounds = Barrier(torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
     inverse = Woodbury.of_diagonal(inverse_diagonal)
     system = NewtonSystem(model, no_bounds, no_bounds.slack(x), x.new_zeros(2, len(x)), inverse)

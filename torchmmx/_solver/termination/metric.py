@@ -20,7 +20,7 @@ from ..step import NEARBY, Barrier
 _ROWS_PER_VARIABLE = 2  # sampled gradients: enough to span every direction well
 _EXTRA_ROWS = 16  # and these on top, for problems with few variables
 _LINEAR_ULPS = 100  # a gradient that changes by no more than this is constant
-_DIFFERENCE = 1 / 3  # the power of eps that is the best step for a central difference
+DIFFERENCE = 1 / 3  # the power of eps that is the best step for a central difference
 # A Hessian must predict the change of gradient over a finite step to within these factors.
 _MOST_PREDICTED = 10.0  # with more, its differences have crossed a kink
 _LEAST_PREDICTED = 1e-3  # with less, they have missed one
@@ -63,7 +63,7 @@ class LocalMetric:
         """W, square and invertible, for an f whose scale is `f_scale` times the present one."""
         point = self._point
         units = torch.ones_like(point.levels)
-        units[: point.sizes[0]] = f_scale
+        units[point.f_rows] = f_scale
         # A row that is far from active allows a step as long as its distance.
         rows = point.jacobian.to_dense() / torch.maximum(units, point.levels.abs())[:, None]
         of_f, eq, ineq, *for_all = rows.split(point.sizes)
@@ -90,8 +90,11 @@ class LocalMetric:
     def _curvature_root(self, f_scale: float) -> Tensor:
         """A root of |∇²L|; or at a kink, which has no Hessian, the gradients around it."""
         problem, x, cases, weights = self._problem, self._point.x, self._cases, self._weights
+        length = self._eps**DIFFERENCE
         axes = torch.ones_like(x).diag()
-        columns = [hessian_times(problem, self._barrier, x, cases, weights, v) for v in axes]
+        columns = [
+            hessian_times(problem, self._barrier, x, cases, weights, v, length) for v in axes
+        ]
         hessian = torch.stack(columns).nan_to_num(0, 0, 0)
         predicted = float((hessian @ self._step).norm() / self._change.norm())
         symmetric = bool((hessian - hessian.T).norm() < _ASYMMETRY * hessian.norm())
@@ -113,9 +116,9 @@ def hessian_times(
     cases: Sequence[Cases],
     weights: Tensor,
     vector: Tensor,
+    length: float,
 ) -> Tensor:
-    """∇²L times a unit vector, by a central difference of gradients within the bounds."""
-    length = torch.finfo(problem.objective.chart.place.dtype).eps ** _DIFFERENCE
+    """∇²L times a unit vector, from the gradients at ±`length` along it, within the bounds."""
     ahead = barrier.clip(x, length * vector, 0.5)
     behind = barrier.clip(x, -length * vector, 0.5)
     change = problem.gradient(x + ahead, cases, weights) - problem.gradient(

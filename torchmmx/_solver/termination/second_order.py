@@ -11,21 +11,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmmx._numerics import seeded_generator
+from torchmmx._numerics import TINY, seeded_generator
 
 from ..iterate import Iterate
 from ..problem import Point, select_rows, stacked
 from ..step import TO_BOUNDARY, least_norm_solver
 from .limits import affords_hessian, affords_metric, beyond_lanczos, lanczos_steps
-from .metric import hessian_times
+from .metric import DIFFERENCE, hessian_times
 
 _STAGES = 3  # of Lanczos's method; each sees some five decades of curvature more
 _RESOLVED = 1 / 3  # a power of eps: below this share of the largest, a curvature may be its error
 _EXHAUSTED = 1 / 2  # a power of eps: the share of a vector that is left once it adds nothing new
-_NEGATIVE = 1 / 2  # a power of eps: differences of gradients of order one err by less
+_ROUNDING_ULPS = 1e3  # a smaller share is the rounding of the orthogonalisation itself
 _STEPS_PER_STAGE = 12  # from the gradient, in which the steep directions show first
-_LENGTHS = [10.0**power for power in range(-2, 7)]  # in scaled x, tried in turn until Φ rises
-_SUFFICIENT = 0.5  # of the fall that the gradient promises, for a longer step to be tried
+
+_AGREEMENT = 1e-2  # of the products from two steps, relative, at which the longer one is taken
+_MOST_DISAGREEMENT = 0.5  # with more at every step, as at a kink, the first one is kept
+_SHORTEST_DIFFERENCE = 1e-4  # of the usual step
+
+_FIRST_LENGTH = 1e-2  # of a descent, in scaled x, unless the curvature asks for less
+_LAST_LENGTH = 1e6  # times the distance of x from its origin; each is ten times the one before
+_SUFFICIENT = 0.5  # of the fall that is promised, for a longer step to be tried
 _CORRECTIONS = 8  # of one step, back onto curved constraints and ridges of Φ
 
 
@@ -57,6 +63,7 @@ class _ReducedHessian:
         ties = ties.to_dense()
         self._normals = stacked([ties[1:] - ties[:1], constraints])
         self._least_norm = least_norm_solver(self._normals, self._free)
+        self._length: float | None = None  # of the differences
         self.gradient = self.project(current.lagrangian_gradient())
 
     def project(self, vector: Tensor) -> Tensor:
@@ -87,21 +94,34 @@ class _ReducedHessian:
                 break
         return _Spectrum(curvatures, directions, complete)
 
-    def descend(self, direction: Tensor, ceiling: float) -> Point | None:
-        """A feasible point below `ceiling`, by ever longer steps while Φ keeps falling."""
+    def descend(self, direction: Tensor, curvature: float, ceiling: float) -> Point | None:
+        """A feasible point below `ceiling`, by ever longer steps while Φ falls as promised.
+
+        `curvature` is that along `direction` where it is negative, and otherwise zero.
+        """
         current = self.current
-        direction = direction / direction.abs().max()
+        direction = direction / direction.norm()
         slope = min(0.0, float(self.gradient @ direction))
-        for length in _LENGTHS:
+        length = _FIRST_LENGTH
+        if curvature:  # a narrow dip may be over long before that
+            length = min(length, 2 * math.sqrt(2 * (ceiling - self.point.value) / curvature))
+        lower: list[Point] = []
+        while length <= _LAST_LENGTH * (1 + self.point.extent):
             moved = self._corrected_step(length * direction)
-            expected = self.point.value + _SUFFICIENT * slope * length + current.resolution
-            if moved is None or moved.value > max(expected, ceiling):
-                return None
-            if moved.value < ceiling:
-                # A long step may only seem to gain, because it left the known cases behind.
-                moved = current.problem.search(moved, current.resolution)
-                is_lower = moved.value < ceiling and self._is_feasible(moved)
-                return current.problem.differentiate(moved) if is_lower else None
+            promised = slope * length + curvature * length**2 / 2
+            expected = self.point.value + _SUFFICIENT * promised + current.resolution
+            if moved is None:
+                break
+            if moved.value < (lower[-1].value if lower else ceiling):
+                lower.append(moved)
+            elif lower or moved.value > expected:
+                break
+            length *= 10
+        for moved in reversed(lower):
+            # A long step may only seem to gain, because it left the known cases behind.
+            searched = current.problem.search(moved, current.resolution)
+            if searched.value < ceiling and self._is_feasible(searched):
+                return current.problem.differentiate(searched)
         return None
 
     def _lanczos(self, start: Tensor, known: Tensor, steps: int, tolerance: float) -> _Spectrum:
@@ -111,10 +131,10 @@ class _ReducedHessian:
         gradient method would have cut its residual to that share. A flat or a negative direction
         in `start` would keep that residual from falling.
         """
-        problem, barrier, x = self.current.problem, self.current.barrier, self.point.x
         basis = torch.cat([known, start.new_empty(steps, len(start))])
         diagonal: list[float] = []
         norms: list[float] = []  # of `start`, and then the off-diagonal
+        rounding = _ROUNDING_ULPS * torch.finfo(start.dtype).eps
         vector, pivot, residual = start, 1.0, 1.0
         while True:
             count = len(known) + len(diagonal)
@@ -125,12 +145,11 @@ class _ReducedHessian:
                 pivot = diagonal[-1] - (norms[-1] ** 2 / pivot if len(norms) > 1 else 0.0)
                 residual = residual * norm / pivot if pivot > 0 else math.inf
                 pivot = pivot or math.inf
-            complete = not norm > tolerance * before or residual < tolerance
+            complete = not norm > max(tolerance, rounding) * before or residual < tolerance
             if complete or len(diagonal) == steps:
                 break
             basis[count] = vector / norm
-            vector = hessian_times(problem, barrier, x, self._cases, self._weights, basis[count])
-            vector = vector.nan_to_num(0, 0, 0)
+            vector = self._times(basis[count])
             diagonal.append(float(vector @ basis[count]))
             norms.append(norm)
         if not diagonal:
@@ -138,6 +157,31 @@ class _ReducedHessian:
         tridiagonal = start.new_tensor(diagonal).diag() + start.new_tensor(norms[1:]).diag(-1)
         curvatures, vectors = torch.linalg.eigh(tridiagonal)
         return _Spectrum(curvatures, vectors.T @ basis[len(known) : count], complete)
+
+    def _times(self, vector: Tensor) -> Tensor:
+        """∇²L times a unit vector. The first product also chooses the step of the differences.
+
+        A step must be long beside the rounding of x, and short beside the features of f, and the
+        scale of x need not tell either. So steps are cut tenfold until two give the same product.
+        """
+        if self._length is not None:
+            return self._difference(vector, self._length)
+        usual = self.eps**DIFFERENCE
+        length = self._length = usual * max(1.0, self.point.extent)
+        best = product = self._difference(vector, length)
+        least_error = _MOST_DISAGREEMENT
+        while least_error > _AGREEMENT and length > _SHORTEST_DIFFERENCE * usual:
+            shorter = self._difference(vector, length / 10)
+            error = float((shorter - product).norm() / product.norm().clamp_min(TINY))
+            if error < least_error:
+                least_error, best, self._length = error, product, length
+            length, product = length / 10, shorter
+        return best
+
+    def _difference(self, vector: Tensor, length: float) -> Tensor:
+        problem, barrier, x = self.current.problem, self.current.barrier, self.point.x
+        product = hessian_times(problem, barrier, x, self._cases, self._weights, vector, length)
+        return product.nan_to_num(0, 0, 0)
 
     def _corrected_step(self, step: Tensor) -> Point | None:
         """The point after `step`, with chord corrections that keep the active rows as they are."""
@@ -175,20 +219,23 @@ def descent_by_curvature(current: Iterate, ceiling: float) -> Point | None:
     current.note_skipped("" if spectrum.complete else beyond_lanczos(current))
     if not len(spectrum.curvatures):
         return None
+    curvatures, directions = spectrum.curvatures, spectrum.directions
 
-    noise = hessian.eps**_NEGATIVE * min(1.0, max(current.unit, current.errors.slope))
-    candidates = []
-    downward = spectrum.curvatures.where(spectrum.curvatures < -noise, 0)
+    downward = curvatures.clamp_max(0)
     if downward.any():
-        candidates += [downward @ spectrum.directions, -downward @ spectrum.directions]
-    slopes = spectrum.directions @ hessian.gradient
-    if float(slopes.norm()) * _LENGTHS[-1] > current.state.point.value - ceiling:
-        newton = -slopes / spectrum.curvatures.abs().clamp_min(hessian.eps * noise)
-        candidates.append(newton @ spectrum.directions)
-    for direction in candidates:
-        if (lower := hessian.descend(direction, ceiling)) is not None:
-            return lower
-    return None
+        # All the negative directions at once, so that one move serves several saddles.
+        weights = downward / downward.norm()
+        curvature = float(weights.square() @ downward)
+        for sign in (1, -1):
+            if lower := hessian.descend(sign * weights @ directions, curvature, ceiling):
+                return lower
+
+    slopes = directions @ hessian.gradient
+    if not float(slopes.norm()) * _LAST_LENGTH > current.state.point.value - ceiling:
+        return None
+    # The Newton step, which is nearly all along the flattest directions.
+    newton = -slopes / torch.maximum(curvatures.abs(), slopes.norm() / _LAST_LENGTH)
+    return hessian.descend(newton @ directions, 0.0, ceiling)
 
 
 def follow_valley(current: Iterate) -> bool:

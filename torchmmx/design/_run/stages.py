@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchmmx._monitor import Halt, Stop
+from torchmmx._remedies import warn_caller
 from torchmmx._solver import Status
 
 from .._measure import TIGHT, Dynamics
@@ -97,9 +97,8 @@ def run_stages(
     first = first.to(study.nominal)
     result = _optimized(run, first) if worth_solving else _only_scored(run, first)
     if wants_compiled and result.engine == "collocation" and not warned:
-        warnings.warn(
+        warn_caller(
             "The compiled engine could not follow this model everywhere, so collocation took over.",
-            stacklevel=4,  # past `optimize` and its decorator
         )
     return as_on_first_rank(run.group, result)
 
