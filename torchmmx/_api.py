@@ -189,7 +189,7 @@ def solve(
             board.finish(result)
         if monitors.verbose:
             show(result.message)
-        return Solution(result, run.warm_start(), bool(run.current.skipped))
+        return Solution(result, run.warm_start(), bool(run.current.remarks))
 
 
 def _group_of_run(statement: Statement, problem: Problem, options: Options) -> Group:

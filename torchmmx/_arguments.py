@@ -5,6 +5,8 @@ Each takes the value and then the name by which the caller knows it. Those named
 """
 
 import math
+import operator
+import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -20,17 +22,25 @@ _SYMMETRY_ATOL = 1e-7  # the same for an entry that should be zero
 _NEGATIVE_EIGENVALUE = -1e-6  # float32 rounding can take a zero eigenvalue down to this
 _ZERO_EIGENVALUE = 1e-14  # anything smaller is float64 rounding
 
+_GIB = 2**30
+_ASSUMED_MEMORY = 16 * _GIB  # where the system does not tell
+_BYTES_PER_ENTRY = 4 * 8  # an iteration holds four float64 copies of a matrix at once
+
 
 # Single numbers.
 
 
 def whole(value: Any, name: str, least: int) -> int:
     """An integer from `least` up, which may come from NumPy or torch, but is no bool."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise _not_an_integer(value, name)
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise _not_an_integer(value, name) from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, not {number}.")
+    return number
 
 
 def check_count(value: object, name: str, least: int) -> None:
@@ -47,6 +57,22 @@ def _not_an_integer(value: object, name: str) -> TypeError:
 def refuse_over(size: int, name: str, most: int, remedy: str) -> None:
     if size > most:
         raise ValueError(f"{name} is {size:,}, over the limit of {most:,}: {remedy}.")
+
+
+def refuse_beyond_memory(entries: int, what: str, device: torch.device, remedy: str) -> None:
+    """Refuse dense matrices with this many entries, if the solver's copies of them cannot fit."""
+    if device.type == "cuda":
+        present = torch.cuda.get_device_properties(device).total_memory
+    elif hasattr(os, "sysconf"):
+        present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        present = _ASSUMED_MEMORY
+    needed = _BYTES_PER_ENTRY * entries
+    if needed > present:
+        raise ValueError(
+            f"{what} needs {needed / _GIB:.0f} GiB, and the device has {present / _GIB:.0f} GiB of "
+            f"memory. {remedy}"
+        )
 
 
 def as_number(value: Any, name: str) -> float:

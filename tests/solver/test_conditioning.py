@@ -228,3 +228,28 @@ def test_one_steep_direction_does_not_excuse_the_others(n, offset, dtype, hessia
     right = result.value == pytest.approx(least, abs=1e-5 if dtype == torch.float64 else 2e-3)
     assert result.success == right
     assert right or not within_reach
+
+
+@pytest.mark.parametrize(("degree", "dtype"), [(40, torch.float64), (14, torch.float32)])
+def test_a_fit_beyond_its_dtype_is_no_success_and_says_why(degree, dtype):
+    result = mmx.minimax(**monomial_fit(degree, dtype))
+    assert result.status == "stalled" and "too ill conditioned for float" in result.message
+
+
+def test_a_redundant_variable_is_not_taken_for_a_loss_of_precision():
+    problem = monomial_fit(11)
+    twice = {"f": lambda x, i: problem["f"](x[1:] + x[0], i), "x0": torch.zeros(13).double()}
+    result = mmx.minimax(**problem | twice)
+    best = least_error(np.polynomial.chebyshev.chebvander(2 * T - 1, 11))
+    assert result.success and result.value == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("error", [1e-4, 0])
+def test_a_small_squared_error_is_not_taken_for_zero_in_float32(error):
+    """The residuals alternate in sign, so the best line leaves `error` at every point."""
+    t = torch.linspace(-1, 1, 7)
+    data = 0.3 + 0.7 * t + error * (-1) ** torch.arange(7)
+    result = mmx.minimax(
+        lambda x, i: (x[0] + x[1] * t - data)[i] ** 2, torch.zeros(2), mmx.Finite(7)
+    )
+    assert result.success and result.value**0.5 == pytest.approx(error, abs=1e-5)

@@ -203,3 +203,12 @@ def test_a_run_with_skipped_rows_resumes_bit_for_bit(tmp_path):
     for stop in range(1, 6):
         resumed = mmx.minimax(**problem | {"max_iter": stop}, checkpoint=tmp_path / "run.pt")
     assert torch.equal(resumed.x, mmx.minimax(**problem | {"max_iter": 5}).x)
+
+
+def test_dense_constraints_that_cannot_fit_are_refused(monkeypatch):
+    monkeypatch.setattr("os.sysconf", lambda name: 2**10, raising=False)  # one MiB in all
+    x0 = torch.zeros(300, dtype=torch.float64)
+    with pytest.raises(ValueError, match="dense Jacobian of eq, with 300 rows"):
+        mmx.minimax(
+            lambda x, i: x.sum().expand(len(i)), x0, mmx.Finite(1), eq=lambda x: x.cumsum(0)
+        )

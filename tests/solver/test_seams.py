@@ -88,9 +88,9 @@ def bowl(curvatures):
 def test_the_message_names_a_check_that_was_cut_short(monkeypatch):
     assert "Skipped" not in mmx.minimax(**bowl(torch.linspace(1, 2, 300).double())).message
     widely_spread = bowl(torch.logspace(0, 4, 300).double())
-    assert "beyond 100 directions, as there are 300" in mmx.minimax(**widely_spread).message
+    assert "beyond 100 steps, among 300" in mmx.minimax(**widely_spread).message
     monkeypatch.setattr(limits, "_LANCZOS_VARIABLES", 299)
-    assert "flat valleys, as there are 300" in mmx.minimax(**widely_spread).message
+    assert "flat valleys, among 300" in mmx.minimax(**widely_spread).message
 
 
 def test_the_message_names_the_checks_that_a_costly_f_goes_without():
@@ -115,3 +115,53 @@ def test_only_the_iterate_writes_its_state():
         and {"state", "current"} & set(ast.unparse(node.value).split("."))
     ]
     assert writes == []
+
+
+def rank_one(n):
+    """1 + ‖u vᵀ - a bᵀ‖² for unit vectors a and b, with u and v the two halves of x."""
+    generator = torch.Generator().manual_seed(0)
+    a, b = (v / v.norm() for v in torch.randn(2, n // 2, generator=generator).double().abs())
+
+    def objective(x):
+        u, v = x.chunk(2)
+        return 2 + (u @ u) * (v @ v) - 2 * (a @ u) * (b @ v)
+
+    return objective, lambda x: a @ x[: n // 2] - b @ x[n // 2 :]
+
+
+SADDLES = {
+    "along a kink": smooth(lambda x: 1 + (x[0] * x[1] - 1) ** 2 + (x[0] - x[1]).abs(), 0.5, -0.5),
+    "beside an L1 term": smooth(lambda x: 1 + (x[0] * x[1] - 1) ** 2 + x[2:].abs().sum(), *[0] * 9),
+    "where inequalities meet without multipliers": smooth(
+        lambda x: 2 - x[0] * x[1] + 3 * x[0] * x[2], 0, 0, 0, ineq=lambda x: [-x, x - 1]
+    ),
+    "with variables that f ignores": smooth(
+        lambda x: 1 + (x[0] * x[1] - 1) ** 2 + x[4:].sum(),
+        *[0] * 130,
+        bounds=(0, None),
+        hessian="lbfgs",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SADDLES)
+def test_a_saddle_is_left(name):
+    result = mmx.minimax(**SADDLES[name])
+    assert result.success and result.value == pytest.approx(1, abs=1e-5)
+
+
+def test_a_tiny_gradient_at_a_symmetric_start_does_not_stretch_a_variable():
+    objective, balance = rank_one(1000)
+    x0, signs = torch.zeros(1000, dtype=torch.float64), mmx.Finite([-1.0, 1.0])
+    result = mmx.minimax(
+        lambda x, y: objective(x) + y.flatten() * balance(x), x0, signs, hessian="lbfgs"
+    )
+    assert result.success and result.value == pytest.approx(1)
+
+
+def test_a_gradient_that_is_lost_only_near_the_end_is_no_success():
+    def objective(x):
+        return (x[0] - 3).square() + (x[0] - 2).relu().detach()
+
+    result = mmx.minimax(**smooth(objective, 0))
+    assert result.status == "stalled" and "gradient" in result.message

@@ -153,3 +153,15 @@ def test_unbounded_is_not_said_of_a_point_where_a_later_search_finds_a_high_case
     result = mmx.minimax(f, vector(1, 1), UNIT)
     assert result.success
     assert result.value == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("steepness", [20, 40, 80])
+def test_a_steep_constraint_does_not_make_the_run_cycle(steepness):
+    """Problem DP of Mitsos's test set. Its worst case is t = 2 at the optimum x = 2."""
+
+    def g(x, t):
+        return (t**2 * (steepness * (x - t)).sigmoid() + x - t - 2)[:, 0]
+
+    problem = smooth(lambda x: 10 - x[0], 5, bounds=(0, 6), for_all=[(g, mmx.Box([2], [6]))])
+    result = mmx.minimax(**problem, max_iter=100)
+    assert result.success and result.value == pytest.approx(8, abs=1e-6)

@@ -132,8 +132,7 @@ def _message(current: Iterate, status: Status, violators: tuple[Tensor, ...]) ->
     fault = current.state.checks.fault
     if fault and status not in SUCCESS:
         sentences.append(fault)
-    if current.skipped and status in SUCCESS:
-        sentences.append(f"Skipped: {current.skipped}.")
+    sentences += current.remarks
     for maximizer in current.problem.maximizers:
         sentences += _search_notes(maximizer)
     if status is Status.INFEASIBLE:

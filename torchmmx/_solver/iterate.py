@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .problem import ABOVE_NOISE, COARSE, Basis, Point, Problem
 from .result import Event, Status
-from .state import FIRST_BARRIER, Progress, SearchSchedule, Settings, State, Stuck
+from .state import FIRST_BARRIER, SearchSchedule, Settings, State, Stuck
 from .step import (
     Bands,
     Barrier,
@@ -40,7 +40,7 @@ _REOPENING = 1e-3  # μ rises to this share of what a new worst case adds, so th
 
 
 class Iterate:
-    """The only writer of `state`.
+    """Only this assigns to the fields of `state`, whose parts change through their own methods.
 
     The Newton system, the direction and the errors are derived from the state on demand, and are
     kept until an update makes them stale.
@@ -56,7 +56,7 @@ class Iterate:
         self.status: Status | None = None
         self.event = ""  # the letters of `Event`, for the iteration under way
         self.lengths = (0.0, 0.0)  # of its primal and its dual step
-        self.skipped = ""  # what a size limit kept the latest checks from looking at
+        self.remarks: list[str] = []  # sentences from its checks, for the message of the result
         self._bands = Bands()
         self._read_scaling()
 
@@ -146,14 +146,16 @@ class Iterate:
         if event not in self.event:
             self.note(event)
 
-    def note_skipped(self, check: str) -> None:
-        self.skipped = check
+    def remark(self, sentence: str) -> None:
+        if sentence not in self.remarks:
+            self.remarks.append(sentence)
 
     def begin_iteration(self, recorded: int) -> None:
         """Start afresh after the iteration with this number has been recorded."""
         self.iteration = recorded
         self.event = ""
         self.lengths = (0.0, 0.0)
+        self.remarks = []
 
     def conclude(self, status: Status | None) -> None:
         """End the run if a phase has returned a status."""
@@ -197,7 +199,9 @@ class Iterate:
             # Each weight has passed to its maximiser's new position, so H learns their movement.
             change = new.weights @ new.jacobian - old.weights @ old.jacobian
             state.curvature = state.curvature.updated(new.x - old.x, change)
-        state.control.update(step, search)
+        state.control.update(
+            step, search, self.settings.tol, self.rank(new) < self.rank(state.best)
+        )
         state.duals = step.duals
         self.note(step.event)
         self.lengths = (step.primal, step.dual)
@@ -279,8 +283,7 @@ class Iterate:
         state.curvature = identity(x, self.settings.dense)
         state.control = StepControl()
         state.schedule = SearchSchedule(state.schedule.steps)
-        perturbations = state.progress.perturbations
-        state.progress = Progress(restarted_at=point.value, perturbations=perturbations)
+        state.progress = replace(state.progress, least_error=math.inf, restarted_at=point.value)
         self._read_scaling()
         self.set_barrier(mu / f_scale)
         state.duals = self.barrier.first_duals(x, state.mu)

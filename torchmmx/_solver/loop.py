@@ -52,7 +52,7 @@ def _newton_step(current: Iterate) -> None:
     state = current.state
     for retries in range(_RETRIES + 1):
         system, direction = current.system, current.direction  # line 6
-        merit = merit_for(system, direction, state.curvature, state.mu, state.control.penalty)
+        merit = merit_for(system, direction, state.curvature, state.mu, state.control)
         if not merit.consistent and not current.feasible():
             state.restoration.begin(state.point)
             return

@@ -109,9 +109,10 @@ class Run:
         """The result. `reason` is why the caller stopped the run; `at_once` forbids calls of f."""
         status = self.current.status or reason
         assert status is not None
-        if at_once:
+        may_move = status not in _SEARCHED and len(self.current.state.point.x) > 0
+        if may_move and at_once:
             self.current.move_to(self.current.state.best)
-        elif status not in _SEARCHED and len(self.current.state.point.x):
+        elif may_move:
             move_to_best(self.current, status)
         return result_of(self.current, status, self.history)
 
@@ -149,6 +150,8 @@ class Run:
         current = self.current
         point = self.problem.search(current.state.point, FINE * current.resolution, thorough=True)
         current.adopt(point)
+        if self.problem.met_undefined_value():
+            return Status.NON_FINITE
         feasible = point.infeasibility <= self.settings.tol**2
         return Status.SOLVED if feasible else Status.INFEASIBLE
 

@@ -50,7 +50,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Scales": (Scales, "searched plain"),
 }
 # The attribute that holds a stored key, where the two are spelled differently.
-_ATTRIBUTES = {"blur": "position_error", "doubt": "value_error"}
+_ATTRIBUTES = {"blur": "position_error", "doubt": "value_error", "kink_tests": "failed_kink_tests"}
 
 _SAME_VALUE = 1e-4  # relative; an adaptive integrator's values depend a little on their batch
 _SAME_DIGITS = 0.4  # the share of a coarse dtype's digits that must agree
@@ -130,6 +130,7 @@ def _packed_state(state: State) -> Saved:
         "penalty": state.control.penalty,
         "radius": state.control.radius,
         "shift": state.control.shift,
+        "least_penalty": state.control.least_penalty,
         "watching": state.control.watchdog,
         "restoring": state.restoration.target,
         "damping": state.restoration.damping,
@@ -139,6 +140,7 @@ def _packed_state(state: State) -> Saved:
         "stuck": str(state.progress.stuck or ""),
         "restarted_at": state.progress.restarted_at,
         "nudges": state.progress.perturbations,
+        "escapes": state.progress.escapes,
         "unsearched": state.schedule.steps,
         "searched_extent": state.schedule.extent,
         **({} if state.checks == Checks() else {"checks": _packed(state.checks)}),
@@ -150,10 +152,17 @@ def _unpacked_state(s: Saved) -> State:
     stuck = Stuck(s["stuck"]) if s["stuck"] else None
     return State(
         **{key: s[key] for key in ("point", "duals", "curvature", "best", "first_value", "mu")},
-        control=StepControl(s["penalty"], s["radius"], s["shift"], s["watching"]),
+        control=StepControl(
+            s["penalty"], s["radius"], s["shift"], s["watching"], s.get("least_penalty", 0.0)
+        ),
         restoration=Restoration(s["restoring"], s["damping"], s["crawling"]),
         progress=Progress(
-            s["gains"], s.get("least_error", torch.inf), stuck, s["restarted_at"], s["nudges"]
+            s["gains"],
+            s.get("least_error", torch.inf),
+            stuck,
+            s["restarted_at"],
+            s["nudges"],
+            s.get("escapes", 0),
         ),
         schedule=SearchSchedule(s["unsearched"], s["searched_extent"]),
         checks=s.get("checks", Checks()),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmmx._inner import Sweep, check_start
+from torchmmx._numerics import seeded_generator
 
 from .problem import Jacobian, Point, Problem, Scales, SparseRows, stacked
 from .snapshot import Saved, load_warm_start
@@ -60,7 +61,7 @@ def warm_started_state(problem: Problem, warm_start: Saved) -> State:
         old,
         point=point,
         best=point,
-        progress=replace(old.progress, stuck=None, gains=gains, perturbations=0),
+        progress=replace(old.progress, stuck=None, gains=gains, perturbations=0, escapes=0),
         schedule=replace(old.schedule, steps=0),
         checks=Checks(),
     )
@@ -139,12 +140,17 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
 
     # Move the variables with long units a decade farther at a time, while their gradients hold.
     lengths = rates.amax(0).reciprocal()
-    barrier = Barrier(*variables.limits())
     long = (lengths > _DECADE * _LARGE_UNIT) & lengths.isfinite()
+    if not long.any():
+        return factors
+    # The other variables step aside, since a start such as zero hides their products with these.
+    barrier = Barrier(*variables.limits())
+    aside = barrier.random_step(point.x, NEARBY, seeded_generator()) * ~long
+    before = problem.jacobian(aside, point.cases)
     reach = _DECADE
     while long.any():
         step = barrier.clip(point.x, reach * long.to(lengths.dtype), 0.5)
-        changes = (problem.jacobian(step, point.cases) - point.jacobian).abs()
+        changes = (problem.jacobian(aside + step, point.cases) - before).abs()
         changes = changes.masked_fill(sizes[:, None] == 0, 0) / sizes.where(sizes > 0, 1)[:, None]
         long &= (changes.amax(0) <= rates.amax(0)) & (step == reach)
         confirmed = torch.minimum(lengths, step * _DECADE)

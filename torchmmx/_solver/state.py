@@ -49,6 +49,7 @@ class Progress:
     stuck: Stuck | None = None
     restarted_at: float = math.inf  # Φ at the last restart of the curvature
     perturbations: int = 0  # moves away from stationary points that were not minima
+    escapes: int = 0  # moves away from stationary points of the violation
 
     def reset(self) -> None:
         self.stuck = None
@@ -71,6 +72,9 @@ class Progress:
 
     def record_perturbation(self) -> None:
         self.perturbations += 1
+
+    def record_escape(self) -> None:
+        self.escapes += 1
 
 
 @dataclass
@@ -99,7 +103,7 @@ class Checks:
 
     whitened_at: float = math.inf  # Φ when a check last changed the coordinates or the curvature
     fruitless: int = 0  # how many such changes in a row followed one that gained nothing
-    kink_tests: int = 0  # that failed
+    failed_kink_tests: int = 0
     fault: str = ""  # what is wrong with the gradients
 
     def record_whitening(self, value: float, gained: bool) -> None:
@@ -107,8 +111,11 @@ class Checks:
         self.fruitless = 0 if gained else self.fruitless + 1
         self.whitened_at = value
 
+    def record_fault(self, fault: str) -> None:
+        self.fault = fault
+
     def record_kink_test(self, passed: bool) -> None:
-        self.kink_tests += not passed
+        self.failed_kink_tests += not passed
 
 
 @dataclass

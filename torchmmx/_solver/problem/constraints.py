@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmmx._arguments import check_device
+from torchmmx._arguments import check_device, refuse_beyond_memory
 from torchmmx._inner import RowGradients
 from torchmmx._remedies import explain
 
@@ -143,11 +143,23 @@ class Constraint:
             if self._pattern is not None:
                 return self._pattern.jacobian(tape)
             self._may_be_sparse = False
+        if many:
+            self._refuse_if_too_large(tape)
         every_row = torch.arange(len(tape.values), device=tape.values.device)
         rows = self._row_gradients(tape.values, tape.leaves, every_row).to(tape.values.dtype)
         # The search for a pattern may give up on a Jacobian that is sparse all the same.
         sparse = many and rows.count_nonzero() <= DENSEST * rows.numel()
         return SparseRows.of(rows) if sparse else rows
+
+    def _refuse_if_too_large(self, tape: Tape) -> None:
+        """Dense rows need their Jacobian, and a square matrix over those that can be active."""
+        rows, n = tape.shape
+        refuse_beyond_memory(
+            rows * n + min(rows, n) ** 2,
+            f"the dense Jacobian of {self.name}, with {rows:,} rows and {n:,} variables,",
+            tape.values.device,
+            "Use fewer rows, or write each with few variables, such as differences for a cumsum.",
+        )
 
     def _taped(self, x: Tensor) -> tuple[Sequence[Tensor], Tensor]:
         """The leaves at x, and the values with their autograd graph. The latest x is cached."""

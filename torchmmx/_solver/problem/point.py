@@ -98,6 +98,14 @@ class Point:
         """How far x is from its origin, in the maximum norm."""
         return float(self.x.abs().max())
 
+    @cached_property
+    def balanced_slope(self) -> float:
+        """The largest entry in the gradients of f's cases with weight, if there are several."""
+        weighted = self.cases[0].weight != 0
+        if not len(self.x) or not len(self.jacobian) or int(weighted.sum()) < 2:
+            return 0.0
+        return float(self.jacobian.abs().amax(1)[self.f_rows][weighted].max())
+
     @property
     def weights(self) -> Tensor:
         """The weight of every row, (rows,), as a new tensor."""

@@ -147,6 +147,10 @@ class Problem:
         ]
         return self.assemble(point.x, found, point.multipliers)
 
+    def met_undefined_value(self) -> bool:
+        """Whether the last search found a function to be NaN or infinite somewhere in its set."""
+        return any(maximizer.undefined is not None for maximizer in self.maximizers)
+
     def with_cases_of(self, point: Point, trial: Point) -> Point | None:
         """`point`, differentiated, with the new cases that are worst at `trial`.
 

@@ -12,6 +12,7 @@ TO_BOUNDARY = 0.9  # the share of a slack that a step without a barrier term may
 NEARBY = 0.1  # in scaled x, the distance at which a second gradient is sampled
 
 _DRIFT = 1e10  # the factor by which z may differ from μ / slack, as in Ipopt
+_FAR = 1e3  # in scaled x, the slack beyond which a bound no longer repels
 _LEAST_SLACK = 1e-2  # times eps: keeps μ / slack finite where x rounds onto a bound
 _NEARLY_ALL = -1 + 1e-15  # limits the relative change of a slack, so that its logarithm is finite
 _REDUCTION = 0.2  # Ipopt's factor on μ
@@ -39,6 +40,13 @@ class Barrier:
     def slack(self, x: Tensor) -> Tensor:
         """x - lower and upper - x."""
         return (self.sides * x).sub_(self.limits).clamp_min_(self._least_slack)
+
+    def repelling(self, slack: Tensor) -> Tensor:
+        """`slack`, but infinite for a bound so far away that its barrier term is left out.
+
+        That term would otherwise push a variable that f ignores towards infinity.
+        """
+        return slack.where(slack < _FAR, torch.inf)
 
     def net(self, duals: Tensor) -> Tensor:
         """Upper less lower, (n,): what these multipliers add to the gradient of the Lagrangian."""

@@ -13,7 +13,6 @@ BFGS formula with Powell's (1978) damping. There are four forms:
 Each is immutable: an update returns a new one.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -22,14 +21,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmmx._arguments import refuse_beyond_memory
+
 Solve = Callable[[Tensor], Tensor]
 """Applies the inverse of a matrix that has been factored."""
 
 # The choice of a form.
 DENSE_UP_TO = 1000  # variables; beyond that, the factorisation dominates an iteration
-_BYTES_PER_ENTRY = 4 * 8  # an iteration holds four float64 matrices at once
-_GIB = 2**30
-_ASSUMED_MEMORY = 16 * _GIB  # where the system does not tell
 
 # Damping.
 _KEPT = 0.2  # Powell's share of the curvature along s that an update keeps at least
@@ -348,19 +346,7 @@ def is_dense(kind: str, n: int, device: torch.device) -> bool:
     """Whether the argument `hessian` asks for the dense form. Refuses one that cannot fit."""
     if kind not in ("auto", "dense", "lbfgs"):
         raise ValueError(f"hessian must be 'auto', 'dense' or 'lbfgs', not {kind!r}.")
-    needed, present = _BYTES_PER_ENTRY * n * n, _memory(device)
-    if kind == "dense" and needed > present:
-        raise ValueError(
-            f"a dense Hessian of {n} variables needs {needed / _GIB:.0f} GiB, and the device has "
-            f"{present / _GIB:.0f} GiB of memory. Use hessian='lbfgs' or 'auto'."
-        )
+    if kind == "dense":
+        remedy = "Use hessian='lbfgs' or 'auto'."
+        refuse_beyond_memory(n * n, f"a dense Hessian of {n} variables", device, remedy)
     return kind == "dense" or (kind == "auto" and n <= DENSE_UP_TO)
-
-
-def _memory(device: torch.device) -> float:
-    """The bytes that `device` has in all."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return _ASSUMED_MEMORY

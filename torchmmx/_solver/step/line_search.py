@@ -92,9 +92,13 @@ class Merit:
 
 
 def merit_for(
-    system: NewtonSystem, direction: Direction, curvature: Curvature, mu: float, penalty: float
+    system: NewtonSystem,
+    direction: Direction,
+    curvature: Curvature,
+    mu: float,
+    control: "StepControl",
 ) -> Merit:
-    """The merit function with a c that meets the descent condition (8). `penalty` is the last c.
+    """The merit function with a c that meets the descent condition (8).
 
     Let a be the change of the linearised Φ - μ Σ log(slack) over a full step, g⁺ the linearised
     violation after it, and b = gᵀ(g - g⁺). The slope of Ψ is at most a - c b, and (8) reads
@@ -118,15 +122,16 @@ def merit_for(
 
     objective_change = phi_change + mu * barrier_slope
     needed = (objective_change + quadratic / 2) / violation_fall if violation_fall > 0 else 0.0
-    new_penalty = max(_LEAST_PENALTY, penalty / _PENALTY_DECAY, _PENALTY_MARGIN * needed)
+    decayed = max(_LEAST_PENALTY, control.least_penalty, control.penalty / _PENALTY_DECAY)
+    new_penalty = max(decayed, _PENALTY_MARGIN * needed)
     return Merit(
         point=point,
         barrier=system.barrier,
-        slack=system.slack,
+        slack=system.barrier.repelling(system.slack),
         mu=mu,
         penalty=new_penalty,
         slope=objective_change - new_penalty * violation_fall,
-        raised=needed > penalty,
+        raised=needed > control.penalty,
         consistent=infeasibility_after <= _CONSISTENT * point.infeasibility,
     )
 
@@ -375,11 +380,13 @@ class StepControl:
     radius: float = _FIRST_RADIUS  # the first trial step moves no entry of x farther
     shift: float = 0.0  # added to the diagonal of H after steps that had to be cut short
     watchdog: bool = False  # whether the watchdog's merit function (12) is in force
+    least_penalty: float = 0.0  # below which c does not fall until there is a new best point
 
     def restart(self) -> None:
         self.penalty = _LEAST_PENALTY
         self.radius = _FIRST_RADIUS
         self.shift = 0.0
+        self.least_penalty = 0.0
 
     def end_watchdog(self) -> None:
         self.watchdog = False
@@ -400,8 +407,9 @@ class StepControl:
             self.watchdog = False
         return search.armijo(self.radius, may_add_cases)
 
-    def update(self, step: Step, search: LineSearch) -> None:
-        """Set the radius, the shift and the penalty after an accepted step.
+    def update(self, step: Step, search: LineSearch, tol: float, is_best: bool) -> None:
+        """Set the radius, the shift and the penalty after an accepted step to a point that
+        `is_best` so far, or is not.
 
         A step that was cut to a fraction of its length shows that H is too low, by about that
         fraction. Shifting H turns the next step as a trust region would, which shortening alone
@@ -418,3 +426,10 @@ class StepControl:
             self.shift = max(self.shift, min(1.0, curvature / max(kept, _DEEPEST_CUT)))
         if step.event != Event.WATCHDOG:
             self.penalty = search.merit.penalty
+        # A c that falls and rises again can lead out of the feasible set and back for ever. So if
+        # a way back has needed a higher c and has ended at no better point, that c stays.
+        came_back = search.start.infeasibility > tol and step.point.infeasibility <= tol**2
+        if is_best:
+            self.least_penalty = 0.0
+        elif came_back:
+            self.least_penalty = max(search.merit.penalty, _PENALTY_MARGIN * self.least_penalty)

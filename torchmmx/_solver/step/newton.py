@@ -28,6 +28,8 @@ _SUM_ROUNDING = 1e-14  # by which the sum of β may miss 1
 LEAST_UNIT = 1e-2  # in scaled units, the size of Φ to assume where its optimum is zero
 _ETA = 10.0  # the paper's η
 _DISTANCE_MARGIN = 100  # the distance to the feasible set is only an estimate, so ask more of it
+_ZERO_DISTANCE = 1e-10  # in scaled x: a Φ that so short a step could cancel counts as zero
+_ZERO_ULPS = 20  # and so does one that a step of this many roundings could
 _ALL_BOUNDS = 10  # all bounds together may cost this many times what one may
 
 
@@ -64,7 +66,9 @@ class NewtonSystem:
         self.barrier = barrier
         self.slack = slack
         self.duals = duals
-        self.barrier_gradient = barrier.net(slack.reciprocal())  # -X⁻¹e, that of -Σ log(slack)
+        self.barrier_gradient = barrier.net(
+            barrier.repelling(slack).reciprocal()
+        )  # -X⁻¹e, that of -Σ log(slack)
         self._inverse = solve
         self._weight_problem: WeightProblem | None = None  # a single row has β = 1
         if len(point.levels) > 1:
@@ -216,9 +220,18 @@ def unit_of(problem: Problem, point: Point) -> float:
     1 is the size of the first gradient, which alone would allow too much after a steep start.
     |Φ| alone would allow nothing where the optimum is zero. The floor is never above 1 in the
     user's units.
+
+    Where several cases balance, their gradients stay away from zero, and tell the size of f near x
+    better than the first one does. A squared error of 1e-9 is then not taken for zero, unless the
+    rounding of x alone could explain it.
     """
+    size = abs(point.value)
     floor = min(LEAST_UNIT, 1 / problem.scales.searched[0])
-    return min(1.0, max(abs(point.value), floor))
+    if size < floor and (slope := point.balanced_slope):
+        eps = torch.finfo(problem.objective.chart.place.dtype).eps
+        if size > max(_ZERO_ULPS * eps, _ZERO_DISTANCE) * slope:
+            floor = min(floor, LEAST_UNIT * slope)
+    return min(1.0, max(size, floor))
 
 
 class _Magnitudes(NamedTuple):

@@ -81,23 +81,16 @@ class Restoration:
             step, promised = _bounded_step(barrier, point, damping * shares)
             if 0 <= promised <= negligible and damping > 1:
                 break
-            new = _accepted(problem, point, step, promised)
-            if new is not None:
-                good = point.infeasibility - new.infeasibility > _GOOD * promised
-                self.damping = damping * (_AFTER_GOOD if good else _AFTER_FAIR)
+            # Clipping at the bounds can spoil a step, so that it promises nothing.
+            trial = problem.trial(point, point.x + step, FINE * promised) if promised > 0 else None
+            gained = point.infeasibility - trial.point.infeasibility if trial else 0.0
+            if trial and gained > _FAIR * promised and (new := problem.differentiate(trial.point)):
+                self.damping = damping * (_AFTER_GOOD if gained > _GOOD * promised else _AFTER_FAIR)
                 return new
+            # A step may fail for want of a case, which no damping would make up for.
+            point = (trial and problem.with_cases_of(point, trial.point)) or point
             damping = max(_AFTER_FAILURE * damping, _LEAST_DAMPING)
         return None
-
-
-def _accepted(problem: Problem, point: Point, step: Tensor, promised: float) -> Point | None:
-    """The end of `step`, differentiated, if ‖g‖² falls by a fair share of what was `promised`."""
-    if not promised > 0:  # clipping at the bounds can spoil a step
-        return None
-    trial = problem.trial(point, point.x + step, FINE * promised)
-    if trial is not None and point.infeasibility - trial.point.infeasibility > _FAIR * promised:
-        return problem.differentiate(trial.point)
-    return None
 
 
 def _damping_shares(problem: Problem, barrier: Barrier, point: Point, damping: float) -> Tensor:

@@ -107,6 +107,8 @@ class WeightProblem:
         """Try the method that suits this guess of the free rows."""
         if self._matrix is not None:
             count = len(free) if len(free) <= _FEW_ROWS else int(free.sum())
+            if count <= _FEW_ACTIVE and start.is_cpu:
+                return self._pivot_on_host(self._matrix, start, right, free)
             if count <= _FEW_ACTIVE:
                 return self._pivot(self._matrix, start, right, free, count)
         return self._exchange(start, right, free)
@@ -146,6 +148,44 @@ class WeightProblem:
             if pivots.bit_count() == 1 and not flipped.any():
                 return _Solution(change, free)
             free = free ^ flipped
+        return None
+
+    def _pivot_on_host(
+        self, matrix: Tensor, start: Tensor, right: Tensor, free: Tensor
+    ) -> _Solution | None:
+        """`_pivot` for a CPU, where reading a tensor is free and each operation on one is not."""
+        room = start.masked_fill(self._unsigned, torch.inf).tolist()
+        rows = free.nonzero()[:, 0].tolist()
+        change, residual = torch.zeros_like(start), right
+        entering, barred = None, []
+        for _ in range(_PIVOTS):
+            index = torch.tensor(rows, device=start.device)
+            part = matrix.index_select(0, index).index_select(1, index)
+            move = torch.linalg.solve_ex(part, residual.index_select(0, index)).result
+            length, blocker = 1.0, None
+            moves = move.tolist()
+            for row, step in zip(rows, moves, strict=True):
+                if step < 0 and room[row] < -step * length:
+                    length, blocker = max(0.0, room[row]) / -step, row
+            for row, step in zip(rows, moves, strict=True):
+                room[row] += length * step
+            change.index_add_(0, index, move, alpha=length)
+            if blocker is not None:
+                change[blocker], room[blocker] = -start[blocker], 0.0
+                rows.remove(blocker)
+                barred += [blocker] if blocker == entering and not length else []
+                residual, entering = torch.addmv(right, matrix, change, alpha=-1), None
+                continue
+            residual = torch.addmv(right, matrix, change, alpha=-1)
+            noise = matrix[:, :-1].abs().mv(change[:-1].abs())
+            gains = residual.sub(noise, alpha=self._ridge_error).index_fill_(0, index, 0)
+            if barred:
+                gains[barred] = 0
+            gain, best = gains.max(0)
+            if not float(gain) > 0:
+                return _Solution(change, torch.zeros_like(free).index_fill_(0, index, True))
+            entering = int(best)
+            rows.append(entering)
         return None
 
     def _exchange(self, start: Tensor, right: Tensor, free: Tensor) -> _Solution | None:

@@ -14,11 +14,11 @@ from torchmmx._numerics import seeded_generator
 
 from ..problem import Point, Problem
 from ..step import Barrier
+from .limits import checked_cases
 
 _ASIDE = 2e-2  # in scaled x: at a start such as zero, the lost part of a gradient may vanish
 _NEGLIGIBLE = 1e-4  # a smaller lost derivative is let pass; the scaled gradients are of order one
 _GROUPS = 8  # of variables, in a sparse Jacobian: enough that a row seldom cancels in all of them
-_CASES = 3  # are checked of each working set, if vmap lets them share a pass
 
 
 def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
@@ -67,7 +67,7 @@ def _worst_cases(problem: Problem, point: Point) -> list[Cases]:
     """The first few cases of each working set, or only one where each would cost a pass."""
     chosen = []
     for maximizer, cases in zip(problem.maximizers, point.cases, strict=True):
-        most = 1 if maximizer.function.rows.batched is False else _CASES
+        most = checked_cases(maximizer.function)
         chosen.append(cases[torch.arange(min(len(cases), most), device=point.x.device)])
     return chosen
 

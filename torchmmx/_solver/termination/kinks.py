@@ -21,7 +21,7 @@ from ..problem import ABOVE_NOISE, COARSE, Jacobian, Point, SparseRows, select_r
 from ..result import Event
 from ..state import Stuck
 from ..step import LEAST_UNIT, NEARBY, TO_BOUNDARY, Barrier, NewtonSystem, Woodbury
-from .limits import affords_hessian, affords_metric, affords_zigzag_test, kink_samples
+from .limits import affords_whole_metric, affords_zigzag_test, few_kink_samples, kink_samples
 
 _MOST_FAILURES = 6  # of the test in one run
 _LOOSE = 0.75  # the power of tol, relative to Φ, that the test lets pass as a gain
@@ -50,7 +50,10 @@ _JUMP = 0.2  # a gradient that makes this share of it instead has jumped
 def needs_kink_test(current: Iterate) -> bool:
     """Whether the run is stuck above `tol` at a point that might yet be optimal."""
     state = current.state
-    if state.progress.stuck in (None, Stuck.UNDEFINED) or state.checks.kink_tests >= _MOST_FAILURES:
+    if (
+        state.progress.stuck in (None, Stuck.UNDEFINED)
+        or state.checks.failed_kink_tests >= _MOST_FAILURES
+    ):
         return False
     return current.errors.kkt > current.settings.tol and current.nearly_feasible()
 
@@ -76,6 +79,8 @@ def kink_test(current: Iterate) -> bool:
         current.move_to(centre)
     passed = passed and current.nearly_feasible()
     current.state.checks.record_kink_test(passed)
+    if not passed and (remark := few_kink_samples(current)):
+        current.remark(remark)
     return passed
 
 
@@ -84,7 +89,7 @@ def leave_kinked_constraint(current: Iterate) -> None:
     state = current.state
     is_due = current.iteration > 0 and current.iteration % _ZIGZAG == 0 and state.point.constrained
     # Half of the tests are kept for the end of the run.
-    if not is_due or state.checks.kink_tests >= _MOST_FAILURES // 2:
+    if not is_due or state.checks.failed_kink_tests >= _MOST_FAILURES // 2:
         return
     if affords_zigzag_test(current) and _constraint_is_kinked(current):
         current.complete_jacobian()
@@ -117,10 +122,8 @@ def _allowed_gain(current: Iterate) -> tuple[float, float]:
     """The gain that passes, and the radius within which it is the most that may be left."""
     size = current.unit
     # Where Φ is near zero, its gradients may stand for its size. One steep direction would then
-    # excuse a gain in the flat ones, so this is left out where only Lanczos's method checks those.
-    if not current.problem.allowance.spare_gradients or (
-        affords_metric(current) and affords_hessian(current)
-    ):
+    # excuse a gain in the flat ones, so this is left out unless the metric checks those.
+    if affords_whole_metric(current):
         size = max(size, LEAST_UNIT * min(1.0, current.errors.slope))
     declared_noise = current.problem.objective.noise(0) / current.problem.scales.searched[0]
     allowed = max(
@@ -128,9 +131,10 @@ def _allowed_gain(current: Iterate) -> tuple[float, float]:
         ABOVE_NOISE * declared_noise,
         _NEGLIGIBLE_MARGIN * current.negligible,
     )
-    # The rounding of a large Φ hides a larger gain, but is no excuse for a larger gradient.
+    # The rounding of a large Φ hides a larger gain, but should not excuse a larger gradient. So the
+    # radius grows with it, as far as is plausible for an x of this size.
     growth = max(1.0, ABOVE_NOISE * current.problem.noise(current.state.point) / allowed)
-    return growth * allowed, growth * _RADIUS
+    return growth * allowed, min(growth, max(1.0, current.extent)) * _RADIUS
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,21 @@
 """Up to which size each check of optimality runs. Every such limit is in this file.
 
 A limit depends on the size of the problem and on the cost of f, never on how a Jacobian is stored.
-A check that a limit cuts short says so, and the message of a success names it.
+Where a limit leaves something unchecked, the message of the result names it.
 
 | Check                      | Whole up to                             | Beyond                    |
 | -------------------------- | --------------------------------------- | ------------------------- |
-| Newton decrement           | `affords_metric` and `affords_hessian`  | Left to Lanczos's method  |
-| Saddles and flat valleys   | `lanczos_steps` free directions         | That many; at last none   |
+| Newton decrement           | `affords_whole_metric`                  | Left to Lanczos's method  |
+| Saddles and flat valleys   | `lanczos_steps` products                | That many; at last none   |
 | Kink test                  | `kink_samples`                          | Fewer kinks can pass      |
 | Zigzag across a constraint | `affords_zigzag_test`                   | The run gets stuck first  |
-| Gradients against values   | Any size                                |                           |
+| Gradients against values   | `checked_cases` of each function        | The highest ones          |
 
 The kink test runs for every f. The others need gradients at further points, which an `Allowance`
 without `spare_gradients` cannot pay for.
 """
+
+from torchmmx._inner import Function
 
 from ..iterate import Iterate
 from ..step import DENSE_UP_TO
@@ -31,7 +33,7 @@ _KINK_SAMPLES = 1000  # each costs a gradient and a quadratic program
 _SPARE_VARIABLES = 5  # are added to n, as even a kink in one variable takes several samples
 _FEW_KINK_SAMPLES = 60  # with more variables than samples, only a kink of few pieces can pass
 
-TOO_COSTLY = "the checks for saddles, flat valleys and wrong gradients, as f is too costly"
+_CHECKED_CASES = 3  # of each working set, if vmap lets them share a backward pass
 
 
 def affords_metric(current: Iterate) -> bool:
@@ -46,6 +48,10 @@ def affords_hessian(current: Iterate) -> bool:
     return len(current.state.point.x) <= max(_products(current), current.iteration)
 
 
+def affords_whole_metric(current: Iterate) -> bool:
+    return affords_metric(current) and affords_hessian(current)
+
+
 def lanczos_steps(current: Iterate) -> int:
     n = len(current.state.point.x)
     if n > _LANCZOS_VARIABLES or not current.problem.allowance.spare_gradients:
@@ -56,10 +62,10 @@ def lanczos_steps(current: Iterate) -> int:
 def beyond_lanczos(current: Iterate) -> str:
     """What goes unchecked where Lanczos's method has not finished within `lanczos_steps`."""
     if not current.problem.allowance.spare_gradients:
-        return TOO_COSTLY
+        return "Skipped: the checks for saddles, flat valleys and wrong gradients, as f is costly."
     steps, n = lanczos_steps(current), len(current.state.point.x)
-    beyond = f" beyond {steps} directions" if steps else ""
-    return f"the check for saddles and flat valleys{beyond}, as there are {n:,} variables"
+    beyond = f" beyond {steps} steps" if steps else ""
+    return f"Skipped: the search for saddles and flat valleys{beyond}, among {n:,} variables."
 
 
 def kink_samples(current: Iterate) -> int:
@@ -69,10 +75,22 @@ def kink_samples(current: Iterate) -> int:
     return min(current.problem.allowance.kink_samples * (n + _SPARE_VARIABLES), _KINK_SAMPLES)
 
 
+def few_kink_samples(current: Iterate) -> str:
+    """Why a kink test may have failed at an optimum; empty if it had a sample for each variable."""
+    samples, n = kink_samples(current), len(current.state.point.x)
+    if samples > n:
+        return ""
+    return f"The kink test takes only {samples} samples among {n:,} variables, so x may be optimal."
+
+
 def affords_zigzag_test(current: Iterate) -> bool:
     """Whether a run that is not stuck may try a kink test, which must then have all its samples."""
     allowance, n = current.problem.allowance, len(current.state.point.x)
     return allowance.spare_gradients and allowance.kink_samples * n <= _KINK_SAMPLES
+
+
+def checked_cases(function: Function) -> int:
+    return 1 if function.rows.batched is False else _CHECKED_CASES
 
 
 def _products(current: Iterate) -> int:

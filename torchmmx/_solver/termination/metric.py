@@ -28,6 +28,7 @@ _ASYMMETRY = 0.1  # relative: differences across a kink also leave the Hessian u
 _MOST_STRETCH = 1e8  # of one variable at a time, since its gradients may be mere rounding
 _RANK_ULPS = 2  # relative singular values below this are the rounding of f
 _LEAST_RANK = 1e-13  # and below this, that of the factorisation
+_GAP = 30.0  # between the rounding and the next singular value, which marks redundant variables
 
 
 class LocalMetric:
@@ -61,6 +62,31 @@ class LocalMetric:
 
     def root(self, f_scale: float) -> Tensor:
         """W, square and invertible, for an f whose scale is `f_scale` times the present one."""
+        blocks = self._gradient_blocks(f_scale)
+        if not self.linear:
+            blocks.append(self._curvature_root(f_scale))
+        return _invertible_root(torch.cat(blocks), max(_RANK_ULPS * self._eps, _LEAST_RANK))
+
+    def exceeds_precision(self) -> bool:
+        """Whether rounding hides directions that do change the rows, in the user's variables.
+
+        Variables that are truly redundant give singular values of zero, well apart from the others.
+        Here the singular values run down into the rounding without such a gap.
+        """
+        variables = self._problem.variables
+        rows = torch.cat(self._gradient_blocks(1.0))
+        if variables.basis is not None:
+            rows = rows @ variables.basis.matrix
+        # Between two bounds a variable cannot move far enough for a tiny gradient to matter.
+        rows = torch.cat([rows, (variables.scale / (variables.upper - variables.lower)).diag()])
+        norms = rows.norm(dim=0)
+        values = torch.linalg.svdvals(rows / norms.where(norms > 0, 1))
+        rounding = max(_RANK_ULPS * self._eps, _LEAST_RANK) * values[0]
+        just_above = (values > rounding) & (values < _GAP * rounding)
+        return bool((values[-1] <= rounding) & just_above.any())
+
+    def _gradient_blocks(self, f_scale: float) -> list[Tensor]:
+        """The rows of J, with further ones from all over each set."""
         point = self._point
         units = torch.ones_like(point.levels)
         units[point.f_rows] = f_scale
@@ -71,9 +97,7 @@ class LocalMetric:
         for index, known in enumerate([of_f, *for_all]):
             sampled = self._rows_across_set(index, 1.0 if index else f_scale)
             blocks.append(_averaged(torch.cat([known, sampled])))
-        if not self.linear:
-            blocks.append(self._curvature_root(f_scale))
-        return _invertible_root(torch.cat(blocks), max(_RANK_ULPS * self._eps, _LEAST_RANK))
+        return blocks
 
     def _rows_across_set(self, index: int, unit: float) -> Tensor:
         """Rows at points all over a set, since those of the working set crowd together."""

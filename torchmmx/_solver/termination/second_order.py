@@ -2,21 +2,22 @@
 
 A gradient that is nearly zero leaves both open. Both lie at the low end of the spectrum of the
 reduced Hessian, which is the Hessian on the directions that keep the active rows and bounds as
-they are. Lanczos's method finds that end from a few products, each a difference of two gradients.
+they are, and that stay on any kink of f. Lanczos's method finds that end from a few products, each
+a difference of two gradients.
 """
 
 import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchmmx._numerics import TINY, seeded_generator
 
 from ..iterate import Iterate
 from ..problem import Point, select_rows, stacked
-from ..step import TO_BOUNDARY, least_norm_solver
-from .limits import affords_hessian, affords_metric, beyond_lanczos, lanczos_steps
+from ..step import TO_BOUNDARY, Restoration, least_norm_solver
+from .limits import affords_whole_metric, beyond_lanczos, lanczos_steps
 from .metric import DIFFERENCE, hessian_times
 
 _STAGES = 3  # of Lanczos's method; each sees some five decades of curvature more
@@ -31,8 +32,9 @@ _SHORTEST_DIFFERENCE = 1e-4  # of the usual step
 
 _FIRST_LENGTH = 1e-2  # of a descent, in scaled x, unless the curvature asks for less
 _LAST_LENGTH = 1e6  # times the distance of x from its origin; each is ten times the one before
-_SUFFICIENT = 0.5  # of the fall that is promised, for a longer step to be tried
+_SUFFICIENT = 0.05  # of the fall that is promised, for a longer step to be tried
 _CORRECTIONS = 8  # of one step, back onto curved constraints and ridges of Φ
+_LOW_DAMPING = 1e-3  # of the restoration after those, since x was feasible one step ago
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class _ReducedHessian:
         ties = ties.to_dense()
         self._normals = stacked([ties[1:] - ties[:1], constraints])
         self._least_norm = least_norm_solver(self._normals, self._free)
+        self._kinks = point.x[None][:0]  # orthonormal rows: the directions that cross a kink of f
         self._length: float | None = None  # of the differences
         self.gradient = self.project(current.lagrangian_gradient())
 
@@ -70,7 +73,35 @@ class _ReducedHessian:
         vector = vector * self._free
         for _ in range(2):  # the second pass removes the error of the normal equations
             vector = vector - self._least_norm(self._normals @ vector)
-        return vector
+        return _without(vector, self._kinks)
+
+    def exclude_kinks(self, most: int) -> bool:
+        """Take the directions that cross a kink out of the free ones. False if over `most` do.
+
+        The change of gradient across a kink does not shrink with the step, and points across it.
+        """
+        length = self._first_difference()
+        noise = self.eps**_EXHAUSTED * min(1.0, max(self.current.unit, self.current.errors.slope))
+        generator = seeded_generator()
+        for _ in range(most):
+            vector = self.project(_gaussian(self.point.x, generator))
+            if not vector.norm() > self.eps**_EXHAUSTED:
+                return True
+            vector /= vector.norm()
+            long, short = (
+                h * self.project(self._difference(vector, h)) for h in (10 * length, length)
+            )
+            if (long - 10 * short).norm() <= _AGREEMENT * long.norm():
+                self._length = length  # f is smooth, and this step suits it
+                return True
+            jump = self.project(short - (long - short) / 9)  # at a step of zero
+            if not (
+                jump.norm() > noise and (long - short).norm() < _MOST_DISAGREEMENT * long.norm()
+            ):
+                return True
+            self._kinks = torch.cat([self._kinks, (jump / jump.norm())[None]])
+            self.gradient = self.project(self.gradient)
+        return False
 
     def spectrum(self, start: Tensor, steps: int, per_stage: int, tolerance: float) -> _Spectrum:
         """At most `steps` products in all. See `_lanczos` for `tolerance`.
@@ -166,17 +197,19 @@ class _ReducedHessian:
         """
         if self._length is not None:
             return self._difference(vector, self._length)
-        usual = self.eps**DIFFERENCE
-        length = self._length = usual * max(1.0, self.point.extent)
-        best = product = self._difference(vector, length)
+        length = self._length = self._first_difference()
+        best = product = self.project(self._difference(vector, length))
         least_error = _MOST_DISAGREEMENT
-        while least_error > _AGREEMENT and length > _SHORTEST_DIFFERENCE * usual:
-            shorter = self._difference(vector, length / 10)
+        while least_error > _AGREEMENT and length > _SHORTEST_DIFFERENCE * self.eps**DIFFERENCE:
+            shorter = self.project(self._difference(vector, length / 10))
             error = float((shorter - product).norm() / product.norm().clamp_min(TINY))
             if error < least_error:
                 least_error, best, self._length = error, product, length
             length, product = length / 10, shorter
         return best
+
+    def _first_difference(self) -> float:
+        return float(self.eps**DIFFERENCE * max(1.0, self.point.extent))
 
     def _difference(self, vector: Tensor, length: float) -> Tensor:
         problem, barrier, x = self.current.problem, self.current.barrier, self.point.x
@@ -197,7 +230,22 @@ class _ReducedHessian:
             if not float(drift.norm()) > current.settings.tol:
                 break
             step = step - self._least_norm(drift)
-        return trial.point if trial and self._is_feasible(trial.point) else None
+        return self._made_feasible(trial.point) if trial else None
+
+    def _made_feasible(self, point: Point) -> Point | None:
+        """A step may also break constraints that were just met at x, but had no multiplier."""
+        problem, restoration = self.current.problem, Restoration(damping=_LOW_DAMPING)
+        for _ in range(_CORRECTIONS):
+            if self._is_feasible(point):
+                return point
+            differentiated = problem.differentiate(point)
+            better = differentiated and restoration.step(
+                problem, self.current.barrier, differentiated
+            )
+            if better is None:
+                break
+            point = better
+        return None
 
     def _is_feasible(self, point: Point) -> bool:
         return point.infeasibility <= max(self.point.infeasibility, self.current.settings.tol**2)
@@ -211,12 +259,14 @@ def descent_by_curvature(current: Iterate, ceiling: float) -> Point | None:
     """
     steps = lanczos_steps(current)
     if not steps:
-        current.note_skipped(beyond_lanczos(current))
+        current.remark(beyond_lanczos(current))
         return None
     hessian, x = _ReducedHessian(current), current.state.point.x
-    start = torch.randn(len(x), generator=seeded_generator(), dtype=x.dtype, device="cpu").to(x)
+    found_every_kink = hessian.exclude_kinks(steps)
+    start = _gaussian(x, seeded_generator())
     spectrum = hessian.spectrum(start, steps, steps, torch.finfo(x.dtype).eps ** _EXHAUSTED)
-    current.note_skipped("" if spectrum.complete else beyond_lanczos(current))
+    if not (found_every_kink and spectrum.complete):
+        current.remark(beyond_lanczos(current))
     if not len(spectrum.curvatures):
         return None
     curvatures, directions = spectrum.curvatures, spectrum.directions
@@ -245,7 +295,7 @@ def follow_valley(current: Iterate) -> bool:
     with a curvature that is far too high for all the others, and so with steps that gain nothing.
     """
     state, steps = current.state, lanczos_steps(current)
-    if not steps or (affords_metric(current) and affords_hessian(current)):
+    if not steps or affords_whole_metric(current):
         return False
     gained = current.gained_since_whitening()
     if state.checks.fruitless and not gained:
@@ -272,6 +322,10 @@ def follow_valley(current: Iterate) -> bool:
     current.restart_curvature(measured)
     current.set_barrier(state.mu)
     return True
+
+
+def _gaussian(like: Tensor, generator: Generator) -> Tensor:
+    return torch.randn(len(like), generator=generator, dtype=like.dtype, device="cpu").to(like)
 
 
 def _without(vector: Tensor, basis: Tensor) -> Tensor:

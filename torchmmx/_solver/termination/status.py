@@ -19,9 +19,9 @@ from ..step import TO_BOUNDARY
 from .gradient_check import gradient_fault
 from .kinks import kink_test, needs_kink_test
 from .second_order import descent_by_curvature, follow_valley
-from .whitening import whiten_if_decrement_is_large
+from .whitening import beyond_precision, whiten_if_decrement_is_large
 
-_PERTURBATIONS = 3  # per run, so that a noisy f cannot keep it going for ever
+_PERTURBATIONS = 3  # of each kind in a run, so that a noisy f cannot keep it going for ever
 _FIRST_ESCAPE = 0.1  # in scaled x, the first try to leave an infeasible point
 _WIDENING = 10.0  # each further try goes this much farther
 _WORTH_RESTART = 10  # times the resolution, gained since the last restart, earns another
@@ -65,18 +65,23 @@ def _remedies(current: Iterate) -> _Remedy:
 
 def _checks(current: Iterate, stuck: Stuck | None, kink_test_passed: bool) -> Status | None:
     problem, state = current.problem, current.state
-    if any(maximizer.undefined is not None for maximizer in problem.maximizers):
+    if problem.met_undefined_value():
         return Status.NON_FINITE
     solved = current.errors.kkt <= current.settings.tol
     if not solved and not stuck:
         return None  # the search moved the peaks enough to need one more step
-    if state.checks.fault and gradient_fault(problem, state.point, aside=False):
+    state.checks.record_fault(gradient_fault(problem, state.point, aside=False))
+    if state.checks.fault:
         return Status.STALLED
-    if stuck is not Stuck.UNDEFINED and whiten_if_decrement_is_large(current):
+    if (solved or stuck is not Stuck.UNDEFINED) and whiten_if_decrement_is_large(current):
         return None
-    if not (solved or kink_test_passed):
-        if _restart(current):
-            return None
+    passed = solved or kink_test_passed
+    if not passed and _restart(current):
+        return None
+    if cause := beyond_precision(current):
+        current.remark(cause)
+        return Status.STALLED
+    if not passed:
         return Status.NON_FINITE if stuck is Stuck.UNDEFINED else Status.STALLED
     if _move_to_lower_neighbour(current):
         return None if state.progress.perturbations <= _PERTURBATIONS else Status.STALLED
@@ -124,9 +129,9 @@ def _random_neighbour(current: Iterate, ceiling: float) -> Point | None:
 def _escape_infeasibility(current: Iterate) -> bool:
     """Restoration also halts at saddles of ‖g‖², so try again from a few random neighbours."""
     problem, state, point = current.problem, current.state, current.state.point
-    while state.progress.perturbations < _PERTURBATIONS:
-        size = _FIRST_ESCAPE * _WIDENING**state.progress.perturbations
-        state.progress.record_perturbation()
+    while state.progress.escapes < _PERTURBATIONS:
+        size = _FIRST_ESCAPE * _WIDENING**state.progress.escapes
+        state.progress.record_escape()
         step = current.barrier.random_step(point.x, size, problem.generator)
         trial = problem.trial(point, point.x + step, current.resolution)
         moved = trial and problem.differentiate(trial.point)

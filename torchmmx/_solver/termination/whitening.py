@@ -22,9 +22,7 @@ _SLOW = 80  # iterations, after which any other is
 _ILL_CONDITIONED = 1e3  # the weight problem and BFGS both square this
 _WELL_SCALED = 3e-2  # where no direction is flatter than this, the KKT error is a sound test
 _WORTH_GAIN = 0.1  # of the resolution: the decrement only estimates the gain
-_MOST_FRUITLESS = (
-    2  # further changes after one that gained nothing: each resolves only some decades
-)
+_MOST_FRUITLESS = 2  # changes may follow one that gained nothing, as each resolves few decades
 _RUNAWAY = 1e6  # an x this far from its origin may be diverging, which a new origin would hide
 _OVERSTATED = 1e-2  # f gets a new scale once it is this much flatter than at the start
 _REOPENING = 1e-4  # μ, relative to Φ, which lets x leave its bounds in the new coordinates
@@ -53,8 +51,7 @@ def whiten_if_slow(current: Iterate) -> None:
 def whiten_if_decrement_is_large(current: Iterate) -> bool:
     """Whether the problem's own metric shows a gain still to be had. If so, change coordinates."""
     state = current.state
-    exhausted = state.checks.fruitless >= _MOST_FRUITLESS and not current.gained_since_whitening()
-    if exhausted or not affords_metric(current):
+    if not affords_metric(current):
         return False
     metric = LocalMetric(current)
     if not (metric.linear or affords_hessian(current)):
@@ -74,8 +71,34 @@ def whiten_if_decrement_is_large(current: Iterate) -> bool:
     far_out = current.extent > _RUNAWAY and float(torch.linalg.cond(root)) > _ILL_CONDITIONED
     if not (decrement > _WORTH_GAIN * resolution or too_coarse or far_out):
         return False
+    if state.checks.fruitless >= _MOST_FRUITLESS and not current.gained_since_whitening():
+        # At a kink the decrement of one gradient is always large, and the kink test takes over.
+        if current.errors.kkt <= current.settings.tol:
+            current.remark("Skipped: a further change of coordinates, as three gained nothing.")
+        return False
     _whiten(current, root, f_scale, max(state.mu, _REOPENING * min(decrement, unit)))
     return True
+
+
+def beyond_precision(current: Iterate) -> str:
+    """Why the dtype cannot resolve this problem; empty if it can.
+
+    Only a problem that has needed new coordinates can be that ill conditioned.
+    """
+    if current.problem.variables.basis is None or not affords_metric(current):
+        return ""
+    # A value that is zero to within the tolerance needs no further direction.
+    if abs(current.state.point.value) <= current.resolution:
+        return ""
+    if not LocalMetric(current).exceeds_precision():
+        return ""
+    dtype = current.problem.objective.chart.place.dtype
+    remedy = "Use float64, or state" if dtype == torch.float32 else "State"
+    return (
+        f"The problem is too ill conditioned for {str(dtype).removeprefix('torch.')}: some "
+        f"combinations of the variables change f by less than its rounding. {remedy} it in a "
+        "better basis, such as Chebyshev polynomials for monomials, or bound x."
+    )
 
 
 def hold_blocked(current: Iterate) -> None:
