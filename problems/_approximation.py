@@ -4,14 +4,17 @@ Where the last component of y is a sign, it stands for the absolute value of the
 keeps f smooth.
 """
 
-import math
+from __future__ import annotations
 
-import torch
-from torch import Tensor
+import math
+from typing import TYPE_CHECKING
 
 import torchmmx as mmx
 
-from ._entry import LUKSAN, Arguments, cube, grid, known, polynomial, vector, with_both_signs
+from ._entry import LUKSAN, Arguments, cube, grid, known, polynomial, torch, vector, with_both_signs
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 WATSON = "Watson 1983; Coope & Watson 1985; constant coefficient eliminated"
 START = (0.28, -0.15, -0.24, 0.21, 0.18, -0.26)

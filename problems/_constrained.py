@@ -1,14 +1,17 @@
 """Nonlinear programs: minimax problems with one piece, which test the handling of constraints."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING
 
 import torchmmx as mmx
 
-from ._entry import Arguments, known, vector
+from ._entry import Arguments, known, torch, vector
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 HOCK = "Hock & Schittkowski 1981"
 

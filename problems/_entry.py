@@ -6,14 +6,28 @@ which was computed with SLSQP or IPOPT and agrees with a published figure or a c
 nonconvex problem that is the best value known.
 """
 
+from __future__ import annotations
+
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 import torchmmx as mmx
+
+
+class _LazyTorch:
+    """Imports torch on first use, so that the catalog can be listed without waiting for it."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module("torch"), name)
+
+
+if TYPE_CHECKING:
+    import torch as torch
+    from torch import Tensor
+else:
+    torch = _LazyTorch()
 
 LUKSAN = "Luksan & Vlcek 2000"
 

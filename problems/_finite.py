@@ -1,13 +1,16 @@
 """The largest of a few smooth functions. y holds the indices of the pieces asked for."""
 
-import math
+from __future__ import annotations
 
-import torch
-from torch import Tensor
+import math
+from typing import TYPE_CHECKING
 
 import torchmmx as mmx
 
-from ._entry import LUKSAN, Arguments, known, vector
+from ._entry import LUKSAN, Arguments, known, torch, vector
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 @known("CB2", 1.952224493871, LUKSAN)

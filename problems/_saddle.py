@@ -1,9 +1,13 @@
 """Small problems with x and y in boxes, from the literature on continuous minimax."""
 
-import torch
-from torch import Tensor
+from __future__ import annotations
 
-from ._entry import Arguments, cube, known, vector
+from typing import TYPE_CHECKING
+
+from ._entry import Arguments, cube, known, torch, vector
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 RUSTEM = "Rustem & Howe 2002; Marzat, Walter & Piet-Lahanier 2013"
 BARBOSA = "Barbosa 1999; Lung & Dumitrescu 2011"

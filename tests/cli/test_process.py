@@ -56,8 +56,11 @@ def test_threads_are_picked_unless_the_user_has(
     assert (torch.set_num_threads, gc.get_threshold(), gc.get_freeze_count()) == state
 
 
-def test_help_does_not_wait_for_torch(cli):
-    command = [sys.executable, "-X", "importtime", "-m", "torchmmx", "run", "--help"]
+@pytest.mark.parametrize(
+    ("call", "word"), [("run --help", "compiled"), ("list --sources", "HS071")]
+)
+def test_help_and_list_do_not_wait_for_torch(cli, call, word):
+    command = [sys.executable, "-X", "importtime", "-m", "torchmmx", *call.split()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
-    assert "compiled" in done.stdout and "argparse" in imported and "torch" not in imported
+    assert word in done.stdout and "argparse" in imported and "torch" not in imported

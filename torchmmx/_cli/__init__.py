@@ -7,8 +7,9 @@ import os
 import sys
 import traceback
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from .loading import place_in_problem_file
 from .parser import make_parser
 from .terminal import escape_unencodable, notify
 
@@ -26,7 +27,7 @@ def program() -> int:
     # The objects that torch creates on import live to the end, so searching them for garbage is
     # wasted time. The collector is off during the import, and gc.freeze hides them from then on.
     gc.disable()
-    importlib.import_module(".commands", __name__)
+    _command(options.command)
     gc.freeze()
     gc.set_threshold(COLLECT_AFTER)
     gc.enable()
@@ -38,14 +39,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     return _execute(make_parser().parse_args(argv))
 
 
+def _command(name: str) -> Callable[[Namespace], bool]:
+    """Imported only on demand, so that --help, a wrong flag and `list` need not wait for torch."""
+    module = importlib.import_module(".listing" if name == "list" else ".commands", __name__)
+    return module.COMMANDS[name]
+
+
 def _execute(options: Namespace) -> int:
     """Run the chosen command, and turn its outcome or its error into an exit status."""
-    # Imported only now, so that --help and a wrong flag need not wait for torch.
-    from .commands import COMMANDS
-    from .loading import place_in_problem_file
-
+    command = _command(options.command)
     try:
-        success = COMMANDS[options.command](options)
+        success = command(options)
         sys.stdout.flush()
         return 0 if success else 1
     except BrokenPipeError:

@@ -1,4 +1,4 @@
-"""``list``, ``run``, ``evaluate`` and ``fit``. Each returns whether it succeeded."""
+"""``run``, ``evaluate`` and ``fit``. Each returns whether it succeeded."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import torchmmx as mmx
 from torchmmx._monitor import ProgressBar, Stop
 from torchmmx._ranks import Group, torchrun_group
 from torchmmx._text import printable, show
-from torchmmx.problems import Entry, catalog
+from torchmmx.problems import Entry
 
 from . import folder as folders
 from . import results
@@ -29,16 +29,6 @@ if TYPE_CHECKING:  # a minimax run need not import design
 SOLVER_FLAGS = ("seed", "method", "tol", "max_iter", "max_time", "certify")
 DESIGN_FLAGS = ("engine", "starts")
 RESUMABLE = ("iteration_limit", "time_limit", "interrupted")  # statuses that suggest --resume
-
-
-def list_problems(options: Namespace) -> bool:
-    entries = catalog()
-    width = max(map(len, entries))
-    for entry in entries.values():
-        show(f"{entry.name:<{width}}  {entry.description}")
-        if options.sources and entry.source:
-            show(f"{'':<{width}}  Optimum {entry.value:.10g}. Source: {entry.source}.")
-    return True
 
 
 def run(options: Namespace) -> bool:
@@ -115,7 +105,7 @@ def fit(options: Namespace) -> bool:
     return fitted.success
 
 
-COMMANDS = {"list": list_problems, "run": run, "evaluate": evaluate, "fit": fit}
+COMMANDS = {"run": run, "evaluate": evaluate, "fit": fit}
 
 
 @contextmanager
