@@ -24,6 +24,7 @@ class Problem:
     dtype: torch.dtype = torch.float64
     x_unit: np.ndarray | float = 1.0  # the solver sees x and f multiplied by these
     f_unit: float = 1.0
+    for_all: tuple | None = None  # a constraint written like f, its set, and its exact judge
 
 
 def on_a_cube(f, n, m, optimum, rng):
@@ -259,6 +260,92 @@ def rugged(rng):
     return Problem(f, np.zeros(3), y, lambda x: ((x - aim) ** 2).sum(), 0.0)
 
 
+def uncertain_rows(rng, rows, n, m):
+    """Maximise c·x over |x| <= 1, while (a_i + P_i y)·x <= b_i for each row i and all y in a set.
+
+    The set is a box or a 1-ball, so the robust counterpart is a linear program. Each entry of y
+    acts on one entry of a row, and the last on its right-hand side.
+    """
+    a, c = rng.normal(size=(rows, n)) / n**0.5, rng.normal(size=n)
+    acted_on = rng.integers(n, size=m)
+    spread = rng.normal(size=(rows, m + 1)) * rng.uniform(0, 0.5, (rows, 1)) / m
+    b = rng.uniform(0.5, 0.6, rows) + abs(spread[:, -1])
+    norm = rng.choice([1, np.inf])
+
+    def excess(xs, ys, lib, cast):
+        row = ys[:, -1].long()
+        effects = cast(spread)[row] * lib.cat([xs[acted_on], xs.new_ones(1)])
+        return (cast(a) @ xs - cast(b))[row] + (effects * ys[:, :-1]).sum(-1)
+
+    def violation(x):
+        effects = abs(spread * np.r_[x[acted_on], 1])
+        return (a @ x - b + (effects.max(1) if norm == 1 else effects.sum(1))).max()
+
+    def counterpart():
+        """In x and t >= |x|. On a 1-ball each entry of y gives a row of its own."""
+        on_t = abs(spread[:, :-1, None]) * np.eye(n)[acted_on]
+        if norm == 1:
+            blocks = [np.c_[a, block] for block in (*on_t.swapaxes(0, 1), 0 * a)]
+            sides = [*[b] * m, b - abs(spread[:, -1])]
+        else:
+            blocks, sides = [np.c_[a, on_t.sum(1)]], [b - abs(spread[:, -1])]
+        blocks.append(np.kron([[1, -1], [-1, -1]], np.eye(n)))
+        sides.append(np.zeros(2 * n))
+        return linprog(np.r_[-c, 0 * c], np.vstack(blocks), np.concatenate(sides), bounds=(-1, 1))
+
+    each = mmx.Product(mmx.Ball([0.0] * (m + 1), 1, p=norm), mmx.Finite(rows))
+    problem = Problem(
+        lambda xs, ys, lib, cast: -(cast(c) @ xs).expand(len(ys)),
+        np.zeros(n),
+        mmx.Finite(1),
+        lambda x: -c @ x,
+        bounds=(-1, 1),
+        for_all=(excess, each, violation),
+    )
+    return problem, counterpart
+
+
+def robust_lps(rng):
+    """50 to 3,000 uncertain rows. The judges are the support function, and HiGHS's optimum."""
+    rows = round(50 * 60 ** rng.random())
+    problem, counterpart = uncertain_rows(rng, rows, rng.integers(3, 16), rng.integers(2, 13))
+    return replace(problem, optimum=counterpart().fun)
+
+
+def resonances(rng):
+    """Share damping among 2 to 8 modes, with ratios from 1e-2 to 1e-4, to lower the peak gain.
+
+    y is the logarithm of the frequency, over six decades. In a third of the problems a second
+    entry shifts the modes and changes their heights. The judge knows where the modes are.
+    """
+    n, damping, m = rng.integers(2, 9), 10 ** rng.uniform(-4, -2), rng.choice([1, 1, 2])
+    modes, heights = rng.uniform(0, 3, n), rng.uniform(0.3, 2, n) * rng.choice([-1, 1], n)
+    shifts, swings = rng.uniform(-0.05, 0.05, n) * (m - 1), rng.uniform(-2, 2, n) * (m - 1)
+
+    def f(xs, ys, lib, cast):
+        ratio = 10 ** (ys[:, :1] - cast(modes) - cast(shifts) * ys[:, -1:])
+        peaks = 2 * damping * cast(heights) * lib.cos(cast(swings) * ys[:, -1:] + cast(swings) / 3)
+        response = (peaks / (1 - ratio**2 + 2j * damping * lib.exp(xs) * ratio)).sum(-1)
+        return abs(response + 1 / (1 + 1j * 10 ** ys[:, 0] / 30)) + 0.02 * xs @ xs
+
+    def near_mode(x, mode):
+        """Nested grids in coordinates that follow the mode, each around the last one's best."""
+        center, half = np.zeros(2), np.array([20 * damping, 1.0])
+        for _ in range(6):
+            axes = np.linspace(-1, 1, 201), np.linspace(-1, 1, 41 if m == 2 else 1)
+            grid = center + half * np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
+            grid[:, 1] = grid[:, 1].clip(-1, 1)
+            ys = np.c_[modes[mode] + grid[:, 0] + shifts[mode] * grid[:, 1], grid[:, 1]]
+            values = f(x, ys[:, :m], np, np.asarray)
+            center, half = grid[values.argmax()], half / 8
+        return values.max()
+
+    def judge(x):
+        return max(near_mode(x, mode) for mode in range(n))
+
+    return Problem(f, np.zeros(n), mmx.Box([-2, -1][:m], [4, 1][:m]), judge, bounds=(-1, 1))
+
+
 def scaled(rng):
     """Other families, with f and each entry of x multiplied by up to 1e±6."""
     problem = (saddle, corners, linear)[rng.integers(3)](rng)
@@ -284,4 +371,6 @@ FAMILIES = (
     rugged,
     scaled,
     single,
+    robust_lps,
+    resonances,
 )

@@ -92,7 +92,7 @@ def minimax(
         method: "interior-point", or "exchange", which searches Y only between whole solves.
         tol: on `Result.kkt_error`. By default 1e-8 in float64 and 1e-5 in float32.
         max_iter: by default 1000. Iterations before a resume count.
-        max_time: seconds for this call, checked after each iteration.
+        max_time: seconds for this call. Ending in good order may take a tenth more, or a second.
         seed: of the inner search. The global generator is not used.
         log_dir: a folder for TensorBoard events, or a SummaryWriter.
         checkpoint: a file that keeps the state of the run. If it exists, the run resumes from it.
@@ -171,10 +171,14 @@ def solve(
             monitors = replace(monitors, log_dir=None, verbose=False)
         stack.enter_context(problem.variables.layout.protected())
         stack.enter_context(monitors.stop.listening())
+        if group.alone:  # ranks exchange values all the time, and can only stop between iterations
+            for maximizer in problem.maximizers:
+                maximizer.function.check = monitors.stop.check_solve
 
         sets = [searched.y for searched in statement.searched()]
         prover = Prover(problem, sets, monitors.stop) if options.certify else None
         run, save = _begin(statement, problem, options, monitors.store, warm_start, group)
+        problem.variables.layout.warn_of_batch_statistics()
         if prover is not None:
             run.last_check = prover
         board = stack.enter_context(_board(monitors.log_dir, run, statement, options, group))

@@ -170,7 +170,7 @@ def test_a_sample_of_a_small_box_has_every_vertex_and_a_point_on_every_edge():
         (lambda: mmx.Ball([0], -1), "negative"),
         (lambda: mmx.Ball([0], 1, p=3), "p must be"),
         (lambda: mmx.Ellipsoid([0, 0], [[1, 2], [0, 1]], 1), "symmetric"),
-        (lambda: mmx.Ellipsoid([0, 0], [[1, 2], [2, 1]], 1), "positive definite"),
+        (lambda: mmx.Ellipsoid([0, 0], [[1, 2], [2, 1]], 1), "positive semidefinite"),
         (lambda: mmx.Ellipsoid([0, 0], [[1]], 1), "shape"),
         (lambda: mmx.Simplex(0), "at least 1"),
         (lambda: mmx.Simplex(2.5), "integer"),
@@ -212,3 +212,21 @@ def test_the_chart_of_a_cut_box_loads_under_the_names_that_were_released():
     loaded = pickle.loads(stored)
     y = loaded.embed(loaded.sample(20, torch.Generator().manual_seed(0)))
     assert y.norm(dim=1).tolist() == pytest.approx([1] * len(y))
+
+
+@pytest.mark.parametrize("rank", [0, 1, 3])
+def test_a_singular_covariance_gives_a_flat_ellipsoid(rank):
+    generator = torch.Generator().manual_seed(rank)
+    units = torch.tensor([1e-6, 1, 1e6, 0, 1], dtype=torch.float64)
+    root = units[:, None] * torch.randn(5, rank, generator=generator, dtype=torch.float64)
+    w = torch.tensor([1e6, -1, 1e-6, 1, 2], dtype=torch.float64)
+    found = mmx.worst_case(lambda x, y: y @ w, w, mmx.Ellipsoid([0] * 5, root @ root.T, 2))
+    assert found.value == pytest.approx(2 * float((w @ root).norm()), abs=1e-10)
+    assert not found.maximizers[:, 3].any()
+
+
+def test_a_budget_or_a_polytope_of_a_million_is_refused_at_once():
+    zeros = torch.zeros(10**6)
+    for make in (lambda: mmx.Budget(zeros, 1, 5), lambda: mmx.Polytope(-1, 1, zeros + 1, 1)):
+        with pytest.raises(ValueError, match="1,000,000, over the limit of 200,000"):
+            make()

@@ -95,6 +95,7 @@ def loss(model, y):
     return (model(data).T - y).square().mean(1)
 
 
+@pytest.mark.filterwarnings("ignore:The model's BatchNorm1d")
 def test_a_module_holds_the_solution_and_is_otherwise_as_it_was():
     model = network()
     before = copy.deepcopy(model)
@@ -108,6 +109,7 @@ def test_a_module_holds_the_solution_and_is_otherwise_as_it_was():
     assert mmx.worst_case(loss, model, UNIT).value == pytest.approx(result.value, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The model's BatchNorm1d")
 def test_an_exception_in_f_reaches_the_caller_and_the_module_is_restored():
     model, seen = network(), []
     before = copy.deepcopy(model.state_dict())
@@ -116,6 +118,20 @@ def test_an_exception_in_f_reaches_the_caller_and_the_module_is_restored():
             lambda m, y: loss(m, y) * (1 / (2 - len(seen))), model, UNIT, callbacks=[seen.append]
         )
     assert all(torch.equal(value, before[key]) for key, value in model.state_dict().items())
+
+
+def test_batch_norm_in_training_mode_is_named():
+    for solve in (mmx.minimax, mmx.worst_case):
+        with pytest.warns(UserWarning, match=r"BatchNorm1d '1'.*model.eval\(\)") as caught:
+            solve(loss, network(), UNIT)
+        assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_batch_norm_in_eval_mode_has_the_reported_value():
+    model = network().eval()
+    result = mmx.minimax(loss, model, UNIT)
+    assert result.value == pytest.approx(loss(model, torch.tensor([[0], [1]])).max().item())
 
 
 def test_dropout_is_named():

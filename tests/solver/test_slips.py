@@ -102,3 +102,25 @@ def test_a_compiled_module_runs_like_the_plain_one():
         return mmx.minimax(lambda m, t: (m(t) - t.exp())[:, 0] ** 2, model, UNIT, max_iter=3).value
 
     assert solve(lambda model: torch.compile(model, backend="aot_eager")) == solve(lambda m: m)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_batch": 64}, {"method": "exchange"}])
+def test_a_result_may_be_squeezed(options):
+    def f(x, y):
+        return ((y.exp() - x[0] - x[1] * y) ** 2).squeeze()
+
+    result = mmx.minimax(f, vector(0, 0), mmx.Box(-1, 1), **options)
+    assert result.value == pytest.approx(0.2788016**2, abs=1e-7)
+
+
+def test_a_sum_over_the_batch_is_still_refused():
+    with pytest.raises(ValueError, match="sum or average"):
+        mmx.minimax(**GOOD | {"f": lambda x, y: (x - y).square().sum()})
+
+
+@pytest.mark.parametrize("product", [torch.mv, lambda x, v: torch.addmv(0 * v[:16], x, v)])
+def test_a_large_matrix_of_variables_times_a_constant_vector(product):
+    v, targets = torch.ones(20, dtype=torch.float64), mmx.Finite(torch.eye(16)[:5])
+    x0 = v.new_zeros(16, 20)
+    result = mmx.minimax(lambda x, y: (product(x, v) - y).square().sum(1), x0, targets)
+    assert result.success and result.value == pytest.approx(0.8)  # from the targets' mean

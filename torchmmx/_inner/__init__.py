@@ -19,9 +19,9 @@ from .checks import (
     lost_gradient,
 )
 from .effort import Sweep
-from .function import Function, RowWise, RowWiseFunction, default_batch
+from .function import Function, Interruption, RowWise, RowWiseFunction, default_batch
 from .gradients import Argument, RowGradients, graph_nodes, member_gradients, with_gradients
 from .maximizer import JUMP, Maximizer, maximizer_for
-from .search import choose_starts
+from .starts import choose_starts
 
 moved(f"{__name__}.unanimity", Collective=Collective)

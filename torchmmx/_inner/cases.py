@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 SAME = 1e-5  # points nearer than this in chart coordinates are one point
+_WORTH_A_PRODUCT = 2**16  # terms of a table of distances, from which a matrix product is quicker
+_LONGEST = 100.0  # the norm of points up to which that product errs by well below `SAME`
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,10 @@ class Cases:
 
 def distances(a: Tensor, b: Tensor) -> Tensor:
     """The Euclidean distance from each row of a to each row of b."""
-    # The shortcut through a matrix product would lose half the digits.
+    # The shortcut through a matrix product loses half the digits, so it needs some to spare.
+    large = len(a) * b.numel() >= _WORTH_A_PRODUCT and a.dtype == torch.float64
+    if large and max(a.norm(dim=1).max(), b.norm(dim=1).max()) <= _LONGEST:
+        return torch.cdist(a, b, compute_mode="use_mm_for_euclid_dist")
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 

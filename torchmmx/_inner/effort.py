@@ -30,6 +30,11 @@ EVOLVED_STARTS = 4  # the highest points of a population, which mostly share one
 EARLY_STARTS = 24  # the best point of each of its first generations, which are on many hills
 MEAN_STARTS = 8  # its means, from all through its evolution
 
+SAMPLES_PER_CHOICE = 4  # fresh ones, for a discrete choice that has got no start from the pool
+REFINED_PIECES = 4  # into which a segment that may hide a narrow peak is divided
+REFINED_LEVELS = 12  # of such divisions, each of which narrows it two or four times
+REFINED_STARTS = 32  # the highest points that they have met
+
 LEAST_POPULATION = 16  # a smaller one learns no trend, and is not evolved
 POPULATION_GROWTH = 2  # from one batch of rounds to the next, to average over deeper hills
 CURVATURE_PROBES_PER_DIMENSION = 2  # before annealing; in a box, the far end and one other place
@@ -44,6 +49,8 @@ class Sweep:
     starts: int
     steps: int  # of each ascent
     slack: float  # see `AscentGoal.slack`
+    choices: int = 1  # in a set with at most so many discrete choices, each gets an ascent
+    segments: int = 0  # between neighbouring samples, that are searched for narrow peaks
     coordinate_rounds: int = 0  # of coordinate search from the worst case, after the ascents
     # The rest is for a rugged f alone.
     walkers: int = 0  # that are annealed among the vertices
@@ -73,6 +80,8 @@ class Sweep:
             self,
             pool=max(grown(self.pool), min(self.pool, _LEAST_POOL)),
             starts=min(grown(self.starts), max(self.starts, _MAX_STARTS)),
+            choices=math.ceil(factor * self.choices),  # in batches, so memory sets no limit
+            segments=grown(self.segments),
             walkers=grown(self.walkers),
             population=grown(self.population),
             max_population=grown(self.max_population),
@@ -117,7 +126,7 @@ class Effort:
 # the pools and the starts by the number of discrete choices.
 _COSTLY = Effort(
     routine=Sweep(pool=32, starts=12, steps=5, slack=3e-2),
-    thorough=Sweep(pool=128, starts=20, steps=25, slack=1e-3),
+    thorough=Sweep(pool=128, starts=20, steps=25, slack=1e-3, choices=256),
     sentinels=0,
     steps=1,
     spare=6,
@@ -140,6 +149,7 @@ _CHEAP = Effort(
         starts=96,
         steps=160,
         slack=1e-5,
+        segments=256,
         walkers=128,
         jumps=48,
         population=512,
@@ -160,6 +170,10 @@ _MAX_PEAKS = 128  # a solution can have n + 1 active peaks; the search allows fo
 _POOL_PER_START = 8  # so that the starts are a selection
 _ROUTINE_CALLS = 8  # of f, at most, to evaluate a routine pool
 _THOROUGH_CALLS = 32  # and a thorough one, which is needed only a few times in a run
+_POOL_PER_CHOICE = 32  # in a thorough pool, so that each choice's one start is a selection
+_ROUTINE_CHOICE_CALLS = 4  # of f, at most, for one step of the ascents in all discrete choices
+_THOROUGH_CHOICE_CALLS = 64  # and in a thorough search, which then takes some seconds
+_DENSE_DIMENSIONS = 2  # up to here a pool is so dense that the tails of a narrow peak show in it
 _THOROUGH_FACTOR = 4  # ascent steps: thorough to routine, and routine to following a peak
 _ROUTINE_CUT = 5  # divides the steps without vmap; the peaks then converge over several iterations
 _LEAST_POOL = 16  # however low the user's effort
@@ -211,6 +225,7 @@ def _routine_sweep(chart: Chart, batch: int, starts: int, steps: int) -> Sweep:
         pool=min(max(sweep.pool, _POOL_PER_START * starts), _ROUTINE_CALLS * batch),
         starts=min(starts, batch),
         steps=steps,
+        choices=_ROUTINE_CHOICE_CALLS * batch,
         walkers=min(sweep.walkers // cut, batch) if chart.dim >= _ROUTINE_VERTICES else 0,
     )
 
@@ -224,15 +239,18 @@ def _thorough_sweep(
     generations = sweep.generations + _GENERATIONS_PER_DIMENSION * chart.dim
     sweep = replace(
         sweep,
-        pool=min(max(sweep.pool, _POOL_PER_START * chart.choices), _THOROUGH_CALLS * batch),
+        pool=min(max(sweep.pool, _POOL_PER_CHOICE * chart.choices), _THOROUGH_CALLS * batch),
         starts=min(max(sweep.starts, starts), 2 * batch),
         steps=steps,
+        choices=_THOROUGH_CHOICE_CALLS * batch,
         coordinate_rounds=coordinate_rounds,
         walkers=min(sweep.walkers, batch),
         population=population // cut,
         max_population=min(sweep.max_population // cut, batch),
         generations=min(generations, _MAX_GENERATIONS),
     )
+    if not 0 < len(chart.moving()) <= _DENSE_DIMENSIONS or chart.choices > sweep.pool:
+        sweep = replace(sweep, segments=0)
     if chart.dim <= 2:  # the pool covers a line or a plane, with all its vertices
         return replace(sweep, coordinate_rounds=0, walkers=0)
     if chart.dim > _HUGE:  # rounds side by side would only take more memory

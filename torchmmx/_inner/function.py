@@ -6,7 +6,8 @@ a `RowWise` one, which takes a copy of x for each point. x has n entries, and a 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -27,6 +28,10 @@ _MAX_JACOBIAN_ENTRIES = 2**20  # batch² times n: each row is a backward pass ov
 _TAPE_WASTE = 4  # points of a kept graph per wanted row, beyond which a new call is cheaper
 _SMALL_TAPE = 8  # points of a kept graph that are affordable however large x is
 _EAGER_GRADIENTS = 16  # points up to which a costly f is differentiated along with its values
+
+
+class Interruption(BaseException):
+    """Ends a computation that is under way. No `except Exception` in a model can swallow it."""
 
 
 class RowWise(ABC):
@@ -98,6 +103,8 @@ class Function:
         self.max_batch = max_batch
         self.group = group  # the ranks that share out each batch
         self.calls = 0
+        self.check: Callable[[], None] = lambda: None  # see `interruptible`
+        self._interruptible = False
         self._uses_autograd = False  # whether f needs a graph even for its values
         affordable = math.isqrt(_MAX_JACOBIAN_ENTRIES // max(1, argument.size))
         self._jacobian_batch = max(1, min(max_batch, affordable))
@@ -160,6 +167,18 @@ class Function:
         """Drop what earlier calls left behind, which no checkpoint holds."""
         self._tape = None
 
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Inside the block, `check` precedes each call of f, and may raise an `Interruption`.
+
+        A `RowWise` f has to see to that itself, since one of its calls may take long already.
+        """
+        before, self._interruptible = self._interruptible, True
+        try:
+            yield
+        finally:
+            self._interruptible = before
+
     def _fits_one_call(self, u: Tensor) -> bool:
         return self.group.alone and len(u) <= self.max_batch
 
@@ -218,6 +237,8 @@ class Function:
         return self.group.sharded(in_chunks, u, width)
 
     def _call(self, x: Tensor, u: Tensor) -> Tensor:
+        if self._interruptible:
+            self.check()
         given = self.argument.bind(x)[0]
         y = self.chart.embed(u)
         try:
@@ -235,6 +256,8 @@ class Function:
                 f"{self.name} must return a tensor of shape (B,) that autograd can differentiate, "
                 f"not {type(values).__name__}."
             )
+        if values.ndim == 0 and len(u) == 1:  # as `squeeze()` leaves a batch of one
+            values = values[None]
         if values.shape != (len(u),):
             hint = "It seems to sum or average over its batch. " if values.numel() == 1 else ""
             raise ValueError(

@@ -8,6 +8,7 @@ few, if the graph's tensors are large, or if vmap cannot pass through some backw
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Protocol
 
 import torch
@@ -153,13 +154,19 @@ def _mean_entries(outputs: Tensor) -> float:
     would give different results from one run to the next.
     """
     nodes = list(graph_nodes(outputs))
+    return sum(map(_entries, nodes)) / max(1, len(nodes))
+
+
+def _entries(node: Node) -> int:
+    """What a backward pass handles at this node, as far as autograd's private fields tell."""
     entries = 0
-    for node in nodes:
+    # The fields vary with torch's version and with what was saved. A guess at speed must not fail.
+    with suppress(Exception):
         entries += sum(math.prod(given.shape) for given in getattr(node, "_input_metadata", ()))
         # A batched pass copies the matrix of a product with a vector for every row.
         if matrix := _MATRICES.get(node.name()):
             entries += getattr(node, matrix).numel()
-    return entries / max(1, len(nodes))
+    return entries
 
 
 def _dense(gradient: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torchmmx._numerics import seeded_generator
 
 from . import stencil
+from .affine import affine_peaks, may_be_affine
 from .ascent import AscentGoal, ValueAndGradient, climb
 from .cases import SAME, Cases, distances, prune
 from .effort import (
@@ -73,6 +74,17 @@ class Maximizer:
             return self._effort
         return self._effort.without_vmap(self.by_differences)
 
+    def unvisited(self) -> str:
+        """A sentence to say that not every discrete choice gets an ascent; empty if each does."""
+        choices, limit = self.chart.choices, self.effort.thorough.choices
+        if self.chart.finite or choices <= limit:
+            return ""
+        return (
+            f"The set of {self.function.name} has {choices:,} combinations of finite members and "
+            f"parts of unions, and only up to {limit:,} are each searched. These were sampled, so "
+            "a worse case may exist: raise effort in proportion."
+        )
+
     def evaluator(self, x: Tensor, exact: bool) -> ValueAndGradient:
         """f and its gradient in u at x. What decides a result must be `exact`: from autograd."""
         if self.by_differences and not exact:
@@ -117,6 +129,7 @@ class Maximizer:
         if not -torch.inf < top < torch.inf:
             return None
         cases = replace(cases, value=value[:count])
+        affine = top <= ceiling and not self.costly and may_be_affine(self.chart, u, gradient)
         if len(self.sentinels):  # the highest of them joins the working set
             sentinel = count + value[count:].argmax(0, keepdim=True)
             cases += self.anchors(u[sentinel], value[sentinel])
@@ -126,10 +139,10 @@ class Maximizer:
 
         index = self._worth_ascending(cases).nonzero()[:, 0]
         before = cases[index]
-        goal = AscentGoal(
-            tolerance, FOLLOW_SLACK, self.effort.steps, self.noise(top), ceiling, self.floor
-        )
-        after = climb(evaluate, self.chart, before, gradient[index], JUMP, goal)
+        gradient, noise = gradient[index], self.noise(top)
+        goal = AscentGoal(tolerance, FOLLOW_SLACK, self.effort.steps, noise, ceiling, self.floor)
+        after = affine_peaks(evaluate, self.chart, before, gradient, noise) if affine else None
+        after = after or climb(evaluate, self.chart, before, gradient, JUMP, goal)
         # A peak that moved little is the same case at a new place, and takes its weight along.
         # Any other start stays behind as an anchor, and the peak above it is a new case.
         tracked = before.peak & ((after.u - before.u).norm(dim=1) <= JUMP)
@@ -226,14 +239,14 @@ class Enumerator(Maximizer):
         value = self.function.taped_values(x, self.members)
         if not -torch.inf < float(value.max()) < torch.inf:
             return None
-        return self._choose(value, cases), value[self._numbers(cases.u)]
+        return self._choose(value, cases), value[self.chart.choice_of(cases.u)]
 
     def _choose(self, value: Tensor, known: Cases | None) -> Cases:
         """The working set, highest first, from the values of all members."""
         weight = torch.zeros_like(value)
         idle = torch.full_like(value, torch.inf)
         if known is not None:
-            numbers = self._numbers(known.u)
+            numbers = self.chart.choice_of(known.u)
             weight[numbers], idle[numbers] = known.weight, known.idle
         wanted = value.masked_fill(~self._wanted(value, idle), -torch.inf)
         count = int((wanted > -torch.inf).sum())
@@ -254,13 +267,6 @@ class Enumerator(Maximizer):
         index = torch.cat([value.topk(spare).indices, peaks.topk(spare).indices])
         return (idle <= self.effort.patience // _IMPATIENCE).index_fill(0, index, True)
 
-    def _numbers(self, u: Tensor) -> Tensor:
-        """The inverse of `chart.member`: coordinates are the digits of a member's number."""
-        number = u[:, 0]
-        for digit in range(1, self.chart.dim):
-            number = number * (self.members[-1, digit] + 1) + u[:, digit]
-        return number.long()
-
 
 class Scenarios(Maximizer):
     """The exchange method's view of a set: fixed points, to which only a search adds."""
@@ -268,6 +274,9 @@ class Scenarios(Maximizer):
     def __init__(self, searcher: Maximizer) -> None:
         super().__init__(searcher.function, searcher.generator)
         self.searcher = searcher
+
+    def unvisited(self) -> str:
+        return self.searcher.unvisited()
 
     def search(
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False

@@ -1,9 +1,11 @@
 """One global search of a set at one x, by multistart.
 
 A *round* scores a *pool* of samples, chooses starts in different basins, and ascends from all of
-them together. If the ascents show that f is rugged, the round goes on with annealing and evolution
-(see `rugged`), and independent rounds follow until enough of them agree on the best value. Last in
-a round comes a coordinate search from its worst case. The `Sweep` says which of these stages run.
+them together. It then looks where that cannot: in each discrete choice that got no start, and
+between the samples (see `refinement`). If the ascents show that f is rugged, the round goes on with
+annealing and evolution (see `rugged`), and independent rounds follow until enough of them agree on
+the best value. Last in a round comes a coordinate search from its worst case. The `Sweep` says
+which of these stages run. An f that is `affine` needs no ascents, and is never rugged.
 """
 
 import math
@@ -17,26 +19,29 @@ from torch import Generator, Tensor
 
 from torchmmx._sets import Chart, permutation, shuffled
 
+from .affine import affine_peaks, may_be_affine
 from .ascent import AscentGoal, ValueAndGradient, climb
 from .cases import SAME, Cases, distances
 from .effort import (
     ANNEALED_STARTS,
-    CANDIDATES_PER_START,
     COORDINATE_STARTS,
     EARLY_STARTS,
     EVOLVED_STARTS,
-    EXTRA_CANDIDATES,
     LEAST_POPULATION,
     MEAN_STARTS,
     POPULATION_GROWTH,
+    REFINED_STARTS,
     ROUND_SLACK,
     ROUTINE_TOL,
+    SAMPLES_PER_CHOICE,
     THOROUGH_TOL,
     Effort,
     Sweep,
 )
-from .function import Function
+from .function import Function, Interruption, default_batch
+from .refinement import refine
 from .rugged import Trajectory, anneal, curvatures, evolve
+from .starts import choose_starts, highest, highest_of_each
 
 SIGNIFICANT = 100  # a difference of this many times `Maximizer.noise` is not rounding
 _BELOW_NOISE = 10  # `noise` is pessimistic, so an ascent goes on to gains this much smaller
@@ -51,11 +56,6 @@ _RUGGED = 1 / 16  # the limit of that share, where peaks are told apart by heigh
 _SCATTERED = 1 / 2  # and where they are told apart by place, which counts a ridge many times
 _LEAST_HEIGHTS = 4  # gaps between their heights are needed too, or they may all be on one ridge
 _MANY_PEAKS = 12  # among so many, a single round too often misses a narrow one
-
-# Choosing the starts.
-_ISOLATED = 1.5  # times the median distance to a higher point suggests a basin of its own
-_ELITE = 8  # one start in this many goes to the highest points, isolated or not
-_BLOCK = 128  # rows of the table of distances at a time, which then stay in the cache
 
 
 class Owner(Protocol):
@@ -99,11 +99,26 @@ class Search:
         self.values = partial(maximizer.function.values, x)
         self.range = 0.0  # of f over the first pool
         self.saturated = True  # False if the rounds ran out before enough of them agreed
+        self.affine = True  # until the peaks above some starts have had to be climbed to
+        self.sampled: Cases | None = None  # the first pool
 
     def run(self, known: Cases | None) -> Cases:
         """`known`, and the peaks that the search finds. This also renews the sentinels."""
+        try:
+            with self.maximizer.function.interruptible():
+                return self._run(known)
+        except Interruption:
+            if known is not None:
+                raise
+        # A run needs some case to report, so its first search ends with the best that it has.
+        if self.sampled:
+            return self.sampled[self.sampled.value.argmax(0, keepdim=True)]
+        centre = self.chart.sample(1, self.generator)
+        return self._defined(centre, self.values(centre))
+
+    def _run(self, known: Cases | None) -> Cases:
         maximizer, sweep = self.maximizer, self.sweep
-        pool = self._pool(known)
+        pool = self.sampled = self._pool(known)
         if not len(pool):
             return pool if known is None else known
         at_random = permutation(len(pool), self.generator).to(pool.u.device)
@@ -117,13 +132,13 @@ class Search:
         elif self.thorough:
             starts += maximizer.anchors(known.u, known.value)
         peaks = self._ascend(starts, sweep.slack)
+        first = self._completed(maximizer.pruned(known + peaks), peaks, pool)
 
         rugged = False
-        if sweep.walkers or sweep.rounds > 1:
+        if not self.affine and (sweep.walkers or sweep.rounds > 1):
             self.range = float(pool.value.max() - pool.value.min())
             fresh_peaks, _ = peaks.split([fresh, len(peaks) - fresh])
             rugged = self._is_rugged(fresh_peaks)
-        first = maximizer.pruned(known + peaks)
         self._verify(first)  # already here, since the later stages would crawl along a kink
         cases = self._rounds(first, pool) if rugged else self._coordinate_search([first])[0]
         if cases is not first:
@@ -143,8 +158,11 @@ class Search:
         u = self.chart.sample(self.sweep.pool, self.generator)
         if maximizer.costly and known is not None and self.chart.dim > 2:
             u = torch.cat([u, *self._variations_of(known)])
-        value = maximizer.function.rough_values(self.x, u)
-        maximizer.note_undefined(u, value)
+        return self._scored(u)
+
+    def _scored(self, u: Tensor) -> Cases:
+        value = self.maximizer.function.rough_values(self.x, u)
+        self.maximizer.note_undefined(u, value)
         return self._defined(u, value)
 
     def _defined(self, u: Tensor, value: Tensor) -> Cases:
@@ -176,8 +194,13 @@ class Search:
             starts += maximizer.anchors(extra, pool.value.max().expand(len(extra)))
         return starts
 
-    def _ascend(self, starts: Cases, slack: float, radius: Tensor | None = None) -> Cases:
-        """The peak above each start. By default the first `radius` is half the pool's spacing."""
+    def _ascend(
+        self, starts: Cases, slack: float, radius: Tensor | None = None, floor: float = -torch.inf
+    ) -> Cases:
+        """The peak above each start. By default the first `radius` is half the pool's spacing.
+
+        `floor` is a value that has been reached elsewhere: see `AscentGoal.floor`.
+        """
         sweep, tolerance = self.sweep, self.tolerance
         value, gradient = self.evaluate(starts.u)
         value = value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
@@ -187,10 +210,19 @@ class Search:
             relative = THOROUGH_TOL if sweep == self.maximizer.effort.thorough else ROUTINE_TOL
             tolerance = relative * (top - low or abs(top))
         noise = self.maximizer.noise(top)
-        goal = AscentGoal(max(tolerance, noise / _BELOW_NOISE), slack, sweep.steps, noise)
+        goal = AscentGoal(
+            max(tolerance, noise / _BELOW_NOISE), slack, sweep.steps, noise, floor=floor
+        )
         half_spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)
         first_radius = half_spacing if radius is None else radius
         starts = replace(starts, value=value)
+        if self.affine and not self.maximizer.costly:
+            suits = may_be_affine(self.chart, starts.u, gradient)
+            if suits and (
+                peaks := affine_peaks(self.evaluate, self.chart, starts, gradient, noise)
+            ):
+                return peaks
+        self.affine = False
         return climb(self.evaluate, self.chart, starts, gradient, first_radius, goal)
 
     def _ascend_together(
@@ -211,6 +243,54 @@ class Search:
         for number, own in zip(starts, peaks, strict=True):
             rounds[number] = self.maximizer.pruned(rounds[number] + own)
         return rounds
+
+    # The second stage: what the starts of a pool leave out.
+
+    def _completed(self, cases: Cases, peaks: Cases, pool: Cases) -> Cases:
+        """`cases`, and the peaks in the choices that `peaks` lack and between the pool's points."""
+        for numbers in self._choices_without(peaks):
+            cases = self._joined(cases, self._choice_starts(numbers, pool))
+        if self.sweep.segments and len(cases):
+            cases = self._joined(cases, *self._refined_starts(pool, float(cases.value[0])))
+        return cases
+
+    def _joined(self, cases: Cases, starts: Cases, radius: Tensor | None = None) -> Cases:
+        """`cases`, and as many of the peaks above `starts` as a working set can hold."""
+        if not len(starts):
+            return cases
+        floor = float(cases.value[0]) if len(cases) else -torch.inf
+        peaks = self._ascend(starts, self.sweep.slack, radius, floor)
+        kept = peaks.value.topk(min(len(peaks), self.maximizer.effort.spare)).indices
+        return self.maximizer.pruned(cases + peaks[kept])
+
+    def _choices_without(self, peaks: Cases) -> tuple[Tensor, ...]:
+        """The numbers of the discrete choices that none of `peaks` makes, in batches."""
+        chart = self.chart
+        if not 1 < chart.choices <= self.sweep.choices:
+            return ()
+        lacking = peaks.peak.new_ones(chart.choices).index_fill_(0, chart.choice_of(peaks.u), False)
+        numbers = lacking.nonzero()[:, 0]
+        batch = default_batch(self.maximizer.function.argument.size, chart.dim)
+        return numbers.split(batch) if len(numbers) else ()
+
+    def _choice_starts(self, numbers: Tensor, pool: Cases) -> Cases:
+        """For each of these choices its highest point, among the pool's and a few fresh ones."""
+        chart = self.chart
+        wanted = pool.peak.new_zeros(chart.choices).index_fill_(0, numbers, True)
+        own = wanted[chart.choice_of(pool.u)]
+        fresh = self._scored(
+            chart.sample_choices(numbers.repeat(SAMPLES_PER_CHOICE), self.generator)
+        )
+        u, value = torch.cat([pool.u[own], fresh.u]), torch.cat([pool.value[own], fresh.value])
+        best = highest_of_each(chart.choice_of(u), value)
+        return self.maximizer.anchors(u[best], value[best])
+
+    def _refined_starts(self, pool: Cases, top: float) -> tuple[Cases, Tensor]:
+        """Points on peaks between the pool's points, and the first trust radius of each."""
+        noise = SIGNIFICANT * self.maximizer.noise(top)
+        found = refine(self.evaluate, self.chart, pool.u, self.sweep.segments, top, noise)
+        chosen = choose_starts(found.u, found.value, REFINED_STARTS)
+        return self.maximizer.anchors(found.u[chosen], found.value[chosen]), found.spacing[chosen]
 
     # Whether more is needed, and the further rounds.
 
@@ -271,7 +351,10 @@ class Search:
         pools = [self._pool(None) for _ in range(count)]
         pools = [pool for pool in pools if len(pool)]
         peaks = self._ascend_together([self._starts(pool) for pool in pools], ROUND_SLACK)
-        return [self.maximizer.pruned(own) for own in peaks], pools
+        pairs = zip(peaks, pools, strict=True)
+        return [
+            self._completed(self.maximizer.pruned(own), own, pool) for own, pool in pairs
+        ], pools
 
     def _finish_rounds(
         self, rounds: list[Cases], pools: list[Cases], population: int
@@ -311,7 +394,7 @@ class Search:
         # The peaks supply the coordinates that have no vertices.
         u = cases.u[torch.arange(sweep.walkers, device=cases.u.device) % len(cases)]
         u, value = anneal(self.evaluate, self.chart, u, curvature, sweep.jumps, self.generator)
-        index = _highest(value, ANNEALED_STARTS)
+        index = highest(value, ANNEALED_STARTS)
         return self.maximizer.anchors(u[index], value[index])
 
     def _evolved(self, rounds: list[Cases], pools: dict[int, Cases], size: int) -> list[Cases]:
@@ -342,7 +425,7 @@ class Search:
         """
         last = len(trajectory.value) - 1
         early = torch.arange(min(EARLY_STARTS, last // 2), device=top.device)
-        for_best = torch.cat([_highest(trajectory.value, EVOLVED_STARTS), early])
+        for_best = torch.cat([highest(trajectory.value, EVOLVED_STARTS), early])
         stride = 1 + last // MEAN_STARTS
         for_mean = torch.arange(last, -1, -stride, device=top.device)
         fallback = top.expand(len(for_mean), -1)
@@ -388,48 +471,3 @@ class Search:
         u, value = u[:COORDINATE_STARTS], value[:COORDINATE_STARTS]
         # The best single change stands in for the value of the combination.
         return self.maximizer.anchors(torch.cat([combined, u]), torch.cat([value[:1], value]))
-
-
-def choose_starts(u: Tensor, value: Tensor, count: int) -> Tensor:
-    """Indices of at most `count` points: high ones, each likely in a basin of its own.
-
-    A point far from every higher point probably lies in another basin, as in nearest-better
-    clustering. Up to half the starts are the highest of the clearly isolated points, a few are the
-    highest of all, and the rest are the most isolated.
-    """
-    candidates = CANDIDATES_PER_START * count + EXTRA_CANDIDATES
-    order = value.argsort(descending=True, stable=True)[:candidates]
-    if len(order) <= count:
-        return order
-    to_higher = _distance_to_earlier(u[order])
-    isolated = to_higher > _ISOLATED * to_higher.median()
-    highest_isolated = isolated & (isolated.cumsum(0) <= count // 2)
-    elite = torch.arange(len(order), device=u.device) < count // _ELITE
-    priority = to_higher.masked_fill(highest_isolated | elite, torch.inf)
-    return order[priority.topk(count).indices]
-
-
-def _distance_to_earlier(points: Tensor) -> Tensor:
-    """The distance of each point from the nearest before it, and inf for the first.
-
-    Only the lower triangle of the table of distances is formed, a block of rows at a time.
-    """
-    # ‖a - b‖² = (-2a, ‖a‖², 1)·(b, 1, ‖b‖²), so a block is one matrix product.
-    squares = points.square().sum(1, keepdim=True)
-    ones = torch.ones_like(squares)
-    left = torch.cat([-2 * points, squares, ones], 1)
-    right = torch.cat([points, ones, squares], 1)
-    not_earlier = points.new_full((_BLOCK, _BLOCK), torch.inf).triu_()
-    nearest = []
-    for first in range(0, len(points), _BLOCK):
-        table = left[first : first + _BLOCK] @ right[: first + _BLOCK].T
-        table[:, first:].add_(not_earlier[: len(table), : len(table)])
-        nearest.append(table.amin(1))
-    return torch.cat(nearest).clamp_min_(0).sqrt_()
-
-
-def _highest(value: Tensor, count: int) -> Tensor:
-    """The indices of the `count` highest finite values that differ."""
-    value, order = value.sort(descending=True, stable=True)
-    new = value.diff(prepend=value.new_full((1,), torch.inf)) < 0
-    return order[(new & value.isfinite()).nonzero()[:count, 0]]

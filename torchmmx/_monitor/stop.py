@@ -13,15 +13,20 @@ from contextlib import contextmanager
 from numbers import Real
 from types import FrameType
 
+from torchmmx._inner import Interruption
 from torchmmx._ranks import Group
 from torchmmx._solver import Status
 
 # If ranks have different reasons, they all give the one that comes last here.
 _REASONS = (None, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
+# What a solve gets after its reason to stop, to end its iteration and search its last point:
+_GRACE = 1.0  # seconds
+_GRACE_SHARE = 0.1  # or this share of its time limit, unless a signal has come
 
-class Halt(BaseException):
-    """Ends a computation that is under way. No `except Exception` in a model can swallow it."""
+
+class Halt(Interruption):
+    """The interruption that a `Stop` raises, with its reason."""
 
     def __init__(self, status: Status) -> None:
         super().__init__(status)
@@ -93,6 +98,11 @@ class Stop:
         if time.monotonic() >= due + grace:
             self.halted = Status.INTERRUPTED if self._request.made else Status.TIME_LIMIT
             raise Halt(self.halted)
+
+    def check_solve(self) -> None:
+        """`check`, with the grace in which a solve can usually end in good order."""
+        has_share = self.max_time is not None and not self._request.made
+        self.check(max(_GRACE, _GRACE_SHARE * (self.max_time or 0)) if has_share else _GRACE)
 
     @property
     def _deadline(self) -> float:

@@ -1,7 +1,8 @@
 """Driving a run: callbacks, checkpoints, limits and signals."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchmmx._arguments import whole
@@ -15,6 +16,7 @@ from .stop import Halt, Stop
 Callback = Callable[[Record], object]
 
 _DEFAULT_MAX_ITER = 1000
+_UNSEARCHED = "There was no time for a last search at x, so a worse case may exist."
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,23 @@ def asks_to_stop(callbacks: Sequence[Callback], record: Record) -> bool:
 
 def supervise(run: Run, monitors: Monitors, save: Saver | None, group: Group) -> Result:
     """Iterate until the run ends or is stopped. Every rank of `group` is making this run."""
+    reason = None
     try:
-        reason = _iterate(run, monitors, save, group)
-        return first_result(group, run.finish(reason))
+        with ExitStack() as stack:
+            for maximizer in run.problem.maximizers:
+                stack.enter_context(maximizer.function.interruptible())
+            reason = _iterate(run, monitors, save, group)
+            return first_result(group, run.finish(reason))
     except KeyboardInterrupt:
-        return run.finish(Status.INTERRUPTED, at_once=True)
+        return _cut_short(run, Status.INTERRUPTED)
     except Halt as halt:
-        return run.finish(halt.status, at_once=True)
+        return _cut_short(run, reason or halt.status)
+
+
+def _cut_short(run: Run, reason: Status) -> Result:
+    """The result of a run that may call f no more."""
+    result = run.finish(reason, at_once=True)
+    return result if result.success else replace(result, message=f"{result.message} {_UNSEARCHED}")
 
 
 def _iterate(run: Run, monitors: Monitors, save: Saver | None, group: Group) -> Status | None:

@@ -132,6 +132,26 @@ class Chart(ABC):
         """
         return u
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        """For each row of u, the point with the same choice that lies farthest along `gradient`.
+
+        None if the set is not convex, or if that point has no closed form.
+        """
+        return None
+
+    def moving(self) -> list[int]:
+        """The numbers of the coordinates that are neither discrete nor fixed."""
+        return list(range(self.dim))
+
+    def choice_of(self, u: Tensor) -> Tensor:
+        """The number, below `choices`, of each row's combination of discrete coordinates."""
+        return torch.zeros(len(u), dtype=torch.long, device=u.device)
+
+    def sample_choices(self, numbers: Tensor, generator: Generator) -> Tensor:
+        """A random point for each of the `numbers`, whose `choice_of` is that number."""
+        points = self.sample(len(numbers), generator)
+        return shuffled(repeated(points, len(numbers)), generator)
+
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:  # noqa: B027
         """Raise an error if the set's own shape may have stopped an ascent at the one point u.
 
@@ -157,6 +177,11 @@ def permutation(count: int, generator: Generator) -> Tensor:
 
 def shuffled(rows: Tensor, generator: Generator) -> Tensor:
     return rows.index_select(0, permutation(len(rows), generator).to(rows.device))
+
+
+def repeated(rows: Tensor, count: int) -> Tensor:
+    """`count` rows: these, over and over."""
+    return rows[torch.arange(count, device=rows.device) % len(rows)]
 
 
 def sample_cube(count: int, dim: int, generator: Generator) -> Tensor:

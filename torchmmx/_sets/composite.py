@@ -1,7 +1,7 @@
 """Charts of finite sets, products and unions."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from .chart import (
     Chart,
     Face,
     Place,
+    repeated,
     shuffled,
 )
 
@@ -47,6 +48,18 @@ class FiniteChart(Chart):
     def face(self, u: Tensor, gradient: Tensor) -> Face:
         return Face(torch.zeros_like(u), torch.zeros_like(u, dtype=torch.bool), lambda _: u)
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        return u
+
+    def moving(self) -> list[int]:
+        return []
+
+    def choice_of(self, u: Tensor) -> Tensor:
+        return u[:, 0].long()
+
+    def sample_choices(self, numbers: Tensor, generator: Generator) -> Tensor:
+        return self.member(numbers)
+
 
 class ProductChart(Chart):
     """The coordinates of several charts side by side."""
@@ -68,19 +81,26 @@ class ProductChart(Chart):
         return [part.outline() for part in self.parts]
 
     def member(self, index: Tensor) -> Tensor:
-        """The parts' numbers are the digits of `index`, and the last part's changes fastest."""
-        columns = []
-        for part in reversed(self.parts):
-            columns.append(part.member(index % part.choices))
-            index = index // part.choices
-        return torch.cat(columns[::-1], 1)
+        return torch.cat([part.member(digit) for part, digit in self._digits(index)], 1)
+
+    def moving(self) -> list[int]:
+        return [own.start + axis for part, own in self._columns() for axis in part.moving()]
+
+    def choice_of(self, u: Tensor) -> Tensor:
+        number = super().choice_of(u)
+        for part, own in self._columns():
+            number = number * part.choices + part.choice_of(u[:, own])
+        return number
+
+    def sample_choices(self, numbers: Tensor, generator: Generator) -> Tensor:
+        digits = self._digits(numbers)
+        return torch.cat([part.sample_choices(digit, generator) for part, digit in digits], 1)
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         """The parts' samples, repeated up to `count` and paired at random, the centres first."""
         columns = []
         for part in self.parts:
-            points = part.sample(count, generator)
-            points = points[torch.arange(count, device=points.device) % len(points)]
+            points = repeated(part.sample(count, generator), count)
             columns.append(torch.cat([points[:1], shuffled(points[1:], generator)]))
         return torch.cat(columns, 1)
 
@@ -118,9 +138,21 @@ class ProductChart(Chart):
         ]
         return torch.cat(blocks, 1)
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        blocks = _if_all(part.support(u[:, own], gradient[:, own]) for part, own in self._columns())
+        return None if blocks is None else torch.cat(blocks, 1)
+
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
         for part, columns in self._columns():
             part.verify(u[columns], partial(_entries, gradient, columns))
+
+    def _digits(self, numbers: Tensor) -> list[tuple[Chart, Tensor]]:
+        """Each part, with its digit of the numbers of choices. The last part's changes fastest."""
+        digits = []
+        for part in reversed(self.parts):
+            digits.append((part, numbers % part.choices))
+            numbers = numbers // part.choices
+        return digits[::-1]
 
     def _columns(self) -> Iterator[tuple[Chart, slice]]:
         """Each part, with its columns of u."""
@@ -215,6 +247,34 @@ class UnionChart(Chart):
         blocks = [group.part.best_vertex(*map(group.select, arguments)) for group in groups]
         return _scatter(blocks, groups, u.clone())
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        groups = list(self._groups(u))
+        blocks = _if_all(g.part.support(g.select(u), g.select(gradient)) for g in groups)
+        return None if blocks is None else _scatter(blocks, groups, u.clone())
+
+    def moving(self) -> list[int]:
+        return sorted({1 + axis for part in self.parts for axis in part.moving()})
+
+    def choice_of(self, u: Tensor) -> Tensor:
+        """The choices of the parts are numbered one after another."""
+        firsts = u.new_tensor(self._first_choices(), dtype=torch.long)
+        number = firsts[u[:, 0].long()]
+        for group in self._groups(u):
+            number[group.rows] += group.part.choice_of(group.select(u))
+        return number
+
+    def sample_choices(self, numbers: Tensor, generator: Generator) -> Tensor:
+        u = numbers.new_zeros(len(numbers), self.dim, dtype=self.place.working)
+        for label, (part, first) in enumerate(zip(self.parts, self._first_choices(), strict=True)):
+            rows = ((numbers >= first) & (numbers < first + part.choices)).nonzero()[:, 0]
+            if len(rows):
+                points = part.sample_choices(numbers[rows] - first, generator)
+                u[rows] = self._labelled(label, points)
+        return u
+
+    def _first_choices(self) -> list[int]:
+        return [0, *accumulate(part.choices for part in self.parts[:-1])]
+
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
         for part, _, columns in self._groups(u[None]):
             part.verify(u[columns], partial(_entries, gradient, columns))
@@ -243,6 +303,16 @@ def union_chart(parts: Sequence[Chart], width: int, place: Place) -> Chart:
     if len({points.shape[1:] for points in members}) > 1:
         members = [points.reshape(-1, width).to(place.dtype) for points in members]
     return FiniteChart(sum(map(len, members)), torch.cat(members), place)
+
+
+def _if_all(blocks: Iterable[Tensor | None]) -> list[Tensor] | None:
+    """The blocks, unless one of them is missing."""
+    present = []
+    for block in blocks:
+        if block is None:
+            return None
+        present.append(block)
+    return present
 
 
 def _scatter(blocks: Sequence[Tensor], groups: Sequence[_Group], into: Tensor) -> Tensor:

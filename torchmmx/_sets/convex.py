@@ -78,6 +78,12 @@ class BoxChart(Chart):
         tops = (u - gradient / (2 * curvature)).clamp(0, 1)
         return ends.where(curvature >= 0, tops).where(self.wide & ~held, u)
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        return (u + gradient.sign()).clamp_(0, 1)
+
+    def moving(self) -> list[int]:
+        return self.wide.nonzero()[:, 0].tolist()
+
     @staticmethod
     def unblocked(u: Tensor, direction: Tensor) -> Tensor:
         """A mask of the coordinates that the cube's bounds let move along `direction`."""
@@ -120,6 +126,10 @@ class BallChart(Chart):
             multipliers=outward * active,
         )
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        length = gradient.norm(dim=1, keepdim=True)
+        return torch.where(length > 0, gradient / length, u)
+
 
 class DiamondChart(BallChart):
     """The unit 1-ball under y = center + radius u."""
@@ -145,6 +155,9 @@ class DiamondChart(BallChart):
         free = support | (gradient.abs() > multiplier) | ~active
         return Face(gradient, free, partial(onto_ball, p=1), _unit_normal(signs * free * active))
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        return _steepest_axis(gradient.abs()) * gradient.sign()
+
 
 class SimplexChart(Chart):
     """The probability simplex itself."""
@@ -160,6 +173,14 @@ class SimplexChart(Chart):
         support = u > TOUCHING
         free = support | (gradient > _masked_mean(gradient, support))
         return Face(gradient, free, onto_simplex, _unit_normal(free.to(u.dtype)))
+
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        return _steepest_axis(gradient)
+
+
+def _steepest_axis(gradient: Tensor) -> Tensor:
+    """For each row, the unit vector of its largest entry."""
+    return torch.zeros_like(gradient).scatter_(1, gradient.argmax(1, keepdim=True), 1)
 
 
 def _unit_normal(normal: Tensor) -> Tensor:

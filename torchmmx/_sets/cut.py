@@ -113,6 +113,10 @@ class LinearCutChart(PolytopeChart):
     def outline(self) -> list[object]:
         return self.curved.outline()
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        vertex = super().support(u, gradient)
+        return None if vertex is None or self._checked(vertex).isnan().any() else vertex
+
     def verify(self, u: Tensor, gradient: Callable[[], Tensor]) -> None:
         if self.mismatched:
             self.curved.verify(u, gradient, suspect=True)
@@ -222,6 +226,9 @@ class CutBoxChart(BoxChart):
     def best_vertex(self, u: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor) -> Tensor:
         moved = self._retract(super().best_vertex(u, gradient, curvature, held))
         return moved.where(moved.isfinite(), u)
+
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        return None
 
     def verify(self, u: Tensor, gradient: Callable[[], Tensor], suspect: bool = False) -> None:
         """Refuse a u at a kink of the cuts that is not a stationary point of f.

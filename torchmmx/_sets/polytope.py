@@ -160,6 +160,19 @@ class PolytopeChart(BoxChart):
         moved = self._nearest(u + reach * direction)
         return moved.where(moved.isfinite(), u)
 
+    def support(self, u: Tensor, gradient: Tensor) -> Tensor | None:
+        """A budget is a fractional knapsack, which the best gains per unit of cost fill in turn."""
+        cuts = self.cuts
+        if len(cuts.top) != 1 or cuts.linear.any():
+            return None
+        price = cuts.absolute.clamp_min(TINY32)
+        move = torch.where(gradient > 0, 1 - cuts.kink, -cuts.kink) * (gradient != 0)
+        order = (gradient.abs() / price).argsort(dim=1, descending=True, stable=True)
+        cost = (price * move.abs()).gather(1, order)
+        left = cuts.top - (cost.cumsum(1) - cost)
+        share = (left / cost.clamp_min(TINY32)).clamp(0, 1)
+        return cuts.kink + move * torch.empty_like(share).scatter_(1, order, share)
+
     def _binding(self, u: Tensor, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Which limits of the lifted `point` hold it back, as it moves along `gradient`.
 

@@ -23,7 +23,8 @@ from .polytope import budget_chart, polytope_chart
 
 _MAX_DIMENSIONS = 10**7  # a search holds about a hundred points at once: 8 GB at this size
 _MAX_MEMBERS = 10**8  # of a finite set; a sample shuffles the numbers of them all
-_ASYMMETRY = 1e-5  # of a covariance, in units of correlation; allows for float32
+_MAX_CUT_DIMENSIONS = 200_000  # of a Polytope or a Budget, whose projections then take 5 GB
+_ROUNDING = 1e-5  # the asymmetry or negative variance of a correlation matrix; allows for float32
 
 
 class UncertaintySet(ABC):
@@ -38,9 +39,9 @@ class UncertaintySet(ABC):
                 self._check_dimension(len(value))
         self._devices = {value.device for value in given if isinstance(value, Tensor)}
 
-    def _check_dimension(self, dim: int) -> None:
+    def _check_dimension(self, dim: int, limit: int = _MAX_DIMENSIONS) -> None:
         name = f"{type(self).__name__}: the dimension"
-        refuse_over(dim, name, _MAX_DIMENSIONS, "describe y by fewer numbers")
+        refuse_over(dim, name, limit, "describe y by fewer numbers")
 
     def _width(self) -> int:
         """The number of entries of y."""
@@ -125,6 +126,8 @@ class Polytope(UncertaintySet):
             raise ValueError("Polytope: no y meets an infinite b_eq, or a b of -inf.")
         binding = self._b.isfinite()  # a row with b = inf always holds
         self._A, self._b = self._A[binding], self._b[binding]
+        if len(self._b) + len(self._b_eq):
+            self._check_dimension(dim, _MAX_CUT_DIMENSIONS)
 
     def _width(self) -> int:
         return len(self._lower)
@@ -151,6 +154,8 @@ class Budget(UncertaintySet):
         for name, value in (("deviation", self._deviation), ("budget", self._budget)):
             if (value < 0).any():
                 raise ValueError(f"Budget: {name} must not be negative, but is {value.min():g}.")
+        if 0 < self._budget < self._deviation.count_nonzero():  # or else the set is a box
+            self._check_dimension(len(self._center), _MAX_CUT_DIMENSIONS)
 
     def _width(self) -> int:
         return len(self._center)
@@ -183,7 +188,10 @@ class Ball(UncertaintySet):
 
 
 class Ellipsoid(UncertaintySet):
-    """The y with (y - center)ᵀ covariance⁻¹ (y - center) <= radius²."""
+    """The y with (y - center)ᵀ covariance⁻¹ (y - center) <= radius².
+
+    A singular covariance gives a flat ellipsoid, in which y varies only along its range.
+    """
 
     def __init__(self, center: object, covariance: object, radius: object = 1.0) -> None:
         super().__init__(center, covariance)
@@ -195,16 +203,7 @@ class Ellipsoid(UncertaintySet):
                 f"Ellipsoid: covariance has shape {tuple(matrix.shape)}, but a center of "
                 f"{dim} entries needs ({dim}, {dim})."
             )
-        spread = matrix.diagonal().abs().sqrt()
-        if ((matrix - matrix.T).abs() > _ASYMMETRY * spread.outer(spread)).any():
-            raise ValueError("Ellipsoid: covariance is not symmetric. Pass (C + C.T) / 2.")
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if failed:
-            raise ValueError(
-                "Ellipsoid: covariance is not positive definite. "
-                "Drop the directions without variance, or add a little to its diagonal."
-            )
-        self._shape = factor * _radius(radius, "Ellipsoid")
+        self._shape = _square_root(matrix) * _radius(radius, "Ellipsoid")
 
     def _width(self) -> int:
         return len(self._center)
@@ -340,6 +339,26 @@ def _rows(matrix: object, side: object, name: str, side_name: str) -> tuple[Tens
             f"{tuple(right.shape)}. Give one number for each row."
         )
     return rows, right.reshape(-1).expand(len(rows))
+
+
+def _square_root(covariance: Tensor) -> Tensor:
+    """A square matrix S with S Sᵀ = covariance, which may be singular."""
+    spread = covariance.diagonal().abs().sqrt()
+    if ((covariance - covariance.T).abs() > _ROUNDING * spread.outer(spread)).any():
+        raise ValueError("Ellipsoid: covariance is not symmetric. Pass (C + C.T) / 2.")
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if not failed:
+        return factor
+    # As correlations, so that the units of the entries of y do not decide what counts as zero.
+    unit = spread.where(spread > 0, 1)
+    variances, axes = torch.linalg.eigh(covariance / unit.outer(unit))
+    if variances[0] < -_ROUNDING * variances[-1]:
+        raise ValueError(
+            "Ellipsoid: covariance is not positive semidefinite: it gives some direction a "
+            "negative variance. Check its entries, or clip its eigenvalues at zero."
+        )
+    is_positive = variances > len(variances) * torch.finfo(variances.dtype).eps * variances[-1]
+    return spread[:, None] * axes * (variances * is_positive).sqrt()
 
 
 def _radius(radius: object, owner: str) -> Tensor:

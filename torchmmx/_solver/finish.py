@@ -151,6 +151,8 @@ def _search_notes(maximizer: Maximizer) -> list[str]:
             f"The last search for the worst case of {name} ended while it "
             "was still finding new maxima, so a worse case may exist: raise effort."
         )
+    if unvisited := maximizer.unvisited():
+        notes.append(unvisited)
     return notes
 
 

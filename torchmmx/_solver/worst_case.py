@@ -83,6 +83,9 @@ def worst_case(
         check_start(maximizer, unused, cases)
         if loses_gradient_in_y(maximizer, unused):
             warn_caller(lost_gradient("f", "y"))
+        if unvisited := maximizer.unvisited():
+            warn_caller(unvisited)
+        layout.warn_of_batch_statistics()
         top = float(cases.value[0])
         spread = top - float(cases.value[-1])
         tie = _TIE * min(abs(top), spread) + ABOVE_NOISE * maximizer.noise(top)

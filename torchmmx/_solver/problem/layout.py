@@ -94,6 +94,19 @@ class VariableLayout:
                 ) from None
         return self.place.put(torch.cat(pieces))
 
+    def warn_of_batch_statistics(self) -> None:
+        """Name a layer that will answer otherwise in eval mode, from its running statistics."""
+        layers = self.given.named_modules() if isinstance(self.given, nn.Module) else ()
+        for name, layer in layers:
+            if layer.training and getattr(layer, "track_running_stats", False):
+                warn_caller(
+                    f"The model's {type(layer).__name__} {name!r} is in training mode, so f uses "
+                    "the statistics of each batch, and the model will not have the reported value "
+                    "in eval mode. Call model.eval() first, or build the layer with "
+                    "track_running_stats=False."
+                )
+                return
+
     @contextmanager
     def protected(self) -> Iterator[None]:
         """Give a module its buffers back afterwards, and after an error its parameters too."""
