@@ -10,6 +10,7 @@ work that only some steps need is behind a test.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -65,17 +66,30 @@ def climb(
     value = cases.value.unsqueeze(1)
     radii = radius.unsqueeze(1) if isinstance(radius, Tensor) else torch.full_like(value, radius)
     points = _Iterates(cases.u, value, cases.memory, radii)
-    points, length, gain = _ascend(evaluate, chart, points, _usable(gradient), goal)
+    # Inference mode makes each operation cheaper. A slow chart may call the user's `ineq`, which
+    # needs autograd. Tensors that were made in that mode are copied as they leave it.
+    with nullcontext() if chart.slow else torch.inference_mode():
+        points, length, gain = _ascend(_outside(evaluate), chart, points, _usable(gradient), goal)
     return Cases(
-        points.u,
-        points.value.squeeze(1),
+        points.u.clone(),
+        points.value.squeeze(1).clone(),
         weight=cases.weight,
         peak=torch.ones_like(cases.peak),
         idle=cases.idle,
         position_error=(_ERROR_STEPS * length).nan_to_num_(0).clamp_(SAME, _MAX_POSITION_ERROR),
         value_error=gain.squeeze(1).nan_to_num(0),
-        memory=points.memory,
+        memory=points.memory.clone(),
     )
+
+
+def _outside(evaluate: ValueAndGradient) -> ValueAndGradient:
+    """`evaluate`, for calls from inference mode."""
+
+    def call(u: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.no_grad():
+            return evaluate(u.clone())
+
+    return call
 
 
 class _Iterates(NamedTuple):

@@ -239,7 +239,7 @@ class Enumerator(Maximizer):
         value = self.function.taped_values(x, self.members)
         if not -torch.inf < float(value.max()) < torch.inf:
             return None
-        return self._choose(value, cases), value[self.chart.choice_of(cases.u)]
+        return self._choose(value, cases), value.index_select(0, self.chart.choice_of(cases.u))
 
     def _choose(self, value: Tensor, known: Cases | None) -> Cases:
         """The working set, highest first, from the values of all members."""
@@ -247,20 +247,21 @@ class Enumerator(Maximizer):
         idle = torch.full_like(value, torch.inf)
         if known is not None:
             numbers = self.chart.choice_of(known.u)
-            weight[numbers], idle[numbers] = known.weight, known.idle
-        wanted = value.masked_fill(~self._wanted(value, idle), -torch.inf)
-        count = int((wanted > -torch.inf).sum())
-        index = wanted.argsort(descending=True, stable=True)[:count]
-        cases = self.anchors(self.members[index], value[index])
-        return replace(
-            cases, weight=weight[index], idle=idle[index].clamp_max(self.effort.patience)
+            weight.index_copy_(0, numbers, known.weight)
+            idle.index_copy_(0, numbers, known.idle)
+        if len(value) > _KEEP_ALL * self.effort.spare:
+            value = value.where(self._wanted(value, idle), -torch.inf)
+        value, index = value.sort(descending=True, stable=True)
+        count = int((value > -torch.inf).count_nonzero())
+        u, weight, idle = (
+            field.index_select(0, index[:count]) for field in (self.members, weight, idle)
         )
+        cases = self.anchors(u, value[:count])
+        return replace(cases, weight=weight, idle=idle.clamp_max_(self.effort.patience))
 
     def _wanted(self, value: Tensor, idle: Tensor) -> Tensor:
         """A mask of the members that the working set keeps."""
         spare = self.effort.spare
-        if len(value) <= _KEEP_ALL * spare:
-            return torch.ones_like(value, dtype=torch.bool)
         # On a grid the highest members crowd around one peak, and the others would be missed.
         padded = torch.constant_pad_nd(value, (1, 1), -torch.inf)
         peaks = value.masked_fill((value < padded[2:]) | (value <= padded[:-2]), -torch.inf)
