@@ -260,17 +260,17 @@ def rugged(rng):
     return Problem(f, np.zeros(3), y, lambda x: ((x - aim) ** 2).sum(), 0.0)
 
 
-def uncertain_rows(rng, rows, n, m):
+def uncertain_rows(rng, rows, n, m, norm):
     """Maximise c·x over |x| <= 1, while (a_i + P_i y)·x <= b_i for each row i and all y in a set.
 
-    The set is a box or a 1-ball, so the robust counterpart is a linear program. Each entry of y
-    acts on one entry of a row, and the last on its right-hand side.
+    The set is the unit ball of the 1- or inf-`norm`, so the robust counterpart is a linear program.
+    Each of m entries of y acts on one entry of a row, and one more on its right-hand side. Returns
+    the problem, and a function that solves the counterpart with HiGHS.
     """
     a, c = rng.normal(size=(rows, n)) / n**0.5, rng.normal(size=n)
     acted_on = rng.integers(n, size=m)
     spread = rng.normal(size=(rows, m + 1)) * rng.uniform(0, 0.5, (rows, 1)) / m
     b = rng.uniform(0.5, 0.6, rows) + abs(spread[:, -1])
-    norm = rng.choice([1, np.inf])
 
     def excess(xs, ys, lib, cast):
         row = ys[:, -1].long()
@@ -308,7 +308,8 @@ def uncertain_rows(rng, rows, n, m):
 def robust_lps(rng):
     """50 to 3,000 uncertain rows. The judges are the support function, and HiGHS's optimum."""
     rows = round(50 * 60 ** rng.random())
-    problem, counterpart = uncertain_rows(rng, rows, rng.integers(3, 16), rng.integers(2, 13))
+    n, m, norm = rng.integers(3, 16), rng.integers(2, 13), rng.choice([1, np.inf])
+    problem, counterpart = uncertain_rows(rng, rows, n, m, norm)
     return replace(problem, optimum=counterpart().fun)
 
 
