@@ -46,8 +46,14 @@ def test_the_weights_of_two_maximisers_by_hand():
     assert found.weights.tolist() == pytest.approx([5 / 8, 3 / 8])
 
 
+@pytest.mark.parametrize("as_on_a_gpu", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_weight_problem_agrees_with_its_primal_form_on_slsqp(seed):
+def test_the_weight_problem_agrees_with_its_primal_form_on_slsqp(seed, as_on_a_gpu, monkeypatch):
+    def on_device(self, matrix, start, right, free):
+        return self._pivot(matrix, start, right, free, len(free))
+
+    if as_on_a_gpu:
+        monkeypatch.setattr(WeightProblem, "_pivot_on_host", on_device)
     rng = np.random.default_rng(seed)
     rows, levels = rng.normal(size=(14, 4)), -rng.random(14)
     rows[1], levels[9] = (
