@@ -275,7 +275,7 @@ def uncertain_rows(rng, rows, n, m, norm):
     def excess(xs, ys, lib, cast):
         row = ys[:, -1].long()
         effects = cast(spread)[row] * lib.cat([xs[acted_on], xs.new_ones(1)])
-        return (cast(a) @ xs - cast(b))[row] + (effects * ys[:, :-1]).sum(-1)
+        return cast(a)[row] @ xs - cast(b)[row] + (effects * ys[:, :-1]).sum(-1)
 
     def violation(x):
         effects = abs(spread * np.r_[x[acted_on], 1])

@@ -29,6 +29,22 @@ def test_the_worst_row_is_found_though_its_samples_are_the_lowest(factors, curva
     assert found.value == pytest.approx(1 + 1234 / 4000, abs=1e-9)
 
 
+def test_curved_rows_all_hold_at_a_success():
+    """Row i is largest at y = its own centre, where it says a_i·x <= 1."""
+    rng = np.random.default_rng(0)
+    a = torch.nn.functional.normalize(torch.tensor(rng.normal(size=(400, 3))), dim=1)
+    centres, depth = torch.tensor(rng.uniform(-1, 1, (400, 10))), torch.tensor(rng.random(400))
+
+    def excess(x, y):
+        row = y[:, -1].long()
+        return a[row] @ x - 1 - depth[row] * (y[:, :-1] - centres[row]).square().sum(1)
+
+    rows = [(excess, mmx.Product(CUBE, mmx.Finite(400)))]
+    result = mmx.minimax(lambda x, y: x.sum() + 0 * y, vector(0, 0, 0), mmx.Finite(1), for_all=rows)
+    assert result.success and "worse case may" not in result.message
+    assert float((a @ result.x).max()) == pytest.approx(1, abs=1e-7)
+
+
 def test_every_part_of_a_union_gets_an_ascent():
     parts = [mmx.Ball([3.0 * k] + [0] * 19, 1) for k in range(300)]
 

@@ -60,6 +60,9 @@ class Cases:
         fields = (field.split_with_sizes(sizes) for field in vars(self).values())
         return [Cases(*part) for part in zip(*fields, strict=True)]
 
+    def highest(self, count: int) -> "Cases":
+        return self[self.value.topk(min(count, len(self))).indices]
+
     def weighted(self, weight: Tensor) -> "Cases":
         """The same points after a step that gave them `weight`."""
         return replace(self, weight=weight, idle=(self.idle + 1) * (weight == 0))

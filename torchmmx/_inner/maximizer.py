@@ -5,7 +5,7 @@ either into the exchange method's list of fixed points. `maximizer_for` chooses 
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Generator, Tensor
@@ -141,15 +141,34 @@ class Maximizer:
         before = cases[index]
         gradient, noise = gradient[index], self.noise(top)
         goal = AscentGoal(tolerance, FOLLOW_SLACK, self.effort.steps, noise, ceiling, self.floor)
-        after = affine_peaks(evaluate, self.chart, before, gradient, noise) if affine else None
-        after = after or climb(evaluate, self.chart, before, gradient, JUMP, goal)
+        exact = affine_peaks(evaluate, self.chart, before, gradient, noise) if affine else None
+        after = exact or climb(evaluate, self.chart, before, gradient, JUMP, goal)
         # A peak that moved little is the same case at a new place, and takes its weight along.
         # Any other start stays behind as an anchor, and the peak above it is a new case.
         tracked = before.peak & ((after.u - before.u).norm(dim=1) <= JUMP)
         anchors = _left_behind(cases, torch.zeros_like(cases.peak).index_put((index,), tracked))
         new_values = cases.value.index_put((index,), after.value.where(tracked, before.value))
         after = replace(after, weight=after.weight * tracked)
+        if exact and (others := self._highest_choices(evaluate, noise)):
+            after += others
         return self.pruned(after + anchors), new_values[:count]
+
+    def _highest_choices(self, evaluate: ValueAndGradient, noise: float) -> Cases | None:
+        """The peaks of the highest discrete choices, where f is affine in each.
+
+        Each choice then costs two points, so all can be scored at every x, as in a finite set.
+        """
+        if not 1 < self.chart.choices <= self.effort.routine.choices:
+            return None
+        u = self._point_of_each_choice
+        value, gradient = evaluate(u)
+        peaks = affine_peaks(evaluate, self.chart, self.anchors(u, value), gradient, noise)
+        return peaks and peaks.highest(self.effort.spare)
+
+    @cached_property
+    def _point_of_each_choice(self) -> Tensor:
+        numbers = torch.arange(self.chart.choices, device=self.device)
+        return self.chart.sample_choices(numbers, seeded_generator())
 
     def include(self, x: Tensor, cases: Cases, u: Tensor) -> Cases:
         """`cases` and the points u, as anchors at x."""

@@ -260,8 +260,7 @@ class Search:
             return cases
         floor = float(cases.value[0]) if len(cases) else -torch.inf
         peaks = self._ascend(starts, self.sweep.slack, radius, floor)
-        kept = peaks.value.topk(min(len(peaks), self.maximizer.effort.spare)).indices
-        return self.maximizer.pruned(cases + peaks[kept])
+        return self.maximizer.pruned(cases + peaks.highest(self.maximizer.effort.spare))
 
     def _choices_without(self, peaks: Cases) -> tuple[Tensor, ...]:
         """The numbers of the discrete choices that none of `peaks` makes, in batches."""
