@@ -5,6 +5,7 @@ of expression k. Operations on constants are computed at once, and a + 0, a - a,
 a / 1 leave no operation, even though a may turn out infinite.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self, TypeVar
@@ -58,10 +59,12 @@ class Expressions:
     """A graph of expressions, whose methods take and return their numbers.
 
     A node comes after its arguments. Real constants get `dtype`, and all are made on `device`.
+    `precision` describes the least precise dtype in which the traced function computed.
     """
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self._device, self._dtype = device, dtype
+        self.precision = torch.finfo(dtype)
         self._nodes: list[_Node] = []
         self._numbers: dict[_Node, int] = {}
         self._constants: dict[int, Tensor] = {}
@@ -84,10 +87,15 @@ class Expressions:
         return self._inputs[-1]
 
     def constant(self, value: float, dtype: torch.dtype) -> int:
-        dtype = self._dtype if dtype.is_floating_point else dtype
-        number = self._intern(_Node(None, (abs(value), dtype)))
+        """The value, as torch converts it to the dtype."""
+        if dtype.is_floating_point:
+            dtype = self._dtype
+        else:
+            value = bool(value) if dtype == torch.bool else int(value)
+        size = math.nan if math.isnan(value) else abs(value)  # A NaN is found by its identity.
+        number = self._intern(_Node(None, (size, dtype)))
         if number not in self._constants:
-            self._constants[number] = torch.full((), abs(value), dtype=dtype, device=self._device)
+            self._constants[number] = torch.full((), size, dtype=dtype, device=self._device)
         return -number if value < 0 else number
 
     def _record(self, function: Callable, args: tuple, kwargs: tuple = ()) -> int:

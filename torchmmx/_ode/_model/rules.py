@@ -19,18 +19,24 @@ from torchmmx._trace import INDEXING, MOVES, Call, Shadow, tensors_in
 
 from .expressions import MOST_OPERATIONS, ONE, ZERO, Expressions, Ref, Untraceable
 
-_MOVES = MOVES | INDEXING | {"copy", "_unsafe_view", "diag", "diagonal_copy"}
+_MOVES = MOVES | {"copy", "_unsafe_view", "diag", "diagonal_copy"}
 _MATRIX_PRODUCTS = {"mm", "bmm", "addmm", "mv", "addmv", "dot"}
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "neg", "reciprocal"}
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min"}
 # Elementwise, although torch does not tag them so.
-_POINTWISE = {"masked_fill", "softplus_backward", "floor_divide", "hardswish", "_prelu_kernel"}
+_POINTWISE = {"softplus_backward", "floor_divide", "hardswish", "_prelu_kernel"}
 # The same in torch 2.4, whose tags are fewer.
 _POINTWISE |= {"softplus", "elu", "celu", "mish", "leaky_relu", "threshold", "rad2deg"}
 _POINTWISE |= {"hardtanh", "hardsigmoid", "hardshrink", "softshrink"}
 # What arithmetic means on truth values.
 _LOGICAL = {"add": "or", "bitwise_or": "or", "mul": "and", "bitwise_and": "and"}
 _LOGICAL |= {"bitwise_xor": "xor", "bitwise_not": "not"}
+# What gives whole numbers the same values as real ones, which is how the kernel holds them.
+_WHOLE = {"add", "sub", "rsub", "mul", "neg", "div", "floor_divide", "remainder", "fmod", "where"}
+_WHOLE |= {"abs", "sign", "sgn", "relu", "floor", "ceil", "round", "trunc", "heaviside"}
+_WHOLE |= {"maximum", "minimum", "clamp", "clamp_min", "clamp_max"}
+# The kernel does not imitate the others: short whole numbers wrap, and short floats round coarsely.
+_DTYPES = {torch.float64, torch.float32, torch.int64, torch.int32, torch.bool}
 
 _SMALL_POWERS = (0, 1, 2, 3)  # exponents that are written out as products
 _LARGEST_TENSOR = 5 * MOST_OPERATIONS  # entries; many fold away, but each takes time to look at
@@ -53,8 +59,18 @@ class Rules:
 
     def apply(self, call: Call, result: Tensor) -> Tensor:
         """The expression numbers of the result of a call that is not in place."""
+        if result.dtype not in _DTYPES:
+            raise Untraceable(f"it computes in {result.dtype}")
+        if result.dtype == torch.float32:
+            self._graph.precision = torch.finfo(torch.float32)
+        if not result.numel():
+            return result.long()
         for rule in (self._rearranged, self._written_out, self._elementwise):
-            if (numbers := rule(call, result)) is not None:
+            try:
+                numbers = rule(call, result)
+            except (RuntimeError, TypeError, ValueError, IndexError, OverflowError) as error:
+                raise no_rule(f"{call.name} with such arguments") from error
+            if numbers is not None:
                 # They follow an argument's device, and a scalar on the CPU may meet any other.
                 return numbers.to(result.device)
         raise no_rule(call.name)
@@ -64,7 +80,15 @@ class Rules:
         func, args, kwargs = call
         name = call.name
         if name in _MOVES:
-            return func(*(self._moved(a, result.dtype) for a in args), **kwargs)
+            return func(*(self._moved(a, result) for a in args), **kwargs)
+        if name in INDEXING:
+            self._require_fixed(args[1:])
+            return func(self.shadow.read(args[0]), *args[1:], **kwargs)
+        if name == "masked_fill":
+            kept, mask, value = args
+            choice = Call(torch.ops.aten.where.self, (mask, kept, kept), {})
+            branches = self._operand(value, result), self._operand(kept, result)
+            return self._on_entries(choice, self._typed(mask), *branches)
         if name == "_to_copy":
             return self._operand(args[0], result)
         if name in ("index_put", "_index_put_impl"):
@@ -79,17 +103,18 @@ class Rules:
     def _written_out(self, call: Call, result: Tensor) -> Tensor | None:
         """For operations that become sums, products, quotients and extremes of entries."""
         name, args, kwargs = call.name, call.args, call.kwargs
+        if not result.is_floating_point():
+            return None
         if name in _MATRIX_PRODUCTS and not kwargs:
             return self._matrix_product(result, args).view(result.shape)
         if name == "pow" and not isinstance(args[1], Tensor) and args[1] in _SMALL_POWERS:
             base = self._operand(args[0], result)
             return _fold(self._graph.mul, torch.full_like(base, ONE), [base] * int(args[1]))
-        if not result.is_floating_point():
-            return None
         if name in _REDUCTIONS:
             return self._reduction(name, result, *args[:2]).view(result.shape)
         if name == "cumsum":
-            return self._cumulative_sum(self._operand(args[0], result), args[1])
+            terms = torch.atleast_1d(self._operand(args[0], result))
+            return self._cumulative_sum(terms, args[1]).view(result.shape)
         if name in _ARITHMETIC and "rounding_mode" not in kwargs:
             return self._arithmetic(name, result, *args, **kwargs)
         return None
@@ -97,9 +122,13 @@ class Rules:
     def _elementwise(self, call: Call, result: Tensor) -> Tensor | None:
         """For operations that stay calls of torch's."""
         if call.name in _LOGICAL and result.dtype == torch.bool:
+            if call.kwargs:  # a + alpha b
+                return None
             logical = getattr(torch.ops.aten, f"logical_{_LOGICAL[call.name]}").default
             args = tuple(a if isinstance(a, Tensor) else result.new_tensor(a) for a in call.args)
             return self._call_on_entries(Call(logical, args, {}))
+        if result.dtype in (torch.int64, torch.int32) and not _is_exact_on_whole_numbers(call):
+            return None
         if torch.Tag.pointwise in call.func.tags or call.name in _POINTWISE:
             return self._call_on_entries(call)
         return None
@@ -107,36 +136,41 @@ class Rules:
     def _constants(self, tensor: Tensor) -> Tensor:
         return _entrywise(lambda value: self._graph.constant(value, tensor.dtype), tensor)
 
-    def _moved(self, argument: Any, dtype: torch.dtype) -> Any:
-        """An argument of a move whose result has `dtype`, with numbers in place of its data.
-
-        Data and indices are told apart by their dtypes. Indices stay as they are.
-        """
+    def _moved(self, argument: Any, result: Tensor) -> Any:
+        """An argument of a move, with numbers in place of its tensors."""
         if isinstance(argument, list | tuple):
-            return [self._moved(item, dtype) for item in argument]
-        if not isinstance(argument, Tensor):
-            return argument
-        if argument.dtype == dtype or (argument.is_floating_point() and dtype.is_floating_point):
-            return self.shadow.read(argument)
-        if self.shadow.tracks(argument) or not dtype.is_floating_point:
-            raise Untraceable("it indexes by its inputs, or joins tensors of different types")
-        return argument
+            return [self._moved(item, result) for item in argument]
+        return self._operand(argument, result) if isinstance(argument, Tensor) else argument
+
+    def _require_fixed(self, indices: Sequence) -> None:
+        if any(map(self.shadow.tracks, tensors_in(indices))):
+            raise Untraceable("it indexes by its inputs")
+
+    def _typed(self, tensor: Tensor) -> Tensor:
+        """Its numbers, with a zero of its own dtype where a move has filled in the real one."""
+        numbers = self.shadow.read(tensor)
+        if tensor.is_floating_point():
+            return numbers
+        return numbers.masked_fill(numbers == ZERO, self._graph.constant(0, tensor.dtype))
 
     def _operand(self, value: Tensor | float, result: Tensor) -> Tensor:
         """The expression numbers of a number or a tensor, converted to the result's dtype."""
         if not isinstance(value, Tensor):
             return result.new_full((), self._graph.constant(value, result.dtype), dtype=torch.long)
         if value.dtype == result.dtype:
-            return self.shadow.read(value)
+            return self._typed(value)
         conversion = Call(torch.ops.aten._to_copy.default, (value,), {"dtype": result.dtype})
         return self._call_on_entries(conversion)
 
     def _index_put(
         self, result: Tensor, base: Tensor, indices: list, values: Tensor, accumulates: bool = False
     ) -> Tensor:
+        self._require_fixed(indices)
+        if accumulates and not result.is_floating_point():
+            raise no_rule("index_put")
         numbers = self.shadow.read(base).flatten().tolist()
         places = torch.arange(len(numbers), device=base.device).view(base.shape)
-        places = torch.ops.aten.index(places, self._moved(indices, result.dtype))
+        places = torch.ops.aten.index(places, indices)
         added = self._operand(values, result).expand_as(places)
         for place, number in zip(places.flatten().tolist(), added.flatten().tolist(), strict=True):
             numbers[place] = self._graph.add(numbers[place] if accumulates else ZERO, number)
@@ -158,6 +192,7 @@ class Rules:
         self, name: str, result: Tensor, tensor: Tensor, dims: Sequence[int] | int | None = None
     ) -> Tensor:
         """The result's numbers, flattened. No `dims` stands for all."""
+        tensor = torch.atleast_1d(tensor)
         dims = [dims] if isinstance(dims, int) else dims or range(tensor.dim())
         count = math.prod(tensor.shape[d] for d in dims)
         terms = self._operand(tensor, result).movedim(tuple(dims), tuple(range(len(dims))))
@@ -197,10 +232,13 @@ class Rules:
         return _entrywise(self._graph.add, a, term if name == "add" else -term)
 
     def _call_on_entries(self, call: Call) -> Tensor:
+        return self._on_entries(call, *map(self._typed, tensors_in(call.args)))
+
+    def _on_entries(self, call: Call, *operands: Tensor) -> Tensor:
+        """An elementwise call, with these numbers for the tensors among its arguments."""
         name = call.name
 
         def entry(*numbers: int) -> int:
-            """From one entry of each tensor among the arguments."""
             if name.endswith("_backward") and numbers[0] == ZERO:
                 return ZERO  # A backward operation is linear in the gradient, which comes first.
             if name == "where" and numbers[1] == numbers[2]:
@@ -209,7 +247,13 @@ class Rules:
             args = [Ref(next(remaining)) if isinstance(a, Tensor) else a for a in call.args]
             return self._graph.apply(call.func, args, call.kwargs)
 
-        return _entrywise(entry, *map(self.shadow.read, tensors_in(call.args)))
+        return _entrywise(entry, *operands)
+
+
+def _is_exact_on_whole_numbers(call: Call) -> bool:
+    if call.name == "pow":  # torch truncates a negative power
+        return isinstance(call.args[1], int) and call.args[1] >= 0
+    return call.name in _WHOLE
 
 
 def _entrywise(function: Callable[..., int], *tensors: Tensor) -> Tensor:

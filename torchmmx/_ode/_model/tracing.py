@@ -4,14 +4,17 @@ Every tensor that depends on the inputs has a shadow of expression numbers, and 
 of each operation's result. All other tensors are frozen as constants.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 
-from torchmmx._trace import READS, SHAPE_ONLY, Call, Exits, Observer, tensors_in
+from torchmmx._trace import READS, SHAPE_ONLY, Call, Observer, tensors_in
 
+from .exits import ExitWatch
 from .expressions import Expressions, Untraceable
 from .rules import Rules, no_rule
 
@@ -19,6 +22,9 @@ from .rules import Rules, no_rule
 _LARGEST_MATRIX = 200
 
 _READS = READS | {"any", "all"}  # These have no rule, and usually lead to an `if`.
+# Operations whose result holds whatever was in its memory.
+_UNINITIALISED = {"empty", "empty_like", "empty_strided", "empty_permuted"}
+_UNINITIALISED |= {"new_empty", "new_empty_strided"}
 _READS_VALUES = (
     "it reads the values of its inputs in Python, as `if`, `float`, `math` and NumPy do "
     "(torch.where and torch's own functions can be traced)"
@@ -32,12 +38,32 @@ class _ExpressionRecorder(Observer):
         super().__init__()
         self._rules = rules
         self._shadow = rules.shadow
+        self._refusal: Untraceable | None = None
 
-    def check_exit(self, tensor: Tensor) -> None:
+    def run(self, function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:
+        """The function's result. A refusal stands even if the function catches it."""
+        try:
+            with ExitWatch(self._check_exit), self:
+                return function(*inputs)
+        finally:
+            if self._refusal is not None:
+                raise self._refusal
+
+    def _check_exit(self, tensor: Tensor) -> None:
         if self._shadow.tracks(tensor):
-            raise Untraceable(_READS_VALUES)
+            self._refusal = self._refusal or Untraceable(_READS_VALUES)
+            raise self._refusal
 
     def observe(self, call: Call) -> object:
+        try:
+            # Under TorchScript the watch for exits is still on, and would see the tracer's own.
+            with torch._C.DisableTorchFunction():
+                return self._follow(call)
+        except Untraceable as refusal:
+            self._refusal = self._refusal or refusal
+            raise
+
+    def _follow(self, call: Call) -> object:
         tensors = tensors_in(call.args)
         if call.is_random:
             raise Untraceable("it draws random numbers")
@@ -45,26 +71,52 @@ class _ExpressionRecorder(Observer):
             raise Untraceable("it holds a sparse tensor (a dense one can be traced)")
         if tensors_in(list(call.kwargs.values())):  # as with out=
             raise no_rule(call.name)
-        if call.is_view or call.name in SHAPE_ONLY or not any(map(self._shadow.tracks, tensors)):
+        if call.name in _UNINITIALISED:  # One constant, which shows if an entry is never written.
+            result = call.run()
+            return result.fill_(math.nan if result.is_floating_point() else 0)
+        if call.name == "_efficientzerotensor":  # Autograd's zeros have no storage for a shadow.
+            return torch.zeros(*call.args, **call.kwargs)
+        if call.name in SHAPE_ONLY or not any(map(self._shadow.tracks, tensors)):
             return call.run()
         if call.name in _READS:
             raise Untraceable(_READS_VALUES)
-        return self._record(call)
+        return self._view(call) if call.is_view else self._record(call)
+
+    def _view(self, call: Call) -> object:
+        """A view shares its shadow, so it must show the same memory as the same values."""
+        dtype, result = call.args[0].dtype, call.run()
+        for view in tensors_in([result]):
+            is_moved = view.numel() > 0 and not self._shadow.tracks(view)
+            if is_moved or view.dtype != dtype or view.is_neg():
+                raise no_rule(call.name)
+        return result
 
     def _record(self, call: Call) -> Tensor:
-        """An operation in place is computed out of place, and then copied to its target."""
-        in_place = call.is_in_place
-        if in_place:
-            overloads = getattr(torch.ops.aten, call.name.removesuffix("_"))
-            call = call._replace(func=getattr(overloads, call.func._overloadname))
+        if call.is_in_place:  # It is computed out of place, and then copied to its target.
+            target, value = call.args[0], self._record(_out_of_place(call))
+            if not target.untyped_storage().resizable():  # which is how torch marks such memory
+                raise Untraceable("it writes to memory that it shares with NumPy")
+            copy = Call(torch.ops.aten.copy.default, (target, value), {})
+            self._shadow.write(target, self._rules.apply(copy, target), fresh=False)
+            return target.copy_(value)
         result = call.run()
-        if not isinstance(result, Tensor) or result.is_complex():
+        if not isinstance(result, Tensor) or result.layout != torch.strided:
             raise no_rule(call.name)
-        numbers = self._rules.apply(call, result)
-        if in_place:
-            result = call.args[0].copy_(result)
-        self._shadow.write(result, numbers, fresh=not in_place)
+        self._shadow.write(result, self._rules.apply(call, result), fresh=True)
         return result
+
+
+def _out_of_place(call: Call) -> Call:
+    """Found by its arguments, since names differ: pow_.Scalar is pow.Tensor_Scalar in place."""
+
+    def signature(func: OpOverload) -> list[tuple[str, str]]:
+        return [(argument.name, str(argument.type)) for argument in func._schema.arguments]
+
+    packet = getattr(torch.ops.aten, call.name.removesuffix("_"), None)
+    for name in packet.overloads() if packet is not None else ():
+        if signature(func := getattr(packet, name)) == signature(call.func):
+            return call._replace(func=func)
+    raise no_rule(call.name)
 
 
 def record(
@@ -82,9 +134,11 @@ def record(
         for x in copies:
             numbers = x.new_tensor([graph.input() for _ in range(x.numel())], dtype=torch.long)
             rules.shadow.write(x, numbers.view(x.shape), fresh=True)
-        recorder = _ExpressionRecorder(rules)
-        with Exits(recorder.check_exit), recorder:
-            result = function(*copies)
+        try:
+            result = _ExpressionRecorder(rules).run(function, copies)
+        except RuntimeError as error:  # torch takes other paths for some operations when watched
+            function(*(x.clone() for x in examples))  # raises if the fault is the function's own
+            raise Untraceable(f"torch cannot run it under a trace ({error})") from error
         return graph, rules.shadow.read(result)
 
 
@@ -118,4 +172,8 @@ def trace(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> Callab
         outputs = [x if x.shape == batch else x.expand(batch) for x in program(*components)]
         return torch.stack(outputs).view(*result_shape, *batch)
 
+    try:
+        run(*examples)
+    except RuntimeError as error:  # Some operations insist on dtypes that single entries lose.
+        raise Untraceable(f"its operations do not run on single entries ({error})") from error
     return run
