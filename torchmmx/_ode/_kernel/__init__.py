@@ -8,6 +8,7 @@ From the model to the machine:
     lowering       restates torch's operations in a few scalar primitives
     terms          the graph of those primitives, and its derivatives
     equations      the model's f, Jacobians and pullbacks, as the integrator calls them
+    agreement      checks those terms against the model, before they are compiled
     elementary     exp, log, pow and tanh for all lanes at once
     foreign        functions that are left to the C library or to torch
     esdirk         the method's coefficients, its stages, and the layout of its buffers

@@ -30,7 +30,7 @@ class Equations:
         self.y = graph.inputs("y", n)
         self.theta = graph.inputs("theta", p)
         self.drive = graph.inputs("drive", drives)
-        inputs = [*self.y, *self.theta, *self.drive]
+        self.inputs = inputs = [*self.y, *self.theta, *self.drive]
         self.rate = lower(traced, results, inputs)
 
         entries = jacobian(self.rate, inputs[: n + p])

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._model import Model, Untraceable, fingerprint, rate, record
 from .adjoint import write_adjoint
+from .agreement import require_agreement
 from .equations import Equations
 from .esdirk import BufferSizes
 from .forward import write_forward
@@ -130,7 +131,7 @@ def kernel_for(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> 
         try:
             if fingerprint(model, (t, y, u, theta)) != key:
                 raise Untraceable("it does not compute the same thing on every call")
-            found = Kernel(_equations(model, t, y, u, theta))
+            found = Kernel(equations_of(model, t, y, u, theta))
         except Untraceable as reason:
             found = str(reason)
     with _lock:
@@ -142,8 +143,11 @@ def kernel_for(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> 
     return found
 
 
-def _equations(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Equations:
+def equations_of(model: Model, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Equations:
+    """The model as terms, which have been checked against it. Raises Untraceable."""
     examples = y.T, theta.T, torch.cat([t[None], u.T])
     traced, results = record(partial(rate, model), examples, _LARGEST_MATRIX)
     n, p, drives = map(len, examples)
-    return Equations(traced, results.flatten().tolist(), n, p, drives)
+    equations = Equations(traced, results.flatten().tolist(), n, p, drives)
+    require_agreement(equations, model, examples, traced.precision)
+    return equations
