@@ -75,6 +75,7 @@ REFUSED = {
     "new_tensor of tensors": lambda y: y * y.new_tensor([y[0, 0]]),
     "legacy constructor": lambda y: y * torch.Tensor([y[0, 0]]),
     "address": lambda y: y * bool(y.data_ptr()),
+    "split by inputs": lambda y: y.tensor_split(y[1].long())[0],
     "apply_": lambda y: (2 * y).apply_(math.sin),
     "map_": lambda y: torch.ones_like(y).map_(y, max),
     "earlier array": read_through_an_earlier_array,

@@ -37,6 +37,8 @@ class ExitWatch(TorchFunctionMode):
         leaving = [*args, *kwargs.values()]
         if name in _CONSTRUCTORS:
             leaving = [list(value) for value in leaving if isinstance(value, Sequence)]
+        elif name == "tensor_split":  # It reads a tensor of places straight from memory.
+            leaving = [*args[1:], *(value for key, value in kwargs.items() if key != "input")]
         elif name in _DESCRIBING or (_stays_in_torch(result) and name not in _CALLING_BACK):
             return result
         for tensor in tensors_in(leaving):
