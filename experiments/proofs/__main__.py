@@ -22,7 +22,7 @@ UNUSED = torch.zeros(1, dtype=torch.float64)
 
 def timed(f, x, y, seconds, tol=1e-6):
     began = time.process_time()
-    with mock.patch("torchmmx._proof.proof.time.monotonic", time.process_time):
+    with mock.patch("time.monotonic", time.process_time):
         proof = mmx.certify(f, x, y, tol, seconds)
     return proof, time.process_time() - began
 

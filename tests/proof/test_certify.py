@@ -10,7 +10,6 @@ from torch import nn
 
 import torchmmx as mmx
 from tests.device_check import strict_device
-from torchmmx._proof import branching
 from torchmmx.problems import catalog
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -147,6 +146,7 @@ def test_a_function_that_may_be_undefined_gets_no_finite_bound(f):
     ("f", "cause"),
     [
         (lambda x, y: y[:, 0].lgamma(), "lgamma.*elementary"),
+        (lambda x, y: torch.linalg.solve(y.diag_embed(), y)[:, 0], "solve"),
         (lambda x, y: y.sort(1).values[:, 0], "sort"),
         (lambda x, y: y[:, 0] * x.digamma(), "digamma.*outside"),
         (lambda x, y: y[:, 0] if y.min() > 0 else y[:, 1], "reads values"),
@@ -169,7 +169,7 @@ def rugged(x, y):
 def test_out_of_time_or_memory_the_bounds_so_far_hold(monkeypatch):
     box = mmx.Box([-3] * 12, [3] * 12)
     proofs = [mmx.certify(rugged, ZERO, box, max_time=0)]
-    monkeypatch.setattr(branching, "_MOST_NUMBERS", 10_000)
+    monkeypatch.setattr("torchmmx._proof.proof._MOST_NUMBERS", 10_000)
     proofs.append(mmx.certify(rugged, ZERO, box, max_time=None))
     for proof in proofs:
         assert not proof.tight and proof.lower < 12 <= proof.upper < 12.001
@@ -311,7 +311,7 @@ def with_a_fallback(x, y):
     [
         (in_a_thread, "another thread"),
         (with_a_fallback, "reads values"),
-        (lambda x, y: (1j * y[:, 0]).exp().real, "complex"),
+        (lambda x, y: (1j * y[:, 0]).asin().real, "asin"),
         (lambda x, y: (x[None].to_sparse() @ y.T)[0], "sparse"),
         (lambda x, y: (y[:, 0] + 3000.7).half().double() - 3000, "rounding"),
     ],

@@ -252,8 +252,6 @@ TENSOR_FUNCTIONS = {
 
 @pytest.mark.parametrize("name", TENSOR_FUNCTIONS)
 def test_operations_on_tensors(name):
-    if name == "convolution" and torch.__version__ < (2, 5):
-        pytest.skip("torch 2.4 cannot take max pooling apart, so certify refuses it")
     assert_enclosed_and_closing(TENSOR_FUNCTIONS[name])
 
 

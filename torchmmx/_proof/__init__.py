@@ -2,7 +2,9 @@
 
 proof         `certify`; `prover` does the same at the end of a solve
 branching     the search among boxes, and the bound on each of them
-tracing       turns f into a `program`, by the `rules` for torch's operations
+audit         compares the enclosures with f's own values, before a proof and during it
+tracing       turns f into a `program` on a `tape`; `exits` refuses what the trace cannot see
+rules         what torch's operations mean; also `layers`, `whole`, `complex` and `infinities`
 taylor        the enclosures that a program runs on; `functions` has exp, sin and the like
 """
 

@@ -4,7 +4,8 @@ A piece is a box of coordinates v, with cuts that are zero or at most zero insid
 
 1. bisects the open boxes that have the highest bounds;
 2. bounds f on each part, from the Taylor model of a Lagrangian of f and the cuts;
-3. tries f at the most promising points, which may raise the incumbent: the largest f so far;
+3. tries f at the most promising points, where it must agree with those models, and may raise the
+   incumbent: the largest f so far;
 4. contracts each box to the part where f may exceed the incumbent, and closes the boxes whose bound
    is low enough.
 """
@@ -18,17 +19,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Piece
 
+from .audit import Audit, Sample
 from .program import Program
-from .taylor import EPS, UNDERFLOW, TaylorModel, constant, coordinates, mixed_pairs, monomial_count
+from .taylor import EPS, UNDERFLOW, TaylorModel, constant, mixed_pairs
 
 _BATCH_NUMBERS = 2**18  # in a batch's largest tensor, which then stays in the processor's cache
 _MOST_BOXES = 4096  # in a batch, however small the program is
 _LEAST_BOXES = 256  # a smaller batch takes as long, so its boxes are bisected again
-_MOST_NUMBERS = 2**25  # that the open boxes may take: 256 MiB
 _RESOLUTION = 2.0**-60  # of the piece's extent; a shorter side is not bisected
 _PRIORITY_DECAY = 3  # on bisection a side's linear term falls by 2, and its square by 4
+
+_PROBES = 64  # boxes on which the program is compared with f at the start, if a batch holds as many
+_PROBE_SIZES = (0, 1e-6, 1e-3, 0.1)  # of those boxes in turn, as shares of the piece's sides
+_PROBE_OVERSHOOT = 0.1  # of each side; the probes that are drawn beyond it land on the faces
 
 _CANDIDATES = 256  # points of a batch at which f is tried
 _PROJECTION_STEPS = 12  # of Newton's method, to bring those points into Y
@@ -67,15 +73,20 @@ class Branching:
     """The boxes of one piece that may still hold a worse case.
 
     `program` gives f and then the piece's cuts. `upper` bounds f on the piece at all times, except
-    where f is below an incumbent that `advance` was given.
+    where f is below an incumbent that `advance` was given. `f` maps a batch of points y to values.
+    Raises NoEnclosure, here or later, if those disagree with the program.
     """
 
-    def __init__(self, piece: Piece, program: Program) -> None:
+    def __init__(
+        self, piece: Piece, program: Program, audit: Audit, f: Callable[[Tensor], Tensor]
+    ) -> None:
         self._piece = piece
         self._program = program
+        self.audit = audit
+        self._f = f
         self._dim = len(piece.lower)
-        fitting = _BATCH_NUMBERS // program.width // (1 + monomial_count(self._dim))
-        self._batch_size = max(2, min(_MOST_BOXES, fitting))
+        fitting = _BATCH_NUMBERS // program.width // (1 + program.monomials)
+        self._batch_size = max(2, min(_MOST_BOXES, fitting, program.most_boxes(program.monomials)))
 
         self._extent = (piece.upper - piece.lower)[:, None].clone()
         if all(index is not None for index in program.inputs_read):
@@ -93,6 +104,7 @@ class Branching:
         self._started = False
         self.open_bound = math.inf  # the highest bound of an open box
         self._closed_bound = -math.inf  # and that of a closed one
+        self._probe()
 
     @property
     def upper(self) -> float:
@@ -100,32 +112,80 @@ class Branching:
 
     @property
     def hopeless(self) -> bool:
-        """Whether f has no finite bound, or the open boxes have filled their memory."""
-        return self._closed_bound == math.inf or sum(map(torch.numel, self._open)) > _MOST_NUMBERS
+        """Whether f has no finite bound."""
+        return self._closed_bound == math.inf
 
-    def advance(self, incumbent: float, offer: Callable[[Tensor], float]) -> None:
+    @property
+    def numbers(self) -> int:
+        """How many the open boxes hold."""
+        return sum(map(torch.numel, self._open))
+
+    @property
+    def program_size(self) -> int:
+        return self._program.size
+
+    def advance(self, incumbent: float, offer: Callable[[Tensor, Tensor], float]) -> None:
         """Do one round. The first bounds the whole piece as one box.
 
         Args:
             incumbent: a value that f attains. The parts of boxes where f is lower are dropped.
-            offer: takes points y of Y to try, and returns the bound up to which a box is closed.
+            offer: takes points y of Y and f there, and returns the bound up to which boxes close.
         """
         boxes = self._next_batch() if self._started else self._take(1)
         self._started = True
-        v, middle, radius = coordinates(boxes.lower, boxes.upper)
-        results = self._program(v).expanded(v.boxes)
+        results, middle, radius = self._program.enclose(boxes.lower, boxes.upper)
         found = bound_boxes(results, self._piece.equalities, self._dim, incumbent)
         bound = torch.minimum(found.upper, boxes.bound)
 
         highest = bound[0].topk(min(_CANDIDATES, bound.shape[1])).indices
         peaks = (middle + radius * found.peak.nan_to_num(0)).clamp(boxes.lower, boxes.upper)
-        threshold = offer(self._piece.embed(_projected(self._piece, peaks[:, highest].T)))
+        threshold = offer(*self._try(peaks, highest, boxes, results))
 
         rounding = 2 * EPS * (middle.abs() + radius)
         lower = (middle + radius * found.kept[0] - rounding).clamp(boxes.lower, boxes.upper)
         upper = (middle + radius * found.kept[1] + rounding).clamp(boxes.lower, boxes.upper)
         priority = self._priority(found, lower, upper, radius)
         self._close(self._open.joined(_Boxes(lower, upper, priority, bound)), threshold)
+
+    def _probe(self) -> None:
+        """Compare the program with f at single points and on small boxes, all over the piece."""
+        piece = self._piece
+        lower, upper = piece.lower[:, None], piece.upper[:, None]
+        count = max(len(_PROBE_SIZES), min(_PROBES, self._batch_size))
+        shape, generator = (3, self._dim, count), seeded_generator()
+        draws = torch.rand(shape, generator=generator, dtype=lower.dtype, device=generator.device)
+        shares, below, above = draws.to(lower.device)
+        shares = shares * (1 + 2 * _PROBE_OVERSHOOT) - _PROBE_OVERSHOOT
+        points, inside = _projected(piece, lower.lerp(upper, shares).clamp(lower, upper).T)
+        sides = (upper - lower) * lower.new_tensor(_PROBE_SIZES).repeat(count)[:count]
+        starts = (points.T - below * sides).clamp(lower, upper)
+        ends = (points.T + above * sides).clamp(lower, upper)
+        for index in inside.nonzero()[:, 0].split(self._batch_size):
+            values = self._values(points[index])[1]
+            self.audit.compare(Sample(starts[:, index], ends[:, index], points[index].T, values))
+
+    def _try(
+        self, peaks: Tensor, chosen: Tensor, boxes: _Boxes, results: TaylorModel
+    ) -> tuple[Tensor, Tensor]:
+        """The points y for the peaks of the chosen boxes, and f there, which is audited."""
+        v, inside = _projected(self._piece, peaks[:, chosen].T)
+        v, chosen = v[inside], chosen[inside]
+        y, values = self._values(v)
+        sample = Sample(boxes.lower[:, chosen], boxes.upper[:, chosen], v.T, values)
+        if self._piece.cuts is not None:  # The projection may have moved a point out of its box.
+            stays = ((sample.lower <= v.T) & (sample.upper >= v.T)).all(0)
+            self.audit.compare_later(v[~stays].T, values[:, ~stays])
+            sample, chosen = sample.only(stays), chosen[stays]
+        self.audit.compare(sample, results.rearranged(lambda x: x.index_select(-1, chosen)))
+        return y, values[0]
+
+    def _values(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """For points (B, m) their y, and what the program stands for there, as (outputs, B)."""
+        y, cuts = self._piece.embed(v), self._piece.cuts
+        if not len(v):
+            return y, v.new_zeros(1, 0)
+        values = self._f(y)[None]
+        return y, values if cuts is None else torch.cat([values, cuts(v).T.double()])
 
     def _priority(self, found: BoxBounds, lower: Tensor, upper: Tensor, radius: Tensor) -> Tensor:
         """How much each side of the contracted boxes adds to their bounds, as (m, boxes).
@@ -269,13 +329,13 @@ def _multipliers(f: TaylorModel, cuts: TaylorModel, is_equality: Tensor) -> Tens
     return multipliers
 
 
-def _projected(piece: Piece, v: Tensor) -> Tensor:
+def _projected(piece: Piece, v: Tensor) -> tuple[Tensor, Tensor]:
     """The points (B, m) moved into the piece, by Newton's method on each one's most violated cut.
 
-    Those that do not get there are left out.
+    Also returns which of them got there.
     """
     if piece.cuts is None:
-        return v
+        return v, torch.ones(len(v), dtype=torch.bool, device=v.device)
     for step in range(_PROJECTION_STEPS + 1):
         violation, normal = _largest_violation(piece.cuts, piece.equalities, v)
         inside = violation <= 0
@@ -285,7 +345,7 @@ def _projected(piece: Piece, v: Tensor) -> Tensor:
         normal = normal.where(~at_bound & ~inside[:, None], 0)
         move = normal * (violation / normal.square().sum(1))[:, None]
         v = (v - move.nan_to_num(0, 0, 0)).clamp(piece.lower, piece.upper)
-    return v[inside]
+    return v, inside
 
 
 def _largest_violation(

@@ -28,7 +28,6 @@ from .taylor import (
 
 # The relative error of a derivative's formula. It covers exp(-x²) and x^(p-1) for any x.
 _FORMULA_ERROR = 2.0**-38
-_LARGEST_WHOLE = 2.0**52  # below it, float64 adds whole numbers exactly
 _ROOT_PI = math.sqrt(math.pi)
 
 
@@ -232,20 +231,22 @@ def general_power(u: TaylorModel, p: TaylorModel) -> TaylorModel:
     return select((u.lower == 0) & (p.lower > 0), from_zero, exp(p * log(u)))
 
 
-def wrapped(dtype: torch.dtype, u: TaylorModel) -> TaylorModel:
-    """A whole number as `dtype` holds it, which is modulo the size of its range.
+def reciprocal(u: TaylorModel) -> TaylorModel:
+    return power(u, u.center.new_full((), -1))
 
-    An interval that overflows is shifted back into the range. If it then straddles the range's end,
-    or is too large for exact arithmetic, the result is the whole range.
+
+def atan2(y: TaylorModel, x: TaylorModel) -> TaylorModel:
+    """atan(y / x) right of the origin, and ±π/2 - atan(x / y) above and below it.
+
+    A box that meets the origin or the negative x axis, where the angle jumps, gets [-π, π].
     """
-    least, most = float(torch.iinfo(dtype).min), float(torch.iinfo(dtype).max)
-    modulus = most - least + 1
-    lower, upper = u.lower.ceil(), u.upper.floor()
-    overflows = (lower < least) | (upper > most)
-    shift = ((lower - least) / modulus).floor() * modulus
-    fits = (upper - shift <= most) & (_largest_abs(lower, upper) < _LARGEST_WHOLE)
-    shifted = interval((lower - shift).where(fits, least), (upper - shift).where(fits, most))
-    return select(overflows, shifted, u)
+    height = _least_abs(y.lower, y.upper)
+    is_right = x.lower > height
+    ratio = select(is_right, y, -x) * reciprocal(select(is_right, x, y))
+    quarter = (y.lower.sign() * (math.pi / 2)).where(~is_right, 0)
+    angle = atan(ratio) + interval(*widened(quarter, quarter))
+    half = math.pi + 0 * (x.lower + y.lower)
+    return select(is_right | (height > 0), angle, interval(*widened(-half, half)))
 
 
 def absolute(u: TaylorModel) -> TaylorModel:

@@ -6,8 +6,8 @@ end of f's enclosure at the worst point so far.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -15,22 +15,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmx._monitor import Stop
+from torchmmx._monitor import Halt, Stop
 from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Piece, Place, UncertaintySet, chart_of, pieces_of
 from torchmmx._solver import Certificate, VariableLayout, worst_case
 
+from .audit import Audit, Sample
 from .branching import Branching
-from .program import NoEnclosure, Program
-from .taylor import TaylorModel, coordinates
+from .program import NoEnclosure, TooLarge
+from .tape import MOST_ENTRIES
 from .tracing import trace
 
-_POINTS = 256  # of a finite set, enclosed at a time
-_PROBES = 8  # in the batch on which f is compared with its enclosure
-_RETRACED_PIECES = 8  # that are traced at further points too; a product's many pieces are alike
-_RETRACE_STRIDES = (0.618034, 0.414214)  # of those points along the sides, to avoid any symmetry
-_MISMATCH_EXPONENT = 0.4  # f may differ from its enclosure by its size times eps to this power
-_FLOAT32_ROUNDING = 2.0**29  # float32's eps over float64's, for parts of f in single precision
+_POINTS = 256  # of a finite set, enclosed at a time if they fit in memory
+_PROBES = 8  # in the batch that gives the first lower bound
+_MOST_PIECES = 100_000  # each takes a trace of its own, so more would take hours
+_MOST_NUMBERS = 2**25  # that the open boxes may take: 256 MiB
+_GRACE = 1.0  # seconds past its limit in which a batch may still end, before it is abandoned
 _LEAST_IMPROVEMENT = 0.01  # of the gap; a point that gains less is not worth tracing f for
 _BATCHES_BEFORE_SEARCH = 40  # then a proof is slow enough for a search of Y to be worth its time
 _SHARE_OF_GAP = 0.99  # aimed at, so that the rounding of the comparison cannot undo it
@@ -78,25 +78,35 @@ def certify(
         raise TypeError("f must be a function or nn.Module that is called as f(x, y).")
     layout = VariableLayout(x, "x")
     with torch.inference_mode(False), torch.no_grad(), layout.protected():
-        proof = Proof("f", lambda points: f(x, points), y, layout.place, ProofGoal(float(tol)))
+        goal = ProofGoal(float(tol))
+        proof = Proof("f", lambda points: f(x, points), y, layout.place, goal, [stop])
+
+        def timed(x: Any, points: Tensor) -> Tensor:
+            stop.check()
+            return f(x, points)
+
         for batch, _ in enumerate(proof.batches()):
-            if stop.reason():
-                break
             if batch == _BATCHES_BEFORE_SEARCH:
-                with suppress(ValueError):  # f is not finite somewhere, as the proof will show
-                    proof.offer(worst_case(f, x, y).maximizers)
+                found = None
+                with suppress(
+                    Halt, ValueError
+                ):  # f is not finite somewhere, as the proof will show
+                    found = worst_case(timed, x, y, max_batch=proof.max_batch).maximizers
+                if found is not None:
+                    proof.offer(found)
         return proof.certificate()
 
 
 class Proof:
     """Bounds on the largest f(y) over a set, which close as `batches` is iterated.
 
-    f maps a batch of points to their values, and messages call it `name`. Raises ValueError, here
-    or in a later batch, if f cannot be enclosed.
+    f maps a batch of points to their values, and messages call it `name`. The work ends when one of
+    the `stops` says so. Raises ValueError, here or in a later batch, if f cannot be enclosed.
 
     Attributes:
         lower: a value that f reaches or exceeds at `worst`.
         worst: a point of the set, as a batch of one.
+        max_batch: how many points f can take at a time within the memory of a proof, once known.
     """
 
     def __init__(
@@ -106,6 +116,7 @@ class Proof:
         y: UncertaintySet,
         place: Place,
         goal: ProofGoal,
+        stops: Sequence[Stop],
     ) -> None:
         if place.working != torch.float64:
             raise ValueError("a proof needs float64, which MPS lacks. Move x to the CPU or CUDA.")
@@ -114,21 +125,27 @@ class Proof:
         self._set = y
         self._place = place
         self.goal = goal
+        self._stops = stops
         self._chart = chart_of(y, place)
-        self._branchings: list[Branching] = []
-        self._upper_at_points = -math.inf  # over the points at which f has been enclosed
+        if not self._chart.finite and self._chart.choices > _MOST_PIECES:
+            raise ValueError(
+                f"{name} cannot be certified: its set has {self._chart.choices:,} parts, one for "
+                f"each choice of finite members, and the limit is {_MOST_PIECES:,}. Replace a "
+                "large finite factor by a Box around it, or certify a share of it at a time."
+            )
+        self._branchings: list[Branching] = []  # of the pieces that still have open boxes
+        self._settled = -math.inf  # the upper bound on all other pieces and points so far
         self._covered = False  # whether every part of Y has a bound
-        probes = self._chart.embed(self._chart.sample(_PROBES, seeded_generator()))
+        self._probes = self._chart.embed(self._chart.sample(_PROBES, seeded_generator()))
         self.lower = -math.inf
-        self.worst = probes[:1]
-        self._check_against_f(probes)
+        self.worst = self._probes[:1]
+        self.max_batch: int | None = None
 
     @property
     def upper(self) -> float:
         if not self._covered:
             return math.inf
-        on_pieces = (branching.upper for branching in self._branchings)
-        return max(self.lower, self._upper_at_points, *on_pieces)
+        return max(self.lower, self._settled, *(each.upper for each in self._branchings))
 
     def certificate(self) -> Certificate:
         # `tight` is relative to max(1, |lower|), whatever the goal's own unit and floor.
@@ -136,131 +153,161 @@ class Proof:
         return Certificate(self.lower, self.upper, self.worst, tight)
 
     def batches(self) -> Iterator[None]:
-        """Work until the goal is met or cannot be, and yield after each batch."""
+        """Work until the goal is met or cannot be, or the time is up. Yield after each batch."""
+        with self._guarded():
+            for _ in self._work():
+                if any(stop.reason() for stop in self._stops):
+                    break
+                yield
+            for branching in self._branchings:
+                branching.audit.finish()
+
+    def offer(self, y: Tensor) -> None:
+        """Raise the lower bound by the worst of some points of Y."""
+        with self._guarded():
+            self._improve(y, self._values(y))
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Words a refusal, and ends work that overruns its time. The bounds hold at any moment."""
+        try:
+            with suppress(Halt):
+                yield
+        except NoEnclosure as reason:
+            raise ValueError(f"{self._name} cannot be certified: {reason}.") from None
+
+    def _check_time(self) -> None:
+        for stop in self._stops:
+            stop.check(_GRACE)
+
+    def _work(self) -> Iterator[None]:
+        self._start()
         for parts_done, _ in enumerate(self._cover()):
             if parts_done:
                 yield
+            # The programs of many pieces do not fit in memory together, so some are closed first.
+            while sum(each.program_size for each in self._branchings[1:]) > MOST_ENTRIES // 4:
+                if not self._advance():
+                    return
+                yield
         self._covered = True
-        while self._branchings and self._upper_at_points < math.inf:
+        while self._branchings:
             yield
-            highest = max(self._branchings, key=lambda branching: branching.open_bound)
-            if highest.open_bound <= self.goal.threshold(self.lower) or highest.hopeless:
+            if not self._advance():
                 return
-            highest.advance(self.lower, self.offer)
 
-    def offer(self, y: Tensor) -> float:
-        """Raise the lower bound by the worst of some points of Y. Returns the goal's threshold."""
-        if y.is_floating_point():
-            y = y.to(self._place.dtype)
+    def _start(self) -> None:
+        """Get a first lower bound, from a batch of which two points are also traced alone.
+
+        That shows whether a point's value depends on the rest of its batch.
+        """
+        values = self._values(self._probes)
+        if self._chart.finite:
+            for index in (0, -1):
+                self._include(self._probes[index, None], values[index, None])
+        else:  # Each piece has an audit of its own.
+            self._improve(self._probes, values)
+
+    def _advance(self) -> bool:
+        """Do a round on the piece with the highest bound. Returns whether more could be of use."""
+        highest = max(self._branchings, key=lambda branching: branching.open_bound)
+        is_full = sum(branching.numbers for branching in self._branchings) > _MOST_NUMBERS
+        if is_full or highest.hopeless or self._settled == math.inf:
+            return False
+        if highest.open_bound > self.goal.threshold(self.lower):
+            highest.advance(self.lower, self._improve)
+        self._settle(highest)
+        return True
+
+    def _settle(self, branching: Branching) -> None:
+        """Keep only the bound of a piece that needs no more work."""
+        if branching.open_bound <= self.goal.threshold(self.lower):
+            branching.audit.finish()
+            self._settled = max(self._settled, branching.upper)
+            self._branchings.remove(branching)
+
+    def _improve(self, y: Tensor, values: Tensor) -> float:
+        """As `offer`, given f at the points. Returns the goal's threshold."""
         if len(y):
-            values = self._values(y).double().nan_to_num(math.inf, math.inf, -math.inf)
-            best = int(values.argmax())
-            if values[best] > self.lower + _LEAST_IMPROVEMENT * self.goal.gap(self.lower):
-                self._include(y[best, None])
+            ranked = values.nan_to_num(math.inf, math.inf, -math.inf)
+            best = int(ranked.argmax())
+            if ranked[best] > self.lower + _LEAST_IMPROVEMENT * self.goal.gap(self.lower):
+                self._include(self._in_dtype(y[best, None]), values[best, None])
         return self.goal.threshold(self.lower)
 
     def _cover(self) -> Iterator[None]:
         """Give every part of Y a first bound, and yield before each."""
-        chart = self._chart
-        if chart.finite:
-            for start in range(0, chart.choices, _POINTS):
-                yield
-                stop = min(start + _POINTS, chart.choices)
-                members = torch.arange(start, stop, device=self._place.device)
-                self._include(chart.embed(chart.member(members)))
+        if self._chart.finite:
+            yield from self._cover_members()
             return
         for piece in pieces_of(self._set, self._place):
             yield
             if len(piece.lower):
-                self._branchings.append(Branching(piece, self._program_of(piece)))
-                self._branchings[-1].advance(self.lower, self.offer)
+                branching = self._branching_of(piece)
+                self._branchings.append(branching)
+                branching.advance(self.lower, self._improve)
+                self._settle(branching)
             else:
-                self._include(piece.embed(piece.lower[None]).to(self._place.dtype))
+                y = self._in_dtype(piece.embed(piece.lower[None]))
+                self._include(y, self._values(y))
 
-    def _include(self, y: Tensor) -> TaylorModel:
-        """Enclose f at a batch of points of Y, and let that raise both bounds."""
-        # The points are constants of this trace, so f may index by them. Its input is unused.
-        program = self._traced(lambda _: self._call(y), y.new_zeros(1, dtype=torch.float64))
-        enclosure = program()
+    def _cover_members(self) -> Iterator[None]:
+        chart, start = self._chart, 0
+        while start < chart.choices:
+            yield
+            stop = min(start + min(_POINTS, self.max_batch or _POINTS), chart.choices)
+            y = chart.embed(chart.member(torch.arange(start, stop, device=self._place.device)))
+            try:
+                self._include(y, self._values(y))
+                start = stop
+            except TooLarge:
+                if len(y) == 1:
+                    raise
+                self.max_batch = len(y) // 2
+
+    def _include(self, y: Tensor, values: Tensor) -> None:
+        """Enclose f at a batch of points of Y, where it has these values, and raise both bounds."""
+
+        def f_at_points(_: Tensor) -> Tensor:
+            """The points are constants of this trace, so f may index by them."""
+            return self._call(y)
+
+        unused = values.new_zeros(1, 1)
+        program = trace(f_at_points, unused[0], self._check_time)
+        self.max_batch = self.max_batch or max(1, len(y) * MOST_ENTRIES // max(1, program.size))
+        enclosure = program.enclose(unused, unused)[0]
+        audit = Audit(program, f_at_points, self._check_time)
+        audit.compare(Sample(unused, unused, unused, values[:, None]), enclosure)
+
         lower = enclosure.lower[:, 0].nan_to_num(-math.inf, -math.inf, -math.inf)
-        upper = enclosure.upper.nan_to_num(math.inf, math.inf, math.inf)
-        self._upper_at_points = max(self._upper_at_points, float(upper.max()))
+        upper = enclosure.upper.nan_to_num(math.inf, math.inf, -math.inf)
+        self._settled = max(self._settled, float(upper.max()))
         best = int(lower.argmax())
         if lower[best] > self.lower:
             self.lower, self.worst = float(lower[best]), y[best, None]
-        return enclosure
 
-    def _check_against_f(self, y: Tensor) -> None:
-        """Refuse f unless its values on a batch match its enclosures at the first and last point.
-
-        Each of the two is traced alone, as the pieces are. A mismatch means that f rounds grossly,
-        or that a point's value depends on more than that point.
-        """
-        values = self._values(y).double()
-        enclosures = {index: self._include(y[index, None]) for index in (0, -1)}
-        size = values.nan_to_num(0, 0, 0).abs().max().clamp_min(1)
-        tolerance = torch.finfo(self._place.dtype).eps ** _MISMATCH_EXPONENT * size
-        for index, enclosure in enclosures.items():
-            mismatch = (values[index] - enclosure.center).abs()
-            if not (mismatch > tolerance + _FLOAT32_ROUNDING * enclosure.error).any():
-                continue
-            same_when_alone = (values[index] - self._values(y[index, None])).abs() <= tolerance
-            if same_when_alone:
-                raise self._refusal(
-                    f"at y = {y[index].tolist()} it gives {float(values[index]):.6g}, but "
-                    f"{float(enclosure.center):.6g} without rounding. Compute it in float64"
-                )
-            raise self._refusal(
-                "its value at one y depends on the rest of the batch, or changes between calls. "
-                "Put a model in eval mode, and reduce over the last dimension only"
-            )
-
-    def _program_of(self, piece: Piece) -> Program:
-        """The program from the piece's coordinates v, (m,), to f and then the cuts."""
-
+    def _branching_of(self, piece: Piece) -> Branching:
         def f_and_cuts(v: Tensor) -> Tensor:
-            value = self._call(piece.embed(v[None]).to(self._place.dtype)).double()
+            """From the piece's coordinates v, (m,)."""
+            value = self._call(self._in_dtype(piece.embed(v[None]))).double()
             if piece.cuts is None:
                 return value
             return torch.cat([value, piece.cuts(v[None])[0].double()])
 
-        program = self._traced(f_and_cuts, piece.lower / 2 + piece.upper / 2)
-        if len(self._branchings) < _RETRACED_PIECES:
-            self._check_retraced(program, f_and_cuts, piece)
-        return program
+        program = trace(f_and_cuts, piece.lower / 2 + piece.upper / 2, self._check_time)
+        return Branching(piece, program, Audit(program, f_and_cuts, self._check_time), self._values)
 
-    def _check_retraced(
-        self, program: Program, function: Callable[[Tensor], Tensor], piece: Piece
-    ) -> None:
-        """Refuse the function if its traces at other points of the piece contradict `program`.
-
-        A dependence on y that the tracer cannot see is frozen into a trace as a constant, and that
-        constant changes with the point of tracing.
-        """
-        counts = torch.arange(1, len(piece.lower) + 1, device=piece.lower.device).double()
-        for stride in _RETRACE_STRIDES:
-            v = piece.lower.lerp(piece.upper, (stride * counts).frac())
-            point = coordinates(v[:, None], v[:, None])[0]
-            original, retraced = program(point), self._traced(function, v)(point)
-            disjoint = (original.lower > retraced.upper) | (retraced.lower > original.upper)
-            if disjoint.any():
-                raise self._refusal(
-                    "it reads y where torch cannot follow, as in another thread or in compiled "
-                    "code. Write that part, or the set's ineq, with torch's own functions"
-                )
-
-    def _traced(self, function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
-        try:
-            return trace(function, v)
-        except NoEnclosure as reason:
-            raise self._refusal(str(reason)) from None
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"{self._name} cannot be certified: {reason}.")
+    def _in_dtype(self, y: Tensor) -> Tensor:
+        return y.to(self._place.dtype) if y.is_floating_point() else y
 
     def _values(self, y: Tensor) -> Tensor:
-        with torch.enable_grad():  # f may differentiate inside
-            return self._call(y).detach()
+        """f as torch computes it, converted to float64."""
+        parts = []
+        for batch in self._in_dtype(y).split(self.max_batch or len(y)):
+            self._check_time()
+            with torch.enable_grad():  # f may differentiate inside
+                parts.append(self._call(batch).detach().double())
+        return torch.cat(parts)
 
     def _call(self, y: Tensor) -> Tensor:
         values = self._f(y.clone())

@@ -111,16 +111,14 @@ class Prover:
             return -values if function.sign < 0 and isinstance(values, Tensor) else values
 
         goal = _goal(index, scale)
-        return Proof(function.name, signed, self._sets[index], function.chart.place, goal)
+        stops = [self._stop, Stop(_SECONDS if self._stop.max_time is None else None)]
+        return Proof(function.name, signed, self._sets[index], function.chart.place, goal, stops)
 
     def _prove(self, index: int, x: Tensor) -> _Verdict:
         proof = self._proof(index, x, self._problem.scales.searched[index])
-        own_limit = Stop(_SECONDS if self._stop.max_time is None else None)
-        stopped = None
         for _ in proof.batches():
-            stopped = self._stop.reason()
-            if stopped or own_limit.reason():
-                break
+            pass
+        stopped = self._stop.reason()
         closed = proof.upper <= max(proof.goal.floor, proof.lower + proof.goal.gap(proof.lower))
         certificate = proof.certificate()
         on_cpu = replace(certificate, maximizers=certificate.maximizers.cpu())

@@ -3,7 +3,8 @@
 A few operations are primitives, with a rule on Taylor models: those in `ELEMENTWISE`, `sum` and
 `bmm`. Every other one is rewritten in simpler ones, and the tracer records the rewritten form. That
 form comes from `COMPOSED` where it gives a tighter enclosure or torch has none, and otherwise from
-torch's own decompositions. Truth values are the numbers 0 and 1.
+torch's own decompositions. Truth values are the numbers 0 and 1. The operands of a formula here
+are never whole or complex numbers: `whole` and `complex` have seen to those.
 
 A formula gets an operation's arguments as torch's dispatcher passes them. If it does not cover
 them it raises TypeError or NotImplementedError, and the operation has no enclosure.
@@ -16,9 +17,10 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from . import functions, taylor
+from torchmmx._trace import Call
+
+from . import functions, layers, taylor
 from .program import Rule
 from .taylor import TaylorModel
 
@@ -30,17 +32,13 @@ def _pow(base: TaylorModel, exponent: TaylorModel) -> TaylorModel:
     return functions.general_power(base, exponent)
 
 
-def _reciprocal(u: TaylorModel) -> TaylorModel:
-    return functions.power(u, u.center.new_full((), -1))
-
-
 ELEMENTWISE: dict[str, Rule] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
     "neg": operator.neg,
-    "div": lambda a, b: a * _reciprocal(b),
-    "reciprocal": _reciprocal,
+    "div": lambda a, b: a * functions.reciprocal(b),
+    "reciprocal": functions.reciprocal,
     "pow": _pow,
     "abs": functions.absolute,
     "maximum": taylor.maximum,
@@ -49,11 +47,13 @@ ELEMENTWISE: dict[str, Rule] = {
     "ge": lambda a, b: functions.staircase(lambda x: x >= 0, a - b),
     "eq": lambda a, b: functions.is_zero(a - b),
     "logical_not": functions.is_zero,
+    "isnan": lambda u: taylor.interval(0 * u.lower, 0 * u.upper),
     "exp": functions.exp,
     "log": functions.log,
     "sin": functions.sin,
     "cos": functions.cos,
     "atan": functions.atan,
+    "atan2": functions.atan2,
     "asin": functions.asin,
     "tanh": functions.tanh,
     "sigmoid": functions.sigmoid,
@@ -132,6 +132,8 @@ def _var(
 
 def _cumulative(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
     def running(x: Tensor, dim: int, dtype: None = None) -> Tensor:
+        if not x.ndim or not x.numel():
+            return x.clone()
         parts = list(x.unbind(dim))
         for k in range(1, len(parts)):
             parts[k] = combine(parts[k - 1], parts[k])
@@ -140,41 +142,34 @@ def _cumulative(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Te
     return running
 
 
-def _convolution(
-    x: Tensor, weight: Tensor, bias: Tensor | None, *geometry: Sequence[int]
-) -> Tensor:
-    """A matrix product of the kernels with the patches of x, which is (batch, channels, *space)."""
-    stride, padding, dilation, transposed, _, groups = geometry
-    if transposed:
-        raise NotImplementedError
-    axes = x.ndim - 2
-    # A single number stands for every axis.
-    stride, padding, dilation = (list(v) * (axes // len(v)) for v in (stride, padding, dilation))
-    x = pad(x, [side for amount in reversed(padding) for side in (amount, amount)])
-    for axis, (size, step, gap) in enumerate(zip(weight.shape[2:], stride, dilation, strict=True)):
-        x = x.unfold(2 + axis, gap * (size - 1) + 1, step)[..., ::gap]
-    positions = x.shape[2 : 2 + axes]  # x is now (batch, channels, *positions, *kernel)
-    grouped = x.unflatten(1, (groups, -1)).movedim(2, 2 + axes)
-    patches = grouped.flatten(2 + axes).flatten(2, -2)  # (batch, groups, positions, patch)
-    kernels = weight.flatten(1).unflatten(0, (groups, -1))  # (groups, outputs, patch)
-    result = (kernels @ patches.mT).reshape(len(x), -1, *positions)
-    return result if bias is None else result + bias.view(-1, *[1] * axes)
+def _sums_at(base: Tensor, positions: Tensor, terms: Tensor) -> Tensor:
+    """base, with each term added to the entry at its flat position.
+
+    The terms are laid out in a table with a row for each entry, whose rows are then summed.
+    """
+    positions, order = positions.flatten().sort(stable=True)
+    if not len(positions):
+        return base.clone()
+    columns = torch.arange(len(order), device=order.device) - torch.searchsorted(
+        positions, positions
+    )
+    table = base.new_zeros(base.numel(), int(columns.max()) + 1)
+    table = table.index_put((positions, columns), terms.flatten()[order])
+    return base + table.sum(1).view(base.shape)
 
 
-def _average_pool(
-    x: Tensor,
-    size: list[int],
-    stride: Sequence[int] = (),
-    padding: Sequence[int] = (),
-    ceil_mode: bool = False,
-    count_include_pad: bool = True,
-    divisor_override: int | None = None,
-) -> Tensor:
-    if any(padding) or ceil_mode or divisor_override:
-        raise NotImplementedError
-    for axis in (0, -1):  # the height and the width, for which one number may stand
-        x = x.unfold(-2, size[axis], (stride or size)[axis])
-    return x.mean((-2, -1))
+def _flat_positions(x: Tensor) -> Tensor:
+    return torch.arange(x.numel(), device=x.device).view(x.shape)
+
+
+def _index_put_sum(base: Tensor, indices: list, values: Tensor, accumulate: bool) -> Tensor:
+    positions = torch.ops.aten.index(_flat_positions(base), indices)
+    return _sums_at(base, positions, values.broadcast_to(positions.shape))
+
+
+def _scatter_add(base: Tensor, dim: int, index: Tensor, values: Tensor) -> Tensor:
+    terms = values[tuple(map(slice, index.shape))]
+    return _sums_at(base, _flat_positions(base).gather(dim, index), terms)
 
 
 def _leaky_relu(x: Tensor, negative_slope: float = 0.01) -> Tensor:
@@ -208,6 +203,13 @@ def _or(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(_true(a), True, _true(b))
 
 
+def _truth_reduction(
+    combine: Callable[[Tensor, Tensor], Tensor], x: Tensor, dim: Dims = None, keepdim: bool = False
+) -> Tensor:
+    """For `any` and `all`, unlike other reductions, an empty list stands for no dimension."""
+    return _true(x) if dim in ([], ()) else _reduction(combine)(_true(x), dim, keepdim)
+
+
 COMPOSED: dict[str, Callable[..., object]] = {
     # Arithmetic. `add`, `sub` and `div` come here only with their options.
     "add": lambda a, b, alpha: a + b * alpha,
@@ -230,7 +232,6 @@ COMPOSED: dict[str, Callable[..., object]] = {
     "logsumexp": lambda x, dim, keepdim=False: _logsumexp(reduced_last(x, dim, keepdim)),
     "tan": lambda x: x.sin() / x.cos(),
     "acos": lambda x: _tensor(1, x).asin() - x.asin(),
-    "atan2": lambda y, x: 2 * (y / (x.hypot(y) + x)).atan(),
     "sinh": lambda x: (x.exp() - (-x).exp()) / 2,
     "cosh": lambda x: (x.exp() + (-x).exp()) / 2,
     "asinh": lambda x: (x + (x**2 + 1).sqrt()).log(),
@@ -238,11 +239,11 @@ COMPOSED: dict[str, Callable[..., object]] = {
     "atanh": lambda x: ((x + 1).log() - (-x + 1).log()) / 2,
     "erfc": lambda x: -x.erf() + 1,
     "sgn": torch.sign,
+    "isinf": lambda x: x.abs() == math.inf,
     # Comparisons and logic. For a number b, Python would turn b > a back into a < b.
     "lt": lambda a, b: -a > -b,
     "le": lambda a, b: -a >= -b,
     "ne": lambda a, b: ~(a == b),
-    "isnan": lambda x: ~(x * 0 == 0),
     "logical_and": _and,
     "logical_or": _or,
     "logical_xor": lambda a, b: _true(a) != _true(b),
@@ -266,10 +267,10 @@ COMPOSED: dict[str, Callable[..., object]] = {
     "prod": _reduction(torch.mul),
     "amax": _reduction(torch.maximum),
     "amin": _reduction(torch.minimum),
-    "max": lambda x, *dim: (x.amax(*dim), x.argmax(*dim)) if dim else x.amax(),
-    "min": lambda x, *dim: (x.amin(*dim), x.argmin(*dim)) if dim else x.amin(),
-    "any": lambda x, *dim: _reduction(_or)(_true(x), *dim),
-    "all": lambda x, *dim: _reduction(_and)(_true(x), *dim),
+    "max": lambda x, *dim: x.amax(*dim),  # The indices have no enclosure.
+    "min": lambda x, *dim: x.amin(*dim),
+    "any": lambda x, *dim: _truth_reduction(_or, x, *dim),
+    "all": lambda x, *dim: _truth_reduction(_and, x, *dim),
     "cumsum": _cumulative(torch.add),
     "cumprod": _cumulative(torch.mul),
     "linalg_vector_norm": _norm,
@@ -282,16 +283,31 @@ COMPOSED: dict[str, Callable[..., object]] = {
     "addmm": lambda c, a, b, beta=1, alpha=1: _scaled(c, beta) + _scaled(a.mm(b), alpha),
     "addmv": lambda c, a, b, beta=1, alpha=1: _scaled(c, beta) + _scaled(a.mv(b), alpha),
     "baddbmm": lambda c, a, b, beta=1, alpha=1: _scaled(c, beta) + _scaled(a.bmm(b), alpha),
-    "convolution": _convolution,
-    "avg_pool2d": _average_pool,
+    # Sums at fixed indices. torch writes `index_add` with the first.
+    "index_put": _index_put_sum,
+    "scatter_add": _scatter_add,
+    # Layers that torch does not take apart.
+    "convolution": layers.convolution,
+    "avg_pool2d": partial(layers.average_pool, 2),
+    "avg_pool3d": partial(layers.average_pool, 3),
+    "max_pool2d_with_indices": partial(layers.max_pool, 2),
+    "max_pool3d_with_indices": partial(layers.max_pool, 3),
+    "mkldnn_rnn_layer": layers.lstm,
 }
 
-# What arithmetic means on truth values.
-LOGICAL: dict[str, Callable[..., object]] = {
-    "add": _or,
-    "bitwise_or": _or,
-    "mul": _and,
-    "bitwise_and": _and,
-    "bitwise_xor": torch.ne,
-    "bitwise_not": torch.logical_not,
-}
+
+def has_rule(name: str) -> bool:
+    return name in ELEMENTWISE or name in COMPOSED or name in ("sum", "bmm")
+
+
+def formula(call: Call) -> Callable[[], object] | None:
+    """The call in terms of simpler operations, with its arguments bound."""
+    own = COMPOSED.get(call.name)
+    return decomposition(call) if own is None else partial(own, *call.args, **call.kwargs)
+
+
+def decomposition(call: Call) -> Callable[[], object] | None:
+    from torch._decomp import decomposition_table
+
+    found = decomposition_table.get(call.func)
+    return None if found is None else partial(found, *call.args, **call.kwargs)

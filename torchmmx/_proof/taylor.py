@@ -53,6 +53,12 @@ def _sum_range(lower: Tensor, upper: Tensor) -> Interval:
     return _round_down(lower, lower == 0), _round_up(upper, upper == 0)
 
 
+def _checked_sum(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """a + b, and whether that is exact. Subtracting the larger term from a sum never rounds."""
+    total = a + b
+    return total, (total - a == b) & (total - b == a)
+
+
 def product_range(a: Tensor, b: Tensor) -> Interval:
     """An interval around a b.
 
@@ -138,7 +144,13 @@ class TaylorModel:
         a, b = self, other
         coefficients = _sum_coefficients(a, a.coefficients, b, b.coefficients)
         error = a.error + b.error + EPS * (a.magnitude + b.magnitude)
-        ends = _sum_range(a.lower + b.lower, a.upper + b.upper)
+        if a.dim or b.dim:
+            ends = _sum_range(a.lower + b.lower, a.upper + b.upper)
+        else:  # Constants stay exact where they can, as the exponents 2 k + 1 must.
+            ends = (
+                _round_down(*_checked_sum(a.lower, b.lower)),
+                _round_up(*_checked_sum(a.upper, b.upper)),
+            )
         return tightened(a.center + b.center, coefficients, error, ends, max(a.dim, b.dim))
 
     def __sub__(self, other: TaylorModel) -> TaylorModel:
@@ -219,9 +231,9 @@ def tightened(
     error = error * (1 + 4 * _FEW_ROUNDINGS) + UNDERFLOW
 
     deviation = (linear_bound + quadratic_bound + error) * inflation + 2 * EPS * center.abs()
-    undefined = lower * 0 + upper * 0
-    lower = lower.fmax(center - deviation) + undefined
-    upper = upper.fmin(center + deviation) + undefined
+    unknown = lower * 0 + upper * 0
+    lower = lower.fmax(center - deviation) + unknown
+    upper = upper.fmin(center + deviation) + unknown
 
     middle = lower / 2 + upper / 2
     radius = torch.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
@@ -247,24 +259,53 @@ def interval(lower: Tensor, upper: Tensor) -> TaylorModel:
 def constant(values: Tensor) -> TaylorModel:
     """Numbers that count as exact. They may be infinite, as in clamp(max=inf)."""
     points = values.double()[..., None]
+    if values.dtype in (torch.int64, torch.uint64) and (rounded := points.abs() >= 2**53).any():
+        return interval(_round_down(points, ~rounded), _round_up(points, ~rounded))
     zero = points.new_zeros(()).expand_as(points)
     no_coefficients = zero[None][:0]
     return TaylorModel(points, no_coefficients, zero, points, points, zero, zero, 0)
 
 
-def coordinates(lower: Tensor, upper: Tensor) -> tuple[TaylorModel, Tensor, Tensor]:
+def undefined(shape: torch.Size, device: torch.device, *_: TaylorModel) -> TaylorModel:
+    """The model that says nothing, whatever the arguments of its operation."""
+    return constant(torch.full(shape, math.nan, dtype=torch.float64, device=device))
+
+
+def coordinates(
+    lower: Tensor, upper: Tensor, count: int | None = None
+) -> tuple[TaylorModel, Tensor, Tensor]:
     """The model of v = middle + radius t on boxes with these ends, then middle and radius.
 
-    The ends, the middle and the radius are (m, boxes).
+    The ends, the middle and the radius are (m, boxes). `count` may cut the monomials short, to m or
+    to none.
     """
     dim, box = len(lower), interval(lower, upper)
     middle, radius = box.center, box.error
-    if not (count := monomial_count(dim)):
+    count = monomial_count(dim) if count is None else count
+    if not count:
         return box, middle, radius
     identity = torch.eye(count, dim, dtype=lower.dtype, device=lower.device)[..., None]
     zero = torch.zeros_like(lower)
     v = TaylorModel(middle, identity * radius, zero, lower, upper, radius, zero, dim)
     return v, middle, radius
+
+
+def range_at(u: TaylorModel, lower: Tensor, upper: Tensor, points: Tensor) -> Interval:
+    """What a vector's model on boxes with these ends says at one point of each, (m, boxes)."""
+    u = u.expanded(points.shape[1])
+    polynomial = u.center
+    if u.dim:
+        middle = lower / 2 + upper / 2  # as in `coordinates`
+        radius = torch.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
+        t = ((points - middle) / radius).nan_to_num(0, 0, 0)
+        if len(u.coefficients) > u.dim:
+            i, j = mixed_pairs(u.dim)
+            t = torch.cat([t, t * t, t[i] * t[j]])
+        polynomial = polynomial + (u.coefficients * t[:, None]).sum(0)
+    error = u.error + (len(u.coefficients) * EPS + _FEW_ROUNDINGS) * u.magnitude
+    is_defined = ~u.lower.isnan()
+    least = u.lower.fmax(polynomial - error).where(is_defined, math.nan)
+    return least, u.upper.fmin(polynomial + error).where(is_defined, math.nan)
 
 
 def _aligned(models: Sequence[TaylorModel]) -> list[TaylorModel]:
@@ -332,8 +373,8 @@ def where(condition: TaylorModel, if_true: TaylorModel, if_false: TaylorModel) -
     gap = a - b
     decided = condition.lower == condition.upper
     half = torch.maximum(gap.upper, -gap.lower).where(~decided, 0) / 2
-    undefined = 0 * condition.lower
-    ends = torch.minimum(a.lower, b.lower) + undefined, torch.maximum(a.upper, b.upper)
+    unknown = 0 * condition.lower
+    ends = torch.minimum(a.lower, b.lower) + unknown, torch.maximum(a.upper, b.upper)
     return _near_mixture(a, b, torch.full_like(half, 0.5), (-half, half), ends)
 
 

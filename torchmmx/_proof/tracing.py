@@ -3,10 +3,15 @@
 Every computed tensor has a shadow of the program's entry numbers. An operation is recorded in the
 first of these ways that applies:
 
-1. If it only rearranges entries, it is applied to their numbers.
-2. If it is a primitive of `rules`, it becomes an instruction.
-3. If it has a formula in simpler operations, that formula is run and recorded.
-4. Otherwise it becomes a refusal, which is raised if the function's result depends on it.
+1. If it has complex or whole numbers, `complex` or `whole` rewrites it in real ones.
+2. If it only rearranges entries, it is applied to their numbers.
+3. If it is a primitive of `rules`, it becomes an instruction.
+4. If it has a formula in simpler operations, that formula is run and recorded.
+5. Otherwise it becomes a refusal, which is raised if the function's result depends on it.
+
+Nothing that depends on y gets past unrecorded: a result that is no tensor, a shape that depends on
+values and a write to anything but the operation's target are refused at once, and `exits` refuses
+what avoids the dispatcher.
 
 Arithmetic on x and on data is recorded too, since it rounds. Nothing is simplified: 0 · a is not 0
 where a is undefined.
@@ -14,218 +19,188 @@ where a is undefined.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_map_only
 
-from torchmmx._trace import (
-    INDEXING,
-    MOVES,
-    READS,
-    SHAPE_ONLY,
-    Call,
-    Exits,
-    Observer,
-    Shadow,
-    fills_storage,
-    tensors_in,
-)
+from torchmmx._trace import INDEXING, MOVES, SHAPE_ONLY, Call, Observer, tensors_in
 
-from . import functions, rules, taylor
-from .program import Instruction, NoEnclosure, Operand, Program, Rule
+from . import complex, infinities, rules, taylor, whole
+from .exits import ExitGuard
+from .program import NoEnclosure, Program
+from .tape import Tape, reads_y
 
 _MOVES = MOVES | {"select_scatter", "slice_scatter"}
 _INDEXING = INDEXING | {"embedding", "take"}
-_READS = READS | {"masked_select", "_unique2"}
 # Operations whose result, for arguments that count as exact, counts as exact too.
 _COPIES = _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
 # Views, although torch does not mark them so.
 _UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
+# Marked as views, although they swap or move a tensor's storage.
+_STORAGE_CHANGES = {"set_", "resize_", "resize_as_"}
 # Options of elementwise operations, with the values at which they change nothing.
 _NEUTRAL_OPTIONS = (("alpha", 1), ("rounding_mode", None))
-
-_READS_Y = (
-    "it reads values that depend on y in Python, or selects by them, as `if`, `float`, `math`, "
-    "NumPy and y[mask] do. Write that part with torch.where and torch's own functions"
-)
+# Arguments that, when zero or false, keep an operation from drawing random numbers.
+_RANDOM_SWITCHES = ("dropout_p", "train", "training")
 
 
-def trace(function: Callable[[Tensor], Tensor], v: Tensor) -> Program:
-    """The program of a function of the float64 vector v. Raises NoEnclosure, with the reason."""
-    v = v.clone()
-    tape = _ProgramTape(v)
-    recorder = _ProgramRecorder(tape)
-    with torch.enable_grad(), Exits(recorder.check_exit), recorder:
-        result = function(v)
-    if recorder.refusal:
-        raise recorder.refusal
-    return tape.program(result)
+class Step(NamedTuple):
+    """A result that torch computed on the way through a function."""
+
+    operation: str
+    numbers: Tensor  # flat, as are the values
+    values: Tensor
 
 
-class _ProgramTape:
-    """The instructions so far, and which of their entries each tensor holds.
+def trace(
+    function: Callable[[Tensor], Tensor], v: Tensor, check: Callable[[], None] = lambda: None
+) -> Program:
+    """The program of a function of the float64 vector v. Raises NoEnclosure, with the reason.
 
-    Entry 0 is the number 0, and the entries of the input v come next. A tensor that is not tracked
-    counts as exact, and becomes a constant when it is read.
+    `check` is called before each operation, here and when the program runs. It may raise.
     """
-
-    def __init__(self, v: Tensor) -> None:
-        self._device = v.device
-        self._zero = Instruction(0, 1, varies=False, rule=partial(taylor.constant, v.new_zeros(1)))
-        self._input = Instruction(1, v.numel(), varies=True)
-        self._instructions = [self._zero, self._input]  # in the order of their entries
-        self._shadow = Shadow(self._constant)
-        self.write(v, self._numbers_of(self._input, v.shape))
-
-    def program(self, result: Tensor) -> Program:
-        operand = self._operand(self.read(result))
-        return Program([self._input, self._zero, *self._instructions[2:]], operand)
-
-    def tracks(self, tensor: Tensor) -> bool:
-        return self._shadow.tracks(tensor)
-
-    def varies(self, *values: object) -> bool:
-        """Whether an entry of any tensor among them depends on the input."""
-        tracked = filter(self.tracks, tensors_in(values))
-        return any(self._operand(self.read(tensor)).varies for tensor in tracked)
-
-    def read(self, value: Tensor | float) -> Tensor:
-        """The entry numbers of a tensor or a number."""
-        if not isinstance(value, Tensor):
-            value = torch.tensor(value, dtype=torch.float64, device=self._device)
-        return self._shadow.read(value)
-
-    def write(self, tensor: Tensor, numbers: Tensor) -> None:
-        self._shadow.write(tensor, numbers, fresh=fills_storage(tensor))
-
-    def append(
-        self,
-        shape: torch.Size,
-        rule: Rule | None,
-        inputs: Sequence[Tensor] = (),
-        refusal: str | None = None,
-    ) -> Tensor:
-        """Add an instruction on the entry numbers `inputs`. Returns the numbers of its result."""
-        operands = tuple(map(self._operand, inputs))
-        varies = any(operand.varies for operand in operands)
-        last = self._instructions[-1]
-        new = Instruction(last.first + last.size, shape.numel(), varies, rule, operands, refusal)
-        if new.size:
-            self._instructions.append(new)
-        return self._numbers_of(new, shape)
-
-    def _constant(self, tensor: Tensor) -> Tensor:
-        values = tensor.detach().to(self._device, copy=True)
-        return self.append(tensor.shape, partial(taylor.constant, values))
-
-    def _operand(self, numbers: Tensor) -> Operand:
-        """Entry numbers, grouped by the instruction that computes them."""
-        flat = numbers.flatten().contiguous()
-        firsts = flat.new_tensor([instruction.first for instruction in self._instructions])
-        owners = torch.bucketize(flat, firsts, right=True) - 1
-        parts = []
-        for owner in owners.unique().tolist() or [0]:  # An empty tensor is no entries of the zero.
-            source = self._instructions[owner]
-            index = flat[owners == owner] - source.first
-            is_whole = torch.equal(index, torch.arange(source.size, device=flat.device))
-            parts.append((source, None if is_whole else index))
-        order = owners.argsort(stable=True).argsort() if len(parts) > 1 else None
-        return Operand(numbers.shape, tuple(parts), order)
-
-    def _numbers_of(self, instruction: Instruction, shape: torch.Size) -> Tensor:
-        first = instruction.first
-        return torch.arange(first, first + instruction.size, device=self._device).view(shape)
+    tape, result = _record(function, v, check, None)
+    return tape.program(tape.read(result), check)
 
 
-class _ProgramRecorder(Observer):
+def trace_steps(
+    function: Callable[[Tensor], Tensor], v: Tensor, check: Callable[[], None]
+) -> tuple[Program, list[Step]]:
+    """What torch computes at v, step by step, and a program that gives it all in one vector."""
+    steps: list[Step] = []
+    tape, _ = _record(function, v, check, steps)
+    numbers = torch.cat([v.new_zeros(0, dtype=torch.long), *(step.numbers for step in steps)])
+    return tape.program(numbers, check, strict=False), steps
+
+
+def _record(
+    function: Callable[[Tensor], Tensor],
+    v: Tensor,
+    check: Callable[[], None],
+    steps: list[Step] | None,
+) -> tuple[Tape, Tensor]:
+    v = v.clone()
+    tape = Tape(v)
+    guard = ExitGuard(tape)
+    recorder = _Recorder(tape, guard, check, steps)
+    try:
+        with torch.enable_grad(), guard, recorder:
+            result = function(v)
+    except Exception:
+        if tape.refusal is None:  # Otherwise this error is only a consequence of the refusal.
+            raise
+    if tape.refusal:
+        raise tape.refusal
+    if recorder.failed:  # The function has caught that error, so it may branch on y by it.
+        raise NoEnclosure(
+            f"it catches an error that may depend on y, in {recorder.failed}. Remove the try"
+        )
+    check()
+    return tape, result
+
+
+class _Recorder(Observer):
     """Runs each operation and puts it on the tape. What runs in `with self:` is recorded too."""
 
-    def __init__(self, tape: _ProgramTape) -> None:
+    def __init__(
+        self, tape: Tape, guard: ExitGuard, check: Callable[[], None], steps: list[Step] | None
+    ) -> None:
         super().__init__()
         self._tape = tape
-        self._rewriting: list[str] = []  # operations whose formulas are running, outermost first
-        self.refusal: NoEnclosure | None = None  # kept, since the function may catch it
-
-    def check_exit(self, tensor: Tensor) -> None:
-        with _disable_current_modes():  # The look at the tape is not part of the function.
-            if self._tape.varies(tensor):
-                self.refusal = NoEnclosure(_READS_Y)
-                raise self.refusal
+        self._guard = guard
+        self._check = check
+        self._steps = steps
+        self._running: list[str] = []  # the function's own operation, then those that it led to
+        self._rewriting: list[object] = []  # operations whose formulas are running
+        self.failed: str | None = None  # an operation on y that has raised an error
+        self._truncations = 0  # how many conversions there have been from real to whole numbers
 
     def observe(self, call: Call) -> object:
+        self._check()
+        self._running.append(call.name.strip("_"))
         try:
-            return self._record(call)
+            with torch._C.DisableTorchFunction():
+                self._guard.note(call)
+                return self._record(call)
         except NoEnclosure as refusal:
-            self.refusal = refusal
+            self._tape.refusal = self._tape.refusal or refusal
             raise
+        except Exception:
+            if len(self._running) == 1 and self._tape.varies(call.tensors):
+                self.failed = self._running[0]
+            raise
+        finally:
+            self._running.pop()
 
     def _record(self, call: Call) -> object:
         func, args, kwargs = call
-        name, tensors = call.name, call.tensors
-        if call.is_random:
-            raise NoEnclosure(f"it draws random numbers, in {name}. Put a model in eval mode")
-        _require_dense_and_real(name, tensors)
+        name = call.name
+        _require_no_side_effect(call)
+        _require_dense(name, call.tensors)
         if func.namespace == "prims":  # torch's decompositions end in these
             with self:
                 return func.impl_aten(*args, **kwargs)  # type: ignore[attr-defined]
-        if name in _READS and self._tape.varies(args):
-            raise NoEnclosure(_READS_Y)
         with self:  # An operation that torch itself defines by others, such as `linear`.
             if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
-        if call.is_view or name in _UNMARKED_VIEWS:
-            return self._view(call)
-        if name in SHAPE_ONLY or not tensors:
+        if func.namespace != "aten" and self._tape.varies(call.tensors):
+            raise NoEnclosure(_no_rule(name))  # Its name and its schema promise nothing.
+        if name in _STORAGE_CHANGES and any(map(self._tape.tracks, call.tensors)):
+            raise NoEnclosure(_no_rule(name))
+        if call.is_view or name in _UNMARKED_VIEWS or name in SHAPE_ONLY or not call.tensors:
             return call.run()
-        if call.is_in_place or "out" in kwargs:
+        if func._schema.is_mutable and "batch_norm" not in name:  # It is known not to write here.
             return self._in_place(call)
-        return self._out_of_place(call)
+        return self._out_of_place(call if name == "clone" else self._resolved(call))
 
-    def _view(self, call: Call) -> object:
-        """A view shares its base's shadow, which is wrong if it reinterprets the bits."""
-        if call.func._overloadname == "dtype" and self._tape.tracks(call.args[0]):
-            raise NoEnclosure(_no_rule("view(dtype)"))
-        return call.run()
+    def _resolved(self, call: Call) -> Call:
+        """With lazy conjugates and negations carried out, which torch does not do down here."""
+
+        def resolved(x: Tensor) -> Tensor:
+            with self:
+                return x.clone() if x.is_conj() or x.is_neg() else x
+
+        if any(x.is_conj() or x.is_neg() for x in call.tensors):
+            return call._replace(args=tree_map_only(Tensor, resolved, call.args))
+        return call
 
     def _in_place(self, call: Call) -> Tensor:
         """Record the same operation out of place, and copy its result to the target."""
-        options = dict(call.kwargs)
+        tape, options = self._tape, dict(call.kwargs)
         target = options.pop("out") if "out" in options else call.args[0]
-        if call.name in ("copy_", "fill_", "zero_"):
-            result = call.argument(1, default=0)
-            if isinstance(result, float | int):
-                result = torch.as_tensor(result, dtype=torch.float64)
-        elif out_of_place := getattr(torch.ops.aten, call.name.removesuffix("_"), None):
-            with self:
-                result = out_of_place(*call.args, **options)
-        else:
+        written = [each.name for each in call.func._schema.arguments if each.is_out]
+        has_one_target = written == ["out"] or (call.is_in_place and not written)
+        if not (has_one_target and isinstance(target, Tensor)):
             raise NoEnclosure(_no_rule(call.name))
-        if result.dtype != target.dtype:
+        with self:
+            result = _new_contents(call, target, options).to(target.dtype)
+        if "out" in call.kwargs and target.shape != result.shape:
             with self:
-                result = result.to(target.dtype)
-        if not target.numel():
-            target.resize_(result.shape)
-        if self._tape.tracks(result) or self._tape.tracks(target):
-            self._tape.write(target, self._tape.read(result).clone())  # The two may overlap.
+                target.resize_(result.shape)
+        # torch cannot resize memory that NumPy or another library also holds.
+        if not target.untyped_storage().resizable() and tape.varies(result):
+            raise NoEnclosure(reads_y(f"{call.name.strip('_')} to memory shared with NumPy"))
+        if tape.tracks(result) or tape.tracks(target):
+            tape.write(target, tape.read(result).clone())  # The two may overlap.
         return target.copy_(result)
 
     def _out_of_place(self, call: Call) -> object:
         result = call.run()
         outputs = tensors_in([result])
-        _require_dense_and_real(call.name, outputs)
+        _require_dense(call.name, outputs)
+        # An operation without any result is there to raise an error for some values.
+        if (not outputs or _has_python_values(result)) and self._tape.varies(call.tensors):
+            raise NoEnclosure(self._tape.refusal_of(call.tensors) or reads_y(call.name))
         if self._is_exact(call, outputs):
             return result
-        if len(outputs) == 1 and (numbers := self._numbers(call, result)) is not None:
-            self._tape.write(result, numbers)
-        elif (rewritten := self._rewritten(call, result)) is not None:
-            self._copy_numbers(tensors_in([rewritten]), outputs)
-        else:
-            self._defer_refusal(call, outputs)
-        if call.name not in _MOVES | _INDEXING:
-            self._wrap_whole_numbers(outputs)
+        numbers = self._numbers(call, outputs)
+        if not numbers and self._tape.varies(call.tensors) and not _has_fixed_shapes(call):
+            raise NoEnclosure(reads_y(self._running[0]))
+        for k, output in enumerate(outputs):
+            own = numbers[k] if k < len(numbers) else None
+            self._write(output, self._refused(call, output) if own is None else own)
         return result
 
     def _is_exact(self, call: Call, outputs: Sequence[Tensor]) -> bool:
@@ -235,93 +210,159 @@ class _ProgramRecorder(Observer):
         """
         if call.name in _COPIES and not any(map(self._tape.tracks, call.tensors)):
             return True
-        any_real = any(output.is_floating_point() for output in outputs)
-        return not any_real and not self._tape.varies(call.tensors)
+        all_whole = all(whole.is_whole(output.dtype) for output in outputs)
+        return all_whole and not self._tape.varies(call.tensors)
 
-    def _numbers(self, call: Call, result: Tensor) -> Tensor | None:
-        """The entry numbers of the result of a rearrangement or a primitive, and otherwise None."""
-        numbers = self._rearranged(call, result)
-        return self._primitive(call, result) if numbers is None else numbers
+    def _write(self, output: Tensor, numbers: Tensor) -> None:
+        self._tape.write(output, numbers)
+        if self._steps is not None:
+            values = torch.view_as_real(output) if output.is_complex() else output
+            operation = ", in ".join(dict.fromkeys([self._running[-1], self._running[0]]))
+            flat = values.flatten().to(numbers.device, torch.float64, copy=True)
+            self._steps.append(Step(operation, self._tape.read(output).flatten().clone(), flat))
+
+    def _refused(self, call: Call, output: Tensor) -> Tensor:
+        """Entries that have no enclosure. That is harmless if they go unused."""
+        tape = self._tape
+        shape = torch.Size([*output.shape, 2]) if output.is_complex() else output.shape
+        inputs = [tape.read(tensor) for tensor in call.tensors if tape.tracks(tensor)]
+        rule = partial(taylor.undefined, shape, output.device)
+        return tape.append(shape, rule, inputs, _no_rule(self._running[0]))
+
+    def _numbers(self, call: Call, outputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        """The entry numbers of the first few outputs, with None for one that has no enclosure."""
+        first = outputs[0]
+        if call.name == "_to_copy":
+            return [self._converted(call.args[0], first)]
+        if call.name == "clone":
+            return [self._tape.read(call.args[0])]
+        if any(x.is_complex() for x in [*call.tensors, *outputs]):
+            formula = complex.formula(call, self._tape.varies) or rules.decomposition(call)
+            return self._rewritten(("complex", call.func), formula, outputs)
+        if (moved := self._rearranged(call, first)) is not None:
+            return [moved]
+        if whole.is_involved(call) and whole.has_real_form(call, first):
+            return self._rewritten(None, partial(whole.in_reals, call, first), outputs)
+        if whole.is_involved(call):
+            return self._decomposed_whole(call, outputs)
+        if (computed := self._primitive(call, first)) is not None:
+            return [computed]
+        return self._rewritten(call.func, rules.formula(call), outputs)
+
+    def _decomposed_whole(self, call: Call, outputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        """By torch's decomposition, unless that approximates a whole result in real numbers."""
+        before = self._truncations
+        numbers = self._rewritten(call.func, rules.decomposition(call), outputs)
+        is_approximate = whole.is_whole(outputs[0].dtype) and self._truncations > before
+        return [] if is_approximate else numbers
+
+    def _converted(self, x: Tensor, result: Tensor) -> Tensor:
+        """The numbers of x in the dtype of `result`. In real arithmetic, no rounding is done."""
+        tape, dtype = self._tape, result.dtype
+        if x.is_complex() != dtype.is_complex:
+            with self:
+                x = complex.converted(x, dtype)
+        if not whole.is_whole(dtype) or x.dtype in (dtype, torch.bool):
+            return tape.read(x)
+        self._truncations += x.is_floating_point() and dtype != torch.bool
+        with self:
+            rounded = x != 0 if dtype == torch.bool else x.double().trunc()
+        rule = partial(whole.wrapped, dtype, modular=whole.is_whole(x.dtype))
+        return tape.append(x.shape, rule, [tape.read(rounded)])
 
     def _rearranged(self, call: Call, result: Tensor) -> Tensor | None:
         func, args, kwargs = call
-        name, read = call.name, self._tape.read
+        name, tape = call.name, self._tape
+
+        def read(x: Tensor | float) -> Tensor:
+            if not isinstance(x, Tensor):
+                return tape.read(result.new_full((), x))
+            return self._converted(x, result)
+
         if name in _MOVES:
             return func(*tree_map_only(Tensor, read, args), **kwargs)
-        if name in _INDEXING:
-            self._require_fixed(args[1:])
-            return func(read(args[0]), *args[1:], **kwargs)
-        if name == "index_put":
-            base, indices, values = args[:3]
-            self._require_fixed(indices)
-            accumulates = call.argument(3, default=False)
-            return None if accumulates else func(read(base), indices, read(values))
         if name == "constant_pad_nd":
             return func(read(args[0]), args[1], int(read(call.argument(2, default=0))))
-        if name == "_to_copy" and (result.is_floating_point() or args[0].dtype == torch.bool):
-            return read(args[0])  # In real arithmetic, these conversions change no value.
-        return None
-
-    def _require_fixed(self, indices: Sequence) -> None:
-        if self._tape.varies(indices):
-            raise NoEnclosure(_READS_Y)
+        if name == "where" and not tape.varies(args[0]):
+            return func(args[0], read(args[1]), read(args[2]))
+        if name not in _INDEXING and name != "index_put":
+            return None
+        if tape.varies(args[1] if name == "index_put" else args[1:]):
+            raise NoEnclosure(reads_y(self._running[0]))
+        if name in _INDEXING:
+            return func(read(args[0]), *args[1:], **kwargs)
+        accumulates = call.argument(3, default=False)
+        return None if accumulates else func(read(args[0]), args[1], read(args[2]))
 
     def _primitive(self, call: Call, result: Tensor) -> Tensor | None:
         name, args, tape = call.name, call.args, self._tape
-        if name == "sum" and args[0].numel() and result.dtype != torch.bool:
+        if name in ("sum", "bmm") and not args[0].numel():
+            return torch.zeros_like(result, dtype=torch.long)
+        if name == "sum":
             dim, keepdim = call.argument(1, default=None), call.argument(2, default=False)
             terms = rules.reduced_last(tape.read(args[0]), dim, keepdim)
             return tape.append(result.shape, taylor.summed, [terms])
-        if name == "bmm" and args[0].numel():
+        if name == "bmm":
             return tape.append(result.shape, taylor.matrix_product, [*map(tape.read, args)])
-        if name in rules.ELEMENTWISE and _is_plain(call, result):
+        if name in rules.ELEMENTWISE and _is_plain(call):
             return self._elementwise(call, result)
         return None
 
     def _elementwise(self, call: Call, result: Tensor) -> Tensor:
-        tape, rule = self._tape, rules.ELEMENTWISE[call.name]
+        name, tape = call.name, self._tape
         # Coefficients have a dimension before the shape, so only shapes of one length broadcast.
         inputs = [x[(None,) * (result.ndim - x.ndim)] for x in map(tape.read, call.args)]
-        if call.name == "mul" and torch.equal(*inputs):
+        if name == "mul" and torch.equal(*inputs):
             # As a square, a · a is known not to be negative.
-            rule = rules.ELEMENTWISE["pow"]
-            inputs[1] = tape.read(2).view([1] * result.ndim)
-        return tape.append(result.shape, rule, inputs)
+            name, inputs[1] = "pow", tape.read(2).view([1] * result.ndim)
+        if name in infinities.RULES and any(map(tape.may_be_infinite, inputs)):
+            infinite = name not in infinities.FINITE
+            return tape.append(result.shape, infinities.RULES[name], inputs, infinite=infinite)
+        return tape.append(result.shape, rules.ELEMENTWISE[name], inputs)
 
-    def _rewritten(self, call: Call, result: object) -> object:
-        """The result again, recorded from simpler operations; None if no formula gives it."""
-        formula = _formula(call, result)
-        if formula is None or call.name in self._rewriting:  # A formula may lead back to itself.
-            return None
-        self._rewriting.append(call.name)
+    def _rewritten(
+        self, key: object, formula: Callable[[], object] | None, outputs: Sequence[Tensor]
+    ) -> Sequence[Tensor | None]:
+        """The numbers of the outputs, recorded from a formula in simpler operations.
+
+        A formula may lead back to itself, so it is not entered twice under one `key`.
+        """
+        if formula is None or (key is not None and key in self._rewriting):
+            return []
+        self._rewriting.append(key)
         try:
             with self:
-                return formula()
-        except (AttributeError, RuntimeError, TypeError):
-            return None  # The formula does not cover these arguments.
+                sources = tensors_in([formula()])
+        except NoEnclosure:
+            raise
+        except Exception:
+            return []  # The formula does not cover these arguments.
         finally:
             self._rewriting.pop()
+        return [*map(self._as_output, sources, outputs)]
 
-    def _copy_numbers(self, sources: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        for source, output in zip(sources, outputs, strict=False):
-            if output.numel():
-                self._tape.write(output, self._tape.read(source).reshape(output.shape))
-
-    def _defer_refusal(self, call: Call, outputs: Sequence[Tensor]) -> None:
-        """Record that the outputs have no enclosure. That is harmless if they go unused."""
+    def _as_output(self, source: Tensor, output: Tensor) -> Tensor | None:
+        """The numbers of a formula's result, if that can stand for the operation's own."""
         tape = self._tape
-        inputs = [tape.read(tensor) for tensor in call.tensors]
-        name_in_function = self._rewriting[0] if self._rewriting else call.name
-        for output in outputs:
-            tape.write(output, tape.append(output.shape, None, inputs, _no_rule(name_in_function)))
+        if source.shape != output.shape or source.is_complex() != output.is_complex():
+            return None
+        if whole.is_whole(output.dtype) and source.dtype not in (output.dtype, torch.bool):
+            rule = partial(whole.wrapped, output.dtype)
+            return tape.append(output.shape, rule, [tape.read(source)])
+        return tape.read(source)
 
-    def _wrap_whole_numbers(self, outputs: Sequence[Tensor]) -> None:
-        """The rules compute in real numbers, whereas torch's integer dtypes overflow."""
-        tape = self._tape
-        for output in outputs:
-            if not output.is_floating_point() and output.dtype != torch.bool:
-                rule = partial(functions.wrapped, output.dtype)
-                tape.write(output, tape.append(output.shape, rule, [tape.read(output)]))
+
+def _new_contents(call: Call, target: Tensor, options: dict[str, Any]) -> Tensor:
+    """What an operation in place leaves in its target, up to the dtype and to broadcasting."""
+    if call.name in ("copy_", "fill_", "zero_"):
+        value = call.argument(1, default=0)
+        if isinstance(value, Tensor):
+            return value
+        return torch.full((), value, dtype=target.dtype, device=target.device)
+    try:
+        return getattr(torch.ops.aten, call.name.removesuffix("_"))(*call.args, **options)
+    except (AttributeError, RuntimeError) as error:
+        raise NoEnclosure(_no_rule(call.name)) from error
 
 
 def _no_rule(name: str) -> str:
@@ -329,31 +370,44 @@ def _no_rule(name: str) -> str:
     return f"it uses torch's {name.strip('_')}, which has no enclosure. {remedy}"
 
 
-def _require_dense_and_real(name: str, tensors: Sequence[Tensor]) -> None:
-    if any(x.layout != torch.strided or x.is_complex() for x in tensors):
-        raise NoEnclosure(f"it has a sparse or complex tensor, in {name}. Use dense, real ones")
+def _require_no_side_effect(call: Call) -> None:
+    """Refuse an operation that draws random numbers or updates running statistics."""
+    name = call.name
+    if call.is_random:
+        arguments = call.named_arguments()
+        if all(arguments.get(switch, True) not in (0, False) for switch in _RANDOM_SWITCHES):
+            raise NoEnclosure(f"it draws random numbers, in {name}. Put a model in eval mode")
+    if "batch_norm" in name and "backward" not in name:  # whose schemas do not all admit the write
+        arguments = call.named_arguments()
+        if (
+            arguments.get("training", "with_update" in name)
+            and arguments.get("running_mean") is not None
+        ):
+            raise NoEnclosure(f"it updates running statistics, in {name}. Put a model in eval mode")
 
 
-def _is_plain(call: Call, result: Tensor) -> bool:
-    """Whether an elementwise operation has no options, and is arithmetic rather than logic."""
+def _require_dense(name: str, tensors: Sequence[Tensor]) -> None:
+    if any(x.layout != torch.strided or x.is_quantized or x.is_nested for x in tensors):
+        raise NoEnclosure(f"it has a sparse, nested or quantized tensor, in {name}. Use dense ones")
+
+
+def _has_python_values(result: object) -> bool:
+    if isinstance(result, list | tuple):
+        return any(map(_has_python_values, result))
+    return not (result is None or isinstance(result, Tensor))
+
+
+def _has_fixed_shapes(call: Call) -> bool:
+    """Whether torch can tell the shapes of the results without the values of the arguments."""
+    args, kwargs = tree_map_only(Tensor, lambda x: x.to("meta"), (call.args, call.kwargs))
+    try:
+        call.func(*args, **kwargs)
+    except Exception:
+        return False
+    return True
+
+
+def _is_plain(call: Call) -> bool:
+    """Whether an elementwise operation has no options."""
     has_options = any(option not in _NEUTRAL_OPTIONS for option in call.kwargs.items())
-    has_positional_alpha = call.name in ("add", "sub") and len(call.args) > 2
-    is_logic = call.name in rules.LOGICAL and result.dtype == torch.bool
-    return not (has_options or has_positional_alpha or is_logic)
-
-
-def _formula(call: Call, result: object) -> Callable[[], object] | None:
-    """The call in terms of simpler operations, with its arguments bound."""
-    is_boolean = isinstance(result, Tensor) and result.dtype == torch.bool
-    if call.name == "_to_copy":  # to a truth value or a whole number
-        (x,) = call.args
-        return (lambda: x != 0) if is_boolean else (lambda: x.double().trunc())
-    formula = rules.LOGICAL.get(call.name) if is_boolean else None
-    formula = formula or rules.COMPOSED.get(call.name) or _decomposition(call.func)
-    return None if formula is None else partial(formula, *call.args, **call.kwargs)
-
-
-def _decomposition(func: OpOverload) -> Callable[..., object] | None:
-    from torch._decomp import decomposition_table
-
-    return decomposition_table.get(func)
+    return not (has_options or (call.name in ("add", "sub") and len(call.args) > 2))

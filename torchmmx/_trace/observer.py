@@ -78,6 +78,12 @@ class Call(NamedTuple):
     def argument(self, position: int, default: Any) -> Any:
         return self.args[position] if position < len(self.args) else default
 
+    def named_arguments(self) -> dict[str, Any]:
+        """All arguments by their names in the operation's schema, with the defaults filled in."""
+        schema = self.func._schema.arguments
+        defaults = {each.name: each.default_value for each in schema}
+        return defaults | dict(zip(defaults, self.args, strict=False)) | self.kwargs
+
     def run(self) -> Any:
         return self.func(*self.args, **self.kwargs)
 

@@ -16,8 +16,8 @@ class StorageMap(Generic[Value]):
     """
 
     def __init__(self) -> None:
-        # By address. The tensor is kept alive, so that no other can take over that address.
-        self._items: dict[int, tuple[Tensor, Value]] = {}
+        # By address. The storage is kept alive, so that no other can take over that address.
+        self._items: dict[int, tuple[torch.UntypedStorage, Value]] = {}
 
     def get(self, tensor: Tensor) -> Value | None:
         item = self._items.get(_address(tensor)) if _has_storage(tensor) else None
@@ -25,7 +25,13 @@ class StorageMap(Generic[Value]):
 
     def __setitem__(self, tensor: Tensor, value: Value) -> None:
         if _has_storage(tensor):
-            self._items[_address(tensor)] = tensor, value
+            self._items[_address(tensor)] = tensor.untyped_storage(), value
+
+    def __delitem__(self, tensor: Tensor) -> None:
+        del self._items[_address(tensor)]
+
+    def addresses(self) -> set[int]:
+        return set(self._items)
 
 
 def _has_storage(tensor: Tensor) -> bool:
@@ -61,6 +67,16 @@ class Shadow:
         if numbers is None:
             return self._constants(tensor)
         return numbers.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+
+    def read_storage(self, tensor: Tensor) -> Tensor:
+        """The numbers of the whole storage of a tracked tensor."""
+        numbers = self._numbers.get(tensor)
+        assert numbers is not None
+        return numbers
+
+    def forget(self, tensor: Tensor) -> None:
+        """Stop tracking its storage."""
+        del self._numbers[tensor]
 
     def write(self, tensor: Tensor, numbers: Tensor, *, fresh: bool) -> None:
         """Set the numbers of its entries, and track its whole storage from now on.
