@@ -29,8 +29,8 @@ _TOLERANCE = {
     torch.float32: 1e-4,
     torch.float64: 1e-10,
 }  # for torch's rounding, of the values' size
-# A refusal names the operation, or else says that values were read in Python.
-_NAMED = re.compile(r"torch's \w+, which|, in \w+|reads values")
+# A refusal names the operation, or says that values were read in Python or that memory is short.
+_NAMED = re.compile(r"torch's \w+, which|, in \w+|reads values|too large")
 
 
 def judge(case):

@@ -3,6 +3,7 @@
 import copy
 import operator
 import pickle
+import warnings
 from collections import deque
 from dataclasses import replace
 
@@ -117,7 +118,7 @@ def with_new_data(a):
 
 def by_an_error(a):
     try:
-        torch.linalg.cholesky(a.diag() - 0.5)
+        torch.linalg.cholesky((a - 0.5).diag())
     except RuntimeError:
         return 0 * a
     return a
@@ -162,7 +163,6 @@ EXITS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", EXITS)
 def test_an_exit_is_refused_even_where_no_sample_would_show_it(name):
     if name == "numpy" and not hasattr(torch.overrides, "redispatch_function"):
@@ -194,8 +194,8 @@ def test_a_constant_that_is_changed_behind_the_trace_counts_as_it_then_is(overwr
         lambda y: (y.sort().values, y)[1],
     ],
 )
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_what_stays_in_the_trace_is_not_refused(f):
+    warnings.filterwarnings("ignore", ".*torch.jit.script")  # which torch's own jvp calls
     assert_proves(mmx.certify(lambda x, y: f(y[:, 0]), ZERO, mmx.Box(0, 1)), 1)
 
 

@@ -102,7 +102,8 @@ def _name(func: Callable) -> str:
 
 
 def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+    has_storage = tensor.layout == torch.strided and not tensor._is_zerotensor()
+    return tensor.untyped_storage().data_ptr() if has_storage else 0
 
 
 def _tensors(values: Sequence) -> Iterator[Tensor]:

@@ -169,6 +169,8 @@ class Tape:
 
     def _constant(self, tensor: Tensor) -> Tensor:
         self._charge(tensor.numel())
+        if tensor._is_zerotensor():
+            return torch.zeros(tensor.shape, dtype=torch.long, device=self._device)
         values = tensor.detach().to(self._device, copy=True)
         infinite = bool(values.isinf().any())
         return self.append(tensor.shape, partial(taylor.constant, values), infinite=infinite)

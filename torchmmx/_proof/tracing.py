@@ -17,6 +17,7 @@ Arithmetic on x and on data is recorded too, since it rounds. Nothing is simplif
 where a is undefined.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,12 +35,11 @@ from .tape import Tape, reads_y
 
 _MOVES = MOVES | {"select_scatter", "slice_scatter"}
 _INDEXING = INDEXING | {"embedding", "take"}
+_SHAPE_ONLY = SHAPE_ONLY | {"_has_same_storage_numel"}
 # Operations whose result, for arguments that count as exact, counts as exact too.
 _COPIES = _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
 # Views, although torch does not mark them so.
 _UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
-# Marked as views, although they swap or move a tensor's storage.
-_STORAGE_CHANGES = {"set_", "resize_", "resize_as_"}
 # Options of elementwise operations, with the values at which they change nothing.
 _NEUTRAL_OPTIONS = (("alpha", 1), ("rounding_mode", None))
 # Arguments that, when zero or false, keep an operation from drawing random numbers.
@@ -147,22 +147,24 @@ class _Recorder(Observer):
                 return result
         if func.namespace != "aten" and self._tape.varies(call.tensors):
             raise NoEnclosure(_no_rule(name))  # Its name and its schema promise nothing.
-        if name in _STORAGE_CHANGES and any(map(self._tape.tracks, call.tensors)):
+        if _changes_storage(call) and any(map(self._tape.tracks, call.tensors)):
             raise NoEnclosure(_no_rule(name))
-        if call.is_view or name in _UNMARKED_VIEWS or name in SHAPE_ONLY or not call.tensors:
+        if call.is_view or name in _UNMARKED_VIEWS or name in _SHAPE_ONLY or not call.tensors:
             return call.run()
         if func._schema.is_mutable and "batch_norm" not in name:  # It is known not to write here.
             return self._in_place(call)
         return self._out_of_place(call if name == "clone" else self._resolved(call))
 
     def _resolved(self, call: Call) -> Call:
-        """With lazy conjugates and negations carried out, which torch does not do down here."""
+        """With lazy conjugates, negations and zeros made real, which torch does not do here."""
 
         def resolved(x: Tensor) -> Tensor:
+            if x._is_zerotensor():
+                return torch.zeros(x.shape, dtype=x.dtype, device=x.device)
             with self:
                 return x.clone() if x.is_conj() or x.is_neg() else x
 
-        if any(x.is_conj() or x.is_neg() for x in call.tensors):
+        if any(x.is_conj() or x.is_neg() or x._is_zerotensor() for x in call.tensors):
             return call._replace(args=tree_map_only(Tensor, resolved, call.args))
         return call
 
@@ -180,9 +182,10 @@ class _Recorder(Observer):
             with self:
                 target.resize_(result.shape)
         # torch cannot resize memory that NumPy or another library also holds.
-        if not target.untyped_storage().resizable() and tape.varies(result):
+        is_shared = not target.untyped_storage().resizable()
+        if is_shared and tape.varies(result):
             raise NoEnclosure(reads_y(f"{call.name.strip('_')} to memory shared with NumPy"))
-        if tape.tracks(result) or tape.tracks(target):
+        if tape.tracks(target) or (tape.tracks(result) and not is_shared):
             tape.write(target, tape.read(result).clone())  # The two may overlap.
         return target.copy_(result)
 
@@ -209,6 +212,8 @@ class _Recorder(Observer):
         Copies of given numbers do, and so do whole numbers and truth values that y does not enter.
         """
         if call.name in _COPIES and not any(map(self._tape.tracks, call.tensors)):
+            return True
+        if any(output.is_meta for output in outputs):  # These hold no values at all.
             return True
         all_whole = all(whole.is_whole(output.dtype) for output in outputs)
         return all_whole and not self._tape.varies(call.tensors)
@@ -363,6 +368,14 @@ def _new_contents(call: Call, target: Tensor, options: dict[str, Any]) -> Tensor
         return getattr(torch.ops.aten, call.name.removesuffix("_"))(*call.args, **options)
     except (AttributeError, RuntimeError) as error:
         raise NoEnclosure(_no_rule(call.name)) from error
+
+
+def _changes_storage(call: Call) -> bool:
+    """Whether it may swap or move a tensor's storage, although torch marks it as a view."""
+    if call.name in ("resize_", "resize_as_"):
+        tensor, size = call.args[:2]
+        return math.prod(size.shape if isinstance(size, Tensor) else size) > tensor.numel()
+    return call.name == "set_"
 
 
 def _no_rule(name: str) -> str:

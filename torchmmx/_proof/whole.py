@@ -31,7 +31,7 @@ _POINTWISE = _COMPARISONS | (
 _AS_IN_REALS = _POINTWISE | (
     {"sum", "prod", "cumsum", "cumprod", "amax", "amin", "max", "min", "any", "all"}
     | {"mm", "bmm", "mv", "dot", "index_put", "scatter_add"}
-    | {"max_pool2d_with_indices", "max_pool3d_with_indices"}
+    | {"convolution", "max_pool2d_with_indices", "max_pool3d_with_indices"}
 )
 # The position of an argument that selects entries, and so keeps its dtype.
 _SELECTORS = {"where": 0, "masked_fill": 1, "index_put": 1, "scatter_add": 2}

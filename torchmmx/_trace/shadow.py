@@ -12,7 +12,8 @@ Value = TypeVar("Value")
 class StorageMap(Generic[Value]):
     """A dictionary whose keys are tensors, of which all that share a storage count as one.
 
-    Empty and sparse tensors have no storage to go by. They are never in it, and are not stored.
+    Empty and sparse tensors have no storage to go by, nor do the zeros of forward differentiation.
+    They are never in it, and are not stored.
     """
 
     def __init__(self) -> None:
@@ -35,7 +36,7 @@ class StorageMap(Generic[Value]):
 
 
 def _has_storage(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and tensor.numel() > 0
+    return tensor.layout == torch.strided and tensor.numel() > 0 and not tensor._is_zerotensor()
 
 
 def _address(tensor: Tensor) -> int:
