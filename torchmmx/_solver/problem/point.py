@@ -99,12 +99,12 @@ class Point:
         return float(self.x.abs().max())
 
     @cached_property
-    def balanced_slope(self) -> float:
-        """The largest entry in the gradients of f's cases with weight, if there are several."""
-        weighted = self.cases[0].weight != 0
-        if not len(self.x) or not len(self.jacobian) or int(weighted.sum()) < 2:
-            return 0.0
-        return float(self.jacobian.abs().amax(1)[self.f_rows][weighted].max())
+    def balanced_gradient(self) -> Tensor | None:
+        """The gradient of the case of f with the most weight, if several have weight."""
+        weight = self.cases[0].weight
+        if not len(self.x) or not len(self.jacobian) or int(weight.count_nonzero()) < 2:
+            return None
+        return torch.zeros_like(self.levels).index_fill_(0, weight.argmax(), 1) @ self.jacobian
 
     @property
     def weights(self) -> Tensor:

@@ -22,6 +22,8 @@ from .variables import Basis, Variables
 COARSE = 1e-2  # where time matters more than the last digits
 FINE = 1e-3  # otherwise
 
+_TINY_VALUE = 1e-2  # of the scaled Φ and its gradient; above it, tol is coarser than their rounding
+_TERMS_PER_SLOPE = 0.25  # so that the noise is about the change from one rounding of an x of size 1
 ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
 _MANY_VARIABLES = 256  # from here on, a row's gradient costs more than the overhead of a pass
 
@@ -146,6 +148,18 @@ class Problem:
             for maximizer, cases, scale in self._searched(point.cases)
         ]
         return self.assemble(point.x, found, point.multipliers)
+
+    def balanced_slope(self, point: Point) -> float:
+        """The largest entry of `Point.balanced_gradient` in the scaled variables, or infinity.
+
+        Whitened coordinates would not do, as they stretch every gradient to about the same size.
+        """
+        gradient, basis = point.balanced_gradient, self.variables.basis
+        if gradient is None:
+            return math.inf
+        return (
+            float((gradient if basis is None else gradient @ basis.matrix).abs().max()) or math.inf
+        )
 
     def met_undefined_value(self) -> bool:
         """Whether the last search found a function to be NaN or infinite somewhere in its set."""
@@ -279,9 +293,15 @@ class Problem:
     # Errors.
 
     def noise(self, point: Point) -> float:
-        """The error to expect in the scaled Φ, from rounding and from f's own noise."""
-        scale = self.scales.searched[0]
-        return self.objective.noise(point.value * scale) / scale
+        """The error to expect in the scaled Φ.
+
+        A tiny Φ is mostly the difference of larger terms, and is rounded as they are. Its gradient
+        tells their size.
+        """
+        magnitude, scale = abs(point.value), self.scales.searched[0]
+        if magnitude < _TINY_VALUE and (slope := self.balanced_slope(point)) < _TINY_VALUE:
+            magnitude = max(magnitude, _TERMS_PER_SLOPE * slope)
+        return self.objective.noise(magnitude * scale) / scale
 
     def ascent_error(self, point: Point) -> float:
         """How much the scaled Lagrangian may rise once the maximisers are fully converged."""

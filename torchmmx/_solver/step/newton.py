@@ -227,7 +227,8 @@ def unit_of(problem: Problem, point: Point) -> float:
     """
     size = abs(point.value)
     floor = min(LEAST_UNIT, 1 / problem.scales.searched[0])
-    if size < floor and (slope := point.balanced_slope):
+    if size < floor:
+        slope = problem.balanced_slope(point)
         eps = torch.finfo(problem.objective.chart.place.dtype).eps
         if size > max(_ZERO_ULPS * eps, _ZERO_DISTANCE) * slope:
             floor = min(floor, LEAST_UNIT * slope)

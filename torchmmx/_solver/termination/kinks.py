@@ -124,7 +124,8 @@ def _allowed_gain(current: Iterate) -> tuple[float, float]:
     # Where Φ is near zero, its gradients may stand for its size. One steep direction would then
     # excuse a gain in the flat ones, so this is left out unless the metric checks those.
     if affords_whole_metric(current):
-        size = max(size, LEAST_UNIT * min(1.0, current.errors.slope))
+        slope = min(1.0, current.errors.slope, current.problem.balanced_slope(current.state.point))
+        size = max(size, LEAST_UNIT * slope)
     declared_noise = current.problem.objective.noise(0) / current.problem.scales.searched[0]
     allowed = max(
         current.settings.tol**_LOOSE * size,

@@ -88,7 +88,7 @@ def beyond_precision(current: Iterate) -> str:
     if current.problem.variables.basis is None or not affords_metric(current):
         return ""
     # A value that is zero to within the tolerance needs no further direction.
-    if abs(current.state.point.value) <= current.resolution:
+    if abs(current.state.point.value) <= current.settings.tol * current.unit:
         return ""
     if not LocalMetric(current).exceeds_precision():
         return ""
