@@ -253,3 +253,8 @@ def test_a_small_squared_error_is_not_taken_for_zero_in_float32(error):
         lambda x, i: (x[0] + x[1] * t - data)[i] ** 2, torch.zeros(2), mmx.Finite(7)
     )
     assert result.success and result.value**0.5 == pytest.approx(error, abs=1e-5)
+
+
+def test_the_rounding_of_large_coefficients_is_not_taken_for_a_lost_gradient():
+    result = mmx.minimax(**monomial_fit(8, torch.float32))
+    assert "disagrees" not in result.message

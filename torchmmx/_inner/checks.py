@@ -76,13 +76,14 @@ def describe_undefined(maximizer: Maximizer) -> str:
 
 
 def gradients_disagree(
-    at: Callable[[float], Sample], dtype: torch.dtype, floor: float = 0
+    at: Callable[[float], Sample], dtype: torch.dtype, floor: float = 0, terms: Tensor | float = 0
 ) -> Tensor:
     """A mask (k,) of the values that change along a path otherwise than their gradients predict.
 
     `at` gives the sample at a distance along the path. The prediction is the trapezoid rule, which
     errs by less than the change of the derivative over the step, even across a kink. A lost
-    derivative below `floor` is let pass.
+    derivative below `floor` is let pass. `terms` is the size of what cancels in each value, and
+    leaves its rounding there.
     """
     start, start_values, start_gradients = at(0.0)
     wrong = torch.ones_like(start_values, dtype=torch.bool)
@@ -94,7 +95,7 @@ def gradients_disagree(
         curvature = (end_gradients - start_gradients) * (end - start)
         allowed = torch.maximum(curvature.sum(1).abs(), curvature.norm(dim=1)) + floor * length
         allowed += _DISAGREEMENT * predicted.norm(dim=1)
-        allowed += _ROUNDING_ULPS * torch.finfo(dtype).eps * start_values.abs()
+        allowed += _ROUNDING_ULPS * torch.finfo(dtype).eps * (start_values.abs() + terms)
         lost = (end_values - start_values - predicted.sum(1)) / length
         wrong &= lost.abs() * length > allowed
         if earlier is not None:

@@ -130,7 +130,7 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
     values = point.levels.clone()
     values[point.f_rows] += point.value
     # A function's size is that of its value, or of its largest linear term if those cancel.
-    terms = (magnitudes * (variables.origin / variables.scale).abs()).amax(1)
+    terms = variables.linear_terms(point.x, point.jacobian)
     sizes = _largest_by_function(torch.maximum(values.abs(), terms), point)
     rates = (_largest_rows_by_function(magnitudes, point) / sizes[:, None]).nan_to_num(0, 0, 0)
 

@@ -177,6 +177,15 @@ class Variables:
             rows = rows.take_columns(movable.index_fill_(0, self._movable, True))
         return rows * self.scale
 
+    def linear_terms(self, x: Tensor, jacobian: Jacobian) -> Tensor:
+        """For each row, the largest |∂row/∂vⱼ · vⱼ| over the user's variables v at x.
+
+        Rounding v changes the row by about eps times this.
+        """
+        if self.basis is not None:
+            jacobian = jacobian @ self.basis.matrix
+        return (jacobian.abs() * (self._select(self.flat(x)) / self.scale).abs()).amax(1)
+
     def multipliers(self, duals: Tensor) -> Any:
         """One side's `duals`, (n,), per user's unit and shaped like x0; 0 for a fixed variable."""
         values = duals / self._units()

@@ -55,7 +55,8 @@ def _wrong_in_x(problem: Problem, point: Point, aside: bool) -> list[str]:
         directions = x.new_zeros(len(x), _GROUPS).scatter_(1, group, direction[:, None])
         return x.new_full((_GROUPS,), length), values, jacobian @ directions
 
-    wrong = gradients_disagree(sample, problem.objective.chart.place.dtype, _NEGLIGIBLE)
+    terms = problem.variables.linear_terms(start, problem.jacobian(start, cases))
+    wrong = gradients_disagree(sample, problem.objective.chart.place.dtype, _NEGLIGIBLE, terms)
     f_count, *for_all_counts = map(len, cases)
     blocks = wrong.split([f_count, point.eq_count, point.ineq_count, *for_all_counts])
     for_all_names = [maximizer.function.name for maximizer in problem.maximizers[1:]]
