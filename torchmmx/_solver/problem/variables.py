@@ -184,7 +184,7 @@ class Variables:
         """
         if self.basis is not None:
             jacobian = jacobian @ self.basis.matrix
-        return (jacobian.abs() * (self._select(self.flat(x)) / self.scale).abs()).amax(1)
+        return (jacobian.abs() * (self._without_fixed(self.flat(x)) / self.scale).abs()).amax(1)
 
     def multipliers(self, duals: Tensor) -> Any:
         """One side's `duals`, (n,), per user's unit and shaped like x0; 0 for a fixed variable."""
