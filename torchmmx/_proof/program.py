@@ -129,11 +129,9 @@ class Program:
 
         dim = self._input.size
         self._peak = 2 * dim + result.shape.numel() + self._peak_entries(self._varying)
-        counts = (taylor.monomial_count(dim), min(dim, taylor.monomial_count(dim)), 0)
-        fitting = [count for count in counts if self.most_boxes(count) >= 2]
-        if not fitting or self._peak_entries(self._fixed) * _PARTS > _MOST_NUMBERS:
+        self.monomials = self._fitting_monomials(dim)
+        if self._peak_entries(self._fixed) * _PARTS > _MOST_NUMBERS:
             raise TooLarge
-        self.monomials = fitting[0]
 
         self._constants: dict[Instruction, TaylorModel] = {}
         self._run(self._fixed, self._constants)
@@ -161,6 +159,14 @@ class Program:
     def most_boxes(self, monomials: int) -> int:
         """How many fit in memory in one run."""
         return _MOST_NUMBERS // (max(1, self._peak) * (_PARTS + monomials))
+
+    def _fitting_monomials(self, dim: int) -> int:
+        """All, only the linear ones, or none: the most with which both halves of a box fit."""
+        most = taylor.monomial_count(dim)
+        for count in (most, min(dim, most), 0):
+            if self.most_boxes(count) >= 2:
+                return count
+        raise TooLarge
 
     def _peak_entries(self, instructions: Sequence[Instruction]) -> int:
         """The most entries that are held at a time while these run, for one box."""

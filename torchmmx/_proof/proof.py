@@ -28,7 +28,7 @@ from .tracing import trace
 
 _POINTS = 256  # of a finite set, enclosed at a time if they fit in memory
 _PROBES = 8  # in the batch that gives the first lower bound
-_MOST_PIECES = 100_000  # each takes a trace of its own, so more would take hours
+_MOST_PIECES = 100_000  # each takes a trace of its own, of a hundredth of a second or more
 _MOST_NUMBERS = 2**25  # that the open boxes may take: 256 MiB
 _GRACE = 1.0  # seconds past its limit in which a batch may still end, before it is abandoned
 _LEAST_IMPROVEMENT = 0.01  # of the gap; a point that gains less is not worth tracing f for

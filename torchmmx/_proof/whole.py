@@ -66,17 +66,10 @@ def in_reals(call: Call, result: Tensor) -> object:
     """Steps 1 and 2, for a call that `has_real_form`. `result` is the first that torch gave."""
     name = call.name
     common = torch.result_type(*call.args) if name in _COMPARISONS else result.dtype
-
-    def lifted(x: object) -> object:
-        is_operand = name in _POINTWISE and isinstance(x, int | float)
-        if is_operand and (is_whole(common) or name in _BITWISE):
-            exact = torch.float64 if isinstance(x, float) else torch.int64
-            return float(torch.tensor(x, dtype=exact, device="cpu").to(common))
-        if isinstance(x, Tensor):
-            return (x.to(common) if is_whole(common) else x).double()
-        return x
-
-    args = [x if k == _SELECTORS.get(name) else lifted(x) for k, x in enumerate(call.args)]
+    args = [
+        x if k == _SELECTORS.get(name) else _lifted(x, common, name)
+        for k, x in enumerate(call.args)
+    ]
     options = {key: value for key, value in call.kwargs.items() if key != "dtype"}
     if name in _BITWISE:
         return _BITWISE[name](*(torch.as_tensor(x, device=result.device) for x in args))
@@ -85,6 +78,16 @@ def in_reals(call: Call, result: Tensor) -> object:
     if name == "pow" and is_whole(common):  # A negative power is a fraction, which torch cuts off.
         return real.trunc().where(torch.as_tensor(args[1], device=real.device) < 0, real)
     return real
+
+
+def _lifted(x: object, common: torch.dtype, name: str) -> object:
+    """An argument of the operation `name` in float64, after its cast to the `common` dtype."""
+    if isinstance(x, Tensor):
+        return (x.to(common) if is_whole(common) else x).double()
+    if name in _POINTWISE and isinstance(x, int | float) and is_whole(common):
+        exact = torch.float64 if isinstance(x, float) else torch.int64
+        return float(torch.tensor(x, dtype=exact, device="cpu").to(common))
+    return x
 
 
 def wrapped(dtype: torch.dtype, u: TaylorModel, *, modular: bool = True) -> TaylorModel:
