@@ -20,6 +20,7 @@ DTYPES = (torch.float64, torch.float32, torch.complex128, *WHOLE)
 
 _LOOKED_AT = 40  # of an operation's samples; some have hundreds
 _MOST_ENTRIES = 700  # in the tensors of one sample
+_MOST_IF_NONE = 10_000  # for one sample of an operation that has none as small as that
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,14 @@ def cases(op, dtype: torch.dtype, count: int, seed: int = 0) -> Iterator[Case]:
         torch.default_generator.manual_seed(own_seed)
         samples = list(itertools.islice(op.sample_inputs("cpu", dtype, set_seed=False), _LOOKED_AT))
     random.Random(own_seed).shuffle(samples)
-    converted = (_case(op, dtype, sample, k % 2 == 0) for k, sample in enumerate(samples))
-    yield from itertools.islice(filter(None, converted), count)
+    for most, wanted in ((_MOST_ENTRIES, count), (_MOST_IF_NONE, 1)):
+        converted = (_case(op, dtype, each, k % 2 == 0, most) for k, each in enumerate(samples))
+        if chosen := list(itertools.islice(filter(None, converted), wanted)):
+            yield from chosen
+            return
 
 
-def _case(op, dtype, sample, all_vary):
+def _case(op, dtype, sample, all_vary, most_entries):
     leaves, layout = tree_flatten((sample.input, sample.args, sample.kwargs))
     tensors = {k: x for k, x in enumerate(leaves) if isinstance(x, Tensor)}
     varying = [
@@ -75,7 +79,7 @@ def _case(op, dtype, sample, all_vary):
         for k, x in tensors.items()
         if x.dtype == dtype and x.layout == torch.strided and x.numel()
     ]
-    if not varying or sum(x.numel() for x in tensors.values()) > _MOST_ENTRIES:
+    if not varying or sum(x.numel() for x in tensors.values()) > most_entries:
         return None
     # Where the dtype is that of indices, the later tensors may be indices, which must stay valid.
     varying = varying if all_vary and dtype not in (torch.int32, torch.int64) else varying[:1]
