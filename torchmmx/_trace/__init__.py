@@ -3,9 +3,9 @@
 The tracers of `_proof` and `_ode` are built on this. Each keeps its own rules for what an operation
 means, since an ODE's trace is simplified as it is built and a proof's must not be.
 
-observer      each operation that torch dispatches, and the exits that bypass the dispatcher
+observer      each operation that torch dispatches
 shadow        what a tracer knows about each entry of a tensor
 """
 
-from .observer import INDEXING, MOVES, READS, SHAPE_ONLY, Call, Exits, Observer, tensors_in
+from .observer import INDEXING, MOVES, READS, SHAPE_ONLY, Call, Observer, tensors_in
 from .shadow import Shadow, StorageMap, fills_storage

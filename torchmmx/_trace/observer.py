@@ -7,13 +7,12 @@ The tables name the kinds of operation that every tracer treats alike. A tracer 
 itself: a name that is added to `MOVES`, `INDEXING` or `SHAPE_ONLY` here is trusted by proofs too.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # Operations that only move entries about, and fill the rest with zeros.
@@ -30,8 +29,6 @@ SHAPE_ONLY = frozenset(
 )
 # Operations that turn values into a Python object or a shape. The first is behind `if` and `float`.
 READS = frozenset({"_local_scalar_dense", "equal", "nonzero"})
-# Methods that hand out a tensor's values without passing the dispatcher.
-_EXITS = frozenset({"tolist", "numpy", "__array__", "__dlpack__"})
 
 
 def tensors_in(values: Sequence) -> list[Tensor]:
@@ -105,21 +102,3 @@ class Observer(TorchDispatchMode):
 
     def observe(self, call: Call) -> object:
         return call.run()
-
-
-class Exits(TorchFunctionMode):
-    """A context that calls `check` on a tensor whose values are about to leave torch unobserved.
-
-    A trace would freeze those values as constants, so `check` raises if they depend on the inputs.
-    """
-
-    def __init__(self, check: Callable[[Tensor], None]) -> None:
-        super().__init__()
-        self._check = check
-
-    def __torch_function__(
-        self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        if getattr(func, "__name__", "") in _EXITS:
-            self._check(args[0])
-        return func(*args, **kwargs or {})
