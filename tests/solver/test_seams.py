@@ -89,6 +89,7 @@ def test_the_message_names_a_check_that_was_cut_short(monkeypatch):
     assert "Skipped" not in mmx.minimax(**bowl(torch.linspace(1, 2, 300).double())).message
     widely_spread = bowl(torch.logspace(0, 4, 300).double())
     assert "beyond 100 steps, among 300" in mmx.minimax(**widely_spread).message
+    assert "conditioning, with 1,001" in mmx.minimax(**bowl(torch.ones(1001).double())).message
     monkeypatch.setattr(limits, "_LANCZOS_VARIABLES", 299)
     assert "flat valleys, among 300" in mmx.minimax(**widely_spread).message
 

@@ -6,6 +6,7 @@ Where a limit leaves something unchecked, the message of the result names it.
 | Check                      | Whole up to                             | Beyond                    |
 | -------------------------- | --------------------------------------- | ------------------------- |
 | Newton decrement           | `affords_whole_metric`                  | Left to Lanczos's method  |
+| Precision of the dtype     | `affords_metric`                        | Not checked               |
 | Saddles and flat valleys   | `lanczos_steps` products                | That many; at last none   |
 | Kink test                  | `kink_samples`                          | Fewer kinks can pass      |
 | Zigzag across a constraint | `affords_zigzag_test`                   | The run gets stuck first  |
@@ -50,6 +51,11 @@ def affords_hessian(current: Iterate) -> bool:
 
 def affords_whole_metric(current: Iterate) -> bool:
     return affords_metric(current) and affords_hessian(current)
+
+
+def beyond_metric(current: Iterate) -> str:
+    rows, n = len(current.state.point.levels), len(current.state.point.x)
+    return f"Skipped: the checks of conditioning, with {n:,} variables and {rows:,} rows."
 
 
 def lanczos_steps(current: Iterate) -> int:

@@ -14,7 +14,7 @@ from torchmmx._numerics import TINY
 from ..iterate import Iterate
 from ..problem import Basis
 from ..step import LEAST_UNIT
-from .limits import affords_hessian, affords_metric
+from .limits import affords_hessian, affords_metric, beyond_metric
 from .metric import LocalMetric
 
 _FIRST_LOOK = 10  # iterations, after which a linear problem is first measured
@@ -26,6 +26,11 @@ _MOST_FRUITLESS = 2  # changes may follow one that gained nothing, as each resol
 _RUNAWAY = 1e6  # an x this far from its origin may be diverging, which a new origin would hide
 _OVERSTATED = 1e-2  # f gets a new scale once it is this much flatter than at the start
 _REOPENING = 1e-4  # μ, relative to Φ, which lets x leave its bounds in the new coordinates
+
+_FRUITLESS = (
+    "Skipped: a further change of coordinates, as the last ones gained nothing. A gain along a "
+    "very flat direction may remain."
+)
 
 
 def whiten_if_slow(current: Iterate) -> None:
@@ -52,6 +57,8 @@ def whiten_if_decrement_is_large(current: Iterate) -> bool:
     """Whether the problem's own metric shows a gain still to be had. If so, change coordinates."""
     state = current.state
     if not affords_metric(current):
+        if current.problem.allowance.spare_gradients:  # or else Lanczos's method reports it
+            current.remark(beyond_metric(current))
         return False
     metric = LocalMetric(current)
     if not (metric.linear or affords_hessian(current)):
@@ -74,7 +81,7 @@ def whiten_if_decrement_is_large(current: Iterate) -> bool:
     if state.checks.fruitless >= _MOST_FRUITLESS and not current.gained_since_whitening():
         # At a kink the decrement of one gradient is always large, and the kink test takes over.
         if current.errors.kkt <= current.settings.tol:
-            current.remark("Skipped: a further change of coordinates, as three gained nothing.")
+            current.remark(_FRUITLESS)
         return False
     _whiten(current, root, f_scale, max(state.mu, _REOPENING * min(decrement, unit)))
     return True
