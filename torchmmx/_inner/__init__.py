@@ -21,7 +21,7 @@ from .checks import (
 from .effort import Sweep
 from .function import Function, Interruption, RowWise, RowWiseFunction, default_batch
 from .gradients import Argument, RowGradients, graph_nodes, member_gradients, with_gradients
-from .maximizer import JUMP, Maximizer, maximizer_for
+from .maximizer import Maximizer, maximizer_for
 from .starts import choose_starts
 
 moved(f"{__name__}.unanimity", Collective=Collective)

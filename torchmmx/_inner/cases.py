@@ -77,13 +77,14 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def prune(cases: Cases, spare: int, patience: float) -> Cases:
+def prune(cases: Cases, spare: int, patience: float, anchors: int | None = None) -> Cases:
     """Merge points that coincide, and thin out those without weight; the worst case comes first.
 
     A merged point hands its weight on. Besides the weighted points, the `spare` highest peaks stay,
-    and as many of the anchors that had weight within the last `patience` steps. Points with
-    a value of -inf are dropped.
+    and so many `anchors` (by default as many) of those that had weight within the last `patience`
+    steps. Points with a value of -inf are dropped.
     """
+    anchors = spare if anchors is None else anchors
     value, order = cases.value.sort(descending=True, stable=True)
     u, weight, peak, idle, position_error = (
         field.index_select(0, order)
@@ -96,16 +97,15 @@ def prune(cases: Cases, spare: int, patience: float) -> Cases:
     if not torch.equal(target, index):
         while not torch.equal(target, further := target.index_select(0, target)):
             target = further
-        merged = target == index.unsqueeze(1)  # row i marks the points that merge into point i
-        weight = (merged * weight).sum(1)
-        peak = (merged & peak).any(1)
-        recent &= merged.diagonal()
+        weight = torch.zeros_like(weight).index_put_((target,), weight, accumulate=True)
+        peak = torch.zeros_like(peak).index_fill_(0, target[peak], True)
+        recent &= target == index
     keep = weight.bool()
-    if len(order) <= spare:
+    if len(order) <= min(spare, anchors):
         keep |= peak | recent
     else:
         unweighted = ~keep
-        keep |= _first(peak & unweighted, spare) | _first(recent & ~peak & unweighted, spare)
+        keep |= _first(peak & unweighted, spare) | _first(recent & ~peak & unweighted, anchors)
     keep[:1] = True
     kept = (keep & (value > -torch.inf)).nonzero(as_tuple=True)[0]
     rows = order.index_select(0, kept)  # for the two fields that have not been sorted

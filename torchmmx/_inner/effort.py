@@ -3,6 +3,7 @@
 An `Effort` holds two `Sweep`s, and the budgets for following the working set between them.
 `effort_for` fits one of two tables to the problem: `_COSTLY` for a `RowWise` f, and `_CHEAP` for
 any other. A caller can put a sweep of its own in their place, through `Maximizer.limit_effort`.
+`Effort.widened` follows the working set itself, so a checkpoint needs no record of it.
 
 An `Allowance` does the same for the evaluations of f that the solver makes outside the search.
 """
@@ -67,6 +68,11 @@ class Sweep:
         """How many variations of known cases are scored at a time, which cost half a pool."""
         return self.pool // 2
 
+    def with_starts(self, starts: int, dim: int) -> "Sweep":
+        """With at least so many starts, and a pool to choose them from."""
+        pool = min(_POOL_PER_START * starts, _POOL_ENTRIES // dim)
+        return replace(self, pool=max(self.pool, pool), starts=max(self.starts, starts))
+
     def scaled(self, factor: float, dim: int) -> "Sweep":
         """`factor` times the points, as far as memory allows. Rounds grow with its logarithm."""
         growth = min(factor, max(1, _POOL_ENTRIES / (self.pool * dim)))
@@ -101,6 +107,7 @@ class Effort:
     spare: int  # peaks without weight that the working set keeps, and as many anchors
     patience: int  # iterations for which an anchor without weight is kept
     period: int  # iterations between routine searches
+    most_peaks: int = 0  # up to which `widened` may raise `spare`
 
     @property
     def first_anchors(self) -> int:
@@ -111,6 +118,14 @@ class Effort:
         """With the user's `effort`, which leaves the ascents as exact as they are."""
         routine, thorough = self.routine.scaled(factor, dim), self.thorough.scaled(factor, dim)
         return replace(self, routine=routine, thorough=thorough)
+
+    def widened(self, weighted: int, dim: int) -> "Effort":
+        """For a working set in which so many cases have weight. `self` if it has room for them."""
+        spare = min(_PEAKS_PER_WEIGHT * weighted, self.most_peaks)
+        if spare <= self.spare:
+            return self
+        routine, thorough = (s.with_starts(spare, dim) for s in (self.routine, self.thorough))
+        return replace(self, routine=routine, thorough=thorough, spare=spare)
 
     def without_vmap(self, by_differences: bool) -> "Effort":
         """For an f that needs one backward pass per point: few points, and short ascents."""
@@ -167,6 +182,8 @@ _CHEAP = Effort(
 )
 _MAX_EXTRA_STEPS = 500  # a quasi-Newton ascent gets one more step per dimension, up to this
 _MAX_PEAKS = 128  # a solution can have n + 1 active peaks; the search allows for 2n, up to this
+_PEAKS_PER_WEIGHT = 3  # and beyond it for so many per weighted case, since more may follow
+_MAX_WIDENED = 2048  # if 2n is within this, as the weight problem takes cubic time
 _POOL_PER_START = 8  # so that the starts are a selection
 _ROUTINE_CALLS = 8  # of f, at most, to evaluate a routine pool
 _THOROUGH_CALLS = 32  # and a thorough one, which is needed only a few times in a run
@@ -204,7 +221,13 @@ def effort_for(chart: Chart, n: int, batch: int, costly: bool) -> Effort:
         sentinels=_CHEAP.sentinels if batch >= _CHEAP.routine.pool else 0,
         steps=steps // _THOROUGH_FACTOR,
         spare=max(2, min(max(_CHEAP.spare, peaks), affordable_spare)),
+        most_peaks=2 * n if _MAX_PEAKS < 2 * n <= _MAX_WIDENED and _is_dense(chart) else 0,
     )
+
+
+def _is_dense(chart: Chart) -> bool:
+    """Whether a pool can cover the set so closely that every peak shows in it."""
+    return 0 < len(chart.moving()) <= _DENSE_DIMENSIONS
 
 
 def _costly_effort(chart: Chart) -> Effort:
@@ -249,7 +272,7 @@ def _thorough_sweep(
         max_population=min(sweep.max_population // cut, batch),
         generations=min(generations, _MAX_GENERATIONS),
     )
-    if not 0 < len(chart.moving()) <= _DENSE_DIMENSIONS or chart.choices > sweep.pool:
+    if not _is_dense(chart) or chart.choices > sweep.pool:
         sweep = replace(sweep, segments=0)
     if chart.dim <= 2:  # the pool covers a line or a plane, with all its vertices
         return replace(sweep, coordinate_rounds=0, walkers=0)

@@ -26,9 +26,12 @@ from .effort import (
     effort_for,
 )
 from .function import Function, RowWise, default_batch
-from .search import Search
+from .movement import movement_root
+from .search import SIGNIFICANT, Search
 
-JUMP = 0.1  # a peak that moves farther than this leaves an anchor behind
+_JUMP = 0.1  # a peak that moves farther than this leaves an anchor behind
+_ROOMY = 32  # peaks that lie about that far apart on a line; more are closer in proportion
+_DIFFERENCE = 1e-2  # of a peak's reach, over which its curvature is measured
 _ROUNDING_ULPS = 4  # f is a few operations at least
 _PROBE_POOL = 8  # the size of the sample from which `probe` takes its points
 _PROBE_POINTS = 3  # the fewest rows that `RowGradients` batches
@@ -74,6 +77,23 @@ class Maximizer:
             return self._effort
         return self._effort.without_vmap(self.by_differences)
 
+    def effort_at(self, cases: Cases | None) -> Effort:
+        """The budgets for this working set, which grow with the number of its weighted cases."""
+        effort = self.effort
+        if cases is None or not effort.most_peaks:
+            return effort
+        return effort.widened(int(cases.weight.count_nonzero()), self.chart.dim)
+
+    def is_crowded(self, cases: Cases) -> bool:
+        """Whether so many cases have weight that every step raises peaks between them."""
+        return self.effort_at(cases).spare > self.effort.spare
+
+    def reach(self, cases: Cases) -> float:
+        """How far a peak of this working set may move, and still be the same case."""
+        if not self.is_crowded(cases):
+            return _JUMP
+        return _JUMP * (_ROOMY / self.effort_at(cases).spare) ** (1 / len(self.chart.moving()))
+
     def unvisited(self) -> str:
         """A sentence to say that not every discrete choice gets an ascent; empty if each does."""
         choices, limit = self.chart.choices, self.effort.thorough.choices
@@ -93,7 +113,7 @@ class Maximizer:
 
     def limit_effort(self, sweep: Sweep) -> None:
         """Use `sweep` for every global search from now on, the thorough ones included."""
-        self._effort = replace(self._effort, routine=sweep, thorough=sweep)
+        self._effort = replace(self._effort, routine=sweep, thorough=sweep, most_peaks=0)
 
     def noise(self, magnitude: float) -> float:
         """The error to expect in a value of this size."""
@@ -108,7 +128,7 @@ class Maximizer:
         The worst case comes first. With no `tolerance`, the ascents take one from the range of f.
         """
         self.undefined = None
-        search = Search(self, x, tolerance, thorough)
+        search = Search(self, x, self.effort_at(known), tolerance, thorough)
         cases = search.run(known)
         if thorough:
             self.saturated = search.saturated
@@ -121,7 +141,23 @@ class Maximizer:
 
         Work stops early once a value exceeds `ceiling`, since the caller will then reject x.
         """
-        count = len(cases)
+        if not self.is_crowded(cases):
+            return self._follow(x, cases, tolerance, ceiling)
+        # Too many peaks come and go for the sentinels to notice. A search finds them all at once,
+        # which pays even at a rejected x, since the next direction then allows for them.
+        followed = self._follow(x, cases, tolerance, torch.inf)
+        if followed is None:
+            return None
+        undefined = self.undefined  # speaks of the iterate, which x may never become
+        search = Search(self, x, self.effort_at(cases), tolerance, thorough=False)
+        found = search.run_to_end(followed[0])
+        self.undefined = undefined
+        return found, followed[1]
+
+    def _follow(
+        self, x: Tensor, cases: Cases, tolerance: float, ceiling: float
+    ) -> tuple[Cases, Tensor] | None:
+        count, reach = len(cases), self.reach(cases)
         evaluate = self.evaluator(x, exact=False)
         u = torch.cat([cases.u, self.sentinels])
         value, gradient = evaluate(u)
@@ -142,10 +178,10 @@ class Maximizer:
         gradient, noise = gradient[index], self.noise(top)
         goal = AscentGoal(tolerance, FOLLOW_SLACK, self.effort.steps, noise, ceiling, self.floor)
         exact = affine_peaks(evaluate, self.chart, before, gradient, noise) if affine else None
-        after = exact or climb(evaluate, self.chart, before, gradient, JUMP, goal)
+        after = exact or climb(evaluate, self.chart, before, gradient, reach, goal)
         # A peak that moved little is the same case at a new place, and takes its weight along.
         # Any other start stays behind as an anchor, and the peak above it is a new case.
-        tracked = before.peak & ((after.u - before.u).norm(dim=1) <= JUMP)
+        tracked = before.peak & ((after.u - before.u).norm(dim=1) <= reach)
         anchors = _left_behind(cases, torch.zeros_like(cases.peak).index_put((index,), tracked))
         new_values = cases.value.index_put((index,), after.value.where(tracked, before.value))
         after = replace(after, weight=after.weight * tracked)
@@ -174,6 +210,12 @@ class Maximizer:
         """`cases` and the points u, as anchors at x."""
         added = self.anchors(u, self.function.taped_values(x, u).nan_to_num(-torch.inf))
         return prune(cases + added, len(cases) + len(u), torch.inf)
+
+    def movement(self, x: Tensor, cases: Cases) -> Tensor:
+        """See `movement_root`."""
+        noise = SIGNIFICANT * self.noise(float(cases.value[0]))
+        length = _DIFFERENCE * self.reach(cases)
+        return movement_root(self.function, x, cases[cases.weight > 0], length, noise)
 
     def probe(self, x: Tensor) -> None:
         """Find out whether vmap passes through f, before the first search depends on it.
@@ -213,7 +255,8 @@ class Maximizer:
         return Cases.at(u, value, self.pairs)
 
     def pruned(self, cases: Cases) -> Cases:
-        return prune(cases, self.effort.spare, self.effort.patience)
+        effort = self.effort
+        return prune(cases, self.effort_at(cases).spare, effort.patience, anchors=effort.spare)
 
 
 def _left_behind(cases: Cases, moved: Tensor) -> Cases:
@@ -297,6 +340,9 @@ class Scenarios(Maximizer):
 
     def unvisited(self) -> str:
         return self.searcher.unvisited()
+
+    def is_crowded(self, cases: Cases) -> bool:
+        return False  # a scenario never moves
 
     def search(
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False

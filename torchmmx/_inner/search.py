@@ -68,9 +68,6 @@ class Owner(Protocol):
     sentinels: Tensor
     extra_starts: Tensor | None
 
-    @property
-    def effort(self) -> Effort: ...
-
     def evaluator(self, x: Tensor, exact: bool) -> ValueAndGradient: ...
 
     def noise(self, magnitude: float) -> float: ...
@@ -83,18 +80,19 @@ class Owner(Protocol):
 
 
 class Search:
-    """One global search, which is made by calling `run` once."""
+    """One global search, which is made by one call of `run` or `run_to_end`."""
 
     def __init__(
-        self, maximizer: Owner, x: Tensor, tolerance: float | None, thorough: bool
+        self, maximizer: Owner, x: Tensor, effort: Effort, tolerance: float | None, thorough: bool
     ) -> None:
         self.maximizer = maximizer
         self.x = x
+        self.effort = effort
         self.tolerance = tolerance
         self.thorough = thorough
         self.chart = maximizer.chart
         self.generator = maximizer.generator
-        self.sweep: Sweep = maximizer.effort.thorough if thorough else maximizer.effort.routine
+        self.sweep: Sweep = effort.thorough if thorough else effort.routine
         self.evaluate = maximizer.evaluator(x, exact=thorough)
         self.values = partial(maximizer.function.values, x)
         self.range = 0.0  # of f over the first pool
@@ -106,7 +104,7 @@ class Search:
         """`known`, and the peaks that the search finds. This also renews the sentinels."""
         try:
             with self.maximizer.function.interruptible():
-                return self._run(known)
+                return self.run_to_end(known)
         except Interruption:
             if known is not None:
                 raise
@@ -116,18 +114,19 @@ class Search:
         centre = self.chart.sample(1, self.generator)
         return self._defined(centre, self.values(centre))
 
-    def _run(self, known: Cases | None) -> Cases:
+    def run_to_end(self, known: Cases | None) -> Cases:
+        """Like `run`, but no time limit or signal cuts it short."""
         maximizer, sweep = self.maximizer, self.sweep
         pool = self.sampled = self._pool(known)
         if not len(pool):
             return pool if known is None else known
         at_random = permutation(len(pool), self.generator).to(pool.u.device)
-        maximizer.sentinels = pool.u[at_random[: maximizer.effort.sentinels]]
+        maximizer.sentinels = pool.u[at_random[: self.effort.sentinels]]
         starts = self._starts(pool)
         fresh = len(starts)
         if known is None:
             # Anchors all over the set give the first step a model of the max-function.
-            anchors = 0 if maximizer.costly else maximizer.effort.first_anchors
+            anchors = 0 if maximizer.costly else self.effort.first_anchors
             known = pool[at_random[:anchors]]
         elif self.thorough:
             starts += maximizer.anchors(known.u, known.value)
@@ -207,7 +206,7 @@ class Search:
         low, top = map(float, starts.value.aminmax())
         if tolerance is None:
             # Not `self.thorough`: after `limit_effort`, the one sweep counts as the thorough one.
-            relative = THOROUGH_TOL if sweep == self.maximizer.effort.thorough else ROUTINE_TOL
+            relative = THOROUGH_TOL if sweep == self.effort.thorough else ROUTINE_TOL
             tolerance = relative * (top - low or abs(top))
         noise = self.maximizer.noise(top)
         goal = AscentGoal(
@@ -260,7 +259,7 @@ class Search:
             return cases
         floor = float(cases.value[0]) if len(cases) else -torch.inf
         peaks = self._ascend(starts, self.sweep.slack, radius, floor)
-        return self.maximizer.pruned(cases + peaks.highest(self.maximizer.effort.spare))
+        return self.maximizer.pruned(cases + peaks.highest(self.effort.spare))
 
     def _choices_without(self, peaks: Cases) -> tuple[Tensor, ...]:
         """The numbers of the discrete choices that none of `peaks` makes, in batches."""

@@ -17,6 +17,7 @@ from .step import (
     Bands,
     Barrier,
     Curvature,
+    DenseCurvature,
     Direction,
     Errors,
     LineSearch,
@@ -196,8 +197,7 @@ class Iterate:
         state, old, new = self.state, search.start, step.point
         # If the step gains less than the maximisers' error, the change of gradient is mostly error.
         if search.ascent_error <= -step.primal * search.merit.slope:
-            # Each weight has passed to its maximiser's new position, so H learns their movement.
-            change = new.weights @ new.jacobian - old.weights @ old.jacobian
+            change = self._gradient_after(old, new) - old.weights @ old.jacobian
             state.curvature = state.curvature.updated(new.x - old.x, change)
         state.control.update(
             step, search, self.settings.tol, self.rank(new) < self.rank(state.best)
@@ -300,10 +300,19 @@ class Iterate:
         state = self.state
         floor = _LEAST_DIAGONAL * self.unit / (1 + self.extent) ** 2  # lets a diverging x speed up
         slack = self.barrier.slack(state.point.x)
+        if isinstance(curvature, DenseCurvature) and self.problem.is_crowded(state.point):
+            curvature = DenseCurvature(curvature.matrix + self.problem.movement(state.point))
         solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.control.shift))
         if solve is None:
             return None
         return NewtonSystem(state.point, self.barrier, slack, state.duals, solve, self._bands)
+
+    def _gradient_after(self, old: Point, new: Point) -> Tensor:
+        """Rᵀw at the end of a step, from whose change H learns what `_system` does not add."""
+        if isinstance(self.state.curvature, DenseCurvature) and self.problem.is_crowded(old):
+            return self.problem.gradient(new.x, old.cases, old.weights)
+        # Each weight has passed to its maximiser's new position, so H learns their movement.
+        return new.weights @ new.jacobian
 
     def _forget(self, *names: str) -> None:
         for name in names:

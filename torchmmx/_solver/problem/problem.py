@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from torchmmx._inner import JUMP, Cases, Maximizer, distances
+from torchmmx._inner import Cases, Maximizer, distances
 
 from .constraints import Constraint
 from .point import Point, violations
@@ -25,6 +25,7 @@ FINE = 1e-3  # otherwise
 _TINY_VALUE = 1e-2  # of the scaled Φ and its gradient; above it, tol is coarser than their rounding
 _TERMS_PER_SLOPE = 0.25  # so that the noise is about the change from one rounding of an x of size 1
 ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
+_LEAST_MOVEMENT = 3e-3  # of the mean, in every direction: peaks without weight move as well
 _MANY_VARIABLES = 256  # from here on, a row's gradient costs more than the overhead of a pass
 
 
@@ -173,7 +174,7 @@ class Problem:
         extended = []
         for maximizer, known, found in zip(self.maximizers, point.cases, trial.cases, strict=True):
             floor = -math.inf if maximizer is self.objective else 0  # a constraint must be broken
-            index = _new_worst_cases(found, known, floor)
+            index = _new_worst_cases(found, known, floor, maximizer.reach(found))
             if len(index):
                 known = maximizer.include(point.x, known, found.u[index[:, 0]])
             extended.append(known)
@@ -206,6 +207,23 @@ class Problem:
             return total
         # An infinite gradient spoils the sum even where its weight is zero.
         return weights @ self.jacobian(x, cases).nan_to_num(0, 0, 0)
+
+    def is_crowded(self, point: Point) -> bool:
+        """Whether some working set has more weighted cases than its usual budget allows for."""
+        return any(m.is_crowded(cases) for m, cases, _ in self._searched(point.cases))
+
+    def movement(self, point: Point) -> Tensor:
+        """The part of the Lagrangian's Hessian, (n, n), from the movement of crowded peaks."""
+        root = torch.cat(
+            [
+                maximizer.movement(point.x, cases) / scale**0.5
+                for maximizer, cases, scale in self._searched(point.cases)
+                if maximizer.is_crowded(cases)
+            ]
+        )
+        hessian = root.T @ root
+        hessian.diagonal().add_(_LEAST_MOVEMENT * hessian.diagonal().mean())
+        return hessian
 
     def plain_gradient(self, x: Tensor, weights: Tensor) -> Tensor:
         """The weighted sum, (n,), of the gradients of the scaled rows of eq and ineq."""
@@ -336,11 +354,12 @@ class Problem:
         return zip(self.maximizers, cases, self.scales.searched, strict=True)
 
 
-def _new_worst_cases(found: Cases, known: Cases, floor: float) -> Tensor:
+def _new_worst_cases(found: Cases, known: Cases, floor: float, reach: float) -> Tensor:
     """The indices, (k, 1), of the cases of `found` that are above `floor` and all known cases.
 
-    A case counts as known if it lies near one of `known`. `found` is sorted, worst first.
+    A case counts as known if it lies within half of `reach` of one of `known`. `found` is sorted,
+    worst first.
     """
-    is_new = distances(found.u, known.u).amin(1) > JUMP / 2
+    is_new = distances(found.u, known.u).amin(1) > reach / 2
     before_first_known = is_new.cumprod(0).bool()
     return (before_first_known & (found.value > floor)).nonzero()

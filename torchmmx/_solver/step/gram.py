@@ -100,7 +100,15 @@ class DenseGram:
         return self.matrix @ v
 
     def factor(self, scale: Tensor, added: Tensor, total: Tensor) -> Solve:
-        return _lu_solver(bordered(self.matrix * scale * scale[:, None], added, total))
+        """Rows with a `scale` of zero are diagonal, so a large Q is factored without them."""
+        if len(scale) <= _FEW_ROWS:
+            return _lu_solver(bordered(self.matrix * scale * scale[:, None], added, total))
+        rows = scale.nonzero()[:, 0]
+        kept = pad(rows, (0, 1), value=len(scale))
+        part = self.matrix if len(rows) == len(scale) else self.matrix[rows][:, rows]
+        part = (part * scale[rows]).mul_(scale[rows, None])
+        solve = _bordered_solver(part, added[kept], total[rows])
+        return lambda right: (right / added).index_copy_(0, kept, solve(right[kept]))
 
 
 class TallGram:
@@ -247,6 +255,35 @@ def bordered(matrix: Tensor, added: Tensor, total: Tensor) -> Tensor:
     whole[-1, :-1] = whole[:-1, -1] = total
     whole.diagonal().add_(added)
     return whole
+
+
+def _bordered_solver(matrix: Tensor, added: Tensor, total: Tensor) -> Solve:
+    """A solver for `bordered(matrix, added, total)`, by Cholesky's method if rounding allows.
+
+    With t = `total`, the last equation gives tᵀv. So t tᵀ v can be added to the others, which makes
+    their matrix definite even though the rows of f are centred. `matrix` must be semidefinite.
+    """
+    if added[-1] and total.any():
+        return _lu_solver(bordered(matrix, added, total))
+    definite = torch.addr(matrix, total, total)
+    definite.diagonal().add_(added[:-1])
+    lower, failed = torch.linalg.cholesky_ex(definite.mT)
+    if failed:
+        return _lu_solver(bordered(matrix, added, total))
+
+    def inverse(right: Tensor) -> Tensor:
+        half = solve_triangular(lower, right[:, None], upper=False)
+        return solve_triangular(lower.mT, half, upper=True)[:, 0]
+
+    response = inverse(total)
+    pivot = added[-1] - total @ response
+
+    def solve(right: Tensor) -> Tensor:
+        base = inverse(right[:-1] + right[-1] * total)
+        last = (right[-1] - total @ base) / pivot
+        return torch.cat([base - last * response, last[None]])
+
+    return solve
 
 
 def _lu_solver(matrix: Tensor) -> Solve:

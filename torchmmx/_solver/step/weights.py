@@ -35,6 +35,8 @@ _INTERIOR_STEPS = 48  # Mehrotra's method seldom needs half as many
 _FIRST_CHECK = 9  # steps before the first test of convergence, which would seldom pass sooner
 _CHECK_EVERY = 3  # steps after that, since each test makes the host wait
 _GAP = 0.8  # a power of eps: the fall of the mean complementarity that shows the active rows
+_DEEPER = 1e-4  # the further fall, if the rows that it showed were the wrong ones
+_FURTHER_CROSSOVERS = 2  # after such falls; by then the ridge hides what is left
 _CLEARLY_IDLE = 1e-6  # a weight below this share of its slack counts as zero
 _TO_BOUNDARY = 0.995  # the share of a weight or a slack that one step may use up
 
@@ -225,19 +227,22 @@ class WeightProblem:
         signed = (~self._unsigned).to(start.dtype)
         signed_count = signed.sum().clamp_min(1)
         every_row = torch.ones_like(self._unsigned)
-        of_f = pad(self._total, (0, 1)) != 0
         # The scale of v is that of the largest residual that breaks a condition at the start.
         size = right.where(start.bool() | self._unsigned, right.clamp_min(0)).abs().max()
         pair = _first_pair(start, right, size, signed)
         change = (pair[0] - start) * signed
         pair[0] += 1 - signed
         target = self._eps**_GAP * size.square()
+        earlier, exact, tries = pair, None, _FURTHER_CROSSOVERS
 
         for step in range(_INTERIOR_STEPS):
             gap = pair.prod(0).sum() / signed_count
             host_looks = step >= _FIRST_CHECK and step % _CHECK_EVERY == 0
             if host_looks and not gap > target:
-                break
+                exact = self._crossover(start, right, change, pair, earlier)
+                if exact is not None or not gap > 0 or not tries:
+                    break
+                target, tries = _DEEPER * gap, tries - 1
             solve = self._factor(every_row, self._ridge + pair[1] / pair[0])
             residual = right - self._times(change)
             # The predictor aims at products of zero. The less it achieves, the higher the aim of
@@ -251,24 +256,34 @@ class WeightProblem:
             # Until the host looks, a step after convergence or a breakdown changes nothing.
             is_taken = (gap > target) & pair_move.sum().isfinite()
             change = change.addcmul(length, move).where(is_taken, change)
+            earlier = pair.where(is_taken, earlier)
             pair = pair.addcmul(length, pair_move).where(is_taken, pair)
-        return self._crossover(start, right, change, pair, of_f)
+        else:
+            exact = self._crossover(start, right, change, pair, earlier)
+        weights, slacks = pair
+        free = self._heaviest(weights) | (weights > _CLEARLY_IDLE * slacks)
+        return exact or _Solution(change, free)
 
     def _crossover(
-        self, start: Tensor, right: Tensor, change: Tensor, pair: Tensor, of_f: Tensor
-    ) -> _Solution:
-        """From the interior solution, hold the rows at zero whose slacks outweigh their weights."""
-        weights, slacks = pair
-        # One case of f must be free, or Σβ cannot be kept. So the one with the largest β always is.
-        beta = weights * self._scale * of_f
-        heaviest = of_f & (beta == beta.max())
+        self, start: Tensor, right: Tensor, change: Tensor, pair: Tensor, earlier: Tensor
+    ) -> _Solution | None:
+        """From the interior solution, hold the rows at zero whose weights are on their way there.
+
+        Those fell faster than their slacks since the `earlier` pair (Tapia's indicator). Their
+        sizes would not tell, as a small H makes every scaled weight large and every slack small.
+        """
+        weight_kept, slack_kept = pair / earlier
+        free = self._heaviest(pair[0]) | self._unsigned | (weight_kept > slack_kept)
         # Among dependent rows the least change from `start` may break a sign, so the exchanges
         # measure their change from the interior solution.
-        residual = right - self._times(change)
-        exact = self._exchange(start + change, residual, heaviest | (weights > slacks))
-        if exact is None:
-            return _Solution(change, heaviest | (weights > _CLEARLY_IDLE * slacks))
-        return _Solution(change + exact.change, exact.free)
+        exact = self._exchange(start + change, right - self._times(change), free)
+        return exact and _Solution(change + exact.change, exact.free)
+
+    def _heaviest(self, weights: Tensor) -> Tensor:
+        """A mask of the case of f with the largest β, which stays free so that Σβ can be kept."""
+        of_f = pad(self._total, (0, 1)) != 0
+        beta = weights * self._scale * of_f
+        return of_f & (beta == beta.max())
 
     def _times(self, v: Tensor) -> Tensor:
         """K v."""
