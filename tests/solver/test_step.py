@@ -117,3 +117,18 @@ def test_several_maximisers_get_the_weights_of_chebyshev_quadrature():
         [1 / 8, 1 / 4, 1 / 4, 1 / 4, 1 / 8], abs=1e-4
     )
     assert result.history[-1].maximizers >= 5
+
+
+def test_no_inference_tensor_reaches_the_user():
+    seen = []
+
+    def f(x, y):
+        seen.extend([x, y])
+        return (x - y).square().sum(1)
+
+    x0 = torch.full((2,), 3.0, dtype=torch.float64)
+    Y = mmx.Box([-1, -1], [1, 1])
+    result = mmx.minimax(f, x0, Y, ineq=lambda x: 0.5 - x[:1], bounds=(-5, 5))
+    seen += [field for field in vars(result).values() if isinstance(field, torch.Tensor)]
+    assert result.success
+    assert not any(tensor.is_inference() for tensor in seen)

@@ -98,7 +98,7 @@ def prune(cases: Cases, spare: int, patience: float, anchors: int | None = None)
         while not torch.equal(target, further := target.index_select(0, target)):
             target = further
         weight = torch.zeros_like(weight).index_put_((target,), weight, accumulate=True)
-        peak = torch.zeros_like(peak).index_fill_(0, target[peak], True)
+        peak = torch.zeros_like(target).index_add_(0, target, peak.long()).bool()
         recent &= target == index
     keep = weight.bool()
     if len(order) <= min(spare, anchors):

@@ -81,9 +81,9 @@ class RowGradients:
     def __call__(self, outputs: Tensor, leaves: Sequence[Tensor], rows: Tensor) -> Tensor:
         """The gradients of outputs[rows], shape (len(rows), entries of the leaves)."""
         numbers = torch.arange(len(outputs), device=rows.device)
-        parts = rows.split(_ROWS_PER_PASS)
-        blocks = [self.seeded(outputs, leaves, part[:, None] == numbers) for part in parts]
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+        if len(rows) <= _ROWS_PER_PASS:
+            return self.seeded(outputs, leaves, rows[:, None] == numbers)
+        return torch.cat([self(outputs, leaves, part) for part in rows.split(_ROWS_PER_PASS)])
 
     def seeded(self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> Tensor:
         """The gradients of seeds @ outputs, one row for each row of `seeds`."""

@@ -101,6 +101,7 @@ class DenseCurvature:
             return None
         return lambda rows: torch.cholesky_solve(rows.T, lower).T
 
+    @torch.inference_mode()
     def updated(self, step: Tensor, change: Tensor) -> "DenseCurvature":
         """Scale H, damp y, and add y yᵀ / sᵀy - H s sᵀH / sᵀH s. `self` if that is not finite."""
         expected = self.times(step)

@@ -27,6 +27,7 @@ RIDGE = 0.8  # the power of eps that is added to a unit diagonal, as rows may de
 _DENSE_WORK = 2**25  # rows² times variables, up to which a dense Q is faster than a sparse one
 _TALL = 4  # rows for each variable, beyond which `TallGram` factors much smaller matrices than Q
 _FEW_ROWS = 128  # up to here Q is cheap to factor, however few the variables are
+_WORTH_SELECTING = 256  # rows, beyond which factoring costs far more than selecting the free ones
 _LEAST_BLOCK = 16  # smaller blocks of a band save less arithmetic than their further levels cost
 
 Response = Callable[[Tensor], Tensor]
@@ -100,8 +101,11 @@ class DenseGram:
         return self.matrix @ v
 
     def factor(self, scale: Tensor, added: Tensor, total: Tensor) -> Solve:
-        """Rows with a `scale` of zero are diagonal, so a large Q is factored without them."""
-        if len(scale) <= _FEW_ROWS:
+        """Rows with a `scale` of zero are diagonal, so a large Q is factored without them.
+
+        The host has to read which they are, and that is free only on a CPU.
+        """
+        if len(scale) <= _WORTH_SELECTING or not scale.is_cpu:
             return _lu_solver(bordered(self.matrix * scale * scale[:, None], added, total))
         rows = scale.nonzero()[:, 0]
         kept = pad(rows, (0, 1), value=len(scale))

@@ -91,6 +91,7 @@ class Merit:
         return self.penalised(self.point) - self.mu * barrier_change + allowed
 
 
+@torch.inference_mode()
 def merit_for(
     system: NewtonSystem,
     direction: Direction,

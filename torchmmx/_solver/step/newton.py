@@ -50,8 +50,12 @@ class NewtonSystem:
         where     levels + R Δx  is ≤ t in the rows of f, = 0 in those of eq, and ≤ 0 in the rest.
 
     Its dual is problem (10), which gives the weights w. Then Δx = -M⁻¹(Rᵀw - μX⁻¹e).
+
+    The arithmetic runs in inference mode, which makes each operation cheaper. A `Direction` is
+    copied as it leaves that mode, since its parts reach autograd and the results.
     """
 
+    @torch.inference_mode()
     def __init__(
         self,
         point: Point,
@@ -83,6 +87,13 @@ class NewtonSystem:
         Other `levels` than the point's own give a second-order correction. `weights` is the guess
         from which (10) is solved, with Σβ = 1; by default the point's own.
         """
+        with torch.inference_mode():
+            parts = self._direction(mu, levels, weights)
+        return Direction(*(part.clone() for part in parts))
+
+    def _direction(
+        self, mu: float, levels: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         point = self.point
         if levels is None:
             levels = point.levels
@@ -99,7 +110,7 @@ class NewtonSystem:
         dual_step = self.duals  # zeros, if there is no bound
         if self.barrier.count:
             dual_step = self.barrier.dual_step(self.slack, self.duals, step, mu)
-        return Direction(step, dual_step, new_weights, levels + point.jacobian @ step)
+        return step, dual_step, new_weights, levels + point.jacobian @ step
 
     def _solve(self, mu: float, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, bool]:
         """Δx and the weights, and whether the weights have stopped changing by large amounts."""
@@ -258,6 +269,7 @@ class _Magnitudes(NamedTuple):
         return _Magnitudes(**dict(zip(scalars, sizes, strict=True)))
 
 
+@torch.inference_mode()
 def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: float) -> Errors:
     """The errors of the point with the multipliers of a full step, which fit it best."""
     point, weights = system.point, direction.weights
