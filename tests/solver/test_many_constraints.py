@@ -160,7 +160,11 @@ def test_sparse_constraints_that_contradict_each_other():
     assert result.status == "infeasible"
 
 
-def test_few_host_reads_with_many_active_rows():
+def test_few_host_reads_with_many_active_rows(monkeypatch):
+    def as_on_a_gpu(self, matrix, start, right, free):
+        return self._pivot(matrix, start, right, free, len(free))
+
+    monkeypatch.setattr("torchmmx._solver.step.weights.WeightProblem._pivot_on_host", as_on_a_gpu)
     centres, seen = torch.nn.functional.normalize(normal(60, 80)), []
 
     def f(x, y):
