@@ -55,8 +55,9 @@ def layout(value):
 def test_the_iterate_is_stored_with_the_keys_and_types_of_version_1(path):
     mmx.minimax(**everything(), checkpoint=path, max_iter=3)
     new, old = (torch.load(file, weights_only=True)["state"] for file in (path, FIXTURE))
+    optional = {"escapes": int, "least_penalty": float}  # a file without them is read with zeros
     assert new.keys() == old.keys()
-    assert layout(new["state"]) == layout(old["state"])
+    assert layout(new["state"]) == layout(old["state"]) | optional
     assert list(map(type, new["history"][-1])) == list(map(type, old["history"][-1]))
 
 
