@@ -165,3 +165,14 @@ def test_a_steep_constraint_does_not_make_the_run_cycle(steepness):
     problem = smooth(lambda x: 10 - x[0], 5, bounds=(0, 6), for_all=[(g, mmx.Box([2], [6]))])
     result = mmx.minimax(**problem, max_iter=100)
     assert result.success and result.value == pytest.approx(8, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["ineq", "for_all"])
+def test_a_start_high_on_a_steep_constraint_is_not_infeasible(kind):
+    """Both say that x lies in the unit disc, and are broken by 1e40 at the start."""
+    constraints = {
+        "ineq": lambda x: (20 * (x.norm() - 1)).exp() - 1,
+        "for_all": [(lambda x, y: (20 * (y @ x - 1)).exp() - 1, mmx.Ball([0, 0], 1))],
+    }
+    result = mmx.minimax(**smooth(lambda x: -x.sum(), 4, 4, **{kind: constraints[kind]}))
+    assert result.success and result.value == pytest.approx(-(2**0.5))

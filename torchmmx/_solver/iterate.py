@@ -290,6 +290,23 @@ class Iterate:
         self.move_to(point)
         self.note_once(Event.WHITENING)
 
+    def rescale_constraints(self) -> None:
+        """Take the constraints' scales from the iterate, and forget what rested on the old ones."""
+        problem, state = self.problem, self.state
+        if not problem.shrink_constraint_scales(state.point):
+            return
+
+        def renewed(old: Point) -> Point:
+            point = problem.assemble(old.x, old.cases, None)
+            point = point.weighted(torch.zeros_like(point.levels))
+            return replace(point, jacobian=problem.jacobian(old.x, old.cases).nan_to_num(0, 0, 0))
+
+        state.best = renewed(state.best)
+        state.restoration.end()
+        self.move_to(renewed(state.point))
+        self.restart_curvature()
+        self.set_barrier(state.mu)
+
     def _read_scaling(self) -> None:
         """Read what depends on the problem's coordinates and scales."""
         self.barrier = Barrier(*self.problem.variables.limits())

@@ -13,6 +13,7 @@ from .step import LineSearch, NewCases, Step, merit_for, reduced
 from .termination import final_status, hold_blocked, leave_kinked_constraint, whiten_if_slow
 
 _RETRIES = 3  # of one step with newly found cases; each costs a new Newton system
+_FLAT = 1e-3  # a broken constraint whose scaled value and gradient are below this gets a new scale
 _DIVERGED = 1e13  # in scaled units, beyond which float64 has hardly a digit left for a step
 _LAST_SEARCHES = 5  # before "unbounded", since x may only be exploiting a case that is hard to find
 
@@ -22,6 +23,7 @@ def iterations(current: Iterate) -> Iterator[None]:
     state = current.state
     while current.status is None:  # 3
         while current.status is None and not current.centered():  # 5
+            _rescale_if_flat(current)
             if state.restoration.active:
                 _restoration_step(current)
             else:
@@ -80,6 +82,15 @@ def _check_progress(current: Iterate, step: Step, search: LineSearch) -> None:
         state.restoration.begin(state.point)
     elif flat:
         current.get_stuck(Stuck.FLAT)
+
+
+def _rescale_if_flat(current: Iterate) -> None:
+    """After a start on a steep wall, a broken constraint can look met at its first scale."""
+    errors = current.errors
+    scale_is_large = errors.violation < _FLAT * errors.raw_violation
+    is_flat = errors.violation < _FLAT * min(1.0, errors.distance)
+    if scale_is_large and is_flat and not current.feasible():
+        current.rescale_constraints()
 
 
 def _restoration_step(current: Iterate) -> None:

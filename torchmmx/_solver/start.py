@@ -131,7 +131,7 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
     values[point.f_rows] += point.value
     # A function's size is that of its value, or of its largest linear term if those cancel.
     terms = variables.linear_terms(point.x, point.jacobian)
-    sizes = _largest_by_function(torch.maximum(values.abs(), terms), point)
+    sizes = point.largest_by_function(torch.maximum(values.abs(), terms))
     rates = (_largest_rows_by_function(magnitudes, point) / sizes[:, None]).nan_to_num(0, 0, 0)
 
     # One function may be near zero by accident, so all must agree that a variable's unit is small.
@@ -163,11 +163,11 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
 def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
     """The largest entry of each function's gradients: as `Scales`, and for each row."""
     barrier = Barrier(*problem.variables.limits())
-    here = _largest_by_function(point.jacobian.abs().amax(1), point)
+    here = point.largest_by_function(point.jacobian.abs().amax(1))
     # At a stationary start the gradient says nothing of the function's size, but one nearby does.
     step = barrier.random_step(point.x, NEARBY, problem.generator)
     nearby = problem.jacobian(step, point.cases).abs().amax(1).nan_to_num(0, 0)
-    nearby = _largest_by_function(nearby, point)
+    nearby = point.largest_by_function(nearby)
     rows = torch.where(here < _STATIONARY * nearby, nearby, here)
     rows = rows.where(rows > 0, 1)
     of_f, eq, ineq, *for_all = rows.split(point.sizes)
@@ -175,15 +175,8 @@ def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
     return Scales(searched, torch.cat([eq, ineq])), rows
 
 
-def _largest_by_function(sizes: Tensor, point: Point) -> Tensor:
-    """Give all the rows of f, or of one for_all constraint, the largest of their sizes."""
-    of_f, eq, ineq, *for_all = sizes.split(point.sizes)
-    of_f, *for_all = (block.amax(0).expand_as(block) for block in (of_f, *for_all))
-    return torch.cat([of_f, eq, ineq, *for_all])
-
-
 def _largest_rows_by_function(magnitudes: Jacobian, point: Point) -> Jacobian:
-    """`_largest_by_function`, for each column of a matrix."""
+    """`Point.largest_by_function`, for each column of a matrix."""
     of_f, eq, ineq, *for_all = magnitudes.split(point.sizes)
     of_f, *for_all = (block.amax(0).expand(block.shape) for block in (of_f, *for_all))
     return stacked([of_f, eq, ineq, *for_all])

@@ -112,6 +112,12 @@ class Point:
         of_f, *for_all = (cases.weight for cases in self.cases)
         return torch.cat([of_f, self.multipliers, *for_all])
 
+    def largest_by_function(self, sizes: Tensor) -> Tensor:
+        """Give all the rows of f, or of one for_all constraint, the largest of their `sizes`."""
+        of_f, eq, ineq, *for_all = sizes.split(self.sizes)
+        of_f, *for_all = (block.amax(0).expand_as(block) for block in (of_f, *for_all))
+        return torch.cat([of_f, eq, ineq, *for_all])
+
     def weighted(self, weights: Tensor) -> "Point":
         """The same point with other `weights`, (rows,)."""
         of_f, eq, ineq, *for_all = weights.split_with_sizes(self.sizes)

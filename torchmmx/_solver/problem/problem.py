@@ -24,6 +24,7 @@ FINE = 1e-3  # otherwise
 
 _TINY_VALUE = 1e-2  # of the scaled Φ and its gradient; above it, tol is coarser than their rounding
 _TERMS_PER_SLOPE = 0.25  # so that the noise is about the change from one rounding of an x of size 1
+_WORTH_RESCALING = 0.1  # of a scale, since a new one costs the run its curvature and multipliers
 ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
 _LEAST_MOVEMENT = 3e-3  # of the mean, in every direction: peaks without weight move as well
 _MANY_VARIABLES = 256  # from here on, a row's gradient costs more than the overhead of a pass
@@ -336,6 +337,26 @@ class Problem:
         return point.violations.abs() * scales
 
     # Changes.
+
+    def shrink_constraint_scales(self, point: Point) -> bool:
+        """Give each constraint the scale that it has at `point`, if smaller. Whether any changed.
+
+        No scale shrinks below the user's own unit. Nothing changes unless one shrinks much.
+        """
+        sizes = torch.maximum(point.jacobian.abs().amax(1), point.levels.abs())
+        _, eq, ineq, *for_all = point.largest_by_function(sizes).clamp_max(1).split(point.sizes)
+        plain = self.scales.plain
+        plain = torch.maximum(plain * torch.cat([eq, ineq]), plain.clamp_max(1))
+        of_f, *old = self.scales.searched
+        pairs = zip(old, for_all, strict=True)
+        new = [max(scale * float(size[0]), min(scale, 1.0)) for scale, size in pairs]
+        ratios = (plain / self.scales.plain).tolist() + [
+            a / b for a, b in zip(new, old, strict=True)
+        ]
+        if not min(ratios) < _WORTH_RESCALING:
+            return False
+        self.scales = Scales((of_f, *new), plain)
+        return True
 
     def rebase(self, x: Tensor, basis: Basis, f_scale: float) -> None:
         """Make x the origin of new coordinates, and multiply the scale of f by `f_scale`."""
