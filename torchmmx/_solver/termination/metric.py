@@ -25,6 +25,7 @@ DIFFERENCE = 1 / 3  # the power of eps that is the best step for a central diffe
 _MOST_PREDICTED = 10.0  # with more, its differences have crossed a kink
 _LEAST_PREDICTED = 1e-3  # with less, they have missed one
 _ASYMMETRY = 0.1  # relative: differences across a kink also leave the Hessian unsymmetric
+_STEEPEST = 1e8  # that a sampled gradient counts for, as a step may end high on an exponential wall
 _MOST_STRETCH = 1e8  # of one variable at a time, since its gradients may be mere rounding
 _RANK_ULPS = 2  # relative singular values below this are the rounding of f
 _LEAST_RANK = 1e-13  # and below this, that of the factorisation
@@ -127,7 +128,9 @@ class LocalMetric:
             return (vectors * values.abs().sqrt()).T
         count = _ROWS_PER_VARIABLE * len(x) + _EXTRA_ROWS
         rows = [problem.gradient(x + self._random_step(), cases, weights) for _ in range(count)]
-        return _averaged(torch.stack(rows) / f_scale)
+        sampled = torch.stack(rows) / f_scale
+        excess = (sampled.abs().amax(1, keepdim=True) / _STEEPEST).clamp_min(1)
+        return _averaged(sampled / excess)
 
     def _random_step(self) -> Tensor:
         return self._barrier.random_step(self._point.x, NEARBY, self._generator)
