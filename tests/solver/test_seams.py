@@ -46,6 +46,13 @@ def test_a_restated_problem_has_the_same_answer(statement):
     assert outcome == "true success", (result.status, error)
 
 
+def test_like_variables_get_like_scales():
+    """Their units lie on either side of the threshold at which a scale grows."""
+    choices = "kink", 101, "127 sparse", "float32", "module", "finite", (1e3, 1e-4), False
+    _, _, error = seams.judge(seams.Statement(*choices))
+    assert error <= seams.ACCURACY["float32"]
+
+
 def test_cases_that_share_one_gradient_give_a_step():
     """Where y only adds to f, the matrix of the weight problem is nothing but rounding."""
     for slope in torch.linspace(0.1, 3, 12).tolist():

@@ -140,24 +140,27 @@ def _variable_factors(problem: Problem, point: Point) -> Tensor:
 
     # Move the variables with long units a decade farther at a time, while their gradients hold.
     lengths = rates.amax(0).reciprocal()
-    long = (lengths > _DECADE * _LARGE_UNIT) & lengths.isfinite()
-    if not long.any():
+    far_off = (lengths > _DECADE * _LARGE_UNIT) & lengths.isfinite()
+    if not far_off.any():
         return factors
+    long = (lengths > _LARGE_UNIT) & lengths.isfinite()
     # The other variables step aside, since a start such as zero hides their products with these.
     barrier = Barrier(*variables.limits())
     aside = barrier.random_step(point.x, NEARBY, seeded_generator()) * ~long
     before = problem.jacobian(aside, point.cases)
+    confirmed = factors
     reach = _DECADE
     while long.any():
         step = barrier.clip(point.x, reach * long.to(lengths.dtype), 0.5)
         changes = (problem.jacobian(aside + step, point.cases) - before).abs()
         changes = changes.masked_fill(sizes[:, None] == 0, 0) / sizes.where(sizes > 0, 1)[:, None]
         long &= (changes.amax(0) <= rates.amax(0)) & (step == reach)
-        confirmed = torch.minimum(lengths, step * _DECADE)
-        factors = torch.where(long & (reach >= _LARGE_UNIT), confirmed, factors)
+        confirmed = torch.where(long, torch.minimum(lengths, step * _DECADE), confirmed)
         reach *= _DECADE
         long &= (lengths >= reach) & (reach < _FARTHEST)
-    return factors
+    # All of them grow or none does. Otherwise two like variables on either side of the threshold
+    # would end up with very different scales.
+    return confirmed if (far_off & (confirmed > _LARGE_UNIT)).any() else factors
 
 
 def _function_scales(problem: Problem, point: Point) -> tuple[Scales, Tensor]:
