@@ -19,7 +19,14 @@ from .checks import (
     lost_gradient,
 )
 from .effort import Sweep
-from .function import Function, Interruption, RowWise, RowWiseFunction, default_batch
+from .function import (
+    Function,
+    Interruption,
+    RowWise,
+    RowWiseFunction,
+    default_batch,
+    one_value_each,
+)
 from .gradients import Argument, RowGradients, graph_nodes, member_gradients, with_gradients
 from .maximizer import Maximizer, maximizer_for
 from .starts import choose_starts

@@ -82,6 +82,20 @@ def default_batch(n: int, m: int) -> int:
     return max(1, min(_MAX_BATCH, _MAX_ENTRIES // max(n, m)))
 
 
+def one_value_each(values: Tensor, count: int, name: str) -> Tensor:
+    """What the function `name` returned for `count` points, in shape (count,), or an error."""
+    if values.ndim == 0 and count == 1:  # as `squeeze()` leaves a batch of one
+        return values[None]
+    if values.shape != (count,):
+        hint = "It seems to sum or average over its batch. " if values.numel() == 1 else ""
+        raise ValueError(
+            f"{name} returned shape {tuple(values.shape)} for a batch of {count} points "
+            f"y, but must return one value for each, shape ({count},). {hint}"
+            "Index components as y[:, j], and reduce over the last dimension only."
+        )
+    return values
+
+
 class Function:
     """`sign` times f, on the solver's flat x and on a chart's coordinates u of shape (B, m)."""
 
@@ -256,15 +270,7 @@ class Function:
                 f"{self.name} must return a tensor of shape (B,) that autograd can differentiate, "
                 f"not {type(values).__name__}."
             )
-        if values.ndim == 0 and len(u) == 1:  # as `squeeze()` leaves a batch of one
-            values = values[None]
-        if values.shape != (len(u),):
-            hint = "It seems to sum or average over its batch. " if values.numel() == 1 else ""
-            raise ValueError(
-                f"{self.name} returned shape {tuple(values.shape)} for a batch of {len(u)} points "
-                f"y, but must return one value for each, shape ({len(u)},). {hint}"
-                "Index components as y[:, j], and reduce over the last dimension only."
-            )
+        values = one_value_each(values, len(u), self.name)
         refuse_complex(values, self.name)
         check_device(values.device, u.device, f"the result of {self.name}")
         values = values.to(u.dtype)
