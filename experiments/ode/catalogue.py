@@ -9,8 +9,7 @@ traced at one point, and its values and two derivatives are compared with torch'
     terms     what the compiled engine compiles, evaluated by torch
     kernel    the machine code, for a seeded part of the samples whose terms are right
 
-The exit status is 1 if any is wrong or crashes. Importing `op_db` needs expecttest, and changes
-torch's global state.
+The exit status is 1 if any is wrong or crashes. Importing `op_db` needs expecttest.
 """
 
 import argparse
@@ -24,9 +23,9 @@ from itertools import islice
 
 import torch
 from torch import Tensor
-from torch.testing._internal.common_methods_invocations import op_db
 from torch.utils._pytree import tree_leaves, tree_map
 
+from experiments.proofs.samples import operations
 from torchmmx._ode import make_engine
 from torchmmx._ode._kernel.agreement import evaluate
 from torchmmx._ode._kernel.jit import equations_of
@@ -36,8 +35,6 @@ from torchmmx._ode._model.tracing import trace
 from .measure import print_header, print_row
 
 DTYPES = torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.uint8
-# The values of these are undefined, and the tracer takes them as NaN.
-UNINITIALISED = {"empty_like", "new_empty", "new_empty_strided"}
 FORMS = "first", "all", "mixed", "in place"
 # It takes logic in place for the identity, and truncates 2⁻ⁿ in ldexp's derivative for a whole n.
 FAULTS_OF_AUTOGRAD = {(f"logical_{name}", "in place") for name in ("not", "and", "or", "xor")}
@@ -250,27 +247,28 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    counts, operations = defaultdict(Counter), defaultdict(set)
-    for op in op_db:
+    counts, names = defaultdict(Counter), defaultdict(set)
+    catalogue = operations()
+    for op in catalogue:
         chance = random.Random(f"{options.seed} {op.full_name}")
         chosen = op.name in options.only if options.only else chance.random() < options.share
-        if not chosen or op.name in UNINITIALISED:
+        if not chosen:
             continue
         for dtype in filter(op.supported_dtypes("cpu").__contains__, DTYPES):
             for case in cases(op, dtype, options.samples, chance):
                 torch.manual_seed(chance.getrandbits(32))
                 for way, (kind, why) in outcomes(case, chance.random() < options.compiled).items():
                     counts[way][kind] += 1
-                    operations["run"].add(op.full_name)
-                    operations[kind].add(op.full_name)
+                    names["run"].add(op.full_name)
+                    names[kind].add(op.full_name)
                     if kind not in ("right", "refused"):
                         print(kind, way, op.full_name, dtype, case.form, why, flush=True)
     print_header("Through", *OUTCOMES)
     for way, row in counts.items():
         print_row(way, *(row[kind] for kind in OUTCOMES))
-    run, traced = len(operations["run"]), len(operations["right"])
-    print(f"\n{run} of {len(op_db)} operations had a sample to run, and {traced} were traced.")
-    sys.exit(bool(operations["wrong"] or operations["crash"]))
+    run, traced = len(names["run"]), len(names["right"])
+    print(f"\n{run} of {len(catalogue)} operations had a sample to run, and {traced} were traced.")
+    sys.exit(bool(names["wrong"] or names["crash"]))
 
 
 if __name__ == "__main__":
