@@ -1,6 +1,5 @@
 """Each set as boxes with cuts, for a proof that has to cover all of it. Charts only sample it."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -68,12 +67,21 @@ def pieces_of(y: UncertaintySet, place: Place) -> Iterator[Piece]:
             yield Piece(0 * ones, ones, cuts=lambda v: v.sum(1, keepdim=True) - 1, equalities=1)
         case Finite():
             rows = torch.arange(y._count, device="cpu")[:, None] if y._points is None else y._points
-            yield from map(_point, put(rows.to(place.dtype)))
+            yield from (_point(put(rows[k].to(place.dtype))) for k in range(len(rows)))
         case Product():
-            parts = (pieces_of(part, place) for part in y._sets)
-            yield from map(_product, itertools.product(*parts))
+            yield from map(_product, _combinations(y._sets, place))
         case _:
             raise TypeError(f"certify does not cover the set {type(y).__name__}.")
+
+
+def _combinations(sets: Sequence[UncertaintySet], place: Place) -> Iterator[list[Piece]]:
+    """Each choice of one piece from every set. Unlike `itertools.product`, it builds none ahead."""
+    if len(sets) == 1:
+        yield from ([piece] for piece in pieces_of(sets[0], place))
+        return
+    half = len(sets) // 2
+    for first in _combinations(sets[:half], place):
+        yield from (first + second for second in _combinations(sets[half:], place))
 
 
 def _point(y: Tensor) -> Piece:
