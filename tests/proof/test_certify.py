@@ -10,6 +10,7 @@ from torch import nn
 
 import torchmmx as mmx
 from tests.device_check import strict_device
+from torchmmx._sets import cover
 from torchmmx.problems import catalog
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -154,7 +155,7 @@ def test_a_function_that_may_be_undefined_gets_no_finite_bound(f):
         (lambda x, y: SLOPES[y[:, 0].long()], "selects by them"),
         (lambda x, y: y[:, 0] + 0 * torch.rand(1, generator=torch.Generator()), "random"),
         (lambda x, y: y[:, 0] - y[:, 0].mean(), "rest of the batch"),
-        (lambda x, y: y, "one real value"),
+        (lambda x, y: y, "one value for each"),
     ],
 )
 def test_what_has_no_enclosure_is_refused_by_name(f, cause):
@@ -178,6 +179,51 @@ def test_out_of_time_or_memory_the_bounds_so_far_hold(monkeypatch):
 def test_a_linear_function_of_many_dimensions():
     x = torch.linspace(-1, 1, 300, dtype=torch.float64)
     assert_proves(mmx.certify(linear, x, mmx.Box([-1] * 300, 1)), x.abs().sum().item())
+
+
+@pytest.mark.parametrize(("budget", "value"), [(1.5, 4), (0.7, 2.1), (2.25, 5.25)])
+def test_a_flat_lagrangian_closes_without_a_search(budget, value, monkeypatch):
+    monkeypatch.setattr("torchmmx._proof.proof._BATCHES_BEFORE_SEARCH", -1)
+    assert_proves(mmx.certify(linear, SLOPES, mmx.Budget([0, 0, 0], 1, budget), max_time=10), value)
+
+
+@pytest.mark.parametrize("y", [mmx.Box(-1, 2), mmx.Finite([[-1.0], [2.0]])])
+def test_a_squeezed_result(y):
+    assert_proves(mmx.certify(lambda x, y: (y**2).squeeze(), ZERO, y), 4)
+
+
+def test_the_pieces_of_a_product_are_built_as_they_are_needed(monkeypatch):
+    built, point = [], cover._point
+    monkeypatch.setattr(cover, "_point", lambda y: built.append(y) or point(y))
+    mmx.certify(rugged, ZERO, mmx.Product(mmx.Finite(100_000), mmx.Box(0, 1)), max_time=0)
+    assert 0 < len(built) < 5
+
+
+@pytest.mark.parametrize("terms", [lambda y: torch.xlogy(y, y), lambda y: y * y.log()])
+def test_a_lower_bound_is_attained_where_there_is_no_upper(terms):
+    proof = mmx.certify(lambda x, y: -terms(y).sum(1), ZERO, mmx.Simplex(3), max_time=1)
+    assert proof.lower == approx(-terms(proof.maximizers).sum().item())
+    assert 0 < proof.lower <= math.log(3) <= proof.upper
+
+
+def test_adaptive_pooling_and_a_padded_transformer():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        image = torch.randn(4, 4).double()
+        layer = nn.TransformerEncoderLayer(4, 2, 8, batch_first=True)
+    encoder = nn.TransformerEncoder(layer, 1).double().eval()
+    padding = torch.tensor([False, False, False, True])
+    for model in (
+        nn.AdaptiveMaxPool2d(3),
+        lambda a: encoder(a, src_key_padding_mask=padding.expand(len(a), 4)),
+    ):
+
+        def f(x, y, model=model):
+            return model(image + y[:, :, None] * image.T)[:, 1, 1]
+
+        largest = f(ZERO, torch.linspace(0, 0.1, 501, dtype=torch.float64)[:, None]).max().item()
+        proof = mmx.certify(f, ZERO, mmx.Box(0, 0.1), tol=1e-3)
+        assert proof.tight and largest - 1e-14 <= proof.upper <= largest + 0.01
 
 
 def test_wrong_arguments():

@@ -1,6 +1,7 @@
 """A wrong rule, or a value that gets past the trace, ends in a refusal and never in a bound."""
 
 import copy
+import logging
 import operator
 import pickle
 import warnings
@@ -19,6 +20,7 @@ from .test_certify import ZERO, assert_proves, spike
 
 pytestmark = pytest.mark.filterwarnings("error")
 
+LOG = logging.getLogger(__name__)
 SQUARE = mmx.Box([0.1, 0.1], [1, 1])
 
 
@@ -65,6 +67,29 @@ def test_a_planted_wrong_rule_is_caught_and_named(name, dtype, monkeypatch):
         mmx.certify(lambda x, y: f(*y.T), ZERO.to(dtype), SQUARE, tol=0.01)
 
 
+def test_an_exact_conversion_does_not_blunt_the_audit(monkeypatch):
+    monkeypatch.setitem(rules.ELEMENTWISE, "sin", scaled(functions.sin, 1 - 1e-6))
+    with pytest.raises(ValueError, match="torch's sin gives"):
+        mmx.certify(lambda x, y: y[:, 0].sin() + (y[:, 1] > 0.5).float(), ZERO, SQUARE, tol=0.01)
+
+
+@pytest.mark.parametrize("y", [mmx.Box(0, 1), mmx.Finite([[0.5], [1.0]])])
+def test_a_root_at_the_edge_of_its_domain_does_not_blind_the_audit(y, monkeypatch):
+    def f(x, y):  # The second term is zero, but may be undefined once rounding is allowed for.
+        return y[:, 0].sin() + (x + 0.1 - 0.1).sqrt()
+
+    assert mmx.certify(f, ZERO, y, tol=0.01).tight
+    monkeypatch.setitem(rules.ELEMENTWISE, "sin", scaled(functions.sin, 0.9))
+    assert mmx.certify(f, ZERO, y, tol=0.01).upper == torch.inf
+
+
+@pytest.mark.parametrize("f", [torch.reciprocal, lambda a: (4 * a).tan(), lambda a: a.abs().log()])
+def test_a_pole_in_float32_is_no_disagreement(f):
+    assert (
+        mmx.certify(lambda x, y: f(y[:, 0] - 0.3), ZERO.float(), mmx.Box(0, 1)).upper == torch.inf
+    )
+
+
 def test_a_missing_wrap_is_caught(monkeypatch):
     monkeypatch.setattr(whole, "wrapped", unwrapped)
     with pytest.raises(ValueError, match="torch's neg gives 255"):
@@ -90,6 +115,8 @@ def test_a_wrong_rule_in_a_cut_is_caught(monkeypatch):
         (lambda y: torch.where(y < 0.3, y, -y), 0.3),
         (lambda y: (y * 7).floor() / 7 - y, 0),
         (lambda y: (y + 1000) - 1000 - y * y, 0.25),
+        (lambda y: (1 - y * y).sqrt() + y, 2**0.5),
+        (lambda y: -(y * y - 0.6 * y + 0.0900001).sqrt(), -3.16228e-4),
         (lambda y: (200 * y).exp().reciprocal(), 1),
     ],
 )
@@ -140,6 +167,13 @@ def through_a_backward_pass(a):
     return torch.autograd.grad(NumpyBackward.apply(a).sum(), a)[0]
 
 
+def through_copied_views(a):
+    half = a / 2
+    first, second = copy.deepcopy([half, half[:]])
+    first *= 4
+    return second - 2 * half
+
+
 EXITS = {
     "tensor": lambda a: torch.tensor(list(a)),
     "as_tensor": lambda a: torch.as_tensor(deque(a)),
@@ -150,7 +184,7 @@ EXITS = {
     "allclose": lambda a: a + (0 if torch.allclose(a, 0 * a) else 1),
     "equal": lambda a: a + a.equal(0 * a),
     "repr": lambda a: a * len(repr(a)),
-    "view, deepcopy": copy.deepcopy,
+    "format": lambda a: a * len(f"{a}"),
     "storage": lambda a: pickle.loads(pickle.dumps(a)),
     "unique": lambda a: a * len(a.unique_consecutive()),
     "repeat_interleave": lambda a: a * len(torch.repeat_interleave(a.long() + 1)),
@@ -192,11 +226,25 @@ def test_a_constant_that_is_changed_behind_the_trace_counts_as_it_then_is(overwr
         lambda y: torch.as_tensor(y).contiguous().data.type(y.type()),
         lambda y: torch.nn.functional.dropout(y.clone(), training=False, inplace=True),
         lambda y: (y.sort().values, y)[1],
+        lambda y: print(y, [y], f"first {y[0]:.3f}, all {y!r}") or y,
+        lambda y: LOG.warning("%s", y) or LOG.warning(f"{y}") or y,
+        copy.deepcopy,
+        through_copied_views,
     ],
 )
 def test_what_stays_in_the_trace_is_not_refused(f):
     warnings.filterwarnings("ignore", ".*torch.jit.script")  # which torch's own jvp calls
     assert_proves(mmx.certify(lambda x, y: f(y[:, 0]), ZERO, mmx.Box(0, 1)), 1)
+
+
+def test_text_that_is_kept_is_refused_although_it_is_printed():
+    def f(x, y):
+        text = str(y)
+        print(text)
+        return y[:, 0] * ("nan" not in text)
+
+    with pytest.raises(ValueError, match="in repr"):
+        mmx.certify(f, ZERO, mmx.Box(0, 1))
 
 
 OPERATORS = [operator.add, operator.sub, operator.mul, operator.lt, operator.ge, operator.eq]

@@ -3,9 +3,11 @@
 A proof rests on the trace and on every rule. So wherever the function is evaluated, its values must
 lie in the enclosures that the proof uses: in the interval, and within the error of the polynomial.
 
-The enclosures hold in real arithmetic, and torch rounds. A value that lies outside is excused only
-by as much as rounding can explain, which `Program.as_rounded` tells. For any other, the function is
-traced again at that point, and the first operation whose result lies outside is named.
+The enclosures hold in real arithmetic, and torch rounds. A value may lie outside by a fixed share
+of its size, plus what the rounding of each operation can explain, which `Program.as_rounded` tells.
+For any other, the function is traced again at that point, and the first operation whose result lies
+outside is named. Where rounding itself has no bound, as beside a pole, a large difference shows no
+fault, but the proof can no longer claim an upper bound.
 """
 
 import math
@@ -20,6 +22,7 @@ from .taylor import TaylorModel, range_at
 from .tracing import trace_steps
 
 _TOLERANCE_EXPONENT = 0.6  # eps to this power, of a value's size, covers a kernel's own formula
+_EDGE_EXPONENT = 0.25  # likewise at the edge of a domain, where a root magnifies the rounding
 _MOST_WAITING = 4096  # points that wait to be enclosed together
 
 _UNSEEN = (
@@ -50,15 +53,24 @@ class Audit:
     Args:
         function: what `program` was traced from.
         check: as for `trace`.
+        size: of the function's typical values, (outputs, 1). By default that of the first sample.
+
+    Attributes:
+        in_doubt: whether a value lay far outside, at a point where rounding has no bound.
     """
 
     def __init__(
-        self, program: Program, function: Callable[[Tensor], Tensor], check: Callable[[], None]
+        self,
+        program: Program,
+        function: Callable[[Tensor], Tensor],
+        check: Callable[[], None],
+        size: Tensor | None = None,
     ) -> None:
         self._program = program
         self._function = function
         self._check = check
-        self._size: Tensor | None = None  # (outputs, 1), typical of the first values
+        self._size = size
+        self.in_doubt = False
         self._waiting: list[Sample] = []
 
     def compare(self, sample: Sample, enclosure: TaylorModel | None = None) -> None:
@@ -66,12 +78,13 @@ class Audit:
         if not sample.values.numel():
             return
         if self._size is None:
-            self._size = sample.values.nan_to_num(0, 0, 0).abs().median(1, keepdim=True).values
+            self._size = typical_size(sample.values)
         if enclosure is None:
             enclosure = self._program.enclose(sample.lower, sample.upper)[0]
-        wrong = _disagreements(self._program, sample, enclosure, self._size).any(0)
+        wrong, doubtful = _disagreements(self._program, sample, enclosure, self._size)
+        self.in_doubt |= bool(doubtful.any())
         if wrong.any():
-            self._refuse(sample.only(wrong.nonzero()[0]))
+            self._refuse(sample.only(wrong.any(0).nonzero()[0]))
 
     def compare_later(self, points: Tensor, values: Tensor) -> None:
         """For points that lie in no box at hand. `finish` must follow."""
@@ -99,7 +112,7 @@ class Audit:
             sizes = torch.cat([_largest(step.values).expand_as(step.values) for step in steps])
             monomials = min(program.monomials, self._program.monomials)
             enclosure = program.enclose(sample.lower, sample.upper, monomials)[0]
-            wrong = _disagreements(
+            wrong, _ = _disagreements(
                 program, sample._replace(values=values), enclosure, sizes[:, None]
             )
             by_step = wrong[:, 0].split([len(step.values) for step in steps])
@@ -111,6 +124,11 @@ class Audit:
         tolerance = _tolerance(self._program)
         is_same = alone.isclose(sample.values[:, 0], tolerance, 0, equal_nan=True).all()
         raise NoEnclosure(_UNSEEN if is_same else _NOT_POINTWISE)
+
+
+def typical_size(values: Tensor) -> Tensor:
+    """Of each row of values, as a column."""
+    return values.nan_to_num(0, 0, 0).abs().median(1, keepdim=True).values
 
 
 def _outside(operation: str, value: float) -> str:
@@ -129,18 +147,27 @@ def _tolerance(program: Program) -> float:
     return torch.finfo(program.precision).eps ** _TOLERANCE_EXPONENT
 
 
-def _disagreements(program: Program, sample: Sample, u: TaylorModel, size: Tensor) -> Tensor:
-    """Which values lie further outside the enclosure u than rounding explains: (outputs, boxes)."""
+def _disagreements(
+    program: Program, sample: Sample, u: TaylorModel, size: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Which values lie too far outside the enclosure u, as two masks of shape (outputs, boxes).
+
+    The first has those that rounding cannot explain. The second has those where rounding has no
+    bound, since it may overflow, reach a pole or leave a domain.
+    """
     values = sample.values
     lower, upper = range_at(u, sample.lower, sample.upper, sample.points)
     distance = torch.maximum(lower - values, values - upper).nan_to_num(math.inf, math.inf)
     is_inside = lower.isnan() | ((lower <= values) & (values <= upper))
-    excess = distance - _tolerance(program) * (size + values.nan_to_num(0, 0, 0).abs())
-    wrong = ~is_inside & (excess > 0)
-    suspects = wrong.any(0)
-    if suspects.any():
-        # Both the real value and the rounded one lie in this range. NaN excuses anything.
+    scale = size + values.nan_to_num(0, 0, 0).abs()
+    excess = (distance - _tolerance(program) * scale).where(~is_inside, 0)
+    width = torch.zeros_like(excess)
+    if (suspects := (excess > 0).any(0)).any():
+        # Both the real value and the rounded one lie in this range.
         rounded = program.as_rounded(sample.points[:, suspects])
-        width = (rounded.upper - rounded.lower).where(rounded.upper != rounded.lower, 0)
-        wrong[:, suspects] &= excess[:, suspects] > width
-    return wrong
+        width[:, suspects] = (rounded.upper - rounded.lower).where(
+            rounded.upper != rounded.lower, 0
+        )
+    limits = torch.finfo(program.precision)
+    at_edge = limits.eps**_EDGE_EXPONENT * scale + limits.tiny**0.5  # as 1 / inf gives zero
+    return excess > width, ~width.isfinite() & (excess > at_edge)

@@ -108,12 +108,12 @@ class Branching:
 
     @property
     def upper(self) -> float:
-        return max(self._closed_bound, self.open_bound)
+        return math.inf if self.hopeless else max(self._closed_bound, self.open_bound)
 
     @property
     def hopeless(self) -> bool:
-        """Whether f has no finite bound."""
-        return self._closed_bound == math.inf
+        """Whether f has no finite bound that the audit supports."""
+        return self._closed_bound == math.inf or self.audit.in_doubt
 
     @property
     def numbers(self) -> int:
@@ -144,7 +144,7 @@ class Branching:
         rounding = 2 * EPS * (middle.abs() + radius)
         lower = (middle + radius * found.kept[0] - rounding).clamp(boxes.lower, boxes.upper)
         upper = (middle + radius * found.kept[1] + rounding).clamp(boxes.lower, boxes.upper)
-        priority = self._priority(found, lower, upper, radius)
+        priority = self._priority(found, lower, upper, radius, bound[0] - threshold)
         self._close(self._open.joined(_Boxes(lower, upper, priority, bound)), threshold)
 
     def _probe(self) -> None:
@@ -187,16 +187,21 @@ class Branching:
         values = self._f(y)[None]
         return y, values if cuts is None else torch.cat([values, cuts(v).T.double()])
 
-    def _priority(self, found: BoxBounds, lower: Tensor, upper: Tensor, radius: Tensor) -> Tensor:
+    def _priority(
+        self, found: BoxBounds, lower: Tensor, upper: Tensor, radius: Tensor, gap: Tensor
+    ) -> Tensor:
         """How much each side of the contracted boxes adds to their bounds, as (m, boxes).
 
         The polynomial's variation is known for each side. Its error is not, and is charged to the
-        sides by their lengths. Where neither tells anything, the longest side comes first.
-        `radius` is that of the boxes before their contraction.
+        sides by their lengths. So is the part of the `gap` to the threshold that neither explains:
+        a Lagrangian can be flat along a side that must shrink before a point comes near the cut.
+        Where nothing tells, the longest side comes first. `radius` is that before the contraction.
         """
         widths = self._widths(lower, upper)
         share_kept = ((upper - lower) / (2 * radius)).nan_to_num(0)
-        priority = found.variation * share_kept + found.error * widths / widths.amax(0)
+        unexplained = gap - 2 * (found.variation.sum(0) + found.error)
+        error = found.error + unexplained.nan_to_num(0, 0, 0).clamp_min(0)
+        priority = found.variation * share_kept + error * widths / widths.amax(0)
         informative = priority.isfinite().all(0) & (priority.amax(0) > 0)
         return priority.where(informative, widths).where(widths > 0, 0)
 

@@ -108,6 +108,15 @@ def max_pool(
     return _pooled(x, shape, geometry, -math.inf).amax(-1)
 
 
+def adaptive_max_pool(x: Tensor, size: Sequence[int]) -> Tensor:
+    """The values alone, one axis at a time. Windows are equal shares, rounded outwards."""
+    for axis, count in enumerate(size, -len(size)):
+        length = x.shape[axis]
+        ends = [(k * length // count, math.ceil((k + 1) * length / count)) for k in range(count)]
+        x = torch.stack([x.narrow(axis, a, b - a).amax(axis) for a, b in ends], axis)
+    return x
+
+
 def lstm(x: Tensor, *args: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """One layer in one direction, as torch hands it to oneDNN in float32. x is (time, batch, n)."""
     input_weight, hidden_weight, input_bias, hidden_bias, hidden, cell = args[:6]

@@ -94,7 +94,7 @@ class Program:
         check: is called before each instruction runs, and may raise.
 
     Attributes:
-        precision: float32 if the function computes anything in less than float64.
+        precision: float32 if the function rounds anything to less than float64.
         width: the most entries of any tensor that varies.
         monomials: as many as the dimension and the memory allow.
         inputs_read: for each use of the input, the indices that it reads, or None for all.

@@ -15,15 +15,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmx._inner import one_value_each
 from torchmmx._monitor import Halt, Stop
 from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Piece, Place, UncertaintySet, chart_of, pieces_of
 from torchmmx._solver import Certificate, VariableLayout, worst_case
 
-from .audit import Audit, Sample
+from .audit import Audit, Sample, typical_size
 from .branching import Branching
 from .program import NoEnclosure, TooLarge
 from .tape import MOST_ENTRIES
+from .taylor import undefined
 from .tracing import trace
 
 _POINTS = 256  # of a finite set, enclosed at a time if they fit in memory
@@ -88,9 +90,8 @@ def certify(
         for batch, _ in enumerate(proof.batches()):
             if batch == _BATCHES_BEFORE_SEARCH:
                 found = None
-                with suppress(
-                    Halt, ValueError
-                ):  # f is not finite somewhere, as the proof will show
+                # A ValueError says that f is not finite somewhere, as the proof will show.
+                with suppress(Halt, ValueError):
                     found = worst_case(timed, x, y, max_batch=proof.max_batch).maximizers
                 if found is not None:
                     proof.offer(found)
@@ -137,6 +138,7 @@ class Proof:
         self._settled = -math.inf  # the upper bound on all other pieces and points so far
         self._covered = False  # whether every part of Y has a bound
         self._probes = self._chart.embed(self._chart.sample(_PROBES, seeded_generator()))
+        self._size: Tensor | None = None  # typical of f, for the audits of single points
         self.lower = -math.inf
         self.worst = self._probes[:1]
         self.max_batch: int | None = None
@@ -197,15 +199,13 @@ class Proof:
                 return
 
     def _start(self) -> None:
-        """Get a first lower bound, from a batch of which two points are also traced alone.
-
-        That shows whether a point's value depends on the rest of its batch.
-        """
+        """Get a first lower bound, from a batch of probes."""
         values = self._values(self._probes)
-        if self._chart.finite:
+        if self._chart.finite:  # Points traced alone show if a value depends on its batch.
             for index in (0, -1):
                 self._include(self._probes[index, None], values[index, None])
         else:  # Each piece has an audit of its own.
+            self._size = typical_size(values[None])
             self._improve(self._probes, values)
 
     def _advance(self) -> bool:
@@ -228,11 +228,13 @@ class Proof:
 
     def _improve(self, y: Tensor, values: Tensor) -> float:
         """As `offer`, given f at the points. Returns the goal's threshold."""
-        if len(y):
-            ranked = values.nan_to_num(math.inf, math.inf, -math.inf)
-            best = int(ranked.argmax())
-            if ranked[best] > self.lower + _LEAST_IMPROVEMENT * self.goal.gap(self.lower):
-                self._include(self._in_dtype(y[best, None]), values[best, None])
+        finite = values.nan_to_num(-math.inf, -math.inf, -math.inf)
+        least = self.lower + _LEAST_IMPROVEMENT * self.goal.gap(self.lower)
+        chosen = [int(finite.argmax())] if (finite > least).any() else []
+        # A point where f is undefined raises no lower bound, but may show that there is no upper.
+        chosen += (~(values < math.inf)).nonzero()[:1, 0].tolist()
+        for index in chosen:
+            self._include(self._in_dtype(y[index, None]), values[index, None])
         return self.goal.threshold(self.lower)
 
     def _cover(self) -> Iterator[None]:
@@ -276,8 +278,10 @@ class Proof:
         program = trace(f_at_points, unused[0], self._check_time)
         self.max_batch = self.max_batch or max(1, len(y) * MOST_ENTRIES // max(1, program.size))
         enclosure = program.enclose(unused, unused)[0]
-        audit = Audit(program, f_at_points, self._check_time)
+        audit = Audit(program, f_at_points, self._check_time, self._size)
         audit.compare(Sample(unused, unused, unused, values[:, None]), enclosure)
+        if audit.in_doubt:
+            enclosure = undefined(values.shape, values.device)
 
         lower = enclosure.lower[:, 0].nan_to_num(-math.inf, -math.inf, -math.inf)
         upper = enclosure.upper.nan_to_num(math.inf, math.inf, -math.inf)
@@ -311,9 +315,9 @@ class Proof:
 
     def _call(self, y: Tensor) -> Tensor:
         values = self._f(y.clone())
-        if not isinstance(values, Tensor) or values.shape != (len(y),) or values.is_complex():
+        if not isinstance(values, Tensor) or values.is_complex():
             raise ValueError(
                 f"{self._name} must return one real value for each of the {len(y)} points y, as a "
-                f"tensor of shape ({len(y)},). Reduce over the last dimension only."
+                f"tensor of shape ({len(y)},)."
             )
-        return values
+        return one_value_each(values, len(y), self._name)

@@ -190,6 +190,11 @@ def _logsumexp(x: Tensor) -> Tensor:
     return top + (x - top[..., None]).exp().sum(-1).log()
 
 
+def _xlogy(a: Tensor, b: Tensor) -> Tensor:
+    """a log b, which is zero wherever a is, unless b itself is undefined."""
+    return torch.where(a == 0, b * 0, a * b.log())
+
+
 def _true(x: Tensor) -> Tensor:
     """x != 0."""
     return x if x.dtype == torch.bool else ~x.logical_not()
@@ -228,6 +233,7 @@ COMPOSED: dict[str, Callable[..., object]] = {
     "log1p": lambda x: (x + 1).log(),
     "log2": lambda x: x.log() / _tensor(2, x).log(),
     "log10": lambda x: x.log() / _tensor(10, x).log(),
+    "xlogy": _xlogy,
     "logaddexp": lambda a, b: torch.stack(torch.broadcast_tensors(a, b)).logsumexp(0),
     "logsumexp": lambda x, dim, keepdim=False: _logsumexp(reduced_last(x, dim, keepdim)),
     "tan": lambda x: x.sin() / x.cos(),
@@ -292,6 +298,8 @@ COMPOSED: dict[str, Callable[..., object]] = {
     "avg_pool3d": partial(layers.average_pool, 3),
     "max_pool2d_with_indices": partial(layers.max_pool, 2),
     "max_pool3d_with_indices": partial(layers.max_pool, 3),
+    "adaptive_max_pool2d": layers.adaptive_max_pool,
+    "adaptive_max_pool3d": layers.adaptive_max_pool,
     "mkldnn_rnn_layer": layers.lstm,
 }
 

@@ -33,6 +33,7 @@ class Tape:
     tensor has the numbers of its real view, which has a last dimension of two.
 
     Attributes:
+        precision: float32 once the function has rounded anything to less than float64.
         refusal: the first reason to refuse the function. It is kept, since that may catch it.
         size: a measure of the memory that the trace takes, in entries.
     """
@@ -44,7 +45,7 @@ class Tape:
         self._instructions = [self._zero, self._input]  # in the order of their entries
         self._shadow = Shadow(self._constant)
         self._dtypes: StorageMap[torch.dtype] = StorageMap()
-        self._precision = torch.float64
+        self.precision = torch.float64
         self.refusal: NoEnclosure | None = None
         self.size = 0
         self.write(v, self._numbers_of(self._input, v.shape))
@@ -53,15 +54,12 @@ class Tape:
         """The program that gives these entries. Raises NoEnclosure if `strict` and one has none."""
         result = self._operand(numbers)
         instructions = [self._input, self._zero, *self._instructions[2:]]
-        program = Program(instructions, result, self._precision, check, strict)
+        program = Program(instructions, result, self.precision, check, strict)
         program.size = self.size
         return program
 
     def tracks(self, tensor: Tensor) -> bool:
         return self._shadow.tracks(tensor)
-
-    def addresses(self) -> set[int]:
-        return self._dtypes.addresses()
 
     def varies(self, *values: object) -> bool:
         """Whether an entry of any tensor among them depends on the input."""
@@ -77,14 +75,12 @@ class Tape:
 
     def write(self, tensor: Tensor, numbers: Tensor) -> None:
         stored = self._stored(tensor)
-        if stored.is_floating_point() and stored.dtype != torch.float64:
-            self._precision = torch.float32  # Coarser rounding than this is not put up with.
         if not self.tracks(stored):
             self._charge(stored.untyped_storage().nbytes() // stored.itemsize)
         self._shadow.write(stored, self._signed(tensor, numbers), fresh=fills_storage(stored))
         self._dtypes[stored] = stored.dtype
 
-    def release(self, tensor: Tensor, name: str, *, is_copy: bool) -> None:
+    def release(self, tensor: Tensor, name: str, is_copy: bool) -> None:
         """Let the function `name` take a tensor out of the trace, unless it depends on the input.
 
         Unless the function only copies the values, the whole storage is out of sight. What that
@@ -203,9 +199,9 @@ class Tape:
         parts = []
         for source, group in zip(sources, groups, strict=True):
             index = group - source.first
-            is_whole = len(index) == source.size and bool((index.diff() == 1).all())
-            self.size += 0 if is_whole else len(index)
-            parts.append((source, None if is_whole else index))
+            is_entire = len(index) == source.size and bool((index.diff() == 1).all())
+            self.size += 0 if is_entire else len(index)
+            parts.append((source, None if is_entire else index))
         return Operand(numbers.shape, tuple(parts), order)
 
     def _numbers_of(self, instruction: Instruction, shape: torch.Size) -> Tensor:

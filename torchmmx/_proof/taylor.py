@@ -213,6 +213,12 @@ def _sum_coefficients(a: TaylorModel, from_a: Tensor, b: TaylorModel, from_b: Te
     return from_b if b.dim else from_a
 
 
+def _middle_and_radius(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Of intervals, with the radius rounded up."""
+    middle = lower / 2 + upper / 2
+    return middle, torch.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
+
+
 def tightened(
     center: Tensor, coefficients: Tensor, error: Tensor, ends: Interval, dim: int
 ) -> TaylorModel:
@@ -235,8 +241,7 @@ def tightened(
     lower = lower.fmax(center - deviation) + unknown
     upper = upper.fmin(center + deviation) + unknown
 
-    middle = lower / 2 + upper / 2
-    radius = torch.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
+    middle, radius = _middle_and_radius(lower, upper)
     keeps_polynomial = (error <= radius) & (deviation < math.inf)
     return TaylorModel(
         center.where(keeps_polynomial, middle),
@@ -295,8 +300,7 @@ def range_at(u: TaylorModel, lower: Tensor, upper: Tensor, points: Tensor) -> In
     u = u.expanded(points.shape[1])
     polynomial = u.center
     if u.dim:
-        middle = lower / 2 + upper / 2  # as in `coordinates`
-        radius = torch.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
+        middle, radius = _middle_and_radius(lower, upper)
         t = ((points - middle) / radius).nan_to_num(0, 0, 0)
         if len(u.coefficients) > u.dim:
             i, j = mixed_pairs(u.dim)

@@ -10,8 +10,8 @@ first of these ways that applies:
 5. Otherwise it becomes a refusal, which is raised if the function's result depends on it.
 
 Nothing that depends on y gets past unrecorded: a result that is no tensor, a shape that depends on
-values and a write to anything but the operation's target are refused at once, and `exits` refuses
-what avoids the dispatcher.
+values and a write to anything but the operation's target are refused at once, and an `ExitGuard`
+reports what avoids the dispatcher.
 
 Arithmetic on x and on data is recorded too, since it rounds. Nothing is simplified: 0 · a is not 0
 where a is undefined.
@@ -26,10 +26,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchmmx._trace import INDEXING, MOVES, SHAPE_ONLY, Call, Observer, tensors_in
+from torchmmx._trace import INDEXING, MOVES, SHAPE_ONLY, Call, ExitGuard, Observer, tensors_in
 
 from . import complex, infinities, rules, taylor, whole
-from .exits import ExitGuard
 from .program import NoEnclosure, Program
 from .tape import Tape, reads_y
 
@@ -38,6 +37,8 @@ _INDEXING = INDEXING | {"embedding", "take"}
 _SHAPE_ONLY = SHAPE_ONLY | {"_has_same_storage_numel"}
 # Operations whose result, for arguments that count as exact, counts as exact too.
 _COPIES = _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
+# The dtypes whose values float32 holds exactly.
+_WITHIN_FLOAT32 = {torch.bool, torch.uint8, torch.int8, torch.int16, torch.float32}
 # Views, although torch does not mark them so.
 _UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
 # Options of elementwise operations, with the values at which they change nothing.
@@ -83,7 +84,7 @@ def _record(
 ) -> tuple[Tape, Tensor]:
     v = v.clone()
     tape = Tape(v)
-    guard = ExitGuard(tape)
+    guard = ExitGuard(tape.tracks, tape.release)
     recorder = _Recorder(tape, guard, check, steps)
     try:
         with torch.enable_grad(), guard, recorder:
@@ -151,7 +152,10 @@ class _Recorder(Observer):
             raise NoEnclosure(_no_rule(name))
         if call.is_view or name in _UNMARKED_VIEWS or name in _SHAPE_ONLY or not call.tensors:
             return call.run()
-        if func._schema.is_mutable and "batch_norm" not in name:  # It is known not to write here.
+        if name == "_nested_tensor_from_mask_left_aligned" and not self._tape.varies(args[1:]):
+            return call.run()  # A transformer checks its padding mask against its input's shape.
+        # A batch norm that would write to its statistics has been refused above.
+        if func._schema.is_mutable and "batch_norm" not in name:
             return self._in_place(call)
         return self._out_of_place(call if name == "clone" else self._resolved(call))
 
@@ -201,6 +205,8 @@ class _Recorder(Observer):
         numbers = self._numbers(call, outputs)
         if not numbers and self._tape.varies(call.tensors) and not _has_fixed_shapes(call):
             raise NoEnclosure(reads_y(self._running[0]))
+        if any(_rounds_coarsely(call, output) for output in outputs):
+            self._tape.precision = torch.float32  # Coarser rounding than this is not put up with.
         for k, output in enumerate(outputs):
             own = numbers[k] if k < len(numbers) else None
             self._write(output, self._refused(call, output) if own is None else own)
@@ -368,6 +374,16 @@ def _new_contents(call: Call, target: Tensor, options: dict[str, Any]) -> Tensor
         return getattr(torch.ops.aten, call.name.removesuffix("_"))(*call.args, **options)
     except (AttributeError, RuntimeError) as error:
         raise NoEnclosure(_no_rule(call.name)) from error
+
+
+def _rounds_coarsely(call: Call, output: Tensor) -> bool:
+    """Whether the output may be rounded to less than float64. An exact copy is not."""
+    if whole.is_whole(output.dtype) or output.dtype in (torch.float64, torch.complex128):
+        return False
+    sources = call.tensors[:1] if call.name in _INDEXING else call.tensors
+    return not (
+        call.name in _COPIES and all(x.dtype in _WITHIN_FLOAT32 for x in [*sources, output])
+    )
 
 
 def _changes_storage(call: Call) -> bool:

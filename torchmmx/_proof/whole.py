@@ -1,4 +1,4 @@
-"""Whole numbers and masks: the one place that knows how torch promotes and wraps them.
+"""Whole numbers and masks: how torch promotes and wraps them.
 
 The rules compute in real numbers, and never get a whole dtype. An operation on whole numbers is
 
@@ -7,7 +7,8 @@ The rules compute in real numbers, and never get a whole dtype. An operation on 
 3. if the result is whole, its reduction to the result's dtype, by `wrapped`.
 
 That is right only where whole and real arithmetic agree up to the wrap, so those operations are
-listed. Any other is left to torch's decomposition of it, or refused.
+listed. Any other is left to torch's decomposition of it, or refused. `tracing` records the
+casts and step 3, since they need its tape.
 """
 
 import torch

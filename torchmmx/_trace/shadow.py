@@ -31,9 +31,6 @@ class StorageMap(Generic[Value]):
     def __delitem__(self, tensor: Tensor) -> None:
         del self._items[_address(tensor)]
 
-    def addresses(self) -> set[int]:
-        return set(self._items)
-
 
 def _has_storage(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and tensor.numel() > 0 and not tensor._is_zerotensor()
@@ -87,7 +84,7 @@ class Shadow:
                 is not tracked yet, what it holds is first recorded as constants.
         """
         if tensor.numel() and not self.tracks(tensor):
-            storage = tensor.detach().as_strided((_storage_size(tensor),), (1,), 0)
+            storage = whole_storage(tensor)
             initial = numbers.new_zeros(storage.shape) if fresh else self._constants(storage)
             self._numbers[tensor] = initial
         self.read(tensor).copy_(numbers)
@@ -96,6 +93,11 @@ class Shadow:
 def fills_storage(tensor: Tensor) -> bool:
     """Whether it has as many entries as its storage."""
     return tensor.numel() == _storage_size(tensor)
+
+
+def whole_storage(tensor: Tensor) -> Tensor:
+    """A flat view of all that its storage holds."""
+    return tensor.detach().as_strided((_storage_size(tensor),), (1,), 0)
 
 
 def _storage_size(tensor: Tensor) -> int:

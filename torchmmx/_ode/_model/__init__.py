@@ -3,7 +3,6 @@
 styles        makes a model work on batches, however it was written
 rates         the right-hand side and its derivatives, as formulas that a `field` runs
 tracing       turns a formula into scalar `expressions`, by the `rules` for torch's operations
-exits         finds values that leave a trace, for which it is refused
 fingerprint   tells whether a model still computes what it did
 """
 

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
-from torchmmx._trace import READS, SHAPE_ONLY, Call, Observer, tensors_in
+from torchmmx._trace import READS, SHAPE_ONLY, Call, ExitGuard, Observer, tensors_in
 
-from .exits import ExitWatch
 from .expressions import Expressions, Untraceable
 from .rules import Rules, no_rule
 
@@ -38,26 +37,27 @@ class _ExpressionRecorder(Observer):
         super().__init__()
         self._rules = rules
         self._shadow = rules.shadow
+        self._guard = ExitGuard(self._shadow.tracks, self._refuse_exit)
         self._refusal: Untraceable | None = None
 
     def run(self, function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:
         """The function's result. A refusal stands even if the function catches it."""
         try:
-            with ExitWatch(self._check_exit), self:
+            with self._guard, self:
                 return function(*inputs)
         finally:
             if self._refusal is not None:
                 raise self._refusal
 
-    def _check_exit(self, tensor: Tensor) -> None:
-        if self._shadow.tracks(tensor):
-            self._refusal = self._refusal or Untraceable(_READS_VALUES)
-            raise self._refusal
+    def _refuse_exit(self, *_: object) -> None:
+        self._refusal = self._refusal or Untraceable(_READS_VALUES)
+        raise self._refusal
 
     def observe(self, call: Call) -> object:
         try:
-            # Under TorchScript the watch for exits is still on, and would see the tracer's own.
+            # Under TorchScript the guard of exits is still on, and would see the tracer's own.
             with torch._C.DisableTorchFunction():
+                self._guard.note(call)
                 return self._follow(call)
         except Untraceable as refusal:
             self._refusal = self._refusal or refusal

@@ -1,10 +1,11 @@
-"""Refuses every way in which values leave a trace, or change behind it, unless it is known as safe.
+"""Finds every way in which values leave a trace, or change behind it, unless it is known as safe.
 
-The tracer sees only what passes torch's dispatcher. This watches one level above, at the functions
+A tracer sees only what passes torch's dispatcher. This watches one level above, at the functions
 and methods that Python calls. A call on a traced tensor is safe if it
 
-- reads only a description of the tensor, such as its shape; or
-- returns nothing but tensors, and has either handed this one to the dispatcher or returned a view.
+- reads only a description of the tensor, such as its shape;
+- returns only tensors, and has either handed this one to the dispatcher or returned a view; or
+- makes text that is being printed or logged.
 
 Anything else, such as `tolist`, `apply_` or `torch.tensor` of a list of tensors, is an exit.
 """
@@ -15,10 +16,11 @@ import torch
 from torch import Tensor
 from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import _disable_current_modes
 
-from torchmmx._trace import Call
-
-from .tape import Tape
+from .observer import Call
+from .printing import is_printing
+from .shadow import whole_storage
 
 # Functions and attributes that use no tensor's values.
 _DESCRIPTIONS = frozenset(
@@ -34,6 +36,7 @@ _DESCRIPTIONS = frozenset(
 # Methods with the position of an argument that only lends its shape, dtype or device.
 _TEMPLATES = {"new": 0, "new_tensor": 0, "to": 1, "type_as": 1}
 _TEMPLATES |= {"expand_as": 1, "view_as": 1, "reshape_as": 1}
+_TEMPLATES |= {"_nested_tensor_from_mask_left_aligned": 0}
 # Exits that hand out a copy of the values. Any other may hand out the memory, or write to it.
 _COPIES = frozenset(
     {"item", "tolist", "equal", "allclose", "is_nonzero", "tensor", "as_tensor", "new_tensor"}
@@ -42,11 +45,19 @@ _COPIES = frozenset(
 
 
 class ExitGuard(TorchFunctionMode):
-    """A context that tells the tape of each tensor that leaves the trace."""
+    """A context that reports each tensor that leaves a trace. The tracer must `note` every call.
 
-    def __init__(self, tape: Tape) -> None:
+    Args:
+        tracks: whether a tensor is in the trace.
+        release: takes such a tensor, the name of its exit, and whether that only copies the values.
+    """
+
+    def __init__(
+        self, tracks: Callable[[Tensor], bool], release: Callable[[Tensor, str, bool], None]
+    ) -> None:
         super().__init__()
-        self._tape = tape
+        self._tracks = tracks
+        self._release = release
         self._dispatched: set[int] = set()  # addresses of storages, during the current call
 
     def note(self, call: Call) -> None:
@@ -62,21 +73,24 @@ class ExitGuard(TorchFunctionMode):
             return self._differentiate(func, types, args, kwargs)
         if name in _DESCRIPTIONS or (name == "type" and len(args) == 1 and not kwargs):
             return func(*args, **kwargs)
+        if name in ("__repr__", "__format__") and is_printing():
+            with _disable_current_modes():
+                return func(*args, **kwargs)
+        if name == "__deepcopy__" and self._tracks(args[0]) and _is_plain(args[0]):
+            return _deep_copy(*args)
         used = [value for k, value in enumerate(args) if k != _TEMPLATES.get(name)]
-        traced = list(filter(self._tape.tracks, _tensors([*used, *kwargs.values()])))
+        traced = list(filter(self._tracks, _tensors([*used, *kwargs.values()])))
         self._dispatched = set()
         result = func(*args, **kwargs)
-        if traced:
+        if traced and result is not NotImplemented:  # Then Python asks the other operand.
             followed = self._followed(name, result)
             for tensor in traced:
                 if _address(tensor) not in followed:
-                    self._tape.release(tensor, name, is_copy=name in _COPIES)
+                    self._release(tensor, name, name in _COPIES)
         return result
 
     def _followed(self, name: str, result: object) -> set[int]:
         """The addresses of the storages whose use by the call that just ended is in the trace."""
-        if result is NotImplemented:  # Python goes on to ask the other operand.
-            return self._tape.addresses()
         if not _is_only_tensors(result):
             return set()
         is_in_place = name.endswith("_") and not name.endswith("__")
@@ -99,6 +113,20 @@ def _name(func: Callable) -> str:
         attribute = func.__self__  # type: ignore[attr-defined]
         return getattr(attribute, "fget", attribute).__name__
     return name
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether it is no more than a layout of real numbers in a storage."""
+    has_extras = tensor.requires_grad or tensor.grad is not None or vars(tensor)
+    return type(tensor) is Tensor and not (has_extras or tensor.is_complex() or tensor.is_neg())
+
+
+def _deep_copy(tensor: Tensor, memo: dict) -> Tensor:
+    """As torch's, but through the dispatcher. Views that are copied together still share memory."""
+    key = __name__, _address(tensor)
+    if key not in memo:
+        memo[key] = whole_storage(tensor).clone()
+    return memo[key].as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
 
 
 def _address(tensor: Tensor) -> int:
