@@ -37,7 +37,7 @@ def first_state(problem: Problem, settings: Settings) -> State:
     point = _first_point(problem)
     duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
     curvature = _first_curvature(problem, point, settings)
-    checks = Checks(fault=gradient_fault(problem, point, aside=True))
+    checks = Checks(fault=gradient_fault(problem, point, aside=True, in_y=True))
     return State(point, duals, curvature, best=point, first_value=point.value, checks=checks)
 
 

@@ -21,13 +21,13 @@ _NEGLIGIBLE = 1e-4  # a smaller lost derivative is let pass; the scaled gradient
 _GROUPS = 8  # of variables, in a sparse Jacobian: enough that a row seldom cancels in all of them
 
 
-def gradient_fault(problem: Problem, point: Point, aside: bool) -> str:
+def gradient_fault(problem: Problem, point: Point, *, aside: bool, in_y: bool) -> str:
     """What is wrong with the gradients at `point`, or a little `aside` of it; empty if nothing."""
     if not problem.allowance.spare_gradients or not len(point.x):
         return ""
     faults = [(name, "x") for name in _wrong_in_x(problem, point, aside)]
     for maximizer in problem.maximizers:
-        if loses_gradient_in_y(maximizer, point.x):
+        if in_y and loses_gradient_in_y(maximizer, point.x):
             faults.append((maximizer.function.name, "y"))
     problem.forget()
     return lost_gradient(*faults[0]) if faults else ""
@@ -44,7 +44,7 @@ def _wrong_in_x(problem: Problem, point: Point, aside: bool) -> list[str]:
 
     def sample(length: float) -> tuple[Tensor, Tensor, Tensor]:
         """Coordinates of the point at this `length`, the rows there, and their gradients."""
-        x = start + length * direction
+        x = start + length * direction if length else start
         values = _row_values(problem, x, cases)
         jacobian = problem.jacobian(x, cases)
         if isinstance(jacobian, Tensor):

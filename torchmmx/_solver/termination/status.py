@@ -70,7 +70,10 @@ def _checks(current: Iterate, stuck: Stuck | None, kink_test_passed: bool) -> St
     solved = current.errors.kkt <= current.settings.tol
     if not solved and not stuck:
         return None  # the search moved the peaks enough to need one more step
-    state.checks.record_fault(gradient_fault(problem, state.point, aside=False))
+    # At a solution f may vary with y by no more than its rounding, which would look like a fault.
+    # So gradients in y are looked at again only if something was wrong at the start.
+    in_y = bool(state.checks.fault)
+    state.checks.record_fault(gradient_fault(problem, state.point, aside=False, in_y=in_y))
     if state.checks.fault:
         return Status.STALLED
     if (solved or stuck is not Stuck.UNDEFINED) and whiten_if_decrement_is_large(current):
