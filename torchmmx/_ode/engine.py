@@ -76,15 +76,20 @@ class Engine:
     def clear_warm_starts(self) -> None:
         self._mesh.warm_starts.load_state_dict([])
 
+    def fix_model(self) -> None:
+        """Promise that the model never changes again, so only the next call fingerprints it."""
+        self._model_is_fixed = True
+
     @contextmanager
     def fixed_model(self) -> Iterator[None]:
         """The model must not change inside the block, where only the first call fingerprints it."""
-        self._model_is_fixed = True
+        was_fixed, self._model_is_fixed = self._model_is_fixed, True
         try:
             yield
         finally:
-            self._model_is_fixed = False
-            self._fixed_kernel = None
+            if not was_fixed:
+                self._model_is_fixed = False
+                self._fixed_kernel = None
 
     @contextmanager
     def deep_floor(self) -> Iterator[None]:

@@ -68,6 +68,8 @@ class Score(Integrated):
             # Engines start from their last solutions, so the reference designs get their own.
             self.reference = study.sensitivities(engine, tolerance)
             self.engines += self.reference.engines
+        for each in self.engines:  # a score lasts for one stage, and no model changes within one
+            each.fix_model()
         self.noise = max((engine.tolerance for engine in self.engines), default=_ROUNDING)
         self.undefined_at: Tensor | None = None  # the latest theta that gave NaN
 

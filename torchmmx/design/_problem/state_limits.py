@@ -61,6 +61,7 @@ class StateLimit(Integrated):
         self.lower, self.upper = as_range(experiment.limits[name], name)
         self.dynamics = Dynamics(experiment, study.nominal, engine, tolerance)
         self.engines = [self.dynamics.engine]
+        self.dynamics.engine.fix_model()  # like a `Score`, this lasts for one stage
         self.grid_penalty = False  # whether a gross excess at any time counts at every position
         finite_limits = filter(math.isfinite, (self.lower, self.upper))
         self.size = max(map(abs, finite_limits)) or 1.0  # the scale of the state
