@@ -309,6 +309,20 @@ class RowWiseFunction(Function):
         assert self._seen is not None
         return self._seen.rows[_locate(u, self._seen.u)[1]]
 
+    def at_each(self, points: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Values (S, k) and gradients in x (S, k, n) at S `points` x, all in one batch."""
+        flat = torch.stack([self._flat(x).detach() for x in points])
+        pairs = torch.cat([u.repeat(len(flat), 1), flat.repeat_interleave(len(u), dim=0)], dim=1)
+
+        def evaluate(rows: Tensor) -> Tensor:
+            own_u, copies = rows.tensor_split([u.shape[1]], dim=1)
+            y = self.chart.embed(own_u)
+            values, by_x = with_gradients(lambda x: self._checked(self.f(x, y), own_u), copies)
+            return torch.cat([values[:, None], self.argument.pull_back(by_x)], 1)
+
+        table = self._map(evaluate, pairs, 1 + self.argument.size).unflatten(0, (len(flat), len(u)))
+        return table[..., 0], table[..., 1:]
+
     def forget(self) -> None:
         self._seen = None
 

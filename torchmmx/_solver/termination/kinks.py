@@ -5,6 +5,9 @@ of them, with the constraints' multipliers, leaves no gain worth having within a
 sample is taken along the best direction of the planes so far, so it either adds the plane that was
 missing or is a better point, to which the test moves. This is a proximal bundle method (Kiwiel,
 1990), and the best point so far is its *centre*.
+
+A costly f takes few samples, but wide ones: one call gives planes at several points along and
+around the step, with each y held at its case. Its peaks are followed only where x may be better.
 """
 
 import math
@@ -14,14 +17,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmmx._inner import RowWiseFunction
 from torchmmx._numerics import TINY, seeded_generator
 
 from ..iterate import Iterate
-from ..problem import ABOVE_NOISE, COARSE, Jacobian, Point, SparseRows, select_rows, stacked
+from ..problem import (
+    ABOVE_NOISE,
+    COARSE,
+    Jacobian,
+    Point,
+    Problem,
+    SparseRows,
+    select_rows,
+    stacked,
+)
 from ..result import Event
 from ..state import Stuck
 from ..step import LEAST_UNIT, NEARBY, TO_BOUNDARY, Barrier, NewtonSystem, Woodbury
-from .limits import affords_whole_metric, affords_zigzag_test, few_kink_samples, kink_samples
+from .limits import (
+    affords_whole_metric,
+    affords_zigzag_test,
+    few_kink_samples,
+    kink_samples,
+    kink_width,
+)
 
 _MOST_FAILURES = 6  # of the test in one run
 _LOOSE = 0.75  # the power of tol, relative to Φ, that the test lets pass as a gain
@@ -41,6 +60,7 @@ _SPARE_PLANES = 20  # are kept without weight, besides one for each variable
 _PLANE_ENTRIES = 2**24  # bounds the memory of those
 _NEW_PLANES = 8  # of f from one sample, at most
 _DENSE_ENTRIES = 2**20  # up to which the rows of a step are faster in a dense matrix
+_SHARES = (_GROWTH**-2, 1 / _GROWTH, 1.0, _GROWTH)  # of a step, at which a wide sample lies on it
 
 _ZIGZAG = 30  # iterations between looks for a kink in the constraints
 _SHORT_STEP = 3e-2  # over this share of a step, a smooth gradient makes this share of its change
@@ -190,6 +210,8 @@ class _Bundle:
         self._planes = _first_planes(self.centre)
         self._held = current.active_bounds()
         self._reach = 0.0  # the length of step that the samples so far suggest
+        self._width = kink_width(current)
+        self._generator = seeded_generator()
 
     def minimise(self, radius: float, patience: int) -> bool:
         """Take samples until the planes leave no gain within `radius`. Whether they came to."""
@@ -211,7 +233,8 @@ class _Bundle:
 
     def _propose(self, proximity: float) -> _Proposal:
         """Bounds whose multipliers come out negative are let go for good, so this ends."""
-        planes = _recent(self._planes, len(self.centre.x))
+        spare = _spare_planes(len(self.centre.x)) + (self._width - 1) * _NEW_PLANES
+        planes = _recent(self._planes, spare)
         while True:
             proposal = _best_step(self._current.barrier, self.centre, planes, proximity, self._held)
             if torch.equal(proposal.held, self._held):
@@ -227,7 +250,14 @@ class _Bundle:
             return False
         # The share of the step that is taken must at least promise a gain worth having.
         share = max(self._reach / length, self._allowed / max(gain, TINY))
-        share = min(share, longest / length, TO_BOUNDARY)
+        most = min(longest / length, TO_BOUNDARY)
+        share = min(share, most)
+        if self._width > 1:
+            promising = self._sample_widely(proposal, [min(k * share, most) for k in _SHARES])
+            if promising is None and self.is_feasible():
+                self._reach = share * length / _GROWTH
+                return True
+            share = promising or share
         step = self._current.barrier.clip(centre.x, share * proposal.step, TO_BOUNDARY)
         trial = problem.trial(centre, centre.x + step, COARSE * share * gain)
         sample = None if trial is None else problem.differentiate(trial.point)
@@ -243,6 +273,45 @@ class _Bundle:
             self._planes += _new_planes(sample).moved(-step)
             self._reach = share * length / _GROWTH
         return True
+
+    def _sample_widely(self, proposal: _Proposal, shares: list[float]) -> float | None:
+        """Add the planes of f at these shares of the step, and at random points about as near.
+
+        Returns the share with the most gain, if any has enough. With y held, f is at most Φ, so
+        the others are no better points.
+        """
+        problem, barrier, centre = self._current.problem, self._current.barrier, self.centre
+        steps = [share * proposal.step for share in shares]
+        for step in steps[: self._width - len(shares)]:
+            size = float(step.norm()) / math.sqrt(len(step))
+            steps.append(barrier.random_step(centre.x, size, self._generator))
+        steps = [barrier.clip(centre.x, step, TO_BOUNDARY) for step in steps]
+        planes, highest = _planes_around(problem, centre, torch.stack(steps))
+        self._planes += planes
+        falls = (centre.value - highest).tolist()
+        enough = [
+            (fall, share)
+            for fall, share in zip(falls, shares, strict=False)
+            if fall > _SUFFICIENT * share * proposal.gain
+        ]
+        return max(enough)[1] if enough else None
+
+
+def _planes_around(problem: Problem, centre: Point, steps: Tensor) -> tuple[_Planes, Tensor]:
+    """The planes of f's main cases at `steps`, (S, n), from the centre, and the top of each."""
+    function, cases = problem.objective.function, centre.cases[0]
+    assert isinstance(function, RowWiseFunction)
+    matters = cases.weight > 0
+    matters[:_NEW_PLANES] = True
+    found = function.at_each(centre.x + steps, cases.u[matters])
+    values, gradients = (each / problem.scales.searched[0] for each in found)
+    at_centre = (values - (gradients @ steps[..., None])[..., 0]).flatten()
+    distances = steps.norm(dim=1).repeat_interleave(values.shape[1])
+    of_f = torch.ones_like(at_centre, dtype=torch.bool)
+    planes = _Planes(
+        gradients.flatten(0, 1), at_centre, distances, of_f, torch.zeros_like(at_centre)
+    )
+    return planes[at_centre.isfinite()], values.amax(1)
 
 
 def _merit(point: Point, price: float) -> float:
@@ -269,10 +338,10 @@ def _new_planes(sample: Point) -> _Planes:
     return replace(planes, weights=0 * planes.weights)[high | (planes.weights > 0)]
 
 
-def _recent(planes: _Planes, n: int) -> _Planes:
+def _recent(planes: _Planes, spare: int) -> _Planes:
     """Without the oldest of the planes that have no weight."""
     idle = planes.weights == 0
-    return planes[~idle | (idle.flip(0).cumsum(0).flip(0) <= _spare_planes(n))]
+    return planes[~idle | (idle.flip(0).cumsum(0).flip(0) <= spare)]
 
 
 def _best_step(

@@ -33,6 +33,8 @@ _LANCZOS_VARIABLES = 2**20  # beyond this, even the few vectors take several hun
 _KINK_SAMPLES = 1000  # each costs a gradient and a quadratic program
 _SPARE_VARIABLES = 5  # are added to n, as even a kink in one variable takes several samples
 _FEW_KINK_SAMPLES = 60  # with more variables than samples, only a kink of few pieces can pass
+_COSTLY_KINK_SAMPLES = 20  # for a costly f, each of which is one wide call
+_KINK_WIDTH = 8  # points x in such a call, which then costs about as much as two narrow ones
 
 _CHECKED_CASES = 3  # of each working set, if vmap lets them share a backward pass
 
@@ -76,14 +78,20 @@ def beyond_lanczos(current: Iterate) -> str:
 
 def kink_samples(current: Iterate) -> int:
     n = len(current.state.point.x)
-    if n > _KINK_SAMPLES:
-        return _FEW_KINK_SAMPLES
-    return min(current.problem.allowance.kink_samples * (n + _SPARE_VARIABLES), _KINK_SAMPLES)
+    most = _KINK_SAMPLES if n <= _KINK_SAMPLES else _FEW_KINK_SAMPLES
+    if kink_width(current) > 1:
+        most = _COSTLY_KINK_SAMPLES
+    return min(current.problem.allowance.kink_samples * (n + _SPARE_VARIABLES), most)
+
+
+def kink_width(current: Iterate) -> int:
+    """The points x of one sample. Only an f that takes an x for each case can have several."""
+    return _KINK_WIDTH if current.problem.allowance.rows_share_a_pass else 1
 
 
 def few_kink_samples(current: Iterate) -> str:
     """Why a kink test may have failed at an optimum; empty if it had a sample for each variable."""
-    samples, n = kink_samples(current), len(current.state.point.x)
+    samples, n = kink_samples(current) * kink_width(current), len(current.state.point.x)
     if samples > n:
         return ""
     return f"The kink test takes only {samples} samples among {n:,} variables, so x may be optimal."
