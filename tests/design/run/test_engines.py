@@ -77,6 +77,18 @@ def test_collocation_scores_what_the_kernel_cannot_integrate(monkeypatch):
     assert "the collocation and adjoint engines differ" in evaluate_decay().message
 
 
+def test_a_value_that_no_second_engine_can_repeat_says_so(monkeypatch):
+    spoil(monkeypatch, "compiled", sensitivities=math.nan)
+    assert "No second engine" not in evaluate_decay().message
+    spoil(monkeypatch, "adjoint", sensitivities=math.nan)
+    found = design.optimize(decay_experiment([0, 1]), RATES)
+    start = {"sample_times": [0.1, 1]}
+    experiment = decay_experiment(design.Samples(2))
+    solved = design.optimize(experiment, RATES, engine="collocation", start=start)
+    for result in (evaluate_decay(), found, solved):
+        assert result.success and "No second engine" in result.message
+
+
 def test_an_ill_conditioned_matrix_is_confirmed():
     times = [1, 1 + 1e-5]
     result, rows = evaluate_decay(times), decay_rows(times, 1, 2)

@@ -86,6 +86,10 @@ LOOSEST = 1e-3
 TIGHTEST = 1e-11
 """A second engine that differs tries again here, in case the error is its own."""
 
+ONE_ENGINE = (
+    "No second engine can integrate the model at the worst cases, so the figures rest on one alone."
+)
+
 
 class _Peak(NamedTuple):
     """Where a state comes closest to its limit, or breaks it most."""
@@ -107,6 +111,7 @@ class _Findings:
     engines: Sequence[Engine] = ()  # those that ran
     peaks: list[_Peak] = field(default_factory=list)
     breaches: list[Breach] = field(default_factory=list)  # of limits on states
+    rests_on_one_engine: bool = False  # whether a second engine was asked, and none could answer
 
     @classmethod
     def failed(cls, study: Study, failure: str) -> _Findings:
@@ -151,6 +156,8 @@ def final_check(
     breaches += found.breaches
     broken = tuple(breach.text for breach in breaches if breach.is_significant)
     status, message = _verdict(broken, found.failure, singularity, disagreement)
+    if status == Status.EVALUATED and found.rests_on_one_engine:
+        message = f"{message} {ONE_ENGINE}"
     if confirm and status == Status.EVALUATED and not study.dynamic:
         bound, lacking = equivalence(study, values, found.worst)
         shown = 1 if bound < OPTIMAL else 0
@@ -384,7 +391,8 @@ def _score_disagreement(
     # The error of a score grows as the columns of Q come close to dependent.
     explained = GLOBAL_ERROR * TIGHT * inflation(worst_rows[None]).max().item()
     allowed = study.criterion.degree * min(LOOSEST, max(AGREEMENT, explained))
-    _, reason = _second_opinion(measure, found.scores[:1], found.engines, allowed)
+    second, reason = _second_opinion(measure, found.scores[:1], found.engines, allowed)
+    found.rests_on_one_engine |= second is None and study.dynamic
     if reason is None:
         return None
     return f"the worst case, at {study.describe(found.worst[0].tolist())}: {reason}"
@@ -399,7 +407,9 @@ def _limits_disagreement(study: Study, found: _Findings) -> str | None:
         second, reason = _second_opinion(measure, state, limit.engines, allowed)
         if reason is not None:
             return f"state {limit.name} at its limit, for {study.describe(y.tolist())}: {reason}"
-        if not any(breach.is_significant for breach in limit.breaches(x, y, state.item())):
+        if second is None:
+            found.rests_on_one_engine = True
+        elif not any(breach.is_significant for breach in limit.breaches(x, y, state.item())):
             found.breaches += limit.breaches(x, y, second.item())
     return None
 
@@ -413,14 +423,14 @@ def _state_on_engine(
 
 def _second_opinion(
     measure: Measure, first: Tensor, engines: Sequence[Engine], allowed: float
-) -> tuple[Tensor, str | None]:
-    """A second engine's figures for those that `engines` gave as `first`, and the reason if it
-    does not confirm them to within `allowed`.
+) -> tuple[Tensor | None, str | None]:
+    """A second engine's figures for those that `engines` gave as `first`, if any engine has them,
+    and the reason if it does not confirm them to within `allowed`.
 
     The compiled engine must be confirmed. Collocation is confirmed only if the adjoint engine can
     integrate the model, since no other engine copes with a stiff one.
     """
-    second = first
+    second = None
     for name in sorted({engine.name for engine in engines}):
         others = ("collocation", "adjoint") if name == "compiled" else ("adjoint",)
         for other in others:
@@ -428,7 +438,7 @@ def _second_opinion(
                 break
         if figures is None:
             if name == "compiled":
-                return first, "only the compiled engine can integrate the model there"
+                return None, "only the compiled engine can integrate the model there"
             continue
         second = figures
         if (gap := (second - first).abs().max().item()) > allowed:

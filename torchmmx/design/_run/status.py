@@ -2,6 +2,7 @@
 
 from torchmmx._solver import SUCCESS, Status
 
+from .final_check import ONE_ENGINE
 from .result import Result, lacks_points
 from .solve import Outcome
 
@@ -49,6 +50,8 @@ def status_of_run(stopped: Status | None, outcome: Outcome, checked: Result) -> 
     sentences = [MESSAGES[status]]
     if lacks_points(checked):
         sentences.append("More points or runs may improve it: see its efficiency_bound.")
+    if ONE_ENGINE in checked.message:
+        sentences.append(ONE_ENGINE)
     if status in SUCCESS and outcome.skipped_checks:
         sentences.append(_SKIPPED)
     return status, " ".join(sentences)
