@@ -1,9 +1,10 @@
 """Whole commands on the yeast design, beside an exchange method on CasADi, judged on CVODES.
 
-    python -m experiments.ode.yeast [--only casadi compiled default ...] [--repeats N] [--out DIR]
+    python -m experiments.ode.yeast [--only casadi default ...] [--seeds 0 1 ...] [--out DIR]
 
 Every time is that of a process on one thread, with its imports, its compilation and, for torchmmx,
-its report. `casadi` needs a C compiler. `cvodes` takes about 15 minutes, and runs only if named.
+its report. Each seed is a run of each command. A baseline has no seed, and runs `--repeats` times.
+`casadi` needs a C compiler. `cvodes` takes about 15 minutes, and runs only if named.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import json
 import statistics
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from .measure import Cost, alone, print_header, print_row, python
 
@@ -21,6 +23,14 @@ COMMANDS = {
     "collocation": "run yeast --engine collocation",
     "adjoint": "run yeast --engine adjoint --starts 1",
 }
+GOOD = 38.93  # just under the second best optimum known; the best is 38.981
+
+
+class Run(NamedTuple):
+    cost: Cost
+    claimed: float
+    judged: float
+    violation: float
 
 
 # These two run in processes of their own, so that this one stays small.
@@ -36,33 +46,41 @@ def judge(design):
     return casadi_yeast.judge(design)
 
 
-def run(name, start):
+def run(name, start, seed):
     """The design, the worst ln det M claimed for it, and what it cost."""
     if name in BASELINES:
         integrator = "rk4" if name == "casadi" else "cvodes"
         printed, cost = python("-m", "experiments.ode.casadi_yeast", integrator, json.dumps(start))
         return *json.loads(printed.splitlines()[-1]), cost
     with tempfile.TemporaryDirectory() as folder:
-        _, cost = python("-m", "torchmmx", *COMMANDS[name].split(), "--out", folder)
+        _, cost = python("-m", "torchmmx", *COMMANDS[name].split(), "--seed", seed, "--out", folder)
         design, result = (
             Path(folder, f"{stem}.json").read_bytes() for stem in ("design", "result")
         )
     return json.loads(design), json.loads(result)["value"], cost
 
 
+def mean_cost(runs):
+    return Cost(*map(statistics.mean, zip(*(each.cost for each in runs), strict=True)))
+
+
 def report(rows):
-    baseline = next((rows[name][0] for name in BASELINES if name in rows), None)
+    baseline = next((mean_cost(rows[name]) for name in BASELINES if name in rows), None)
     speeds = ["Speed, wall", "Speed, CPU"] if baseline else []
-    print_header("Method", "Wall s", "CPU s", *speeds, "Claimed", "Judged", "Violation", "Peak MiB")
-    for name, (cost, claimed, judged, violation) in rows.items():
+    values = ["Judged", f"At least {GOOD}", "Overclaimed", "Violation"]
+    print_header("Method", "Mean wall s", "Longest", "Mean CPU s", *speeds, *values, "Peak MiB")
+    for name, runs in rows.items():
+        cost, judged = mean_cost(runs), [each.judged for each in runs]
+        longest = max(each.cost.wall for each in runs)
         ratios = [baseline.wall / cost.wall, baseline.cpu / cost.cpu] if baseline else []
         print_row(
             BASELINES.get(name) or f"`{COMMANDS[name]}`",
-            *(f"{figure:.1f}" for figure in (cost.wall, cost.cpu, *ratios)),
-            f"{claimed:.3f}",
-            f"{judged:.3f}",
-            f"{violation:.0e}",
-            f"{cost.peak_mib:.0f}",
+            *(f"{figure:.1f}" for figure in (cost.wall, longest, cost.cpu, *ratios)),
+            f"{min(judged):.3f} to {max(judged):.3f}",
+            f"{sum(value >= GOOD for value in judged)} of {len(runs)}",
+            f"{max(0, *(each.claimed - each.judged for each in runs)):.0e}",
+            f"{max(each.violation for each in runs):.0e}",
+            f"{max(each.cost.peak_mib for each in runs):.0f}",
         )
 
 
@@ -70,22 +88,24 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add("--only", nargs="+", choices=[*BASELINES, *COMMANDS], default=["casadi", *COMMANDS])
-    add("--repeats", type=int, default=1, help="runs of each method, whose median cost is shown")
-    add("--out", type=Path, help="a folder for each method's design, as NAME.json")
+    add("--seeds", type=int, nargs="+", default=[0])
+    add("--repeats", type=int, default=1, help="runs of each baseline")
+    add("--out", type=Path, help="a folder for each run's design, as NAME-SEED.json")
     options = parser.parse_args()
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
     start, rows = alone(yeast_start), {}
+    print_header("Method", "Seed", "Wall s", "CPU s", "Claimed", "Judged")
     for name in options.only:
-        designs, claims, costs = zip(
-            *(run(name, start) for _ in range(options.repeats)), strict=True
-        )
-        cost = Cost(*map(statistics.median, zip(*costs, strict=True)))
-        if options.out:
-            (options.out / f"{name}.json").write_text(json.dumps(designs[0]), encoding="utf-8")
-        judged, violation = alone(judge, designs[0])
-        rows[name] = cost, claims[0], judged, violation
-        print(f"{name}: {judged:.3f} in {cost.wall:.1f} s", flush=True)
+        for seed in range(options.repeats) if name in BASELINES else options.seeds:
+            design, claimed, cost = run(name, start, seed)
+            if options.out:
+                path = options.out / f"{name}-{seed}.json"
+                path.write_text(json.dumps(design), encoding="utf-8")
+            judged, violation = alone(judge, design)
+            rows.setdefault(name, []).append(Run(cost, claimed, judged, violation))
+            times = f"{cost.wall:.1f}", f"{cost.cpu:.1f}"
+            print_row(name, seed, *times, f"{claimed:.4f}", f"{judged:.4f}")
     report(rows)
 
 
