@@ -72,7 +72,7 @@ class Record:
     `event` has a letter for each special thing that happened: g, a global search of Y; s, a
     second-order correction; w, a watchdog step; r, a restoration step; n, a move to a neighbouring
     point; h, a restart of the curvature; c, a change of coordinates; k, a test with
-    sampled gradients; and in a design run p, a round of the population search.
+    sampled gradients; and in a design run p, a round of the search among optima.
 
     Callbacks also get the iterate `x`, the working set `points` and f at each in `values`.
     These three are None in `Result.history`.

@@ -53,7 +53,7 @@ class Run:
         elif warm_start is not None:
             state = warm_started_state(problem, warm_start)
         else:
-            state = first_state(problem, settings)
+            state = first_state(problem, settings, options.closeness)
             if state.checks.fault:
                 warn_caller(state.checks.fault)
         self.earlier_seconds = self.history[-1].seconds if self.history else 0.0

@@ -17,6 +17,7 @@ from .step import (
     Barrier,
     Curvature,
     SeparableCurvature,
+    StepControl,
     SubspaceCurvature,
     identity,
 )
@@ -32,13 +33,16 @@ _OWN_STEPS = 3  # a warm start takes at least this many before it may find that 
 _LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
 
 
-def first_state(problem: Problem, settings: Settings) -> State:
+def first_state(problem: Problem, settings: Settings, closeness: float = 1.0) -> State:
     """Check the functions at x0, and scale the variables and the functions."""
     point = _first_point(problem)
-    duals = Barrier(*problem.variables.limits()).first_duals(point.x, FIRST_BARRIER)
+    mu = closeness * FIRST_BARRIER
+    duals = Barrier(*problem.variables.limits()).first_duals(point.x, mu)
     curvature = _first_curvature(problem, point, settings)
     checks = Checks(fault=gradient_fault(problem, point, aside=True, in_y=True))
-    return State(point, duals, curvature, best=point, first_value=point.value, checks=checks)
+    control = StepControl()
+    control.radius *= closeness**0.5
+    return State(point, duals, curvature, point, point.value, mu, control, checks=checks)
 
 
 def search_lightly(problem: Problem) -> None:

@@ -67,7 +67,7 @@ def optimize(
         parameters: the names of the entries of theta.
         start: a design to start from. Without one, the best of many screened designs is used.
         starts: how many designs the solver starts from; the best result is returned. Starts
-            after the first come from a population search. By default 1 for up to eight free
+            after the first come from a search among optima. By default 1 for up to eight free
             numbers, and otherwise 2.
         device: by default that of `theta`. All arithmetic is in float64.
 

@@ -18,7 +18,7 @@ from torchmmx.design._problem import StudyOptions, make_study, seeded
 from torchmmx.design._run import checkpoint as _checkpoint
 from torchmmx.design._run import multistart as _multistart
 from torchmmx.design._run import solve as _solve
-from torchmmx.design._search import population as _population
+from torchmmx.design._search import race as _race
 from torchmmx.problems import michaelis_menten
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -144,8 +144,9 @@ def test_limits_and_signals_end_a_run_with_a_valid_design():
 
 @pytest.fixture
 def short_search(monkeypatch):
-    monkeypatch.setattr(_population, "STEPS", 2)
-    monkeypatch.setattr(_multistart, "GENERATIONS", 1)
+    monkeypatch.setattr(_race, "STEPS", 1)
+    monkeypatch.setattr(_race, "_AGREEING", math.inf)
+    monkeypatch.setattr(_multistart, "MOST_HOPS", 2)
     monkeypatch.setattr(_multistart, "BRIEF", 3)
 
 
@@ -182,7 +183,7 @@ def test_a_run_resumed_in_any_stage_ends_bit_identical(tmp_path, monkeypatch, sh
     for copy in copies:
         state = torch.load(copy, weights_only=True)["state"]
         stages.setdefault(next(iter(state["solver"]), list(state["finished"])[-1]), copy)
-    for stage in ("parent", "start 2, round 2", "solve 2"):
+    for stage in ("parent", "start 2, hop 0", "start 2, hop 1", "solve 2"):
         seen = []
         options = {"checkpoint": stages[stage], "callbacks": [seen.append]}
         assert trace(design.optimize(**pulsed_tank(), max_iter=11, **options)) == trace(whole)
@@ -246,13 +247,10 @@ def test_every_tensor_of_the_search_is_made_on_the_problems_device(device, short
         study = make_study(
             experiment, [1, 0.5], StudyOptions(criterion="A", relative=True, device=device)
         )
-        breeder, x = (
-            _population.PopulationSearch(study),
-            study.layout.upper[None, study.layout.free],
-        )
-        population = breeder.advanced(breeder.founded(x), 0, seeded(0))
+        search, x = _race.Search(study), study.layout.upper[None, study.layout.free]
+        pool = search.hop(search.race(x, 1, seeded(0)), seeded(1))
         assert study.layout.constraints()["ineq"](x[0]).device == device
-    assert population.z.device == device and population.scores.isfinite().all()
+    assert pool.x.device == device and pool.scores.isfinite().all()
 
 
 def test_global_state_is_left_alone():

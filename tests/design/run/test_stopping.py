@@ -48,7 +48,7 @@ def trace(result):
     "problem, stages",
     [
         (DECAY, ["choosing", "from start 1", "checking", "adjoint", "final check"]),
-        (STATIC | {"starts": 2}, ["local designs", "round 2", "from start 2", "final check"]),
+        (STATIC | {"starts": 2}, ["local designs", "round 1", "from start 2", "final check"]),
     ],
 )
 def test_a_signal_cuts_any_stage_and_the_resumed_run_is_bit_identical(tmp_path, problem, stages):
@@ -121,7 +121,7 @@ def test_the_bar_names_each_stage_and_its_place(capsys):
     design.optimize(regression(2), [1, 1], starts=2, callbacks=[stopper, bar])
     bar.close()
     assert stopper.stages[0] == "stage 1/5 (choosing a start)"
-    assert "stage 3/5 (population search, round 2/3)" in stopper.stages
+    assert "stage 3/5 (search among optima, round 1)" in stopper.stages
     assert "line, stage 5/5 (final check)" in capsys.readouterr().err
 
 

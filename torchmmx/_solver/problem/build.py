@@ -67,6 +67,9 @@ class Options:
     effort: float = 1.0
     certify: bool = False
     group: Group = SOLO  # the ranks that share out each batch of y
+    # The share of the usual gain that is left at x0. A low one lowers the first barrier and
+    # shortens the first step, which keeps the run in the basin of x0. Only design runs set it.
+    closeness: float = 1.0
 
     def __post_init__(self) -> None:
         if self.method not in ("interior-point", "exchange"):

@@ -80,16 +80,20 @@ class Study:
         return any(isinstance(experiment, Experiment) for experiment in self.experiments)
 
     @cached_property
-    def max_batch(self) -> int | None:
-        """The most members in one call; None where the solver's own cap is small enough."""
+    def entries_per_member(self) -> int:
+        """About how many states and sensitivities one design has at one theta."""
         odes = [each for each in self.experiments if isinstance(each, Experiment)]
         every_block = [slot.block for slot in self.layout.slots]
         events = sum(len(block) for block in every_block if block.is_times or block.key == WEIGHTS)
         events += _SEGMENTS_PER_DOSE * sum(len(dose.times) for each in odes for dose in each.doses)
         states = max((len(each.initial) for each in odes), default=1)
         parameters = len(self.names)
-        entries_per_member = (events * states + parameters) * (parameters + 1)
-        fitting = max(1, _BATCH_ENTRIES // entries_per_member)
+        return (events * states + parameters) * (parameters + 1)
+
+    @cached_property
+    def max_batch(self) -> int | None:
+        """The most members in one call; None where the solver's own cap is small enough."""
+        fitting = max(1, _BATCH_ENTRIES // self.entries_per_member)
         return fitting if fitting < _SOLVER_BATCH else None
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:

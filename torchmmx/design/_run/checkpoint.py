@@ -11,7 +11,10 @@ The stored state is a dict of plain data. Files outlive releases, so no name her
     "finished"  {stage: its outcome}, where N is the number of a start or of all starts:
         "anchors"            the local designs of a standardized criterion
         "start 1"            (x, whether it is worth solving)
-        "start N, round K"   a `RoundState`
+        "start N, hop K"     a `RoundState` with the tensors of a `Pool`; K is 0 for the race
+        "start N, round K"   a `RoundState` of the first two releases' search, from K = 1. Its
+                             tensors are the best designs z of the finished generations, an archive
+                             of scenarios, the present designs z, their scenarios, and scores.
         "start N, addition K"
                              x with the points that a static design lacks, or None
         "parent", "solve N", "solve N, addition K", "polish N", "adjoint N"
@@ -45,7 +48,7 @@ from torchmmx._solver import Record
 
 from .._describe import placed
 from .._problem import Study, from_cube, seeded
-from .._search import Population, even_design
+from .._search import even_design
 
 T = TypeVar("T")
 
@@ -66,7 +69,7 @@ _RECORD_FIELDS = (
 )  # fmt: skip
 
 RoundState = list[Any]
-"""The tensors of a `Population`, and last the row of the round's record."""
+"""The tensors that a round of a search left, and last the row of its record."""
 
 
 class SolveState(TypedDict):
@@ -90,12 +93,12 @@ def record_from_row(row: Sequence[Any]) -> Record:
     return Record(**dict(zip(_RECORD_FIELDS, row, strict=False)))
 
 
-def round_to_state(population: Population, record: Record) -> RoundState:
-    return [*population, record_to_row(record)]
+def round_to_state(tensors: Sequence[Tensor], record: Record) -> RoundState:
+    return [*tensors, record_to_row(record)]
 
 
-def round_from_state(state: RoundState, like: Tensor) -> tuple[Population, Record]:
-    return Population(*(tensor.to(like) for tensor in state[:-1])), record_from_row(state[-1])
+def round_from_state(state: RoundState, like: Tensor) -> tuple[list[Tensor], Record]:
+    return [tensor.to(like) for tensor in state[:-1]], record_from_row(state[-1])
 
 
 class Checkpoint:
@@ -140,10 +143,17 @@ class Checkpoint:
             self.finish(stage, compute())
         return self._state["finished"][stage]
 
+    def finished(self, stage: str) -> Any:
+        """The outcome of a stage; None unless it is finished."""
+        return self._state["finished"].get(stage)
+
+    def has_begun(self, stage: str) -> bool:
+        return stage in self._state["finished"] or stage in self._state["solver"]
+
     def enter(self, stage: str) -> Any:
         """Make this the stage whose solver state is loaded and saved. Its outcome, if finished."""
         self._stage = stage
-        return self._state["finished"].get(stage)
+        return self.finished(stage)
 
     def finish(self, stage: str, outcome: object) -> None:
         self._state["finished"][stage] = self._group.as_first(outcome)

@@ -1,15 +1,17 @@
 """The solves of a design run, and where those after the first start.
 
-A further start comes from a population search. A static design may also be solved again with the
+A further start comes from a search among optima. A static design may also be solved again with the
 points that the equivalence theorem finds missing.
 """
 
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -20,7 +22,7 @@ from torchmmx._solver import Options, Status
 
 from .._describe import WEIGHTS, Values, as_values
 from .._problem import Study, from_cube, repair, seeded
-from .._search import ROUNDS, Population, PopulationSearch
+from .._search import MOST_HOPS, Pool, Search, first_unsolved
 from .checkpoint import RoundState, round_from_state, round_to_state
 from .context import DesignRun
 from .equivalence import OPTIMAL, equivalence
@@ -28,29 +30,33 @@ from .rounding import rounded
 from .solve import TIE, Outcome, SolveStart, UndefinedStart, solve_design
 
 BRIEF = 1
-"""Iterations for a first design that only seeds the population, which climbs far more cheaply."""
-
-GENERATIONS = 3
-"""Of the population search for a large design. A small one needs one."""
+"""Iterations for a first design that only seeds the search, which climbs far more cheaply."""
 
 FOUNDERS = 3
-"""A population descends from this many of the best designs so far."""
+"""This many of the best designs so far enter a race."""
 
 FRESH_EVERY = 3
-"""One population in this many starts from nothing, or all would share one ancestor."""
+"""One race in this many has none of them, or all searches would share one ancestor."""
+
+CLOSE = 1e-2
+"""The `closeness` of a search's winner to its optimum. A bolder solve may leave the basin."""
+
+LEFT_BASIN = 2e-3
+"""A solve that ends this far below its start, in log efficiency, leaves the start a finalist."""
 
 _SPARE_ROUNDS = 2  # of adding points, beyond one for each: a point may also be exchanged
 _NEW_SHARE = 0.3  # a new point starts with this much of an equal share of the weight
 
 
 class Multistart:
-    """Runs solves and population searches, or reads them from the checkpoint if they are done."""
+    """Runs solves and searches, or reads them from the checkpoint if they are done."""
 
     def __init__(self, run: DesignRun) -> None:
         self.run = run
         self.outcomes: list[Outcome] = []
-        self.unsolved: list[Outcome] = []  # where the run was stopped; these may still be the best
-        self._extra_starts: Tensor | None = None  # bad cases of the latest population's best design
+        # Designs that may still be the best: where the run was stopped, or a solve went downhill.
+        self.unsolved: list[Outcome] = []
+        self._extra_starts: Tensor | None = None  # bad cases of the latest search's winner
 
     def ranked(self) -> list[Outcome]:
         """The outcomes, best first."""
@@ -59,7 +65,7 @@ class Multistart:
     def solve(
         self,
         stage: str,
-        start: Tensor,
+        start: SolveStart,
         tolerance: float,
         brief: bool = False,
         parent: Outcome | None = None,
@@ -77,7 +83,7 @@ class Multistart:
                 outcome = self._solve_afresh(start, tolerance, brief, parent)
             except Halt:
                 if not self.outcomes:
-                    self.unsolved.append(Outcome.unsolved(start))
+                    self.unsolved.append(Outcome.unsolved(start.x))
                 return None
             state = {} if outcome is None else outcome.to_state()
             if run.stopped is None:
@@ -89,38 +95,88 @@ class Multistart:
         run.progress.extend(outcome.history)
         return outcome
 
-    def next_start(self, number: int) -> Tensor | None:
-        """The best new design x of a population search; None if the run stops first."""
+    def solve_after_search(self, number: int, tolerance: float) -> None:
+        """Search for start `number` and solve from it, unless the run stops first."""
         run = self.run
         if not run.may_go_on():
-            return None
-        search = PopulationSearch(run.study)
-        ranked = self.ranked()
-        designs = torch.stack([outcome.x for outcome in ranked])
-        founders = 0 if number % FRESH_EVERY == 1 else FOUNDERS
-        population = search.founded(designs[:founders])
-        rounds = len(ROUNDS) * (1 if run.small else GENERATIONS)
-        for index in range(rounds):
-            run.progress.enter(f"population search, round {index + 1}/{rounds}", new=index == 0)
-            advance = partial(self._round, search, population, number, index)
-            with suppress(Halt):  # the run has then been stopped
-                state = run.checkpoint.once(f"start {number}, round {index + 1}", advance)
-                population, record = round_from_state(state, designs)
-                run.progress.extend([record])
-            if not run.may_go_on():
-                self._keep_leader(population, ranked[0].engine)
-                return None
-        self._extra_starts = population.u[0]
-        return search.novel(population, [outcome.x for outcome in ranked if outcome.converged])
+            return
+        known = torch.stack([outcome.x for outcome in self.ranked()])
+        solved = [outcome.x for outcome in self.ranked() if outcome.converged]
+        stage, layout = f"solve {number}", run.study.layout
+        released = self._released_search(number)
+        if released is not None and run.checkpoint.has_begun(stage):
+            designs, self._extra_starts = released
+            run.progress.enter("search among optima")
+            run.progress.enter(f"solving from start {number}")
+            self.solve(
+                stage, SolveStart(designs[first_unsolved(layout, designs, solved)]), tolerance
+            )
+            return
+        pool = self._search(number, known if released is None else torch.cat([released[0], known]))
+        if pool is None:
+            return
+        index = first_unsolved(layout, pool.x, solved)
+        winner = self._from_pool(pool, index)
+        if not run.may_go_on():
+            self.unsolved.append(self._from_pool(pool, 0))
+            return
+        self._extra_starts = pool.u[index]
+        run.progress.enter(f"solving from start {number}")
+        outcome = self.solve(stage, SolveStart(winner.x, closeness=CLOSE), tolerance)
+        if (
+            outcome is None
+            or outcome.score < winner.score - LEFT_BASIN * run.study.criterion.degree
+        ):
+            self.unsolved.append(replace(winner, status=Status.STALLED))
 
-    def _keep_leader(self, population: Population, engine: str | None) -> None:
-        """Hand the best design of a stopped search to the final check, if a round has rated it."""
-        if len(population.scores):
-            x, worst = self._leader(population)
-            self.unsolved.append(replace(Outcome.unsolved(x), worst=worst, engine=engine))
+    def _search(self, number: int, known: Tensor) -> Pool | None:
+        """The pool after the last round, or when the run was stopped; None if it has none yet."""
+        run = self.run
+        search = Search(run.study)
+        entered = 0 if number % FRESH_EVERY == 1 else FOUNDERS
+        pool = None
+        for index in range(1 + MOST_HOPS):
+            run.progress.enter(f"search among optima, round {index + 1}", new=index == 0)
+            generator = seeded(run.options.solver.seed, number, index)
+            if pool is None:
+                work = partial(search.race, known, entered, generator)
+            else:
+                work = partial(search.hop, pool, generator)
+            with suppress(Halt):  # the run has then been stopped
+                advance = partial(self._round, search, work)
+                state = run.checkpoint.once(f"start {number}, hop {index}", advance)
+                tensors, record = round_from_state(state, known)
+                pool = Pool(*tensors)
+                run.progress.extend([record])
+            if not run.may_go_on() or pool is None or pool.hops_left <= 0:
+                break
+        return pool
+
+    def _released_search(self, number: int) -> tuple[Tensor, Tensor] | None:
+        """The designs x that an earlier release's search left in the checkpoint, best first, and
+        the first one's scenarios. Its rounds join the history."""
+        run = self.run
+        found = None
+        for index in count(1):
+            if (state := run.checkpoint.finished(f"start {number}, round {index}")) is None:
+                break
+            (_, _, z, u, _), record = round_from_state(state, run.study.nominal)
+            run.progress.extend([record])
+            found = from_cube(run.study.layout, z), u[0]
+        return found
+
+    def _from_pool(self, pool: Pool, index: int) -> Outcome:
+        """One design of a pool, for the final check."""
+        study = self.run.study
+        return replace(
+            Outcome.unsolved(pool.x[index]),
+            score=pool.ratings[index].item() * study.criterion.degree,
+            worst=study.chart.embed(pool.u[index]),
+            engine=self.ranked()[0].engine,
+        )
 
     def _solve_afresh(
-        self, start: Tensor, tolerance: float, brief: bool, parent: Outcome | None
+        self, start: SolveStart, tolerance: float, brief: bool, parent: Outcome | None
     ) -> Outcome | None:
         run = self.run
         limit = run.options.max_iter
@@ -138,19 +194,19 @@ class Multistart:
 
     def _on_first_able_engine(
         self,
-        x: Tensor,
+        start: SolveStart,
         options: Options,
         max_iter: int | None,
         tolerance: float,
         parent: Outcome | None,
     ) -> Outcome | None:
-        """If no engine can integrate at x: None, or for the first solve `UndefinedStart`."""
+        """If no engine can integrate there: None, or for the first solve `UndefinedStart`."""
         run = self.run
         if parent is None:
-            start = SolveStart(x, extra_starts=self._extra_starts)
+            start = start._replace(extra_starts=self._extra_starts)
             engines = self._engines()
         else:
-            start = SolveStart(x, warm_start=parent.warm_start)
+            start = start._replace(warm_start=parent.warm_start)
             engines = ("adjoint",)
         store = run.checkpoint if run.checkpoint.file else None
         monitors = Monitors(run.stop, max_iter, store, [run.progress])
@@ -183,36 +239,28 @@ class Multistart:
         may_compile = self.run.study.dynamic and engine not in ("adjoint", "collocation")
         return (engine, "collocation") if may_compile and not self.outcomes else (engine,)
 
-    def _leader(self, population: Population) -> tuple[Tensor, Tensor]:
-        """The population's best design x, and its bad cases y."""
-        study = self.run.study
-        return from_cube(study.layout, population.z[:1])[0], study.chart.embed(population.u[0])
-
-    def _round(
-        self, search: PopulationSearch, before: Population, number: int, index: int
-    ) -> RoundState:
-        """Round `index` of the search for start `number`.
-
-        It counts as an iteration, so callbacks get a record of it, and may stop the run.
-        """
+    def _round(self, search: Search, work: Callable[[], Pool]) -> RoundState:
+        """A round counts as an iteration, so callbacks get its record, and may stop the run."""
         run = self.run
         began = time.monotonic()
-        generator = seeded(run.options.solver.seed, number, index)
-        after = run.attempt(partial(search.advanced, before, index, generator))
+        pool = run.attempt(work)
+        leader = self._from_pool(pool, 0)
         record = replace(
             run.progress.history[-1],
             iteration=0,
-            value=after.scores.min().item(),
+            value=leader.score,
             primal_step=0.0,
             dual_step=0.0,
             f_calls=search.screen.calls,
             seconds=time.monotonic() - began,
             event="p",
         )
-        x, points = self._leader(after)
-        asked_to_stop = run.progress(replace(record, x=x, points=points, values=after.scores))
+        values = pool.scores[0] * run.study.criterion.degree
+        asked_to_stop = run.progress(
+            replace(record, x=leader.x, points=leader.worst, values=values)
+        )
         run.end(run.stop.agreed(run.group, asked=asked_to_stop))
-        return round_to_state(after, record)
+        return round_to_state(pool, record)
 
 
 def with_missing_points(
@@ -234,7 +282,7 @@ def with_missing_points(
             break
         if start is None:
             break
-        outcome = solves.solve(f"solve {stage}", start.to(best.x), tolerance)
+        outcome = solves.solve(f"solve {stage}", SolveStart(start.to(best.x)), tolerance)
         if outcome is None or not outcome.score > best.score + TIE:
             break
         improved = best = outcome

@@ -117,6 +117,7 @@ class SolveStart(NamedTuple):
     warm_start: Saved | None = None  # the last state of a solve that ended at x
     # Likely worst cases, in the coordinates of the set's chart. Every search also starts from them.
     extra_starts: Tensor | None = None
+    closeness: float = 1.0  # see `Options`
 
 
 def solve_design(
@@ -145,7 +146,7 @@ def solve_design(
         for_all=[(limit, limit.region) for limit in limits],
         **study.layout.constraints(),
     )
-    options = replace(options, max_batch=study.max_batch)
+    options = replace(options, max_batch=study.max_batch, closeness=start.closeness)
     try:
         solution = solve(statement, options, monitors, start.warm_start)
     except ValueError as error:

@@ -1,7 +1,7 @@
 """A design run, as named stages.
 
 1. For a standardized criterion, the local designs that an efficiency is measured against.
-2. A first start, and a solve from it. Each further start comes from a population search.
+2. A first start, and a solve from it. Each further start comes from a search among optima.
 3. The final check of the best design. If it disagrees with the solver, one more solve ("polish").
 4. For a static design, the points that the equivalence theorem finds missing.
 5. If the adjoint engine was asked for, a last solve on it, and the final check once more.
@@ -30,11 +30,11 @@ from .checkpoint import Checkpoint
 from .context import CHECK_GRACE, DesignRun
 from .equivalence import OPTIMAL
 from .final_check import final_check, unchecked
-from .multistart import Multistart, with_missing_points
+from .multistart import CLOSE, Multistart, with_missing_points
 from .progress import RunReporter
 from .result import Result, as_on_first_rank, score_of
 from .rounding import as_numbers, rounded
-from .solve import DesignOptions, Outcome
+from .solve import DesignOptions, Outcome, SolveStart
 from .status import MESSAGES, status_of_run
 
 LOOSE = 1e-6
@@ -115,9 +115,13 @@ def _optimized(run: DesignRun, first: Tensor) -> Result:
 
     polished = None
     tighter = max(TIGHT, tolerance / TIGHTENING)
-    if _needs_polishing(run, finalists[0]) and run.may_go_on():
+    leader = max(finalists, key=Checked.merit)
+    if _needs_polishing(run, leader) and run.may_go_on():
         run.progress.enter("polishing", new=False)
-        if polished := solves.solve(f"polish {run.starts}", finalists[0].outcome.x, tighter):
+        # A start that beats its own solve needs a still more cautious one.
+        closeness = CLOSE**2 if leader.outcome in solves.unsolved else 1.0
+        start = SolveStart(leader.outcome.x, closeness=closeness)
+        if polished := solves.solve(f"polish {run.starts}", start, tighter):
             finalists.append(check(polished))
     best = max(finalists, key=Checked.merit)
 
@@ -169,14 +173,12 @@ def _integration_tolerance(run: DesignRun) -> float:
 def _solve_from_each_start(
     run: DesignRun, solves: Multistart, first: Tensor, tolerance: float
 ) -> None:
-    # A large first design only seeds the population search. Checkpoints call that "parent".
+    # A large first design only seeds the search. Checkpoints call that "parent".
     brief = run.starts > 1 and not run.small
     run.progress.enter("solving from start 1")
-    solves.solve("parent" if brief else "solve 1", first, tolerance, brief)
+    solves.solve("parent" if brief else "solve 1", SolveStart(first), tolerance, brief)
     for number in range(2, run.starts + 1):
-        if (start := solves.next_start(number)) is not None:
-            run.progress.enter(f"solving from start {number}")
-            solves.solve(f"solve {number}", start, tolerance)
+        solves.solve_after_search(number, tolerance)
 
 
 def _check(run: DesignRun, solves: Multistart, outcome: Outcome, confirm: bool) -> Checked:
@@ -224,7 +226,7 @@ def _end_on_adjoint(run: DesignRun, solves: Multistart, best: Checked, tolerance
     # The checkpoint of an earlier release may already hold solves on the adjoint engine.
     if parent.engine != "adjoint" and run.may_go_on():
         run.progress.enter("solving on the adjoint engine")
-        last = solves.solve(f"adjoint {run.starts}", parent.x, tolerance, parent=parent)
+        last = solves.solve(f"adjoint {run.starts}", SolveStart(parent.x), tolerance, parent=parent)
     if run.stopped is not None:
         return best
     run.progress.enter("final check")
@@ -263,7 +265,7 @@ def _only_scored(run: DesignRun, x: Tensor) -> Result:
         result = run.attempt(check, CHECK_GRACE)
     except Halt as halt:
         return _unscored(run.study, x, halt.status)
-    message = "The experiment leaves nothing free, so its one design was scored."
+    message = f"The experiment leaves nothing free, so its one design was scored. {result.message}"
     return replace(result, message=message) if result.success else result
 
 

@@ -1,6 +1,6 @@
 """Starts for the solver, and what else a design needs a search for, such as reference designs."""
 
-from .population import ROUNDS, Population, PopulationSearch
+from .race import MOST_HOPS, Pool, Search, first_unsolved
 from .reference_designs import (
     LOCAL_DESIGNS,
     ThetaAndReference,

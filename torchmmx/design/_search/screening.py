@@ -48,6 +48,8 @@ class Screen:
         self.study = study
         self.layout = study.layout
         self.chart = study.chart
+        # A scenario's coordinates are those of theta, and then those of any reference design.
+        self.theta_dim = self.chart.dim - (self.layout.size if study.criterion.standardized else 0)
         self.score = Score(study, FASTEST, tolerance)
         self.limits = state_limits(study, tolerance)
         switches = sum(len(slot.block) for slot in self.layout.slots if slot.block.is_switches)
@@ -86,19 +88,13 @@ class Screen:
         width = self._width(softness)
         return -width * (-scores.nan_to_num(FAILED) / width).logsumexp(-1)
 
-    def weights(self, scores: Tensor, softness: float) -> Tensor:
-        """The gradient of `soft_min`."""
-        return (-scores / self._width(softness)).softmax(-1)
-
     def _width(self, softness: float) -> float:
         return softness * SOFT_WIDTH * self.study.criterion.degree
 
     def hardest(self, z: Tensor, pool: Tensor, count: int) -> Tensor:
         """The `count` worst scenarios of the pool for the first design, well apart in theta."""
         scores = self.scores(z[:1], pool)[0]
-        reference_dim = self.layout.size if self.study.criterion.standardized else 0
-        theta_dim = self.chart.dim - reference_dim
-        return pool[choose_starts(pool[:, :theta_dim], -scores, count)]
+        return pool[choose_starts(pool[:, : self.theta_dim], -scores, count)]
 
     def with_limit_scenarios(self, u: Tensor, z: Tensor, pool: Tensor) -> Tensor:
         """The scenarios u, joined by those of the pool that take each design nearest each limit."""
