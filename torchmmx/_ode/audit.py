@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ._events import Course, Doses
+from .accuracy import STATE_FLOOR
 from .engine import FASTEST, Engine
 from .interrupts import poll
 
@@ -53,6 +54,17 @@ class _Members(NamedTuple):
     z: Tensor  # (B, S + 1, n, 1 + p)
     course: Course
     doses: Sequence[Doses]
+
+    @property
+    def claimed(self) -> Tensor:
+        """θ ∂y/∂θ by the solution, (B, S + 1, n, p)."""
+        return self.z[..., 1:] * self.theta[:, None, None]
+
+    @property
+    def largest(self) -> Tensor:
+        """The size of each member's largest state or dose, (B, 1, 1, 1)."""
+        amounts = [each.amount[:, :1] for each in self.doses]
+        return torch.cat([self.z[..., 0].flatten(1), *amounts], 1).abs().amax(1).view(-1, 1, 1, 1)
 
     def select(self, rows: Tensor) -> _Members:
         doses = _map_quantities(self.doses, lambda quantity: quantity[rows])
@@ -101,19 +113,36 @@ class Audit:
             return
         count = min(len(finite), max(1, _MOST_SOLUTIONS // (len(_STEPS) * p)))
         sample = finite[torch.linspace(0, len(finite) - 1, count, device=finite.device).long()]
+        members = _Members(theta, z, course, doses).select(sample)
         try:
-            members = _Members(theta, z, course, doses).select(sample)
-            wrong, _ = self._compare(members, engine.tolerance)
-            if not wrong.any():
-                return
-            # A state far under its peak is inexact by design, so these members may yet be right.
-            members = members.select(wrong.flatten(1).any(1).nonzero()[:_MOST_RECHECKED, 0])
-            members, wrong, differenced = self._recheck(members, engine)
+            wrong, differenced = self._compare(members, engine.tolerance)
         except Exception:  # the model may refuse the shifted θ with any exception
             poll()  # raises again if the exception was an interruption
             return
-        if wrong.any():
-            raise ValueError(self._message(members, wrong, differenced))
+        if not wrong.any():
+            return
+        rows = wrong.flatten(1).any(1).nonzero()[:_MOST_RECHECKED, 0]
+        self._clear_or_refuse(members.select(rows), wrong[rows], differenced[rows], engine)
+
+    def _clear_or_refuse(
+        self, suspects: _Members, wrong: Tensor, differenced: Tensor, engine: Engine
+    ) -> None:
+        """Raises ValueError unless a more accurate solution clears what `_compare` found wrong.
+
+        A state far under its peak is inexact by design, so these members may yet be right.
+        """
+        try:
+            again, still_wrong, differenced_again = self._recheck(suspects, engine)
+        except Exception as error:  # nothing has cleared them
+            poll()
+            raise ValueError(self._message(suspects, wrong, differenced)) from error
+        if still_wrong.any():
+            raise ValueError(self._message(again, still_wrong, differenced_again))
+        # Where the second integration failed, only an error under the states' floor is excused.
+        failed = ~(again.z[..., 1:] + differenced_again).isfinite()
+        above_floor = (differenced - suspects.claimed).abs() > STATE_FLOOR * suspects.largest
+        if (uncleared := wrong & failed & above_floor).any():
+            raise ValueError(self._message(suspects, uncleared, differenced))
 
     def _is_due(self, tolerance: float) -> bool:
         """Count a call at this tolerance, and say whether it is one of those to check."""
@@ -136,7 +165,7 @@ class Audit:
         """Where the sensitivities are wrong, and θ ∂y/∂θ by differences: both (B, S + 1, n, p)."""
         by_step = self._differences(members)
         differenced = by_step.mean(0)
-        claimed = members.z[..., 1:] * members.theta[:, None, None]
+        claimed = members.claimed
         error = (differenced - claimed).abs()
 
         spread = by_step.amax(0) - by_step.amin(0)
@@ -146,10 +175,8 @@ class Audit:
         matters = error > max(_LEAST_ERROR, _NOISE * tolerance) * sensitivity_peak
 
         state_peak = members.z[..., :1].abs().amax(1, keepdim=True)
-        amounts = [each.amount[:, :1].abs() for each in members.doses]
-        largest = torch.cat([state_peak.flatten(1), *amounts], 1).amax(1)
         noise = _NOISE * max(_TOLERANCE / _STEPS[-1], tolerance) * state_peak
-        noise = noise + _ROUNDING * largest[:, None, None, None]
+        noise = noise + _ROUNDING * members.largest
         return steps_agree & matters & (error > noise), differenced
 
     def _differences(self, members: _Members) -> Tensor:
