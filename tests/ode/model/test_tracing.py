@@ -67,15 +67,41 @@ def test_first_and_second_derivatives_are_traced_correctly(model):
     "model",
     [
         lambda t, y, u, k: y if y.sum() > 0 else -y,
-        lambda t, y, u, k: y * MATRIX[0, t.long()][..., None],
+        lambda t, y, u, k: y * MATRIX[t.long(), t.long()][..., None],
         lambda t, y, u, k: y[y > 0].view_as(y),
         lambda t, y, u, k: y.sort(-1).values,
     ],
-    ids=["branch", "table", "mask", "sort"],
+    ids=["branch", "two indices", "mask", "sort"],
 )
 def test_what_depends_on_the_data_is_refused(model):
     with pytest.raises(Untraceable):
         trace(partial(rates.rate, model), point(1, (3,), (3,), (2,)))
+
+
+KNOTS = torch.tensor([0.6, 0.8, 1.0, 1.3], dtype=torch.float64)
+TABLE = torch.arange(15, dtype=torch.float64).sin().view(5, 3)
+
+
+@pytest.mark.parametrize(
+    "look_up",
+    [
+        lambda y: TABLE[:, 1][torch.searchsorted(KNOTS, y)],
+        lambda y: TABLE[torch.searchsorted(KNOTS, y[0], side="right")].T,
+        lambda y: TABLE.T[:, torch.bucketize(y[1], KNOTS, right=True) - 3],
+        lambda y: TABLE.index_select(0, torch.bucketize(y[2], KNOTS, out_int32=True)).T,
+        lambda y: y.gather(0, (2 * y).long()),
+    ],
+)
+def test_tables_are_traced_also_at_their_knots(look_up):
+    (y,) = point(20, (3,))
+    y[:, :4] = KNOTS
+    assert torch.equal(trace(look_up, [y[:, :1]])(y), look_up(y))
+
+
+def test_an_index_beyond_a_table_gives_nan():
+    program = trace(lambda y: KNOTS[y.long()], point(1, (1,)))
+    found = program(torch.tensor([[-5, -4, 3, 4]], dtype=torch.float64))
+    assert found.isnan().tolist() == [[True, False, False, True]]
 
 
 @pytest.mark.parametrize("leave", ["tolist", "numpy", "__array__", "__dlpack__"])

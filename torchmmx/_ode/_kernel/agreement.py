@@ -107,9 +107,17 @@ def _rounded(value: Tensor, size: float, generator: torch.Generator) -> Tensor:
 
 
 def _rates(model: Model, points: Sequence[Tensor]) -> Tensor:
-    """(n, points), from batches of one, which is how the model was traced."""
-    try:
-        alone = ([x[:, [k]] for x in points] for k in range(_POINTS))
-        return torch.cat([rate(model, *point).clone() for point in alone], 1)
-    except Exception as error:  # What can be traced does not depend on its inputs' values.
-        raise Untraceable(f"at other inputs it raises {error!r}") from error
+    """(n, points), from batches of one, which is how the model was traced.
+
+    A point that lies beyond the end of a table gives NaN, unless they all do.
+    """
+    rates = torch.full_like(points[0], torch.nan)
+    beyond = 0
+    for k in range(_POINTS):
+        try:
+            rates[:, [k]] = rate(model, *(x[:, [k]] for x in points))
+        except Exception as error:  # Nothing else that can be traced depends on its inputs' values.
+            beyond += 1
+            if not isinstance(error, IndexError) or beyond == _POINTS:
+                raise Untraceable(f"at other inputs it raises {error!r}") from error
+    return rates

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchmmx._trace import INDEXING, MOVES, Call, Shadow, tensors_in
 
+from . import tables
 from .expressions import MOST_OPERATIONS, ONE, ZERO, Expressions, Ref, Untraceable
 
 _MOVES = MOVES | {"copy", "_unsafe_view", "diag", "diagonal_copy"}
@@ -39,6 +40,7 @@ _WHOLE |= {"maximum", "minimum", "clamp", "clamp_min", "clamp_max"}
 _DTYPES = {torch.float64, torch.float32, torch.int64, torch.int32, torch.bool}
 
 _SMALL_POWERS = (0, 1, 2, 3)  # exponents that are written out as products
+_TABLE_ENTRY_COST = 8  # the look-ups of an interpolation, in entries of a matrix product
 _LARGEST_TENSOR = 5 * MOST_OPERATIONS  # entries; many fold away, but each takes time to look at
 
 
@@ -49,7 +51,8 @@ def no_rule(name: str) -> Untraceable:
 class Rules:
     """Adds operations to `graph`. `shadow` has the expression numbers of the tensors.
 
-    A matrix product is refused if a factor has more than `largest_matrix` distinct entries.
+    A matrix product is refused if a factor has more than `largest_matrix` distinct entries, and so
+    is a table that costs as much.
     """
 
     def __init__(self, graph: Expressions, largest_matrix: int) -> None:
@@ -65,7 +68,7 @@ class Rules:
             self._graph.precision = torch.finfo(torch.float32)
         if not result.numel():
             return result.long()
-        for rule in (self._rearranged, self._written_out, self._elementwise):
+        for rule in (self._looked_up, self._rearranged, self._written_out, self._elementwise):
             try:
                 numbers = rule(call, result)
             except (RuntimeError, TypeError, ValueError, IndexError, OverflowError) as error:
@@ -74,6 +77,46 @@ class Rules:
                 # They follow an argument's device, and a scalar on the CPU may meet any other.
                 return numbers.to(result.device)
         raise no_rule(call.name)
+
+    def _looked_up(self, call: Call, result: Tensor) -> Tensor | None:
+        """For searches in one table, and for indexing by one tensor that depends on the inputs."""
+        if call.name in ("searchsorted", "bucketize"):
+            return self._search(call, result)
+        indices = tensors_in(call.args[1:]) if call.name in INDEXING else []
+        if len(indices) != 1 or not self.shadow.tracks(index := indices[0]):
+            return None
+        if index.dtype == torch.bool or not result.is_floating_point():
+            return None
+        table, numbers = self.shadow.read(call.args[0]), self._typed(index)
+        dim = call.args[1]
+        if call.name == "index":  # which has None for each dimension before the indexed one
+            dim = [part is None for part in dim].index(False)
+        dim %= table.dim()
+        self._require_short(table.shape[dim])
+        entries = table.split(1, dim)
+        if call.name != "gather":  # every entry of the index takes a whole slice
+            numbers = numbers.reshape(-1, *[1] * (table.dim() - dim - 1))
+        return _entrywise(partial(tables.look_up, self._graph), numbers, *entries).view(
+            result.shape
+        )
+
+    def _search(self, call: Call, result: Tensor) -> Tensor | None:
+        table, values = call.args[:2] if call.name == "searchsorted" else call.args[1::-1]
+        if table.numel() != table.shape[-1] or not isinstance(values, Tensor):
+            return None
+        self._require_short(table.numel())
+        search = partial(
+            tables.search,
+            self._graph,
+            self._typed(table).flatten().tolist(),
+            right=bool(call.kwargs.get("right")) or call.kwargs.get("side") == "right",
+            dtype=result.dtype,
+        )
+        return _entrywise(search, self._typed(values))
+
+    def _require_short(self, entries: int) -> None:
+        if entries > (most := self._largest_matrix // _TABLE_ENTRY_COST):
+            raise Untraceable(f"it holds a table of over {most:,} entries")
 
     def _rearranged(self, call: Call, result: Tensor) -> Tensor | None:
         """For operations that copy, place or convert entries."""
@@ -144,7 +187,9 @@ class Rules:
 
     def _require_fixed(self, indices: Sequence) -> None:
         if any(map(self.shadow.tracks, tensors_in(indices))):
-            raise Untraceable("it indexes by its inputs")
+            raise Untraceable(
+                "it indexes by its inputs, other than with one index into real numbers"
+            )
 
     def _typed(self, tensor: Tensor) -> Tensor:
         """Its numbers, with a zero of its own dtype where a move has filled in the real one."""
