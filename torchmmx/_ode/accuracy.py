@@ -16,6 +16,9 @@ DEEP_FLOOR = 1e-200
 """Replaces `STATE_FLOOR` for readings that magnify a tiny state, such as its logarithm. Once a
 state is under `STATE_FLOOR` of its peak, the floor of its sensitivities sinks in proportion."""
 
+KINK_MARGIN = 10
+"""An integration meets a kink within this many tolerances of its true time, relative to that."""
+
 
 class Accuracy(NamedTuple):
     tolerance: float  # the relative error aimed at

@@ -1,4 +1,4 @@
-"""The exact discrete adjoint of `forward`, with each step's place in its segment held fixed.
+"""The exact discrete adjoint of `forward`, on steps that keep their places or follow a front.
 
 Let λ be the gradient of a loss in z at a step's end, and F = [f | J S + ∂f/∂θ]. From the last stage
 back to the first, the gradients X in Kᵢ and μ in Zᵢ solve
@@ -8,6 +8,13 @@ back to the first, the gradients X in Kᵢ and μ in Zᵢ solve
 and then λ at the step's start is λ + Σ μᵢ. F' is block triangular: the columns of S are solved
 first, and enter the right-hand side for the column of y through the second derivatives of f.
 
+A step keeps its place in its segment, unless it is very short. Such steps resolve a front, which a
+change of the inputs moves by many times their length. On fixed steps the gradient would then hold
+the derivative of the local error as the front slides across them, which can dwarf the true one.
+The exact solution does not depend on where a step ends: λ·F + π = 0, for the gradient π in that
+place. So in a front λ and π are projected back onto this invariant, by the least relative change.
+That gives the exact gradient for steps that move with the front.
+
 A name such as `by_h` means the gradient in h.
 """
 
@@ -16,6 +23,10 @@ from .esdirk import STAGES, Stages, TapeSlot, TimeStep
 from .lanes import Array, Code, Index, Lanes, Mask, where
 from .sparse import Elimination
 
+# A defect above this fraction of the invariant's terms is left alone. They are then mostly error
+# themselves, as for a solution at rest, or F has jumped at a kink.
+_LARGEST_DEFECT = 1e-2
+
 
 def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:
     """Write a function that takes λ and the inputs' gradient back across the records of a tape.
@@ -23,7 +34,7 @@ def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:
     After the workspace, its arguments are these arrays and integers:
 
         inputs    θ and the segments, as the forward pass had them
-        adjoint   λ; updated
+        adjoint   π, and then λ; updated
         weights   the loss's direct gradient in z at the end of each segment
         tape      the records of the forward pass
         gradient  in the inputs; added to
@@ -44,7 +55,8 @@ def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:
         with code.when((record[TapeSlot.CLOSES] > 0).any()):
             segment.value -= 1
             for entry in code.count(0, columns * sizes.n):
-                adjoint[entry] += weights[segment.value * columns * sizes.n + entry]
+                reverse.adjoint[entry] += weights[segment.value * columns * sizes.n + entry]
+            reverse.by_end[0] = 0
         reverse.step(stages.offset(segment.value), record)
 
 
@@ -58,7 +70,8 @@ class _Reverse:
         self.columns = columns
         self.n = sizes.n
         self.size = sizes.solution
-        self.adjoint = adjoint  # λ
+        self.by_end = adjoint  # its first entry is π, at the end of the step to be reversed
+        self.adjoint = adjoint.after(1)  # λ
         self.gradient = gradient  # in the inputs
         self.by_stage = code.array(STAGES * self.size)  # μ
         self.by_increment = code.array(self.size)  # X of the sensitivities, in the current stage
@@ -75,16 +88,66 @@ class _Reverse:
         )
         # The other members were rejected or waiting, and their stages may hold anything.
         took_it = width > 0
+        by_position, by_width = code.variable(0), code.variable(0)
         for done in code.count(0, STAGES):
             stage = STAGES - 1 - done
             value = record.after(stage * self.size + len(TapeSlot))
             by_inputs, by_h = self._stage(step, stage, value)
             self._add_gradient(step, stage, offset, by_inputs, by_h, took_it)
+            by_time = self._by_time(step, by_inputs)
+            by_position.value += by_time
+            by_width.value += by_h * self.stages.duration(segment)
+            by_width.value += by_time * self.stages.node(stage)
         for entry in code.count(0, self.columns * self.n):
             total = code.lanes(0)
             for each in range(STAGES):
                 total += self.by_stage[each * self.size + entry]
             self.adjoint[entry] += where(took_it, total, 0)
+        self._follow_front(step, record, by_position.value, by_width.value, took_it)
+
+    def _by_time(self, step: TimeStep, by_inputs: list[Lanes]) -> Lanes:
+        """The gradient in a stage's position, along which the time and the controls change."""
+        p, drives = self.stages.sizes.p, self.stages.sizes.drives
+        total = self.code.lanes(0)
+        for k in range(drives):
+            total += by_inputs[p + k] * step.segment[drives + k]
+        return step.h * total
+
+    def _follow_front(
+        self, step: TimeStep, record: Array, by_position: Lanes, by_width: Lanes, took_it: Mask
+    ) -> None:
+        """Take π back across the step, and remove the defect of the invariant from π and λ.
+
+        For a step that keeps its place, π alone takes it up.
+        """
+        code = self.code
+        defect = by_width + self.by_end[0]
+        by_start = by_position + self.by_end[0]
+        follows = took_it & (record[TapeSlot.IN_FRONT] > 0)
+        taken_up = code.variable(0)
+        taken_up.value = defect
+        with code.when(follows.any()):
+            start = record.after(len(TapeSlot))
+            end = start.after((STAGES - 1) * self.size)
+            per_width = 1 / step.width
+
+            def term(entry: Index) -> Lanes:
+                """Of λ·F, with the slope across the step for F."""
+                return self.adjoint[entry] * (end[entry] - start[entry]) * per_width
+
+            squares = code.variable(0)
+            squares.value = by_start * by_start
+            for entry in code.count(0, self.columns * self.n):
+                size = term(entry)
+                squares.value += size * size
+            projected = follows & (defect * defect < _LARGEST_DEFECT**2 * squares.value)
+            share = defect / squares.value
+            for entry in code.count(0, self.columns * self.n):
+                change = share * term(entry) * self.adjoint[entry]
+                self.adjoint[entry] -= where(projected, change, 0)
+            own_part = where(projected, share * by_start * by_start, 0)
+            taken_up.value = where(follows, own_part, defect)
+        self.by_end[0] = where(took_it, by_start - taken_up.value, self.by_end[0])
 
     def _stage(self, step: TimeStep, stage: Index, value: Array) -> tuple[list[Lanes], Lanes]:
         """Store μ of the stage whose Z is `value`.

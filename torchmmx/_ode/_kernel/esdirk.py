@@ -136,6 +136,7 @@ class TapeSlot(IntEnum):
     POSITION = 0  # the fraction of the segment at which the step starts
     WIDTH = 1  # as a fraction of the segment; 0 for a member that did not take this step
     CLOSES = 2  # 1 if the block goes on to the next segment
+    IN_FRONT = 3  # 1 if the adjoint is to let the step move with the solution
 
 
 @dataclass(frozen=True)
@@ -197,6 +198,10 @@ class Stages:
         """The Butcher matrix's entry. On the diagonal it is γ, or 0 for the explicit stage."""
         return self._butcher[stage * STAGES + of]
 
+    def node(self, stage: Index) -> Lanes:
+        """The stage's time, as a fraction of the step."""
+        return self._nodes[stage]
+
     def offset(self, segment: Index) -> Index:
         """Where a segment starts in the inputs, and in their gradient."""
         return segment * self.sizes.segment + self.sizes.p
@@ -206,7 +211,7 @@ class Stages:
 
     def position(self, step: TimeStep, stage: Index) -> Lanes:
         """The stage's time, as a fraction of the segment."""
-        return step.position + step.width * self._nodes[stage]
+        return step.position + step.width * self.node(stage)
 
     def point(self, step: TimeStep, stage: Index) -> ModelPoint:
         """The model at the stage's time, with the parts of f and J that do not need y computed."""

@@ -15,6 +15,7 @@ does not depend on its neighbours in the block, to the last bit.
 import math
 import sys
 
+from ..accuracy import KINK_MARGIN
 from .equations import Equations, ModelPoint
 from .error_control import ErrorControl
 from .esdirk import ERROR_WEIGHTS, PREDICTOR, STAGES, Failure, Stages, StateSlot, TapeSlot, TimeStep
@@ -26,6 +27,9 @@ _STRETCH = 1.05  # a step is made longer by up to this factor, if it then reache
 # A member fails when its step, relative to its position in the segment, is lost in rounding.
 _RESOLUTION = 4 * sys.float_info.epsilon
 _LEAST_WIDTH = 1e-40  # of a segment: the same limit at position 0, where nothing is rounded
+_FRONT = 1e-2  # a step resolves a front if it is shorter than this fraction of its time
+# A kink has an edge on each side, and so lies within this many tolerances of its time from one.
+_NEAR_EDGE = 4 * KINK_MARGIN
 
 
 def write_forward(code: Code, model: Equations, plan: Elimination) -> None:
@@ -113,6 +117,7 @@ class _Integrator:
             self.control.accept(entry, result[entry], step.h, accepted)
         record[TapeSlot.POSITION] = step.position
         record[TapeSlot.WIDTH] = where(accepted, step.width, 0)
+        record[TapeSlot.IN_FRONT] = where(self._in_front(step) & ~reaches_edge, 1, 0)
         state[StateSlot.POSITION] += where(accepted, step.width, 0)
         state[StateSlot.TIME] += where(accepted, step.h, 0)
         state[StateSlot.FINISHED] += where(accepted & reaches_edge, 1, 0)
@@ -131,6 +136,25 @@ class _Integrator:
         width = where(reaches_edge, rest, at_most(wanted / duration, rest * 0.5))
         width = where(moving, width, 0)
         return TimeStep(segment, position, width, width * duration), reaches_edge
+
+    def _near_edge(self) -> Lanes:
+        """The distance from an edge, in time, within which a step may meet a kink."""
+        return _NEAR_EDGE * self.state[StateSlot.TOLERANCE] * self.state[StateSlot.TIME]
+
+    def _in_front(self, step: TimeStep) -> Mask:
+        """Whether the step is to move with the solution. One near an edge moves with that."""
+        to_edge = at_most(step.position, 1 - step.position - step.width)
+        is_clear = to_edge * self.stages.duration(step.segment) > self._near_edge()
+        return is_clear & (step.h < _FRONT * self.state[StateSlot.TIME])
+
+    def _time_left(self, step: TimeStep) -> Lanes:
+        """From the step's end to the next edge, at which the solution may be read.
+
+        The edges around a kink are not read, so between them the time so far stands in for it.
+        """
+        duration = self.stages.duration(step.segment)
+        left = at_least((1 - step.position - step.width) * duration, 0)
+        return where(duration < self._near_edge(), self.state[StateSlot.TIME], left)
 
     def _known_part(self, stage: Index, column: Index | int) -> Array:
         """z + Σⱼ aᵢⱼ Kⱼ over the earlier stages, for one column."""
@@ -186,10 +210,7 @@ class _Integrator:
             matrix.solve(correction)
 
             with code.when(stage < 1):  # the explicit stage has J at the step's start
-                time_left = (1 - step.position - step.width) * self.stages.duration(step.segment)
-                self.control.set_allowed_errors(
-                    self.columns, matrix, step.h, at_least(time_left, 0)
-                )
+                self.control.set_allowed_errors(self.columns, matrix, step.h, self._time_left(step))
             excess = code.variable(0)
             for i in code.each(n):
                 change = abs(gamma * correction[i])

@@ -183,7 +183,8 @@ class Blocks:
         """The gradients of ⟨weights, ends⟩ in the inputs and in the initial z, a row a member."""
         weights = self._to_blocks(weights.reshape(self._size, self._ends.shape[1]))
         gradient = np.zeros_like(self._inputs)
-        adjoint = np.zeros((len(weights), self._columns * self._kernel.sizes.n, self._kernel.width))
+        entries = 1 + self._columns * self._kernel.sizes.n  # π and λ
+        adjoint = np.zeros((len(weights), entries, self._kernel.width))
         adjoint_code = self._kernel.adjoint
 
         def backward(blocks: range) -> None:
@@ -199,7 +200,7 @@ class Blocks:
                     _call(adjoint_code, (workspace, *arrays, gradient[block]), counters)
 
         self._on_threads(backward)
-        return self._to_members(gradient), self._to_members(adjoint)
+        return self._to_members(gradient), self._to_members(adjoint)[:, 1:]
 
     def _first_state(
         self, inputs: np.ndarray, initial: np.ndarray, accuracy: Accuracy
