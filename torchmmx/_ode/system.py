@@ -17,6 +17,7 @@ from ._events import (
     ClockedModel,
     Course,
     Doses,
+    Kinks,
     Switches,
     Thresholds,
     TimedSwitches,
@@ -28,7 +29,7 @@ from ._events import (
 )
 from ._model import Model, batched, nonnegative_states
 from .audit import Audit
-from .engine import make_engine
+from .engine import FASTEST, make_engine
 from .failures import NEGATIVE_ROOT
 
 # A state that runs out may pass zero by this many times the tolerance, relative to its peak, from
@@ -37,7 +38,7 @@ _OVERSHOOT = 100
 
 
 class System:
-    """Solves a model that may have doses, jumps, and states under roots.
+    """Solves a model that may have doses, jumps, kinks, and states under roots.
 
     The first call inspects the model, so later calls must have the same kinds of doses and
     controls. With `audited`, the sensitivities of a model that may hide a jump are checked.
@@ -57,6 +58,8 @@ class System:
         self._clocked: ClockedModel | None = None
         self._timed: TimedSwitches | None = None
         self._thresholds: Thresholds | None = None
+        self._kinks: Kinks | None = None
+        self._scanner: System | None = None  # integrates the grids on which kinks are sought
         self._audit: Audit | None = None
         options = () if tolerance is None else (tolerance,)
         self.engine = make_engine(engine, lambda *point: self._integrand(*point), *options)
@@ -88,8 +91,17 @@ class System:
         """z at every edge, (B, S + 1, n, columns), from z at the first: [y | S], or y alone."""
         if not course.edges[:, 1:].numel():
             return self._integrate(theta, z, course)
-        if not self._inspected:
-            self._inspect(theta, z[..., 0], course, doses)
+        self._inspect(theta, z[..., 0], course, doses)
+        if self._kinks is None:
+            return self._across_jumps(theta, z, course, doses)
+        tolerance = self.engine.tolerance
+        course, original_edges = self._kinks.add_edges(theta, z, course, doses, tolerance)
+        return pick(self._across_jumps(theta, z, course, doses), original_edges)
+
+    def _across_jumps(
+        self, theta: Tensor, z: Tensor, course: Course, doses: Sequence[Doses]
+    ) -> Tensor:
+        """`_at_edges` for an inspected model, without regard to its kinks."""
         if self._clocked is None:
             return self._integrate(theta, z, course)
         end = course.edges[:, -1].detach()
@@ -102,6 +114,8 @@ class System:
 
     def _inspect(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> None:
         """Run the model about the first member's start, and set up what it turns out to need."""
+        if self._inspected:
+            return
         start = course.edges[:1, 0], y0[:1], course.u_start[:1, 0], theta[:1]
         member = [x.detach().nan_to_num(1.0) for x in start]
         model = self._model = batched(self._model, member)
@@ -109,16 +123,19 @@ class System:
         if self._nonnegative is not None:
             model = self._clamped_model
         with torch.no_grad(), with_remedy():
-            sites = find_sites(model, member, ramps=course.u_end is not course.u_start)
-            switches = Switches(model, without_kinks(Switches(model, sites), member))
+            sites = find_sites(self._model, member, ramps=course.u_end is not course.u_start)
+            steps = Switches(model, [site for site in sites if site.is_step])
+            switches = Switches(model, without_kinks(steps, member))
             if self._audited:
                 operations = find_nonsmooth_operations(self._model, switches.sites, member)
                 self._audit = Audit(self._unaudited, operations) if operations else None
         self._integrand = model
         self._inspected = True
+        if kinks := [site for site in sites if site not in switches.sites]:
+            self._kinks = Kinks(self._model, kinks, member, self._scanned_states)
         if doses or switches.sites:
             self._set_up_events(switches, doses, member)
-        else:
+        elif not kinks:
             self._needs_only_engine = self._nonnegative is None and self._audit is None
 
     def _set_up_events(
@@ -135,6 +152,16 @@ class System:
 
     def _unaudited(self, engine: str, tolerance: float) -> System:
         return System(engine, self._model, tolerance, audited=False)
+
+    def _scanned_states(
+        self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]
+    ) -> Tensor:
+        """`states` for `Kinks`, on an engine of its own, which spares the warm starts of ours."""
+        scanner = self._scanner = self._scanner or self._unaudited(FASTEST, self.engine.tolerance)
+        scanner.engine.tolerance = self.engine.tolerance
+        scanner.engine.clear_warm_starts()
+        scanner._inspect(theta, y0, course, doses)
+        return scanner._across_jumps(theta, y0[..., None], course, doses)[..., 0]
 
     def _clamped_model(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:
         """The model with its states under roots clamped at zero, which a step may overshoot.

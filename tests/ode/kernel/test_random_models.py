@@ -1,11 +1,11 @@
-"""The compiled engine against collocation, on seeded random models."""
+"""The engines against each other, and gradients against differences, on seeded random models."""
 
 import random
 
 import pytest
 import torch
 
-from torchmmx._ode import make_engine
+from torchmmx._ode import Course, System, make_engine
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,15 +21,41 @@ FORMS = [
 ]
 
 
-def random_model(seed):
+KNOTS = torch.tensor([-9, 0.2, 0.5, 0.55, 0.9, 1.6, 2.5, 9], dtype=torch.float64)
+LEVELS = torch.tensor([0.1, -0.4, 0.8, 0.3, 0.3, -0.6, 0.9, 0], dtype=torch.float64)
+
+
+def by_search(x):
+    k = (torch.searchsorted(KNOTS, x.contiguous()) - 1).clamp(0, len(KNOTS) - 2)
+    return torch.lerp(LEVELS[k], LEVELS[k + 1], (x - KNOTS[k]) / KNOTS.diff()[k])
+
+
+def by_clamp(x):
+    return (((x[..., None] - KNOTS[:-1]) / KNOTS.diff()).clamp(0, 1) * LEVELS.diff()).sum(-1)
+
+
+# Continuous, with kinks where the arguments usually lie.
+KINKED_FORMS = [
+    lambda a, b: torch.minimum(a, 0.9 * b + 0.05).tanh(),
+    lambda a, b: (a - 0.7).relu().tanh() * b.cos(),
+    lambda a, b: (a * b).clamp(0.2, 0.6),
+    lambda a, b: (a - 0.6 * b).abs().sin(),
+    lambda a, b: torch.where(a > 0.5, (a - 0.5) * b, 0.5 - a).tanh(),
+    lambda a, b: torch.stack([a.sin(), b.cos(), 0.5 * a.tanh() + 0.3], -1).amax(-1),
+    lambda a, b: by_search(a) * b.cos(),
+    lambda a, b: by_clamp(a) + 0.5 * b.tanh(),
+]
+
+
+def random_model(seed, forms=FORMS, sizes=(1, 2, 3, 5, 14)):
     """Coupled at random, with decay rates from 0.1 to 10,000."""
     draw = random.Random(seed)
-    n, p, q = draw.choice([1, 2, 3, 5, 14]), draw.randint(1, 4), draw.randint(0, 2)
+    n, p, q = draw.choice(sizes), draw.randint(1, 4), draw.randint(0, 2)
 
     def expression(depth):
         if not depth:
             return draw.randrange(1 + n + q + p)
-        return draw.choice(FORMS), expression(depth - 1), expression(draw.randrange(depth))
+        return draw.choice(forms), expression(depth - 1), expression(draw.randrange(depth))
 
     def value(node, leaves):
         if isinstance(node, int):
@@ -70,3 +96,39 @@ def test_states_sensitivities_and_gradients_agree_with_collocation(seed):
     actual, expected = outcome("compiled"), outcome("collocation")
     torch.testing.assert_close(actual[:2], expected[:2], rtol=1e-6, atol=1e-7)
     torch.testing.assert_close(actual[2:], expected[2:], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("seed", "engine"),
+    [*((seed, "compiled") for seed in range(12)), (1, "collocation"), (3, "collocation")],
+)
+def test_the_gradient_of_m_agrees_with_its_differences_across_kinks_and_tables(seed, engine):
+    model, (n, p, q) = random_model(seed, KINKED_FORMS, sizes=(1, 2, 3))
+    generator = torch.Generator().manual_seed(seed)
+
+    def uniform(*shape):
+        return 0.3 + torch.rand(2, *shape, generator=generator, dtype=torch.float64)
+
+    arguments = [uniform(p), uniform(n), uniform(3), uniform(3, q), uniform(3, q)]
+    weights = uniform(p, p)[0]
+
+    def criterion(system, theta, y0, durations, *controls):
+        course = Course(torch.constant_pad_nd(durations.cumsum(1), (1, 0)), *controls)
+        _, s = system.solve(theta, y0, y0.new_zeros(len(y0), n, p), course, [])
+        assert system.engine.name != "collocation" or engine == "collocation"
+        return (weights * (s.mT @ s).sum(1)).sum((1, 2))
+
+    leaves = [x.clone().requires_grad_() for x in arguments]
+    value = criterion(System(engine, model, 1e-8), *leaves)
+    gradients = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
+
+    reference, step = System("compiled", model, 1e-12, audited=False), 1e-4
+    torch.testing.assert_close(value, criterion(reference, *arguments), rtol=1e-5, atol=1e-8)
+    for place, gradient in enumerate(gradients):
+        direction = uniform(*gradient.shape[1:]) - 0.8
+        moved = [torch.cat([x, x]) for x in arguments]
+        moved[place] += step * torch.cat([direction, -direction])
+        ahead, behind = criterion(reference, *moved).chunk(2)
+        slope = (gradient * direction).flatten(1).sum(1)
+        allowed = 1e-4 * (slope.abs() + value.abs()) + 1e-8
+        assert ((slope - (ahead - behind) / (2 * step)).abs() <= allowed).all()

@@ -17,6 +17,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,9 @@ _STOP_LENGTH = 2.0**-10
 # Events are sorted as if they were later by this factor. A reading at 0.8 then comes before a dose
 # at 0.7 + 0.1, although that sum rounds to less.
 _EVENT_DELAY = 1 + 8 * sys.float_info.epsilon
+# The relative error of a time that was computed in float32, as torch.arange does by default.
+_FLOAT32_ROUNDING = 2 * torch.finfo(torch.float32).eps
+_FLOAT32_DIGITS = 6  # a float32 that has no more decimal digits, such as 24 or 0.5, is exact
 
 Rate = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
 """f(t, y, u, theta, modes), with the model's switches held in the given modes."""
@@ -55,6 +59,24 @@ class Course(NamedTuple):
         """The course with more controls, (B, k), that keep their values throughout."""
         extra = extra[:, None].expand(-1, self.u_start.shape[1], -1)
         return Course(self.edges, *(torch.cat([u, extra], 2) for u in (self.u_start, self.u_end)))
+
+    def with_edges(self, times: Tensor) -> tuple[Course, Tensor]:
+        """The same course with more edges, (B, K), and the indices of its own, (B, S + 1).
+
+        The times may come in any order. One outside the course is moved to its nearer end.
+        """
+        first, last = self.edges[:, :1], self.edges[:, -1:]
+        times = torch.where(times > first, torch.where(times < last, times, last), first)
+        edges, order = torch.cat([self.edges, times], dim=1).sort(dim=1, stable=True)
+        count = self.edges.shape[1]
+        segment = ((order < count).cumsum(1)[:, :-1] - 1).clamp(0, count - 2)
+        u_start = u_end = self.controls(segment, edges[:, :-1])
+        if self.u_end is not self.u_start:
+            u_end = self.controls(segment, edges[:, 1:])
+        # Sorting must not hide edges that are out of order, for which the engines fail a member.
+        ill_posed = (self.edges.diff(dim=1) < 0).any(1, keepdim=True)
+        edges = edges.masked_fill(ill_posed, torch.nan)
+        return Course(edges, u_start, u_end), order.argsort(dim=1)[:, :count]
 
     def select(self, members: Tensor) -> Course:
         """The course of the members at these indices. Its controls are always two tensors."""
@@ -247,7 +269,7 @@ def _all_series(
     series = [_Series(course.edges[:, 1:], [_Phase()])]
     for index, each in enumerate(doses):
         if each.duration is None:
-            series.append(_boluses(each, index, columns))
+            series.append(_boluses(each, index, columns, course.edges))
         else:
             series += _infusions(each, index, columns)
     if flips is not None:
@@ -258,13 +280,34 @@ def _all_series(
     return series
 
 
-def _boluses(doses: Doses, index: int, columns: int) -> _Series:
-    start, _ = doses.moments
+def _boluses(doses: Doses, index: int, columns: int, edges: Tensor) -> _Series:
+    start = _after_coinciding_edges(doses, edges)
     lag = _widened(doses.lag, columns)
     phases = [_Phase(impulse=_widened(doses.amount, columns))]
     if doses.lag.shape[1] > 1:
         phases = [_Phase(lag[:, None, 1:]), *phases, _Phase(-lag[:, None, 1:])]
     return _Series(start, [_Phase(), *phases], index)
+
+
+def _after_coinciding_edges(doses: Doses, edges: Tensor) -> Tensor:
+    """The doses' starts, each put off to the last edge that it meets up to the rounding of either.
+
+    A sample at 0.7 is then taken before a bolus at float32's 0.7, which is 0.69999999.
+    """
+    start, _ = doses.moments
+    latest = start.detach() + _rounding(doses.times) + _rounding(doses.lag[:, :1])
+    earliest = (edges.detach() - _rounding(edges)).flip(1).cummin(1).values.flip(1)
+    last_met = (torch.searchsorted(earliest, latest, right=True) - 1).clamp_min(0)
+    return start.detach().maximum(pick(edges.detach(), last_met)) + (start - start.detach())
+
+
+def _rounding(times: Tensor) -> Tensor:
+    """How far each time may be from what was meant, if its digits show that it was a float32."""
+    values = times.detach().to("cpu", torch.float64).numpy()
+    with np.errstate(all="ignore"):
+        digits = values * 10 ** (_FLOAT32_DIGITS - 1 - np.floor(np.log10(values)))
+        rounded = (values == values.astype(np.float32)) & (digits != np.rint(digits))
+    return times.new_tensor(np.where(rounded, _FLOAT32_ROUNDING * values, 0))
 
 
 def _infusions(doses: Doses, index: int, columns: int) -> list[_Series]:

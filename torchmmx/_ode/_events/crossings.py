@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._model import gradients
+from .switches import Switches
 
 
 class Crossings(NamedTuple):
@@ -60,6 +61,19 @@ def separate_crossings(
     waiting = (causes[moment] & is_later).cumsum(1) > 0
     modes = torch.where(waiting, before[moment], after[moment])
     return Crossings(member[moment], location[moment], column, modes)
+
+
+def close_turns(switches: Switches, g: Tensor) -> Tensor:
+    """Where an event function turns round so close to a threshold that it may cross it unseen.
+
+    `g` is (N, k + 2, m), on N grids. The result is (N, k), for their inner points.
+    """
+    rises = g.diff(dim=1)
+    into, out = rises[:, :-1], rises[:, 1:]
+    # The true extreme of g near a turn lies between the points. Allow it to go further by twice the
+    # second difference.
+    at_extreme = switches.modes(g[:, 1:-1] + 2 * (into - out))
+    return ((into * out <= 0) & (at_extreme != switches.modes(g[:, 1:-1]))).any(2)
 
 
 def with_partials(

@@ -1,8 +1,8 @@
 """Inspects a model for jumps, by running it on made-up batches.
 
-`find_sites` lists its step functions that move with time, and `without_kinks` drops those at which
-the rates are continuous. `find_nonsmooth_operations` names what could still hide a jump. In all
-three, `member` holds the model's arguments (t, y, u, theta) for a batch of one.
+`find_sites` lists its step functions and kinks that move with time, and `without_kinks` drops those
+at which the rates are continuous. `find_nonsmooth_operations` names what could still hide a jump.
+In all three, `member` holds the model's arguments (t, y, u, theta) for a batch of one.
 """
 
 from __future__ import annotations
@@ -72,18 +72,20 @@ def _repeated(member: Sequence[Tensor], batch_size: int) -> list[Tensor]:
 
 
 def find_sites(model: Model, member: Sequence[Tensor], ramps: bool) -> list[Site]:
-    """The model's calls of step functions whose event function moves with time.
+    """The model's calls of step functions and kinks whose event function moves with time.
 
     `ramps` says whether the controls change inside a segment. Raises ValueError for a jump that
     cannot be located.
     """
     for batch_size in _BATCH_SIZES:
         sites = _sites_in_batch(model, _repeated(member, batch_size), ramps)
-        without_axis = [site.name for site in sites if site.axis < 0]
-        if not without_axis:
+        if all(site.axis >= 0 for site in sites):
             return sites
+    steps = [site.name for site in sites if site.axis < 0 and site.is_step]
+    if not steps:  # the states and sensitivities are right without these kinks
+        return [site for site in sites if site.axis >= 0]
     raise jump_error(
-        without_axis[0],
+        steps[0],
         "on a tensor in which the points of a batch cannot be told apart",
         "Keep the batch as one dimension, as in torch.where(y[..., 0] > limit, a, b).",
     )
@@ -109,13 +111,15 @@ def _sites_in_batch(model: Model, batch: Sequence[Tensor], ramps: bool) -> list[
         size = shape.numel() // batch_size
         site = Site(number, name, axis, size, sources, call.mode, call.binary)
         sites.append(site)
+        if not site.is_step:
+            return None
         # This mode will be held, so what the model computes from it no longer moves.
         mode = call.mode(call.event_value).to(call.event_value.dtype, copy=True)
         return tracker.mark(mode, Source.NOTHING if site.timed else Source.STEPWISE)
 
     of_controls = Source.STATE if ramps else Source.STEPWISE
     of_arguments = Source.TIME, Source.STATE, of_controls, Source.THETA
-    with plain_copies(batch) as arguments, tracker, Intercepted(choose):
+    with plain_copies(batch) as arguments, tracker, Intercepted(choose, kinks=True):
         model(*map(tracker.mark, arguments, of_arguments))
     return sites
 
@@ -123,8 +127,8 @@ def _sites_in_batch(model: Model, batch: Sequence[Tensor], ramps: bool) -> list[
 def without_kinks(switches: Switches, member: Sequence[Tensor]) -> list[Site]:
     """The sites that may jump. A kink on the states, such as where(y > 0, y, 0), is left out.
 
-    A kink needs no locating, and a model often uses one to keep a state from where it is undefined,
-    which a held mode would undo. A switch in any doubt counts as a jump, which costs only time.
+    A model often uses a kink to keep a state from where it is undefined, which a held mode would
+    undo. A switch in any doubt counts as a jump, which costs only time.
     """
     if not switches.threshold_count:
         return switches.sites

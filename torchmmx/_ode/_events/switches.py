@@ -2,7 +2,8 @@
 
 The model is not rewritten. While it runs, a `TorchFunctionMode` intercepts torch's step functions,
 and splits each into an event function, a mode and a result. The calls are told apart by their
-order, so the model must make the same calls every time.
+order, so the model must make the same calls every time. Functions with a kink, such as `clamp`,
+are intercepted in the same way, but only to read their event functions.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from enum import Flag, auto
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import torch
@@ -131,16 +133,58 @@ _RULES: dict[str, Callable[..., StepCall | None]] = {
 }
 
 
+def _kink(input: Any, *corners: Any) -> StepCall | None:
+    """A function with a kink wherever `input` equals one of the `corners` that are not None."""
+    gaps = [input - corner for corner in corners if corner is not None]
+    if not gaps:
+        return None
+    return _comparison(torch.gt, torch.stack(torch.broadcast_tensors(*gaps), dim=-1), 0)
+
+
+def _extreme(input: Tensor, other: Any = None, *_: Any, **options: Any) -> StepCall | None:
+    """Of two tensors, or along dimensions, where any two entries that meet may make a kink."""
+    if isinstance(other, Tensor):
+        return _kink(input, other)
+    dims = options.get("dim", options.get("axis", other))
+    dims = (dims,) if isinstance(dims, int) else tuple(dims or ())
+    if not dims or not input.dim():
+        return None
+    entries = input.movedim(dims, tuple(range(-len(dims), 0))).flatten(-len(dims))
+    size = entries.shape[-1]
+    first, second = torch.triu_indices(size, size, offset=1, device=input.device)
+    return _kink(entries[..., first], entries[..., second]) if len(first) else None
+
+
+_KINKED_AT_ZERO = ("abs", "absolute", "relu", "leaky_relu", "prelu", "elu", "selu")
+_KINK_RULES: dict[str, Callable[..., StepCall | None]] = {
+    **dict.fromkeys(_KINKED_AT_ZERO, lambda input, *_, **__: _kink(input, 0)),
+    **dict.fromkeys(("maximum", "minimum", "fmax", "fmin", "max", "min", "amax", "amin"), _extreme),
+    **dict.fromkeys(
+        ("clamp", "clip", "clamp_min", "clamp_max"),
+        lambda input, min=None, max=None, **_: _kink(input, min, max),
+    ),
+    **dict.fromkeys(("hardsigmoid", "hardswish"), lambda input, *_, **__: _kink(input, -3, 3)),
+    "hardtanh": lambda input, min_val=-1, max_val=1, *_, **__: _kink(input, min_val, max_val),
+    "relu6": lambda input, *_, **__: _kink(input, 0, 6),
+    "softshrink": lambda input, lambd=0.5: _kink(input, -lambd, lambd),
+}
+
+
 class Intercepted(TorchFunctionMode):
     """Takes the mode of each call of a step function from `choose(number, name, call)`.
 
     The calls are numbered from 1. Where `choose` gives None, the call runs as it is written.
+    With `kinks`, it is also shown the calls of functions with a kink, numbered from −1 downwards,
+    for which it must give None.
     """
 
-    def __init__(self, choose: Callable[[int, str, StepCall], Tensor | None]) -> None:
+    def __init__(
+        self, choose: Callable[[int, str, StepCall], Tensor | None], kinks: bool = False
+    ) -> None:
         super().__init__()
         self._choose = choose
-        self._count = 0
+        self._rules = _RULES | _KINK_RULES if kinks else _RULES
+        self._step_numbers, self._kink_numbers = count(1), count(-1, -1)
 
     def __torch_function__(
         self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
@@ -148,13 +192,13 @@ class Intercepted(TorchFunctionMode):
         kwargs = kwargs or {}
         full_name = getattr(func, "__name__", "")
         name = full_name.strip("_")
-        if name not in _RULES or not any(map(_is_real_tensor, (*args, *kwargs.values()))):
+        if name not in self._rules or not any(map(_is_real_tensor, (*args, *kwargs.values()))):
             return func(*args, **kwargs)
-        call = _RULES[name](*args, **kwargs)
+        call = self._rules[name](*args, **kwargs)
         if call is None or not isinstance(call.event_value, Tensor):
             return func(*args, **kwargs)
-        self._count += 1
-        mode = self._choose(self._count, name, call)
+        number = next(self._step_numbers if name in _RULES else self._kink_numbers)
+        mode = self._choose(number, name, call)
         if mode is None:
             return func(*args, **kwargs)
         in_place = full_name in (f"{name}_", "__imod__", "__ifloordiv__") or kwargs.get("inplace")
@@ -217,7 +261,7 @@ class Source(Flag):
 
 
 class Site(NamedTuple):
-    """A call of a step function in the model, whose event function moves with time."""
+    """A call of a step function, or of one with a kink, whose event function moves with time."""
 
     number: int  # as `Intercepted` counts the calls
     name: str  # of the step function
@@ -226,6 +270,10 @@ class Site(NamedTuple):
     sources: Source  # of the event function
     mode: Callable[[Tensor], Tensor]
     binary: bool
+
+    @property
+    def is_step(self) -> bool:
+        return self.number > 0
 
     @property
     def timed(self) -> bool:
@@ -242,11 +290,13 @@ class Switches:
 
     Values of the event functions, and modes, are (B, m). The timed switches come first and then
     those with a threshold on the states, each group in the order of the model's calls. An event
-    function can depend only on the modes of earlier calls.
+    function can depend only on the modes of earlier calls. Kinks are not `held`: whatever modes are
+    given, the model then runs as it is written.
     """
 
-    def __init__(self, model: Model, sites: Sequence[Site]) -> None:
+    def __init__(self, model: Model, sites: Sequence[Site], held: bool = True) -> None:
         self.model = model
+        self._held = held
         self.sites = sorted(sites, key=lambda site: not site.timed)
         self.columns: list[Site] = []  # the site of each switch
         self._by_number: dict[int, tuple[Site, slice]] = {}  # each site, and its columns
@@ -290,7 +340,7 @@ class Switches:
                     raise _AllRead
             return self._held_mode(number, call, modes)
 
-        with suppress(_AllRead), _KeepDerivatives(), Intercepted(choose):
+        with suppress(_AllRead), _KeepDerivatives(), Intercepted(choose, kinks=not self._held):
             self.model(t, y, u, theta)
         return torch.cat([values[number] for number in wanted], dim=1)
 
@@ -307,7 +357,7 @@ class Switches:
 
     def _held_mode(self, number: int, call: StepCall, modes: Tensor) -> Tensor | None:
         """This call's part of `modes`, in the shape of its event function. None if it has none."""
-        if number not in self._by_number:
+        if not self._held or number not in self._by_number:
             return None
         site, columns = self._by_number[number]
         if columns.stop > modes.shape[1]:

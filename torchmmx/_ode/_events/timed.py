@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..interrupts import poll
 from .clock import Flips
-from .crossings import Crossings, delay, separate_crossings, with_partials
+from .crossings import Crossings, close_turns, delay, separate_crossings, with_partials
 from .switches import Switches, jump_error
 
 # The resolution of a grid is the number of its cells in the whole span of time.
@@ -22,7 +22,7 @@ _SUBDIVISIONS = 2**5  # of a cell; from either first grid, this leads exactly to
 _LAST_RESOLUTION = 2**49  # its cells are a few rounding errors wide
 _TURN_RESOLUTION = 2**24  # on a finer grid, a smooth turn of g is lost in rounding
 _MOST_CELLS = 100_000  # being divided, for one member; a crossing accounts for up to three
-_POINTS_PER_CALL = 2**18  # of the model, which bounds the memory
+_VALUES_PER_CALL = 2**18  # of event functions in one call of the model, which bounds the memory
 
 
 class TimedSwitches:
@@ -124,7 +124,7 @@ class TimedSwitches:
             resolution *= parts
             seek_turns = resolution <= _TURN_RESOLUTION
             points = torch.arange(-1, parts + 2, dtype=end.dtype, device=end.device)
-            chunk = _POINTS_PER_CALL // parts
+            chunk = max(1, _VALUES_PER_CALL // (parts * self._switches.timed_count))
             found = []
             for owner, start in zip(member.split(chunk), low.split(chunk), strict=True):
                 times = start[:, None] + span[owner, None] / resolution * points
@@ -152,12 +152,7 @@ class TimedSwitches:
         modes = self._switches.modes(g[:, 1:-1])
         divide = (modes[:, :-1] != modes[:, 1:]).any(2)
         if seek_turns:
-            rises = g.diff(dim=1)
-            into, out = rises[:, :-1], rises[:, 1:]
-            # The true extreme of g near a turn lies between the points. Allow it to go further by
-            # twice the second difference.
-            at_extreme = self._switches.modes(g[:, 1:-1] + 2 * (into - out))
-            close_turn = ((into * out <= 0) & (at_extreme != modes)).any(2)
+            close_turn = close_turns(self._switches, g)
             divide |= close_turn[:, :-1] | close_turn[:, 1:]
         return divide
 
