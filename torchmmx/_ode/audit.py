@@ -67,22 +67,8 @@ class _Members(NamedTuple):
         return torch.cat([self.z[..., 0].flatten(1), *amounts], 1).abs().amax(1).view(-1, 1, 1, 1)
 
     def select(self, rows: Tensor) -> _Members:
-        doses = _map_quantities(self.doses, lambda quantity: quantity[rows])
-        edges, u_start, u_end = self.course.select(rows)
-        if self.course.u_end is self.course.u_start:
-            u_end = u_start  # being one tensor is what marks the controls as constant
-        return _Members(self.theta[rows], self.z[rows], Course(edges, u_start, u_end), doses)
-
-
-def _map_quantities(doses: Sequence[Doses], function: Callable[[Tensor], Tensor]) -> list[Doses]:
-    return [
-        each._replace(
-            amount=function(each.amount),
-            lag=function(each.lag),
-            duration=None if each.duration is None else function(each.duration),
-        )
-        for each in doses
-    ]
+        doses = [each.select(rows) for each in self.doses]
+        return _Members(self.theta[rows], self.z[rows], self.course.select(rows), doses)
 
 
 class Audit:
@@ -196,7 +182,9 @@ class Audit:
             return value + (gradient * shifts[:, : gradient.shape[1]]).sum(1, keepdim=True)
 
         y0 = z[:, 0, :, 0] + (z[:, 0, :, 1:] * shifts[:, None]).sum(2)
-        y = self._reference.states(theta + shifts, y0, course, _map_quantities(doses, shifted))
+        y = self._reference.states(
+            theta + shifts, y0, course, [each.map(shifted) for each in doses]
+        )
         y = y.unflatten(0, (count, -1))
         changes = (y[:, 1:] - y[:, :1]).unflatten(1, (len(steps), p))
         return (changes / steps[:, None, None, None]).permute(1, 0, 3, 4, 2)

@@ -33,6 +33,12 @@ def test_a_kink_that_members_cross_at_different_times_or_never(engine):
     check_capped(torch.minimum, engine)
 
 
+def test_kinks_of_a_batch_that_is_scanned_in_parts(monkeypatch):
+    monkeypatch.setattr("torchmmx._ode._events.kinks._SWITCHES_PER_SCAN", 1)
+    monkeypatch.setattr("torchmmx._ode._events.kinks._LEAST_MEMBERS", 2)
+    check_capped(torch.minimum)
+
+
 @pytest.mark.parametrize(
     "smaller",
     [

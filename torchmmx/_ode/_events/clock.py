@@ -79,8 +79,10 @@ class Course(NamedTuple):
         return Course(edges, u_start, u_end), order.argsort(dim=1)[:, :count]
 
     def select(self, members: Tensor) -> Course:
-        """The course of the members at these indices. Its controls are always two tensors."""
-        return Course(*(part[members] for part in self))
+        """The course of the members at these indices."""
+        u_start = self.u_start[members]
+        u_end = u_start if self.u_end is self.u_start else self.u_end[members]
+        return Course(self.edges[members], u_start, u_end)
 
 
 def pick(series: Tensor, index: Tensor) -> Tensor:
@@ -116,6 +118,16 @@ class Doses(NamedTuple):
         """When each dose starts, and when it ends: both (B, K)."""
         start = self.times + self.lag[:, :1]
         return [start, start if self.duration is None else start + self.duration[:, :1]]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Doses:
+        """With the function applied to the amount, the lag and the duration."""
+        duration = None if self.duration is None else function(self.duration)
+        return self._replace(
+            amount=function(self.amount), lag=function(self.lag), duration=duration
+        )
+
+    def select(self, members: Tensor) -> Doses:
+        return self.map(lambda quantity: quantity[members])
 
 
 class Flips(NamedTuple):

@@ -34,6 +34,8 @@ _WARY_GRIDS = 2
 _UNRESOLVED = 0.25  # of its peak: a state that changes more across a cell may do anything inside
 _NARROW = 1e-6  # a crossing's last cell, over its time; dτ has about this relative error
 _HALVINGS = 24  # of that cell, along the line between its ends, to bring τ near rounding
+_SWITCHES_PER_SCAN = 1024  # of all members that are scanned together, which bounds the memory
+_LEAST_MEMBERS = 8  # in a scan; the compiled engine integrates as many at the cost of one
 _NOISE = 10  # the error of a state may be this many times what the tolerance allows in one step
 
 
@@ -77,19 +79,31 @@ class Kinks:
                 times = _on_both_sides(times, course.edges, tolerance)
         if self._on_states.sites and _needs_gradient(theta, z, course, doses):
             known, _ = course.with_edges(times)
-            found = self._crossing_times(theta, z[..., 0], known, doses, tolerance)
+            found = self._in_parts(theta, z[..., 0], known, doses, tolerance)
             times = torch.cat([times, _on_both_sides(found, known.edges, tolerance)], dim=1)
         return course.with_edges(times)
 
-    def _crossing_times(
+    def _in_parts(
         self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses], tolerance: float
     ) -> Tensor:
         """The times of the kinks on the states, (B, K), with their gradients. The end pads them."""
+        size = max(_LEAST_MEMBERS, _SWITCHES_PER_SCAN // self._on_states.threshold_count)
+        members, times = [], []
+        for rows in torch.arange(len(theta), device=theta.device).split(size):
+            part = theta[rows], y0[rows], course.select(rows), [each.select(rows) for each in doses]
+            member, time = self._crossing_times(*part, tolerance)
+            members.append(rows[member])
+            times.append(time)
+        return _by_member(torch.cat(members), torch.cat(times), course.edges[:, -1].detach())
+
+    def _crossing_times(
+        self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses], tolerance: float
+    ) -> tuple[Tensor, Tensor]:
+        """The member and the time of each crossing, both (E,)."""
         with torch.no_grad():
             points, found = self._scan(theta, y0, course, doses, tolerance)
-        end = course.edges[:, -1].detach()
         if not len(found.member):
-            return course.edges[:, :0]
+            return found.member, theta.new_zeros(0)
         grid, _ = course.with_edges(points)
         y = self._states(theta, y0, grid, doses)
         at = found.member, found.cell
@@ -97,7 +111,7 @@ class Kinks:
         g = g.gather(1, found.column[:, None])[:, 0]
         # A Newton step of zero length gives the time the gradient of a root of g.
         time = grid.edges[at] + grid.edges.detach().diff(dim=1)[at] * self._fraction(found)
-        return _by_member(found.member, time + delay(g - g.detach(), found.speed), end)
+        return found.member, time + delay(g - g.detach(), found.speed)
 
     def _fraction(self, cells: _Cells) -> Tensor:
         """How far into its cell each crossing lies, if g is linear there."""
