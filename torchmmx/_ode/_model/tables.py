@@ -41,7 +41,7 @@ def _choice(
     """One of the options, numbered from `first`. `comes_before(k)` says if it precedes the k-th."""
     if len(set(options)) == 1:
         return options[0]
-    half = len(options) // 2
+    half = (len(options) + 1) // 2  # as torch bisects, which shows if the knots do not ascend
     earlier = _choice(graph, options[:half], comes_before, first)
     later = _choice(graph, options[half:], comes_before, first + half)
     return _apply(graph, _aten.where.self, comes_before(first + half), earlier, later)
