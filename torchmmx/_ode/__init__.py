@@ -19,7 +19,7 @@ The whole package uses these words:
 In a shape such as (B, S + 1), S is the number of segments.
 """
 
-from ._events import Course, Doses, pick
+from ._events import Course, Doses, bolus_times, pick
 from .accuracy import STATE_FLOOR
 from .engine import ENGINES, FASTEST, Engine, make_engine
 from .interrupts import interruptible, poll

@@ -2,6 +2,7 @@
 
 import csv
 
+import numpy as np
 import pytest
 import torch
 from pytest import approx
@@ -94,3 +95,13 @@ def test_no_label_overprints_at_large_values(tmp_path, monkeypatch):
     )
     result = design.optimize(experiment, mmx.Box([-7.2501e10, 1e5], [-7.25e10, 1.00001e5]))
     assert_report_is_legible(result, tmp_path, monkeypatch)
+
+
+def test_a_sample_is_listed_before_a_bolus_that_it_meets_up_to_rounding(tmp_path):
+    doses = [design.Dose("y", 1, np.array([0.7, 1.4], dtype=np.float32))]
+    experiment = design.Experiment(decay, {"y": 1}, doses=doses, samples=[0.7, 1.4], horizon=2)
+    design.report(design.evaluate(experiment, {}, [0.3]), tmp_path)
+    rows = list(csv.DictReader((tmp_path / "schedule.csv").read_text().splitlines()))
+    assert [(row["time"], row["action"]) for row in rows[1:-1]] == [
+        (time, action) for time in ("0.7", "1.4") for action in ("sample", "dose")
+    ]

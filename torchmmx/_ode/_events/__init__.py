@@ -15,7 +15,7 @@ of `relu`, only the derivatives of the rates jump: it has a switch too, whose mo
     crossings   what `timed`, `thresholds` and `kinks` share
 """
 
-from .clock import ClockedModel, Course, Doses, lay_out, pick
+from .clock import ClockedModel, Course, Doses, bolus_times, lay_out, pick
 from .detection import find_nonsmooth_operations, find_sites, without_kinks
 from .kinks import Kinks
 from .switches import Switches

@@ -293,7 +293,7 @@ def _all_series(
 
 
 def _boluses(doses: Doses, index: int, columns: int, edges: Tensor) -> _Series:
-    start = _after_coinciding_edges(doses, edges)
+    start = bolus_times(doses.times, doses.lag[:, :1], edges)
     lag = _widened(doses.lag, columns)
     phases = [_Phase(impulse=_widened(doses.amount, columns))]
     if doses.lag.shape[1] > 1:
@@ -301,13 +301,14 @@ def _boluses(doses: Doses, index: int, columns: int, edges: Tensor) -> _Series:
     return _Series(start, [_Phase(), *phases], index)
 
 
-def _after_coinciding_edges(doses: Doses, edges: Tensor) -> Tensor:
-    """The doses' starts, each put off to the last edge that it meets up to the rounding of either.
+def bolus_times(times: Tensor, lag: Tensor, edges: Tensor) -> Tensor:
+    """`times` + `lag`, each put off to the last edge that it meets up to the rounding of either.
 
-    A sample at 0.7 is then taken before a bolus at float32's 0.7, which is 0.69999999.
+    A sample at 0.7 is then taken before a bolus at float32's 0.7, which is 0.69999999. The times
+    are (K,), the lag (B, 1), and the result (B, K).
     """
-    start, _ = doses.moments
-    latest = start.detach() + _rounding(doses.times) + _rounding(doses.lag[:, :1])
+    start = times + lag
+    latest = start.detach() + _rounding(times) + _rounding(lag)
     earliest = (edges.detach() - _rounding(edges)).flip(1).cummin(1).values.flip(1)
     last_met = (torch.searchsorted(earliest, latest, right=True) - 1).clamp_min(0)
     return start.detach().maximum(pick(edges.detach(), last_met)) + (start - start.detach())

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmmx._ode import bolus_times
+
 from .._describe import (
     AnyDesign,
     AnyExperiment,
@@ -146,7 +148,18 @@ def dosages(experiment: Experiment, design: Design) -> Iterator[Dosage]:
         delay = 0.0
         if isinstance(dose.lag, Free):
             delay, lag = lag, 0.0
-        yield Dosage(dose.state, [time + delay for time in dose.times], amount, duration, lag)
+        times = [time + delay for time in dose.times]
+        if duration == lag == 0:
+            times = _as_scored(dose.times, delay, design)
+        yield Dosage(dose.state, times, amount, duration, lag)
+
+
+def _as_scored(times: Sequence[float], delay: float, design: Design) -> list[float]:
+    """The times of boluses. One that meets a sample up to rounding takes that sample's time."""
+    samples = sorted({0.0, *(time for each in replicates(design).values() for time, _ in each)})
+    arguments = times, [[delay]], [samples]
+    tensors = (torch.tensor(x, dtype=torch.float64, device="cpu") for x in arguments)
+    return bolus_times(*tensors)[0].tolist()
 
 
 def replicates(design: Design) -> dict[str | None, list[tuple[float, int]]]:
