@@ -38,5 +38,5 @@ def test_it_passes_on_many_kinks_and_fails_on_a_slope_within_its_bound(monkeypat
     monkeypatch.setattr(status, "kink_test", counted)
     result = mmx.minimax(f, torch.linspace(-2, -1, 8, dtype=torch.float64), UNIT)
     assert tests[-1][0] == result.success == (not cliff)
-    assert max(calls for _, calls in tests) <= 3 * limits._COSTLY_KINK_SAMPLES
+    assert max(calls for _, calls in tests) <= 3 * limits._LEAST_WIDE_SAMPLES
     assert cliff or result.value == approx(0, abs=2e-3)

@@ -33,7 +33,7 @@ _LANCZOS_VARIABLES = 2**20  # beyond this, even the few vectors take several hun
 _KINK_SAMPLES = 1000  # each costs a gradient and a quadratic program
 _SPARE_VARIABLES = 5  # are added to n, as even a kink in one variable takes several samples
 _FEW_KINK_SAMPLES = 60  # with more variables than samples, only a kink of few pieces can pass
-_COSTLY_KINK_SAMPLES = 20  # for a costly f, each of which is one wide call
+_LEAST_WIDE_SAMPLES = 20  # each is one call of a costly f, and the centre may have to move
 _KINK_WIDTH = 8  # points x in such a call, which then costs about as much as two narrow ones
 
 _CHECKED_CASES = 3  # of each working set, if vmap lets them share a backward pass
@@ -78,10 +78,10 @@ def beyond_lanczos(current: Iterate) -> str:
 
 def kink_samples(current: Iterate) -> int:
     n = len(current.state.point.x)
-    most = _KINK_SAMPLES if n <= _KINK_SAMPLES else _FEW_KINK_SAMPLES
-    if kink_width(current) > 1:
-        most = _COSTLY_KINK_SAMPLES
-    return min(current.problem.allowance.kink_samples * (n + _SPARE_VARIABLES), most)
+    if n > _KINK_SAMPLES:
+        return _FEW_KINK_SAMPLES
+    points = min(current.problem.allowance.kink_samples * (n + _SPARE_VARIABLES), _KINK_SAMPLES)
+    return max(points // kink_width(current), min(points, _LEAST_WIDE_SAMPLES))
 
 
 def kink_width(current: Iterate) -> int:
