@@ -48,8 +48,6 @@ class AscentGoal:
     noise: float  # a loss below this may be rounding
     ceiling: float = torch.inf  # all stop once one value is above this
     floor: float = -torch.inf  # the top counts as at least this high
-    spare_steps: int = 0  # come after `steps`, while some point may pass the top by `spare_gain`
-    spare_gain: float = 0.0
 
 
 def climb(
@@ -126,7 +124,7 @@ def _ascend(
     face = chart.face(points.u, gradient)
     count = len(gradient)
     top = goal.floor
-    for step in range(goal.steps + goal.spare_steps + 1):
+    for step in range(goal.steps + 1):
         u, gain = _propose(points, face)
         top = max(float(points.value.max()), top)
         live = gain > torch.add(goal.tolerance, torch.sub(top, points.value), alpha=goal.slack)
@@ -137,11 +135,7 @@ def _ascend(
             live |= lost & (points.radius > SAME)
         index = live.nonzero(as_tuple=True)[0]
         moving = index.shape[0]
-        is_spent = step >= goal.steps and (
-            step >= goal.steps + goal.spare_steps
-            or not (live & (gain > goal.spare_gain + top - points.value)).any()
-        )
-        if is_spent or not moving or top > goal.ceiling:
+        if step == goal.steps or not moving or top > goal.ceiling:
             break
         if 2 * moving <= count and points.memory.numel() > _WORTH_COMPACTING:
             # The live points go on as a smaller batch.

@@ -37,12 +37,6 @@ _PROBE_POOL = 8  # the size of the sample from which `probe` takes its points
 _PROBE_POINTS = 3  # the fewest rows that `RowGradients` batches
 _AGREEMENT = 5e-2  # of differences with autograd; an adjoint on coarse steps errs by less
 
-# The few steps of a costly f can leave a peak far behind on a narrow ridge. The line search then
-# excuses real losses as errors of the ascent, and x wanders. So a peak that lags gets more steps.
-_SPARE_STEPS = 8
-_LAG_PER_TOLERANCE = 30  # a third of the gain that the step promised
-_LAG_PER_NEGLIGIBLE = 10  # near the end, smaller lags close by themselves
-
 # For a finite set:
 _MAX_MEMBERS = 2**24  # float32, the working dtype on MPS, holds their numbers exactly up to here
 _KEEP_ALL = 3  # times `spare`: so few members are not worth a selection
@@ -183,9 +177,6 @@ class Maximizer:
         before = cases[index]
         gradient, noise = gradient[index], self.noise(top)
         goal = AscentGoal(tolerance, FOLLOW_SLACK, self.effort.steps, noise, ceiling, self.floor)
-        if self.negligible:
-            lag = max(_LAG_PER_TOLERANCE * tolerance, _LAG_PER_NEGLIGIBLE * self.negligible)
-            goal = replace(goal, spare_steps=_SPARE_STEPS, spare_gain=lag)
         exact = affine_peaks(evaluate, self.chart, before, gradient, noise) if affine else None
         after = exact or climb(evaluate, self.chart, before, gradient, reach, goal)
         # A peak that moved little is the same case at a new place, and takes its weight along.
