@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from tests.device_check import strict_device
-from torchmmx._ode import ENGINES, make_engine
+from torchmmx._ode import ENGINES, Engine, make_engine
+from torchmmx._ode._mesh import integrator, linalg
 
 from .models import (
     YEAST_NOMINAL,
@@ -25,7 +26,18 @@ from .models import (
 )
 
 # A handover would let the adjoint engine pass on the other's merits.
-pytestmark = [pytest.mark.parametrize("name", ENGINES), pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(params=[*ENGINES, "adjoint in turn", "adjoint on torch's rates"])
+def name(request, monkeypatch):
+    """The adjoint engine also runs as it does with many states, and as it does on a GPU."""
+    if request.param == "adjoint in turn":
+        monkeypatch.setattr(integrator, "SEQUENTIAL_STATES", 1)
+        monkeypatch.setattr(linalg, "_LOOPED_SCAN", 1)
+    if request.param == "adjoint on torch's rates":
+        monkeypatch.setattr(Engine, "_compiled_rates", lambda *_: None)
+    return request.param.split()[0]
 
 
 def falling_back(name, expected=True):
@@ -258,8 +270,9 @@ def test_models_that_branch_on_their_inputs(name):
     expected = gradients(make_engine(name, forced), arguments)
     with falling_back(name):
         actual = gradients(make_engine(name, branching), arguments)
-    # Another method takes over from the compiled one, and agrees only to the tolerance.
-    allowed = {"rtol": 1e-4, "atol": 1e-4} if name == "compiled" else {}
+    # Another method takes over from those that need machine code, and agrees only to the tolerance.
+    needs_machine_code = name == "compiled" or integrator.SEQUENTIAL_STATES == 1
+    allowed = {"rtol": 1e-4, "atol": 1e-4} if needs_machine_code else {}
     torch.testing.assert_close(actual, expected, **allowed)
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmmx._remedies import warn_caller
 
-from ._kernel import Kernel, integrate, kernel_for
+from ._kernel import Kernel, compiled_field, integrate, kernel_for
 from ._mesh import MeshIntegrator, StoredPath, TooStiff, keep_freed_memory
-from ._model import Model, Untraceable
+from ._model import AnyField, Model, Untraceable
 from .accuracy import DEEP_FLOOR, STATE_FLOOR, Accuracy
 
 ENGINES = ("adjoint", "collocation", "compiled")
@@ -46,6 +46,7 @@ class Engine:
         self.name = "compiled" if name == FASTEST else name
         self.tolerance = tolerance
         self._model = model
+        self._trace = trace
         self._chosen_by_user = name != FASTEST
         self.failure: str | None = None
         self._floor = STATE_FLOOR
@@ -112,15 +113,17 @@ class Engine:
             return initial[:, None].expand(-1, edges.shape[1], -1, -1)
         inputs = theta, initial, edges, u_start, u_end
         accuracy = Accuracy(self.tolerance, self._floor)
+        first_member = edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1]
         if self.name == "compiled":
-            first_member = edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1]
             if kernel := self._kernel(*first_member):
                 solution, failure = integrate(kernel, accuracy, *inputs)
                 self.failure = failure or self.failure
                 return solution
             self.name = "collocation"
+        explicit = self.name == "adjoint"
+        compiled = self._compiled_rates(*first_member) if explicit else None
         try:
-            solution = self._mesh(*inputs, accuracy, explicit=self.name == "adjoint")
+            solution = self._mesh(*inputs, accuracy, explicit=explicit, compiled=compiled)
         except TooStiff as reason:
             warn_caller(
                 f"{reason}, so the collocation engine takes over from the adjoint engine. "
@@ -153,6 +156,16 @@ class Engine:
             self._fixed_kernel = kernel
         return kernel
 
+    def _compiled_rates(self, *member: Tensor) -> AnyField | None:
+        """The rates as machine code for the adjoint engine, or None if torch must evaluate them."""
+        if not (self._trace and all(x.is_cpu and x.dtype == torch.float64 for x in member)):
+            return None
+        try:
+            kernel = kernel_for(self._model, *member)
+        except Untraceable:
+            return None
+        return None if kernel.calls_torch else compiled_field(kernel)
+
     def state_dict(self) -> EngineState:
         return {
             "version": _STATE_VERSION,
@@ -176,6 +189,6 @@ def make_engine(name: str, model: Model, tolerance: float = 1e-6, trace: bool = 
     """One of `ENGINES`, or `FASTEST`, for model(t, y, u, theta) -> dy/dt.
 
     With `trace`, the mesh engines run the model and its derivatives as traced scalar programs where
-    they can. The compiled engine always traces.
+    they can, and the adjoint engine as machine code. The compiled engine always traces.
     """
     return Engine(name, model, tolerance, trace)

@@ -8,7 +8,7 @@ def random(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
 
-@pytest.mark.parametrize("size", [2, 7])
+@pytest.mark.parametrize("size", [2, 7, 17])
 @pytest.mark.parametrize("lengths", [[1], [3, 1, 2], [701, 2, 300, 1, 1024]])
 def test_scan_equals_a_loop_and_a_broken_chain_harms_no_other(size, lengths):
     count = sum(lengths)

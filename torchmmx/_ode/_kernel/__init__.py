@@ -19,7 +19,9 @@ From the model to the machine:
     lanes          the notation in which all this is written, which emits LLVM's IR
     jit            compiles the IR, and keeps the kernels of recent models
     integration    runs a batch through a kernel, and gives the result to autograd
+    field          the rates alone as machine code, for the adjoint engine
 """
 
+from .field import compiled_field
 from .integration import integrate
 from .jit import Kernel, kernel_for

@@ -94,7 +94,7 @@ class Kernel:
     def __init__(self, equations: Equations) -> None:
         self.sizes = BufferSizes(equations.n, equations.p, equations.drives)
         self.width = host().width
-        self._equations = equations
+        self.equations = equations
         self._plan = Elimination(equations.n, list(equations.state_jacobian))
         self.calls_torch = equations.calls_torch
 
@@ -108,7 +108,7 @@ class Kernel:
 
     def _compiled(self, write: Callable[[Code, Equations, Elimination], None]) -> Compiled:
         code = Code(self.width)
-        write(code, self._equations, self._plan)
+        write(code, self.equations, self._plan)
         return Compiled(code)
 
 

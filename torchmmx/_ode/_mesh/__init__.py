@@ -8,6 +8,7 @@ intervals, and Newton's method solves for the states on all intervals of all mem
     guess          first guesses by stepping through time
     newton         the iteration and the refinement of meshes, for any `Scheme`
     shooting       the adjoint engine's scheme: multiple shooting with explicit steps
+    sequential     the same steps one after another, with S in the state, for many states
     radau          the collocation engine's scheme: Radau IIA
     error_control  the scales of errors, and the meshes that they ask for
     path           meshes, the states on them, and the inputs of their intervals

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..accuracy import SENSITIVITY_FLOOR, STATE_FLOOR, Accuracy
-from .linalg import scan
 from .path import MeshBatch, Path
 
 _TARGET_STIFFNESS = 0.8  # of the longest stable interval, so that a mesh survives small moves
@@ -20,7 +19,7 @@ _SENSITIVITY_ROUNDING = 100  # the noise of S, which comes out of more operation
 _FED_SHARE = 1e-3  # under this fraction of the states that feed it, a state's error is not relative
 # The error estimate is only local, so one interval is replaced by no fewer or more than these.
 _MOST_COARSENING = 0.4
-_MOST_REFINEMENT = 8
+MOST_REFINEMENT = 8
 # Fronts move between calls, so an interval gets this fraction of its neighbour's refinement.
 _NEIGHBOUR_SHARE = 0.8
 _NEIGHBOUR_CAP = 1.5  # the most of the neighbour's refinement that counts, so that it stays local
@@ -35,22 +34,21 @@ def relative_size(difference: Tensor, scale: Tensor) -> Tensor:
 
 
 def state_scale(
-    states: Tensor, transition: Tensor, path: Path, batch: MeshBatch, accuracy: Accuracy
+    size: Tensor, fed: Tensor, path: Path, batch: MeshBatch, accuracy: Accuracy
 ) -> Tensor:
     """What errors in y are relative to, (n, N): the state's own size, down to a floor.
 
     The usual floor is never under the rounding of the state's peak, and no floor is under that of
-    the other states that feed it. `states` is (n, m, N), and `transition` (n, n, N).
+    the other states that feed it. `size` is the largest |y| on each interval, and `fed` is
+    |transition| size.
     """
-    size = states.abs().amax(1)
-    rounding = _STATE_ROUNDING * torch.finfo(states.dtype).eps / accuracy.tolerance
+    rounding = _STATE_ROUNDING * torch.finfo(size.dtype).eps / accuracy.tolerance
     fraction = max(STATE_FLOOR, rounding) if accuracy.floor == STATE_FLOOR else accuracy.floor
     floor = path.largest(size) * fraction
     # A state that grows from a tiny seed needs its relative accuracy from the start.
     initial = batch.initial[:, 0].abs()
     floor = torch.where(initial > 0, torch.minimum(floor, initial + rounding * floor), floor)
-    fed = (transition.abs() * size).sum(1)
-    return size.add_(path.per_interval(floor)).add_(fed, alpha=max(_FED_SHARE, rounding))
+    return size.add(path.per_interval(floor)).add_(fed, alpha=max(_FED_SHARE, rounding))
 
 
 def joint_scale(solution: Tensor, scale: Tensor, path: Path, accuracy: Accuracy) -> Tensor:
@@ -73,16 +71,14 @@ def joint_scale(solution: Tensor, scale: Tensor, path: Path, accuracy: Accuracy)
 
 
 def with_global_error(
-    error: Tensor, estimate: Tensor, transition: Tensor, scale: Tensor, path: Path, tolerance: float
+    error: Tensor, total: Tensor, scale: Tensor, path: Path, tolerance: float
 ) -> Tensor:
     """`error`, raised for members whose local errors add up to too much at the edges.
 
     Over hundreds of intervals, errors may die out at once or may all add up, so no limit on the
-    local error suits every model. The global error follows e[k] = transition[k] e[k-1] +
-    estimate[k], from the signed local errors `estimate`, (n, 1 + p, N). `error`, (N,), is their
-    size over the allowed one.
+    local error suits every model. `total` is the global error at the intervals' ends,
+    (n, 1 + p, N), and `error`, (N,), is the size of the local errors over the allowed one.
     """
-    total = scan(transition.masked_fill(path.opens_member, 0), estimate, path.longest)
     at_edges = relative_size(total, scale).masked_fill_(~path.closes_segment, 0)
     factor = path.largest(at_edges) / (_GLOBAL_SLACK * tolerance * path.largest(error))
     return error * path.per_interval(factor.nan_to_num_(1).clamp_(1, _MOST_ACCUMULATION))
@@ -90,7 +86,7 @@ def with_global_error(
 
 def intervals_for_error(error: Tensor, order: int) -> Tensor:
     """Intervals wanted in place of each one, from its error over the error aimed at."""
-    wanted = error.pow(1 / order).clamp_(_MOST_COARSENING, _MOST_REFINEMENT)
+    wanted = error.pow(1 / order).clamp_(_MOST_COARSENING, MOST_REFINEMENT)
     neighbour = torch.maximum(wanted.roll(1), wanted.roll(-1)).clamp_(max=_NEIGHBOUR_CAP)
     return torch.maximum(wanted, _NEIGHBOUR_SHARE * neighbour)
 

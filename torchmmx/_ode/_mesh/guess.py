@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model import Field, jacobian, rate
+from .._model import AnyField, jacobian, rate
 from ..interrupts import poll
 from .linalg import gather_last
 from .path import MeshBatch, Path
@@ -36,7 +36,7 @@ _CHECKS_PER_REVIEW = 25
 
 
 def _rodas3_step(
-    field: Field, y: Tensor, theta: Tensor, drive: Tensor, change: Tensor
+    field: AnyField, y: Tensor, theta: Tensor, drive: Tensor, change: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The states after one step across `change`, and an estimate of their error: both (n, B).
 
@@ -69,7 +69,7 @@ def _rodas3_step(
 
 
 def _jumps_zero(
-    field: Field, y: Tensor, after: Tensor, theta: Tensor, drive: Tensor, negligible: Tensor
+    field: AnyField, y: Tensor, after: Tensor, theta: Tensor, drive: Tensor, negligible: Tensor
 ) -> Tensor:
     """Which members crossed zero in a state that the model itself keeps on one side.
 
@@ -117,7 +117,7 @@ def _at_start(batch: MeshBatch, members: Tensor) -> _Marching:
 
 
 def _advance(
-    field: Field, batch: MeshBatch, state: _Marching, tolerance: float
+    field: AnyField, batch: MeshBatch, state: _Marching, tolerance: float
 ) -> tuple[_Marching, Tensor]:
     """Try one step for every member. Returns the new state, and whose step was accepted."""
     theta = gather_last(batch.theta, state.member)
@@ -182,7 +182,9 @@ def _crawls(state: _Marching) -> Tensor:
     return in_same_segment & (state.position < _LEAST_ADVANCE * state.reviewed_position)
 
 
-def march(field: Field, batch: MeshBatch, members: Tensor, tolerance: float) -> tuple[Path, Tensor]:
+def march(
+    field: AnyField, batch: MeshBatch, members: Tensor, tolerance: float
+) -> tuple[Path, Tensor]:
     """Step the members, given by index, from their first edge to their last.
 
     Returns the piecewise-linear paths of those that got there, with an interval for each step, and

@@ -15,16 +15,17 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._model import Field, Model, StaleTrace
+from .._model import AnyField, Field, Model, StaleTrace, agrees
 from ..accuracy import Accuracy
 from ..failures import ILL_POSED, inaccurate, stuck_at
 from ..interrupts import poll
 from .error_control import intervals_for_stability
 from .guess import march
 from .linalg import gather_last, product, scan
-from .newton import Newton, Scheme, Solved, capacity, merge
+from .newton import Newton, Scheme, Solved, merge
 from .path import MeshBatch, Path
 from .radau import Radau
+from .sequential import Sequential, SequentialSweeps
 from .shooting import Shooting
 from .warm_starts import WarmStarts
 
@@ -33,6 +34,8 @@ _LEAST_TOLERANCE = 300  # in units of the dtype's rounding error, under which no
 _LEAST_GUESS_TOLERANCE = 100  # likewise
 _SINGLE_USE_TARGET = 0.15  # of the allowed error, for a mesh that no later call will start from
 _STIFF_INTERVALS = 3000  # a model is stiff when stability alone asks for this many explicit ones
+# From so many states on, steps in turn on compiled rates cost less than an adjoint for each state.
+SEQUENTIAL_STATES = 12
 _KEPT_BYTES = 30 * 2**20  # just under the largest block from which glibc learns
 
 
@@ -57,6 +60,7 @@ class MeshIntegrator:
     """
 
     def __init__(self, model: Model, trace: bool) -> None:
+        self._model = model
         self._field = Field(model, trace)
         self.warm_starts = WarmStarts()
         self.failure: str | None = None
@@ -70,11 +74,12 @@ class MeshIntegrator:
         u_end: Tensor,
         accuracy: Accuracy,
         explicit: bool,
+        compiled: AnyField | None = None,
     ) -> Tensor:
         """[y | S] at the edges, (B, S + 1, n, 1 + p), by shooting if `explicit` or else Radau IIA.
 
         The tensors are those of `Engine.solve`, with y0 and s0 joined; a missing s0 is zero.
-        Shooting may raise TooStiff.
+        Shooting may raise TooStiff, and evaluates the model by its `compiled` rates if given them.
         """
         initial = torch.nn.functional.pad(initial, (0, 1 + theta.shape[1] - initial.shape[2]))
         drive = torch.cat([edges[:, :-1, None], u_start], -1).flatten(0, 1).T
@@ -84,12 +89,24 @@ class MeshIntegrator:
         self.failure = None
         with torch.inference_mode():
             batch = MeshBatch(*(x.detach() for x in inputs))
-            scheme = Shooting(self._field) if explicit else Radau(self._field, batch.initial)
-            ends, parts = self._integrate(scheme, batch, accuracy, tracked)
+            while True:
+                scheme = self._scheme(batch, explicit, compiled)
+                try:
+                    ends, parts = self._integrate(scheme, batch, accuracy, tracked)
+                    break
+                except StaleTrace:  # the field goes on with new programs, or with the model itself
+                    compiled = None
         ends = _MeshSolution.apply(ends.clone(), scheme, parts, *inputs)
         ends = ends.unflatten(-1, (len(edges), -1)).permute(2, 3, 0, 1)
         initial = initial.masked_fill(ends[:, -1].isnan(), torch.nan)
         return torch.cat([initial[:, None], ends], 1)
+
+    def _scheme(self, batch: MeshBatch, explicit: bool, compiled: AnyField | None) -> Scheme:
+        if not explicit:
+            return Radau(self._field, batch.initial)
+        if compiled is not None and len(batch.initial) >= SEQUENTIAL_STATES:
+            return Sequential(compiled)
+        return Shooting(compiled or self._field)
 
     def _integrate(
         self, scheme: Scheme, batch: MeshBatch, accuracy: Accuracy, tracked: bool
@@ -99,24 +116,31 @@ class MeshIntegrator:
         accuracy = accuracy._replace(tolerance=max(accuracy.tolerance, least))
         remember = self.warm_starts.accepts(batch)
         target = scheme.reuse_target if remember else _SINGLE_USE_TARGET
-        newton = Newton(scheme, batch, accuracy, target)
+        if isinstance(scheme, Sequential):
+            newton: Newton = SequentialSweeps(scheme, batch, accuracy, target)
+        else:
+            newton = Newton(scheme, batch, accuracy, target)
         ends = batch.initial.new_full((*batch.initial.shape[:2], batch.drive.shape[1]), torch.nan)
         parts = []
-        try:
-            for solved in self._solve_members(newton):
-                closes = solved.path.closes_segment.nonzero().squeeze(1)
-                ends[..., solved.path.segment[closes]] = solved.solution[:, :, -1, closes]
-                if tracked or remember:
-                    parts.append(solved)
-            if ends[0, 0].isnan().any():  # a stale trace may be why a member failed
-                starts = batch.drive[:, :: batch.segments]
-                self._field.confirm(batch.initial[:, 0], batch.theta, starts)
-        except StaleTrace:  # the field has dropped its programs, and will make new ones
-            return self._integrate(scheme, batch, accuracy, tracked)
+        for solved in self._solve_members(newton):
+            closes = solved.path.closes_segment.nonzero().squeeze(1)
+            ends[..., solved.path.segment[closes]] = solved.solution[:, :, -1, closes]
+            if tracked or remember:
+                parts.append(solved)
+        if ends[0, 0].isnan().any():  # a stale trace may be why a member failed
+            starts = batch.drive[:, :: batch.segments]
+            self._confirm(scheme, batch.initial[:, 0], batch.theta, starts)
         if remember and parts:
             parts = [merge(parts)]
             self.warm_starts.store(batch, newton.path_to_keep(parts[0]))
         return ends, parts
+
+    def _confirm(self, scheme: Scheme, *points: Tensor) -> None:
+        """Raise StaleTrace unless the scheme's field agrees with the model at (y, θ, drive)."""
+        if scheme.field is self._field:
+            self._field.confirm(*points)
+        elif not agrees(scheme.field, self._model, *points):
+            raise StaleTrace
 
     def _solve_members(self, newton: Newton) -> Iterator[Solved]:
         """Yields members as they converge, and sets `failure` if some never do."""
@@ -133,7 +157,7 @@ class MeshIntegrator:
             members = pending.nonzero().squeeze(1)
             if not len(members):
                 return
-            guess, stuck_times = march(self._field, batch, members, max(tolerance, least))
+            guess, stuck_times = march(scheme.field, batch, members, max(tolerance, least))
             if len(guess):
                 yield from self._converge(newton, _first_mesh(guess, scheme, batch), pending)
             if attempt == 0:
@@ -152,7 +176,7 @@ class MeshIntegrator:
         for solved in newton.converge(guess):
             pending.logical_and_(solved.path.counts == 0)
             intervals = newton.batch.intervals(solved.path)
-            self._field.confirm(solved.path.values[:, 0], intervals.theta, intervals.drive)
+            self._confirm(newton.scheme, solved.path.values[:, 0], intervals.theta, intervals.drive)
             yield solved
 
 
@@ -183,7 +207,7 @@ class _MeshSolution(torch.autograd.Function):
         batch = MeshBatch(*ctx.saved_tensors)
         gradient = MeshBatch(*(torch.zeros_like(x) for x in ctx.saved_tensors))
         with torch.inference_mode():
-            for solved in _regrouped(ctx.parts, capacity(ctx.scheme, batch)):
+            for solved in _regrouped(ctx.parts, ctx.scheme.capacity(batch)):
                 poll()
                 _add_gradient(gradient, ctx.scheme, batch, solved, weights)
         return None, None, None, gradient.theta, gradient.initial, gradient.drive, gradient.change
@@ -220,7 +244,11 @@ def _add_gradient(
     path = solved.path
     first = path.opens_member
     last = first.roll(-1)
-    transposed = solved.transition.transpose(0, 1)
+    intervals = batch.intervals(path)
+    transition = solved.transition
+    if isinstance(scheme, Sequential):  # which had no need of it on the way forward
+        transition = scheme.transition(path, intervals)
+    transposed = transition.transpose(0, 1)
     backwards = transposed.roll(-1, -1).masked_fill_(last, 0).flip(-1)
     direct = gather_last(weights, path.segment).masked_fill_(~path.closes_segment, 0)
 
@@ -238,7 +266,6 @@ def _add_gradient(
         gradient.initial.add_(path.total(by_starts.masked_fill_(~first, 0)))
         return by_states[:, 0]
 
-    intervals = batch.intervals(path)
     pulled = scheme.pull_back(solved.solution, intervals, by_sensitivities, state_adjoint)
     # The scans hide NaN, but a member whose weights are not finite must not get a finite gradient.
     zero_or_nan = path.total(0 * direct.sum((0, 1)))

@@ -5,6 +5,7 @@ beat a BLAS call per matrix several times over. Larger matrices go to BLAS and L
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ _ELEMENTWISE_PRODUCT = 5  # the largest inner dimension at which that beats BLAS
 _ELEMENTWISE_SOLVE = 20  # the largest matrix at which it beats LAPACK
 # Up to this many numbers, a scan's time goes into torch's overhead for each call, not arithmetic.
 _DOUBLING_ENTRIES = 4096
+# From this size of matrix on, a CPU applies the maps one by one faster than it multiplies them.
+_LOOPED_SCAN = 16
 
 
 def _batch_first(matrix: Tensor) -> Tensor:
@@ -107,7 +110,20 @@ def scan(transition: Tensor, offset: Tensor, longest: int) -> Tensor:
     finite one, because a zero would not stop them from reaching the next chain.
     """
     size = transition.shape[0]
+    if size >= _LOOPED_SCAN and transition.is_cpu:
+        return _looped_scan(transition, offset)
     return _scan(_saturate(torch.cat([transition, offset], 1)), size, longest)
+
+
+def _looped_scan(transition: Tensor, offset: Tensor) -> Tensor:
+    """`scan` as it is defined, in n² j operations for each link instead of n³."""
+    matrices, result = (
+        _saturate(_batch_first(x).clone(memory_format=torch.contiguous_format))
+        for x in (transition, offset)
+    )
+    for matrix, (before, x) in zip(matrices[1:], pairwise(result), strict=True):
+        _saturate(x.addmm_(matrix, before))
+    return _batch_last(result)
 
 
 def _saturate(maps: Tensor) -> Tensor:

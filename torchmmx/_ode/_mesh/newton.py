@@ -15,6 +15,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._model import AnyField
 from ..accuracy import Accuracy
 from ..interrupts import poll
 from .error_control import (
@@ -65,6 +66,10 @@ class IntervalMaps(NamedTuple):
 class Scheme(Protocol):
     """A method of crossing one interval, as Newton's method and the gradient need it."""
 
+    @property
+    def field(self) -> AnyField:
+        """What evaluates the model."""
+
     nodes: tuple[float, ...]  # the m fractions of an interval at which its states are kept
     order: int  # the error estimate falls as the interval's length to this power
     signed_estimate: bool  # whether it is the local error itself, sign included, or only a bound
@@ -77,6 +82,9 @@ class Scheme(Protocol):
 
     def numbers_per_interval(self, n: int, p: int) -> int:
         """About how many numbers a sweep holds for one interval."""
+
+    def capacity(self, batch: MeshBatch) -> int:
+        """How many intervals to work on at a time, so that memory does not grow with the batch."""
 
     def stiffness(self, path: Path, batch: MeshBatch) -> Tensor | None:
         """Each interval's length over the longest stable one, or None if any length is stable."""
@@ -105,7 +113,10 @@ class Scheme(Protocol):
 
 
 class Solved(NamedTuple):
-    """Some members after a sweep with sensitivities and error estimates."""
+    """Some members after a sweep with sensitivities and error estimates.
+
+    A sequential sweep keeps only the first and last nodes of `solution`, and no `transition`.
+    """
 
     path: Path
     solution: Tensor  # (n, 1 + p, m, N): [y | S] at the nodes
@@ -127,7 +138,7 @@ def merge(parts: list[Solved]) -> Solved:
 
 
 def capacity(scheme: Scheme, batch: MeshBatch) -> int:
-    """How many intervals to work on at a time, so that memory does not grow with the batch."""
+    """`Scheme.capacity` for a scheme that works on all its intervals at once."""
     fitting = _WORKSPACE // scheme.numbers_per_interval(len(batch.initial), len(batch.theta))
     return max(1, fitting, min(_MOST_STRETCH * fitting, _USEFUL_INTERVALS))
 
@@ -165,7 +176,7 @@ class Newton:
         affordable = max(
             _MEMBER_INTERVALS, _MEMBER_WORKSPACE // self.scheme.numbers_per_interval(n, p)
         )
-        limit = capacity(self.scheme, self.batch)
+        limit = self.scheme.capacity(self.batch)
         for part in guess.select(guess.counts <= affordable).split(limit):
             if converged := self._sweep_states(part):
                 yield from join(converged).split(2 * limit)
@@ -209,7 +220,9 @@ class Newton:
         tolerance = self.accuracy.tolerance
         error = relative_size(local_error, scale) / self.scheme.allowance(tolerance)
         if self.scheme.signed_estimate:
-            error = with_global_error(error, local_error, transition, scale, path, tolerance)
+            # The global error follows e[k] = transition[k] e[k-1] + local_error[k].
+            total = scan(transition.masked_fill(path.opens_member, 0), local_error, path.longest)
+            error = with_global_error(error, total, scale, path, tolerance)
         return Solved(path.with_values(solution[:, 0]), solution, transition, error), correction
 
     def _connect(self, maps: IntervalMaps, path: Path) -> tuple[Tensor, Tensor, Tensor]:
@@ -226,7 +239,8 @@ class Newton:
         offset[:, 0].sub_(path.values[:, 0])
         starts = scan(transition.roll(1, -1).masked_fill_(first, 0), offset, path.longest)
         solution = product(maps.transition, starts[:, :, None], maps.offset)
-        scale = state_scale(solution[:, 0], transition, path, self.batch, self.accuracy)
+        size = solution[:, 0].abs().amax(1)
+        scale = state_scale(size, (transition.abs() * size).sum(1), path, self.batch, self.accuracy)
         change = relative_size(solution[:, 0] - path.values, scale[:, None])
         return solution, scale, path.largest(change)
 

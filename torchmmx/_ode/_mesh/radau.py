@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._model import Field, rates
 from .linalg import empty_system, identity, product, solve, solver
-from .newton import IntervalMaps
+from .newton import IntervalMaps, capacity
 from .path import Intervals, MeshBatch, Path
 
 _STAGES = 5  # a high order needs few intervals
@@ -68,6 +68,9 @@ class Radau:
 
     def numbers_per_interval(self, n: int, p: int) -> int:
         return _STAGES * n * (2 * _STAGES * n + 5 * (n + 1 + p))
+
+    def capacity(self, batch: MeshBatch) -> int:
+        return capacity(self, batch)
 
     def stiffness(self, path: Path, batch: MeshBatch) -> None:
         return None

@@ -13,15 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model import Field, Formula, rates
+from .._model import AnyField, Formula, rates
 from .linalg import identity, spectral_radius
-from .newton import IntervalMaps
+from .newton import IntervalMaps, capacity
 from .path import Intervals, MeshBatch, Path
 
 _NODES = (0.0, 0.5, 1.0)  # two steps, so that a single one can estimate their error
 # The largest h|λ| of an interval: two steps, each inside the method's stability limit of 2.78.
-_STABLE_LENGTH = 2 * 2.7
-_RICHARDSON = 2**4 - 1  # two steps of order 4 are this much closer to the truth than to one step
+STABLE_LENGTH = 2 * 2.7
+RICHARDSON = 2**4 - 1  # two steps of order 4 are this much closer to the truth than to one step
 # The local error may be this many times the tolerance: most intervals lie well under their limit,
 # and errors in fast components die out.
 _ALLOWANCE = 8
@@ -36,27 +36,11 @@ def _torchdiffeq() -> ModuleType:
     return torchdiffeq
 
 
-def _over_unit_time(formula: Formula) -> Formula:
-    """The same rate, in a time t that runs from 0 to 1 across each interval."""
-
-    def scaled(
-        model: rates.Model, state: Tensor, theta: Tensor, drive: Tensor, change: Tensor, t: Tensor
-    ) -> Tensor:
-        return formula(model, state, theta, drive + t * change) * change[0]
-
-    return scaled
-
-
-_STATES = _over_unit_time(rates.rate)
-_WITH_TRANSITION = _over_unit_time(rates.with_transition_matrix)
-_WITH_SENSITIVITIES = _over_unit_time(rates.with_sensitivities)
-
-
 class _Rate(torch.autograd.Function):
     """Lets the adjoint differentiate a formula through the field's own pullback."""
 
     @staticmethod
-    def forward(ctx: Any, field: Field, formula: Formula, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, field: AnyField, formula: Formula, *inputs: Tensor) -> Tensor:
         ctx.field = field
         ctx.formula = formula
         ctx.inputs = [x.detach() for x in inputs]
@@ -83,7 +67,7 @@ class Shooting:
     intervals_per_guess_step = 2.0
     most_intervals = 50_000
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: AnyField) -> None:
         self.field = field
 
     def allowance(self, tolerance: float) -> float:
@@ -92,13 +76,16 @@ class Shooting:
     def numbers_per_interval(self, n: int, p: int) -> int:
         return 15 * n * (2 * n + p)
 
+    def capacity(self, batch: MeshBatch) -> int:
+        return capacity(self, batch)
+
     def stiffness(self, path: Path, batch: MeshBatch) -> Tensor:
         intervals = batch.intervals(path)
         jacobian = self.field(rates.jacobian, path.values[:, 0], intervals.theta, intervals.drive)
         radius = spectral_radius(jacobian[:, :-1] * intervals.duration)
-        return radius.nan_to_num_(0, torch.inf) / _STABLE_LENGTH
+        return radius.nan_to_num_(0, torch.inf) / STABLE_LENGTH
 
-    def _forward(
+    def forward(
         self, formula: Formula, start: Tensor, intervals: Intervals, times: tuple[float, ...]
     ) -> Tensor:
         """The solution at these fractions of the intervals, as (times, *start.shape)."""
@@ -109,7 +96,7 @@ class Shooting:
             method="rk4",
         )
 
-    def _adjoint(
+    def adjoint(
         self, formula: Formula, start: Tensor, intervals: Intervals, count: int, weights: Tensor
     ) -> tuple[Tensor, ...]:
         """The solution at the nodes, and then gradients of ⟨weights, its end⟩.
@@ -136,7 +123,7 @@ class Shooting:
         """By the variational equation, from [y₀ | I]."""
         unit = identity(len(values), values).expand(-1, -1, values.shape[-1])
         start = torch.cat([values[:, :1], unit], 1)
-        solution = self._forward(_WITH_TRANSITION, start, intervals, _NODES).movedim(0, 2)
+        solution = self.forward(rates.unit_time_transition, start, intervals, _NODES).movedim(0, 2)
         return IntervalMaps(solution[:, 1:], solution[:, :1])
 
     def linearize(self, values: Tensor, intervals: Intervals) -> tuple[IntervalMaps, Callable]:
@@ -145,7 +132,9 @@ class Shooting:
         unit = identity(n, values).expand(-1, -1, values.shape[-1])
         theta, drive, change = (x[:, None] for x in intervals)
         copies = Intervals(theta.expand(-1, n, -1), drive, change)
-        states, *rows = self._adjoint(_STATES, values[:, :1].expand(-1, n, -1), copies, 1, unit)
+        states, *rows = self.adjoint(
+            rates.unit_time_states, values[:, :1].expand(-1, n, -1), copies, 1, unit
+        )
         by_start, by_theta = (x.transpose(0, 1) for x in rows)
         # The midpoint only serves as a guess for later meshes, so it takes the mean of the ends.
         transition = torch.stack([unit, (unit + by_start) / 2, by_start], 2)
@@ -154,8 +143,10 @@ class Shooting:
 
         def error(solution: Tensor) -> Tensor:
             """Richardson's estimate, against a single step."""
-            coarse = self._forward(_WITH_SENSITIVITIES, solution[:, :, 0], intervals, (0.0, 1.0))
-            return (solution[:, :, -1] - coarse[-1]) / _RICHARDSON
+            coarse = self.forward(
+                rates.unit_time_sensitivities, solution[:, :, 0], intervals, (0.0, 1.0)
+            )
+            return (solution[:, :, -1] - coarse[-1]) / RICHARDSON
 
         return IntervalMaps(transition, offset), error
 
@@ -169,9 +160,9 @@ class Shooting:
         """One adjoint pass over [y | S] for the weights on S, and one over y for those on y."""
         start = solution[:, :, 0]
         weights = torch.cat([torch.zeros_like(start[:, :1]), weights], 1)
-        _, by_start, *second_order = self._adjoint(
-            _WITH_SENSITIVITIES, start, intervals, 3, weights
+        _, by_start, *second_order = self.adjoint(
+            rates.unit_time_sensitivities, start, intervals, 3, weights
         )
         by_end = state_adjoint(by_start[:, 0])
-        _, _, *first_order = self._adjoint(_STATES, start[:, 0], intervals, 3, by_end)
+        _, _, *first_order = self.adjoint(rates.unit_time_states, start[:, 0], intervals, 3, by_end)
         return Intervals(*map(torch.add, first_order, second_order))

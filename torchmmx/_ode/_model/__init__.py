@@ -8,7 +8,7 @@ fingerprint   tells whether a model still computes what it did
 
 from . import rates
 from .expressions import Expressions, Operation, Ref, Untraceable
-from .field import Field, Formula, StaleTrace
+from .field import AnyField, Field, Formula, StaleTrace, agrees
 from .fingerprint import fingerprint
 from .rates import Model, gradients, jacobian, rate, with_sensitivities
 from .styles import batched, nonnegative_states

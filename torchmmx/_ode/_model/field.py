@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -42,6 +43,14 @@ def _eagerly(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """Run a formula as it is written. It may use autograd, which inference tensors do not allow."""
     with torch.inference_mode(False), torch.no_grad():
         return function(*(x.clone() for x in inputs))
+
+
+class AnyField(Protocol):
+    """A `Field`, or the machine code that can stand in for one."""
+
+    def __call__(self, formula: Formula, *inputs: Tensor) -> Tensor: ...
+
+    def vjp(self, formula: Formula, count: int, *inputs: Tensor, weights: Tensor) -> Tensor: ...
 
 
 class Field:
@@ -92,16 +101,7 @@ class Field:
         """
         if not self._traceable:
             return
-        stride = 1 + y.shape[1] // _CHECKED_POINTS
-        y, theta, drive = (x[:, ::stride] for x in (y, theta, drive))
-        linear = self(linearize, y, theta, drive)
-        traced = linear[:, len(y)]
-        actual = _eagerly(partial(rate, self._model), y, theta, drive)
-        # The size of f's terms, which may cancel, is about |∂f/∂y| |y| + |f| + |∂f/∂θ| |θ|.
-        factors = torch.cat([y, torch.ones_like(y[:1]), theta])
-        rounding = _ROUNDING_ULPS * torch.finfo(y.dtype).eps * (linear * factors).abs_().sum(1)
-        differs = ((traced - actual).abs() > rounding) | (traced.isnan() != actual.isnan())
-        if differs.any():
+        if not agrees(self, self._model, y, theta, drive):
             # If the traces once agreed, the model has changed and is traced again. If they never
             # did, tracing is given up.
             self._traceable = self._confirmed
@@ -109,3 +109,17 @@ class Field:
             self._programs.clear()
             raise StaleTrace
         self._confirmed = True
+
+
+def agrees(field: AnyField, model: Model, y: Tensor, theta: Tensor, drive: Tensor) -> bool:
+    """Whether the field has the model's rates, to rounding, at these (components, N) points."""
+    stride = 1 + y.shape[1] // _CHECKED_POINTS
+    y, theta, drive = (x[:, ::stride] for x in (y, theta, drive))
+    linear = field(linearize, y, theta, drive)
+    traced = linear[:, len(y)]
+    actual = _eagerly(partial(rate, model), y, theta, drive)
+    # The size of f's terms, which may cancel, is about |∂f/∂y| |y| + |f| + |∂f/∂θ| |θ|.
+    factors = torch.cat([y, torch.ones_like(y[:1]), theta])
+    rounding = _ROUNDING_ULPS * torch.finfo(y.dtype).eps * (linear * factors).abs_().sum(1)
+    differs = ((traced - actual).abs() > rounding) | (traced.isnan() != actual.isnan())
+    return not differs.any()

@@ -73,3 +73,19 @@ def with_transition_matrix(model: Model, state: Tensor, theta: Tensor, drive: Te
     n = len(state)
     linear = linearize(model, state[:, 0], theta, drive)
     return torch.cat([linear[:, n : n + 1], _times(linear[:, :n], state[:, 1:])], 1)
+
+
+def _over_unit_time(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The same rate, in a time t that runs from 0 to 1 while the drive changes by `change`."""
+
+    def scaled(
+        model: Model, state: Tensor, theta: Tensor, drive: Tensor, change: Tensor, t: Tensor
+    ) -> Tensor:
+        return formula(model, state, theta, drive + t * change) * change[0]
+
+    return scaled
+
+
+unit_time_states = _over_unit_time(rate)
+unit_time_transition = _over_unit_time(with_transition_matrix)
+unit_time_sensitivities = _over_unit_time(with_sensitivities)
