@@ -1,6 +1,6 @@
 """What one call of an engine costs: accuracy, tracing, and growth with the problem.
 
-    python -m experiments.ode.calls [--only accuracy tracing scaling] [--engines compiled ...]
+    python -m experiments.ode.calls [--only accuracy tracing scaling carrying] [--engines compiled ...]
 
 A warm call is a value and its gradient on 10 members whose inputs have moved by about 0.2%. A first
 call includes tracing and compilation.
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchmmx._ode import ENGINES, make_engine
+from torchmmx._ode._mesh import integrator
 from torchmmx.problems import yeast
 
 from .measure import alone, peak_mib, print_header, print_row
@@ -116,14 +117,28 @@ def tracing(engines):
 def scaling(engines):
     print_header("Problem", "Engine", "First call, s", "Warm call, ms", "Added memory, MiB")
     for label, case in CASES.items():
-        # At 50 states the other engines take minutes and gigabytes.
-        for name in (e for e in engines if e == "compiled" or "50 states" not in label):
+        # At 50 states collocation takes minutes and gigabytes.
+        for name in (e for e in engines if e != "collocation" or "50 states" not in label):
             first, warm, memory = alone(scaling_run, name, case)
             print_row(label, name, f"{first:.2f}", f"{1e3 * warm:.1f}", f"{memory:.0f}")
 
 
+def carrying_run(states, first_carried):
+    integrator.SEQUENTIAL_STATES = first_carried
+    model, arguments = cascade_experiment(states, 4)
+    return np.median(timed_calls(make_engine("adjoint", model), arguments, 4)[1:])
+
+
+def carrying(_):
+    """Where the adjoint engine should begin to carry S in the state."""
+    print_header("States", "An adjoint for each state, ms", "S in the state, ms")
+    for states in (8, 12, 20):
+        seconds = [alone(carrying_run, states, first) for first in (states + 1, states)]
+        print_row(states, *(f"{1e3 * x:.0f}" for x in seconds))
+
+
 def main():
-    tables = {"accuracy": accuracy, "tracing": tracing, "scaling": scaling}
+    tables = {"accuracy": accuracy, "tracing": tracing, "scaling": scaling, "carrying": carrying}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=tables, default=tables)
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
