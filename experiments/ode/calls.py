@@ -1,6 +1,6 @@
 """What one call of an engine costs: accuracy, tracing, and growth with the problem.
 
-    python -m experiments.ode.calls [--only accuracy tracing scaling carrying] [--engines compiled ...]
+    python -m experiments.ode.calls [--only accuracy tracing scaling carrying] [--engines NAME ...]
 
 A warm call is a value and its gradient on 10 members whose inputs have moved by about 0.2%. A first
 call includes tracing and compilation.
