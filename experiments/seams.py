@@ -133,7 +133,7 @@ def start(statement):
     return x0, lambda x: torch.cat([x["head"], x["tail"]]) / unit
 
 
-def solve(statement, checkpoint, max_iter=None):
+def solve(statement, checkpoint, **limits):
     x0, vector = start(statement)
     (y, t_of), (eq, ineq) = SETS[statement.y], constraints(statement)
     result = mmx.minimax(
@@ -143,18 +143,18 @@ def solve(statement, checkpoint, max_iter=None):
         eq=eq and (lambda x: eq(vector(x))),
         ineq=ineq and (lambda x: ineq(vector(x))),
         checkpoint=checkpoint,
-        max_iter=max_iter,
+        **limits,
     )
     return result, vector(result.x).detach().double()
 
 
-def judge(statement):
+def judge(statement, max_time=None):
     """The outcome of one statement, its result, and how far its x is from the known answer."""
     with tempfile.TemporaryDirectory() as folder:
         checkpoint = Path(folder) / "run.pt" if statement.resumed else None
         if statement.resumed:
             solve(statement, checkpoint, max_iter=2)
-        result, v = solve(statement, checkpoint)
+        result, v = solve(statement, checkpoint, max_time=max_time)
     worst = objective(statement, v, v.new_tensor([-1, 1])).max()
     eq, ineq = constraints(statement)
     errors = [(worst - PROBLEMS[statement.problem].value).abs()]
@@ -180,6 +180,7 @@ def main():
     parser.add_argument("--variables", nargs="+", type=int, default=CROSSED["variables"])
     parser.add_argument("--rows", nargs="+", choices=CROSSED["rows"], default=CROSSED["rows"])
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--max-time", type=float, default=10, help="seconds for each solve")
     parser.add_argument("--whole", action="store_true", help="cross every choice")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -192,7 +193,7 @@ def main():
         }
         counts, began = Counter(), time.process_time()
         for statement in statements(crossed | (DRAWN if options.whole else {}), options.seed):
-            outcome, result, error = judge(statement)
+            outcome, result, error = judge(statement, options.max_time)
             counts[outcome] += 1
             if outcome != "true success":
                 ending = f"{result.status} after {result.iterations}, off by {error:.2g}"
