@@ -28,6 +28,10 @@ _FOR_PROBLEMS: _Remedies = {
         "seems to mix dtypes. x and y have the dtype of x0: convert models, data and constants to "
         "the same, with .double() or .float()."
     ),
+    ("value per channel",): (
+        "seems to pass y through a BatchNorm in training mode, which lets the members "
+        "of a batch affect each other. Call model.eval() first."
+    ),
 }
 _ONE_Y = (
     "seems to be written for one y, but gets a batch of shape (B, m) and must return shape (B,). "

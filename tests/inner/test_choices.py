@@ -8,6 +8,8 @@ import torchmmx as mmx
 from experiments.false_success import trial
 from experiments.random_problems import random_set, robust_lps
 from tests.solver.cases import UNIT, vector
+from torchmmx._inner import Cases
+from torchmmx._inner.affine import affine_peaks, may_be_affine
 from torchmmx._numerics import seeded_generator
 from torchmmx._sets import Place, chart_of
 
@@ -43,6 +45,43 @@ def test_curved_rows_all_hold_at_a_success():
     result = mmx.minimax(lambda x, y: x.sum() + 0 * y, vector(0, 0, 0), mmx.Finite(1), for_all=rows)
     assert result.success and "worse case may" not in result.message
     assert float((a @ result.x).max()) == pytest.approx(1, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("y", [mmx.Ball([0] * 6, 1), mmx.Budget([0] * 6, 1, 1)])
+def test_a_hinge_in_one_row_among_many_affine_ones(y, seed):
+    slopes = torch.tensor(np.random.default_rng(seed).uniform(0, 0.3, (300, 6)))
+    slopes[77] = vector(0.1, 0, 0, 0, 0, 0)
+
+    def f(x, y):
+        row = y[:, 6].long()
+        return (slopes[row] * y[:, :6]).sum(1) + (row == 77) * 15 * (-y[:, 0] - 0.8).relu()
+
+    found = mmx.worst_case(f, X, mmx.Product(y, mmx.Finite(300)), seed=seed)
+    assert found.value == pytest.approx(2.9)
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_an_f_with_jumps_is_not_affine(slope, rows):
+    chart = chart_of(mmx.Product(CUBE, mmx.Finite(rows)), CPU)
+    u = chart.sample(64, seeded_generator())
+    gradient = torch.zeros_like(u).index_fill(1, torch.arange(10), slope)
+    plane = (gradient * u).sum(1) + u[:, 10]
+    assert may_be_affine(chart, u, plane, gradient)
+    assert not may_be_affine(chart, u, plane + 1e-3 * (u[:, 0] > 0.5), gradient)
+
+
+def test_a_jump_on_the_way_to_the_vertex_is_noticed():
+    chart, u = chart_of(UNIT, CPU), vector(0.1, 0.2)[:, None]
+
+    def peaks(jump):
+        def evaluate(u):
+            return u[:, 0] + jump * (u[:, 0] > 0.5), torch.ones_like(u)
+
+        return affine_peaks(evaluate, chart, Cases.at(u, u[:, 0], 1), torch.ones_like(u))
+
+    assert peaks(0).value.tolist() == [1, 1] and peaks(-0.25) is None
 
 
 def test_every_part_of_a_union_gets_an_ascent():

@@ -8,6 +8,7 @@ import torch
 
 import torchmmx as mmx
 from tests.solver.cases import UNIT, vector
+from torchmmx._inner import Interruption
 
 
 def distance(x, y):
@@ -34,3 +35,13 @@ def test_a_run_ends_soon_with_a_point_and_its_true_value(monkeypatch, status, ca
     assert made < calls + 64  # a whole search would take hundreds or thousands
     assert result.value == pytest.approx(float(distance(result.x, result.maximizers).max()))
     assert torch.is_grad_enabled()
+
+
+def test_the_search_alone_never_passes_a_sample_off_as_the_worst_case():
+    def f(x, y):
+        if y.requires_grad:  # the pool has been scored, and the ascents begin
+            raise Interruption
+        return distance(x, y)
+
+    with pytest.raises(Interruption):
+        mmx.worst_case(f, vector(3.0), UNIT)

@@ -51,3 +51,28 @@ def test_a_spike_on_a_plane(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_peak_gain_of_lightly_damped_modes(seed):
     assert trial(resonances, seed) == ("true success", "")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_very_light_mode_among_broad_ones_on_a_plane(seed):
+    places = torch.tensor(np.random.default_rng(seed).uniform(0.1, 0.9, (6, 2)))
+    heights, widths = vector(1, 1.1, 1.2, 1.3, 1.5, 2), vector(1e-2, 5e-3, 3e-3, 1e-3, 3e-6, 1e-6)
+
+    def f(x, y):
+        return (heights * (1 + (y[:, None] - places).square().sum(2) / widths**2).rsqrt()).sum(1)
+
+    found = mmx.worst_case(f, X, mmx.Box([0, 0], 1), seed=seed)
+    assert found.value == pytest.approx(float(f(X, places).max()), rel=1e-6)
+
+
+def test_a_refinement_that_runs_out_says_so(monkeypatch):
+    def message(shape):
+        return mmx.minimax(lambda x, y: (x[0] - 1) ** 2 + shape(y[:, 0] - 0.3), X, UNIT).message
+
+    def pole(t):
+        return (1 + (t / 1e-8) ** 2).rsqrt()
+
+    assert "worse case may" not in message(pole)
+    monkeypatch.setattr("torchmmx._inner.refinement.REFINED_LEVELS", 4)
+    assert "a worse case may exist" in message(pole)
+    assert "worse case may" not in message(lambda t: -t.abs())  # a kink hides nothing

@@ -124,3 +124,11 @@ def test_a_large_matrix_of_variables_times_a_constant_vector(product):
     x0 = v.new_zeros(16, 20)
     result = mmx.minimax(lambda x, y: (product(x, v) - y).square().sum(1), x0, targets)
     assert result.success and result.value == pytest.approx(0.8)  # from the targets' mean
+
+
+def test_a_batch_norm_that_y_passes_through_is_named():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        net = nn.Sequential(nn.Linear(1, 2), nn.BatchNorm1d(2), nn.Linear(2, 1)).double()
+    with pytest.raises(ValueError, match=r"BatchNorm in training mode[\s\S]*model.eval\(\)"):
+        mmx.minimax(lambda net, y: (net(y).squeeze() - y[:, 0].exp()) ** 2, net, UNIT)

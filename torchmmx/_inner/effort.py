@@ -32,8 +32,9 @@ EARLY_STARTS = 24  # the best point of each of its first generations, which are 
 MEAN_STARTS = 8  # its means, from all through its evolution
 
 SAMPLES_PER_CHOICE = 4  # fresh ones, for a discrete choice that has got no start from the pool
+EXTREME_PER_SAMPLE = 7  # extreme points of the set, for each other sample in a survey of choices
 REFINED_PIECES = 4  # into which a segment that may hide a narrow peak is divided
-REFINED_LEVELS = 12  # of such divisions, each of which narrows it two or four times
+REFINED_LEVELS = 24  # of such divisions, each of which narrows it two or four times
 REFINED_STARTS = 32  # the highest points that they have met
 
 LEAST_POPULATION = 16  # a smaller one learns no trend, and is not evolved
@@ -51,7 +52,8 @@ class Sweep:
     steps: int  # of each ascent
     slack: float  # see `AscentGoal.slack`
     choices: int = 1  # in a set with at most so many discrete choices, each gets an ascent
-    segments: int = 0  # between neighbouring samples, that are searched for narrow peaks
+    choice_samples: int = 0  # of each of those choices, where the pool has too few
+    segments: int = 0  # that are divided to any depth for narrow peaks; with 0, none is divided
     coordinate_rounds: int = 0  # of coordinate search from the worst case, after the ascents
     # The rest is for a rugged f alone.
     walkers: int = 0  # that are annealed among the vertices
@@ -87,6 +89,7 @@ class Sweep:
             pool=max(grown(self.pool), min(self.pool, _LEAST_POOL)),
             starts=min(grown(self.starts), max(self.starts, _MAX_STARTS)),
             choices=math.ceil(factor * self.choices),  # in batches, so memory sets no limit
+            choice_samples=math.ceil(factor * self.choice_samples),
             segments=grown(self.segments),
             walkers=grown(self.walkers),
             population=grown(self.population),
@@ -190,6 +193,9 @@ _THOROUGH_CALLS = 32  # and a thorough one, which is needed only a few times in 
 _POOL_PER_CHOICE = 32  # in a thorough pool, so that each choice's one start is a selection
 _ROUTINE_CHOICE_CALLS = 4  # of f, at most, for one step of the ascents in all discrete choices
 _THOROUGH_CHOICE_CALLS = 64  # and in a thorough search, which then takes some seconds
+_SURVEY_SAMPLES = 512  # of each choice: they miss a hundredth of its boundary once in 90 times
+_SURVEY_CALLS = 1024  # of f, at most, for those of all choices, which then take about a second
+_SURVEY_ENTRIES = 2**24  # and their coordinates in all, which bound that time in many dimensions
 _DENSE_DIMENSIONS = 2  # up to here a pool is so dense that the tails of a narrow peak show in it
 _THOROUGH_FACTOR = 4  # ascent steps: thorough to routine, and routine to following a peak
 _ROUTINE_CUT = 5  # divides the steps without vmap; the peaks then converge over several iterations
@@ -199,7 +205,7 @@ _MAX_STARTS = 512  # however high the effort, since choosing them takes quadrati
 _GENERATIONS_PER_DIMENSION = 5  # are added, since a larger covariance takes longer to learn
 _MAX_GENERATIONS = 300  # each is a call of f that must wait for the one before
 _POPULATION_PER_DIMENSION = 64  # times 1 + dim, since a few dimensions need no large population
-_SLOW_CUT = 4  # divides populations and the routine search's walkers, where projections are costly
+_SLOW_CUT = 4  # divides populations, surveys and routine walkers, where projections are costly
 _ROUTINE_VERTICES = 12  # dimensions from which the routine searches anneal too
 _HUGE = 512  # in more dimensions evolution is too slow, and is left out
 _HUGE_ROUNDS = 3  # and rounds seldom agree there, so only a few are run
@@ -272,6 +278,10 @@ def _thorough_sweep(
         max_population=min(sweep.max_population // cut, batch),
         generations=min(generations, _MAX_GENERATIONS),
     )
+    points = min(_SURVEY_CALLS * batch, _SURVEY_ENTRIES // chart.dim) // cut
+    samples = min(_SURVEY_SAMPLES, points // chart.choices)
+    if chart.choices > 1 and samples > sweep.pool // chart.choices:
+        sweep = replace(sweep, choice_samples=samples)
     if not _is_dense(chart) or chart.choices > sweep.pool:
         sweep = replace(sweep, segments=0)
     if chart.dim <= 2:  # the pool covers a line or a plane, with all its vertices

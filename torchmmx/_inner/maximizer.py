@@ -25,7 +25,7 @@ from .effort import (
     Sweep,
     effort_for,
 )
-from .function import Function, RowWise, default_batch
+from .function import Function, Interruption, RowWise, default_batch
 from .movement import movement_root
 from .search import SIGNIFICANT, Search
 
@@ -120,6 +120,15 @@ class Maximizer:
         own = self.function.f.noise if isinstance(self.function.f, RowWise) else 0.0
         return own + _ROUNDING_ULPS * torch.finfo(self.chart.place.dtype).eps * abs(magnitude)
 
+    def first_search(self, x: Tensor) -> Cases:
+        """The search at a run's start. A run needs a case to report, even if it is interrupted."""
+        self.undefined = None
+        search = Search(self, x, self.effort, None, thorough=False)
+        try:
+            return search.run(None)
+        except Interruption:
+            return search.best_sample()
+
     def search(
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
@@ -165,7 +174,8 @@ class Maximizer:
         if not -torch.inf < top < torch.inf:
             return None
         cases = replace(cases, value=value[:count])
-        affine = top <= ceiling and not self.costly and may_be_affine(self.chart, u, gradient)
+        worth_a_look = top <= ceiling and not self.costly
+        affine = worth_a_look and may_be_affine(self.chart, u, value, gradient)
         if len(self.sentinels):  # the highest of them joins the working set
             sentinel = count + value[count:].argmax(0, keepdim=True)
             cases += self.anchors(u[sentinel], value[sentinel])
@@ -177,7 +187,7 @@ class Maximizer:
         before = cases[index]
         gradient, noise = gradient[index], self.noise(top)
         goal = AscentGoal(tolerance, FOLLOW_SLACK, self.effort.steps, noise, ceiling, self.floor)
-        exact = affine_peaks(evaluate, self.chart, before, gradient, noise) if affine else None
+        exact = affine_peaks(evaluate, self.chart, before, gradient) if affine else None
         after = exact or climb(evaluate, self.chart, before, gradient, reach, goal)
         # A peak that moved little is the same case at a new place, and takes its weight along.
         # Any other start stays behind as an anchor, and the peak above it is a new case.
@@ -185,11 +195,11 @@ class Maximizer:
         anchors = _left_behind(cases, torch.zeros_like(cases.peak).index_put((index,), tracked))
         new_values = cases.value.index_put((index,), after.value.where(tracked, before.value))
         after = replace(after, weight=after.weight * tracked)
-        if exact and (others := self._highest_choices(evaluate, noise)):
+        if exact and (others := self._highest_choices(evaluate)):
             after += others
         return self.pruned(after + anchors), new_values[:count]
 
-    def _highest_choices(self, evaluate: ValueAndGradient, noise: float) -> Cases | None:
+    def _highest_choices(self, evaluate: ValueAndGradient) -> Cases | None:
         """The peaks of the highest discrete choices, where f is affine in each.
 
         Each choice then costs two points, so all can be scored at every x, as in a finite set.
@@ -198,7 +208,7 @@ class Maximizer:
             return None
         u = self._point_of_each_choice
         value, gradient = evaluate(u)
-        peaks = affine_peaks(evaluate, self.chart, self.anchors(u, value), gradient, noise)
+        peaks = affine_peaks(evaluate, self.chart, self.anchors(u, value), gradient)
         return peaks and peaks.highest(self.effort.spare)
 
     @cached_property
@@ -287,6 +297,9 @@ class Enumerator(Maximizer):
             )
         self.members = self.chart.member(torch.arange(self.chart.choices, device=self.device))
 
+    def first_search(self, x: Tensor) -> Cases:
+        return self.search(x, None, None)
+
     def search(
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
@@ -344,10 +357,16 @@ class Scenarios(Maximizer):
     def is_crowded(self, cases: Cases) -> bool:
         return False  # a scenario never moves
 
+    def first_search(self, x: Tensor) -> Cases:
+        return self._adopted(self.searcher.first_search(x), None)
+
     def search(
         self, x: Tensor, known: Cases | None, tolerance: float | None, thorough: bool = False
     ) -> Cases:
-        found = self.searcher.search(x, known, tolerance, thorough)
+        return self._adopted(self.searcher.search(x, known, tolerance, thorough), known)
+
+    def _adopted(self, found: Cases, known: Cases | None) -> Cases:
+        """`known`, and what the searcher has `found` to be worse."""
         self.undefined = self.searcher.undefined
         self.saturated = self.searcher.saturated
         found = replace(found, value_error=0 * found.value_error)

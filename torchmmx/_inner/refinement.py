@@ -4,7 +4,8 @@ A resonance can lie between two samples, and yet its tails show in them: their v
 do not fit a smooth f. So the samples are joined into a path. Each segment that fails the trapezoid
 rule is divided, and on a plane so is a line across it. The roughest of the pieces is divided again,
 until f looks smooth there or the piece can no longer hide a worst case. The highest points met on
-the way are starts for ascents.
+the way are starts for ascents. A smooth f, a kink or a jump gets no rougher by division, but the
+side of a narrow peak does. So those pieces go first when not all can be divided.
 """
 
 import math
@@ -23,7 +24,9 @@ from .effort import REFINED_LEVELS, REFINED_PIECES
 # The trapezoid rule errs by a term of third order. On a smooth f that is far below the term of
 # second order, but beside a pole it is a quarter of it.
 _SMOOTH = 0.03
-_HIDDEN = 1e4  # a peak may rise this many times higher than the roughness that its tails cause
+_HIDDEN = 1e6  # a peak may rise this many times higher than the roughness that its tails cause
+_THINNING = 4  # each level may divide this many times fewer pieces, as most soon turn out smooth
+_ROUGHER = 2  # a piece this many times rougher than its first segment is on the side of a peak
 _SAG = 1 / 8  # a parabola rises above its chord by this share of (change of slope) · length
 _ACROSS = 2  # the length of the line across a segment, in lengths of that segment
 
@@ -51,32 +54,40 @@ class Summits(NamedTuple):
 
 def refine(
     evaluate: ValueAndGradient, chart: Chart, u: Tensor, count: int, top: float, noise: float
-) -> Summits:
-    """Divide up to `count` segments between the points u, which might hide a value above `top`.
+) -> tuple[Summits, bool]:
+    """Divide the segments between the points u that might hide a value above `top`.
 
-    A roughness below `noise` is rounding.
+    The deepest levels divide at most `count` pieces. A roughness below `noise` is rounding. Also
+    returns whether the work is complete: no piece was left that had been getting rougher.
     """
     axes = chart.moving()
     u, joined = _path_through(chart, axes, u)
-    roughness = _roughness(_Paths.through(evaluate, u[None]), top, noise)[0] * joined
-    first = roughness.topk(min(count, int(roughness.count_nonzero()))).indices
-    start, end = u[first], u[first + 1]
+    path = _Paths.through(evaluate, u[None])
+    roughness = _roughness(path, top, noise)[0] * joined
+    first = roughness.nonzero()[:, 0]
+    start, end, at_first = u[first], u[first + 1], roughness[first]
+    # Terms may cancel in f, and leave more rounding than `noise`, which also grows by chance.
+    faint = torch.finfo(chart.place.dtype).eps ** 0.5 * path.value.nan_to_num(0, 0, 0).abs().max()
+    alarming = (_ROUGHER * at_first).clamp_min(faint)
+    complete = True
 
     unmet = u.new_full((len(first),), -torch.inf)
     summits = Summits(start.clone(), unmet, torch.zeros_like(unmet))
     live = torch.arange(len(first), device=u.device)  # the summit of each segment
-    for _ in range(REFINED_LEVELS):
+    for level in range(1, REFINED_LEVELS + 1):
         if not len(live):
             break
         lines = _Paths.through(evaluate, _lines(chart, axes, start, end))
         _raise_summits(summits, live, lines)
         roughness, piece = _roughness(lines, top, noise).view(len(live), -1).max(1)
-        rough = roughness.nonzero()[:, 0]
+        room = max(count, len(u) // _THINNING**level) if level < REFINED_LEVELS else 0
+        rough = (roughness / at_first[live]).topk(min(room, int(roughness.count_nonzero()))).indices
+        complete &= not (roughness > alarming[live]).index_fill(0, rough, False).any()
         line = rough * len(axes) + piece[rough] // REFINED_PIECES
         first = piece[rough] % REFINED_PIECES
         live, start, end = live[rough], lines.u[line, first], lines.u[line, first + 1]
     met = summits.value > -torch.inf
-    return Summits(*(field[met] for field in summits))
+    return Summits(*(field[met] for field in summits)), complete
 
 
 def _path_through(chart: Chart, axes: list[int], u: Tensor) -> tuple[Tensor, Tensor]:

@@ -111,7 +111,7 @@ class _Populations:
         """One generation: a row for each population, and a mask of those that have not settled."""
         strategy, dim = self.strategy, self.chart.dim
         movable = self.unit.sign()
-        z = _standard_normal(self.chart, (len(self.mean), strategy.size, dim), generator)
+        z = standard_normal(self.chart, (len(self.mean), strategy.size, dim), generator)
         if strategy.full:
             drawn = self.mean.baddbmm(z, self.root * self.unit)
         else:
@@ -268,7 +268,7 @@ def anneal(
     """
 
     def noise() -> Tensor:
-        return _standard_normal(chart, u.shape, generator)
+        return standard_normal(chart, u.shape, generator)
 
     curvature = curvature.expand_as(u)
     u = chart.best_vertex(u, noise(), 0 * curvature, curvature < 0)
@@ -297,7 +297,7 @@ def _finite(evaluate: ValueAndGradient, u: Tensor) -> tuple[Tensor, Tensor]:
     return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), gradient.nan_to_num(0, 0, 0)
 
 
-def _standard_normal(chart: Chart, shape: tuple[int, ...], generator: Generator) -> Tensor:
+def standard_normal(chart: Chart, shape: tuple[int, ...], generator: Generator) -> Tensor:
     # Single precision is several times quicker to draw.
     drawn = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
     return chart.place.put(drawn)

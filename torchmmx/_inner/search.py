@@ -2,10 +2,11 @@
 
 A *round* scores a *pool* of samples, chooses starts in different basins, and ascends from all of
 them together. It then looks where that cannot: in each discrete choice that got no start, and
-between the samples (see `refinement`). If the ascents show that f is rugged, the round goes on with
-annealing and evolution (see `rugged`), and independent rounds follow until enough of them agree on
-the best value. Last in a round comes a coordinate search from its worst case. The `Sweep` says
-which of these stages run. An f that is `affine` needs no ascents, and is never rugged.
+between the samples (see `refinement`). The first round also surveys many `choices` more closely. If
+the ascents show that f is rugged, the round goes on with annealing and evolution (see `rugged`),
+and independent rounds follow until enough of them agree on the best value. Last in a round comes a
+coordinate search from its worst case. The `Sweep` says which of these stages run. An f that is
+`affine` needs no ascents, and is never rugged.
 """
 
 import math
@@ -22,6 +23,7 @@ from torchmmx._sets import Chart, permutation, shuffled
 from .affine import affine_peaks, may_be_affine
 from .ascent import AscentGoal, ValueAndGradient, climb
 from .cases import SAME, Cases, distances
+from .choices import survey
 from .effort import (
     ANNEALED_STARTS,
     COORDINATE_STARTS,
@@ -38,7 +40,7 @@ from .effort import (
     Effort,
     Sweep,
 )
-from .function import Function, Interruption, default_batch
+from .function import Function, default_batch
 from .refinement import refine
 from .rugged import Trajectory, anneal, curvatures, evolve
 from .starts import choose_starts, highest, highest_of_each
@@ -95,20 +97,19 @@ class Search:
         self.sweep: Sweep = effort.thorough if thorough else effort.routine
         self.evaluate = maximizer.evaluator(x, exact=thorough)
         self.values = partial(maximizer.function.values, x)
+        self.batch = default_batch(maximizer.function.argument.size, self.chart.dim)
         self.range = 0.0  # of f over the first pool
-        self.saturated = True  # False if the rounds ran out before enough of them agreed
+        self.saturated = True  # False if the rounds or the refinement ran out too soon
         self.affine = True  # until the peaks above some starts have had to be climbed to
         self.sampled: Cases | None = None  # the first pool
 
     def run(self, known: Cases | None) -> Cases:
         """`known`, and the peaks that the search finds. This also renews the sentinels."""
-        try:
-            with self.maximizer.function.interruptible():
-                return self.run_to_end(known)
-        except Interruption:
-            if known is not None:
-                raise
-        # A run needs some case to report, so its first search ends with the best that it has.
+        with self.maximizer.function.interruptible():
+            return self.run_to_end(known)
+
+    def best_sample(self) -> Cases:
+        """What there is to show after an `Interruption` has ended `run`."""
         if self.sampled:
             return self.sampled[self.sampled.value.argmax(0, keepdim=True)]
         centre = self.chart.sample(1, self.generator)
@@ -138,6 +139,7 @@ class Search:
             self.range = float(pool.value.max() - pool.value.min())
             fresh_peaks, _ = peaks.split([fresh, len(peaks) - fresh])
             rugged = self._is_rugged(fresh_peaks)
+        first = self._surveyed(first)
         self._verify(first)  # already here, since the later stages would crawl along a kink
         cases = self._rounds(first, pool) if rugged else self._coordinate_search([first])[0]
         if cases is not first:
@@ -160,9 +162,12 @@ class Search:
         return self._scored(u)
 
     def _scored(self, u: Tensor) -> Cases:
+        return self._defined(u, self._scores(u))
+
+    def _scores(self, u: Tensor) -> Tensor:
         value = self.maximizer.function.rough_values(self.x, u)
         self.maximizer.note_undefined(u, value)
-        return self._defined(u, value)
+        return value
 
     def _defined(self, u: Tensor, value: Tensor) -> Cases:
         """The points of u whose value is finite, as anchors."""
@@ -216,10 +221,8 @@ class Search:
         first_radius = half_spacing if radius is None else radius
         starts = replace(starts, value=value)
         if self.affine and not self.maximizer.costly:
-            suits = may_be_affine(self.chart, starts.u, gradient)
-            if suits and (
-                peaks := affine_peaks(self.evaluate, self.chart, starts, gradient, noise)
-            ):
+            suits = may_be_affine(self.chart, starts.u, value, gradient)
+            if suits and (peaks := affine_peaks(self.evaluate, self.chart, starts, gradient)):
                 return peaks
         self.affine = False
         return climb(self.evaluate, self.chart, starts, gradient, first_radius, goal)
@@ -253,6 +256,17 @@ class Search:
             cases = self._joined(cases, *self._refined_starts(pool, float(cases.value[0])))
         return cases
 
+    def _surveyed(self, cases: Cases) -> Cases:
+        """`cases`, and the peaks that many more samples of every choice lead to."""
+        chart, generator, samples = self.chart, self.generator, self.sweep.choice_samples
+        if not samples or chart.choices > self.sweep.choices:
+            return cases
+        for numbers in torch.arange(chart.choices, device=cases.u.device).split(self.batch):
+            u = chart.sample_choices(numbers, generator)
+            starts = survey(self._scores, self.evaluate, chart, u, samples, self.batch, generator)
+            cases = self._joined(cases, self._defined(*starts))
+        return cases
+
     def _joined(self, cases: Cases, starts: Cases, radius: Tensor | None = None) -> Cases:
         """`cases`, and as many of the peaks above `starts` as a working set can hold."""
         if not len(starts):
@@ -268,8 +282,7 @@ class Search:
             return ()
         lacking = peaks.peak.new_ones(chart.choices).index_fill_(0, chart.choice_of(peaks.u), False)
         numbers = lacking.nonzero()[:, 0]
-        batch = default_batch(self.maximizer.function.argument.size, chart.dim)
-        return numbers.split(batch) if len(numbers) else ()
+        return numbers.split(self.batch) if len(numbers) else ()
 
     def _choice_starts(self, numbers: Tensor, pool: Cases) -> Cases:
         """For each of these choices its highest point, among the pool's and a few fresh ones."""
@@ -286,7 +299,8 @@ class Search:
     def _refined_starts(self, pool: Cases, top: float) -> tuple[Cases, Tensor]:
         """Points on peaks between the pool's points, and the first trust radius of each."""
         noise = SIGNIFICANT * self.maximizer.noise(top)
-        found = refine(self.evaluate, self.chart, pool.u, self.sweep.segments, top, noise)
+        found, complete = refine(self.evaluate, self.chart, pool.u, self.sweep.segments, top, noise)
+        self.saturated &= complete
         chosen = choose_starts(found.u, found.value, REFINED_STARTS)
         return self.maximizer.anchors(found.u[chosen], found.value[chosen]), found.spacing[chosen]
 
@@ -341,7 +355,7 @@ class Search:
             rounds, pools = self._begin_rounds(count)
             finished = self._finish_rounds(rounds, pools, population)
             cases, agreeing = self._merge_rounds(cases, agreeing, finished)
-        self.saturated = agreeing >= sweep.agreeing
+        self.saturated &= agreeing >= sweep.agreeing
         return cases
 
     def _begin_rounds(self, count: int) -> tuple[list[Cases], list[Cases]]:

@@ -148,8 +148,8 @@ def _search_notes(maximizer: Maximizer) -> list[str]:
         notes.append(f"{name} is not finite for {describe_undefined(maximizer)}.")
     if not maximizer.saturated:
         notes.append(
-            f"The last search for the worst case of {name} ended while it "
-            "was still finding new maxima, so a worse case may exist: raise effort."
+            f"The last search for the worst case of {name} ended while it was still finding new "
+            "maxima or signs of narrow ones, so a worse case may exist: raise effort."
         )
     if unvisited := maximizer.unvisited():
         notes.append(unvisited)

@@ -76,7 +76,7 @@ def _first_point(problem: Problem) -> Point:
     cases = []
     for maximizer in problem.maximizers:
         maximizer.probe(x)
-        cases.append(maximizer.search(x, None, None))
+        cases.append(maximizer.first_search(x))
         check_start(maximizer, x, cases[-1])
     for constraint in (problem.eq, problem.ineq):
         if not constraint.values(x).isfinite().all():
