@@ -34,7 +34,7 @@ _LEAST_TOLERANCE = 300  # in units of the dtype's rounding error, under which no
 _LEAST_GUESS_TOLERANCE = 100  # likewise
 _SINGLE_USE_TARGET = 0.15  # of the allowed error, for a mesh that no later call will start from
 _STIFF_INTERVALS = 3000  # a model is stiff when stability alone asks for this many explicit ones
-# From so many states on, steps in turn on compiled rates cost less than an adjoint for each state.
+# At so many states, steps in turn on compiled rates cost about as much as an adjoint for each.
 SEQUENTIAL_STATES = 12
 _KEPT_BYTES = 30 * 2**20  # just under the largest block from which glibc learns
 
