@@ -70,10 +70,13 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
     for group in optimizer.param_groups:
         parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
         states = [_state_of(optimizer, parameter) for parameter in parameters]
+        means = [state["exp_avg"] for state in states]
+        packed = list(map(_laid_out_as, parameters, means))
+        gradients = [dense(parameter.grad) for parameter in parameters]
         adam(
-            parameters,
-            [dense(parameter.grad) for parameter in parameters],
-            [state["exp_avg"] for state in states],
+            packed,
+            list(map(_laid_out_as, gradients, means)),
+            means,
             [state["exp_avg_sq"] for state in states],
             [],
             [state["step"] for state in states],
@@ -87,9 +90,20 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
             eps=group["eps"],
             maximize=False,
         )
-        if group["bounds"] is not None:
-            for parameter in parameters:
+        for parameter, moved in zip(parameters, packed, strict=True):
+            if moved is not parameter:
+                parameter.copy_(moved)
+            if group["bounds"] is not None:
                 parameter.clamp_(*_limits(group, parameter))
+
+
+def _laid_out_as(tensor: Tensor, moment: Tensor) -> Tensor:
+    """`tensor`, or a copy of it, whose entries lie in memory as those of Adam's `moment` do.
+
+    The fused kernel ignores strides. It would write over the neighbours of a slice, and pair the
+    wrong entries of a `channels_last` tensor and a contiguous one. A moment has no gaps in memory.
+    """
+    return tensor if tensor.stride() == moment.stride() else torch.empty_like(moment).copy_(tensor)
 
 
 def _state_of(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
