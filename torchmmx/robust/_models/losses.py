@@ -175,7 +175,9 @@ def class_kl(logits: Tensor, clean: Tensor) -> Tensor:
     """KL(p ‖ q) over dimension 1, where p = softmax(``clean``) and q = softmax(``logits``)."""
     # log_softmax stays finite where a probability rounds to 0.
     log_q, log_p = logits.log_softmax(1), clean.log_softmax(1)
-    return (log_p.exp() * (log_p - log_q)).sum(1)
+    p = log_p.exp()
+    # 0 log 0 is 0. For a class that is masked with -inf, the difference would be NaN.
+    return (p * (log_p - log_q).masked_fill(p == 0, 0)).sum(1)
 
 
 def divergence_for(loss: Loss, scores: Tensor, targets: Tensor) -> Divergence:
