@@ -5,7 +5,7 @@ for a function `find_modules` first looks for the modules that it uses.
 """
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +18,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_map_only
+
+from .buffers import LentBuffers
 
 Model = Callable[..., Any]
 SideInputs = Mapping[str, Any] | None
@@ -42,6 +44,7 @@ class Forward:
     dtype: torch.dtype  # of the user's inputs, to which perturbed inputs are cast
     batch_size: int
     side_inputs: dict[str, Any]
+    buffers: Sequence[LentBuffers] = ()  # of a borrowed model
 
     @classmethod
     def of(cls, model: Model, inputs: Tensor, side_inputs: SideInputs) -> "Forward":
@@ -55,6 +58,8 @@ class Forward:
         return cls(model, inputs.dtype, len(inputs), dict(side_inputs or {}))
 
     def __call__(self, inputs: Tensor) -> Any:
+        for lent in self.buffers:
+            lent.rewind()
         # A copy, since a first layer may work in place.
         outputs = self.model(inputs.to(self.dtype, copy=True), **self.side_inputs)
         if len(inputs) == 1 and isinstance(outputs, Tensor) and outputs.shape[:1] != (1,):
@@ -78,11 +83,12 @@ class Forward:
 @contextmanager
 def borrowed(forward: Forward) -> Iterator[Forward]:
     """Yield the model for a search: in eval mode, local to this rank, and with autograd on."""
-    with in_eval_mode(forward.model), torch.inference_mode(False), torch.enable_grad():
+    with in_eval_mode(forward.model) as buffers, torch.inference_mode(False), torch.enable_grad():
         # Copies, since autograd cannot save a tensor that was made in inference mode.
         side = tree_map_only(Tensor, lambda each: each.detach().clone(), forward.side_inputs)
         try:
-            yield replace(forward, model=without_ddp(forward.model), side_inputs=side)
+            model = without_ddp(forward.model)
+            yield replace(forward, model=model, side_inputs=side, buffers=buffers)
         finally:
             # Torch 2.4's autocast caches the weights that it cast in a pass without grad. The
             # training pass would reuse them, and no gradient would reach the parameters.
@@ -90,9 +96,13 @@ def borrowed(forward: Forward) -> Iterator[Forward]:
 
 
 @contextmanager
-def in_eval_mode(model: Model) -> Iterator[None]:
-    """Hold in eval mode every module that ``model`` is, refers to or calls, and then restore it."""
+def in_eval_mode(model: Model) -> Iterator[list[LentBuffers]]:
+    """Hold in eval mode every module that ``model`` is, refers to or calls, and then restore it.
+
+    The modules work on copies of their buffers. The yielded list of these grows as more are found.
+    """
     held: set[int] = set()
+    buffers: list[LentBuffers] = []
     thread = threading.get_ident()
 
     def change(module: nn.Module, **settings: object) -> None:
@@ -105,7 +115,7 @@ def in_eval_mode(model: Model) -> Iterator[None]:
         if id(root) in held or threading.get_ident() != thread:
             return
         # Flags are set one by one because train() recurses, and subclasses give it side effects.
-        for module in root.modules():
+        for module in [each for each in root.modules() if id(each) not in held]:
             held.add(id(module))
             if isinstance(module, nn.RNNBase):
                 # cuDNN differentiates a recurrent layer only in training mode.
@@ -115,6 +125,9 @@ def in_eval_mode(model: Model) -> Iterator[None]:
             if isinstance(module, DistributedDataParallel):
                 # Inside a function the wrapper cannot be bypassed, only kept from communicating.
                 change(module, require_backward_grad_sync=False, require_forward_param_sync=False)
+            if LentBuffers.applies_to(module):
+                buffers.append(LentBuffers(module))
+                undo.callback(buffers[-1].give_back)
 
     with ExitStack() as undo:
         modules = find_modules(model)
@@ -126,7 +139,7 @@ def in_eval_mode(model: Model) -> Iterator[None]:
         is_compiled = uses_compiled_module or hasattr(model, "get_compiler_config")
         if not isinstance(model, nn.Module) and not is_compiled:
             undo.enter_context(register_module_forward_pre_hook(hold))
-        yield
+        yield buffers
 
 
 def device_of(model: Model) -> torch.device | None:
