@@ -30,6 +30,6 @@ from .matching import (
     repeated,
     why_meaningless,
 )
-from .noise import Noise, placed, variability_root
+from .noise import Noise, lognormal_effects, placed, variability_root
 from .readings import MAX_ROWS, SUBJECT, TIME, Columns, Readings, is_unfilled, read_readings
 from .variables import DOSE_PARTS, MOST_ENTRIES, MOST_PARAMETERS, Dose, Free, Piecewise, Samples

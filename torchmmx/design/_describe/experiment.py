@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmmx._arguments import as_range, refuse_over, whole
 
 from .blocks import HORIZON, WEIGHTS, Block, horizon_range
-from .noise import Noise, NoiseLevel, variability_root
+from .noise import Noise, NoiseLevel, lognormal_effects, variability_root
 from .variables import (
     MOST_ENTRIES,
     Dose,
@@ -50,6 +50,8 @@ class Experiment:
             a list of some states measures only these.
         subjects: how many subjects each go through this experiment.
         variability: the variances of ln theta between subjects, or their covariance matrix.
+        random_effects: "lognormal", or "additive" if `variability` is that of theta itself, as for
+            a logarithm; or one of these for each parameter.
     """
 
     model: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -66,6 +68,7 @@ class Experiment:
     responses: Sequence[str] | None = None
     subjects: int = 1
     variability: Sequence[float | Sequence[float]] | Tensor | None = None
+    random_effects: str | Sequence[str] = "lognormal"
 
     def __post_init__(self) -> None:
         _check_common(self, "initial", self.initial)
@@ -80,7 +83,7 @@ class Experiment:
                 raise ValueError(f"limits names {name!r}, but the states are {list(self.initial)}")
             as_range(limit, f"limits[{name!r}]")
         whole(self.subjects, "subjects", 1)
-        variability_root(self.variability, _HOST)
+        lognormal_effects(self.random_effects, variability_root(self.variability, _HOST))
         self._check_responses()
         self._check_samples_by_response()
         self._check_doses()
@@ -93,10 +96,7 @@ class Experiment:
         given = self.responses
         if given is None:
             return
-        if not isinstance(given, (list, tuple)) or not all(isinstance(n, str) for n in given):
-            raise TypeError('responses must be a list of names, like ["plasma", "urine"]')
-        if not given or len(set(given)) < len(given):
-            raise ValueError(f"responses must be different names, at least one; got {given}")
+        _check_response_names(given)
         renames_states = len(given) == len(self.initial)
         selects_states = set(given) <= set(self.initial)
         if self.observe is None and not (renames_states or selects_states):
@@ -144,6 +144,7 @@ class StaticExperiment:
         runs: the number of runs, to which the weights are rounded. Without it the weights are
             continuous, and the information is that of one run.
         noise_variance, noise_std: as for `Experiment`.
+        responses: the names of the responses, which head their columns of readings.
     """
 
     model: Callable[[Tensor, Tensor], Tensor]
@@ -153,9 +154,14 @@ class StaticExperiment:
     runs: int | None = None
     noise_variance: NoiseLevel = None
     noise_std: NoiseLevel = None
+    responses: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         _check_common(self, "inputs", self.inputs)
+        if self.responses is not None:
+            _check_response_names(self.responses)
+            if shared := [name for name in self.responses if name in self.inputs]:
+                raise ValueError(f"{shared[0]!r} names an input and a response; rename one")
         points = whole(self.points, "points", 1)
         refuse_over(points, "points", MOST_ENTRIES, "p(p + 1) / 2 suffice for one theta")
         if self.runs is not None and whole(self.runs, "runs", 1) < points:
@@ -196,6 +202,13 @@ def response_names(experiment: AnyExperiment, count: int) -> tuple[str, ...]:
                 f"observe returns {count} responses, but they are named {list(names)}; "
                 "give one name for each in responses=[...]"
             )
+    elif experiment.responses:
+        if len(experiment.responses) != count:
+            raise ValueError(
+                f"model returns {count} responses, but they are named "
+                f"{list(experiment.responses)}; give one name for each in responses=[...]"
+            )
+        return tuple(experiment.responses)
     return ("response",) if count == 1 else tuple(f"response {i + 1}" for i in range(count))
 
 
@@ -204,6 +217,13 @@ def _check_common(experiment: AnyExperiment, argument: str, variables: object) -
         raise TypeError("model must be a function or an instance of nn.Module")
     _check_names(argument, variables)
     Noise(experiment.noise_variance, experiment.noise_std, _HOST)  # checks them
+
+
+def _check_response_names(given: object) -> None:
+    if not isinstance(given, (list, tuple)) or not all(isinstance(n, str) for n in given):
+        raise TypeError('responses must be a list of names, like ["plasma", "urine"]')
+    if not given or len(set(given)) < len(given):
+        raise ValueError(f"responses must be different names, at least one; got {given}")
 
 
 def _check_names(argument: str, given: object) -> None:

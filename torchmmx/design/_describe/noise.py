@@ -101,7 +101,7 @@ class Noise:
 
 
 def variability_root(variability: object, like: Tensor) -> Tensor | None:
-    """R, (p, k), such that R Rᵀ is the covariance Ω of ln θ, of rank k; None if none is given."""
+    """R, (p, k), such that R Rᵀ is the covariance Ω of the effects, of rank k; None without any."""
     if variability is None:
         return None
     given = as_tensor(variability, "variability", like).detach()
@@ -114,4 +114,26 @@ def variability_root(variability: object, like: Tensor) -> Tensor | None:
     complaint = "holds a negative variance, or is not a covariance matrix"
     scale, vectors, lengths = semidefinite_root(covariance, "variability", like, complaint)
     kept = lengths > 0
-    return scale[:, None] * vectors[:, kept] * lengths[kept]
+    root = scale[:, None] * vectors[:, kept] * lengths[kept]
+    return root * (covariance.diagonal() > 0)[:, None]  # exact zeros for a shared parameter
+
+
+def lognormal_effects(random_effects: object, root: Tensor | None) -> list[bool]:
+    """For each row of the variability's `root`, whether its effect is log-normal, θ exp(η), and
+    not additive, θ + η."""
+    kinds = random_effects if isinstance(random_effects, (list, tuple)) else [random_effects]
+    if not all(kind in ("lognormal", "additive") for kind in kinds):
+        raise ValueError(
+            'random_effects must be "lognormal" or "additive", or a list with one of them for '
+            f"each parameter; got {random_effects!r}"
+        )
+    if root is None:
+        return []
+    if isinstance(random_effects, str):
+        kinds = [random_effects] * len(root)
+    if len(kinds) != len(root):
+        raise ValueError(
+            f"random_effects has {len(kinds)} entries, but variability covers {len(root)} "
+            "parameters; give one for each"
+        )
+    return [kind == "lognormal" for kind in kinds]

@@ -110,6 +110,11 @@ class Dataset:
         """Whether the weights are the same at every θ."""
         return self.simulation.noise.function is None and self.subjects is None
 
+    def require_positive(self, theta: Tensor) -> None:
+        """Raise ValueError unless log-normal variability has a meaning at this θ, (p,)."""
+        if isinstance(self.simulation, Dynamics):
+            self.simulation.require_positive(theta[None])
+
     def predict(self, theta: Tensor, settings: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The responses, (B, N, r), and their Jacobian in θ, (B, N, r, p), at the file's rows, or
         else at the N rows of `settings`."""
@@ -260,7 +265,7 @@ def columns_of(experiment: AnyExperiment, theta: Tensor) -> Columns:
             return Columns(settings, tuple(experiment.responses or experiment.initial))
         count = _count_responses(experiment.observe, [1.0] * len(experiment.initial), theta)
     names = response_names(experiment, count)
-    unnamed = names == ("response",) and not getattr(experiment, "responses", None)
+    unnamed = names == ("response",) and not experiment.responses
     return Columns(settings, names, unnamed)
 
 

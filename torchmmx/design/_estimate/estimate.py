@@ -70,6 +70,8 @@ def estimate(
 ) -> Estimate | None:
     """Fit from the `given` starts, (K, p), and as many drawn ones as make `count` in all.
     Returns None if the model has no value at any of them."""
+    for dataset in data:
+        dataset.require_positive(given[0].where(given[0] != 0, 1))  # a start of 0 has no sign
     provisional = partial(linearize, data, [dataset.provisional_weights() for dataset in data])
     starts = given
     if (wanted := count - len(given)) > 0:
@@ -80,6 +82,8 @@ def estimate(
     if not costs.isfinite().any():
         return None
     theta, weights = _reweighted(data, _best_end(data, ends, costs, given[0]), bounds)
+    for dataset in data:
+        dataset.require_positive(theta)
     return _conclude(data, theta, weights, ends[costs.isfinite()], bounds)
 
 

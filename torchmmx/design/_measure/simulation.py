@@ -30,6 +30,7 @@ from .._describe import (
     Values,
     control_keys,
     dose_key,
+    lognormal_effects,
     placed,
     response_names,
     variability_root,
@@ -100,6 +101,7 @@ class Dynamics:
         """Rows Q, (B, ·, p), such that QᵀQ is the information of all the subjects."""
         rows = self.readings(values, theta)
         if self.variability is not None:
+            self.require_positive(theta)
             rows = _without_random_effects(rows, self.effects(theta))
         subjects = self.experiment.subjects
         return rows if subjects == 1 else rows * subjects**0.5
@@ -108,12 +110,30 @@ class Dynamics:
         """The Jacobian of a subject's θ in its k standard normal random effects: (B, p, k)."""
         if self.variability is None:
             return theta.new_zeros(*theta.shape, 0)
-        if len(self.variability) != theta.shape[1]:
+        return theta.where(self._lognormal(theta), 1)[..., None] * self.variability
+
+    def require_positive(self, theta: Tensor) -> None:
+        """Raise ValueError if a parameter that varies log-normally has no logarithm at some θ."""
+        if self.variability is None:
+            return
+        refused = (theta <= 0) & self._lognormal(theta) & self.variability.any(1)
+        if refused.any():
+            member, index = refused.nonzero()[0].tolist()
             raise ValueError(
-                f"variability covers {len(self.variability)} parameters, but theta has "
+                f"variability is the variance of ln theta, but theta[{index}] can be "
+                f"{theta[member, index]:.6g}. If it is a logarithm, or may have either sign, give "
+                'random_effects="additive"; otherwise keep it above zero'
+            )
+
+    def _lognormal(self, theta: Tensor) -> Tensor:
+        """Which parameters have log-normal effects: (p,)."""
+        lognormal = lognormal_effects(self.experiment.random_effects, self.variability)
+        if len(lognormal) != theta.shape[1]:
+            raise ValueError(
+                f"variability covers {len(lognormal)} parameters, but theta has "
                 f"{theta.shape[1]}; give 0 for a parameter that all subjects share"
             )
-        return theta[..., None] * self.variability
+        return theta.new_tensor(lognormal, dtype=torch.bool)
 
     def readings(self, values: Values, theta: Tensor) -> Tensor:
         """Q for one subject, (B, readings, p).
