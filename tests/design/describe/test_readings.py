@@ -87,7 +87,7 @@ REFUSED = {
     "no reading under the header": HEADER + "1,,\n",
     "row 1: the experiment has no 'plamsa'": "time,plamsa,urine\n1,2,3",
     r"row 3, column 'urine': '3 mg' is not a number": HEADER + "1,2,3\n2,2,3 mg",
-    "row 2, column 'urine': '<0.05' is a limit": HEADER + "1,2,<0.05",
+    "row 2, column 'time': '<0.05' is a limit": HEADER + "<0.05,2,3",
     "'10³' is not a number": HEADER + "1,2,10³",
     "'1e999' is too large": HEADER + "1,2,1e999",
     "row 3 has a reading but no time": HEADER + "1,2,3\n,2,3",

@@ -18,6 +18,7 @@ from .blocks import (
 from .designs import AnyDesign, Design, Designs, StaticDesign, as_designs, as_dict
 from .experiment import AnyExperiment, Experiment, StaticExperiment, blocks_of, response_names
 from .files import load, save, write_text
+from .header import SUBJECT, TIME, Columns
 from .matching import (
     Numbers,
     as_design,
@@ -31,5 +32,6 @@ from .matching import (
     why_meaningless,
 )
 from .noise import Noise, lognormal_effects, placed, variability_root
-from .readings import MAX_ROWS, SUBJECT, TIME, Columns, Readings, is_unfilled, read_readings
+from .readings import MAX_ROWS, Readings, is_unfilled, read_readings
+from .records import DoseRecord
 from .variables import DOSE_PARTS, MOST_ENTRIES, MOST_PARAMETERS, Dose, Free, Piecewise, Samples

@@ -1,8 +1,7 @@
 """readings.csv: the measurements of one experiment, as they come back from a spreadsheet.
 
-The file states neither its encoding, nor its separator, nor the row of its header. All three are
-found together, as the combination in which a row names most of the experiment's columns. The rows
-below it are then read strictly: a cell that could be a mistyped reading is refused, not skipped.
+The rows under the header are read strictly: a cell that could be a mistyped reading is refused, not
+skipped.
 """
 
 from __future__ import annotations
@@ -10,55 +9,24 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
-from typing import NamedTuple
+from itertools import pairwise, zip_longest
 
 from torchmmx._text import printable
 
-from .spreadsheet import (
-    SEPARATORS,
-    Cell,
-    decodings,
-    is_missing,
-    is_words,
-    numbers,
-    plain,
-    quoted,
-    rows_of,
-    values_of,
-)
-
-TIME = "time"
-SUBJECT = "subject"
+from .header import SUBJECT, TIME, Columns, Header, Row, check_repeats, find_header, listed
+from .records import DoseRecord, Record, Sorted, doses_of, sort_records
+from .spreadsheet import Cell, is_missing, is_words, numbers, plain, rows_of, split_limit, values_of
 
 MAX_BYTES = 4_000_000  # far above any lab's table, and read in seconds
 MAX_ROWS = 100_000  # likewise
-HEADER_LINES = 200  # the header is sought in these first lines, which leaves room for any title
-HEADER_WIDTH = 20_000  # characters of each such line that are split, to keep the search quick
-
-_MOST_LISTED = 12  # headings in a message
-_LONGEST_HEADING = 300  # characters; on a longer heading the two patterns below would be slow
-_REPLICATE = re.compile(r"(.+?)[ .#(]+(?:rep(?:licate)?[ .]*)?\d{1,3}\)?")  # "urine (rep 2)"
-_UNIT = re.compile(r"(.+?) ?(?:[(\[].*[)\]]|(?:/| in ).+)")  # "time (h)", "time/h", "time in h"
 _COMMENT = re.compile(r"#(?![A-Z])")  # unlike a spreadsheet's #N/A or #VALUE!
+_NOT_APPLIED = ("observableParameters", "noiseParameters")  # the experiment states these
+_DOSE_NUMBERS = ("AMT", "RATE", "DUR", "II")
 
-_Row = tuple[int, list[str]]
-"""A row's number in the file, and its cells."""
-
-
-class Columns(NamedTuple):
-    """The columns that an experiment's file has."""
-
-    settings: Mapping[str, float | None]  # the time or the inputs, each with its value if fixed
-    responses: Sequence[str]
-    unnamed: bool = False  # the one response has no name of the user's, so any heading will do
-
-    @property
-    def free_settings(self) -> list[str]:
-        """The settings that a file must give, since the experiment does not fix them."""
-        return [name for name, fixed in self.settings.items() if fixed is None]
+_Numbers = dict[int, float]
+"""The numbers in a row, by column. Missing ones are left out."""
 
 
 @dataclass(frozen=True)
@@ -73,34 +41,17 @@ class Readings:
     values: list[list[float]]  # one for each response; NaN where it is missing
     subjects: list[str] | None  # None if the file has no such column
     ignored: list[str]  # the headings of other columns that hold numbers
-
-
-class _Header(NamedTuple):
-    """A row that may be the header, under one choice of encoding and separator."""
-
-    row: int
-    separator: str
-    cells: list[str]
-    indices: dict[str, list[int]]  # of the columns of each name that was found
-    text: str  # of the whole file
-
-    def indices_of(self, *names: str) -> list[int]:
-        return [index for name in names for index in self.indices.get(name, [])]
-
-    def unknown_indices(self) -> list[int]:
-        """The columns that have a heading, but none of the experiment's."""
-        known = set(self.indices_of(*self.indices))
-        return [index for index, cell in enumerate(self.cells) if cell and index not in known]
-
-    def lacking(self, names: Sequence[str]) -> list[str]:
-        return [name for name in names if name not in self.indices]
+    # The defaults also serve the pickles of releases that lack these fields.
+    sides: list[list[int]] | None = None  # 1 if the truth is below the value, −1 if above, else 0
+    doses: Sequence[DoseRecord] = ()
+    notes: Sequence[str] = ()
 
 
 def read_readings(path: str | os.PathLike[str], columns: Columns) -> Readings:
     """Raises ValueError, naming the file, the row and the cause, for what cannot be read."""
     name = os.fspath(path)
     try:
-        return _read(name, _find_header(_content(name), columns), columns)
+        return _read(name, find_header(_content(name), columns), columns)
     except ValueError as error:
         raise ValueError(printable(f"{name}: {error}")) from None
 
@@ -108,7 +59,7 @@ def read_readings(path: str | os.PathLike[str], columns: Columns) -> Readings:
 def is_unfilled(path: str | os.PathLike[str], columns: Columns) -> bool:
     """Whether a file is certain to hold nothing but the plan of such an experiment."""
     try:
-        header = _find_header(_content(path), columns)
+        header = find_header(_content(path), columns)
         planned = set(header.indices_of(*columns.settings, SUBJECT))
         rows = [cells for _, cells in rows_of(header.text, header.separator)]
     except (ValueError, OSError):
@@ -124,170 +75,120 @@ def _content(path: str | os.PathLike[str]) -> bytes:
     return data
 
 
-def _find_header(data: bytes, columns: Columns) -> _Header:
-    """The file's header; an error if no row names enough of the columns."""
-    if shared := set(columns.settings) & set(columns.responses):
-        raise ValueError(f"{shared.pop()!r} names two columns; give the response another name")
-    header = _best_candidate(data, columns)
-    unknown = header.unknown_indices()
-    if columns.unnamed and len(unknown) == 1:
-        header.indices.setdefault(columns.responses[0], unknown)
-    if not _is_usable(header, columns):
-        lacking = header.lacking(columns.free_settings)
-        what = _listed(lacking) if lacking else f"any of {_listed(columns.responses)}"
-        raise ValueError(
-            f"no header has a column for {what}; row {header.row} has {_listed(header.cells)}. "
-            f"Head the columns {_listed([*columns.free_settings, *columns.responses])}"
-        )
-    return header
+def _read(path: str, header: Header, columns: Columns) -> Readings:
+    check_repeats(header, columns)
+    table = sort_records(header, _data_rows(header, columns), columns)
+    header = table.header
+    rows = _with_readings(table, columns)
+    if not rows:
+        raise ValueError(f"there is no reading under the header in row {header.row}; fill them in")
+    parsed, parsed_doses = _parse_cells(header, columns, rows, table.doses)
+    subject_column = _subject_column(header, columns)
 
+    def subject_of(record: Record) -> str | None:
+        # A spreadsheet may write the label 3 as 3.0.
+        if subject_column is None:
+            return None
+        return plain(record.cells[subject_column]).removesuffix(".0")
 
-def _best_candidate(data: bytes, columns: Columns) -> _Header:
-    """A usable row before any other, then the one that names most columns, then the first."""
-
-    def merit(header: _Header) -> tuple[bool, int]:
-        return _is_usable(header, columns), len(header.indices)
-
-    best = None
-    for text in decodings(data):
-        for header in _candidates(text, columns):
-            if best is None or merit(header) > merit(best):
-                best = header
-        if best is not None and not best.lacking([*columns.free_settings, *columns.responses]):
-            break  # no need to try a less likely encoding
-    if best is None:
-        raise ValueError("the file is empty")
-    return best
-
-
-def _is_usable(header: _Header, columns: Columns) -> bool:
-    """Whether it has every free setting, and at least one response."""
-    has_response = any(name in header.indices for name in columns.responses)
-    return has_response and not header.lacking(columns.free_settings)
-
-
-def _candidates(text: str, columns: Columns) -> Iterator[_Header]:
-    """Each line near the top that mentions a column's name, split at each separator. The first
-    line that is not blank is always a candidate, so that an error has a row to quote."""
-    names_by_key = _names_by_key(columns)
-    is_first = True
-    for row, line in enumerate(text.split("\n", HEADER_LINES)[:HEADER_LINES], 1):
-        if not line.strip():
-            continue
-        unquoted = _key(line[:HEADER_WIDTH].replace('"', ""))
-        if not is_first and not any(key.replace('"', "") in unquoted for key in names_by_key):
-            continue
-        is_first = False
-        for separator in SEPARATORS:
-            try:
-                ((_, cells),) = rows_of(line[:HEADER_WIDTH], separator)
-            except ValueError:
-                cells = [line]
-            yield _Header(row, separator, cells, _column_indices(cells, names_by_key), text)
-
-
-def _key(heading: str) -> str:
-    """The form in which headings and names are compared."""
-    return " ".join(plain(heading).replace("_", " ").lstrip("#").split())
-
-
-def _names_by_key(columns: Columns) -> dict[str, list[str]]:
-    """The names that a heading may stand for. Names such as x and X share a key."""
-    names = [*columns.settings, *columns.responses]
-    if all(_key(name) != SUBJECT for name in names):
-        names.append(SUBJECT)
-    names_by_key: dict[str, list[str]] = {}
-    for name in names:
-        names_by_key.setdefault(_key(printable(name)), []).append(name)
-    return names_by_key
-
-
-def _column_indices(
-    cells: Sequence[str], names_by_key: Mapping[str, list[str]]
-) -> dict[str, list[int]]:
-    """The columns of each name. A heading is a name, or a name and a replicate's number. A name
-    with a unit counts only if no heading has that name in one of those two forms."""
-    without_unit: dict[str, list[int]] = {}
-    with_unit: dict[str, list[int]] = {}
-    for index, cell in enumerate(cells):
-        for stem, has_unit in _stems(_key(cell)):
-            names = names_by_key.get(stem, [])
-            if len(names) > 1:  # only their case tells them apart
-                names = [name for name in names if cell.startswith(name)]
-            if names:
-                found = with_unit if has_unit else without_unit
-                found.setdefault(names[0], []).append(index)
-                break
-    return with_unit | without_unit
-
-
-def _stems(key: str) -> Iterator[tuple[str, bool]]:
-    """What may be the name in a heading, the likeliest first, and whether the rest is a unit."""
-    yield key, False
-    if len(key) > _LONGEST_HEADING:
-        return
-    if match := _REPLICATE.fullmatch(key):
-        yield match[1], False
-    if match := _UNIT.fullmatch(key):
-        yield match[1], True
-
-
-def _read(path: str, header: _Header, columns: Columns) -> Readings:
-    _check_repeats(header, columns)
-    rows = _data_rows(header, columns)
-    ignored = _ignored(header, rows, columns)
-    used = header.indices_of(*columns.settings, *columns.responses)
-    # A response or an input may itself be called "subject".
-    subject_column = next((i for i in header.indices_of(SUBJECT) if i not in used), None)
-    found = Readings(
+    numbers_in_file, settings, values, sides, subjects = [], [], [], [], []
+    for record, numbers_in_row in zip(rows, parsed, strict=True):
+        at = _settings(header, columns, record.row, numbers_in_row)
+        filled = [
+            [i for i in header.indices_of(n) if i in numbers_in_row] for n in columns.responses
+        ]
+        for indices in zip_longest(*filled):  # one replicate of each response
+            numbers_in_file.append(record.row)
+            settings.append(at)
+            values.append([numbers_in_row.get(index, math.nan) for index in indices])
+            sides.append([0 if i is None else split_limit(record.cells[i])[0] for i in indices])
+            subjects.append(subject_of(record) or "")
+    doses: list[DoseRecord] = []
+    for record, numbers_in_row in zip(table.doses, parsed_doses, strict=True):
+        doses += _doses(record, subject_of(record), numbers_in_row, columns)
+        if len(doses) > MAX_ROWS:
+            raise ValueError(f"the file has more than {MAX_ROWS:,} doses; fit fewer subjects")
+    if doses and "OCC" in header.roles:
+        _check_one_clock(header, [*rows, *table.doses], [*parsed, *parsed_doses], subject_of)
+    return Readings(
         path,
         columns.responses,
-        rows=[],
-        settings=[],
-        values=[],
-        subjects=None if subject_column is None else [],
-        ignored=ignored,
+        numbers_in_file,
+        settings,
+        values,
+        subjects=None if subject_column is None else subjects,
+        ignored=_ignored(header, [*rows, *table.doses], columns),
+        sides=sides if any(map(any, sides)) else None,
+        doses=doses,
+        notes=table.notes,
     )
-    for (row, cells), parsed in zip(rows, _parse_cells(header, rows, used), strict=True):
-        settings = _settings(header, columns, row, parsed)
-        replicates = [_numbers_of(name, header, parsed) for name in columns.responses]
-        for values in zip_longest(*replicates, fillvalue=math.nan):
-            found.rows.append(row)
-            found.settings.append(settings)
-            found.values.append(list(values))
-            if found.subjects is not None and subject_column is not None:
-                # A spreadsheet may write the label 3 as 3.0.
-                found.subjects.append(plain(cells[subject_column]).removesuffix(".0"))
-    if not found.rows:
-        raise ValueError(f"there is no reading under the header in row {header.row}; fill them in")
-    return found
+
+
+def _subject_column(header: Header, columns: Columns) -> int | None:
+    """A response or an input may itself be called "subject"."""
+    used = header.indices_of(*columns.settings, *columns.responses)
+    return next((i for i in header.indices_of(SUBJECT) if i not in used), header.roles.get("ID"))
 
 
 def _parse_cells(
-    header: _Header, rows: Sequence[_Row], used: Sequence[int]
-) -> list[dict[int, float]]:
-    """For each row, the numbers in its `used` columns, by column; missing ones are left out.
+    header: Header, columns: Columns, readings: Sequence[Record], doses: Sequence[Record]
+) -> tuple[list[_Numbers], list[_Numbers]]:
+    """The numbers of each reading's row, and of each dose's; of a censored reading, its limit.
     All are parsed together, since one cell's decimal mark may follow from the others'."""
-    cells = {
-        (position, index): Cell(row, header.cells[index], texts[index])
-        for position, (row, texts) in enumerate(rows)
-        for index in used
-        if not is_missing(texts[index])
-    }
+    settings = header.indices_of(*columns.settings)
+    responses = header.indices_of(*columns.responses)
+    dosing = [header.roles[role] for role in _DOSE_NUMBERS if role in header.roles]
+    cells = {}
+    for position, record in enumerate([*readings, *doses]):
+        for index in settings + (responses if position < len(readings) else dosing):
+            if not is_missing(text := record.cells[index]):
+                text = split_limit(text)[1] if index in responses else text
+                cells[position, index] = Cell(record.row, header.cells[index], text)
     values = numbers(list(cells.values()), header.separator)
-    parsed: list[dict[int, float]] = [{} for _ in rows]
+    parsed: list[_Numbers] = [{} for _ in range(len(readings) + len(doses))]
     for (position, index), value in zip(cells, values, strict=True):
         parsed[position][index] = value
-    return parsed
+    return parsed[: len(readings)], parsed[len(readings) :]
 
 
-def _numbers_of(name: str, header: _Header, parsed: Mapping[int, float]) -> list[float]:
+def _numbers_of(name: str, header: Header, parsed: Mapping[int, float]) -> list[float]:
     """What one row has in the columns of `name`."""
     return [parsed[index] for index in header.indices_of(name) if index in parsed]
 
 
+def _doses(
+    record: Record, subject: str | None, parsed: _Numbers, columns: Columns
+) -> list[DoseRecord]:
+    times = _numbers_of(TIME, record.header, parsed)
+    if not times or subject == "":
+        lacking = SUBJECT if times else TIME
+        raise ValueError(f"row {record.row} has a dose but no {lacking}; give it in every row")
+    given = {role: parsed[i] for role, i in record.header.roles.items() if i in parsed}
+    return doses_of(record, subject, times[0], given, columns)
+
+
+def _check_one_clock(
+    header: Header,
+    records: Sequence[Record],
+    parsed: Sequence[_Numbers],
+    subject_of: Callable[[Record], str | None],
+) -> None:
+    """Occasions that overlap in time each start afresh, so their doses must not be added up."""
+    spans: dict[str | None, dict[str, list[float]]] = {}
+    for record, numbers_in_row in zip(records, parsed, strict=True):
+        times = spans.setdefault(subject_of(record), {}).setdefault(record.label("OCC"), [])
+        times += _numbers_of(TIME, header, numbers_in_row)
+    for subject, occasions in spans.items():
+        ordered = sorted((min(times), max(times)) for times in occasions.values())
+        if any(later[0] < earlier[1] for earlier, later in pairwise(ordered)):
+            raise ValueError(
+                f"the occasions (OCC) of subject {subject} overlap in time, which is not "
+                "supported; give each occasion an ID of its own"
+            )
+
+
 def _settings(
-    header: _Header, columns: Columns, row: int, parsed: Mapping[int, float]
+    header: Header, columns: Columns, row: int, parsed: Mapping[int, float]
 ) -> list[float]:
     """One row's time or inputs. Where the row gives none, the experiment's fixed value holds."""
     settings = []
@@ -300,44 +201,47 @@ def _settings(
     return settings
 
 
-def _check_repeats(header: _Header, columns: Columns) -> None:
-    """Only a response may have several columns. They are replicates, unless their units differ."""
-    for name, indices in header.indices.items():
-        headings = [header.cells[index] for index in indices]
-        keys = set(map(_key, headings))
-        numbered = all(_REPLICATE.fullmatch(key) or key == _key(name) for key in keys)
-        are_replicates = name in columns.responses and (len(keys) == 1 or numbered)
-        if len(indices) > 1 and not are_replicates:
-            raise ValueError(
-                f"row {header.row}: the columns {_listed(headings)} all stand for {name!r}; "
-                "keep one, and put replicates in rows of their own"
-            )
-
-
-def _data_rows(header: _Header, columns: Columns) -> list[_Row]:
-    """The rows that hold a reading, each at least as wide as the header."""
-    responses = header.indices_of(*columns.responses)
+def _data_rows(header: Header, columns: Columns) -> list[Row]:
+    """The rows under the header, each at least as wide, without remarks and a row of units."""
+    values = [header.roles["DV"]] if "DV" in header.roles else header.indices_of(*columns.responses)
     settings = header.indices_of(*columns.settings)
-    rows: list[_Row] = []
-    for row, cells in _table_rows(header, may_have_comments=0 in settings + responses):
-        if all(is_missing(cells[index]) for index in responses):
-            _check_row_without_reading(header, row, cells, settings)
+    has_events = "AMT" in header.roles or "EVID" in header.roles
+    rows: list[Row] = []
+    has_begun = False
+    for row, cells in _table_rows(header, may_have_comments=has_events or 0 in settings + values):
+        has_value = not all(is_missing(cells[index]) for index in values)
+        if all(map(is_words, cells)) and (not has_value or (settings and not has_begun)):
             continue
-        if not rows and settings and all(map(is_words, cells)):
-            continue  # a row of units under the header
-        if len(rows) == MAX_ROWS:
-            raise ValueError(f"the file has more than {MAX_ROWS:,} rows; thin the readings out")
+        has_begun |= has_value
         rows.append((row, cells))
     return rows
 
 
-def _table_rows(header: _Header, may_have_comments: bool) -> Iterator[_Row]:
+def _with_readings(table: Sorted, columns: Columns) -> list[Record]:
+    """The records that hold a value."""
+    responses = table.header.indices_of(*columns.responses)
+    settings = table.header.indices_of(*columns.settings)
+    kept = []
+    for record in table.readings:
+        if all(is_missing(record.cells[index]) for index in responses):
+            _check_row_without_reading(table.header, record.row, record.cells, settings)
+        else:
+            kept.append(record)
+    if len(kept) > MAX_ROWS:
+        raise ValueError(f"the file has more than {MAX_ROWS:,} rows; thin the readings out")
+    return kept
+
+
+def _table_rows(header: Header, may_have_comments: bool) -> Iterator[Row]:
     """The rows under the header, padded to its width, but for blank rows, comments and repeats of
     the header. A leading # marks a comment only in a column of numbers: a label may begin so."""
     width = max(index for index, cell in enumerate(header.cells) if cell) + 1
     below = "".join(header.text.split("\n", header.row)[header.row :])
-    for row, cells in rows_of(below, header.separator, header.row + 1):
-        if not any(cells) or cells[:width] == header.cells[:width]:
+    rows = [row for row in rows_of(below, header.separator, header.row + 1) if any(row[1])]
+    if _has_row_names(below, rows, width):
+        rows = [(row, cells[1:]) for row, cells in rows]
+    for row, cells in rows:
+        if cells[:width] == header.cells[:width]:
             continue
         if may_have_comments and _COMMENT.match(cells[0]):
             continue
@@ -349,6 +253,15 @@ def _table_rows(header: _Header, may_have_comments: bool) -> Iterator[_Row]:
         yield row, cells + [""] * (width - len(cells))
 
 
+def _has_row_names(text: str, rows: Sequence[Row], width: int) -> bool:
+    """Whether the rows begin with names that have no heading, as R's write.table leaves them.
+    Only their quotes, which numbers lack, tell them from a column too many at the end."""
+    lines = [line for line in text.split("\n") if line.strip()]
+    are_quoted = all(line.startswith('"') and line.count('"') <= 2 * width for line in lines)
+    are_wider = all(len(cells) == width + 1 and cells[-1] for _, cells in rows)
+    return are_quoted and are_wider and len({cells[0] for _, cells in rows}) == len(rows)
+
+
 def _is_misaligned(cells: Sequence[str], width: int, separator: str) -> bool:
     """Whether a row's numbers may stand under the wrong headings."""
     if separator == " " and 1 < len(cells) < width:
@@ -358,7 +271,7 @@ def _is_misaligned(cells: Sequence[str], width: int, separator: str) -> bool:
 
 
 def _check_row_without_reading(
-    header: _Header, row: int, cells: Sequence[str], settings: Sequence[int]
+    header: Header, row: int, cells: Sequence[str], settings: Sequence[int]
 ) -> None:
     """Such a row is a lost sample or a remark. But a row with another separator looks the same,
     with all its numbers in one cell, so a setting that begins as a number must be one."""
@@ -367,24 +280,20 @@ def _check_row_without_reading(
             values_of(Cell(row, header.cells[index], cells[index]))
 
 
-def _ignored(header: _Header, rows: Sequence[_Row], columns: Columns) -> list[str]:
+def _ignored(header: Header, rows: Sequence[Record], columns: Columns) -> list[str]:
     """The headings of the other columns that hold numbers. If a response has no column, one of
     them may be its misspelt name, so the file is refused."""
     others = [
         header.cells[index]
         for index in header.unknown_indices()
-        if any(not is_words(cells[index]) for _, cells in rows)
+        if any(not is_words(record.cells[index]) for record in rows)
     ]
     lacking = header.lacking(columns.responses)
     if others and lacking:
         raise ValueError(
-            f"row {header.row}: the experiment has no {_listed(others)}, and the file no "
-            f"{_listed(lacking)}; correct the heading, or add an empty column for each response "
+            f"row {header.row}: the experiment has no {listed(others)}, and the file no "
+            f"{listed(lacking)}; correct the heading, or add an empty column for each response "
             "that was not measured"
         )
-    return others
-
-
-def _listed(names: Sequence[str]) -> str:
-    listed = ", ".join(map(quoted, names[:_MOST_LISTED]))
-    return f"{listed}, ..." if len(names) > _MOST_LISTED else listed
+    unused = [header.roles[role] for role in _NOT_APPLIED if role in header.roles]
+    return others + [header.cells[i] for i in unused if any(each.cells[i] for each in rows)]

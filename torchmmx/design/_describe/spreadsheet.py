@@ -28,6 +28,8 @@ _MISSING = {
 }  # fmt: skip
 # A limit in place of a value: "<0.05", "below the limit of quantification", "not detected".
 _CENSORED = re.compile(r"[<>≤≥].*|blq|bql|b?lo[dq]|lloq|n\.?d\.?")
+_LIMIT = re.compile(r"([<>≤≥])=? *([-+.,\d].*)")  # "<0.05"
+_UNQUANTIFIED = re.compile(r"<? *(?:blq|bql|[bl]?loq)")  # the limit is in another column
 # A digit after any signs and marks, unless it begins a unit such as 1/h.
 _STARTS_AS_NUMBER = re.compile(r"[-+.,=~ ]*\d(?!/[^\W\d])")
 _PLAIN_SIGNS = str.maketrans("−–—‐’", "----'")
@@ -116,6 +118,18 @@ def is_words(text: str) -> bool:
     return not (_STARTS_AS_NUMBER.match(text) or _CENSORED.fullmatch(text))
 
 
+def is_unquantified(text: str) -> bool:
+    """Whether a cell says in words that it is below the limit of quantification."""
+    return bool(_UNQUANTIFIED.fullmatch(plain(text)))
+
+
+def split_limit(text: str) -> tuple[int, str]:
+    """The side of a reading, and its number: 1 for "<0.05", −1 for ">20", and 0 for a value."""
+    if match := _LIMIT.fullmatch(text.strip("' ")):
+        return (1 if match[1] in "<≤" else -1), match[2]
+    return 0, text
+
+
 def numbers(cells: Sequence[Cell], separator: str) -> list[float]:
     """The cells' values. An ambiguous one, such as 1,234, takes the decimal mark that the others
     show. If they show none, it must hold the mark that is usual with this separator."""
@@ -152,7 +166,7 @@ def values_of(cell: Cell) -> dict[str, float]:
                 found[mark] = float(text.replace(match["group"] or " ", "").replace(mark, "."))
     if _CENSORED.fullmatch(text):
         raise cell.fault(
-            "is a limit, not a reading; enter the measured value, or leave the cell empty"
+            "is a limit, not a number; write a censored reading as <0.05, or add a column LLOQ"
         )
     if not found:
         raise cell.fault("is not a number; give plain numbers, without units or remarks")

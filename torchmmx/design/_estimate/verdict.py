@@ -54,15 +54,15 @@ def assess(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tupl
     chi_square = system[:, -1].square().sum().item()
     readings = sum(int(weights.used.sum()) for weights in found.weights)
     leverages = [_leverages(each[..., :-1], root) for each in found.systems]
-    rank = round(sum(each.sum().item() for each in leverages))
-    freedom = readings - rank
+    freedoms = [w.counts - each for w, each in zip(found.weights, leverages, strict=True)]
+    freedom = round(sum(each.sum().item() for each in freedoms))
 
     faults: dict[FitStatus, str] = {}  # the gravest first
     if not found.converged:
         faults[FitStatus.NOT_CONVERGED] = _NOT_CONVERGED
     if unidentifiable:
         faults[FitStatus.UNDETERMINED] = _not_determined(unidentifiable, readings)
-    if misfit := _misfit(data, residuals, leverages, chi_square, freedom):
+    if misfit := _misfit(data, residuals, freedoms, chi_square, freedom):
         faults[FitStatus.MISFIT] = misfit
     status = next(iter(faults), FitStatus.FITTED)
 
@@ -160,7 +160,7 @@ def _agreement(chi_square: float, freedom: int) -> str:
 def _misfit(
     data: Sequence[Dataset],
     residuals: Sequence[Tensor],
-    leverages: Sequence[Tensor],
+    freedoms: Sequence[Tensor],
     chi_square: float,
     freedom: float,
 ) -> str | None:
@@ -171,11 +171,10 @@ def _misfit(
     """
     tests = [("they are", chi_square, freedom, UNLIKELY)]
     shared_chance = UNLIKELY / sum(len(dataset.readings.names) for dataset in data)
-    for dataset, residual, leverage in zip(data, residuals, leverages, strict=True):
+    for dataset, residual, left_over in zip(data, residuals, freedoms, strict=True):
         path, names = dataset.readings.path, dataset.readings.names
         totals = residual.square().nansum(0).tolist()
-        freedoms = (residual.isfinite() * (1 - leverage)).sum(0).tolist()
-        for name, total, degrees in zip(names, totals, freedoms, strict=True):
+        for name, total, degrees in zip(names, totals, left_over.sum(0).tolist(), strict=True):
             tests.append((f"those of {name} in {path} are", total, degrees, shared_chance))
     for which, total, degrees, chance in tests:
         if degrees > _LEAST_FREEDOM and _chance_of_more(total, degrees) < chance:

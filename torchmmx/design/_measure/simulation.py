@@ -11,6 +11,7 @@ In shapes, B counts members, N times or points, n states, r responses and p para
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -162,6 +163,21 @@ class Dynamics:
         """
         return self._observed(self._solve(values, theta, self._timeline(values, times)), theta)
 
+    def resolved_responses(
+        self, values: Values, theta: Tensor, times: Tensor, just_given: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """As `responses`, for readings to be fitted, which may lie far down a decay.
+
+        A reading at the moment of a bolus is taken before it, except for as many of each dose as
+        `just_given`, (B, N, doses), counts.
+        """
+        # A logarithm, or noise in proportion, magnifies the error of a state near zero.
+        with self.engine.deep_floor() if self.observe or self.noise.function else nullcontext():
+            solution = self._solve(values, theta, self._timeline(values, times))
+        if just_given is not None and just_given.any():
+            solution = _after_boluses(solution, self.dosing(values, theta), just_given)
+        return self._observed(solution, theta)
+
     def trajectory(self, values: Values, theta: Tensor, times: Tensor) -> Tensor:
         """The states alone, (B, N, n), which cost far less than with their sensitivities."""
         timeline = self._timeline(values, times)
@@ -251,6 +267,18 @@ class _Trajectories(NamedTuple):
     states: Tensor  # (B, N, n) at the requested times
     sensitivities: Tensor  # (B, N, n, p) at the same times
     peaks: Tensor  # (B, 1, n): the largest size of each state at any edge
+
+
+def _after_boluses(
+    solution: _Trajectories, doses: Sequence[Doses], counts: Tensor
+) -> _Trajectories:
+    """The solution with `counts`, (B, N, doses), of each dose added, if it acts at once."""
+    joined = torch.cat([solution.states[..., None], solution.sensitivities], dim=-1)
+    for dose, count in zip(doses, counts.unbind(-1), strict=True):
+        if dose.duration is None:
+            jump = dose.amount * (dose.lag[:, :1] == 0)  # the value, then any gradient
+            joined[:, :, dose.state, : jump.shape[1]] += count[..., None] * jump[:, None]
+    return solution._replace(states=joined[..., 0], sensitivities=joined[..., 1:])
 
 
 def _chosen_states(experiment: Experiment) -> Callable[[Tensor, Tensor], Tensor] | None:

@@ -105,7 +105,7 @@ def _curves(dataset: Dataset, theta: Tensor) -> _Curves:
     settings = least.repeat(len(even), 1)
     settings[:, index] = even
     settings = torch.cat([settings, dataset.distinct]).unique(dim=0)
-    responses = dataset.predict(theta[None], settings)[0][0]
+    responses = dataset.curves(theta, settings)[0][1]
     x = dataset.settings[:, varying].expand_as(dataset.values)
     return _Curves(x_name, x, settings[:, varying].expand_as(responses), responses, scale)
 
