@@ -19,6 +19,7 @@ from torchmmx._ranks import in_group
 
 from .._board import Log, Writer, write_row_curves
 from . import adam
+from .compiled import donating_nodes, keeping_activations
 from .damping import AdamScale
 from .estimates import TuningSchedule
 from .rows import Rows, keeping_zero_gradients, pool_rows, stack_rows
@@ -293,10 +294,12 @@ class MinimaxOptimizer(Optimizer):
         # A seed picks one row, and is zero if this rank lacks that row.
         seeds = self._scaled(rows.detach().isfinite().diag()[due].to(self._norms))
         sketches = []
+        compiled = donating_nodes(rows)
         for seed in seeds.to(rows.dtype):
-            gradients = torch.autograd.grad(
-                rows, parameters, seed, retain_graph=True, materialize_grads=True
-            )
+            with keeping_activations(compiled):
+                gradients = torch.autograd.grad(
+                    rows, parameters, seed, retain_graph=True, materialize_grads=True
+                )
             flat = torch.cat([adam.dense(part).flatten().to(shape) for part in gradients])
             sketches.append(weighting.gradients.sketch(flat.mul_(shape)))
         # Dividing by the sum of the seeds averages over the ranks, and undoes the loss scale.
