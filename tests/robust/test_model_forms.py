@@ -155,7 +155,7 @@ def test_the_criterion_may_be_a_submodule_of_its_model():
     task.criterion = robust.AdversarialLoss(0.1)
     for _ in range(3):
         assert task.training_step(batch) == apart(task, *batch)
-    assert task.state_dict()["criterion._extra_state"]["calls"] == 3
+    assert task.criterion.get_extra_state()["calls"] == 3
 
 
 def test_a_recurrent_layer_is_searched_as_cudnn_needs():

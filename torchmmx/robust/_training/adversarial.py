@@ -35,9 +35,8 @@ from .._models import (
     means_and_counts,
     scores_in,
 )
+from .packing import DICT_FORMAT, packed, unpacked
 from .warm_starts import PerturbationCache, WarmStartedPGD
-
-_FORMAT = 1  # the version of the state_dict
 
 
 class AdversarialLoss(nn.Module):
@@ -141,17 +140,17 @@ class AdversarialLoss(nn.Module):
 
     def get_extra_state(self) -> dict[str, Any]:
         # Not buffers: their size changes, and DDP would copy rank 0's over the other ranks'.
-        counters = {"version": _FORMAT, "seed": self._seed, "calls": self._calls}
+        counters = {"version": DICT_FORMAT, "seed": self._seed, "calls": self._calls}
         return counters | self._search.state_dict()
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state.get("version") != _FORMAT:
-            raise ValueError(
-                f"this AdversarialLoss state has format {state.get('version')!r}, and only format "
-                f"{_FORMAT} can be read; load it with the torchmmx that saved it"
-            )
+    def set_extra_state(self, state: Tensor | dict[str, Any]) -> None:
+        state = unpacked(state)
         self._search.load_state_dict(state)
         self._seed, self._calls = state["seed"], state["calls"]
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *rest)
+        destination[prefix + "_extra_state"] = packed(destination[prefix + "_extra_state"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_pursuit" in state:  # pickled by the second release
