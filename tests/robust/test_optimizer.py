@@ -334,7 +334,7 @@ def test_adversarial_training_under_autocast_meets_its_constraint_and_logs_it(tm
         (lambda o, x: o.backward(1.0), TypeError, "floating-point tensor"),
         (lambda o, x: o.backward(x[:0]), ValueError, "at least one"),
         (lambda o, x: (x.sum().backward(), o.step()), RuntimeError, "in place of loss.backward"),
-        (lambda o, x: o.load_state_dict({"minimax": {"version": 3}}), ValueError, "format 3"),
+        (lambda o, x: o.load_state_dict({"minimax": {"version": 4}}), ValueError, "format 4"),
         (lambda o, x: type(o)([x], bounds=(1, 0)), ValueError, "lower <= upper"),
         (lambda o, x: type(o)([x], bounds=([0, 0], 1)), ValueError, "do not broadcast"),
         (lambda o, x: type(o)([x], bounds=1), TypeError, "a pair"),

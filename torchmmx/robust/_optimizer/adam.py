@@ -69,7 +69,7 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
     """
     for group in optimizer.param_groups:
         parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
-        states = [_state_of(optimizer, parameter) for parameter in parameters]
+        states = [state_of(optimizer, parameter) for parameter in parameters]
         means = [state["exp_avg"] for state in states]
         packed = list(map(_laid_out_as, parameters, means))
         gradients = [dense(parameter.grad) for parameter in parameters]
@@ -106,7 +106,7 @@ def _laid_out_as(tensor: Tensor, moment: Tensor) -> Tensor:
     return tensor if tensor.stride() == moment.stride() else torch.empty_like(moment).copy_(tensor)
 
 
-def _state_of(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
+def state_of(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
     """Adam's state for a parameter, which is created at its first step."""
     state = optimizer.state[parameter]
     if not state:

@@ -23,7 +23,7 @@ def donating_nodes(rows: Tensor) -> list[Any]:
 def keeping_activations(nodes: list[Any]) -> Iterator[None]:
     """Within this, one backward pass with `retain_graph=True` may go through `nodes`."""
     with ExitStack() as undo:
-        # A write to a storage does not count as a change of the tensor, which autograd would refuse.
+        # Autograd would refuse a tensor that was written to, but does not see its storage.
         for storage in [tensor.untyped_storage() for node in nodes for tensor in _donated(node)]:
             undo.callback(storage.copy_, storage.clone())
         # Calls of one function share their metadata, so it is changed only after all are copied.

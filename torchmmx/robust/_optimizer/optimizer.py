@@ -7,7 +7,7 @@ are kept in tensors, and read only in an occasional review.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -21,18 +21,13 @@ from .._board import Log, Writer, write_row_curves
 from . import adam
 from .compiled import donating_nodes, keeping_activations
 from .damping import AdamScale
-from .estimates import TuningSchedule
 from .rows import Rows, keeping_zero_gradients, pool_rows, stack_rows
-from .unmet import UnmetConstraints
+from .run import RunState, join_state, split_state
 from .weighting import RowCounts, Weighting
 
-_FORMAT = 2  # the version of the state_dict
 _NORM_MEMORY = 0.98  # the share of the running norms of the gradient that one step keeps
 # What a pickle or a copy holds, besides the state of every torch optimizer.
-_OWN_ATTRIBUTES = (
-    "_log", "_scaler", "_schedule", "_weighting", "_norms", "_raw_norm", "_complete", "_spoiled",
-    "_unmet",
-)  # fmt: skip
+_OWN_ATTRIBUTES = ("_log", "_scaler", "_run")
 
 
 class MinimaxOptimizer(Optimizer):
@@ -70,25 +65,19 @@ class MinimaxOptimizer(Optimizer):
     ) -> None:
         self._log = Log(writer, log_every)
         self._scaler = scaler
-        self._schedule = TuningSchedule()
-        self._weighting: Weighting | None = None
-        self._unmet: UnmetConstraints | None = None
         settings = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         super().__init__(params, settings | {"bounds": bounds})
-        first = self._parameters()[0]
-        dtype = torch.float32 if first.device.type == "mps" else torch.float64
-        # Running norms of the gradient: per batch as `backward` leaves it, and as `step` finds it
-        # after any clipping. All estimates take their dtype and device from this tensor.
-        self._norms = first.new_zeros(2, dtype=dtype)
-        self._raw_norm = self._norms.new_zeros(())  # after the last `backward` of a tuning step
-        # Whether this step's batches had every row.
-        self._complete = first.new_ones((), dtype=torch.bool)
-        # The steps that were skipped because a missing row made the whole gradient NaN.
-        self._spoiled = first.new_zeros((), dtype=torch.float32)
+        self._run = RunState.initial(self._parameters()[0])
 
     def __getstate__(self) -> dict[str, Any]:
         # Not the whole __dict__, where a scheduler keeps a wrapper that is bound to this object.
         return super().__getstate__() | {name: getattr(self, name) for name in _OWN_ATTRIBUTES}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_schedule" in state:  # pickled when the optimizer held these fields itself
+            held = {field.name: state.pop(f"_{field.name}") for field in fields(RunState)}
+            state["_run"] = RunState(**held)
+        super().__setstate__(state)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -127,12 +116,13 @@ class MinimaxOptimizer(Optimizer):
         Each argument is a tensor of any shape, or a list of tensors, with the same number of
         entries in every call. A NaN marks a row that this batch says nothing about.
         """
-        rows, sizes = stack_rows(losses, eq, ineq, self._norms.device)
-        weighting = self._weighting_for(sizes)
-        schedule = self._schedule
+        run = self._run
+        rows, sizes = stack_rows(losses, eq, ineq, run.norms.device)
+        weighting = run.weighting_for(sizes)
+        schedule = run.schedule
         is_first_batch = not schedule.batches  # of this step
-        values, factors, complete = pool_rows(rows.detach().to(self._norms))
-        self._complete = complete if is_first_batch else self._complete & complete
+        values, factors, complete = pool_rows(rows.detach().to(run.norms))
+        run.complete = complete if is_first_batch else run.complete & complete
         # Rows that few batches have count for more in those that do.
         factors = factors * weighting.values.gap
         weighting.values.add(values, weighting.model.value_rates)
@@ -147,32 +137,29 @@ class MinimaxOptimizer(Optimizer):
             rows.backward(self._scaled(weighting.latest * factors).to(rows.dtype))
         schedule.batches += 1
         if schedule.tuning:
-            loss_scale = self._scaled(torch.ones_like(self._raw_norm))
-            self._raw_norm = self._gradient_norm() / loss_scale
+            loss_scale = self._scaled(torch.ones_like(run.raw_norm))
+            run.raw_norm = self._gradient_norm() / loss_scale
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self._schedule.batches = 0  # a GradScaler may have skipped the step
+        self._run.schedule.batches = 0  # a GradScaler may have skipped the step
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Move the parameters. A ``closure`` calls ``zero_grad`` and ``backward`` first."""
+        run = self._run
         with torch.enable_grad():
             returned = None if closure is None else closure()
-        weighting, schedule = self._weighting, self._schedule
+        weighting, schedule = run.weighting, run.schedule
         if weighting is None or not schedule.batches:
-            if any(parameter.grad is not None for parameter in self._parameters()):
-                raise RuntimeError(
-                    "call optimizer.backward(losses, eq=..., ineq=...) before each step, in place "
-                    "of loss.backward()"
-                )
+            self._step_without_rows()
             return returned
         with torch.no_grad():
             norm = self._gradient_norm()
             # If no row was missing, a NaN is the model's own, and is passed on as Adam would.
-            skip = (~self._complete & ~(norm < torch.inf)).float()
+            skip = (~run.complete & ~(norm < torch.inf)).float()
             adam.step(self, skip)
         weighting.advance()
-        self._spoiled = self._spoiled + skip
+        run.spoiled = run.spoiled + skip
         if schedule.tuning:
             self._update_norms(norm)
         if self._log.due(schedule.steps):
@@ -184,34 +171,34 @@ class MinimaxOptimizer(Optimizer):
         schedule.end_step(sum(weighting.sizes), lr)
         if review:
             self._review(weighting)
-        if self._unmet is not None:
-            self._unmet.after_step(lr, review)
+        if run.unmet is not None:
+            run.unmet.after_step(lr, review)
         return returned
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"version": _FORMAT, **asdict(self._schedule), "sizes": None}
-        own |= {"norms": self._norms, "spoiled": self._spoiled}
-        if self._weighting is not None:
-            own |= {"sizes": list(self._weighting.sizes), **self._weighting.to_state()}
-        return super().state_dict() | {"minimax": own}
+        return join_state(super().state_dict(), self._run.to_state())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        own = state_dict.get("minimax", {})
-        if own.get("version") not in (1, _FORMAT):
-            raise ValueError(
-                f"this state has format {own.get('version')!r}, and only formats 1 and {_FORMAT} "
-                "of MinimaxOptimizer can be read; load it with the optimizer that saved it"
-            )
-        super().load_state_dict({k: v for k, v in state_dict.items() if k != "minimax"})
+        adams, own = split_state(state_dict)
+        super().load_state_dict(adams)
         for parameter, state in self.state.items():
             state["step"] = state["step"].to(parameter.device)
-        self._schedule = TuningSchedule.from_state(own)
-        self._norms = own["norms"].to(self._norms)
-        self._spoiled = own["spoiled"].to(self._spoiled)
-        self._weighting = self._unmet = None
-        if own["sizes"] is not None:
-            weighting = self._weighting_for(RowCounts(*own["sizes"]))
-            weighting.load_state(_from_format_1(own, weighting) if own["version"] == 1 else own)
+        self._run.load_state(own)
+
+    def _step_without_rows(self) -> None:
+        """Refuse a gradient that `backward` did not make, except in a first step at lr = 0.
+
+        That is how torch.distributed.checkpoint asks a new optimizer to create its state.
+        """
+        with_gradient = [p for p in self._parameters() if p.grad is not None]
+        asks_for_state = not self.state and adam.largest_lr(self) == 0
+        if with_gradient and not asks_for_state:
+            raise RuntimeError(
+                "call optimizer.backward(losses, eq=..., ineq=...) before each step, in place "
+                "of loss.backward()"
+            )
+        for parameter in with_gradient:
+            adam.state_of(self, parameter)
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
@@ -223,25 +210,15 @@ class MinimaxOptimizer(Optimizer):
             return dict(zip(names, tensors, strict=True))
         return tensors[0] if len(tensors) == 1 else tensors
 
-    def _weighting_for(self, sizes: RowCounts) -> Weighting:
-        """The weighting, which the first call creates, and whose numbers of rows then stay."""
-        if self._weighting is None:
-            self._weighting = Weighting(sizes, self._norms)
-            self._unmet = UnmetConstraints(self._weighting) if sizes.eq or sizes.ineq else None
-        if sizes != self._weighting.sizes:
-            raise ValueError(
-                f"backward got {sizes._asdict()} rows, but earlier calls had "
-                f"{self._weighting.sizes._asdict()}; pass NaN for a row that a batch lacks"
-            )
-        return self._weighting
-
     def _weights_by_kind(self) -> tuple[Tensor, ...]:
         """Copies of the running weights of the losses, the equalities and the inequalities."""
         like = self._parameters()[0]
-        if self._weighting is None:
+        if self._run.weighting is None:
             return (like.new_empty(0),) * len(RowCounts._fields)
         dtype = torch.promote_types(like.dtype, torch.float32)
-        return self._weighting.centre.to(dtype, copy=True).split(list(self._weighting.sizes))
+        return self._run.weighting.centre.to(dtype, copy=True).split(
+            list(self._run.weighting.sizes)
+        )
 
     def _scaled(self, weights: Tensor) -> Tensor:
         """`weights` times the GradScaler's loss scale, if there is one."""
@@ -250,35 +227,37 @@ class MinimaxOptimizer(Optimizer):
     def _gradient_norm(self) -> Tensor:
         gradients = [adam.dense(p.grad) for p in self._parameters() if p.grad is not None]
         if not gradients:
-            return self._norms.new_zeros(())
-        norms = [norm.to(self._norms.device) for norm in torch._foreach_norm(gradients)]
-        return torch.linalg.vector_norm(torch.stack(norms).to(self._norms))
+            return self._run.norms.new_zeros(())
+        norms = [norm.to(self._run.norms.device) for norm in torch._foreach_norm(gradients)]
+        return torch.linalg.vector_norm(torch.stack(norms).to(self._run.norms))
 
     def _update_norms(self, norm: Tensor) -> None:
         """Take in the gradient's `norm` in a tuning step, unless it has overflowed."""
-        latest = torch.stack([self._raw_norm / self._schedule.batches, norm.to(self._norms)])
-        norms = self._norms.lerp(latest, 1 - _NORM_MEMORY**self._schedule.interval)
-        self._norms = norms.where(norms.isfinite().all(), self._norms)
+        run = self._run
+        latest = torch.stack([run.raw_norm / run.schedule.batches, norm.to(run.norms)])
+        norms = run.norms.lerp(latest, 1 - _NORM_MEMORY**run.schedule.interval)
+        run.norms = norms.where(norms.isfinite().all(), run.norms)
 
     def _clipping_factor(self) -> Tensor:
         """What clipping and accumulation multiply the gradient of one batch by."""
-        return (self._norms[1] / self._norms[0]).where((self._norms > 0).all(), 1)
+        run = self._run
+        return (run.norms[1] / run.norms[0]).where((run.norms > 0).all(), 1)
 
     def _tune(self, weighting: Weighting, rows: Tensor, values: Tensor) -> None:
         """Bring the estimates up to date, and build the weights' problem from them."""
         means, counts = weighting.summarise()
-        if self._unmet is not None:
-            self._unmet.add_batches(means, counts)
+        if self._run.unmet is not None:
+            self._run.unmet.add_batches(means, counts)
         parameters = [parameter for _, parameter in adam.trained(self)]
-        if len(rows) == 1 or not parameters:
+        if len(rows) == 1 or not parameters or not self._run.schedule.steps:
             return
         size = adam.metric_size(self, rows.device)
-        if self._schedule.rows_due:
+        if self._run.schedule.rows_due:
             self._measure(weighting, rows, values.isfinite(), parameters, size)
         momentum = max(group["betas"][0] for group in self.param_groups)
         # Adam has seen clipped gradients, while the rows' own are measured without clipping.
-        size = size.to(self._norms) / self._clipping_factor()
-        weighting.tune(AdamScale(adam.largest_lr(self), momentum, size), self._schedule)
+        size = size.to(self._run.norms) / self._clipping_factor()
+        weighting.tune(AdamScale(adam.largest_lr(self), momentum, size), self._run.schedule)
 
     def _measure(
         self,
@@ -290,9 +269,9 @@ class MinimaxOptimizer(Optimizer):
     ) -> None:
         """Sketch the gradient of each row that is due, by a backward pass that spares `.grad`."""
         shape = adam.metric_shape(self, size)
-        due = weighting.overdue(self._schedule.rows_due, present)
+        due = weighting.overdue(self._run.schedule.rows_due, present)
         # A seed picks one row, and is zero if this rank lacks that row.
-        seeds = self._scaled(rows.detach().isfinite().diag()[due].to(self._norms))
+        seeds = self._scaled(rows.detach().isfinite().diag()[due].to(self._run.norms))
         sketches = []
         compiled = donating_nodes(rows)
         for seed in seeds.to(rows.dtype):
@@ -311,23 +290,12 @@ class MinimaxOptimizer(Optimizer):
 
     def _review(self, weighting: Weighting) -> None:
         """Wait for the device, to learn whether rows need measuring and if steps were skipped."""
-        flags = torch.stack([weighting.needs_measurements, self._spoiled > 0])
-        self._schedule.catching_up, spoiled = flags.tolist()
+        flags = torch.stack([weighting.needs_measurements, self._run.spoiled > 0])
+        self._run.schedule.catching_up, spoiled = flags.tolist()
         if spoiled:
-            self._spoiled = torch.zeros_like(self._spoiled)
+            self._run.spoiled = torch.zeros_like(self._run.spoiled)
             raise FloatingPointError(
                 "a row that was NaN or infinite made the whole gradient NaN, and those steps were "
                 "skipped. If the row's group was absent, divide last, as in (losses @ members) / "
                 "counts, or divide by counts.clamp_min(1) and put the NaN in with torch.where"
             )
-
-
-def _from_format_1(stored: dict[str, Any], fresh: Weighting) -> dict[str, Any]:
-    """A stored weighting in today's format, with the `fresh` one's values for what it lacks.
-
-    Format 1 has no covariances, and its Q is of another form, so the next step builds one.
-    """
-    state = fresh.to_state() | stored | fresh.model._asdict()
-    state["covariance"] = state["variance"].diag()
-    state["value_rates"] = (state["value_rate"] * state["gap"]).clamp_max(1).diag()
-    return state
