@@ -27,7 +27,7 @@ class LentBuffers:
     def applies_to(module: nn.Module) -> bool:
         """Whether it has buffers. Those of a lazy module are yet to be made, by its first call."""
         buffers = [buffer for _, buffer in module._buffers.items()]
-        return bool(buffers) and not any(map(is_lazy, buffers))
+        return bool(buffers) and not any(is_lazy(each) for each in buffers if each is not None)
 
     def rewind(self) -> None:
         """Undo what a call has changed, so that the next one meets the same module."""
