@@ -36,6 +36,9 @@ def test_the_blank_is_filled_in_fitted_and_never_overwritten(cli):
     assert Path("out/fit.png").read_bytes().startswith(b"\x89PNG")
     capped = cli(f"{call} --upper inf,0.1 --out capped")
     assert capped.code == 1 and "misfit" in capped.out and Path("capped/fit.txt").exists()
+    assert "--estimate-noise" in capped.out
+    scaled = cli(f"{call} --upper inf,0.1 --out capped --estimate-noise --json")
+    assert scaled.code == 0 and json.loads(scaled.out)["noise_factors"]["response"] > 10
 
     assert cli("run mine.py --out out --overwrite").code == 0
     assert file.read_text() == filled and Path("out/readings.blank.csv").exists()

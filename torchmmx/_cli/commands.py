@@ -97,6 +97,7 @@ def fit(options: Namespace) -> bool:
             starts=options.starts,
             device=arguments.get("device"),
             seed=seed,
+            estimate_noise=options.estimate_noise,
         )
         folder = (options.out or options.readings[0].parent).expanduser()
         text = mmx.design.report(fitted, folder)

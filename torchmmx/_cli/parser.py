@@ -54,6 +54,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lower", **each, help="lower bounds: one for all parameters, or one for each")
     add("--upper", **each, help="upper bounds, likewise; inf is none")
     add("--starts", type=_whole(1), metavar="N", help="starts to try (default: 8)")
+    add("--estimate-noise", action="store_true", help="fit a factor on each response's noise")
     add("--json", action="store_true", help="print fit.json")
     add("--verbose", action="store_true", help="print errors' tracebacks")
 

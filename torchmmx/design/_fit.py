@@ -21,7 +21,16 @@ from ._describe import (
     as_run,
     read_readings,
 )
-from ._estimate import STARTS, Bounds, Dataset, Fit, assess, columns_of, estimate
+from ._estimate import (
+    STARTS,
+    Bounds,
+    Dataset,
+    Fit,
+    assess,
+    columns_of,
+    estimate,
+    with_estimated_noise,
+)
 from ._measure import as_experiments, float64_on, parameter_names
 from ._problem import StudyOptions, make_study, seeded
 
@@ -42,6 +51,7 @@ def fit(
     engine: str | None = None,
     device: torch.device | str | None = None,
     seed: int = 0,
+    estimate_noise: bool = False,
 ) -> Fit:
     """Estimate theta by least squares, weighted by the experiment's noise and variability.
 
@@ -49,7 +59,8 @@ def fit(
         experiment: the experiment that was run, or a list with one for each file.
         design: the design that was run, or a list with one for each file; {} where the experiment
             fixes everything. Sample times and static points are taken from the files instead.
-        readings: a readings.csv, or a list of them.
+        readings: a readings.csv, or a list of them. Doses that a file lists replace the
+            experiment's.
         start: a guess at theta, (p,), or several, (K, p).
         bounds: `(lower, upper)`, each a number, one for each parameter, or None. Equal bounds fix
             a parameter.
@@ -57,6 +68,7 @@ def fit(
         starts: how many starts there are in all; those not given are drawn. By default 8.
         engine: as for `optimize`; by default the fastest that can integrate the model.
         device: by default that of `start`. All arithmetic is in float64.
+        estimate_noise: also fit one factor on each response's noise, and scale the errors by it.
     """
     if engine not in (None, *ENGINES):
         raise ValueError(f"engine must be one of {ENGINES}, not {engine!r}")
@@ -75,6 +87,8 @@ def fit(
         """The fit on the engine of this name, or None if no start has a value; and its data."""
         data = [Dataset(*run, name, like) for run in runs]
         found = estimate(data, given, limits, count, seeded(whole(seed, "seed", 0)))
+        if found is not None and estimate_noise:
+            found = with_estimated_noise(data, found, limits)
         return (None if found is None else assess(data, found, limits, names)), data
 
     fitted, data = attempt(engine or FASTEST)

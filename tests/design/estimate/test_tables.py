@@ -88,6 +88,11 @@ def test_a_dose_that_is_the_initial_state_counts_once(tmp_path):
         fit(tmp_path, text.replace(",60", ",70"), loaded)
 
 
+def test_doses_under_an_unknown_heading_are_said_not_to_be_read(tmp_path):
+    fitted = fit(tmp_path, "TIME,DV,GIVEN,MDV\n0,0,60,1\n1,0.04,.,0\n4,0.02,.,0")
+    assert "not read: the columns 'GIVEN'" in fitted.message
+
+
 REFUSED = {
     "'SS': '1' is not supported": "TIME,DV,AMT,SS\n0,.,5,1\n1,2,.,0",
     "'EVID': '4' is not supported": "TIME,DV,AMT,EVID\n0,.,5,4\n1,2,.,0",

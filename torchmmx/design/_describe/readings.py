@@ -77,7 +77,8 @@ def _content(path: str | os.PathLike[str]) -> bytes:
 
 def _read(path: str, header: Header, columns: Columns) -> Readings:
     check_repeats(header, columns)
-    table = sort_records(header, _data_rows(header, columns), columns)
+    all_rows = _data_rows(header, columns)
+    table = sort_records(header, all_rows, columns)
     header = table.header
     rows = _with_readings(table, columns)
     if not rows:
@@ -117,7 +118,7 @@ def _read(path: str, header: Header, columns: Columns) -> Readings:
         settings,
         values,
         subjects=None if subject_column is None else subjects,
-        ignored=_ignored(header, [*rows, *table.doses], columns),
+        ignored=_ignored(header, all_rows, columns),
         sides=sides if any(map(any, sides)) else None,
         doses=doses,
         notes=table.notes,
@@ -280,13 +281,13 @@ def _check_row_without_reading(
             values_of(Cell(row, header.cells[index], cells[index]))
 
 
-def _ignored(header: Header, rows: Sequence[Record], columns: Columns) -> list[str]:
+def _ignored(header: Header, rows: Sequence[Row], columns: Columns) -> list[str]:
     """The headings of the other columns that hold numbers. If a response has no column, one of
     them may be its misspelt name, so the file is refused."""
     others = [
         header.cells[index]
         for index in header.unknown_indices()
-        if any(not is_words(record.cells[index]) for record in rows)
+        if any(not is_words(cells[index]) for _, cells in rows)
     ]
     lacking = header.lacking(columns.responses)
     if others and lacking:
@@ -296,4 +297,4 @@ def _ignored(header: Header, rows: Sequence[Record], columns: Columns) -> list[s
             "that was not measured"
         )
     unused = [header.roles[role] for role in _NOT_APPLIED if role in header.roles]
-    return others + [header.cells[i] for i in unused if any(each.cells[i] for each in rows)]
+    return others + [header.cells[i] for i in unused if any(cells[i] for _, cells in rows)]

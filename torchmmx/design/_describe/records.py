@@ -220,7 +220,7 @@ def _by_response(table: Sorted, value: int, columns: Columns) -> Sorted:
     """Move each reading from the column `value` to a new one for its response."""
     header, names = table.header, list(columns.responses)
     taken = [each for each in table.readings if not is_missing(each.cells[value])]
-    role = "DVID" if "DVID" in header.roles else "CMT"
+    role = "DVID" if any(each.has("DVID") for each in taken) else "CMT"
     counts = Counter(each.label(role) for each in taken)
     responses = {label: _response(label, role, columns) for label in counts}
     if len(counts) == len(names) == 1 and _may_be_the_response(

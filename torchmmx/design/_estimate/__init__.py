@@ -3,5 +3,6 @@
 from .dataset import Dataset, columns_of
 from .estimate import STARTS, estimate
 from .least_squares import Bounds
-from .result import Fit, datasets_of
+from .noise_factors import with_estimated_noise
+from .result import Fit, datasets_of, noise_factors_of
 from .verdict import assess

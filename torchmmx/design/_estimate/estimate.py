@@ -53,6 +53,7 @@ class Estimate(NamedTuple):
     converged: bool
     ends: Tensor  # where the starts ended in the first phase, (K, p)
     excess: Tensor  # their sums of squares, less that of theta, (K,)
+    noise_factors: dict[str, float] | None = None  # by response, if the noise was estimated
 
 
 def linearize(data: Sequence[Dataset], weights: Sequence[Weights], theta: Tensor) -> Tensor:
@@ -81,10 +82,15 @@ def estimate(
     ends, costs = levenberg_marquardt(provisional, starts, bounds)
     if not costs.isfinite().any():
         return None
-    theta, weights = _reweighted(data, _best_end(data, ends, costs, given[0]), bounds)
+    return refined(data, _best_end(data, ends, costs, given[0]), ends[costs.isfinite()], bounds)
+
+
+def refined(data: Sequence[Dataset], theta: Tensor, ends: Tensor, bounds: Bounds) -> Estimate:
+    """The second phase, from `theta`. The first one's starts ended at `ends`."""
+    theta, weights = _reweighted(data, theta, bounds)
     for dataset in data:
         dataset.require_positive(theta)
-    return _conclude(data, theta, weights, ends[costs.isfinite()], bounds)
+    return _conclude(data, theta, weights, ends, bounds)
 
 
 def _draw_starts(centre: Tensor, bounds: Bounds, count: int, generator: Generator) -> Tensor:

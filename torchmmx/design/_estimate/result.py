@@ -29,7 +29,7 @@ class FitStatus(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """An estimate of θ. Its errors follow from the experiment's noise, not from the residuals.
+    """An estimate of θ. Its errors follow from the experiment's noise, unless that is estimated.
 
     Attributes:
         theta: the estimate, (p,).
@@ -57,6 +57,7 @@ class Fit:
     _root: Tensor = field(repr=False)  # R with RᵀR = information
     _bounds: Bounds = field(repr=False)
     _data: tuple[Dataset, ...] = field(repr=False)
+    _noise_factors: dict[str, float] | None = field(default=None, repr=False)
 
     @property
     def success(self) -> bool:
@@ -71,7 +72,8 @@ class Fit:
         in θ across it: an `Ellipsoid`, or the part of one that keeps the fit's bounds."""
         if not 0 < as_number(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-        radius = region_radius(float(level), self._bounds)
+        noise_freedom = self.degrees_of_freedom if self._noise_factors else None
+        radius = region_radius(float(level), self._bounds, noise_freedom)
         half_widths = radius * self.standard_errors  # of the box around the ellipsoid
         lower = (self.theta - half_widths).clamp(*self._bounds)
         upper = (self.theta + half_widths).clamp(*self._bounds)
@@ -106,17 +108,26 @@ class Fit:
         return "\n".join(map(printable, lines))
 
 
-def region_radius(level: float, bounds: Bounds) -> float:
+def region_radius(level: float, bounds: Bounds, noise_freedom: int | None = None) -> float:
     """The radius of the confidence ellipsoid, in standard errors: the root of the chi-square
-    quantile at `level`, with one degree of freedom for each parameter that is not fixed."""
-    from scipy.special import gammaincinv
+    quantile at `level`, with one degree of freedom for each parameter that is not fixed.
+
+    If the noise is estimated, on `noise_freedom` degrees of freedom, the quantile is that of F.
+    """
+    from scipy.special import fdtri, gammaincinv
 
     freedom = max(1, int((bounds.lower < bounds.upper).sum()))
+    if noise_freedom is not None:
+        return math.sqrt(freedom * fdtri(freedom, max(1, noise_freedom), level))
     return math.sqrt(2 * gammaincinv(freedom / 2, level))
 
 
 def datasets_of(fitted: Fit) -> tuple[Dataset, ...]:
     return fitted._data
+
+
+def noise_factors_of(fitted: Fit) -> dict[str, float] | None:
+    return fitted._noise_factors
 
 
 def _beyond(centre: Tensor, root: Tensor, theta: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ UNLIKELY = 1e-3
 
 _LEVEL = 0.95  # of the confidence region that the remarks speak of
 _FAR_OUTSIDE = 4  # in squared radii of that region: nearer fits belong to the same valley
-_LEAST_FREEDOM = 0.5  # with less, the fit passes through a response's readings whatever they are
+LEAST_FREEDOM = 0.5  # with less, the fit passes through a response's readings whatever they are
 
 # The rise of chi-square on the region's boundary, over the rise that a linear model would have.
 _LEAST_RISE = 0.5  # with less, the region leaves out values of θ that fit well
@@ -36,13 +36,14 @@ _NOT_CONVERGED = (
     "The search did not converge. Try another start, or bounds, and check that the model is "
     "smooth in theta."
 )
+_ESTIMATE_NOISE = " If the noise is not known, give estimate_noise=True, or --estimate-noise."
 
 
 def assess(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tuple[str, ...]) -> Fit:
     """The estimate as a `Fit`, with its covariance, its status and its message."""
     system = torch.cat([each.flatten(0, 1) for each in found.systems])
     jacobian = system[:, :-1]
-    root, undetermined = _covariance_root(jacobian, free=bounds.lower < bounds.upper)
+    root, undetermined = root_of_covariance(jacobian, free=bounds.lower < bounds.upper)
     covariance = (root @ root.T).masked_fill(undetermined[:, None] | undetermined, math.nan)
     covariance.diagonal()[undetermined] = math.inf
     unidentifiable = tuple(compress(names, undetermined.tolist()))
@@ -63,12 +64,12 @@ def assess(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tupl
     if unidentifiable:
         faults[FitStatus.UNDETERMINED] = _not_determined(unidentifiable, readings)
     if misfit := _misfit(data, residuals, freedoms, chi_square, freedom):
-        faults[FitStatus.MISFIT] = misfit
+        faults[FitStatus.MISFIT] = misfit if found.noise_factors else misfit + _ESTIMATE_NOISE
     status = next(iter(faults), FitStatus.FITTED)
 
-    radius = region_radius(_LEVEL, bounds)
+    radius = region_radius(_LEVEL, bounds, freedom if found.noise_factors else None)
     errors = covariance.diagonal().sqrt()
-    sentences = list(faults.values()) or [_agreement(chi_square, freedom)]
+    sentences = [*faults.values(), *_noise_remarks(found)] or [_agreement(chi_square, freedom)]
     sentences += _parameter_remarks(names, found.theta, errors, bounds, radius)
     if not unidentifiable:
         sentences += _rival_remarks(names, found, jacobian, radius)
@@ -92,10 +93,11 @@ def assess(data: Sequence[Dataset], found: Estimate, bounds: Bounds, names: tupl
         _root=factor[0] * lengths,
         _bounds=bounds,
         _data=tuple(data),
+        _noise_factors=found.noise_factors,
     )
 
 
-def _covariance_root(jacobian: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+def root_of_covariance(jacobian: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     """F, (p, p), and which parameters the readings do not determine, (p,).
 
     F Fᵀ is a generalised inverse of M for the `free` parameters, and zero for the fixed ones.
@@ -157,6 +159,15 @@ def _agreement(chi_square: float, freedom: int) -> str:
     )
 
 
+def _noise_remarks(found: Estimate) -> Iterator[str]:
+    if found.noise_factors:
+        each = [f"{factor:.4g} for {name}" for name, factor in found.noise_factors.items()]
+        yield (
+            "The noise is estimated, so the size of the residuals does not check the model: the "
+            f"stated standard deviation is multiplied by {joined(each)}."
+        )
+
+
 def _misfit(
     data: Sequence[Dataset],
     residuals: Sequence[Tensor],
@@ -177,7 +188,7 @@ def _misfit(
         for name, total, degrees in zip(names, totals, left_over.sum(0).tolist(), strict=True):
             tests.append((f"those of {name} in {path} are", total, degrees, shared_chance))
     for which, total, degrees, chance in tests:
-        if degrees > _LEAST_FREEDOM and _chance_of_more(total, degrees) < chance:
+        if degrees > LEAST_FREEDOM and _chance_of_more(total, degrees) < chance:
             ratio = math.sqrt(total / degrees)
             return (
                 f"The residuals contradict the stated noise: {which} {ratio:.3g} times as large, "

@@ -117,6 +117,9 @@ class Sheet:
             *self._place(centre, top + HEAD / 2), text, size=TITLE_SIZE, ha="center", va="top"
         )
 
+    def caption(self, text: str, centre: float, middle: float) -> None:
+        self.figure.text(*self._place(centre, middle), text, ha="center", va="center")
+
     def legend(self, charts: Sequence[Axes], top: float) -> None:
         """One row across the page, with each label once."""
         named: dict[str, Artist] = {}
