@@ -239,3 +239,10 @@ def test_wrong_calls(tmp_path):
     }.items():
         with pytest.raises(ValueError, match=cause):
             design.fit(*arguments)
+
+
+def test_a_dose_that_is_noted_beside_every_reading_is_not_given_again(tmp_path):
+    rows = [(t, 3 * math.exp(-0.5 * t), 320) for t in TIMES] + [(4, "", 320)]
+    path = written(tmp_path / "readings.csv", "time,y,AMT", rows)
+    result = design.fit(decay_experiment(TIMES), design.Design(), path, [1, 1])
+    assert result.theta.tolist() == approx([3, 0.5], rel=1e-5)

@@ -101,6 +101,7 @@ class Sorted(NamedTuple):
 def sort_records(header: Header, rows: Sequence[Row], columns: Columns) -> Sorted:
     """The readings and the doses among `rows`. An ordinary table holds readings alone."""
     values = [header.roles["DV"]] if "DV" in header.roles else header.indices_of(*columns.responses)
+    header = _without_noted_amounts(header, rows, values)
     records = [Record(header, *row) for row in rows]
     records = [each for each in records if each.label("C").casefold() != "c"]  # NONMEM's comments
     readings, doses, masked = [], [], 0
@@ -136,6 +137,17 @@ def _refuse_unsupported(record: Record) -> None:
             "is not supported: use 0 for a reading, 1 for a dose and 2 for neither, and after a "
             "reset go on under a new ID"
         )
+
+
+def _without_noted_amounts(header: Header, rows: Sequence[Row], values: Sequence[int]) -> Header:
+    """An ordinary table may note the dose beside every reading. That column lists no doses."""
+    if "AMT" not in header.roles or {"DV", "EVID", "MDV"} & header.roles.keys():
+        return header
+    records = (Record(header, *row) for row in rows)
+    readings = [each for each in records if not all(is_missing(each.cells[i]) for i in values)]
+    if not all(each.label("AMT") not in ("", "0") for each in readings):
+        return header
+    return header._replace(roles={role: i for role, i in header.roles.items() if role != "AMT"})
 
 
 def _is_dose(record: Record, values: Sequence[int]) -> bool:
