@@ -64,31 +64,44 @@ def _remedies(current: Iterate) -> _Remedy:
 
 
 def _checks(current: Iterate, stuck: Stuck | None, kink_test_passed: bool) -> Status | None:
-    problem, state = current.problem, current.state
-    if problem.met_undefined_value():
+    if current.problem.met_undefined_value():
         return Status.NON_FINITE
     solved = current.errors.kkt <= current.settings.tol
     if not solved and not stuck:
         return None  # the search moved the peaks enough to need one more step
-    # At a solution f may vary with y by no more than its rounding, which would look like a fault.
-    # So gradients in y are looked at again only if something was wrong at the start.
-    in_y = bool(state.checks.fault)
-    state.checks.record_fault(gradient_fault(problem, state.point, aside=False, in_y=in_y))
-    if state.checks.fault:
+    if _gradients_are_wrong(current):
         return Status.STALLED
     if (solved or stuck is not Stuck.UNDEFINED) and whiten_if_decrement_is_large(current):
         return None
-    passed = solved or kink_test_passed
-    if not passed and _restart(current):
-        return None
+    if not (solved or kink_test_passed):
+        return None if _restart(current) else _failure(current, stuck)
+    if _dtype_is_too_coarse(current):
+        return Status.STALLED
+    if _move_to_lower_neighbour(current):
+        return None if current.state.progress.perturbations <= _PERTURBATIONS else Status.STALLED
+    return Status.SOLVED if solved else Status.ACCEPTABLE
+
+
+def _failure(current: Iterate, stuck: Stuck | None) -> Status:
+    if _dtype_is_too_coarse(current) or stuck is not Stuck.UNDEFINED:
+        return Status.STALLED
+    return Status.NON_FINITE
+
+
+def _gradients_are_wrong(current: Iterate) -> bool:
+    state = current.state
+    # At a solution f may vary with y by no more than its rounding, which would look like a fault.
+    # So gradients in y are looked at again only if something was wrong at the start.
+    in_y = bool(state.checks.fault)
+    state.checks.record_fault(gradient_fault(current.problem, state.point, aside=False, in_y=in_y))
+    return bool(state.checks.fault)
+
+
+def _dtype_is_too_coarse(current: Iterate) -> bool:
+    """If so, the message will say why."""
     if cause := beyond_precision(current):
         current.remark(cause)
-        return Status.STALLED
-    if not passed:
-        return Status.NON_FINITE if stuck is Stuck.UNDEFINED else Status.STALLED
-    if _move_to_lower_neighbour(current):
-        return None if state.progress.perturbations <= _PERTURBATIONS else Status.STALLED
-    return Status.SOLVED if solved else Status.ACCEPTABLE
+    return bool(cause)
 
 
 def _restart(current: Iterate) -> bool:
