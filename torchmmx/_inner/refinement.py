@@ -136,8 +136,7 @@ def _lines(chart: Chart, axes: list[int], start: Tensor, end: Tensor) -> Tensor:
     shares = torch.linspace(-0.5, 0.5, REFINED_PIECES + 1, dtype=start.dtype, device=start.device)
     aims = (start + end)[:, None, None] / 2 + shares[:, None] * torch.stack(steps, 1)[:, :, None]
     origin = start[:, None, None].expand_as(aims).flatten(0, 2)
-    u = chart.retraction(origin)(aims.flatten(0, 2))
-    return u.where(u.isfinite(), origin).view(-1, len(shares), chart.dim)
+    return chart.step_to(origin, aims.flatten(0, 2)).view(-1, len(shares), chart.dim)
 
 
 def _raise_summits(summits: Summits, live: Tensor, lines: _Paths) -> None:

@@ -98,8 +98,7 @@ class _Populations:
         self.chart = chart
         self.strategy = _Strategy(size, dim, tops)
         self._set_tops(tops)
-        u = self.into_set(samples.flatten(0, 1))
-        u = u.where(u.isfinite(), self.fallback).view(count, size, dim)
+        u = chart.step_to(self.fallback, samples.flatten(0, 1)).view(count, size, dim)
         self.mean = u.mean(1, keepdim=True)
         self.unit = u.std(1, keepdim=True)
         self.root = self.strategy.identity.expand(count, -1, -1)

@@ -440,9 +440,8 @@ class Search:
         for_best = torch.cat([highest(trajectory.value, EVOLVED_STARTS), early])
         stride = 1 + last // MEAN_STARTS
         for_mean = torch.arange(last, -1, -stride, device=top.device)
-        fallback = top.expand(len(for_mean), -1)
-        means = self.chart.retraction(fallback)(trajectory.mean[for_mean])
-        u = torch.cat([trajectory.best[for_best], means.where(means.isfinite(), fallback)])
+        means = self.chart.step_to(top.expand(len(for_mean), -1), trajectory.mean[for_mean])
+        u = torch.cat([trajectory.best[for_best], means])
         value = self.values(u)
         radius = torch.cat([trajectory.width[for_best], _MEAN_RADIUS * trajectory.width[for_mean]])
         return self._defined(u, value), radius[value.isfinite()].clamp_min(SAME)
@@ -478,8 +477,7 @@ class Search:
         # Where the coordinates hardly interact, all the good changes can be made at once. Each
         # coordinate is taken from the highest point that has changed it.
         combined = u.gather(0, (u != top).max(0, keepdim=True).indices)
-        combined = self.chart.retraction(top[None])(combined)
-        combined = combined.where(combined.isfinite(), u[:1])
+        combined = self.chart.step_to(top[None], combined)
         u, value = u[:COORDINATE_STARTS], value[:COORDINATE_STARTS]
         # The best single change stands in for the value of the combination.
         return self.maximizer.anchors(torch.cat([combined, u]), torch.cat([value[:1], value]))

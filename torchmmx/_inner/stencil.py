@@ -35,8 +35,7 @@ def value_and_gradient(values: Callable[[Tensor], Tensor], chart: Chart, u: Tens
     axes = _STEP * torch.eye(dim, dtype=u.dtype, device=u.device)
     centres = u.repeat_interleave(2 * dim, 0)
     aims = centres + torch.cat([axes, -axes]).repeat(count, 1)
-    moved = chart.retraction(centres)(aims)
-    moved = moved.where(moved.isfinite().all(1, keepdim=True), centres)
+    moved = chart.step_to(centres, aims)
     here, there = values(torch.cat([u, moved])).split([count, len(moved)])
     changes = there.view(count, -1, 1) - here[:, None, None]
     # The boundary bends and shortens the moves, so the gradient is a least-squares fit to them.

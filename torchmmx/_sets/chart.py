@@ -116,6 +116,14 @@ class Chart(ABC):
         """The map back into the set after any step from u. It keeps u's discrete coordinates."""
         return self.face(u, torch.zeros_like(u)).retract
 
+    def step_to(self, u: Tensor, aim: Tensor) -> Tensor:
+        """Each row of `aim` brought into the set from its row of u. Where that fails, u stays.
+
+        In a product, only the factor that fails stays.
+        """
+        reached = self.retraction(u)(aim)
+        return reached.where(reached.isfinite(), u)
+
     def variations(self, u: Tensor, count: int, generator: Generator) -> Tensor:
         """At most `count` points that differ from the one point u in one part, by any distance.
 

@@ -9,13 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .chart import (
-    Chart,
-    Face,
-    Place,
-    repeated,
-    shuffled,
-)
+from .chart import Chart, Face, Place, repeated, shuffled
 
 # In the sample of a union, a part with few members repeats them until they fill this much of its
 # share. Inside a product, each member then meets many points of the other factors.
