@@ -33,11 +33,12 @@ MAY_IMPORT = {
     "_text": set(),
     "_checkout": set(),
     "_pickles": set(),
+    "_threads": set(),
     "_numerics": set(),
     "_arguments": set(),
     "_remedies": set(),
 }
-FOR_ALL = {"_numerics", "_text", "_pickles", "_arguments", "_remedies"}
+FOR_ALL = {"_threads", "_numerics", "_text", "_pickles", "_arguments", "_remedies"}
 
 # Inside these packages a layer imports only from those after it.
 LAYERS = {

@@ -7,6 +7,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor, nn
 
+from torchmmx._threads import torch_on_one_thread
 from torchmmx.problems import Entry
 
 from .loading import Arguments, is_design
@@ -96,9 +97,9 @@ def built_problem(entry: Entry, device: torch.device | None, seed: int) -> Itera
             arguments = _build(entry, device, seed)
         user_has_chosen = choices or any(os.environ.get(name) for name in THREAD_VARIABLES)
         parts = [arguments.get(key) for key in ("x0", "f", "experiment")]
-        if not user_has_chosen and _size(parts) < LARGE_PROBLEM:
-            torch.set_num_threads(1)
-        yield arguments
+        keeps_threads = user_has_chosen or _size(parts) >= LARGE_PROBLEM
+        with nullcontext() if keeps_threads else torch_on_one_thread():
+            yield arguments
     finally:
         if torch.get_num_threads() != before:
             torch.set_num_threads(before)

@@ -19,7 +19,7 @@ A name such as `by_h` means the gradient in h.
 """
 
 from .equations import Equations, ModelPoint
-from .esdirk import STAGES, Stages, TapeSlot, TimeStep
+from .esdirk import STAGES, BufferSizes, Stages, TapeSlot, TimeStep
 from .lanes import Array, Code, Index, Lanes, Mask, where
 from .sparse import Elimination
 
@@ -31,33 +31,46 @@ _LARGEST_DEFECT = 1e-2
 def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:
     """Write a function that takes λ and the inputs' gradient back across the records of a tape.
 
-    After the workspace, its arguments are these arrays and integers:
+    After the workspace, its arguments are these arrays, which have a part for each block but for
+    the tape, and integers:
 
         inputs    θ and the segments, as the forward pass had them
         adjoint   π, and then λ; updated
         weights   the loss's direct gradient in z at the end of each segment
         tape      the records of the forward pass
         gradient  in the inputs; added to
-        segment   the segment that the forward pass was in after the last record
+        block     the block that the forward pass was in after the last record
+        segment   the segment that it was in
         recorded  the number of records
+        segments  the number of segments
         columns   of z: 1 + p, or 1 for the states alone
     """
-    inputs, adjoint, weights, tape, gradient = (code.array_argument() for _ in range(5))
-    segment = code.counter_argument()
-    recorded, columns = (code.counter_argument().value for _ in range(2))
-
+    inputs, adjoints, weights, tape, gradients = (code.array_argument() for _ in range(5))
+    block, segment, recorded = (code.counter_argument() for _ in range(3))
+    segments, columns = (code.counter_argument().value for _ in range(2))
+    sizes = BufferSizes(model.n, model.p, model.drives)
+    entries = columns * sizes.n
     used = [*model.derivatives, *model.first_order, *model.second_order]
-    stages = Stages(code, model, plan, inputs, used)
-    reverse = _Reverse(stages, adjoint, gradient, columns)
-    sizes = stages.sizes
-    for done in code.count(0, recorded):
-        record = tape.after((recorded - done - 1) * sizes.record)
-        with code.when((record[TapeSlot.CLOSES] > 0).any()):
-            segment.value -= 1
-            for entry in code.count(0, columns * sizes.n):
-                reverse.adjoint[entry] += weights[segment.value * columns * sizes.n + entry]
-            reverse.by_end[0] = 0
-        reverse.step(stages.offset(segment.value), record)
+
+    with code.loop() as over_blocks:
+        first_input = block.value * sizes.inputs(segments)
+        stages = Stages(code, model, plan, inputs.after(first_input), used)
+        adjoint = adjoints.after(block.value * (1 + entries))
+        reverse = _Reverse(stages, adjoint, gradients.after(first_input), columns)
+        with code.loop() as over_steps:
+            over_blocks.leave_if(recorded.value < 1)
+            record = tape.after((recorded.value - 1) * sizes.record)
+            with code.when((record[TapeSlot.CLOSES] > 0).any()):
+                over_steps.leave_if(segment.value < 1)  # the record is of the block before
+                segment.value -= 1
+                weight = weights.after((block.value * segments + segment.value) * entries)
+                for entry in code.count(0, entries):
+                    reverse.adjoint[entry] += weight[entry]
+                reverse.by_end[0] = 0
+            reverse.step(stages.offset(segment.value), record)
+            recorded.value -= 1
+        block.value -= 1
+        segment.value = segments
 
 
 class _Reverse:

@@ -167,6 +167,9 @@ class BufferSizes:
     def segment(self) -> int:
         return 2 * self.drives
 
+    def inputs(self, segments: Index) -> Index:
+        return segments * self.segment + self.p
+
 
 class TimeStep(NamedTuple):
     """A part of a segment, across which the time and the controls run linearly."""

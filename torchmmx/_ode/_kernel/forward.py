@@ -18,7 +18,17 @@ import sys
 from ..accuracy import KINK_MARGIN
 from .equations import Equations, ModelPoint
 from .error_control import ErrorControl
-from .esdirk import ERROR_WEIGHTS, PREDICTOR, STAGES, Failure, Stages, StateSlot, TapeSlot, TimeStep
+from .esdirk import (
+    ERROR_WEIGHTS,
+    PREDICTOR,
+    STAGES,
+    BufferSizes,
+    Failure,
+    Stages,
+    StateSlot,
+    TapeSlot,
+    TimeStep,
+)
 from .lanes import Array, Code, Index, Lanes, Mask, at_least, at_most, where
 from .sparse import Elimination
 
@@ -35,45 +45,57 @@ _NEAR_EDGE = 4 * KINK_MARGIN
 def write_forward(code: Code, model: Equations, plan: Elimination) -> None:
     """Write a function that attempts a bounded number of steps, and can be called again to go on.
 
-    After the workspace, its arguments are these arrays and integers:
+    It takes the blocks one after another. After the workspace, its arguments are these arrays,
+    which have a part for each block but for the tape, and integers:
 
         inputs    θ and the segments, as `BufferSizes` describes
         state     as `StateSlot` describes; updated
         ends      receives z at the end of each segment
         tape      receives a record of each step that any member took
-        segment   the segment that the block is in; updated
+        block     the block that is under way; updated
+        segment   the segment that it is in; updated
         recorded  the number of records on the tape; updated
+        blocks    the number of blocks
         segments  the number of segments
         columns   of z: 1 + p, or 1 for the states alone
         attempts  the most steps to try in this call
         stride    1 to keep each step on the tape, or 0 to use its first record as scratch
     """
-    inputs, state, ends, tape = (code.array_argument() for _ in range(4))
-    segment, recorded = code.counter_argument(), code.counter_argument()
-    segments, columns, attempts, stride = (code.counter_argument().value for _ in range(4))
+    all_inputs, states, ends, tape = (code.array_argument() for _ in range(4))
+    block, segment, recorded = (code.counter_argument() for _ in range(3))
+    blocks, segments, columns, attempts, stride = (code.counter_argument().value for _ in range(5))
+    sizes = BufferSizes(model.n, model.p, model.drives)
+    entries = columns * sizes.n
 
-    stages = Stages(code, model, plan, inputs, [*model.rate, *model.derivatives])
-    integrator = _Integrator(stages, state, columns)
-    sizes = stages.sizes
     attempt = code.counter(0)
-    with code.loop() as loop:
-        alive = state[StateSlot.FAILURE].equals(Failure.NONE)
-        loop.leave_if((attempt.value >= attempts) | (segment.value >= segments) | ~alive.any())
-        attempt.value += 1
-        record = tape.after(recorded.value * sizes.record)
-        accepted = integrator.attempt(inputs.after(stages.offset(segment.value)), record)
+    with code.loop() as over_blocks:
+        over_blocks.leave_if(block.value >= blocks)
+        inputs = all_inputs.after(block.value * sizes.inputs(segments))
+        state = states.after(block.value * sizes.state)
+        stages = Stages(code, model, plan, inputs, [*model.rate, *model.derivatives])
+        integrator = _Integrator(stages, state, columns)
+        with code.loop() as over_steps:
+            over_steps.leave_if(segment.value >= segments)
+            over_blocks.leave_if(attempt.value >= attempts)
+            attempt.value += 1
+            record = tape.after(recorded.value * sizes.record)
+            accepted = integrator.attempt(inputs.after(stages.offset(segment.value)), record)
 
-        alive = state[StateSlot.FAILURE].equals(Failure.NONE)
-        all_at_edge = ~(alive & state[StateSlot.FINISHED].equals(0)).any()
-        record[TapeSlot.CLOSES] = 0
-        with code.when(all_at_edge):
-            record[TapeSlot.CLOSES] = 1
-            for entry in code.count(0, columns * sizes.n):
-                ends[segment.value * columns * sizes.n + entry] = integrator.control.z[entry]
-            state[StateSlot.POSITION] = state[StateSlot.FINISHED] = 0
-            segment.value += 1
-        with code.when(all_at_edge | accepted.any()):
-            recorded.value += stride
+            # A block whose members have all failed crosses each segment with one empty step.
+            alive = state[StateSlot.FAILURE].equals(Failure.NONE)
+            all_at_edge = ~(alive & state[StateSlot.FINISHED].equals(0)).any()
+            record[TapeSlot.CLOSES] = 0
+            with code.when(all_at_edge):
+                record[TapeSlot.CLOSES] = 1
+                end = ends.after((block.value * segments + segment.value) * entries)
+                for entry in code.count(0, entries):
+                    end[entry] = integrator.control.z[entry]
+                state[StateSlot.POSITION] = state[StateSlot.FINISHED] = 0
+                segment.value += 1
+            with code.when(all_at_edge | accepted.any()):
+                recorded.value += stride
+        block.value += 1
+        segment.value = 0
 
 
 class _Integrator:

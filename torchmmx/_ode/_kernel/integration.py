@@ -1,23 +1,25 @@
 """Runs a batch through a kernel as one differentiable torch function, on the host and in float64.
 
-The members go in blocks, one in each lane. The machine code returns after a *page* of steps. That
-bounds the memory that it writes, and lets a run be interrupted. It also gives checkpoints: a page
-for whose tape there was no room is computed again in the backward pass.
+The members go in blocks, one in each lane. The machine code works through a range of blocks, and
+returns after a *page* of steps. That bounds the memory that it writes, and lets a run be
+interrupted. It also gives checkpoints: a page for whose tape there was no room is computed again in
+the backward pass.
 """
 
 from __future__ import annotations
 
-import contextvars
 import ctypes
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+
+from torchmmx._threads import share_out, thread_count
 
 from ..accuracy import Accuracy
 from ..failures import ILL_POSED, stuck_at
@@ -29,7 +31,8 @@ from .jit import Kernel
 _PAGE_BYTES = 2**20  # of tape in one call of the machine code
 _LEAST_PAGE_STEPS = 16  # so that a large model still does some work in each call
 _TAPE_BYTES = 2**27  # kept for the backward pass of one batch
-_BLOCKS_PER_THREAD = 8  # fewer do not repay the start of a thread
+_BLOCKS_PER_THREAD = 4  # fewer do not repay the start of a thread
+_RANGES_PER_THREAD = 4  # so that a thread with easy members takes over work from the others
 _DOUBLE_BYTES = 8
 _CACHE_LINE_BYTES = 64  # an entry that straddles two lines is slower to load
 _EMPTY_C_ARRAY = ctypes.c_char * 0  # a type that can be laid over any buffer, to get its address
@@ -126,14 +129,19 @@ class _KernelSolution(torch.autograd.Function):
         return None, *(torch.from_numpy(gradient).to(by_solution) for gradient in gradients)
 
 
-class _Page(NamedTuple):
-    """Some steps of one block, and the checkpoint from which they can be taken again."""
+class _Place(NamedTuple):
+    block: int
+    segment: int
 
-    state: np.ndarray  # before the steps
-    segment: int  # likewise
+
+class _Page(NamedTuple):
+    """Some steps, and the checkpoint from which they can be taken again."""
+
+    first: _Place  # before the steps
+    state: np.ndarray  # of that block
+    last: _Place  # after the steps
     tape: np.ndarray | None  # None if it was not kept
     recorded: int  # steps on the tape
-    next_segment: int  # after the steps
 
 
 class Blocks:
@@ -163,15 +171,18 @@ class Blocks:
         self._forward_code = kernel.forward  # compiled here, before any thread starts
         self._taped = taped
         self._inputs = self._to_blocks(inputs)
-        self._state = self._to_blocks(self._first_state(inputs, initial, accuracy))
-        self._ends = aligned(len(self._state), self._segments * self._columns * n, kernel.width)
+        self._first_states = self._to_blocks(self._first_state(inputs, initial, accuracy))
+        self._ends = aligned(len(self._inputs), self._segments * self._columns * n, kernel.width)
         record_bytes = sizes.record * kernel.width * _DOUBLE_BYTES
         self._page_steps = max(_LEAST_PAGE_STEPS, _PAGE_BYTES // record_bytes)
         self._tape_room = _TAPE_BYTES // record_bytes  # steps that may still be kept
-        self._pages: list[list[_Page]] = [[] for _ in self._state]
-        self._on_threads(self._forward)
+        self._threads = max(1, min(thread_count(), len(self._inputs) // _BLOCKS_PER_THREAD))
+        self._pages: dict[range, list[_Page]] = {blocks: [] for blocks in self._ranges()}
+        states = aligned(*self._first_states.shape)
+        states[:] = self._first_states
+        share_out([self._forward(states, blocks) for blocks in self._pages], self._threads)
 
-        slots = self._to_members(self._state[:, : len(StateSlot)])
+        slots = self._to_members(states[:, : len(StateSlot)])
         self.failures = slots[:, StateSlot.FAILURE]
         self.times = slots[:, StateSlot.TIME]
 
@@ -187,19 +198,20 @@ class Blocks:
         adjoint = np.zeros((len(weights), entries, self._kernel.width))
         adjoint_code = self._kernel.adjoint
 
-        def backward(blocks: range) -> None:
+        def backward(blocks: range) -> Iterator[None]:
             workspace = aligned(adjoint_code.workspace, self._kernel.width)
-            for block in blocks:
-                for page in reversed(self._pages[block]):
-                    if page.tape is None:
-                        page = self._advance(block, page.state.copy(), page.segment, taped=True)
-                    assert page.tape is not None
-                    # In the order that `write_adjoint` lists.
-                    arrays = self._inputs[block], adjoint[block], weights[block], page.tape
-                    counters = page.next_segment, page.recorded, self._columns
-                    _call(adjoint_code, (workspace, *arrays, gradient[block]), counters)
+            for page in reversed(self._pages[blocks]):
+                if page.tape is None:
+                    page = self._retaken(page, blocks)
+                assert page.tape is not None
+                # No block lies past the range's end, so that place counts as the end of its last.
+                last = min(page.last, _Place(blocks[-1], self._segments))
+                # In the order that `write_adjoint` lists.
+                arrays = workspace, self._inputs, adjoint, weights, page.tape, gradient
+                _call(adjoint_code, arrays, (*last, page.recorded, self._segments, self._columns))
+                yield
 
-        self._on_threads(backward)
+        share_out([backward(blocks) for blocks in self._pages], self._threads)
         return self._to_members(gradient), self._to_members(adjoint)[:, 1:]
 
     def _first_state(
@@ -226,46 +238,41 @@ class Blocks:
         rest[:, 2] = np.where(z == 0, 0, np.inf)  # the ages
         return state
 
-    def _forward(self, blocks: range) -> None:
-        for block in blocks:
-            state, pages = self._state[block], self._pages[block]
-            failures = state[StateSlot.FAILURE.value]  # a view, which the machine code updates
-            segment = 0
-            while segment < self._segments and not all(failures.tolist()):
-                page = self._advance(block, state, segment, self._taped and self._tape_room > 0)
-                self._tape_room -= page.recorded
-                segment = page.next_segment
-                if self._taped:
-                    pages.append(page)
-            if segment < self._segments:  # all its members failed, so none has a gradient
-                pages.clear()
+    def _ranges(self) -> Iterator[range]:
+        """The blocks, in the portions that threads take."""
+        blocks = len(self._inputs)
+        count = min(blocks, 1 if self._threads == 1 else self._threads * _RANGES_PER_THREAD)
+        for first, stop in pairwise(blocks * number // count for number in range(count + 1)):
+            yield range(first, stop)
 
-    def _advance(self, block: int, state: np.ndarray, segment: int, taped: bool) -> _Page:
-        """Take one page of steps, which changes `state`."""
+    def _forward(self, states: np.ndarray, blocks: range) -> Iterator[None]:
+        place = _Place(blocks.start, 0)
+        while place.block < blocks.stop:
+            page = self._advance(states, place, blocks, self._taped and self._tape_room > 0)
+            self._tape_room -= page.recorded
+            place = page.last
+            if self._taped:
+                self._pages[blocks].append(page)
+            yield
+
+    def _retaken(self, page: _Page, blocks: range) -> _Page:
+        """The same page with its tape."""
+        states = aligned(*self._first_states.shape)
+        later = slice(page.first.block + 1, page.last.block + 1)
+        states[page.first.block], states[later] = page.state, self._first_states[later]
+        return self._advance(states, page.first, blocks, taped=True)
+
+    def _advance(self, states: np.ndarray, first: _Place, blocks: range, taped: bool) -> _Page:
+        """Take one page of steps, which changes `states`."""
         kernel = self._kernel
-        before = state.copy()
+        before = states[first.block].copy()
         workspace = aligned(self._forward_code.workspace, kernel.width)
         tape = aligned(self._page_steps if taped else 1, kernel.sizes.record, kernel.width)
         # In the order that `write_forward` lists.
-        arrays = workspace, self._inputs[block], state, self._ends[block], tape
-        counters = segment, 0, self._segments, self._columns, self._page_steps, taped
-        next_segment, recorded, *_ = _call(self._forward_code, arrays, counters)
-        return _Page(before, segment, tape if taped else None, recorded, next_segment)
-
-    def _on_threads(self, work: Callable[[range], None]) -> None:
-        """Run `work` on the indices of all blocks, on up to as many threads as torch has."""
-        count = len(self._state)
-        threads = min(torch.get_num_threads(), count // _BLOCKS_PER_THREAD)
-        if threads < 2:
-            work(range(count))
-            return
-        with ThreadPoolExecutor(threads) as pool:
-            # Interleaved, since hard members tend to be neighbours.
-            shares = [range(first, count, threads) for first in range(threads)]
-            # A copy of the context gives each thread the check that `poll` runs.
-            tasks = [pool.submit(contextvars.copy_context().run, work, share) for share in shares]
-            for task in tasks:
-                task.result()
+        arrays = workspace, self._inputs, states, self._ends, tape
+        counters = *first, 0, blocks.stop, self._segments, self._columns, self._page_steps, taped
+        block, segment, recorded, *_ = _call(self._forward_code, arrays, counters)
+        return _Page(first, before, _Place(block, segment), tape if taped else None, recorded)
 
     def _to_blocks(self, table: np.ndarray) -> np.ndarray:
         """(B, entries) as (blocks, entries, lanes). The last member fills the spare lanes."""
