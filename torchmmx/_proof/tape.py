@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
-from torchmmx._trace import Shadow, StorageMap, fills_storage, tensors_in
+from torchmmx._trace import Shadow, StorageMap, fills_storage, storage_size, tensors_in
 
 from . import taylor
 from .program import Instruction, NoEnclosure, Operand, Program, Rule, TooLarge
@@ -76,7 +76,7 @@ class Tape:
     def write(self, tensor: Tensor, numbers: Tensor) -> None:
         stored = self._stored(tensor)
         if not self.tracks(stored):
-            self._charge(stored.untyped_storage().nbytes() // stored.itemsize)
+            self._charge(storage_size(stored))
         self._shadow.write(stored, self._signed(tensor, numbers), fresh=fills_storage(stored))
         self._dtypes[stored] = stored.dtype
 

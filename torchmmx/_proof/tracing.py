@@ -20,13 +20,22 @@ where a is undefined.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchmmx._trace import INDEXING, MOVES, SHAPE_ONLY, Call, ExitGuard, Observer, tensors_in
+from torchmmx._trace import (
+    INDEXING,
+    MOVES,
+    SHAPE_ONLY,
+    Call,
+    ExitGuard,
+    Observer,
+    is_shared_with_numpy,
+    tensors_in,
+)
 
 from . import complex, infinities, rules, taylor, whole
 from .program import NoEnclosure, Program
@@ -174,19 +183,18 @@ class _Recorder(Observer):
 
     def _in_place(self, call: Call) -> Tensor:
         """Record the same operation out of place, and copy its result to the target."""
-        tape, options = self._tape, dict(call.kwargs)
-        target = options.pop("out") if "out" in options else call.args[0]
+        tape = self._tape
+        target = call.kwargs["out"] if "out" in call.kwargs else call.args[0]
         written = [each.name for each in call.func._schema.arguments if each.is_out]
         has_one_target = written == ["out"] or (call.is_in_place and not written)
         if not (has_one_target and isinstance(target, Tensor)):
             raise NoEnclosure(_no_rule(call.name))
         with self:
-            result = _new_contents(call, target, options).to(target.dtype)
+            result = _new_contents(call, target).to(target.dtype)
         if "out" in call.kwargs and target.shape != result.shape:
             with self:
                 target.resize_(result.shape)
-        # torch cannot resize memory that NumPy or another library also holds.
-        is_shared = not target.untyped_storage().resizable()
+        is_shared = is_shared_with_numpy(target)
         if is_shared and tape.varies(result):
             raise NoEnclosure(reads_y(f"{call.name.strip('_')} to memory shared with NumPy"))
         if tape.tracks(target) or (tape.tracks(result) and not is_shared):
@@ -363,7 +371,7 @@ class _Recorder(Observer):
         return tape.read(source)
 
 
-def _new_contents(call: Call, target: Tensor, options: dict[str, Any]) -> Tensor:
+def _new_contents(call: Call, target: Tensor) -> Tensor:
     """What an operation in place leaves in its target, up to the dtype and to broadcasting."""
     if call.name in ("copy_", "fill_", "zero_"):
         value = call.argument(1, default=0)
@@ -371,9 +379,19 @@ def _new_contents(call: Call, target: Tensor, options: dict[str, Any]) -> Tensor
             return value
         return torch.full((), value, dtype=target.dtype, device=target.device)
     try:
-        return getattr(torch.ops.aten, call.name.removesuffix("_"))(*call.args, **options)
-    except (AttributeError, RuntimeError) as error:
+        if "out" in call.kwargs:
+            return _without_out(call)
+        if out_of_place := call.out_of_place():
+            return out_of_place.run()
+    except RuntimeError as error:
         raise NoEnclosure(_no_rule(call.name)) from error
+    raise NoEnclosure(_no_rule(call.name))
+
+
+def _without_out(call: Call) -> Tensor:
+    """The result of a call with `out=`, as a new tensor."""
+    options = {key: value for key, value in call.kwargs.items() if key != "out"}
+    return call.func.overloadpacket(*call.args, **options)
 
 
 def _rounds_coarsely(call: Call, output: Tensor) -> bool:

@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from .observer import Call
 from .printing import is_printing
-from .shadow import whole_storage
+from .shadow import storage_address, whole_storage
 
 # Functions and attributes that use no tensor's values.
 _DESCRIPTIONS = frozenset(
@@ -30,7 +30,7 @@ _DESCRIPTIONS = frozenset(
     | {"is_floating_point", "is_complex", "is_signed", "is_conj", "is_neg", "is_inference"}
     | {"is_cpu", "is_cuda", "is_mps", "is_meta", "is_sparse", "is_nested", "is_quantized"}
     | {"requires_grad", "requires_grad_", "detach_", "is_leaf", "retain_grad", "retains_grad"}
-    | {"grad", "grad_fn", "backward", "register_hook", "output_nr", "_version", "_is_view"}
+    | {"grad", "grad_fn", "register_hook", "output_nr", "_version", "_is_view"}
     | {"_backward_hooks"}
 )
 # Methods with the position of an argument that only lends its shape, dtype or device.
@@ -58,12 +58,12 @@ class ExitGuard(TorchFunctionMode):
         super().__init__()
         self._tracks = tracks
         self._release = release
-        self._dispatched: set[int] = set()  # addresses of storages, during the current call
+        self._dispatched: set[int | None] = set()  # addresses of storages, during the current call
 
     def note(self, call: Call) -> None:
         """The dispatcher has got this operation. A mere view accounts for no use of the values."""
         if not call.func.is_view:
-            self._dispatched.update(map(_address, call.tensors))
+            self._dispatched.update(map(storage_address, call.tensors))
 
     def __torch_function__(
         self, func: Callable, types: object, args: tuple = (), kwargs: dict | None = None
@@ -71,13 +71,17 @@ class ExitGuard(TorchFunctionMode):
         name, kwargs = _name(func), kwargs or {}
         if func in (torch.autograd.grad, torch.autograd.backward, Tensor.backward):
             return self._differentiate(func, types, args, kwargs)
-        if name in _DESCRIPTIONS or (name == "type" and len(args) == 1 and not kwargs):
+        if _is_description(name, args, kwargs):
             return func(*args, **kwargs)
         if name in ("__repr__", "__format__") and is_printing():
             with _disable_current_modes():
                 return func(*args, **kwargs)
         if name == "__deepcopy__" and self._tracks(args[0]) and _is_plain(args[0]):
             return _deep_copy(*args)
+        return self._run_checked(name, func, args, kwargs)
+
+    def _run_checked(self, name: str, func: Callable, args: tuple, kwargs: dict) -> object:
+        """Run the call, and release each traced argument that the trace did not follow into it."""
         used = [value for k, value in enumerate(args) if k != _TEMPLATES.get(name)]
         traced = list(filter(self._tracks, _tensors([*used, *kwargs.values()])))
         self._dispatched = set()
@@ -85,16 +89,16 @@ class ExitGuard(TorchFunctionMode):
         if traced and result is not NotImplemented:  # Then Python asks the other operand.
             followed = self._followed(name, result)
             for tensor in traced:
-                if _address(tensor) not in followed:
+                if storage_address(tensor) not in followed:
                     self._release(tensor, name, name in _COPIES)
         return result
 
-    def _followed(self, name: str, result: object) -> set[int]:
+    def _followed(self, name: str, result: object) -> set[int | None]:
         """The addresses of the storages whose use by the call that just ended is in the trace."""
         if not _is_only_tensors(result):
             return set()
         is_in_place = name.endswith("_") and not name.endswith("__")
-        views = () if is_in_place else map(_address, _tensors([result]))
+        views = () if is_in_place else map(storage_address, _tensors([result]))
         return self._dispatched.union(views)
 
     def _differentiate(self, func: Callable, types: object, args: tuple, kwargs: dict) -> object:
@@ -115,6 +119,11 @@ def _name(func: Callable) -> str:
     return name
 
 
+def _is_description(name: str, args: tuple, kwargs: dict) -> bool:
+    """`type` gives the name of a tensor's type, but with an argument it converts the tensor."""
+    return name in _DESCRIPTIONS or (name == "type" and len(args) == 1 and not kwargs)
+
+
 def _is_plain(tensor: Tensor) -> bool:
     """Whether it is no more than a layout of real numbers in a storage."""
     has_extras = tensor.requires_grad or tensor.grad is not None or vars(tensor)
@@ -123,15 +132,10 @@ def _is_plain(tensor: Tensor) -> bool:
 
 def _deep_copy(tensor: Tensor, memo: dict) -> Tensor:
     """As torch's, but through the dispatcher. Views that are copied together still share memory."""
-    key = __name__, _address(tensor)
+    key = __name__, storage_address(tensor)
     if key not in memo:
         memo[key] = whole_storage(tensor).clone()
     return memo[key].as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
-
-
-def _address(tensor: Tensor) -> int:
-    has_storage = tensor.layout == torch.strided and not tensor._is_zerotensor()
-    return tensor.untyped_storage().data_ptr() if has_storage else 0
 
 
 def _tensors(values: Sequence) -> Iterator[Tensor]:

@@ -81,8 +81,24 @@ class Call(NamedTuple):
         defaults = {each.name: each.default_value for each in schema}
         return defaults | dict(zip(defaults, self.args, strict=False)) | self.kwargs
 
+    def out_of_place(self) -> "Call | None":
+        """For a call in place, the one that returns its result instead, if torch has one.
+
+        It is found by its arguments, since names differ: pow_.Scalar is pow.Tensor_Scalar in place.
+        """
+        namespace = getattr(torch.ops, self.func.namespace)
+        packet = getattr(namespace, self.name.removesuffix("_"), None)
+        for overload in packet.overloads() if packet is not None else ():
+            if _signature(func := getattr(packet, overload)) == _signature(self.func):
+                return self._replace(func=func)
+        return None
+
     def run(self) -> Any:
         return self.func(*self.args, **self.kwargs)
+
+
+def _signature(func: OpOverload) -> list[tuple[str, str]]:
+    return [(argument.name, str(argument.type)) for argument in func._schema.arguments]
 
 
 class Observer(TorchDispatchMode):

@@ -12,32 +12,27 @@ Value = TypeVar("Value")
 class StorageMap(Generic[Value]):
     """A dictionary whose keys are tensors, of which all that share a storage count as one.
 
-    Empty and sparse tensors have no storage to go by, nor do the zeros of forward differentiation.
-    They are never in it, and are not stored.
+    A tensor without entries or without a storage is never in it, and is not stored.
     """
 
     def __init__(self) -> None:
         # By address. The storage is kept alive, so that no other can take over that address.
-        self._items: dict[int, tuple[torch.UntypedStorage, Value]] = {}
+        self._items: dict[int | None, tuple[torch.UntypedStorage, Value]] = {}
 
     def get(self, tensor: Tensor) -> Value | None:
-        item = self._items.get(_address(tensor)) if _has_storage(tensor) else None
+        item = self._items.get(self._key(tensor))
         return None if item is None else item[1]
 
     def __setitem__(self, tensor: Tensor, value: Value) -> None:
-        if _has_storage(tensor):
-            self._items[_address(tensor)] = tensor.untyped_storage(), value
+        if (key := self._key(tensor)) is not None:
+            self._items[key] = tensor.untyped_storage(), value
 
     def __delitem__(self, tensor: Tensor) -> None:
-        del self._items[_address(tensor)]
+        del self._items[self._key(tensor)]
 
-
-def _has_storage(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and tensor.numel() > 0 and not tensor._is_zerotensor()
-
-
-def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr()
+    @staticmethod
+    def _key(tensor: Tensor) -> int | None:
+        return storage_address(tensor) if tensor.numel() else None
 
 
 class Shadow:
@@ -92,13 +87,28 @@ class Shadow:
 
 def fills_storage(tensor: Tensor) -> bool:
     """Whether it has as many entries as its storage."""
-    return tensor.numel() == _storage_size(tensor)
+    return tensor.numel() == storage_size(tensor)
 
 
 def whole_storage(tensor: Tensor) -> Tensor:
     """A flat view of all that its storage holds."""
-    return tensor.detach().as_strided((_storage_size(tensor),), (1,), 0)
+    return tensor.detach().as_strided((storage_size(tensor),), (1,), 0)
 
 
-def _storage_size(tensor: Tensor) -> int:
+def storage_size(tensor: Tensor) -> int:
+    """In entries of the tensor's dtype."""
     return tensor.untyped_storage().nbytes() // tensor.itemsize
+
+
+def storage_address(tensor: Tensor) -> int | None:
+    """None for sparse tensors and the zeros of forward differentiation, which have no storage."""
+    has_storage = tensor.layout == torch.strided and not tensor._is_zerotensor()
+    return tensor.untyped_storage().data_ptr() if has_storage else None
+
+
+def is_shared_with_numpy(tensor: Tensor) -> bool:
+    """Whether NumPy or another library holds its memory too, and so could read it unobserved.
+
+    torch marks such a storage as one that cannot be resized.
+    """
+    return not tensor.untyped_storage().resizable()

@@ -10,9 +10,16 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
 
-from torchmmx._trace import READS, SHAPE_ONLY, Call, ExitGuard, Observer, tensors_in
+from torchmmx._trace import (
+    READS,
+    SHAPE_ONLY,
+    Call,
+    ExitGuard,
+    Observer,
+    is_shared_with_numpy,
+    tensors_in,
+)
 
 from .expressions import Expressions, Untraceable
 from .rules import Rules, no_rule
@@ -80,7 +87,9 @@ class _ExpressionRecorder(Observer):
             return call.run()
         if call.name in _READS:
             raise Untraceable(_READS_VALUES)
-        return self._view(call) if call.is_view else self._record(call)
+        if call.is_view:
+            return self._view(call)
+        return self._in_place(call) if call.is_in_place else self._record(call)
 
     def _view(self, call: Call) -> object:
         """A view shares its shadow, so it must show the same memory as the same values."""
@@ -91,32 +100,24 @@ class _ExpressionRecorder(Observer):
                 raise no_rule(call.name)
         return result
 
+    def _in_place(self, call: Call) -> Tensor:
+        """Record the same operation out of place, and copy its result to the target."""
+        target, out_of_place = call.args[0], call.out_of_place()
+        if out_of_place is None:
+            raise no_rule(call.name)
+        value = self._record(out_of_place)
+        if is_shared_with_numpy(target):
+            raise Untraceable("it writes to memory that it shares with NumPy")
+        copy = Call(torch.ops.aten.copy.default, (target, value), {})
+        self._shadow.write(target, self._rules.apply(copy, target), fresh=False)
+        return target.copy_(value)
+
     def _record(self, call: Call) -> Tensor:
-        if call.is_in_place:  # It is computed out of place, and then copied to its target.
-            target, value = call.args[0], self._record(_out_of_place(call))
-            if not target.untyped_storage().resizable():  # which is how torch marks such memory
-                raise Untraceable("it writes to memory that it shares with NumPy")
-            copy = Call(torch.ops.aten.copy.default, (target, value), {})
-            self._shadow.write(target, self._rules.apply(copy, target), fresh=False)
-            return target.copy_(value)
         result = call.run()
         if not isinstance(result, Tensor) or result.layout != torch.strided:
             raise no_rule(call.name)
         self._shadow.write(result, self._rules.apply(call, result), fresh=True)
         return result
-
-
-def _out_of_place(call: Call) -> Call:
-    """Found by its arguments, since names differ: pow_.Scalar is pow.Tensor_Scalar in place."""
-
-    def signature(func: OpOverload) -> list[tuple[str, str]]:
-        return [(argument.name, str(argument.type)) for argument in func._schema.arguments]
-
-    packet = getattr(torch.ops.aten, call.name.removesuffix("_"), None)
-    for name in packet.overloads() if packet is not None else ():
-        if signature(func := getattr(packet, name)) == signature(call.func):
-            return call._replace(func=func)
-    raise no_rule(call.name)
 
 
 def record(
