@@ -68,6 +68,11 @@ class Cases:
         return replace(self, weight=weight, idle=(self.idle + 1) * (weight == 0))
 
 
+def undefined_as_lowest(value: Tensor) -> Tensor:
+    """`value` with -inf for each entry that is not finite, so that no search prefers it."""
+    return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
 def distances(a: Tensor, b: Tensor) -> Tensor:
     """The Euclidean distance from each row of a to each row of b."""
     # The shortcut through a matrix product loses half the digits, so it needs some to spare.

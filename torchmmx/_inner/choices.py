@@ -18,6 +18,7 @@ from torchmmx._sets import Chart
 
 from .affine import prediction_error
 from .ascent import ValueAndGradient
+from .cases import undefined_as_lowest
 from .effort import EXTREME_PER_SAMPLE
 from .rugged import standard_normal
 
@@ -39,9 +40,10 @@ def survey(
     copies = max(1, min(batch // len(u), samples // (1 + EXTREME_PER_SAMPLE)))
     draws = _draws(chart, chart.choice_of(u).repeat(copies), generator)
     highest = _Records(u, value, value)
+    # Its merit is the height above the tangent plane, which has to exceed rounding.
     bent = _Records(u, value, prediction_error(chart, value, gradient))
     for points in islice(draws, math.ceil(samples / copies)):
-        values = score(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf).view(copies, -1)
+        values = undefined_as_lowest(score(points)).view(copies, -1)
         points = points.view(copies, *u.shape)
         highest.update(points, values, values)
         bent.update(points, values, values - value - vecdot(points - u, gradient))

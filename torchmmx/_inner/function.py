@@ -170,7 +170,7 @@ class Function:
 
     def gradient(self, x: Tensor, u: Tensor, weights: Tensor) -> Tensor:
         """`weights @ jacobian(x, u)`, in one pass where the points fit in one call."""
-        if not self._fits_one_call(u) or isinstance(self.f, RowWise):
+        if not self._fits_one_call(u):
             return weights @ self.jacobian(x, u)
         with torch.enable_grad():
             values = self._call(x, u)
@@ -308,6 +308,9 @@ class RowWiseFunction(Function):
             self.value_and_gradient(x, u)
         assert self._seen is not None
         return self._seen.rows[_locate(u, self._seen.u)[1]]
+
+    def gradient(self, x: Tensor, u: Tensor, weights: Tensor) -> Tensor:
+        return weights @ self.jacobian(x, u)
 
     def at_each(self, points: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Values (S, k) and gradients in x (S, k, n) at S `points` x, all in one batch."""

@@ -15,7 +15,7 @@ from torchmmx._numerics import seeded_generator
 from . import stencil
 from .affine import affine_peaks, may_be_affine
 from .ascent import AscentGoal, ValueAndGradient, climb
-from .cases import SAME, Cases, distances, prune
+from .cases import SAME, Cases, distances, prune, undefined_as_lowest
 from .effort import (
     CHEAP_ALLOWANCE,
     COSTLY_ALLOWANCE,
@@ -174,8 +174,8 @@ class Maximizer:
         if not -torch.inf < top < torch.inf:
             return None
         cases = replace(cases, value=value[:count])
-        worth_a_look = top <= ceiling and not self.costly
-        affine = worth_a_look and may_be_affine(self.chart, u, value, gradient)
+        seeks_closed_form = top <= ceiling and not self.costly
+        affine = seeks_closed_form and may_be_affine(self.chart, u, value, gradient)
         if len(self.sentinels):  # the highest of them joins the working set
             sentinel = count + value[count:].argmax(0, keepdim=True)
             cases += self.anchors(u[sentinel], value[sentinel])
@@ -187,15 +187,15 @@ class Maximizer:
         before = cases[index]
         gradient, noise = gradient[index], self.noise(top)
         goal = AscentGoal(tolerance, FOLLOW_SLACK, self.effort.steps, noise, ceiling, self.floor)
-        exact = affine_peaks(evaluate, self.chart, before, gradient) if affine else None
-        after = exact or climb(evaluate, self.chart, before, gradient, reach, goal)
+        closed_form = affine_peaks(evaluate, self.chart, before, gradient) if affine else None
+        after = closed_form or climb(evaluate, self.chart, before, gradient, reach, goal)
         # A peak that moved little is the same case at a new place, and takes its weight along.
         # Any other start stays behind as an anchor, and the peak above it is a new case.
         tracked = before.peak & ((after.u - before.u).norm(dim=1) <= reach)
         anchors = _left_behind(cases, torch.zeros_like(cases.peak).index_put((index,), tracked))
         new_values = cases.value.index_put((index,), after.value.where(tracked, before.value))
         after = replace(after, weight=after.weight * tracked)
-        if exact and (others := self._highest_choices(evaluate)):
+        if closed_form and (others := self._highest_choices(evaluate)):
             after += others
         return self.pruned(after + anchors), new_values[:count]
 
@@ -203,6 +203,7 @@ class Maximizer:
         """The peaks of the highest discrete choices, where f is affine in each.
 
         Each choice then costs two points, so all can be scored at every x, as in a finite set.
+        That includes the choices of the working set, whose repeated peaks `pruned` merges.
         """
         if not 1 < self.chart.choices <= self.effort.routine.choices:
             return None
@@ -222,7 +223,7 @@ class Maximizer:
         return prune(cases + added, len(cases) + len(u), torch.inf)
 
     def movement(self, x: Tensor, cases: Cases) -> Tensor:
-        """See `movement_root`."""
+        """A factor of the curvature in x that the weighted peaks add: see `movement_root`."""
         noise = SIGNIFICANT * self.noise(float(cases.value[0]))
         length = _DIFFERENCE * self.reach(cases)
         return movement_root(self.function, x, cases[cases.weight > 0], length, noise)
@@ -306,7 +307,7 @@ class Enumerator(Maximizer):
         value = self.function.taped_values(x, self.members)
         self.undefined = None
         self.note_undefined(self.members, value)
-        return self._choose(value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), known)
+        return self._choose(undefined_as_lowest(value), known)
 
     def follow(
         self, x: Tensor, cases: Cases, tolerance: float, ceiling: float = torch.inf

@@ -19,24 +19,30 @@ def movement_root(
     """R, (rows, n), such that RᵀR is the sum of those terms under the weights of `cases`.
 
     Both derivatives are differences over `length`, along each axis of the face that a case presses
-    against. A direction counts only if f bends down along it by more than `noise`.
+    against. With S for those steps, each case has
+
+        C = -S f_uu Sᵀ = V diag(c) Vᵀ,   D = S f_ux,   R = diag(√(weight / c)) Vᵀ D,
+
+    in which `length` cancels. A direction counts only if its curvature c exceeds `noise`.
     """
     chart, u = function.chart, cases.u
-    rows = function.jacobian(x, u)
+    jacobian = function.jacobian(x, u)
     face = chart.face(u, function.value_and_gradient(x, u)[1])
     axes = torch.eye(chart.dim, dtype=u.dtype, device=u.device)[chart.moving()]
     steps = face.restrict(length * axes.expand(len(u), -1, -1))  # (cases, axes, m)
-    row_changes, slope_changes = [], []
+    jacobian_changes, gradient_changes = [], []
     for step in steps.unbind(1):
-        beside = face.retract(u + step)
+        beside = face.retract(u + step)  # unlike `step_to`, this keeps to the active constraints
         beside = beside.where(beside.isfinite(), u)
-        row_changes.append(function.jacobian(x, beside) - rows)
-        slopes = function.value_and_gradient(x, beside)[1]
-        slope_changes.append(chart.face(beside, slopes).gradient_change(face))
-    table = (steps @ torch.stack(slope_changes, 2)).nan_to_num(0, 0, 0)
-    bends, directions = torch.linalg.eigh((table + table.mT) / 2)
-    concave = bends > noise
-    typical = bends[:, -1].where(concave[:, -1], torch.nan).nanmedian()
-    shares = (cases.weight[:, None] / bends.clamp_min(_FLATTEST * typical)).where(concave, 0)
-    root = shares.sqrt()[:, :, None] * (directions.mT @ torch.stack(row_changes, 1))
+        jacobian_changes.append(function.jacobian(x, beside) - jacobian)
+        gradient = function.value_and_gradient(x, beside)[1]
+        gradient_changes.append(chart.face(beside, gradient).gradient_change(face))
+
+    negative_hessian = (steps @ torch.stack(gradient_changes, 2)).nan_to_num(0, 0, 0)
+    curvatures, directions = torch.linalg.eigh((negative_hessian + negative_hessian.mT) / 2)
+    concave = curvatures > noise
+    # The median of the cases' largest curvatures, which `eigh` puts last.
+    typical = curvatures[:, -1].where(concave[:, -1], torch.nan).nanmedian()
+    factors = (cases.weight[:, None] / curvatures.clamp_min(_FLATTEST * typical)).where(concave, 0)
+    root = factors.sqrt()[:, :, None] * (directions.mT @ torch.stack(jacobian_changes, 1))
     return root.flatten(0, 1).nan_to_num(0, 0, 0)

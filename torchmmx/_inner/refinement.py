@@ -19,6 +19,7 @@ from torchmmx._numerics import TINY32
 from torchmmx._sets import Chart
 
 from .ascent import ValueAndGradient
+from .cases import undefined_as_lowest
 from .effort import REFINED_LEVELS, REFINED_PIECES
 
 # The trapezoid rule errs by a term of third order. On a smooth f that is far below the term of
@@ -65,10 +66,11 @@ def refine(
     path = _Paths.through(evaluate, u[None])
     roughness = _roughness(path, top, noise)[0] * joined
     first = roughness.nonzero()[:, 0]
-    start, end, at_first = u[first], u[first + 1], roughness[first]
+    start, end = u[first], u[first + 1]
+    first_roughness = roughness[first]
     # Terms may cancel in f, and leave more rounding than `noise`, which also grows by chance.
     faint = torch.finfo(chart.place.dtype).eps ** 0.5 * path.value.nan_to_num(0, 0, 0).abs().max()
-    alarming = (_ROUGHER * at_first).clamp_min(faint)
+    alarming = (_ROUGHER * first_roughness).clamp_min(faint)
     complete = True
 
     unmet = u.new_full((len(first),), -torch.inf)
@@ -81,7 +83,8 @@ def refine(
         _raise_summits(summits, live, lines)
         roughness, piece = _roughness(lines, top, noise).view(len(live), -1).max(1)
         room = max(count, len(u) // _THINNING**level) if level < REFINED_LEVELS else 0
-        rough = (roughness / at_first[live]).topk(min(room, int(roughness.count_nonzero()))).indices
+        growth = roughness / first_roughness[live]
+        rough = growth.topk(min(room, int(roughness.count_nonzero()))).indices
         complete &= not (roughness > alarming[live]).index_fill(0, rough, False).any()
         line = rough * len(axes) + piece[rough] // REFINED_PIECES
         first = piece[rough] % REFINED_PIECES
@@ -144,7 +147,7 @@ def _raise_summits(summits: Summits, live: Tensor, lines: _Paths) -> None:
 
     A line counts only if it is higher inside than at both ends, which a mere slope is not.
     """
-    value = lines.value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    value = undefined_as_lowest(lines.value)
     has_top = value.amax(1) > torch.maximum(value[:, 0], value[:, -1])
     value, place = value.masked_fill(~has_top[:, None], -torch.inf).view(len(live), -1).max(1)
     higher = ((value >= summits.value[live]) & value.isfinite()).nonzero()[:, 0]

@@ -23,6 +23,7 @@ from torchmmx._numerics import TINY32
 from torchmmx._sets import Chart, uniform
 
 from .ascent import ValueAndGradient
+from .cases import undefined_as_lowest
 from .effort import CURVATURE_PROBES_PER_DIMENSION, MAX_CURVATURE_PROBES
 
 # Evolution.
@@ -153,8 +154,7 @@ class _Populations:
             value = values(u).masked_fill(lost, -torch.inf)
         else:
             value = values(u)
-        value = value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return u.view(drawn.shape), value.view(drawn.shape[:2])
+        return u.view(drawn.shape), undefined_as_lowest(value).view(drawn.shape[:2])
 
 
 class _Strategy:
@@ -293,7 +293,7 @@ def anneal(
 def _finite(evaluate: ValueAndGradient, u: Tensor) -> tuple[Tensor, Tensor]:
     """f and its gradient, with -inf for a value and 0 for a derivative that is not finite."""
     value, gradient = evaluate(u)
-    return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), gradient.nan_to_num(0, 0, 0)
+    return undefined_as_lowest(value), gradient.nan_to_num(0, 0, 0)
 
 
 def standard_normal(chart: Chart, shape: tuple[int, ...], generator: Generator) -> Tensor:

@@ -22,7 +22,7 @@ from torchmmx._sets import Chart, permutation, shuffled
 
 from .affine import affine_peaks, may_be_affine
 from .ascent import AscentGoal, ValueAndGradient, climb
-from .cases import SAME, Cases, distances
+from .cases import SAME, Cases, distances, undefined_as_lowest
 from .choices import survey
 from .effort import (
     ANNEALED_STARTS,
@@ -100,7 +100,7 @@ class Search:
         self.batch = default_batch(maximizer.function.argument.size, self.chart.dim)
         self.range = 0.0  # of f over the first pool
         self.saturated = True  # False if the rounds or the refinement ran out too soon
-        self.affine = True  # until the peaks above some starts have had to be climbed to
+        self.affine = not maximizer.costly  # whether f is still taken for affine: see `_ascend`
         self.sampled: Cases | None = None  # the first pool
 
     def run(self, known: Cases | None) -> Cases:
@@ -203,29 +203,36 @@ class Search:
     ) -> Cases:
         """The peak above each start. By default the first `radius` is half the pool's spacing.
 
-        `floor` is a value that has been reached elsewhere: see `AscentGoal.floor`.
+        `floor` is a value that has been reached elsewhere: see `AscentGoal.floor`. The first starts
+        whose peaks have no closed form clear `affine`, and all later ones are climbed from at once.
         """
-        sweep, tolerance = self.sweep, self.tolerance
+        # The values of the starts may be rough or stand-ins, and come without gradients.
         value, gradient = self.evaluate(starts.u)
-        value = value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        scored = replace(starts, value=undefined_as_lowest(value))
+        if self.affine and (peaks := self._affine_peaks(scored, gradient)):
+            return peaks
+        self.affine = False
+        goal = self._goal(starts, slack, floor)
+        half_spacing = self.chart.diameter / 2 * self.sweep.pool ** (-1 / self.chart.dim)
+        first_radius = half_spacing if radius is None else radius
+        return climb(self.evaluate, self.chart, scored, gradient, first_radius, goal)
+
+    def _affine_peaks(self, starts: Cases, gradient: Tensor) -> Cases | None:
+        if not may_be_affine(self.chart, starts.u, starts.value, gradient):
+            return None
+        return affine_peaks(self.evaluate, self.chart, starts, gradient)
+
+    def _goal(self, starts: Cases, slack: float, floor: float) -> AscentGoal:
+        """When the ascents stop. Without a given tolerance, the range of the starts sets one."""
         low, top = map(float, starts.value.aminmax())
+        tolerance = self.tolerance
         if tolerance is None:
             # Not `self.thorough`: after `limit_effort`, the one sweep counts as the thorough one.
-            relative = THOROUGH_TOL if sweep == self.effort.thorough else ROUTINE_TOL
+            relative = THOROUGH_TOL if self.sweep == self.effort.thorough else ROUTINE_TOL
             tolerance = relative * (top - low or abs(top))
         noise = self.maximizer.noise(top)
-        goal = AscentGoal(
-            max(tolerance, noise / _BELOW_NOISE), slack, sweep.steps, noise, floor=floor
-        )
-        half_spacing = self.chart.diameter / 2 * sweep.pool ** (-1 / self.chart.dim)
-        first_radius = half_spacing if radius is None else radius
-        starts = replace(starts, value=value)
-        if self.affine and not self.maximizer.costly:
-            suits = may_be_affine(self.chart, starts.u, value, gradient)
-            if suits and (peaks := affine_peaks(self.evaluate, self.chart, starts, gradient)):
-                return peaks
-        self.affine = False
-        return climb(self.evaluate, self.chart, starts, gradient, first_radius, goal)
+        tolerance = max(tolerance, noise / _BELOW_NOISE)
+        return AscentGoal(tolerance, slack, self.sweep.steps, noise, floor=floor)
 
     def _ascend_together(
         self, groups: list[Cases], slack: float, radius: Tensor | None = None
@@ -364,9 +371,8 @@ class Search:
         pools = [pool for pool in pools if len(pool)]
         peaks = self._ascend_together([self._starts(pool) for pool in pools], ROUND_SLACK)
         pairs = zip(peaks, pools, strict=True)
-        return [
-            self._completed(self.maximizer.pruned(own), own, pool) for own, pool in pairs
-        ], pools
+        rounds = [self._completed(self.maximizer.pruned(own), own, pool) for own, pool in pairs]
+        return rounds, pools
 
     def _finish_rounds(
         self, rounds: list[Cases], pools: list[Cases], population: int
@@ -468,7 +474,7 @@ class Search:
         u = self.chart.variations(top, self.sweep.variations, self.generator)
         if not len(u):
             return None
-        value = self.values(u).nan_to_num(-torch.inf, -torch.inf)
+        value = undefined_as_lowest(self.values(u))
         higher = value > top_value + SIGNIFICANT * self.maximizer.noise(top_value)
         order = value.argsort(descending=True, stable=True)[: int(higher.sum())]
         if not len(order):
