@@ -39,6 +39,8 @@ from ._solver import (
     Searched,
     Statement,
     UnusableSnapshotError,
+    VariableLayout,
+    Variables,
     build_problem,
 )
 from ._text import show
@@ -162,10 +164,14 @@ def solve(
         problem = build_problem(statement, options)
         device = problem.variables.layout.place.device
         stack.enter_context(mps.completed(device))
-        group = _group_of_run(statement, problem, options)
+        # The ranks make a run together if they share out the batches of y, or else a loader.
+        shares_loader = options.group.alone and _shares_a_loader(statement, problem, options)
+        group = Group() if shares_loader else options.group
         stack.enter_context(group.taking_part(device))
         if not group.alone:
             options = group.as_first(options)
+            if options.certify and shares_loader:
+                raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
             problem = _as_on_first_rank(group, statement, problem, options)
         if not group.is_first:
             monitors = replace(monitors, log_dir=None, verbose=False)
@@ -181,7 +187,9 @@ def solve(
         problem.variables.layout.warn_of_batch_statistics()
         if prover is not None:
             run.last_check = prover
-        board = stack.enter_context(_board(monitors.log_dir, run, statement, options, group))
+        board = stack.enter_context(
+            _board(monitors.log_dir, run, statement, options, shares_loader)
+        )
         table = IterationTable() if monitors.verbose else None
         displays = [display for display in (board, table) if display is not None]
         monitors = replace(monitors, callbacks=[*displays, *monitors.callbacks])
@@ -194,13 +202,6 @@ def solve(
         if monitors.verbose:
             show(result.message)
         return Solution(result, run.warm_start(), bool(run.current.remarks))
-
-
-def _group_of_run(statement: Statement, problem: Problem, options: Options) -> Group:
-    """The ranks that make this run together: they share out the batches of y, or a loader."""
-    if options.group.alone and _shares_a_loader(statement, problem, options):
-        return Group()
-    return options.group
 
 
 def _shares_a_loader(statement: Statement, problem: Problem, options: Options) -> bool:
@@ -220,13 +221,11 @@ def _as_on_first_rank(
 
     `own` is this rank's problem. Raises ValueError if it is not the same as the first rank's.
     """
-    if options.certify and _shares_a_loader(statement, own, options):
-        raise ValueError("certify cannot bound a loss whose data lie on several ranks.")
     layout = own.variables.layout
     statement = replace(statement, x0=first_start(group, layout))
     # The sets are compared as given, since their unanimous copies would hide a difference.
     with layout.protected():
-        variables = build_problem(statement, options).variables
+        variables = Variables(VariableLayout(statement.x0), statement.bounds)
         Identity(statement, variables, options.max_batch).require_same_on_ranks(group)
     objective = statement.objective._replace(y=unanimous_set(statement.objective.y))
     for_all = [(c, unanimous_set(y)) for c, y in statement.for_all or ()]
@@ -263,7 +262,7 @@ def _begin(
 
 @contextmanager
 def _board(
-    log_dir: Any, run: Run, statement: Statement, options: Options, group: Group
+    log_dir: Any, run: Run, statement: Statement, options: Options, shares_loader: bool
 ) -> Iterator[Board | None]:
     """The run's TensorBoard, open inside the block. None without a `log_dir`."""
     if log_dir is None:
@@ -278,8 +277,7 @@ def _board(
         "effort": options.effort,
         "variables": variables.size,
     }
-    # Ranks that work together without sharing out the batch share a loader, and must all call f.
-    may_call = group.alone or not options.group.alone
+    may_call = not shares_loader  # only one rank draws, and all must call such an f together
     landscape = Landscape(statement.objective, variables.layout.place, options.max_batch, may_call)
     with closing(Board(log_dir, len(run.history), hparams, landscape)) as board:
         yield board

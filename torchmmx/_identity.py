@@ -20,6 +20,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._numerics import seeded_generator
 from ._ranks import Group, RankError
 from ._sets import Chart, Place, UncertaintySet
 
@@ -84,7 +85,7 @@ def _digest(tensor: Tensor) -> str:
 
 def probe_points(chart: Chart) -> Tensor:
     """A few points y of a set, the same at every call."""
-    return chart.embed(chart.sample(_PROBE_POINTS, torch.Generator("cpu").manual_seed(0)))
+    return chart.embed(chart.sample(_PROBE_POINTS, seeded_generator()))
 
 
 def scattered(count: int, dim: int) -> Tensor:

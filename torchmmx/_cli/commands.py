@@ -53,7 +53,7 @@ def run(options: Namespace) -> bool:
         stop = Stop(arguments.get("max_time"))  # for the solve and the report together
         # Signals stay caught until the results are written.
         with stop.listening():
-            result = _solve(dict(arguments), entry.name, folder, options.verbose, group)
+            result = _solve(arguments, entry.name, folder, options.verbose, group)
             if group.is_first:
                 _report(result, entry, settings, folder, stop)
     return result.success
@@ -151,11 +151,11 @@ def _check_arguments(arguments: Arguments, settings: Flags, problem: str) -> Non
 
 
 def _call(arguments: Arguments) -> mmx.Result | DesignResult:
-    """Hand the arguments to `design.optimize`, `minimax` or `maximin`. This removes "maximize"."""
+    """Hand the arguments to `design.optimize`, `minimax` or `maximin`."""
     if is_design(arguments):
         return mmx.design.optimize(**arguments)
-    solver = mmx.maximin if arguments.pop("maximize", False) else mmx.minimax
-    return solver(**arguments)
+    solver = mmx.maximin if arguments.get("maximize") else mmx.minimax
+    return solver(**{key: value for key, value in arguments.items() if key != "maximize"})
 
 
 def _dry_run(arguments: Arguments) -> None:
@@ -179,14 +179,13 @@ def _solve(
     verbose = verbose or arguments.get("verbose", False)
     with closing(ProgressBar(printable(problem))) as bar:
         bars = [bar] if group.is_first and not verbose else []
-        arguments |= {
+        monitors = {
             "log_dir": folder,
             "checkpoint": folder / folders.CHECKPOINT,
             "callbacks": [*arguments.get("callbacks", ()), *bars],
             "verbose": verbose,
-            "distributed": not group.alone,
         }
-        return _call(arguments)
+        return _call(arguments | monitors | {"distributed": not group.alone})
 
 
 def _report(

@@ -23,8 +23,9 @@ from .landscape import Landscape
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-MAX_MEMBER_CURVES = 16  # more are unreadable in one chart
-_SHOWN = 8  # coordinates of a worst case get a curve, and fit on a line of the outcome
+_MAX_MEMBER_CURVES = 16  # more are unreadable in one chart
+_MAX_COORDINATES = 8  # of a worst case, as curves and as text, where they then fit on a line
+_MAX_LISTED_CASES = 16  # in the text of the outcome, which then fits on a screen
 _BETWEEN_PICTURES = 10.0  # the least seconds, so that a short run draws only its last picture
 _SHARE_OF_TIME = 0.05  # that a run may spend on pictures
 _RGB = 3  # TensorBoard's code for the colour space
@@ -197,7 +198,7 @@ def _members(record: Record) -> dict[str, float]:
     points, values = record.points, record.values
     if points is None or values is None or points.ndim != 1 or points.is_floating_point():
         return {}
-    if len(points) > MAX_MEMBER_CURVES or (points >= MAX_MEMBER_CURVES).any():
+    if len(points) > _MAX_MEMBER_CURVES or (points >= _MAX_MEMBER_CURVES).any():
         return {}
     return {
         f"members/{i}": value for i, value in zip(points.tolist(), values.tolist(), strict=True)
@@ -212,7 +213,7 @@ def _logarithms(record: Record) -> dict[str, float]:
 def _worst_y(record: Record) -> dict[str, float]:
     if record.points is None or not len(record.points):
         return {}
-    coordinates = record.points[0].flatten()[:_SHOWN].tolist()
+    coordinates = record.points[0].flatten()[:_MAX_COORDINATES].tolist()
     return {f"worst_y/{i}": float(value) for i, value in enumerate(coordinates)}
 
 
@@ -225,9 +226,9 @@ def _outcome(result: Result) -> str:
         "",
         "weight  y",
     ]
-    for weight, y in zip(result.weights[:MAX_MEMBER_CURVES], result.maximizers, strict=False):
-        entries = [f"{entry:.6g}" for entry in y.flatten()[:_SHOWN].tolist()]
-        if y.numel() > _SHOWN:
+    for weight, y in zip(result.weights[:_MAX_LISTED_CASES], result.maximizers, strict=False):
+        entries = [f"{entry:.6g}" for entry in y.flatten()[:_MAX_COORDINATES].tolist()]
+        if y.numel() > _MAX_COORDINATES:
             entries.append("...")
         lines.append(f"{weight:.4f}  {', '.join(entries)}")
     return "\n".join(lines)

@@ -101,8 +101,10 @@ class Stop:
 
     def check_solve(self) -> None:
         """`check`, with the grace in which a solve can usually end in good order."""
-        has_share = self.max_time is not None and not self._request.made
-        self.check(max(_GRACE, _GRACE_SHARE * (self.max_time or 0)) if has_share else _GRACE)
+        if self.max_time is None or self._request.made:
+            self.check(_GRACE)
+        else:
+            self.check(max(_GRACE, _GRACE_SHARE * self.max_time))
 
     @property
     def _deadline(self) -> float:
