@@ -256,7 +256,6 @@ OTHERS += [torch.tensor([200], dtype=torch.uint8), torch.tensor([-100], dtype=to
 @pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int8, torch.int64])
 @pytest.mark.parametrize("operation", OPERATORS)
 def test_whole_numbers_are_promoted_as_in_torch(operation, dtype):
-
     v = torch.tensor([0.5, 1.5, 44.5, 127.5], dtype=torch.float64)
     compared = 0
     for other in OTHERS:
@@ -272,6 +271,26 @@ def test_whole_numbers_are_promoted_as_in_torch(operation, dtype):
         assert ((u.lower[:, 0] <= values) & (values <= u.upper[:, 0])).all(), other
         compared += 1
     assert compared or (operation, dtype) == (operator.sub, torch.bool)
+
+
+@pytest.mark.parametrize(
+    ("operation", "dtype", "value"),
+    [
+        (lambda a, out: torch.sum(a.expand(2, -1) * -0.6, 0, out=out), torch.int64, 1),
+        (lambda a, out: torch.cumsum(a.expand(2, -1) * -0.6, 0, out=out)[1], torch.int64, 1),
+        (lambda a, out: torch.add(a * -0.6, a * -0.6, out=out), torch.int64, 1 / 1.2),
+        (lambda a, out: torch.full((1,), 0.7, out=out), torch.float64, 1.7),
+        (lambda a, out: torch.linspace(0, 1, 4, out=out)[1], torch.float64, 4 / 3),
+    ],
+)
+def test_the_dtype_of_out_acts_as_in_torch(operation, dtype, value):
+    """A sum cuts each term to a whole number, where `add` cuts only its result."""
+
+    def f(x, y):
+        a = spike(y)
+        return a * (1 + operation(a, torch.empty(0, dtype=dtype)))
+
+    assert_proves(mmx.certify(f, ZERO, mmx.Box(0, 1), max_time=5), value)
 
 
 def test_a_running_count_of_a_mask():

@@ -389,9 +389,19 @@ def _new_contents(call: Call, target: Tensor) -> Tensor:
 
 
 def _without_out(call: Call) -> Tensor:
-    """The result of a call with `out=`, as a new tensor."""
-    options = {key: value for key, value in call.kwargs.items() if key != "out"}
-    return call.func.overloadpacket(*call.args, **options)
+    """The result of a call with `out=`, as a new tensor.
+
+    An operation that takes a dtype, such as `sum` or `linspace`, computes in that of `out`. Any
+    other computes as usual, and only its result is converted.
+    """
+    packet, options = call.func.overloadpacket, dict(call.kwargs)
+    dtype = options.pop("out").dtype
+    result = packet(*call.args, **options)
+    schemas = (getattr(packet, overload)._schema for overload in packet.overloads())
+    takes_dtype = any(each.name == "dtype" for schema in schemas for each in schema.arguments)
+    if takes_dtype and result.dtype != dtype:
+        return packet(*call.args, **options | {"dtype": dtype})
+    return result
 
 
 def _rounds_coarsely(call: Call, output: Tensor) -> bool:
