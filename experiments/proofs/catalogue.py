@@ -25,10 +25,8 @@ OUTCOMES = ("enclosed", "unbounded", "refused", "unsound", "crashed")
 
 _RADII = (0, 1e-3, 0.3, 1.6)  # of the boxes; in the last, whole numbers and masks change too
 _DRAWS = 2  # points in each box
-_TOLERANCE = {
-    torch.float32: 1e-4,
-    torch.float64: 1e-10,
-}  # for torch's rounding, of the values' size
+# For torch's rounding, as a share of the values' size.
+_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 # A refusal names the operation, or says that values were read in Python or that memory is short.
 _NAMED = re.compile(r"torch's \w+, which|, in \w+|reads values|too large")
 
@@ -39,10 +37,13 @@ def judge(case):
     An operation with several results counts as enclosed if its first is.
     """
     outcome, details = _judge(case, first_only=False)
-    has_more = outcome == "refused" and len(case.function(case.point, first_only=True)) < len(
-        case.function(case.point)
-    )
-    return _judge(case, first_only=True) if has_more else (outcome, details)
+    if outcome == "refused" and _has_further_results(case):
+        return _judge(case, first_only=True)
+    return outcome, details
+
+
+def _has_further_results(case):
+    return len(case.function(case.point, first_only=True)) < len(case.function(case.point))
 
 
 def _judge(case, first_only):
@@ -77,9 +78,8 @@ def _judge(case, first_only):
 def _fault(values, least, most, precision):
     if values.shape != least.shape:
         return "the result's shape has changed"
-    slack = _TOLERANCE.get(precision, torch.finfo(precision).eps) * (
-        1 + values.nan_to_num(0, 0, 0).abs().max()
-    )
+    size = 1 + values.nan_to_num(0, 0, 0).abs().max()
+    slack = _TOLERANCE.get(precision, torch.finfo(precision).eps) * size
     inside = least.isnan() | ((least - slack <= values) & (values <= most + slack))
     overflows = ~values.isfinite() & (torch.maximum(most, -least) > torch.finfo(precision).max)
     for k in (~inside & ~overflows).nonzero()[:1, 0]:

@@ -278,13 +278,13 @@ def test_whole_numbers_are_promoted_as_in_torch(operation, dtype):
     [
         (lambda a, out: torch.sum(a.expand(2, -1) * -0.6, 0, out=out), torch.int64, 1),
         (lambda a, out: torch.cumsum(a.expand(2, -1) * -0.6, 0, out=out)[1], torch.int64, 1),
-        (lambda a, out: torch.add(a * -0.6, a * -0.6, out=out), torch.int64, 1 / 1.2),
+        (lambda a, out: torch.sum(a[None] * 0.7, 0, out=out), torch.float64, 1.7),
         (lambda a, out: torch.full((1,), 0.7, out=out), torch.float64, 1.7),
         (lambda a, out: torch.linspace(0, 1, 4, out=out)[1], torch.float64, 4 / 3),
     ],
 )
 def test_the_dtype_of_out_acts_as_in_torch(operation, dtype, value):
-    """A sum cuts each term to a whole number, where `add` cuts only its result."""
+    """A sum into whole numbers cuts each term, and a constant is not made in float32 first."""
 
     def f(x, y):
         a = spike(y)

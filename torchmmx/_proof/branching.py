@@ -112,11 +112,11 @@ class Branching:
 
     @property
     def hopeless(self) -> bool:
-        """Whether f has no finite bound that the audit supports."""
+        """Whether `upper` is infinite for good: on a closed box, or since the audit is in doubt."""
         return self._closed_bound == math.inf or self.audit.in_doubt
 
     @property
-    def numbers(self) -> int:
+    def stored_numbers(self) -> int:
         """How many the open boxes hold."""
         return sum(map(torch.numel, self._open))
 

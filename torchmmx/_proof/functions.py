@@ -121,7 +121,8 @@ def sigmoid(u: TaylorModel) -> TaylorModel:
         """φ''' = φ' (1 - 6 φ'), and 0 < φ' <= 1/4."""
         return first(_least_abs(lower, upper)).clamp_max(1 / 8)
 
-    derivatives = u.center.sigmoid(), first(u.center), -first(u.center) * (u.center / 2).tanh()
+    at_center = first(u.center)
+    derivatives = u.center.sigmoid(), at_center, -at_center * (u.center / 2).tanh()
     return _composed(u, derivatives, third, _increasing_range(torch.sigmoid, u, 0, 1))
 
 
@@ -155,7 +156,8 @@ def asin(u: TaylorModel) -> TaylorModel:
         """φ''' = (1 + 2 x²) φ'⁵."""
         return 3 * first(_largest_abs(lower, upper)) ** 5
 
-    derivatives = u.center.asin(), first(u.center), u.center * first(u.center) ** 3
+    at_center = first(u.center)
+    derivatives = u.center.asin(), at_center, u.center * at_center**3
     return _composed(u, derivatives, third, _increasing_range(torch.asin, u))
 
 

@@ -2,7 +2,7 @@
 
 Such an entry has both ends infinite. It only ever stems from a constant: a value that merely has
 no bound is NaN, like one that may be undefined. The tracer uses these slower rules only where an
-infinite constant can reach, and every other rule takes an infinity to be undefined.
+infinite constant can reach. Any other rule gives NaN for an infinity, or its limit there.
 """
 
 import math

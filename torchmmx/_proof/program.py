@@ -6,7 +6,6 @@ Indexing, reshaping and stacking act on these numbers while tracing, and need no
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -50,8 +49,12 @@ class Instruction:
     infinite: bool = False  # whether an infinite constant may reach its result
 
     @property
+    def sources(self) -> set["Instruction"]:
+        return {source for operand in self.operands for source in operand.sources}
+
+    @property
     def width(self) -> int:
-        """The most entries of a tensor in its rule that varies, or of any if none does."""
+        """The entries of the largest tensor in its rule. Constants count only if nothing varies."""
         own = [x.shape.numel() for x in self.operands if x.varies or not self.varies]
         if self.rule is taylor.matrix_product and all(x.varies for x in self.operands):
             own.append(self.size * self.operands[0].shape[-1])  # all the products, before the sums
@@ -114,13 +117,13 @@ class Program:
         self._check = check
         self.precision = precision
         self.size = 0
-        self._uses = _count_uses(instructions, result)
-        needed = [each for each in instructions[1:] if self._uses[each]]
+        needed = _needed(instructions[1:], result)
         for instruction in needed:
             if strict and instruction.refusal:
                 raise NoEnclosure(instruction.refusal)
         self._varying = [each for each in needed if each.varies]
         self._fixed = [each for each in needed if not each.varies]
+        self._last_uses = _last_uses([*self._fixed, *self._varying], result)
 
         self.width = max(1, self._input.size, *(each.width for each in self._varying))
         self.inputs_read: list[Tensor | None] = []
@@ -170,16 +173,13 @@ class Program:
 
     def _peak_entries(self, instructions: Sequence[Instruction]) -> int:
         """The most entries that are held at a time while these run, for one box."""
-        uses_left = self._uses.copy()
         held = {each for each in instructions if each.operands}  # A plain constant is on the tape.
         live = peak = 0
         for instruction in instructions:
             if instruction in held:
                 peak = max(peak, live + _TEMPORARIES * instruction.width)
                 live += instruction.size
-                live -= sum(
-                    each.size for each in _last_used(instruction, uses_left) if each in held
-                )
+                live -= sum(each.size for each in self._last_uses[instruction] & held)
         return peak
 
     def _run(
@@ -188,8 +188,10 @@ class Program:
         values: dict[Instruction, TaylorModel],
         rounds: bool = False,
     ) -> None:
-        """Add their results to `values`, and delete each value after its last use."""
-        uses_left = self._uses.copy()
+        """Add their results to `values`, and delete each value after its last use.
+
+        If `rounds`, each result is widened by what torch's rounding could do to it.
+        """
         for instruction in instructions:
             self._check()
             assert instruction.rule is not None
@@ -199,19 +201,8 @@ class Program:
                 operands = [_blurred(u, self.precision, even_exact=True) for u in operands]
             result = _flattened(instruction.rule(*operands), instruction.size)
             values[instruction] = _blurred(result, self.precision) if rounds else result
-            for source in _last_used(instruction, uses_left):
+            for source in self._last_uses[instruction]:
                 del values[source]
-
-
-def _last_used(instruction: Instruction, uses_left: Counter[Instruction]) -> list[Instruction]:
-    """Count the instruction's reads off, and return the sources that nothing else will read."""
-    spent = []
-    for operand in instruction.operands:
-        for source in operand.sources:
-            uses_left[source] -= 1
-            if not uses_left[source]:
-                spent.append(source)
-    return spent
 
 
 def _blurred(u: TaylorModel, precision: torch.dtype, even_exact: bool = False) -> TaylorModel:
@@ -231,14 +222,25 @@ def _blurred(u: TaylorModel, precision: torch.dtype, even_exact: bool = False) -
     return taylor.select(u.lower.isinf(), u, widened)
 
 
-def _count_uses(instructions: Sequence[Instruction], result: Operand) -> Counter[Instruction]:
-    """How many operands read each instruction on the way to the result."""
-    uses = Counter(result.sources)
+def _needed(instructions: Sequence[Instruction], result: Operand) -> list[Instruction]:
+    """Those that the result depends on, in order."""
+    needed = set(result.sources)
     for instruction in reversed(instructions):
-        if uses[instruction]:
-            for operand in instruction.operands:
-                uses.update(operand.sources)
-    return uses
+        if instruction in needed:
+            needed.update(instruction.sources)
+    return [each for each in instructions if each in needed]
+
+
+def _last_uses(
+    instructions: Sequence[Instruction], result: Operand
+) -> dict[Instruction, set[Instruction]]:
+    """For each instruction, its sources that neither a later one nor the result reads."""
+    read_later = set(result.sources)
+    last_uses = {}
+    for instruction in reversed(instructions):
+        last_uses[instruction] = instruction.sources - read_later
+        read_later |= last_uses[instruction]
+    return last_uses
 
 
 def _flattened(u: TaylorModel, size: int) -> TaylorModel:

@@ -171,7 +171,10 @@ class Proof:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        """Words a refusal, and ends work that overruns its time. The bounds hold at any moment."""
+        """Turn a refusal into the user's error, and end work that overruns its time.
+
+        The bounds hold at any moment, so work may be abandoned anywhere.
+        """
         try:
             with suppress(Halt):
                 yield
@@ -211,7 +214,7 @@ class Proof:
     def _advance(self) -> bool:
         """Do a round on the piece with the highest bound. Returns whether more could be of use."""
         highest = max(self._branchings, key=lambda branching: branching.open_bound)
-        is_full = sum(branching.numbers for branching in self._branchings) > _MOST_NUMBERS
+        is_full = sum(branching.stored_numbers for branching in self._branchings) > _MOST_NUMBERS
         if is_full or highest.hopeless or self._settled == math.inf:
             return False
         if highest.open_bound > self.goal.threshold(self.lower):
@@ -254,14 +257,15 @@ class Proof:
                 self._include(y, self._values(y))
 
     def _cover_members(self) -> Iterator[None]:
+        """Enclose f on a finite set, in batches that are halved until they fit in memory."""
         chart, start = self._chart, 0
         while start < chart.choices:
             yield
-            stop = min(start + min(_POINTS, self.max_batch or _POINTS), chart.choices)
-            y = chart.embed(chart.member(torch.arange(start, stop, device=self._place.device)))
+            end = min(start + min(_POINTS, self.max_batch or _POINTS), chart.choices)
+            y = chart.embed(chart.member(torch.arange(start, end, device=self._place.device)))
             try:
                 self._include(y, self._values(y))
-                start = stop
+                start = end
             except TooLarge:
                 if len(y) == 1:
                     raise

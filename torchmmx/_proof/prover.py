@@ -1,6 +1,6 @@
 """The proof at the end of a solve: no success without it, and a worse case lets the run go on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from .proof import Proof, ProofGoal
 TOL = 1e-6  # of each proof, as by default in `certify`
 _SECONDS = 60.0  # for each proof, in a run without a time limit
 _MOST_ROUNDS = 50  # of proving and going on; a narrow peak that moves with x can elude the solver
-_LARGEST_UNIT = 1e-6  # of a function's scale: float64 cannot close a gap much below tol times that
+_LEAST_UNIT = 1e-6  # of a function's scale: float64 cannot close a gap much below tol times that
 
 # For finding the chart's coordinates of a y.
 _SAMPLES = 1024  # points of the set to choose starts from, enough to reach each part of a union
@@ -135,7 +135,7 @@ class Prover:
 
 def _goal(index: int, scale: float) -> ProofGoal:
     """A function of small size is proved in its own units. A constraint need only stay under 0."""
-    unit = max(min(1.0, scale), _LARGEST_UNIT * scale)
+    unit = max(min(1.0, scale), _LEAST_UNIT * scale)
     return ProofGoal(TOL, unit, 0.0 if index else -torch.inf)
 
 
@@ -145,7 +145,7 @@ def _rounding(chart: Chart, value: float, scale: float) -> float:
 
 
 def _coordinates(chart: Chart, y: Tensor) -> Tensor:
-    """The u of the one point y, as the point of the set that is nearest to it."""
+    """The chart's coordinates u of the one point y, found by minimising the distance to it."""
     u = chart.sample(max(_SAMPLES, 2 * chart.choices), seeded_generator())
     points = chart.embed(u).reshape(len(u), -1).double()
     spread = (points.amax(0) - points.amin(0)).clamp_min(TINY32)
@@ -154,15 +154,12 @@ def _coordinates(chart: Chart, y: Tensor) -> Tensor:
         offsets = (chart.embed(u).reshape(len(u), -1).double() - y.double()) / spread
         return -offsets.square().sum(1)
 
-    def nearness_and_gradient(u: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = with_gradients(nearness, u)
-        return value, gradient
-
-    u = u[nearness_and_gradient(u)[0].topk(min(_NEAREST, len(u))).indices]
-    value, gradient = nearness_and_gradient(u)
+    u = u[nearness(u).topk(min(_NEAREST, len(u))).indices]
+    value, gradient = with_gradients(nearness, u)
     if not chart.finite:
         start = Cases.at(u, value, min(2 * chart.dim - 1, _NEAREST))
         goal = AscentGoal(TINY32, 0, _STEPS, 0)
-        ends = climb(nearness_and_gradient, chart, start, gradient, chart.diameter, goal)
+        evaluate: Callable = partial(with_gradients, nearness)
+        ends = climb(evaluate, chart, start, gradient, chart.diameter, goal)
         u, value = ends.u, ends.value
     return u[value.argmax(), None]

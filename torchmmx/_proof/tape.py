@@ -18,6 +18,7 @@ _INSTRUCTION_ENTRIES = 128  # take as much memory as the Python objects of one i
 
 
 def reads_y(name: str) -> str:
+    """The reason to refuse a function that takes values out of the trace by this operation."""
     how = "" if name == "_local_scalar_dense" else f", in {name.strip('_')}"
     return (
         f"it reads values that depend on y in Python, or selects by them{how}, as `if`, `float`, "
@@ -34,7 +35,7 @@ class Tape:
 
     Attributes:
         precision: float32 once the function has rounded anything to less than float64.
-        refusal: the first reason to refuse the function. It is kept, since that may catch it.
+        refusal: the first reason to refuse the function, kept in case that catches the error.
         size: a measure of the memory that the trace takes, in entries.
     """
 
@@ -175,7 +176,7 @@ class Tape:
         return bisect_right(self._instructions, number, key=lambda each: each.first) - 1
 
     def _sources(self, numbers: Tensor) -> list[Instruction]:
-        """The instructions that compute these entries, in order. No entries belong to the zero."""
+        """The instructions that compute these entries, in order. Without entries, the zero."""
         if not numbers.numel():
             return [self._zero]
         least, most = (self._owner(int(end)) for end in numbers.aminmax())
@@ -192,10 +193,8 @@ class Tape:
         if len(sources) > 1:
             owners = _owners(flat, sources)
             by_owner = owners.argsort(stable=True)
-            groups, order = (
-                list(flat[by_owner].split(owners.bincount().tolist())),
-                by_owner.argsort(),
-            )
+            groups = list(flat[by_owner].split(owners.bincount().tolist()))
+            order = by_owner.argsort()
         parts = []
         for source, group in zip(sources, groups, strict=True):
             index = group - source.first

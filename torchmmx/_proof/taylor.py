@@ -66,7 +66,8 @@ def product_range(a: Tensor, b: Tensor) -> Interval:
     1 - y² is not negative at y = 1.
     """
     exact = ((a == a.float()) & (b == b.float())) | (a == 0) | (b == 0)
-    return _round_down(a * b, exact), _round_up(a * b, exact)
+    product = a * b
+    return _round_down(product, exact), _round_up(product, exact)
 
 
 def widened(lower: Tensor, upper: Tensor) -> Interval:

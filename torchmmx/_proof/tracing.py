@@ -169,7 +169,7 @@ class _Recorder(Observer):
         return self._out_of_place(call if name == "clone" else self._resolved(call))
 
     def _resolved(self, call: Call) -> Call:
-        """With lazy conjugates, negations and zeros made real, which torch does not do here."""
+        """With lazy conjugates, negations and zeros written out, which torch does not do here."""
 
         def resolved(x: Tensor) -> Tensor:
             if x._is_zerotensor():
@@ -202,6 +202,7 @@ class _Recorder(Observer):
         return target.copy_(result)
 
     def _out_of_place(self, call: Call) -> object:
+        """Run an operation that writes to no argument, and give its results their numbers."""
         result = call.run()
         outputs = tensors_in([result])
         _require_dense(call.name, outputs)
@@ -214,7 +215,7 @@ class _Recorder(Observer):
         if not numbers and self._tape.varies(call.tensors) and not _has_fixed_shapes(call):
             raise NoEnclosure(reads_y(self._running[0]))
         if any(_rounds_coarsely(call, output) for output in outputs):
-            self._tape.precision = torch.float32  # Coarser rounding than this is not put up with.
+            self._tape.precision = torch.float32  # The audit excuses no coarser rounding than this.
         for k, output in enumerate(outputs):
             own = numbers[k] if k < len(numbers) else None
             self._write(output, self._refused(call, output) if own is None else own)
@@ -260,16 +261,16 @@ class _Recorder(Observer):
             return self._rewritten(("complex", call.func), formula, outputs)
         if (moved := self._rearranged(call, first)) is not None:
             return [moved]
-        if whole.is_involved(call) and whole.has_real_form(call, first):
-            return self._rewritten(None, partial(whole.in_reals, call, first), outputs)
         if whole.is_involved(call):
-            return self._decomposed_whole(call, outputs)
+            return self._with_whole_numbers(call, outputs)
         if (computed := self._primitive(call, first)) is not None:
             return [computed]
         return self._rewritten(call.func, rules.formula(call), outputs)
 
-    def _decomposed_whole(self, call: Call, outputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
-        """By torch's decomposition, unless that approximates a whole result in real numbers."""
+    def _with_whole_numbers(self, call: Call, outputs: Sequence[Tensor]) -> Sequence[Tensor | None]:
+        """In real numbers, or else by torch's decomposition if that does not merely approximate."""
+        if whole.has_real_form(call, outputs[0]):
+            return self._rewritten(None, partial(whole.in_reals, call, outputs[0]), outputs)
         before = self._truncations
         numbers = self._rewritten(call.func, rules.decomposition(call), outputs)
         is_approximate = whole.is_whole(outputs[0].dtype) and self._truncations > before
@@ -290,6 +291,7 @@ class _Recorder(Observer):
         return tape.append(x.shape, rule, [tape.read(rounded)])
 
     def _rearranged(self, call: Call, result: Tensor) -> Tensor | None:
+        """The numbers of the result, if the operation only moves or picks entries."""
         func, args, kwargs = call
         name, tape = call.name, self._tape
 
@@ -314,6 +316,7 @@ class _Recorder(Observer):
         return None if accumulates else func(read(args[0]), args[1], read(args[2]))
 
     def _primitive(self, call: Call, result: Tensor) -> Tensor | None:
+        """The numbers of the result, if the operation has a rule on Taylor models."""
         name, args, tape = call.name, call.args, self._tape
         if name in ("sum", "bmm") and not args[0].numel():
             return torch.zeros_like(result, dtype=torch.long)
