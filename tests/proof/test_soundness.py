@@ -293,6 +293,42 @@ def test_the_dtype_of_out_acts_as_in_torch(operation, dtype, value):
     assert_proves(mmx.certify(f, ZERO, mmx.Box(0, 1), max_time=5), value)
 
 
+def writing(write):
+    def f(x, y):
+        a = spike(y, width=1e-9)[:, None] * y.new_tensor([1, 1, 0, 0, 0, 0])
+        write(a)
+        return a[:, 4] + a[:, 2]
+
+    return f
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda a: a[:, 2::2].add_(a[:, :-2:2]),
+        lambda a: a[:, 2::2].copy_(a[:, :-2:2]),
+        lambda a: torch.sub(a[:, :-2:2], 0, out=a[:, 2::2]),
+    ],
+)
+def test_a_write_that_overtakes_its_own_reads_is_refused(write):
+    """torch carries the first entry along the whole row, which out of place it would not."""
+    with pytest.raises(ValueError, match="overwrites entries that it has yet to read"):
+        mmx.certify(writing(write), ZERO, mmx.Box(0, 1))
+
+
+@pytest.mark.parametrize(
+    ("write", "value"),
+    [
+        (lambda a: a[:, 2::2].add_(a[:, :-2:2].clone()), 1),
+        (lambda a: a[:, 2::2].add_(a[:, 1:-1:2]), 1),
+        (lambda a: a[:, 2:].add_(a[:, :1]), 2),
+        (lambda a: a.add_(a[:, :1].clone())[:, :-2:2].add_(a[:, 2::2]), 3),
+    ],
+)
+def test_other_writes_within_one_tensor_are_followed(write, value):
+    assert_proves(mmx.certify(writing(write), ZERO, mmx.Box(0, 1)), value)
+
+
 def test_a_running_count_of_a_mask():
     def f(x, y):
         return (y * y.new_tensor([1, 1.5, 2]) > 0.9).cumsum(1).sum(1) - 5 * y[:, 0]

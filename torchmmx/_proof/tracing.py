@@ -34,6 +34,7 @@ from torchmmx._trace import (
     ExitGuard,
     Observer,
     is_shared_with_numpy,
+    overwrites_first,
     tensors_in,
 )
 
@@ -50,6 +51,8 @@ _COPIES = _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
 _WITHIN_FLOAT32 = {torch.bool, torch.uint8, torch.int8, torch.int16, torch.float32}
 # Views, although torch does not mark them so.
 _UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
+# Elementwise operations, some of whose overloads torch does not mark so.
+_UNTAGGED_ELEMENTWISE = whole.POINTWISE | {"copy"}
 # Options of elementwise operations, with the values at which they change nothing.
 _NEUTRAL_OPTIONS = (("alpha", 1), ("rounding_mode", None))
 # Arguments that, when zero or false, keep an operation from drawing random numbers.
@@ -194,6 +197,7 @@ class _Recorder(Observer):
         if "out" in call.kwargs and target.shape != result.shape:
             with self:
                 target.resize_(result.shape)
+        _require_no_overlap(call, target)
         is_shared = is_shared_with_numpy(target)
         if is_shared and tape.varies(result):
             raise NoEnclosure(reads_y(f"{call.name.strip('_')} to memory shared with NumPy"))
@@ -444,6 +448,17 @@ def _require_no_side_effect(call: Call) -> None:
             and arguments.get("running_mean") is not None
         ):
             raise NoEnclosure(f"it updates running statistics, in {name}. Put a model in eval mode")
+
+
+def _require_no_overlap(call: Call, target: Tensor) -> None:
+    """Refuse a write such as a[:, 1:] += a[:, :-1], which is not the same as out of place."""
+    name = call.name.removesuffix("_")
+    is_elementwise = torch.Tag.pointwise in call.func.tags or name in _UNTAGGED_ELEMENTWISE
+    if is_elementwise and any(overwrites_first(target, x) for x in call.tensors):
+        raise NoEnclosure(
+            f"it overwrites entries that it has yet to read, in {name}. Clone the argument "
+            "that overlaps the result"
+        )
 
 
 def _require_dense(name: str, tensors: Sequence[Tensor]) -> None:

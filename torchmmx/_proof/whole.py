@@ -24,12 +24,12 @@ _LARGEST_EXACT = 2.0**52  # below it, float64 adds whole numbers exactly
 # Their result is a mask, and their operands are promoted with each other.
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge", "logical_and", "logical_or", "logical_xor"}
 # A number among their positional arguments is an operand, and not a dimension.
-_POINTWISE = _COMPARISONS | (
+POINTWISE = _COMPARISONS | (
     {"add", "sub", "rsub", "mul", "div", "floor_divide", "remainder", "fmod", "pow", "neg", "abs"}
     | {"maximum", "minimum", "fmax", "fmin", "clamp", "clamp_min", "clamp_max", "relu", "where"}
     | {"sign", "sgn", "floor", "ceil", "round", "trunc", "masked_fill", "logical_not", "isnan"}
 )
-_AS_IN_REALS = _POINTWISE | (
+_AS_IN_REALS = POINTWISE | (
     {"sum", "prod", "cumsum", "cumprod", "amax", "amin", "max", "min", "any", "all"}
     | {"mm", "bmm", "mv", "dot", "index_put", "scatter_add"}
     | {"convolution", "max_pool2d_with_indices", "max_pool3d_with_indices"}
@@ -85,7 +85,7 @@ def _lifted(x: object, common: torch.dtype, name: str) -> object:
     """An argument of the operation `name` in float64, after its cast to the `common` dtype."""
     if isinstance(x, Tensor):
         return (x.to(common) if is_whole(common) else x).double()
-    if name in _POINTWISE and isinstance(x, int | float) and is_whole(common):
+    if name in POINTWISE and isinstance(x, int | float) and is_whole(common):
         exact = torch.float64 if isinstance(x, float) else torch.int64
         return float(torch.tensor(x, dtype=exact, device="cpu").to(common))
     return x

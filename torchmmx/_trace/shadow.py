@@ -106,6 +106,23 @@ def storage_address(tensor: Tensor) -> int | None:
     return tensor.untyped_storage().data_ptr() if has_storage else None
 
 
+def overwrites_first(target: Tensor, source: Tensor) -> bool:
+    """Whether an elementwise write to `target` changes an entry of `source` before reading it.
+
+    torch works through the target in the order of its memory, and notices only some such overlaps.
+    """
+    if source is target or storage_address(source) != storage_address(target):
+        return False
+    written, read = _byte_offsets(target), _byte_offsets(source)
+    return bool((torch.isin(read, written) & (read < written)).any())
+
+
+def _byte_offsets(tensor: Tensor) -> Tensor:
+    """Where each entry lies in the storage, in the tensor's shape."""
+    offsets = torch.arange(storage_size(tensor), device=tensor.device) * tensor.itemsize
+    return offsets.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+
+
 def is_shared_with_numpy(tensor: Tensor) -> bool:
     """Whether NumPy or another library holds its memory too, and so could read it unobserved.
 
