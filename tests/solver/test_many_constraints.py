@@ -7,7 +7,7 @@ from scipy.optimize import isotonic_regression, nnls
 
 import torchmmx as mmx
 from tests.device_check import count_host_reads, strict_device
-from torchmmx._solver.problem.constraints import Constraint
+from torchmmx._solver.problem.constraints import Affine, Constraint
 from torchmmx._solver.problem.layout import VariableLayout
 from torchmmx._solver.problem.sparse import SparseRows
 from torchmmx._solver.problem.variables import Variables
@@ -216,3 +216,15 @@ def test_dense_constraints_that_cannot_fit_are_refused(monkeypatch):
         mmx.minimax(
             lambda x, i: x.sum().expand(len(i)), x0, mmx.Finite(1), eq=lambda x: x.cumsum(0)
         )
+
+
+@pytest.mark.parametrize(
+    ("ineq", "nearest"), [(None, [1, 1, 1]), (lambda x: x[:1] - 0.2, [0.2, 1.4, 1.4])]
+)
+def test_the_rows_of_an_affine_constraint_get_their_own_weights(ineq, nearest):
+    """Over a cube, the worst squared distance is Σ (|xᵢ| + 1)², so free entries share Σx = 3."""
+    ones = torch.ones(3, dtype=torch.float64)
+    eq, cube = Affine(ones[None], -3 * ones[:1]), mmx.Box([-1] * 3, 1)
+    result = mmx.minimax(lambda x, y: (x - y).square().sum(1), 0 * ones, cube, eq=eq, ineq=ineq)
+    assert result.success
+    assert result.x.tolist() == pytest.approx(nearest, abs=1e-6)

@@ -51,7 +51,7 @@ class Constraint:
     Values are in the user's units, and gradients are taken in the solver's x.
 
     Attributes:
-        count: the number of rows; None until g has been called.
+        count: the number of rows; None until a g that is not `Affine` has been called.
         may_be_linear: True until the Jacobian has been seen to change.
     """
 
@@ -62,6 +62,8 @@ class Constraint:
         self.name = name
         self.variables = variables
         self.count: int | None = 0 if g is None else None
+        if isinstance(g, Affine):
+            self.count = len(g.offset)
         self.may_be_linear = True
         self._row_gradients = RowGradients(name)
         self._latest: tuple[Sequence[Tensor], Tensor] | None = None  # see `_taped`

@@ -193,7 +193,7 @@ class Problem:
     def gradient(self, x: Tensor, cases: Sequence[Cases], weights: Tensor) -> Tensor:
         """`weights @ jacobian(x, cases)`, in one backward pass for each function."""
         f_count, *for_all_counts = map(len, cases)
-        plain_count = len(self.scales.plain) if self.eq.count or self.ineq.count else 0
+        plain_count = (self.eq.count or 0) + (self.ineq.count or 0)
         of_f, plain, *for_all = weights.split_with_sizes([f_count, plain_count, *for_all_counts])
         parts = []
         for (maximizer, own, scale), weight in zip(
