@@ -24,6 +24,23 @@ def test_a_fit_with_151_active_peaks_reaches_chebyshevs_error():
     torch.testing.assert_close(result.x, 1 / (1 + DEGREES), rtol=0, atol=1e-6)
 
 
+def test_f_is_not_called_again_after_an_interrupt_among_many_peaks():
+    records, interrupts = [], []
+
+    def interrupted(x, y):
+        if records and records[-1].maximizers > 100 and records[-1].iteration >= 3:
+            interrupts.append(y)
+            if len(interrupts) == 1:
+                raise KeyboardInterrupt
+        return error(x, y)
+
+    x0 = torch.zeros_like(DEGREES)
+    result = mmx.minimax(interrupted, x0, ANGLES, callbacks=[records.append])
+    assert result.status == "interrupted"
+    assert len(interrupts) == 1
+    assert result.value == pytest.approx(float(error(result.x, result.maximizers).max()))
+
+
 @pytest.mark.parametrize("simplex", [0, 90])
 def test_a_large_gram_matrix_is_factored_without_its_held_rows(simplex):
     generator = torch.Generator().manual_seed(0)

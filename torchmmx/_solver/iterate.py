@@ -59,6 +59,7 @@ class Iterate:
         self.lengths = (0.0, 0.0)  # of its primal and its dual step
         self.remarks: list[str] = []  # sentences from its checks, for the message of the result
         self._bands = Bands()
+        self._may_call_f = True
         self._read_scaling()
 
     # What is derived from the state.
@@ -164,6 +165,10 @@ class Iterate:
 
     def reopen(self) -> None:
         self.status = None
+
+    def stop_calling_f(self) -> None:
+        """From now on, what is derived from the state needs no call of the user's functions."""
+        self._may_call_f = False
 
     # Updates.
 
@@ -317,7 +322,7 @@ class Iterate:
         state = self.state
         floor = _LEAST_DIAGONAL * self.unit / (1 + self.extent) ** 2  # lets a diverging x speed up
         slack = self.barrier.slack(state.point.x)
-        if isinstance(curvature, DenseCurvature) and self.problem.is_crowded(state.point):
+        if isinstance(curvature, DenseCurvature) and self._measures_movement(state.point):
             curvature = DenseCurvature(curvature.matrix + self.problem.movement(state.point))
         solve = curvature.factor((state.duals / slack).sum(0) + (floor + state.control.shift))
         if solve is None:
@@ -326,10 +331,14 @@ class Iterate:
 
     def _gradient_after(self, old: Point, new: Point) -> Tensor:
         """Rᵀw at the end of a step, from whose change H learns what `_system` does not add."""
-        if isinstance(self.state.curvature, DenseCurvature) and self.problem.is_crowded(old):
+        if isinstance(self.state.curvature, DenseCurvature) and self._measures_movement(old):
             return self.problem.gradient(new.x, old.cases, old.weights)
         # Each weight has passed to its maximiser's new position, so H learns their movement.
         return new.weights @ new.jacobian
+
+    def _measures_movement(self, point: Point) -> bool:
+        """Whether a dense H gets the curvature from moving peaks by further calls of f."""
+        return self._may_call_f and self.problem.is_crowded(point)
 
     def _forget(self, *names: str) -> None:
         for name in names:

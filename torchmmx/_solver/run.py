@@ -109,6 +109,8 @@ class Run:
         """The result. `reason` is why the caller stopped the run; `at_once` forbids calls of f."""
         status = self.current.status or reason
         assert status is not None
+        if at_once:
+            self.current.stop_calling_f()
         may_move = status not in _SEARCHED and len(self.current.state.point.x) > 0
         if may_move and at_once:
             self.current.move_to(self.current.state.best)
