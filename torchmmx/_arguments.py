@@ -44,7 +44,10 @@ def whole(value: Any, name: str, least: int) -> int:
 
 
 def check_count(value: object, name: str, least: int) -> None:
-    """Like `whole`, for a count that is then used as it is: False will do for 0, a tensor not."""
+    """Like `whole`, for a caller that keeps `value` as it is, and so cannot take a tensor.
+
+    A bool passes here, since released functions accept False for 0.
+    """
     if not isinstance(value, Integral):
         raise _not_an_integer(value, name)
     whole(int(value), name, least)

@@ -73,7 +73,7 @@ def result_of(current: Iterate, status: Status, history: list[Record]) -> Result
     if has_variables:
         point = point.weighted(current.direction.weights)
     f_cases, *for_all_cases = point.cases
-    reported = active(f_cases, _TIE * current.resolution * problem.scales.searched[0])
+    reported = active(f_cases, _TIE * current.resolution * problem.scales.of_f)
     violators = tuple(
         maximizer.chart.embed(cases.u[:1])[0]
         for maximizer, cases in zip(problem.maximizers[1:], for_all_cases, strict=True)
@@ -82,7 +82,7 @@ def result_of(current: Iterate, status: Status, history: list[Record]) -> Result
         x=problem.variables.export(point.x),
         value=objective.function.sign * float(f_cases.value[0]),
         maximizers=objective.chart.embed(reported.u),
-        weights=reported.weight.to(objective.chart.place.dtype),
+        weights=reported.weight.to(problem.dtype),
         status=status.value,
         message=_message(current, status, violators),
         iterations=len(history) - 1,
@@ -111,16 +111,15 @@ def _multipliers(current: Iterate, point: Point) -> dict[str, Any]:
     A for_all constraint gets the sum over its cases.
     """
     problem = current.problem
-    dtype = problem.objective.chart.place.dtype
     f_scale, *for_all_scales = problem.scales.searched
 
-    plain = (point.multipliers * f_scale / problem.scales.plain).to(dtype)
+    plain = (point.multipliers * f_scale / problem.scales.plain).to(problem.dtype)
     eq, ineq = plain.split([point.eq_count, point.ineq_count])
     totals = [
         cases.weight.sum() * f_scale / scale
         for cases, scale in zip(point.cases[1:], for_all_scales, strict=True)
     ]
-    for_all = torch.stack(totals).to(dtype) if totals else eq[:0]
+    for_all = torch.stack(totals).to(problem.dtype) if totals else eq[:0]
     duals = current.state.duals + (current.direction.duals if len(point.x) else 0)
     lower, upper = (problem.variables.multipliers(side.clamp_min(0) * f_scale) for side in duals)
     return {"eq": eq, "ineq": ineq, "for_all": for_all, "lower": lower, "upper": upper}

@@ -41,10 +41,14 @@ _REOPENING = 1e-3  # μ rises to this share of what a new worst case adds, so th
 
 
 class Iterate:
-    """Only this assigns to the fields of `state`, whose parts change through their own methods.
+    """The state of a run, and what follows from it.
 
     The Newton system, the direction and the errors are derived from the state on demand, and are
-    kept until an update makes them stale.
+    kept until an update makes them stale. So only this class assigns to the fields of `state`.
+
+    Attributes:
+        barrier: the bounds, in the present coordinates.
+        negligible: the gain in Φ that f declares not worth having; zero for an ordinary f.
     """
 
     def __init__(
@@ -122,7 +126,7 @@ class Iterate:
         """The μ at which all the bounds together cost less than the tolerance."""
         size = max(1.0, abs(self.state.point.value))
         share = min(_BOUND_SHARE, size / max(1, self.barrier.count))
-        noise = self.problem.objective.noise(0) / self.problem.scales.searched[0]
+        noise = self.problem.declared_noise()
         wanted = max(self.settings.tol * share, _LEAST_BARRIER) * self.unit
         return max(wanted, noise / ABOVE_NOISE, self.negligible / _NEGLIGIBLE_BOUNDS)
 
@@ -204,9 +208,8 @@ class Iterate:
         if search.ascent_error <= -step.primal * search.merit.slope:
             change = self._gradient_after(old, new) - old.weights @ old.jacobian
             state.curvature = state.curvature.updated(new.x - old.x, change)
-        state.control.update(
-            step, search, self.settings.tol, self.rank(new) < self.rank(state.best)
-        )
+        is_best = self.rank(new) < self.rank(state.best)
+        state.control.update(step, search, self.settings.tol, is_best)
         state.duals = step.duals
         self.note(step.event)
         self.lengths = (step.primal, step.dual)
@@ -231,7 +234,7 @@ class Iterate:
     def restart_curvature(self, measured: Curvature | None = None) -> None:
         """Replace H by `measured`, or by the identity times the size of the gradients."""
         state = self.state
-        size = min(1.0, max(self.errors.slope, _LEAST_CURVATURE * self.unit))
+        size = min(1.0, max(self.errors.gradient_size, _LEAST_CURVATURE * self.unit))
         state.curvature = measured or state.curvature.restarted(size)
         state.progress.record_restart(state.point.value)
         state.control.restart()
@@ -247,11 +250,11 @@ class Iterate:
         return self.adopt(self.problem.search(self.state.point, tolerance, thorough))
 
     def adopt(self, found: Point) -> bool:
-        """Take up the same x with more cases, and say whether they count."""
+        """Take up the same x with more cases. Returns what `search` does."""
         state, old = self.state, self.state.point
         rise = found.value - old.value
-        breach = found.infeasibility**0.5 - old.infeasibility**0.5
-        changed = rise > self.resolution or breach > self.settings.tol
+        violation_rise = found.infeasibility**0.5 - old.infeasibility**0.5
+        changed = rise > self.resolution or violation_rise > self.settings.tol
         if not len(found.x):  # the bounds fix every variable, so no step can follow
             state.point = state.best = found
             return changed
@@ -261,11 +264,11 @@ class Iterate:
         if changed:
             # Earlier iterates were judged without the new cases, and x has to move again.
             state.best = old
-            self.set_barrier(max(state.mu, min(FIRST_BARRIER, _REOPENING * max(rise, breach))))
+            raised = min(FIRST_BARRIER, _REOPENING * max(rise, violation_rise))
+            self.set_barrier(max(state.mu, raised))
         if changed and point is None:
             # The new worst case has no finite gradient. It is reported, but no step can follow.
-            jacobian = self.problem.jacobian(found.x, found.cases).nan_to_num(0, 0, 0)
-            point = replace(found, jacobian=jacobian)
+            point = self.problem.differentiate_regardless(found)
             self.conclude(Status.NON_FINITE)
         self.move_to(point or old)
         return changed
@@ -280,7 +283,7 @@ class Iterate:
         x = torch.zeros_like(old.x)
         cases = [old.cases[0], *(replace(c, weight=c.weight / f_scale) for c in old.cases[1:])]
         point = problem.assemble(x, cases, old.multipliers / f_scale)
-        point = replace(point, jacobian=problem.jacobian(x, cases).nan_to_num(0, 0, 0))
+        point = problem.differentiate_regardless(point)
 
         state.point = state.best = point
         state.first_value /= f_scale
@@ -301,21 +304,20 @@ class Iterate:
         if not problem.shrink_constraint_scales(state.point):
             return
 
-        def renewed(old: Point) -> Point:
+        def rescaled(old: Point) -> Point:
             point = problem.assemble(old.x, old.cases, None)
-            point = point.weighted(torch.zeros_like(point.levels))
-            return replace(point, jacobian=problem.jacobian(old.x, old.cases).nan_to_num(0, 0, 0))
+            return problem.differentiate_regardless(point.weighted(torch.zeros_like(point.levels)))
 
-        state.best = renewed(state.best)
+        state.best = rescaled(state.best)
         state.restoration.end()
-        self.move_to(renewed(state.point))
+        self.move_to(rescaled(state.point))
         self.restart_curvature()
         self.set_barrier(state.mu)
 
     def _read_scaling(self) -> None:
         """Read what depends on the problem's coordinates and scales."""
         self.barrier = Barrier(*self.problem.variables.limits())
-        self.negligible = self.problem.objective.negligible / self.problem.scales.searched[0]
+        self.negligible = self.problem.objective.negligible / self.problem.scales.of_f
 
     def _system(self, curvature: Curvature) -> NewtonSystem | None:
         """The system with H + X⁻¹Z + shift·I, or None if that cannot be factored."""

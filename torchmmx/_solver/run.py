@@ -90,7 +90,7 @@ class Run:
             self.history[-1],
             x=self.problem.variables.export(point.x),
             points=objective.chart.embed(cases.u),
-            values=(objective.function.sign * cases.value).to(objective.chart.place.dtype),
+            values=(objective.function.sign * cases.value).to(self.problem.dtype),
         )
 
     def snapshot(self) -> Saved:
@@ -131,7 +131,7 @@ class Run:
             maximizers = int(current.direction.weights[: state.point.sizes[0]].count_nonzero())
         record = Record(
             iteration=len(self.history),
-            value=objective.function.sign * state.point.value * self.problem.scales.searched[0],
+            value=objective.function.sign * state.point.value * self.problem.scales.of_f,
             kkt_error=kkt_error,
             violation=violation,
             barrier=state.mu,

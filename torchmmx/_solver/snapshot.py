@@ -208,8 +208,7 @@ def _check_values(problem: Problem, point: Point) -> None:
 
     This also covers files without a stamp of their problem, and a change far from its probe.
     """
-    eps = torch.finfo(problem.objective.chart.place.dtype).eps
-    rtol = max(_SAME_VALUE, eps**_SAME_DIGITS)
+    rtol = max(_SAME_VALUE, problem.eps**_SAME_DIGITS)
     searched = zip(problem.maximizers, point.cases, problem.scales.searched, strict=True)
     for maximizer, cases, scale in searched:
         function = maximizer.function

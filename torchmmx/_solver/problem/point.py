@@ -100,7 +100,10 @@ class Point:
 
     @cached_property
     def balanced_gradient(self) -> Tensor | None:
-        """The gradient of the case of f with the most weight, if several have weight."""
+        """The gradient of the case of f with the most weight, if several have weight.
+
+        At a solution those cases balance each other, so their gradients need not vanish.
+        """
         weight = self.cases[0].weight
         if not len(self.x) or not len(self.jacobian) or int(weight.count_nonzero()) < 2:
             return None
@@ -132,8 +135,7 @@ def violations(levels: Tensor, sizes: tuple[int, ...]) -> Tensor:
     It holds eq with its sign, then the positive part of ineq, then one entry for each for_all
     constraint: the positive part of its highest row.
     """
-    f_count, *_ = sizes
-    if len(levels) == f_count:
+    if len(levels) == sizes[0]:  # only f has rows
         return levels[:0]
     _, eq, ineq, *for_all = levels.split_with_sizes(sizes)
     worst = [block.amax(0, keepdim=True) for block in for_all]

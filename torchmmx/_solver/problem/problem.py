@@ -22,10 +22,11 @@ from .variables import Basis, Variables
 COARSE = 1e-2  # where time matters more than the last digits
 FINE = 1e-3  # otherwise
 
-_TINY_VALUE = 1e-2  # of the scaled Φ and its gradient; above it, tol is coarser than their rounding
-_TERMS_PER_SLOPE = 0.25  # so that the noise is about the change from one rounding of an x of size 1
-_WORTH_RESCALING = 0.1  # of a scale, since a new one costs the run its curvature and multipliers
 ABOVE_NOISE = 10  # a change is real only if it is this many times the noise
+
+_TINY_VALUE = 1e-2  # of the scaled Φ and its gradient; above it, tol is coarser than their rounding
+_TERMS_PER_GRADIENT = 0.25  # makes the noise about the change from one rounding of an x of size 1
+_WORTH_RESCALING = 0.1  # of a scale, since a new one costs the run its curvature and multipliers
 _LEAST_MOVEMENT = 3e-3  # of the mean, in every direction: peaks without weight move as well
 _MANY_VARIABLES = 256  # from here on, a row's gradient costs more than the overhead of a pass
 
@@ -36,6 +37,10 @@ class Scales:
 
     searched: tuple[float, ...]  # of f, then of each for_all constraint
     plain: Tensor  # of each row of eq and ineq; a single 1 until the run has chosen its scales
+
+    @property
+    def of_f(self) -> float:
+        return self.searched[0]
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,8 @@ class Problem:
         objective: the first of those.
         generator: the source of the run's random draws, which a checkpoint stores.
         allowance: how many further evaluations the solver may spend on this f.
+        dtype: that in which the user's functions compute. The solver's own may be finer.
+        eps: its machine epsilon.
     """
 
     def __init__(
@@ -80,6 +87,8 @@ class Problem:
         self.generator = generator
         self.objective, *for_all = maximizers
         self.allowance = self.objective.allowance
+        self.dtype = variables.layout.place.dtype
+        self.eps = torch.finfo(self.dtype).eps
         for constraint in for_all:
             constraint.floor = 0.0  # its peaks far below zero do not bind
         self.scales = Scales((1.0,) * len(maximizers), variables.origin.new_ones(1))
@@ -151,17 +160,19 @@ class Problem:
         ]
         return self.assemble(point.x, found, point.multipliers)
 
-    def balanced_slope(self, point: Point) -> float:
-        """The largest entry of `Point.balanced_gradient` in the scaled variables, or infinity.
+    def balanced_gradient_size(self, point: Point) -> float:
+        """The largest entry of `Point.balanced_gradient` in the scaled variables.
 
-        Whitened coordinates would not do, as they stretch every gradient to about the same size.
+        It tells the size of f near x even where Φ is zero. It is infinite, and so sets no limit,
+        where that gradient is missing or zero. Whitened coordinates would not do, as they stretch
+        every gradient to about the same size.
         """
         gradient, basis = point.balanced_gradient, self.variables.basis
         if gradient is None:
             return math.inf
-        return (
-            float((gradient if basis is None else gradient @ basis.matrix).abs().max()) or math.inf
-        )
+        if basis is not None:
+            gradient = gradient @ basis.matrix
+        return float(gradient.abs().max()) or math.inf
 
     def met_undefined_value(self) -> bool:
         """Whether the last search found a function to be NaN or infinite somewhere in its set."""
@@ -195,12 +206,12 @@ class Problem:
         f_count, *for_all_counts = map(len, cases)
         plain_count = (self.eq.count or 0) + (self.ineq.count or 0)
         of_f, plain, *for_all = weights.split_with_sizes([f_count, plain_count, *for_all_counts])
-        parts = []
-        for (maximizer, own, scale), weight in zip(
-            self._searched(cases), [of_f, *for_all], strict=True
-        ):
-            if len(own):
-                parts.append(maximizer.function.gradient(x, own.u, weight / scale))
+        searched = zip(self._searched(cases), [of_f, *for_all], strict=True)
+        parts = [
+            maximizer.function.gradient(x, own.u, weight / scale)
+            for (maximizer, own, scale), weight in searched
+            if len(own)
+        ]
         if len(plain):
             parts.append(self.plain_gradient(x, plain))
         total = torch.stack(parts).sum(0)
@@ -254,6 +265,10 @@ class Problem:
                 return None
             jacobian = jacobian.masked_fill(undefined[:, None], 0)
         return replace(point, jacobian=jacobian, skipped=skipped, age=None)
+
+    def differentiate_regardless(self, point: Point) -> Point:
+        """Like `differentiate`, but with zeros for all the derivatives that are not finite."""
+        return replace(point, jacobian=self.jacobian(point.x, point.cases).nan_to_num(0, 0, 0))
 
     def screened_blocks(self) -> list[bool]:
         """For each block of rows, whether gradients cost too much to take them for every row."""
@@ -317,10 +332,14 @@ class Problem:
         A tiny Φ is mostly the difference of larger terms, and is rounded as they are. Its gradient
         tells their size.
         """
-        magnitude, scale = abs(point.value), self.scales.searched[0]
-        if magnitude < _TINY_VALUE and (slope := self.balanced_slope(point)) < _TINY_VALUE:
-            magnitude = max(magnitude, _TERMS_PER_SLOPE * slope)
+        magnitude, scale = abs(point.value), self.scales.of_f
+        if magnitude < _TINY_VALUE and (size := self.balanced_gradient_size(point)) < _TINY_VALUE:
+            magnitude = max(magnitude, _TERMS_PER_GRADIENT * size)
         return self.objective.noise(magnitude * scale) / scale
+
+    def declared_noise(self) -> float:
+        """The part of `noise` that f states itself, as an integrator's tolerance does."""
+        return self.objective.noise(0) / self.scales.of_f
 
     def ascent_error(self, point: Point) -> float:
         """How much the scaled Lagrangian may rise once the maximisers are fully converged."""
@@ -339,9 +358,10 @@ class Problem:
     # Changes.
 
     def shrink_constraint_scales(self, point: Point) -> bool:
-        """Give each constraint the scale that it has at `point`, if smaller. Whether any changed.
+        """Give each constraint the scale that it has at `point`, if that is smaller.
 
-        No scale shrinks below the user's own unit. Nothing changes unless one shrinks much.
+        No scale shrinks below the user's own unit. Nothing changes unless one shrinks much, and
+        the result says whether one did.
         """
         sizes = torch.maximum(point.jacobian.abs().amax(1), point.levels.abs())
         _, eq, ineq, *for_all = point.largest_by_function(sizes).clamp_max(1).split(point.sizes)
@@ -350,9 +370,8 @@ class Problem:
         of_f, *old = self.scales.searched
         pairs = zip(old, for_all, strict=True)
         new = [max(scale * float(size[0]), min(scale, 1.0)) for scale, size in pairs]
-        ratios = (plain / self.scales.plain).tolist() + [
-            a / b for a, b in zip(new, old, strict=True)
-        ]
+        ratios = (plain / self.scales.plain).tolist()
+        ratios += [after / before for after, before in zip(new, old, strict=True)]
         if not min(ratios) < _WORTH_RESCALING:
             return False
         self.scales = Scales((of_f, *new), plain)

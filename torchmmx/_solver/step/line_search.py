@@ -409,8 +409,9 @@ class StepControl:
         return search.armijo(self.radius, may_add_cases)
 
     def update(self, step: Step, search: LineSearch, tol: float, is_best: bool) -> None:
-        """Set the radius, the shift and the penalty after an accepted step to a point that
-        `is_best` so far, or is not.
+        """Set the radius, the shift and the penalty after an accepted step.
+
+        `is_best` says whether the step has led to the best point so far.
 
         A step that was cut to a fraction of its length shows that H is too low, by about that
         fraction. Shifting H turns the next step as a trust region would, which shortening alone

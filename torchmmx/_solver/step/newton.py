@@ -26,7 +26,7 @@ _LARGE_CHANGE = 10  # of the weights, which are of order one in the scaled probl
 _SUM_ROUNDING = 1e-14  # by which the sum of β may miss 1
 
 LEAST_UNIT = 1e-2  # in scaled units, the size of Φ to assume where its optimum is zero
-_ETA = 10.0  # the paper's η
+_ETA = 10.0  # the paper's η: an inner loop ends once the errors are within ημ
 _DISTANCE_MARGIN = 100  # the distance to the feasible set is only an estimate, so ask more of it
 _ZERO_DISTANCE = 1e-10  # in scaled x: a Φ that so short a step could cancel counts as zero
 _ZERO_ULPS = 20  # and so does one that a step of this many roundings could
@@ -70,9 +70,8 @@ class NewtonSystem:
         self.barrier = barrier
         self.slack = slack
         self.duals = duals
-        self.barrier_gradient = barrier.net(
-            barrier.repelling(slack).reciprocal()
-        )  # -X⁻¹e, that of -Σ log(slack)
+        # The gradient of -Σ log(slack), which is the paper's -X⁻¹e.
+        self.barrier_gradient = barrier.net(barrier.repelling(slack).reciprocal())
         self._inverse = solve
         self._weight_problem: WeightProblem | None = None  # a single row has β = 1
         if len(point.levels) > 1:
@@ -195,8 +194,8 @@ class Errors:
         raw_violation: the same in the user's units.
         distance: from x to the feasible set, estimated as the largest |gᵢ| / max |∇gᵢ|.
         unit: see `unit_of`.
-        slope: the largest entry of any row's gradient times its weight. It is the size of the
-            terms that cancel in ∇L.
+        gradient_size: the largest entry of any row's gradient times its weight. It is the size of
+            the terms that cancel in ∇L.
     """
 
     stationarity: float
@@ -208,7 +207,7 @@ class Errors:
     raw_violation: float
     distance: float
     unit: float
-    slope: float
+    gradient_size: float
 
     @property
     def kkt(self) -> float:
@@ -237,12 +236,11 @@ def unit_of(problem: Problem, point: Point) -> float:
     rounding of x alone could explain it.
     """
     size = abs(point.value)
-    floor = min(LEAST_UNIT, 1 / problem.scales.searched[0])
+    floor = min(LEAST_UNIT, 1 / problem.scales.of_f)
     if size < floor:
-        slope = problem.balanced_slope(point)
-        eps = torch.finfo(problem.objective.chart.place.dtype).eps
-        if size > max(_ZERO_ULPS * eps, _ZERO_DISTANCE) * slope:
-            floor = min(floor, LEAST_UNIT * slope)
+        gradient_size = problem.balanced_gradient_size(point)
+        if size > max(_ZERO_ULPS * problem.eps, _ZERO_DISTANCE) * gradient_size:
+            floor = min(floor, LEAST_UNIT * gradient_size)
     return min(1.0, max(size, floor))
 
 
@@ -253,7 +251,7 @@ class _Magnitudes(NamedTuple):
     far_stationarity: float
     descent: float
     gap: float
-    slope: float
+    gradient_size: float
     largest_product: float = 0.0
     sum_of_products: float = 0.0
     off_centre: float = 0.0
@@ -282,7 +280,7 @@ def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: fl
         "far_stationarity": (sizes * point.x.abs().clamp_min_(1)).max(),
         "descent": gradient @ direction.x,
         "gap": _gap(point, weights),
-        "slope": (row_norms * weights).abs().max(),
+        "gradient_size": (row_norms * weights).abs().max(),
     }
     if system.barrier.count:
         scalars |= _errors_of_bounds(system, duals, mu)
@@ -299,7 +297,7 @@ def measure(problem: Problem, system: NewtonSystem, direction: Direction, mu: fl
         raw_violation=found.raw_violation,
         distance=found.distance,
         unit=unit_of(problem, point),
-        slope=found.slope,
+        gradient_size=found.gradient_size,
     )
 
 

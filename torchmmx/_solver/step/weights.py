@@ -4,10 +4,11 @@ It is a convex quadratic program with signs on its variables and one equality. T
 it, each in a bounded number of factorisations:
 
 - `_pivot`, an active-set method that frees or drops one row at a time, if few rows have weight;
-- `_exchange`, block principal pivoting, which moves all the wrong rows at once, otherwise;
+- `_block_pivot`, block principal pivoting, which moves all the wrong rows at once, otherwise;
 - `_interior`, Mehrotra's (1992) predictor-corrector method, if the one tried does not finish.
 
 They choose with masks instead of branches, so that the host seldom has to wait for the device.
+On a CPU that wait is free and the masks are not, so `_pivot_on_host` takes the place of `_pivot`.
 """
 
 from typing import NamedTuple
@@ -28,7 +29,7 @@ _FEW_ROWS = 48  # up to here, leaving out the rows without weight costs more tha
 _FEW_ACTIVE = 96  # rows with weight, up to which single pivots are cheap enough to be tried
 _PIVOTS = 64  # cost about as much as the interior-point method, which takes over after them
 
-_EXCHANGES = 6  # of whole blocks of rows; where they work at all, they need fewer
+_BLOCK_PIVOTS = 6  # where they work at all, fewer are needed
 _EXACT = 0.4  # a power of eps: the relative residual beyond which a factorisation has failed
 
 _INTERIOR_STEPS = 48  # Mehrotra's method seldom needs half as many
@@ -113,7 +114,7 @@ class WeightProblem:
                 return self._pivot_on_host(self._matrix, start, right, free)
             if count <= _FEW_ACTIVE:
                 return self._pivot(self._matrix, start, right, free, count)
-        return self._exchange(start, right, free)
+        return self._block_pivot(start, right, free)
 
     def _pivot(
         self, matrix: Tensor, start: Tensor, right: Tensor, free: Tensor, count: int
@@ -155,31 +156,29 @@ class WeightProblem:
     def _pivot_on_host(
         self, matrix: Tensor, start: Tensor, right: Tensor, free: Tensor
     ) -> _Solution | None:
-        """`_pivot` for a CPU, where reading a tensor is free and each operation on one is not."""
+        """`_pivot` with the ratio test and the sets of rows in Python, which is faster on a CPU."""
         room = start.masked_fill(self._unsigned, torch.inf).tolist()
         rows = free.nonzero()[:, 0].tolist()
         change, residual = torch.zeros_like(start), right
-        entering, barred = None, []
+        magnitudes = matrix[:, :-1].abs()
+        entering: int | None = None
+        barred: list[int] = []
         for _ in range(_PIVOTS):
             index = torch.tensor(rows, device=start.device)
             part = matrix.index_select(0, index).index_select(1, index)
             move = torch.linalg.solve_ex(part, residual.index_select(0, index)).result
-            length, blocker = 1.0, None
-            moves = move.tolist()
-            for row, step in zip(rows, moves, strict=True):
-                if step < 0 and room[row] < -step * length:
-                    length, blocker = max(0.0, room[row]) / -step, row
-            for row, step in zip(rows, moves, strict=True):
-                room[row] += length * step
+            length, blocker = _advance(room, rows, move.tolist())
             change.index_add_(0, index, move, alpha=length)
             if blocker is not None:
                 change[blocker], room[blocker] = -start[blocker], 0.0
                 rows.remove(blocker)
-                barred += [blocker] if blocker == entering and not length else []
-                residual, entering = torch.addmv(right, matrix, change, alpha=-1), None
-                continue
+                if blocker == entering and not length:
+                    barred.append(blocker)
+                entering = None
             residual = torch.addmv(right, matrix, change, alpha=-1)
-            noise = matrix[:, :-1].abs().mv(change[:-1].abs())
+            if blocker is not None:
+                continue  # a row enters only at the optimum over the free ones
+            noise = magnitudes.mv(change[:-1].abs())
             gains = residual.sub(noise, alpha=self._ridge_error).index_fill_(0, index, 0)
             if barred:
                 gains[barred] = 0
@@ -190,13 +189,13 @@ class WeightProblem:
             rows.append(entering)
         return None
 
-    def _exchange(self, start: Tensor, right: Tensor, free: Tensor) -> _Solution | None:
+    def _block_pivot(self, start: Tensor, right: Tensor, free: Tensor) -> _Solution | None:
         """Solve for the free rows, and flip all the rows that then break their condition.
 
         None if their number does not fall each time, or if a solve is inaccurate.
         """
         fewest_wrong = len(free) + 1
-        for _ in range(_EXCHANGES):
+        for _ in range(_BLOCK_PIVOTS):
             solve = self._factor(free, self._ridge)
             change = -start * ~free
             for _ in range(2):  # the second pass is iterative refinement
@@ -218,7 +217,7 @@ class WeightProblem:
         return None
 
     def _interior(self, start: Tensor, right: Tensor) -> _Solution:
-        """Mehrotra's method, and then exchanges to make the zeros exact.
+        """Mehrotra's method, and then block pivots to make the zeros exact.
 
         `pair`, (2, rows + 1), holds the weights start + v and the slacks of their rows, which tend
         to -residual. Both stay positive while their products go to zero. Where a weight has no
@@ -274,9 +273,9 @@ class WeightProblem:
         """
         weight_kept, slack_kept = pair / earlier
         free = self._heaviest(pair[0]) | self._unsigned | (weight_kept > slack_kept)
-        # Among dependent rows the least change from `start` may break a sign, so the exchanges
+        # Among dependent rows the least change from `start` may break a sign, so the block pivots
         # measure their change from the interior solution.
-        exact = self._exchange(start + change, right - self._times(change), free)
+        exact = self._block_pivot(start + change, right - self._times(change), free)
         return exact and _Solution(change + exact.change, exact.free)
 
     def _heaviest(self, weights: Tensor) -> Tensor:
@@ -295,6 +294,20 @@ class WeightProblem:
         """K on the free rows, with `added` for its ridge. Held rows are those of the identity."""
         scale = (self._scale * free)[:-1]
         return self._gram.factor(scale, added.where(free, 1), self._total * free[:-1])
+
+
+def _advance(room: list[float], rows: list[int], moves: list[float]) -> tuple[float, int | None]:
+    """The ratio test: add to the `room` of these `rows` as much of their `moves` as it allows.
+
+    Returns that share, at most 1, and the row whose room has run out, if there is one.
+    """
+    length, blocker = 1.0, None
+    for row, move in zip(rows, moves, strict=True):
+        if move < 0 and room[row] < -move * length:
+            length, blocker = max(0.0, room[row]) / -move, row
+    for row, move in zip(rows, moves, strict=True):
+        room[row] += length * move
+    return length, blocker
 
 
 def _solve_among(matrix: Tensor, right: Tensor, free: Tensor, most: int) -> Tensor:

@@ -56,7 +56,7 @@ def _wrong_in_x(problem: Problem, point: Point, aside: bool) -> list[str]:
         return x.new_full((_GROUPS,), length), values, jacobian @ directions
 
     terms = problem.variables.linear_terms(start, problem.jacobian(start, cases))
-    wrong = gradients_disagree(sample, problem.objective.chart.place.dtype, _NEGLIGIBLE, terms)
+    wrong = gradients_disagree(sample, problem.dtype, _NEGLIGIBLE, terms)
     f_count, *for_all_counts = map(len, cases)
     blocks = wrong.split([f_count, point.eq_count, point.ineq_count, *for_all_counts])
     for_all_names = [maximizer.function.name for maximizer in problem.maximizers[1:]]

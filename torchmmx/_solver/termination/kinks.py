@@ -64,16 +64,14 @@ _SHARES = (_GROWTH**-2, 1 / _GROWTH, 1.0, _GROWTH)  # of a step, at which a wide
 
 _ZIGZAG = 30  # iterations between looks for a kink in the constraints
 _SHORT_STEP = 3e-2  # over this share of a step, a smooth gradient makes this share of its change
-_JUMP = 0.2  # a gradient that makes this share of it instead has jumped
+_JUMP = 0.2  # a gradient that makes this share of its change over the short step has jumped
 
 
 def needs_kink_test(current: Iterate) -> bool:
     """Whether the run is stuck above `tol` at a point that might yet be optimal."""
     state = current.state
-    if (
-        state.progress.stuck in (None, Stuck.UNDEFINED)
-        or state.checks.failed_kink_tests >= _MOST_FAILURES
-    ):
+    may_be_at_kink = state.progress.stuck not in (None, Stuck.UNDEFINED)
+    if not may_be_at_kink or state.checks.failed_kink_tests >= _MOST_FAILURES:
         return False
     return current.errors.kkt > current.settings.tol and current.nearly_feasible()
 
@@ -105,7 +103,10 @@ def kink_test(current: Iterate) -> bool:
 
 
 def leave_kinked_constraint(current: Iterate) -> None:
-    """Newton steps zigzag across a kink in a constraint and never get stuck. Planes settle it."""
+    """Now and then, run the kink test if a constraint has a kink at x.
+
+    Newton steps zigzag across such a kink and never get stuck, so nothing else would call for it.
+    """
     state = current.state
     is_due = current.iteration > 0 and current.iteration % _ZIGZAG == 0 and state.point.constrained
     # Half of the tests are kept for the end of the run.
@@ -140,21 +141,21 @@ def _constraint_is_kinked(current: Iterate) -> bool:
 
 def _allowed_gain(current: Iterate) -> tuple[float, float]:
     """The gain that passes, and the radius within which it is the most that may be left."""
+    problem, point = current.problem, current.state.point
     size = current.unit
     # Where Φ is near zero, its gradients may stand for its size. One steep direction would then
     # excuse a gain in the flat ones, so this is left out unless the metric checks those.
     if affords_whole_metric(current):
-        slope = min(1.0, current.errors.slope, current.problem.balanced_slope(current.state.point))
-        size = max(size, LEAST_UNIT * slope)
-    declared_noise = current.problem.objective.noise(0) / current.problem.scales.searched[0]
+        gradient_size = min(current.errors.gradient_size, problem.balanced_gradient_size(point))
+        size = max(size, LEAST_UNIT * min(1.0, gradient_size))
     allowed = max(
         current.settings.tol**_LOOSE * size,
-        ABOVE_NOISE * declared_noise,
+        ABOVE_NOISE * problem.declared_noise(),
         _NEGLIGIBLE_MARGIN * current.negligible,
     )
     # The rounding of a large Φ hides a larger gain, but should not excuse a larger gradient. So the
     # radius grows with it, as far as is plausible for an x of this size.
-    growth = max(1.0, ABOVE_NOISE * current.problem.noise(current.state.point) / allowed)
+    growth = max(1.0, ABOVE_NOISE * problem.noise(point) / allowed)
     return growth * allowed, min(growth, max(1.0, current.extent)) * _RADIUS
 
 
@@ -164,7 +165,7 @@ class _Planes:
 
     gradients: Jacobian  # (k, n)
     values: Tensor  # (k,) at the centre
-    distances: Tensor  # (k,) at least that from the centre to where each was taken
+    distances: Tensor  # (k,) upper bounds on those from the centre to where each was taken
     of_f: Tensor  # (k,) bool
     weights: Tensor  # (k,)
 
@@ -214,7 +215,7 @@ class _Bundle:
         self._generator = seeded_generator()
 
     def minimise(self, radius: float, patience: int) -> bool:
-        """Take samples until the planes leave no gain within `radius`. Whether they came to."""
+        """Take samples until the planes leave no gain within `radius`. False if some is left."""
         samples = kink_samples(self._current)
         progress_at, least_gain, least_value = 0, math.inf, self.centre.value
         for taken in range(samples + 1):
@@ -232,7 +233,10 @@ class _Bundle:
         return self.centre.infeasibility <= self._violation**2
 
     def _propose(self, proximity: float) -> _Proposal:
-        """Bounds whose multipliers come out negative are let go for good, so this ends."""
+        """The best step on the planes so far. A held bound with a negative multiplier is let go.
+
+        No bound is ever held again, so the loop ends.
+        """
         spare = _spare_planes(len(self.centre.x)) + (self._width - 1) * _NEW_PLANES
         planes = _recent(self._planes, spare)
         while True:
@@ -298,13 +302,13 @@ class _Bundle:
 
 
 def _planes_around(problem: Problem, centre: Point, steps: Tensor) -> tuple[_Planes, Tensor]:
-    """The planes of f's main cases at `steps`, (S, n), from the centre, and the top of each."""
+    """The planes of f's main cases at `steps`, (S, n), from the centre, and the top f at each."""
     function, cases = problem.objective.function, centre.cases[0]
     assert isinstance(function, RowWiseFunction)
     matters = cases.weight > 0
     matters[:_NEW_PLANES] = True
     found = function.at_each(centre.x + steps, cases.u[matters])
-    values, gradients = (each / problem.scales.searched[0] for each in found)
+    values, gradients = (each / problem.scales.of_f for each in found)
     at_centre = (values - (gradients @ steps[..., None])[..., 0]).flatten()
     distances = steps.norm(dim=1).repeat_interleave(values.shape[1])
     of_f = torch.ones_like(at_centre, dtype=torch.bool)
@@ -339,7 +343,7 @@ def _new_planes(sample: Point) -> _Planes:
 
 
 def _recent(planes: _Planes, spare: int) -> _Planes:
-    """Without the oldest of the planes that have no weight."""
+    """The planes with weight, and the latest `spare` of the others."""
     idle = planes.weights == 0
     return planes[~idle | (idle.flip(0).cumsum(0).flip(0) <= spare)]
 

@@ -7,7 +7,7 @@ Where a limit leaves something unchecked, the message of the result names it.
 | -------------------------- | --------------------------------------- | ------------------------- |
 | Newton decrement           | `affords_whole_metric`                  | Left to Lanczos's method  |
 | Precision of the dtype     | `affords_metric`                        | Not checked               |
-| Saddles and flat valleys   | `lanczos_steps` products                | That many; at last none   |
+| Saddles and flat valleys   | `lanczos_steps` products                | Cut short, or skipped     |
 | Kink test                  | `kink_samples`                          | Fewer kinks can pass      |
 | Zigzag across a constraint | `affords_zigzag_test`                   | The run gets stuck first  |
 | Gradients against values   | `checked_cases` of each function        | The highest ones          |
@@ -25,7 +25,7 @@ _METRIC_VARIABLES = DENSE_UP_TO  # its factorisation then costs a few iterations
 _METRIC_WORK = 1e10  # rows times n², the cost of that factorisation
 _METRIC_ENTRIES = 2**25  # rows times n: 256 MiB
 
-_PRODUCTS = 100  # with the Hessian, two gradients each, are always affordable
+_PRODUCTS = 100  # products with the Hessian, two gradients each, are always affordable
 _FEW_PRODUCTS = 20  # the same for an f whose cases each take a backward pass, or for a very long x
 _LANCZOS_ENTRIES = 2**22  # in its basis; with more, orthogonalising costs more than the gradients
 _LANCZOS_VARIABLES = 2**20  # beyond this, even the few vectors take several hundred MiB

@@ -37,7 +37,7 @@ class LocalMetric:
 
     Attributes:
         linear: whether the gradient of the Lagrangian is the same a short way off.
-        largest_slope: the largest entry in the gradients of f, here and there.
+        largest_derivative: the largest entry in the gradients of f, here and there.
     """
 
     def __init__(self, current: Iterate) -> None:
@@ -45,7 +45,8 @@ class LocalMetric:
         self._barrier = current.barrier
         self._point = point = current.state.point.weighted(current.direction.weights)
         self._generator = seeded_generator()
-        self._eps = torch.finfo(problem.objective.chart.place.dtype).eps
+        self._sample_count = _ROWS_PER_VARIABLE * len(point.x) + _EXTRA_ROWS
+        self._rank_tolerance = max(_RANK_ULPS * problem.eps, _LEAST_RANK)
 
         active = [(c.weight > 0) | (c.value >= c.value[0]) for c in point.cases]
         self._cases = [c[mask] for c, mask in zip(point.cases, active, strict=True)]
@@ -56,17 +57,17 @@ class LocalMetric:
         there = problem.jacobian(point.x + self._step, self._cases).to_dense().nan_to_num(0, 0, 0)
         self._change = self._weights @ (there - here)
 
-        rounding = _LINEAR_ULPS * self._eps * (self._weights.abs() @ here.abs()).norm()
+        rounding = _LINEAR_ULPS * problem.eps * (self._weights.abs() @ here.abs()).norm()
         self.linear = bool(self._change.norm() <= rounding)
         of_f = len(self._cases[0])
-        self.largest_slope = float(torch.cat([here[:of_f], there[:of_f]]).abs().max())
+        self.largest_derivative = float(torch.cat([here[:of_f], there[:of_f]]).abs().max())
 
     def root(self, f_scale: float) -> Tensor:
         """W, square and invertible, for an f whose scale is `f_scale` times the present one."""
         blocks = self._gradient_blocks(f_scale)
         if not self.linear:
             blocks.append(self._curvature_root(f_scale))
-        return _invertible_root(torch.cat(blocks), max(_RANK_ULPS * self._eps, _LEAST_RANK))
+        return _invertible_root(torch.cat(blocks), self._rank_tolerance)
 
     def exceeds_precision(self) -> bool:
         """Whether rounding hides directions that do change the rows, in the user's variables.
@@ -82,7 +83,7 @@ class LocalMetric:
         rows = torch.cat([rows, (variables.scale / (variables.upper - variables.lower)).diag()])
         norms = rows.norm(dim=0)
         values = torch.linalg.svdvals(rows / norms.where(norms > 0, 1))
-        rounding = max(_RANK_ULPS * self._eps, _LEAST_RANK) * values[0]
+        rounding = self._rank_tolerance * values[0]
         just_above = (values > rounding) & (values < _GAP * rounding)
         return bool((values[-1] <= rounding) & just_above.any())
 
@@ -106,7 +107,7 @@ class LocalMetric:
         chart, scale = maximizer.chart, self._problem.scales.searched[index]
         if chart.finite and chart.choices <= len(self._point.cases[index]):
             return x.new_zeros(0, len(x))
-        u = chart.sample(_ROWS_PER_VARIABLE * len(x) + _EXTRA_ROWS, self._generator)
+        u = chart.sample(self._sample_count, self._generator)
         top = 0.0 if index else self._point.value
         levels = maximizer.function.taped_values(x, u) / scale - top
         rows = maximizer.function.jacobian(x, u) / scale
@@ -115,7 +116,7 @@ class LocalMetric:
     def _curvature_root(self, f_scale: float) -> Tensor:
         """A root of |∇²L|; or at a kink, which has no Hessian, the gradients around it."""
         problem, x, cases, weights = self._problem, self._point.x, self._cases, self._weights
-        length = self._eps**DIFFERENCE
+        length = problem.eps**DIFFERENCE
         axes = torch.ones_like(x).diag()
         columns = [
             hessian_times(problem, self._barrier, x, cases, weights, v, length) for v in axes
@@ -126,8 +127,8 @@ class LocalMetric:
         if symmetric and _LEAST_PREDICTED < predicted < _MOST_PREDICTED:
             values, vectors = torch.linalg.eigh((hessian + hessian.T) / (2 * f_scale))
             return (vectors * values.abs().sqrt()).T
-        count = _ROWS_PER_VARIABLE * len(x) + _EXTRA_ROWS
-        rows = [problem.gradient(x + self._random_step(), cases, weights) for _ in range(count)]
+        steps = (self._random_step() for _ in range(self._sample_count))
+        rows = [problem.gradient(x + step, cases, weights) for step in steps]
         sampled = torch.stack(rows) / f_scale
         excess = (sampled.abs().amax(1, keepdim=True) / _STEEPEST).clamp_min(1)
         return _averaged(sampled / excess)
@@ -148,10 +149,9 @@ def hessian_times(
     """∇²L times a unit vector, from the gradients at ±`length` along it, within the bounds."""
     ahead = barrier.clip(x, length * vector, 0.5)
     behind = barrier.clip(x, -length * vector, 0.5)
-    change = problem.gradient(x + ahead, cases, weights) - problem.gradient(
-        x + behind, cases, weights
-    )
-    return change / (ahead - behind).norm()
+    gradient_ahead = problem.gradient(x + ahead, cases, weights)
+    gradient_behind = problem.gradient(x + behind, cases, weights)
+    return (gradient_ahead - gradient_behind) / (ahead - behind).norm()
 
 
 def _averaged(rows: Tensor) -> Tensor:
@@ -159,13 +159,13 @@ def _averaged(rows: Tensor) -> Tensor:
     return rows * min(1.0, rows.shape[1] / len(rows)) ** 0.5
 
 
-def _invertible_root(rows: Tensor, rank: float) -> Tensor:
-    """A square root of rowsᵀrows, which leaves alone the directions that change nothing.
+def _invertible_root(rows: Tensor, tolerance: float) -> Tensor:
+    """A root W with WᵀW = rowsᵀrows, which leaves alone the directions that change nothing.
 
-    Those are the directions with a relative singular value below `rank`.
+    Those are the directions with a relative singular value below `tolerance`.
     """
     norms = rows.norm(dim=0)
     norms = norms.clamp_min(norms.max() / _MOST_STRETCH).where(norms > 0, 1)
     padded = torch.cat([rows / norms, torch.zeros_like(norms).diag()])
     _, values, vectors = torch.linalg.svd(torch.linalg.qr(padded, mode="r").R)
-    return values.where(values > rank * values[0], 1)[:, None] * vectors * norms
+    return values.where(values > tolerance * values[0], 1)[:, None] * vectors * norms

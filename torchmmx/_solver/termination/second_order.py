@@ -52,7 +52,7 @@ class _ReducedHessian:
     def __init__(self, current: Iterate) -> None:
         self.current = current
         self.point = point = current.state.point.weighted(current.direction.weights)
-        self.eps = torch.finfo(current.problem.objective.chart.place.dtype).eps
+        self.eps = current.problem.eps
         self._free = ~current.active_bounds().any(0)
 
         of_f, *for_all = self._cases = [cases[cases.weight != 0] for cases in point.cases]
@@ -81,7 +81,8 @@ class _ReducedHessian:
         The change of gradient across a kink does not shrink with the step, and points across it.
         """
         length = self._first_difference()
-        noise = self.eps**_EXHAUSTED * min(1.0, max(self.current.unit, self.current.errors.slope))
+        gradient_size = min(1.0, max(self.current.unit, self.current.errors.gradient_size))
+        noise = self.eps**_EXHAUSTED * gradient_size
         generator = seeded_generator()
         for _ in range(most):
             vector = self.project(_gaussian(self.point.x, generator))
@@ -95,9 +96,8 @@ class _ReducedHessian:
                 self._length = length  # f is smooth, and this step suits it
                 return True
             jump = self.project(short - (long - short) / 9)  # at a step of zero
-            if not (
-                jump.norm() > noise and (long - short).norm() < _MOST_DISAGREEMENT * long.norm()
-            ):
+            ignores_step = (long - short).norm() < _MOST_DISAGREEMENT * long.norm()
+            if not (ignores_step and jump.norm() > noise):
                 return True
             self._kinks = torch.cat([self._kinks, (jump / jump.norm())[None]])
             self.gradient = self.project(self.gradient)
@@ -139,10 +139,10 @@ class _ReducedHessian:
         lower: list[Point] = []
         while length <= _LAST_LENGTH * (1 + self.point.extent):
             moved = self._corrected_step(length * direction)
-            promised = slope * length + curvature * length**2 / 2
-            expected = self.point.value + _SUFFICIENT * promised + current.resolution
             if moved is None:
                 break
+            promised = slope * length + curvature * length**2 / 2
+            expected = self.point.value + _SUFFICIENT * promised + current.resolution
             if moved.value < (lower[-1].value if lower else ceiling):
                 lower.append(moved)
             elif lower or moved.value > expected:
@@ -233,15 +233,14 @@ class _ReducedHessian:
         return self._made_feasible(trial.point) if trial else None
 
     def _made_feasible(self, point: Point) -> Point | None:
-        """A step may also break constraints that were just met at x, but had no multiplier."""
-        problem, restoration = self.current.problem, Restoration(damping=_LOW_DAMPING)
+        """Restore `point`: a step may break constraints that were active but had no multiplier."""
+        problem, barrier = self.current.problem, self.current.barrier
+        restoration = Restoration(damping=_LOW_DAMPING)
         for _ in range(_CORRECTIONS):
             if self._is_feasible(point):
                 return point
             differentiated = problem.differentiate(point)
-            better = differentiated and restoration.step(
-                problem, self.current.barrier, differentiated
-            )
+            better = differentiated and restoration.step(problem, barrier, differentiated)
             if better is None:
                 break
             point = better

@@ -98,7 +98,7 @@ def _gradients_are_wrong(current: Iterate) -> bool:
 
 
 def _dtype_is_too_coarse(current: Iterate) -> bool:
-    """If so, the message will say why."""
+    """Whether the dtype cannot resolve the problem. If so, the message will say why."""
     if cause := beyond_precision(current):
         current.remark(cause)
     return bool(cause)
@@ -115,7 +115,7 @@ def _restart(current: Iterate) -> bool:
 
 
 def _move_to_lower_neighbour(current: Iterate) -> bool:
-    """Whether there was one: gradients also vanish at saddles, at maxima and at some kinks."""
+    """Move to a lower point, if one is found: a gradient also vanishes at saddles and maxima."""
     state = current.state
     ceiling = state.point.value - _CLEARLY_LOWER * current.resolution
     lower = _random_neighbour(current, ceiling) or descent_by_curvature(current, ceiling)

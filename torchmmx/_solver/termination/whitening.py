@@ -17,8 +17,8 @@ from ..step import LEAST_UNIT
 from .limits import affords_hessian, affords_metric, beyond_metric
 from .metric import LocalMetric
 
-_FIRST_LOOK = 10  # iterations, after which a linear problem is first measured
-_SLOW = 80  # iterations, after which any other is
+_FIRST_LOOK = 10  # iterations, after which the metric of a linear problem is first measured
+_SLOW = 80  # iterations, after which that of any other problem is, as it costs a Hessian
 _ILL_CONDITIONED = 1e3  # the weight problem and BFGS both square this
 _WELL_SCALED = 3e-2  # where no direction is flatter than this, the KKT error is a sound test
 _WORTH_GAIN = 0.1  # of the resolution: the decrement only estimates the gain
@@ -99,7 +99,7 @@ def beyond_precision(current: Iterate) -> str:
         return ""
     if not LocalMetric(current).exceeds_precision():
         return ""
-    dtype = current.problem.objective.chart.place.dtype
+    dtype = current.problem.dtype
     remedy = "Use float64, or state" if dtype == torch.float32 else "State"
     return (
         f"The problem is too ill conditioned for {str(dtype).removeprefix('torch.')}: some "
@@ -123,7 +123,7 @@ def hold_blocked(current: Iterate) -> None:
 
 def _f_scale(current: Iterate, metric: LocalMetric) -> float:
     """The scale that f would get here, relative to the one that it has."""
-    size = max(metric.largest_slope, abs(current.state.point.value))
+    size = max(metric.largest_derivative, abs(current.state.point.value))
     return size if 0 < size < _OVERSTATED else 1.0
 
 
