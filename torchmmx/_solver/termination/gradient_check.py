@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmmx._inner import Cases, gradients_disagree, loses_gradient_in_y, lost_gradient
 from torchmmx._numerics import seeded_generator
 
-from ..problem import Point, Problem
+from ..problem import Jacobian, Point, Problem
 from ..step import Barrier
 from .limits import checked_cases
 
@@ -42,11 +42,15 @@ def _wrong_in_x(problem: Problem, point: Point, aside: bool) -> list[str]:
     direction = barrier.random_step(start, 1.0, generator)
     cases = _worst_cases(problem, point)
 
+    def rows_at(x: Tensor) -> tuple[Tensor, Jacobian]:
+        return _row_values(problem, x, cases), problem.jacobian(x, cases)
+
+    start_values, start_jacobian = rows_at(start)
+
     def sample(length: float) -> tuple[Tensor, Tensor, Tensor]:
         """Coordinates of the point at this `length`, the rows there, and their gradients."""
-        x = start + length * direction if length else start
-        values = _row_values(problem, x, cases)
-        jacobian = problem.jacobian(x, cases)
+        x = start + length * direction
+        values, jacobian = rows_at(x) if length else (start_values, start_jacobian)
         if isinstance(jacobian, Tensor):
             return x, values, jacobian
         # A dense copy may be too large. So each of a few groups of variables counts as one
@@ -55,7 +59,7 @@ def _wrong_in_x(problem: Problem, point: Point, aside: bool) -> list[str]:
         directions = x.new_zeros(len(x), _GROUPS).scatter_(1, group, direction[:, None])
         return x.new_full((_GROUPS,), length), values, jacobian @ directions
 
-    terms = problem.variables.linear_terms(start, problem.jacobian(start, cases))
+    terms = problem.variables.linear_terms(start, start_jacobian)
     wrong = gradients_disagree(sample, problem.dtype, _NEGLIGIBLE, terms)
     f_count, *for_all_counts = map(len, cases)
     blocks = wrong.split([f_count, point.eq_count, point.ineq_count, *for_all_counts])
