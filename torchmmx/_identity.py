@@ -70,8 +70,9 @@ def _describe_object(part: object, tabulate: Tabulate | None, owner: object) -> 
         attributes = {field.name: getattr(part, field.name) for field in fields(part)}
     else:
         return tabulate(part, owner) if tabulate and callable(part) else None
-    # Where a run starts is no part of its problem.
-    described = {k: describe(v, tabulate, part) for k, v in attributes.items() if k != "start"}
+    # Where a run starts is no part of its problem, nor is the dtype in which a set was written.
+    kept = {k: v for k, v in attributes.items() if k not in ("start", "_dtype")}
+    described = {k: describe(v, tabulate, part) for k, v in kept.items()}
     return described | {"class": type(part).__name__}
 
 

@@ -39,9 +39,16 @@ class Counted(TensorDataset):
         return super().__getitem__(index)
 
 
-def train_adversarially(rank, method, writer):
+CRITERIA = {
+    "madry": {"eps": 0.05},
+    "trades": {"eps": 0.05, "method": "trades"},
+    "set": {"eps": mmx.Box(0.9, 1.1), "transform": torch.mul, "steps": 1},
+}
+
+
+def train_adversarially(rank, name, writer):
     model = DistributedDataParallel(TwoHeads(), find_unused_parameters=True)
-    criterion = robust.AdversarialLoss(0.05, method=method, reduction="none", writer=writer)
+    criterion = robust.AdversarialLoss(**CRITERIA[name], reduction="none", writer=writer)
     worst_group, optimizer = robust.WorstGroupLoss(3), torch.optim.SGD(model.parameters(), 0.3)
     history = []
     for step in range(30):
@@ -90,7 +97,7 @@ def run_rank(rank, folder):
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 120))
     with SummaryWriter(folder / f"events{rank}") as writer:
-        found = {name: train_adversarially(rank, name, writer) for name in ("madry", "trades")}
+        found = {name: train_adversarially(rank, name, writer) for name in CRITERIA}
     found["groups"] = train_on_groups(DistributedDataParallel, slice(10 * rank, 10 * rank + 10))
     found |= {size: solve(True, size) for size in (12, 48)}
     found["refusal"] = refusal_of_double_sharing()
@@ -121,7 +128,7 @@ def ranks(folder):
     return [torch.load(folder / f"rank{rank}.pt") for rank in (0, 1)]
 
 
-@pytest.mark.parametrize("method", ["madry", "trades"])
+@pytest.mark.parametrize("method", CRITERIA)
 def test_ddp_with_batch_norm_and_an_unused_head_trains_and_stays_equal(ranks, method):
     first, second = (rank[method] for rank in ranks)
     assert torch.equal(first["parameters"], second["parameters"])

@@ -5,6 +5,7 @@ from torchmmx._pickles import moved, publish
 from .chart import Chart, Face, Place, onto_ball, permutation, shuffled, uniform
 from .composite import ProductChart
 from .cover import Piece, pieces_of
+from .norm_balls import NormBall, as_norm_ball
 from .piecewise import Probes
 from .public import (
     Ball,
@@ -19,6 +20,8 @@ from .public import (
     Union,
     chart_of,
     device_of,
+    place_of,
+    width_of,
 )
 
 publish("torchmmx", [Ball, Box, Budget, Ellipsoid, Finite, Polytope, Product, Simplex, Union])

@@ -6,7 +6,8 @@ once the device and dtype are known. Pickles and checkpoints hold the names of t
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Iterable, Sized
+from functools import reduce
 from numbers import Integral
 
 import torch
@@ -30,6 +31,8 @@ _ROUNDING = 1e-5  # the asymmetry or negative variance of a correlation matrix; 
 class UncertaintySet(ABC):
     """A compact set Y."""
 
+    _dtype: torch.dtype | None = None  # of the floating-point tensors that it was made from
+
     def __init__(self, *given: object) -> None:
         """`given` are the arguments whose lengths are limited and whose devices must match x."""
         for value in given:
@@ -38,6 +41,7 @@ class UncertaintySet(ABC):
             if isinstance(value, Sized) and not is_scalar and not isinstance(self, Finite):
                 self._check_dimension(len(value))
         self._devices = {value.device for value in given if isinstance(value, Tensor)}
+        self._dtype = _widest([value.dtype for value in given if isinstance(value, Tensor)])
 
     def _check_dimension(self, dim: int, limit: int = _MAX_DIMENSIONS) -> None:
         name = f"{type(self).__name__}: the dimension"
@@ -56,6 +60,28 @@ def device_of(y: UncertaintySet) -> torch.device | None:
     if isinstance(y, Product | Union):
         return next(filter(None, map(device_of, y._sets)), None)
     return next(iter(y._devices), None)
+
+
+def place_of(y: UncertaintySet) -> Place:
+    """The device and dtype of the tensors from which the set was made, or else torch's defaults."""
+    # In torch 2.4, get_default_device ignores `with torch.device(...)`.
+    device = device_of(y) or torch.empty(0).device
+    return Place(device, _dtype_of(y) or torch.get_default_dtype())
+
+
+def _dtype_of(y: UncertaintySet) -> torch.dtype | None:
+    return _widest(map(_dtype_of, y._sets)) if isinstance(y, Product | Union) else y._dtype
+
+
+def _widest(dtypes: Iterable[torch.dtype | None]) -> torch.dtype | None:
+    """The dtype that holds all the floating-point ones, if there are any."""
+    floating = [dtype for dtype in dtypes if dtype is not None and dtype.is_floating_point]
+    return reduce(torch.promote_types, floating) if floating else None
+
+
+def width_of(y: UncertaintySet) -> int:
+    """The number of entries of a member."""
+    return y._width()
 
 
 def chart_of(y: object, place: Place, name: str = "y") -> Chart:

@@ -2,7 +2,7 @@
 
 from torchmmx._pickles import publish
 
-from ._attack import Evaluation, attack, evaluate
+from ._attack import Evaluation, attack, evaluate, worst_cases
 from ._board import TrainingCurves
 from ._optimizer import MinimaxOptimizer
 from ._released import register_released_modules
@@ -18,6 +18,7 @@ __all__ = [
     "WorstGroupLoss",
     "attack",
     "evaluate",
+    "worst_cases",
 ]
 
 publish(__name__, [globals()[name] for name in __all__])

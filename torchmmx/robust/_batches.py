@@ -33,6 +33,6 @@ def checked_targets(targets: Tensor, inputs: Tensor) -> Tensor:
         raise ValueError(
             f"targets are on {targets.device} and inputs on {inputs.device}; move them together"
         )
-    if not targets.isfinite().all():
+    if targets.is_floating_point() and not targets.isfinite().all():
         raise ValueError("targets contain NaN or infinity; remove those examples")
     return targets.detach().clone()

@@ -1,6 +1,12 @@
 """The search for each example's worst input, and the scores of a model under it."""
 
-from .ascent import Objective, higher_of_mirror_images, keep_higher, pgd, value_at
-from .attack import Finding, attack
+from .ascent import higher_of_mirror_images, pgd
+from .attack import attack
+from .ball import BallRegion
 from .evaluate import Evaluation, evaluate
-from .region import Clip, Radius, Region, check_ball
+from .goals import loss_goal
+from .region import Objective, Region, keep_higher, value_at
+from .search import Finding
+from .set_region import SetRegion, Transform
+from .threat import Clip, Eps, ThreatModel
+from .worst_cases import worst_cases

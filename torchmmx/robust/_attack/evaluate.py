@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from torchmmx._ranks import is_first
 
-from .._batches import EMPTY_LOADER, checked_targets, unpacked
+from .._batches import EMPTY_LOADER, unpacked
 from .._board import Log, Writer
 from .._models import (
     BINARY_LOSSES,
@@ -26,6 +26,7 @@ from .._models import (
     as_labels,
     by_class,
     cross_entropy,
+    cross_entropy_surrogate,
     device_of,
     in_eval_mode,
     labelled_terms,
@@ -34,8 +35,10 @@ from .._models import (
     scores_in,
     without_ddp,
 )
-from .attack import DRAWS, RESTARTS, STEPS, Attacker, Finding
-from .region import Clip, Radius, Region, check_ball
+from .attack import AttackedBatch, Attacker
+from .search import DRAWS, AttackSearch, BallSearch, Finding
+from .set_region import Transform
+from .threat import Clip, Eps, ThreatModel
 
 Unpack = Callable[[Any], tuple[Tensor, Tensor] | tuple[Tensor, Tensor, SideInputs]]
 
@@ -68,18 +71,19 @@ class Evaluation:
 def evaluate(
     model: Model,
     loader: Iterable[Any],
-    eps: Radius,
+    eps: Eps,
     norm: str = "linf",
     clip: Clip = None,
     *,
     loss: Loss | None = None,
-    steps: int = STEPS,
-    restarts: int = RESTARTS,
+    steps: int | None = None,
+    restarts: int | None = None,
     seed: int = 0,
     progress: bool = True,
     writer: Writer | None = None,
     global_step: int = 0,
     unpack: Unpack | None = None,
+    transform: Transform | None = None,
 ) -> Evaluation:
     """Run `attack` on every batch of ``loader``, and score the model before and after.
 
@@ -89,26 +93,22 @@ def evaluate(
     ``writer``, a SummaryWriter, gets the figures and a picture at ``global_step``.
     The other arguments are those of `attack`.
     """
-    check_ball(eps, norm)
-    attacker = Attacker(steps, restarts, seed)
+    attacker = Attacker(eps, ThreatModel(norm, clip, transform, steps != 0), steps, restarts, seed)
     log = Log(writer)
     totals: dict[str, float] = defaultdict(float)
     counts: dict[str, float] = defaultdict(float)
     examples = 0
     with tqdm(loader, "Attacking", unit="batch", disable=not (progress and is_first())) as bar:
         for batch in bar:
-            function, inputs, targets, side_inputs = _read_batch(model, batch, unpack)
-            region = Region.around(inputs, eps, norm, clip)
-            with attacker.session(function, inputs, side_inputs) as forward:
-                targets = checked_targets(targets, inputs)
-                worst, sums = _score(attacker, forward, region, targets, loss)
-            attacker.warn()
+            loaded = _read_batch(model, batch, unpack)
+            with attacker.session(*loaded) as attacked:
+                worst, sums = _score(attacker, attacked, loss)
             if not examples:
-                first_batch = inputs, worst
+                first_batch = loaded.inputs, worst
             for name, (total, count) in sums.items():
                 totals[name] += float(total)
                 counts[name] += float(count)
-            examples += len(inputs)
+            examples += len(worst)
             means = {name: total / max(counts[name], 1) for name, total in totals.items()}
             bar.set_postfix(means, refresh=False)
     if not examples:
@@ -122,24 +122,39 @@ def evaluate(
     return Evaluation(*accuracies, means["clean_loss"], means["worst_loss"], examples)
 
 
-def _score(
-    attacker: Attacker, forward: Forward, region: Region, targets: Tensor, loss: Loss | None
-) -> tuple[Tensor, _Sums]:
+def _score(attacker: Attacker, batch: AttackedBatch, loss: Loss | None) -> tuple[Tensor, _Sums]:
     """Attack one batch. Returns its worst inputs, and its part in each of `Evaluation`'s means."""
-    clean = region.center
-    worst = attacker.worst(forward, region, targets, loss)
-    labels = targets if loss is None else _pixel_labels(forward, clean, targets, loss)
+    forward, region, targets = batch
+    search = attacker.search(batch, loss)
+    worst = search.worst_inputs()
+    labels = targets if loss is None else _pixel_labels(forward, region.center, targets, loss)
     # The highest loss need not be where the most predictions are wrong, so both are searched for.
-    candidates = [clean, worst]
+    candidates = [region.center, worst]
     if loss is None:
-        candidates += attacker.loss_maximizers(forward, region, targets, worst)
+        candidates += _cross_entropy_maximizers(search, attacker.read, batch)
     elif labels is not None:
-        candidates.append(attacker.worst(forward, region, labels, None))
+        candidates.append(attacker.search(batch._replace(targets=labels), None).worst_inputs())
     draws = DRAWS if Finding.RANDOM in attacker.findings else 1
-    scorer = _Scorer(forward, attacker.read, candidates, draws)
+    scorer = _Scorer(forward, attacker.read, candidates, 0 if region.contains_center else 1, draws)
     with torch.no_grad():
         accuracies = {} if labels is None else scorer.accuracies(labels)
         return worst, accuracies | scorer.losses(targets, loss)
+
+
+def _cross_entropy_maximizers(
+    search: AttackSearch[Any], read: LogitReader, batch: AttackedBatch
+) -> list[Tensor]:
+    """Batches of inputs whose cross-entropy may be above that of a ``search`` for errors."""
+    forward, region, targets = batch
+    _, logits = read(forward, region.center, targets)
+    # With two classes the loss rises with the margin, which the search of a ball has climbed for
+    # every example. That of a set has left each example at its first error.
+    if logits.shape[1:] == (2, 1) and isinstance(search, BallSearch):
+        return []
+    labels = as_labels(targets, logits)
+    return search.maximizers_of(
+        lambda inputs: cross_entropy_surrogate(read(forward, inputs, targets)[1], labels)
+    )
 
 
 @dataclass(frozen=True)
@@ -149,6 +164,7 @@ class _Scorer:
     forward: Forward
     read: LogitReader
     candidates: list[Tensor]  # batches of inputs, of which the first is the clean one
+    first_feasible: int  # 1 if the clean inputs may lie outside the region, and otherwise 0
     draws: int  # calls of the model behind each score
 
     def accuracies(self, labels: Tensor) -> _Sums:
@@ -158,7 +174,7 @@ class _Scorer:
             return (is_correct & ~logits.isnan().any(1)).sum(1)
 
         to_choose, correct = self._tables(correct_positions)  # (candidates, B)
-        worst = to_choose.argmin(0)[None]
+        worst = self.first_feasible + to_choose[self.first_feasible :].argmin(0)[None]
         labelled = self.draws * (labels != IGNORED).sum()
         return {
             "clean_accuracy": (correct[0].sum(), labelled),

@@ -15,7 +15,7 @@ from .._models import (
     loss_terms,
     margins,
 )
-from .ascent import Objective
+from .region import Objective
 
 # By how much logits may differ in another batch, as a share of their standard deviation.
 _MODULE_TOLERANCE = 0.02  # more than a change of batch size causes, even in bfloat16

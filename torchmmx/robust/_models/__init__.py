@@ -23,6 +23,7 @@ from .model import (
     borrowed,
     device_of,
     in_eval_mode,
+    searchable,
     without_ddp,
 )
 from .outputs import (

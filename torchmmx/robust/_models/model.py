@@ -83,12 +83,18 @@ class Forward:
 @contextmanager
 def borrowed(forward: Forward) -> Iterator[Forward]:
     """Yield the model for a search: in eval mode, local to this rank, and with autograd on."""
-    with in_eval_mode(forward.model) as buffers, torch.inference_mode(False), torch.enable_grad():
+    with searchable(forward.model) as buffers:
         # Copies, since autograd cannot save a tensor that was made in inference mode.
         side = tree_map_only(Tensor, lambda each: each.detach().clone(), forward.side_inputs)
+        yield replace(forward, model=without_ddp(forward.model), side_inputs=side, buffers=buffers)
+
+
+@contextmanager
+def searchable(model: Model) -> Iterator[list[LentBuffers]]:
+    """`in_eval_mode`, with autograd on whatever the caller's mode is."""
+    with in_eval_mode(model) as buffers, torch.inference_mode(False), torch.enable_grad():
         try:
-            model = without_ddp(forward.model)
-            yield replace(forward, model=model, side_inputs=side, buffers=buffers)
+            yield buffers
         finally:
             # Torch 2.4's autocast caches the weights that it cast in a pass without grad. The
             # training pass would reuse them, and no gradient would reach the parameters.

@@ -143,6 +143,12 @@ class LogitReader:
         if self.probabilities is None and not inputs.requires_grad:
             inputs = inputs.detach().requires_grad_()  # the decision reads autograd's graph
         outputs = forward(inputs)
+        return self.from_outputs(outputs, forward, inputs, targets)
+
+    def from_outputs(
+        self, outputs: Any, forward: Callable[[Tensor], Any], inputs: Tensor, targets: Tensor
+    ) -> tuple[Any, Tensor]:
+        """The same, given ``outputs = forward(inputs)``. Plain logits need no other call."""
         classes_last = self._has_classes_last(forward, inputs, outputs, targets)
         scores = _arranged(outputs, targets, classes_last)
         if self.probabilities is None:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmmx._arguments import check_count, check_nonnegative
 from torchmmx._remedies import warn_caller
 
-from .._attack import Clip, Finding, Objective, Radius, Region, check_ball
+from .._attack import Clip, Eps, Finding, Objective, Region, ThreatModel, Transform, loss_goal
 from .._batches import checked_targets
 from .._board import CURVES_PER_PICTURE, Log, Writer
 from .._models import (
@@ -31,12 +31,13 @@ from .._models import (
     cross_entropy_surrogate,
     divergence_for,
     labelled_mean,
-    loss_terms,
     means_and_counts,
     scores_in,
 )
 from .packing import DICT_FORMAT, packed, unpacked
 from .warm_starts import PerturbationCache, WarmStartedPGD
+
+_CALLS_PER_POOL = 64  # that draw from the same points of a set, which can be costly to make
 
 
 class AdversarialLoss(nn.Module):
@@ -49,47 +50,57 @@ class AdversarialLoss(nn.Module):
     falls behind it, and dropped when it keeps up.
     Under a custom ``loss``, the mirror image of each start is tried too.
 
+    In a set that is no ball around the inputs, each example takes the worst of three members,
+    which are drawn mostly on the boundary. Only in more than six dimensions does it climb on.
+
     The search runs with the model in eval mode; the returned loss comes from one pass in the
     model's own mode. After ``criterion.eval()`` a call changes no state and logs nothing.
 
     Args:
         eps: The radius of the ball around each example, or a tensor of radii that broadcasts.
+            Or any set, such as a Box, of which each example gets its own worst member y.
             May be changed between calls.
-        norm: "linf" or "l2".
+        norm: "linf" or "l2", for a radius.
         clip: (lower, upper) limits on the inputs: numbers, tensors that broadcast, or None.
         method: "madry" is loss(worst). "trades" is loss(clean) + beta * KL(clean ‖ worst),
             where for a regression the loss between the two predictions stands for the KL.
         beta: The weight of the divergence in TRADES.
         loss: ``loss(outputs, targets)``, one value per example. Cross-entropy by default.
-        steps: The fewest ascent steps at a visit.
+        steps: The fewest ascent steps at a visit. By default 1 in a ball, 0 in a set of up to six
+            dimensions, and 2 in a larger one. With 0 there is no audit, and no gradient is needed.
         reduction: "mean", "sum", or "none" for one value per example. An example's value is its
             mean over the labelled pixels or tokens, and "mean" is over all of those in the batch.
         memory: Bytes of host memory for warm starts, at one byte per input component.
         seed: Seeds the random starts. The global generator is not used.
         writer: A SummaryWriter for the clean and worst-case loss, the audits and pictures.
         log_every: Calls between points of the curves. Pictures are ten times rarer.
+        transform: ``transform(inputs, y)`` gives the inputs as the members y of the set change
+            them, with one y for each row. By default y is added to the flattened inputs.
     """
 
     def __init__(
         self,
-        eps: Radius,
+        eps: Eps,
         norm: str = "linf",
         clip: Clip = None,
         *,
         method: str = "madry",
         beta: float = 6.0,
         loss: Loss | None = None,
-        steps: int = 1,
+        steps: int | None = None,
         reduction: str = "mean",
         memory: int = 2**28,
         seed: int = 0,
         writer: Writer | None = None,
         log_every: int = 50,
+        transform: Transform | None = None,
     ) -> None:
         super().__init__()
-        check_ball(eps, norm)
+        self._threat = ThreatModel(norm, clip, transform, ascends=steps != 0)
+        self._threat.check(eps)
         check_nonnegative(beta, "beta")
-        check_count(steps, "steps", least=1)
+        if steps is not None:
+            check_count(steps, "steps", least=0)
         check_count(seed, "seed", least=0)
         check_count(memory, "memory", least=0)
         if method not in ("madry", "trades"):
@@ -97,8 +108,6 @@ class AdversarialLoss(nn.Module):
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}')
         self.eps = eps
-        self._norm = norm
-        self._clip = clip
         self._reduction = reduction
         self._trades = method == "trades"
         self._beta = beta
@@ -112,7 +121,8 @@ class AdversarialLoss(nn.Module):
         self, model: Model, inputs: Tensor, targets: Tensor, *, side_inputs: SideInputs = None
     ) -> Tensor:
         """``side_inputs`` are keyword arguments of the model, such as an attention mask."""
-        region = Region.around(inputs, self.eps, self._norm, self._clip)
+        pool_seed = hash((self._seed, self._calls // _CALLS_PER_POOL))
+        region = self._threat.around(inputs, self.eps, pool_seed)
         in_own_mode = Forward.of(model, inputs, side_inputs)
         # The mode is read now: if this is a submodule of the model, the search changes it.
         call = self._calls if self.training else None
@@ -123,16 +133,13 @@ class AdversarialLoss(nn.Module):
         with borrowed(in_own_mode) as forward:
             targets = checked_targets(targets, inputs)
             method = self._method_for(targets)
-            objective = method.objective(forward, region.inputs(region.origin()))
+            objective = method.objective(forward, region.center.clone())
             is_log_odds = self._loss is None and not self._trades
             offset = self._search.search(objective, region, targets, generator, call, is_log_odds)
-            worst = region.inputs(offset)
             if call is not None:
-                self._report(method, forward, region.center, worst)
+                self._report(method, forward, region, offset)
                 self._calls += 1
-        if inputs.requires_grad:
-            # This adds 0, and passes the gradient on to what made the inputs, such as an embedding.
-            worst = worst + (inputs - inputs.detach())
+        worst = region.training_inputs(offset, inputs)
         losses, counts = method.training_losses(in_own_mode, inputs, worst.to(inputs.dtype))
         if self._reduction == "none":
             return losses
@@ -158,6 +165,8 @@ class AdversarialLoss(nn.Module):
         elif "_search" not in state:  # by the first, whose search had no class of its own
             mirror = state["_loss"] is not None
             state["_search"] = WarmStartedPGD(state.pop("_steps"), state.pop("_memory"), mirror)
+        if "_threat" not in state:  # by either
+            state["_threat"] = ThreatModel(state.pop("_norm"), state.pop("_clip"), None, True)
         super().__setstate__(state)
 
     def _method_for(self, targets: Tensor) -> "Madry":
@@ -165,16 +174,18 @@ class AdversarialLoss(nn.Module):
             return Trades(targets, self._loss, self._beta)
         return Madry(targets, self._loss)
 
-    def _report(self, method: "Madry", forward: Forward, clean: Tensor, worst: Tensor) -> None:
+    def _report(self, method: "Madry", forward: Forward, region: Region, offset: Tensor) -> None:
         if self._search.gap is not None:
             audit = {"search_gap": self._search.gap, "search_steps": self._search.steps_taken}
             self._log.scalars("train", audit, self._calls)
-        if self._log.due(self._calls):
-            losses = {
-                "clean_loss": _mean_of_terms(*method.losses_at(forward, clean)).detach(),
-                "worst_loss": _mean_of_terms(*method.losses_at(forward, worst)).detach(),
-            }
-            self._log.scalars("train", losses, self._calls)
+        if not self._log.due(self._calls):
+            return
+        clean, worst = region.center, region.inputs(offset)
+        losses = {
+            "clean_loss": _mean_of_terms(*method.losses_at(forward, clean)).detach(),
+            "worst_loss": _mean_of_terms(*method.losses_at(forward, worst)).detach(),
+        }
+        self._log.scalars("train", losses, self._calls)
         if self._log.due(self._calls, CURVES_PER_PICTURE):
             self._log.picture("train", clean, worst, self._calls)
 
@@ -195,8 +206,8 @@ class Madry:
 
     def objective(self, forward: Forward, clean: Tensor) -> Objective:
         """What the search maximises. Call this before `training_losses`."""
-        if (loss := self._loss) is not None:
-            return lambda inputs: loss_terms(loss, forward(inputs), self._targets).mean(1)
+        if self._loss is not None:
+            return loss_goal(forward, self._targets, self._loss).objective()
 
         def surrogate(inputs: Tensor) -> Tensor:
             _, logits = self._read(forward, inputs, self._targets)
@@ -240,11 +251,17 @@ class Trades(Madry):
 
     def objective(self, forward: Forward, clean: Tensor) -> Objective:
         self._divergence = class_kl
-        if self._loss is not None:
-            at_clean = scores_in(forward(clean), len(clean)).detach()
+        if self._loss is None:
+            at_clean = self._read(forward, clean, self._targets)[1].detach()
+        else:
+            # The reader tells probabilities from logits by autograd's graph.
+            traced = clean.detach().requires_grad_()
+            outputs = forward(traced)
+            at_clean = scores_in(outputs, len(clean)).detach()
             self._divergence = divergence_for(self._loss, at_clean, self._targets)
-        if self._divergence is class_kl:  # it compares logits, in the reader's layout
-            at_clean = self._predict(forward, clean, self._targets)[1].detach()
+            if self._divergence is class_kl:  # it compares logits, in the reader's layout
+                _, logits = self._read.from_outputs(outputs, forward, traced, self._targets)
+                at_clean = logits.detach()
         is_module = isinstance(forward.model, nn.Module)
         self._single_pass = is_module or self._takes_double_batch(forward, clean)
 

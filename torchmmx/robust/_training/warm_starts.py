@@ -4,6 +4,9 @@ The model changes little between two visits of an example, so a step or two from
 case do the work of many from a random point. `PerturbationCache` keeps those worst cases, under a
 hash of the example. `WarmStartedPGD` searches from them, and sets its number of steps by an
 occasional *audit*: a comparison with a longer search from a random point.
+
+In a set that is no ball, the search starts from the worst of a few random members instead. In few
+dimensions that is all: an ascent would cost more updates than its worse cases win back.
 """
 
 from collections import OrderedDict
@@ -16,7 +19,16 @@ from torch import Tensor
 
 from torchmmx._remedies import warn_caller
 
-from .._attack import Objective, Region, higher_of_mirror_images, keep_higher, pgd, value_at
+from .._attack import (
+    BallRegion,
+    Objective,
+    Region,
+    SetRegion,
+    higher_of_mirror_images,
+    keep_higher,
+    pgd,
+    value_at,
+)
 
 # A model that meets the same perturbation at every visit learns that one, and the search stays at
 # a low local maximum. So this share of a warm start is drawn anew, and again for each extra step.
@@ -25,6 +37,9 @@ _MAX_REDRAWN_SHARE = 0.5  # so that half of a warm start always remains
 # A batch in which more than this share has no warm start gets one more step. A single step from a
 # random point can miss a third of the gain, which costs more accuracy than its speed wins back.
 _COLD_SHARE = 0.1
+
+_SET_DRAWS = 3  # members of a set that are tried for each example; together they cost one update
+_SET_STEPS = 2  # by default in a set of many dimensions: one to a vertex, and one to correct it
 
 _AUDIT_EVERY = 32  # calls; an audit then adds about a quarter of a step to each
 _AUDIT_STEPS = 8  # or twice the search's own, if that is more
@@ -142,16 +157,24 @@ def _as_tensor(data: bytes) -> Tensor:
 class WarmStartedPGD:
     """Follows each example's worst case from visit to visit, as the model changes."""
 
-    def __init__(self, steps: int, memory: PerturbationCache, mirror: bool) -> None:
-        """``steps`` is the fewest at a visit. ``mirror`` tries the negative of each start too."""
+    def __init__(self, steps: int | None, memory: PerturbationCache, mirror: bool) -> None:
+        """``steps`` is the fewest at a visit, and None leaves that to the region.
+
+        ``mirror`` tries the negative of each start in a ball too.
+        """
         self._steps = steps
         self._memory = memory
         self._mirror = mirror
         self._extra = 0  # steps that audits have added
-        self._level_audits = 0  # audits in a row with a small gap; stored under this name
+        self._small_gaps = 0  # audits in a row that found one; stored as "level_audits"
         self.steps_taken = 0
         self.gap: float | None = None
         """The share of the audit's gain that the last search missed. None if it had no audit."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_level_audits" in state:  # pickled by the second release
+            state["_small_gaps"] = state.pop("_level_audits")
+        vars(self).update(state)
 
     def search(
         self,
@@ -167,33 +190,46 @@ class WarmStartedPGD:
         ``call`` is the number of this training call. With None, no state changes.
         ``is_log_odds`` makes an audit take the softplus of the objective for the loss.
         """
-        keys = example_keys(region.center, targets)
-        unseen = self._memory.unseen(keys)
-        start = self._start(region, keys, unseen, generator)
-        steps = self._steps + self._extra
-        if len(unseen) > _COLD_SHARE * len(keys):
-            steps += 1
+        keys = None
+        if isinstance(region, BallRegion):
+            keys = example_keys(region.center, targets)
+            unseen = self._memory.unseen(keys)
+            start = self._warm_start(region, keys, unseen, generator)
+            is_cold = len(unseen) > _COLD_SHARE * len(keys)
+            steps = (self._steps or 1) + self._extra + is_cold
+        else:
+            assert isinstance(region, SetRegion)
+            start = region.best_of(objective, _SET_DRAWS, generator)
+            steps = self._steps_in_set(region)
         offset = self._ascend(objective, region, start, steps)
-        if call is not None:
-            self.steps_taken = steps
-            self.gap = None
-            if call % _AUDIT_EVERY == 0:
-                offset = self._audit(objective, region, offset, generator, is_log_odds)
+        if call is None:
+            return offset
+        self.steps_taken = steps
+        self.gap = None
+        if steps and call % _AUDIT_EVERY == 0:
+            offset = self._audit(objective, region, offset, generator, is_log_odds)
+        if keys is not None:
             self._memory.store(keys, offset)
         return offset
 
     def state_dict(self) -> dict[str, Any]:
-        counters = {"extra_steps": self._extra, "level_audits": self._level_audits}
+        counters = {"extra_steps": self._extra, "level_audits": self._small_gaps}
         return counters | self._memory.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._memory.load_state_dict(state)
         # The first release had no audits.
         self._extra = state.get("extra_steps", 0)
-        self._level_audits = state.get("level_audits", 0)
+        self._small_gaps = state.get("level_audits", 0)
 
-    def _start(
-        self, region: Region, keys: list[int], unseen: list[int], generator: torch.Generator
+    def _steps_in_set(self, region: SetRegion) -> int:
+        """Audits add steps only to a search that takes some."""
+        default = 0 if region.members.has_few_dimensions else _SET_STEPS
+        fewest = default if self._steps is None else self._steps
+        return fewest + self._extra if fewest and region.members.dimensions else 0
+
+    def _warm_start(
+        self, region: BallRegion, keys: list[int], unseen: list[int], generator: torch.Generator
     ) -> Tensor:
         """Each example's last worst case with a share drawn anew; all of it, if it is unseen."""
         if len(unseen) == len(keys):
@@ -205,6 +241,9 @@ class WarmStartedPGD:
         return region.project(region.random(generator).where(redrawn, last))
 
     def _ascend(self, objective: Objective, region: Region, start: Tensor, steps: int) -> Tensor:
+        if isinstance(region, SetRegion):
+            return region.climb(objective, start, steps)
+        assert isinstance(region, BallRegion)
         if self._mirror:
             # A regression loss peaks on both sides. Training on one alone would bias the model.
             start = higher_of_mirror_images(objective, region, start)
@@ -220,7 +259,7 @@ class WarmStartedPGD:
     ) -> Tensor:
         """Search afresh and longer, adapt the steps to the gap, and return the better offsets."""
         clean = value_at(objective, region, region.origin())
-        found, gradient = _value_and_required_gradient(objective, region.inputs(offset))
+        found, gradient = _value_and_required_gradient(objective, region, offset)
         steps = max(_AUDIT_STEPS, 2 * self.steps_taken)
         fresh = self._ascend(objective, region, region.random(generator), steps)
         offset, best = keep_higher(offset, found, fresh, value_at(objective, region, fresh))
@@ -231,7 +270,7 @@ class WarmStartedPGD:
             # A confident model's log odds rise a long way before its loss does.
             loss_gap = _share_missed(F.softplus(values), min_gain=_MIN_LOSS_GAIN * len(found))
             gap = gap.maximum(_LOSS_GAP_WEIGHT * loss_gap)
-        is_flat = ~gradient.any() & (found != clean).any()
+        is_flat = ~gradient.any() & ((found != clean) & region.can_move(offset)).any()
         missed, has_zero_gradient = torch.stack([gap, is_flat]).tolist()  # one wait for the device
         if has_zero_gradient:
             warn_caller(
@@ -244,25 +283,28 @@ class WarmStartedPGD:
         return offset
 
     def _adapt_steps(self, gap: float) -> None:
-        self._level_audits = self._level_audits + 1 if gap < _SMALL_GAP else 0
+        self._small_gaps = self._small_gaps + 1 if gap < _SMALL_GAP else 0
         if gap > _LARGE_GAP:
             self._extra = min(self._extra + int(gap / _LARGE_GAP), _MAX_EXTRA_STEPS)
-        elif self._level_audits >= _PATIENCE:
+        elif self._small_gaps >= _PATIENCE:
             self._extra = max(self._extra - 1, 0)
-            self._level_audits = 0
+            self._small_gaps = 0
 
 
-def _value_and_required_gradient(objective: Objective, inputs: Tensor) -> tuple[Tensor, Tensor]:
-    """The objective and its gradient at ``inputs``. It is an error if autograd finds no path."""
-    values = objective(inputs.requires_grad_())
+def _value_and_required_gradient(
+    objective: Objective, region: Region, offset: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The objective and its gradient at ``offset``. It is an error if autograd finds no path."""
+    inputs, leaf = region.differentiable_inputs(offset)
+    values = objective(inputs)
     gradient = None
     if values.requires_grad:
-        (gradient,) = torch.autograd.grad(values.sum(), inputs, allow_unused=True)
+        (gradient,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
     if gradient is None:
         raise ValueError(
             "the loss has no gradient in the inputs, so no worst case can be searched for; "
-            "remove detach(), no_grad() and other steps autograd cannot follow from the model "
-            "and the loss"
+            "remove detach(), no_grad() and other steps autograd cannot follow from the model, "
+            "the loss and any transform, or for a set pass steps=0"
         )
     return values.detach(), gradient
 
