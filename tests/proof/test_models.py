@@ -106,6 +106,7 @@ FUNCTIONS = {
     "encoder": encoder(),
     "padded max pooling": on_an_image(lambda: nn.MaxPool2d(2, 2, 1, ceil_mode=True)),
     "padded mean pooling": on_an_image(lambda: nn.AvgPool2d(3, 2, 1, count_include_pad=False)),
+    "circular padding": on_an_image(lambda: nn.CircularPad2d((2, 1, 1, 2))),
     "transposed": on_an_image(lambda: nn.ConvTranspose2d(2, 4, 2, 2, 1, 1, groups=2)),
     "index_add": lambda y: (y @ MATRIX).index_add(1, INDEX, (y @ MATRIX).sin(), alpha=2),
     "scatter_add": lambda y: (y @ MATRIX).scatter_add(

@@ -120,7 +120,7 @@ def overwrites_first(target: Tensor, source: Tensor) -> bool:
 def _byte_offsets(tensor: Tensor) -> Tensor:
     """Where each entry lies in the storage, in the tensor's shape."""
     offsets = torch.arange(storage_size(tensor), device=tensor.device) * tensor.itemsize
-    return offsets.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+    return offsets.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).contiguous()
 
 
 def is_shared_with_numpy(tensor: Tensor) -> bool:
