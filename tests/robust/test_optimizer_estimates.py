@@ -30,7 +30,7 @@ def test_a_summary_of_many_batches_skips_those_that_lack_a_row(block):
 def test_rows_that_turn_together_keep_the_angle_between_them():
     gradients, both = GradientSketches(2, LIKE), torch.arange(2)
     for pair in ([[1, 0, 0], [1, 0, 0.01]], [[0, 1, 0], [0, 1, 0.01]]):
-        sketches = torch.stack([gradients.sketch(row) for row in torch.tensor(pair).to(LIKE)])
+        sketches = torch.stack([gradients.sketch(LIKE.new_tensor(row), 0, 3) for row in pair])
         gradients.update(both, sketches, LIKE.new_ones(2), both >= 0)
     assert gradients.gram.flatten().tolist() == approx([1, 1, 1, 1.0001])
 

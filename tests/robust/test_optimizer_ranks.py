@@ -6,13 +6,15 @@ import sys
 from datetime import timedelta
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.robust.models import flat, mlp, sample
+from tests.robust.models import mlp, sample
 from torchmmx import robust
+from torchmmx.robust._optimizer.shards import whole
 
 
 def rows(model, step, rank):
@@ -24,26 +26,48 @@ def rows(model, step, rank):
     return torch.hstack([losses, outputs.mean() - 1, outputs.square().mean() - 2])
 
 
+def sharded(model):
+    from torch.distributed.fsdp import fully_shard
+
+    mesh = dist.device_mesh.init_device_mesh("cpu", (2,))
+    fully_shard(model[0], mesh=mesh)
+    return fully_shard(model, mesh=mesh)
+
+
+WRAPPERS = {"ddp": DistributedDataParallel, "fsdp": sharded}
+
+
 def train(ranks, wrap=lambda model: model):
     model = wrap(mlp(6, 8, 3).double())
-    optimizer = robust.MinimaxOptimizer(model.parameters())
+    first, *others = model.parameters()
+    groups = [
+        {"params": [first], "bounds": (-torch.linspace(0.1, 0.5, 6), 0.4)},
+        {"params": others},
+    ]
+    optimizer = robust.MinimaxOptimizer(groups)
     for step in range(55):
         each = torch.stack([rows(model, step, rank) for rank in ranks])
         pooled = each.where(each.isfinite(), 0).sum(0) / each.isfinite().sum(0)
         optimizer.zero_grad()
-        optimizer.backward(*pooled.split([3, 1, 1]))
+        losses, eq, ineq = pooled.split([3, 1, 1])
+        optimizer.backward(losses, eq, [ineq, first.square().sum() - 1])
         optimizer.step()
-    return torch.cat([flat(model), optimizer.weights, optimizer.multipliers["eq"]])
+    found = optimizer.multipliers
+    parts = [*model.parameters(), optimizer.weights, found["eq"], found["ineq"], found["lower"][0]]
+    return torch.cat([whole(part).detach().flatten() for part in parts])
 
 
-def test_two_ranks_take_the_steps_of_one_on_their_mean_rows(tmp_path):
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_two_ranks_take_the_steps_of_one_on_their_mean_rows(wrapper, tmp_path):
+    if wrapper == "fsdp" and torch.__version__ < "2.6":
+        pytest.skip("FSDP2 is not public")
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     options = {
         "env": os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback},
         "cwd": Path(__file__).parents[2],
     }
     command = [sys.executable, "-m", "tests.robust.test_optimizer_ranks", tmp_path]
-    processes = [subprocess.Popen([*command, rank], **options) for rank in "01"]
+    processes = [subprocess.Popen([*command, rank, wrapper], **options) for rank in "01"]
     try:
         assert [process.wait(timeout=300) for process in processes] == [0, 0]
     finally:
@@ -58,6 +82,6 @@ if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(sys.argv[2])
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 120))
-    torch.save(train([rank], DistributedDataParallel), folder / f"{rank}.pt")
+    torch.save(train([rank], WRAPPERS[sys.argv[3]]), folder / f"{rank}.pt")
     dist.barrier()  # torch 2.4 can hang if the group ends straight after an exchange of tensors
     dist.destroy_process_group()

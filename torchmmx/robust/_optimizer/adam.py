@@ -6,7 +6,7 @@ in the factored form H⁻¹ = largest lr · shape² / size, with a vector `shape
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch.optim.adam import adam
 from torchmmx._arguments import as_sides, check_nonnegative
 
 from .._models import widened
+from .shards import beside, local, whole
 
 Group = dict[str, Any]
 """One of the optimizer's ``param_groups``."""
@@ -51,7 +52,7 @@ def _stored_bounds(bounds: Any) -> tuple[Tensor | None, ...]:
 
 def _check_bounds(group: Group, parameter: Tensor) -> None:
     try:
-        lower, upper = (side.expand_as(parameter) for side in _limits(group, parameter))
+        lower, upper = (whole(side).expand(parameter.shape) for side in _limits(group, parameter))
     except RuntimeError as error:
         raise ValueError(
             f"bounds do not broadcast to a parameter of shape {tuple(parameter.shape)}; "
@@ -70,14 +71,15 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
     for group in optimizer.param_groups:
         parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
         states = [state_of(optimizer, parameter) for parameter in parameters]
-        means = [state["exp_avg"] for state in states]
-        packed = list(map(_laid_out_as, parameters, means))
-        gradients = [dense(parameter.grad) for parameter in parameters]
+        shards = list(map(local, parameters))
+        means = [local(state["exp_avg"]) for state in states]
+        packed = list(map(_laid_out_as, shards, means))
+        gradients = [local(dense(parameter.grad)) for parameter in parameters]
         adam(
             packed,
             list(map(_laid_out_as, gradients, means)),
             means,
-            [state["exp_avg_sq"] for state in states],
+            [local(state["exp_avg_sq"]) for state in states],
             [],
             [state["step"] for state in states],
             fused=True,
@@ -90,9 +92,9 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
             eps=group["eps"],
             maximize=False,
         )
-        for parameter, moved in zip(parameters, packed, strict=True):
-            if moved is not parameter:
-                parameter.copy_(moved)
+        for parameter, shard, moved in zip(parameters, shards, packed, strict=True):
+            if moved is not shard:
+                shard.copy_(moved)
             if group["bounds"] is not None:
                 parameter.clamp_(*_limits(group, parameter))
 
@@ -110,13 +112,14 @@ def state_of(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
     """Adam's state for a parameter, which is created at its first step."""
     state = optimizer.state[parameter]
     if not state:
-        state["step"] = parameter.new_zeros((), dtype=torch.float32)
+        state["step"] = torch.zeros((), dtype=torch.float32, device=parameter.device)
         state["exp_avg"] = torch.zeros_like(parameter)
         state["exp_avg_sq"] = torch.zeros_like(parameter)
     return state
 
 
 def dense(gradient: Tensor) -> Tensor:
+    """A sparse gradient, such as an embedding's, as an ordinary tensor."""
     return gradient.to_dense() if gradient.layout != torch.strided else gradient
 
 
@@ -134,25 +137,34 @@ def trained(optimizer: Optimizer) -> Iterator[tuple[Group, Tensor]]:
 
 def metric_size(optimizer: Optimizer, device: torch.device) -> Tensor:
     """The usual 1-norm of the gradient: Σ share · (√v + eps) over the trained parameters."""
-    sums = [(root * share).sum().to(device) for root, share in _roots_and_shares(optimizer)]
-    return torch.stack(sums).sum()
+    sums = [(root * share).sum() for root, share in _roots_and_shares(optimizer)]
+    return torch.stack([whole(part).to(device) for part in sums]).sum()
 
 
-def metric_shape(optimizer: Optimizer, size: Tensor) -> Tensor:
-    """The vector with H⁻¹ = largest lr · shape² / size, over the trained parameters.
+class MetricPart(NamedTuple):
+    """The metric in one parameter. Each tensor broadcasts to the parameter's shape."""
+
+    root: Tensor  # √v + eps
+    share: Tensor  # of the largest lr, with which an entry moves
+    shape: Tensor  # H⁻¹ = largest lr · shape² / size
+
+
+def metric(optimizer: Optimizer, size: Tensor) -> list[MetricPart]:
+    """The metric in each trained parameter, given the `metric_size`.
 
     The size can change fast, while the shape changes slowly, so a row's gradient that was
     multiplied by an old shape stays useful.
     """
     floor = _FLOOR * size / sum(parameter.numel() for _, parameter in trained(optimizer))
-    inverses = []
+    parts = []
     for root, share in _roots_and_shares(optimizer):
-        inverse = root.add_(floor.to(root)).reciprocal_() * share
-        inverses.append(inverse.flatten().to(size.device))
-    return torch.cat(inverses).mul_(size).sqrt_()
+        inverse = (root + floor.to(root.device)).reciprocal_() * share
+        shape = inverse.mul_(size.to(root.device)).sqrt_()
+        parts.append(MetricPart(root, share, shape))
+    return parts
 
 
-def _roots_and_shares(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor | float]]:
+def _roots_and_shares(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor]]:
     """For each trained parameter, √v + eps and the share of the largest lr with which it moves."""
     lr = largest_lr(optimizer)
     for group, parameter in trained(optimizer):
@@ -161,7 +173,7 @@ def _roots_and_shares(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor | f
         root = (widened(state["exp_avg_sq"]) / correction).sqrt_().add_(group["eps"])
         share = float(group["lr"]) / lr if lr else 1.0
         if group["bounds"] is None:
-            yield root, share
+            yield root, local(root).new_full((), share)
         else:
             lower, upper = bound_multipliers(group, parameter, state)
             is_free = lower + upper == 0
@@ -184,7 +196,7 @@ def _limits(group: Group, parameter: Tensor) -> tuple[Tensor, Tensor]:
 
     def placed(side: Tensor | float) -> Tensor:
         on_host = torch.as_tensor(side, dtype=parameter.dtype, device="cpu")
-        return on_host.to(parameter.device, non_blocking=True)
+        return beside(on_host.to(parameter.device, non_blocking=True), parameter)
 
     lower, upper = as_sides(group["bounds"], "bounds")
     return placed(lower), placed(upper)

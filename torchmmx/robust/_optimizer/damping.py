@@ -36,6 +36,9 @@ _FAR_LOSS_MULTIPLE = 2.0
 # The other is this share of the gradient's usual size, divided among the active rows. It is below
 # 1, since the correction itself adds to that size.
 _FAR_SIZE_SHARE = 0.5
+# A constraint on this share of the parameters or more may add all of that sum. For a narrower one
+# the assured part falls with the square of its share, but not below that share itself.
+_WIDE_COVERAGE = 0.25
 
 # A row that closes a share a of its residual per step has its values averaged at the rate 4 a, and
 # its centre moved at a / 4, which is critical damping.
@@ -69,6 +72,8 @@ class RowStatistics(NamedTuple):
     is_loss: Tensor
     active: Tensor  # a scalar: the number of rows whose weight is not held at zero
     loss_norm: Tensor  # a scalar: the weighted mean of the norms of the losses' gradients
+    coverage: Tensor  # the share of the parameters that the row depends on
+    allowed_weight: Tensor  # as in `Pace`
 
 
 class Damping(NamedTuple):
@@ -111,8 +116,7 @@ def damping(rows: RowStatistics, adam: AdamScale) -> Damping:
     # A row that few batches have is known late, and must not be corrected in haste.
     delay_and_ridge = response * (rows.gap + (_RIDGE / gain - 1))
     added = delay_and_ridge + _noise_term(rows, norms, response, adam.size)
-    max_correction = _FAR_LOSS_MULTIPLE * rows.loss_norm + _FAR_SIZE_SHARE * adam.size / rows.active
-    softness = norms / max_correction
+    softness = norms / _max_correction(rows, norms, adam.size)
     diagonal_at_limit = response / gain + added
     diagonal = diagonal_at_limit + softness * rows.residuals.abs()
 
@@ -131,6 +135,17 @@ def damping(rows: RowStatistics, adam: AdamScale) -> Damping:
         value_rate=_RATE_SEPARATION * closing_at_limit,
         centre_rate=(closing / _RATE_SEPARATION).clamp_max(max_centre_rate),
     )
+
+
+def _max_correction(rows: RowStatistics, norms: Tensor, size: Tensor) -> Tensor:
+    """The largest norm that a row's correction adds to the gradient, however far off the row is.
+
+    `pace` says why a constraint on few parameters gets less. A loss's weight is at most 1 anyway.
+    """
+    overall = _FAR_LOSS_MULTIPLE * rows.loss_norm + _FAR_SIZE_SHARE * size / rows.active
+    assured = overall * (rows.coverage / _WIDE_COVERAGE).square().maximum(rows.coverage)
+    restrained = assured.maximum(rows.allowed_weight * norms).minimum(overall)
+    return overall.where(rows.is_loss, restrained)
 
 
 def _noise_term(rows: RowStatistics, norms: Tensor, response: Tensor, size: Tensor) -> Tensor:

@@ -166,13 +166,18 @@ class GradientSketches:
         """A mask of the rows that have been measured."""
         return self.gram.diagonal() > 0
 
-    def sketch(self, gradient: Tensor) -> Tensor:
-        """Fold a flat gradient by a linear map that is the same in every run and on every rank."""
-        if len(self._signs) != len(gradient):
+    def sketch(self, part: Tensor, start: int, count: int) -> Tensor:
+        """Fold the `part` that begins at `start` of a flat gradient with `count` entries.
+
+        The map is linear, and the same in every run and on every rank, so the parts' sketches add.
+        """
+        if len(self._signs) != count:
             generator = seeded_generator()
-            bits = torch.randint(2, gradient.shape, generator=generator, device="cpu")
-            self._signs = (2 * bits - 1).to(gradient)
-        padded = F.pad(gradient * self._signs, (0, -len(gradient) % _SKETCH_WIDTH))
+            bits = torch.randint(2, (count,), generator=generator, dtype=torch.int8, device="cpu")
+            self._signs = (2 * bits - 1).to(self.gram.device)
+        end = start + len(part)
+        signed = part * self._signs[start:end].to(part.device)
+        padded = F.pad(signed, (start % _SKETCH_WIDTH, -end % _SKETCH_WIDTH))
         return padded.view(-1, _SKETCH_WIDTH).sum(0).to(self.gram)
 
     def update(self, rows: Tensor, sketches: Tensor, gaps: Tensor, present: Tensor) -> None:
@@ -213,6 +218,7 @@ class TuningSchedule:
     catching_up: bool = False  # whether the last review found an active row unmeasured or rare
     next_measurement: int = 1  # the earliest step for one; step 0 has no metric yet
     tuned_lr: float = 0.0  # at the last tuning
+    tuned_step: int = 0  # that of the last tuning
     tuning: bool = False  # whether this step has one
     rows_due: int = 0  # how many rows this step measures
 
@@ -245,6 +251,7 @@ class TuningSchedule:
     def end_step(self, rows: int, lr: float) -> None:
         if self.tuning:
             self.tuned_lr = lr
+            self.tuned_step = self.steps
         if self.rows_due:
             steps_per_row = max(min(self.interval, _LONGEST_ROUND // rows), _INTERVAL_FROM_STEP[0])
             self.next_measurement = self.steps + min(self.rows_due, _ROWS_TOGETHER) * steps_per_row

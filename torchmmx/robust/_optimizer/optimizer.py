@@ -2,8 +2,12 @@
 
 `backward` stacks a batch's losses and constraints into rows (`rows`), adds their values to running
 estimates (`estimates`), solves for their weights (`weighting`), and differentiates the weighted
-sum. `step` is Adam's step on that gradient (`adam`). Most steps never wait for the device, so flags
-are kept in tensors, and read only in an occasional review.
+sum. `step` is Adam's step on that gradient (`adam`).
+
+Every few steps a *tuning* builds the weights' problem afresh: it takes some rows' own gradients
+(`measuring`), and sets how firmly each row is corrected (`damping`, `pace`). Most steps never wait
+for the device, so flags are kept in tensors, and read only in an occasional *review*, which also
+looks for constraints that will not be met (`unmet`).
 """
 
 from collections.abc import Callable
@@ -11,18 +15,16 @@ from dataclasses import fields
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torchmmx._ranks import in_group
-
 from .._board import Log, Writer, write_row_curves
 from . import adam
-from .compiled import donating_nodes, keeping_activations
 from .damping import AdamScale
+from .measuring import measure
 from .rows import Rows, keeping_zero_gradients, pool_rows, stack_rows
 from .run import RunState, join_state, split_state
+from .shards import local, whole
 from .weighting import RowCounts, Weighting
 
 _NORM_MEMORY = 0.98  # the share of the running norms of the gradient that one step keeps
@@ -125,7 +127,7 @@ class MinimaxOptimizer(Optimizer):
         run.complete = complete if is_first_batch else run.complete & complete
         # Rows that few batches have count for more in those that do.
         factors = factors * weighting.values.gap
-        weighting.values.add(values, weighting.model.value_rates)
+        weighting.values.add(values, weighting.problem.value_rates)
         with keeping_zero_gradients(rows):
             if is_first_batch:
                 schedule.begin_step(len(values), adam.largest_lr(self))
@@ -156,7 +158,7 @@ class MinimaxOptimizer(Optimizer):
         with torch.no_grad():
             norm = self._gradient_norm()
             # If no row was missing, a NaN is the model's own, and is passed on as Adam would.
-            skip = (~run.complete & ~(norm < torch.inf)).float()
+            skip = (~run.complete & ~norm.isfinite()).float()
             adam.step(self, skip)
         weighting.advance()
         run.spoiled = run.spoiled + skip
@@ -179,10 +181,11 @@ class MinimaxOptimizer(Optimizer):
         return join_state(super().state_dict(), self._run.to_state())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        adams, own = split_state(state_dict)
-        super().load_state_dict(adams)
+        torch_state, own = split_state(state_dict)
+        super().load_state_dict(torch_state)
         for parameter, state in self.state.items():
-            state["step"] = state["step"].to(parameter.device)
+            if state:  # torch leaves the counts of steps on the device that they were saved from
+                state["step"] = state["step"].to(parameter.device)
         self._run.load_state(own)
 
     def _step_without_rows(self) -> None:
@@ -212,7 +215,7 @@ class MinimaxOptimizer(Optimizer):
 
     def _weights_by_kind(self) -> tuple[Tensor, ...]:
         """Copies of the running weights of the losses, the equalities and the inequalities."""
-        like = self._parameters()[0]
+        like = local(self._parameters()[0])
         if self._run.weighting is None:
             return (like.new_empty(0),) * len(RowCounts._fields)
         dtype = torch.promote_types(like.dtype, torch.float32)
@@ -228,7 +231,7 @@ class MinimaxOptimizer(Optimizer):
         gradients = [adam.dense(p.grad) for p in self._parameters() if p.grad is not None]
         if not gradients:
             return self._run.norms.new_zeros(())
-        norms = [norm.to(self._run.norms.device) for norm in torch._foreach_norm(gradients)]
+        norms = [whole(norm).to(self._run.norms.device) for norm in torch._foreach_norm(gradients)]
         return torch.linalg.vector_norm(torch.stack(norms).to(self._run.norms))
 
     def _update_norms(self, norm: Tensor) -> None:
@@ -241,52 +244,33 @@ class MinimaxOptimizer(Optimizer):
     def _clipping_factor(self) -> Tensor:
         """What clipping and accumulation multiply the gradient of one batch by."""
         run = self._run
-        return (run.norms[1] / run.norms[0]).where((run.norms > 0).all(), 1)
+        before, after = run.norms
+        return (after / before).where((run.norms > 0).all(), 1)
 
     def _tune(self, weighting: Weighting, rows: Tensor, values: Tensor) -> None:
         """Bring the estimates up to date, and build the weights' problem from them."""
         means, counts = weighting.summarise()
         if self._run.unmet is not None:
             self._run.unmet.add_batches(means, counts)
-        parameters = [parameter for _, parameter in adam.trained(self)]
-        if len(rows) == 1 or not parameters or not self._run.schedule.steps:
+        has_metric = self._run.schedule.steps > 0 and any(adam.trained(self))
+        if len(rows) == 1 or not has_metric:
             return
         size = adam.metric_size(self, rows.device)
         if self._run.schedule.rows_due:
-            self._measure(weighting, rows, values.isfinite(), parameters, size)
+            self._measure(weighting, rows, values.isfinite(), size)
         momentum = max(group["betas"][0] for group in self.param_groups)
         # Adam has seen clipped gradients, while the rows' own are measured without clipping.
         size = size.to(self._run.norms) / self._clipping_factor()
         weighting.tune(AdamScale(adam.largest_lr(self), momentum, size), self._run.schedule)
 
-    def _measure(
-        self,
-        weighting: Weighting,
-        rows: Tensor,
-        present: Tensor,
-        parameters: list[Tensor],
-        size: Tensor,
-    ) -> None:
-        """Sketch the gradient of each row that is due, by a backward pass that spares `.grad`."""
-        shape = adam.metric_shape(self, size)
+    def _measure(self, weighting: Weighting, rows: Tensor, present: Tensor, size: Tensor) -> None:
+        """Take the gradients of the rows that are due. `present` masks those that a rank has."""
         due = weighting.overdue(self._run.schedule.rows_due, present)
-        # A seed picks one row, and is zero if this rank lacks that row.
         seeds = self._scaled(rows.detach().isfinite().diag()[due].to(self._run.norms))
-        sketches = []
-        compiled = donating_nodes(rows)
-        for seed in seeds.to(rows.dtype):
-            with keeping_activations(compiled):
-                gradients = torch.autograd.grad(
-                    rows, parameters, seed, retain_graph=True, materialize_grads=True
-                )
-            flat = torch.cat([adam.dense(part).flatten().to(shape) for part in gradients])
-            sketches.append(weighting.gradients.sketch(flat.mul_(shape)))
-        # Dividing by the sum of the seeds averages over the ranks, and undoes the loss scale.
-        totals = torch.cat([torch.stack(sketches), seeds.sum(1, keepdim=True)], 1)
-        if in_group():
-            dist.all_reduce(totals)
-        means = totals[:, :-1] / totals[:, -1:]
-        weighting.gradients.update(due, means, weighting.values.gap, present)
+        sketches, extent = measure(self, rows, seeds, size, weighting.gradients)
+        weighting.gradients.update(due, sketches, weighting.values.gap, present)
+        unclipped = extent.matching_weight / self._clipping_factor()
+        weighting.pace.update(due, extent._replace(matching_weight=unclipped))
 
     def _review(self, weighting: Weighting) -> None:
         """Wait for the device, to learn whether rows need measuring and if steps were skipped."""

@@ -17,6 +17,7 @@ from torch.autograd.graph import Node
 from torchmmx._inner import graph_nodes
 from torchmmx._ranks import in_group
 
+from .shards import whole
 from .weighting import RowCounts
 
 Rows = Tensor | Sequence[Tensor]
@@ -36,6 +37,7 @@ _ZERO_PRESERVING = {
 }
 
 
+@torch.enable_grad()  # `backward` may be called from a hook, where autograd is off
 def stack_rows(
     losses: Rows, eq: Rows | None, ineq: Rows | None, device: torch.device
 ) -> tuple[Tensor, RowCounts]:
@@ -66,7 +68,7 @@ def _flat_parts(name: str, given: Rows | None, device: torch.device) -> list[Ten
             f"{name} must be a floating-point tensor computed from the parameters, or a list "
             "of such tensors"
         )
-    return [part.flatten().to(device) for part in parts]
+    return [whole(part).flatten().to(device) for part in parts]
 
 
 def _require_gradient(name: str, parts: list[Tensor]) -> None:

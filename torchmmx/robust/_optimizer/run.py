@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .estimates import TuningSchedule
+from .shards import local
 from .unmet import UnmetConstraints
 from .weighting import RowCounts, Weighting
 
@@ -33,12 +34,13 @@ class RunState:
     @classmethod
     def initial(cls, parameter: Tensor) -> "RunState":
         dtype = torch.float32 if parameter.device.type == "mps" else torch.float64
+        like = local(parameter)
         return cls(
             schedule=TuningSchedule(),
-            norms=parameter.new_zeros(2, dtype=dtype),
-            raw_norm=parameter.new_zeros((), dtype=dtype),
-            complete=parameter.new_ones((), dtype=torch.bool),
-            spoiled=parameter.new_zeros((), dtype=torch.float32),
+            norms=like.new_zeros(2, dtype=dtype),
+            raw_norm=like.new_zeros((), dtype=dtype),
+            complete=like.new_ones((), dtype=torch.bool),
+            spoiled=like.new_zeros((), dtype=torch.float32),
         )
 
     def weighting_for(self, sizes: RowCounts) -> Weighting:
@@ -70,15 +72,15 @@ class RunState:
             weighting.load_state(_from_format_1(own, weighting) if own["version"] == 1 else own)
 
 
-def join_state(adams: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+def join_state(torch_state: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     """The optimizer's state_dict, from torch's and from `RunState.to_state`.
 
     torch.distributed.checkpoint keeps only `state` and `param_groups`, so the first group holds
     `own` too. It reads only the keys of a dict that a new optimizer already has, but a tuple whole.
     """
-    first, *others = adams["param_groups"]
+    first, *others = torch_state["param_groups"]
     groups = [first | {_KEY: tuple(own.items())}, *others]
-    return adams | {"param_groups": groups, _KEY: own}
+    return torch_state | {"param_groups": groups, _KEY: own}
 
 
 def split_state(state_dict: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -103,7 +105,7 @@ def _from_format_1(stored: dict[str, Any], fresh: Weighting) -> dict[str, Any]:
 
     Format 1 has no covariances, and its Q is of another form, so the next step builds one.
     """
-    state = fresh.to_state() | stored | fresh.model._asdict()
+    state = fresh.to_state() | stored | fresh.problem._asdict()
     state["covariance"] = state["variance"].diag()
     state["value_rates"] = (state["value_rate"] * state["gap"]).clamp_max(1).diag()
     return state

@@ -25,6 +25,7 @@ from torchmmx._solver import WeightProblem
 
 from .damping import AdamScale, Damping, RowStatistics, damping, decorrelation
 from .estimates import GradientSketches, RowValues, TuningSchedule
+from .pace import Pace
 
 _PIVOTS = 2  # block pivots per batch, from the last batch's active set
 _IDLE_PRIORITY = 0.2  # how often an inactive row's gradient is measured, relative to an active one
@@ -96,7 +97,8 @@ class Weighting:
         self.sizes = sizes
         self.values = RowValues(count, like)
         self.gradients = GradientSketches(count, like)
-        self.model = TunedProblem.initial(count, like)
+        self.pace = Pace(count, like)
+        self.problem = TunedProblem.initial(count, like)
 
         index = torch.arange(count, device=like.device)
         self._is_loss = index < sizes.losses
@@ -110,8 +112,8 @@ class Weighting:
         # For `_pivot`, in the problem's n + 1 coordinates: the slacks' columns, the unknowns' lower
         # bounds, and a mask of the weights that are not held at zero.
         self._slacks = -like.new_ones(count + 1).diag()
-        self._floor = pad(torch.zeros_like(losses), (0, 1), value=-torch.inf)
-        self._floor[sizes.losses : sizes.losses + sizes.eq] = -torch.inf
+        floor = torch.zeros_like(losses).masked_fill(self._is_eq, -torch.inf)
+        self._floor = pad(floor, (0, 1), value=-torch.inf)
         self._free = pad(~self._is_ineq, (0, 1), value=True)
 
         self.centre = losses / sizes.losses  # w̄
@@ -123,17 +125,25 @@ class Weighting:
         self.centre_rate = like.new_zeros(count)  # of each decorrelated row; also that of `error`
         self.most_size = like.new_full((), torch.inf)  # a cap on the gradient's size in Q
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "model" in state:  # pickled by the second release
+            state["problem"] = state.pop("model")
+            state["pace"] = Pace(len(state["centre"]), state["centre"])
+        vars(self).update(state)
+
     def to_state(self) -> dict[str, Tensor]:
         state = {name: getattr(part, name) for part in self._parts() for name in part.STATE}
-        state |= {"free": self.free, **self.model._asdict()}
+        state |= {"free": self.free, **self.problem._asdict()}
         return {name: value.clone() for name, value in state.items()}
 
     def load_state(self, state: dict[str, Any]) -> None:
+        # The releases stored no pace, which then starts afresh.
+        state = {name: getattr(self.pace, name) for name in Pace.STATE} | state
         for part in self._parts():
             for name in part.STATE:
                 setattr(part, name, state[name].to(self.centre, copy=True))
         self._free = pad(state["free"].to(self._free), (0, 1), value=True)
-        self.model = TunedProblem(
+        self.problem = TunedProblem(
             *(state[name].to(self.centre, copy=True) for name in TunedProblem._fields)
         )
 
@@ -170,14 +180,16 @@ class Weighting:
         reference = (self.centre + _MIN_REFERENCE_WEIGHT) * (self.values.current & self._is_loss)
         self.reference = (reference / reference.sum()).nan_to_num(0)
         self.mixing, unmixing, gram = self._decorrelated(schedule.steps)
+        distance = self._residuals(self.values.mean).abs() * self.free
+        self.pace.adapt(distance, schedule.steps - schedule.tuned_step, adam.lr)
         capped = adam._replace(size=adam.size.fmin(self.most_size))
         damped = damping(self._statistics(gram), capped)
         self.centre_rate = damped.centre_rate
-        self.model = self._problem(damped, unmixing)
+        self.problem = self._tuned_problem(damped, unmixing)
 
     def solve(self, exact: bool) -> None:
         """Set `latest` to the solution at the present estimates, or to a few pivots towards it."""
-        problem = self.model
+        problem = self.problem
         residuals = problem.margins.addmv(problem.to_levels, self.values.mean)
         matrix = problem.matrix.addcmul(problem.softness, residuals.abs())
         centre = problem.from_weights.mv(self.centre)
@@ -192,14 +204,15 @@ class Weighting:
         # A few pivots may leave a weight negative. After the clamp, β must add up to 1 again.
         weights = problem.to_weights.mv(solution).clamp_(problem.least, problem.most)
         weights = weights.div_(self._others.addmv(self._loss_sums, weights))
+        # A singular system gives NaN, and the batch then takes the centre's weights.
         self.latest = self.centre.where(weights.isnan(), weights)
 
     def advance(self) -> None:
         """Move the centre, once for each step of the parameters."""
-        self.centre = self.centre.addmv(self.model.centre_rates, self.latest - self.centre)
+        self.centre = self.centre.addmv(self.problem.centre_rates, self.latest - self.centre)
 
     def _parts(self) -> tuple[Any, ...]:
-        return self, self.values, self.gradients
+        return self, self.values, self.gradients, self.pace
 
     def _matters(self) -> Tensor:
         """A mask of the rows that have weight, or are about to."""
@@ -207,7 +220,7 @@ class Weighting:
         return has_weight | self._is_eq | (self._residuals(self.values.mean) > 0)
 
     def _identity(self) -> Tensor:
-        return -self._slacks[1:, 1:]
+        return torch.ones_like(self.centre).diag()
 
     def _decorrelated(self, steps: int) -> tuple[Tensor, Tensor, Tensor]:
         """As `decorrelation`, for the measured equalities that nearly every batch has."""
@@ -231,9 +244,11 @@ class Weighting:
             is_loss=self._is_loss,
             active=self.free.sum(),
             loss_norm=self.centre[:losses] @ norms[:losses],
+            coverage=self.pace.coverage,
+            allowed_weight=self.pace.allowed_weight,
         )
 
-    def _problem(self, damped: Damping, unmixing: Tensor) -> TunedProblem:
+    def _tuned_problem(self, damped: Damping, unmixing: Tensor) -> TunedProblem:
         """Fold the decorrelation, the scaling and the losses' mean into the problem's matrices."""
         losses, mixing, current = self.sizes.losses, self.mixing, self.values.current
         # The losses share one scale, so a border of ones holds the sum of β fixed.
@@ -246,6 +261,7 @@ class Weighting:
         value_rate = damped.value_rate * self.values.gap
         value_rate = value_rate.maximum(1 / (self.values.sightings + 1)).clamp_max(1)
         norms = self.gradients.gram.diagonal().sqrt()
+        # An unmeasured constraint has a norm of 0, and gets no weight.
         max_weights = (_MAX_GRADIENT_NORM / norms).nan_to_num(0, 0).masked_fill(self._is_loss, 1)
         return TunedProblem(
             matrix=matrix,
@@ -287,15 +303,15 @@ class Weighting:
         gram.diagonal().add_(typical * (self._is_loss & ~known)).clamp_min_(0)
         return gram
 
-    def _pivot(self, matrix: Tensor, right: Tensor) -> Tensor:
+    def _pivot(self, matrix: Tensor, target: Tensor) -> Tensor:
         """A fixed number of primal-dual active-set steps, which need no decision on the host.
 
-        They seek matrix @ w - s = right, where a weight with a sign and its slack s are both at
+        They seek matrix @ w - s = target, where a weight with a sign and its slack s are both at
         least 0, and one of them is 0. The other weights have no slack.
         """
         for _ in range(_PIVOTS):
             free = self._free
             # The unknowns are the weights of the free rows, and the slacks of the others.
-            unknowns = torch.linalg.solve_ex(matrix.where(free, self._slacks), right).result
+            unknowns = torch.linalg.solve_ex(matrix.where(free, self._slacks), target).result
             self._free = free ^ (unknowns < self._floor)
         return unknowns * free

@@ -1,0 +1,93 @@
+"""Takes single rows' gradients, each by a backward pass that spares `.grad`, and condenses them.
+
+A gradient is pooled over the ranks one parameter at a time, so a sharded model is never held whole.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchmmx._ranks import in_group
+
+from .._models import widened
+from . import adam
+from .compiled import donating_nodes, keeping_activations
+from .estimates import GradientSketches
+from .pace import RowExtent
+from .shards import is_sharded, whole
+
+
+def measure(
+    optimizer: Optimizer, rows: Tensor, seeds: Tensor, size: Tensor, sketches: GradientSketches
+) -> tuple[Tensor, RowExtent]:
+    """The sketches (k, width) and the extents of k rows' gradients, equal on all ranks.
+
+    Each of the `seeds` (k, n) is the loss scale at one row, and 0 elsewhere. It is all 0 on a rank
+    that lacks that row. `size` is `adam.metric_size`.
+    """
+    metric = adam.metric(optimizer, size)
+    count = sum(part.root.numel() for part in metric)
+    # Dividing by this averages over the ranks that have the row, and undoes the loss scale.
+    divisors = _summed_over_ranks(seeds.sum(1))
+    folded, sums = [], []
+    for gradients, divisor in zip(_row_gradients(optimizer, rows, seeds), divisors, strict=True):
+        start, row_sketch, row_sums = 0, seeds.new_zeros(()), seeds.new_zeros(())
+        for gradient, part in zip(gradients, metric, strict=True):
+            pooled = _summed_over_ranks(widened(adam.dense(gradient))).flatten()
+            pooled = pooled / divisor.to(pooled)
+            root, share, shape = (whole(tensor).flatten() for tensor in part)
+            row_sketch = row_sketch + sketches.sketch(pooled * shape, start, count)
+            row_sums = row_sums + RowExtent.sums(pooled, root, share).to(seeds)
+            start += len(pooled)
+        folded.append(row_sketch)
+        sums.append(row_sums)
+    return torch.stack(folded), RowExtent.from_sums(torch.stack(sums), count)
+
+
+def _row_gradients(optimizer: Optimizer, rows: Tensor, seeds: Tensor) -> Iterator[Sequence[Tensor]]:
+    """For each seed, the gradient of seed · rows in each trained parameter."""
+    parameters = [parameter for _, parameter in adam.trained(optimizer)]
+    compiled = donating_nodes(rows)
+    for seed in seeds.to(rows.dtype):
+        with keeping_activations(compiled):
+            if any(map(is_sharded, parameters)):
+                gradients = _sharded_gradients(optimizer, rows, seed)
+            else:
+                gradients = torch.autograd.grad(
+                    rows, parameters, seed, retain_graph=True, materialize_grads=True
+                )
+        yield gradients
+
+
+def _sharded_gradients(optimizer: Optimizer, rows: Tensor, seed: Tensor) -> tuple[Tensor, ...]:
+    """As `torch.autograd.grad`, which would find zeros under FSDP.
+
+    The graph holds gathered copies of the parameters, and FSDP's hooks write the shards' `.grad`.
+    """
+    held = {p: p.grad for group in optimizer.param_groups for p in group["params"]}
+    for parameter in held:
+        parameter.grad = None
+    try:
+        rows.backward(seed, retain_graph=True)
+        if all(parameter.grad is None for parameter in held):
+            raise RuntimeError(
+                "the sharded parameters got no gradient; under FSDP, MinimaxOptimizer needs "
+                "set_requires_gradient_sync(True) in every backward"
+            )
+        trained = [parameter for _, parameter in adam.trained(optimizer)]
+        return tuple(torch.zeros_like(p) if p.grad is None else p.grad for p in trained)
+    finally:
+        for parameter, gradient in held.items():
+            parameter.grad = gradient
+
+
+def _summed_over_ranks(tensor: Tensor) -> Tensor:
+    if is_sharded(tensor):  # FSDP has taken the mean already
+        return whole(tensor) * dist.get_world_size()
+    if in_group():
+        tensor = tensor.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(tensor)
+    return tensor
