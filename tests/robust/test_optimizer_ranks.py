@@ -57,31 +57,40 @@ def train(ranks, wrap=lambda model: model):
     return torch.cat([whole(part).detach().flatten() for part in parts])
 
 
-@pytest.mark.parametrize("wrapper", WRAPPERS)
-def test_two_ranks_take_the_steps_of_one_on_their_mean_rows(wrapper, tmp_path):
-    if wrapper == "fsdp" and torch.__version__ < "2.6":
-        pytest.skip("FSDP2 is not public")
+def results_of_two_ranks(module, folder, *arguments):
+    """Run `module`, which calls `as_rank`, in two processes."""
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     options = {
         "env": os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback},
         "cwd": Path(__file__).parents[2],
     }
-    command = [sys.executable, "-m", "tests.robust.test_optimizer_ranks", tmp_path]
-    processes = [subprocess.Popen([*command, rank, wrapper], **options) for rank in "01"]
+    command = [sys.executable, "-m", module, folder]
+    processes = [subprocess.Popen([*command, rank, *arguments], **options) for rank in "01"]
     try:
         assert [process.wait(timeout=300) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
+    return [torch.load(folder / f"{rank}.pt") for rank in "01"]
+
+
+def as_rank(main):
+    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 120))
+    torch.save(main(rank, *sys.argv[3:]), folder / f"{rank}.pt")
+    dist.barrier()  # torch 2.4 can hang if the group ends straight after an exchange of tensors
+    dist.destroy_process_group()
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_two_ranks_take_the_steps_of_one_on_their_mean_rows(wrapper, tmp_path):
+    if wrapper == "fsdp" and torch.__version__ < "2.6":
+        pytest.skip("FSDP2 is not public")
+    first, second = results_of_two_ranks("tests.robust.test_optimizer_ranks", tmp_path, wrapper)
     assert torch.equal(first, second)
     torch.testing.assert_close(first, train([0, 1]), rtol=0, atol=1e-6)
 
 
 if __name__ == "__main__":
-    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
-    store = dist.FileStore(str(folder / "store"), 2)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 120))
-    torch.save(train([rank], WRAPPERS[sys.argv[3]]), folder / f"{rank}.pt")
-    dist.barrier()  # torch 2.4 can hang if the group ends straight after an exchange of tensors
-    dist.destroy_process_group()
+    as_rank(lambda rank, wrapper: train([rank], WRAPPERS[wrapper]))

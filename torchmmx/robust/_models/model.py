@@ -19,6 +19,8 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_map_only
 
+from torchmmx._ranks import in_group
+
 from .buffers import LentBuffers
 
 Model = Callable[..., Any]
@@ -56,6 +58,12 @@ class Forward:
                 f'{{"attention_mask": mask}}, not {type(side_inputs).__name__}'
             )
         return cls(model, inputs.dtype, len(inputs), dict(side_inputs or {}))
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether FSDP2 holds the model, so that every rank must make the same passes."""
+        roots = find_modules(self.model) if in_group() else []
+        return any(hasattr(module, "unshard") for root in roots for module in root.modules())
 
     def __call__(self, inputs: Tensor) -> Any:
         for lent in self.buffers:

@@ -135,7 +135,9 @@ class AdversarialLoss(nn.Module):
             method = self._method_for(targets)
             objective = method.objective(forward, region.center.clone())
             is_log_odds = self._loss is None and not self._trades
-            offset = self._search.search(objective, region, targets, generator, call, is_log_odds)
+            offset = self._search.search(
+                objective, region, targets, generator, call, is_log_odds, forward.is_sharded
+            )
             if call is not None:
                 self._report(method, forward, region, offset)
                 self._calls += 1
@@ -178,7 +180,8 @@ class AdversarialLoss(nn.Module):
         if self._search.gap is not None:
             audit = {"search_gap": self._search.gap, "search_steps": self._search.steps_taken}
             self._log.scalars("train", audit, self._calls)
-        if not self._log.due(self._calls):
+        # Only rank 0 logs, and it cannot call a sharded model alone.
+        if not self._log.due(self._calls) or forward.is_sharded:
             return
         clean, worst = region.center, region.inputs(offset)
         losses = {

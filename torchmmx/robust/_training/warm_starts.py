@@ -14,6 +14,7 @@ from itertools import accumulate
 from typing import Any
 
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -184,11 +185,13 @@ class WarmStartedPGD:
         generator: torch.Generator,
         call: int | None,
         is_log_odds: bool,
+        is_sharded: bool,
     ) -> Tensor:
         """The worst offsets found, (B, m).
 
         ``call`` is the number of this training call. With None, no state changes.
         ``is_log_odds`` makes an audit take the softplus of the objective for the loss.
+        ``is_sharded`` makes all ranks take the most steps that any of them needs.
         """
         keys = None
         if isinstance(region, BallRegion):
@@ -201,6 +204,8 @@ class WarmStartedPGD:
             assert isinstance(region, SetRegion)
             start = region.best_of(objective, _SET_DRAWS, generator)
             steps = self._steps_in_set(region)
+        if is_sharded:
+            steps = _most_of_all_ranks(steps, start.device)
         offset = self._ascend(objective, region, start, steps)
         if call is None:
             return offset
@@ -289,6 +294,12 @@ class WarmStartedPGD:
         elif self._small_gaps >= _PATIENCE:
             self._extra = max(self._extra - 1, 0)
             self._small_gaps = 0
+
+
+def _most_of_all_ranks(steps: int, device: torch.device) -> int:
+    most = torch.tensor(steps, device=device)
+    dist.all_reduce(most, dist.ReduceOp.MAX)
+    return int(most)
 
 
 def _value_and_required_gradient(
