@@ -12,7 +12,7 @@ import time
 import numpy as np
 import torch
 
-from torchmmx._ode import ENGINES, make_engine
+from torchmmx._ode import ENGINES, Engine
 from torchmmx._ode._mesh import integrator
 from torchmmx.problems import yeast
 
@@ -73,8 +73,8 @@ def scaling_run(name, case):
     model, arguments = case[0](*case[1:])
     # A tiny call on another model, so that lazy imports count as neither time nor memory.
     other, inputs = cascade_experiment(1, 1)
-    timed_calls(make_engine(name, other, 0.1), [x[:1] for x in first_segment(inputs)], 1)
-    before, engine = peak_mib(), make_engine(name, model)
+    timed_calls(Engine(name, other, 0.1), [x[:1] for x in first_segment(inputs)], 1)
+    before, engine = peak_mib(), Engine(name, model)
     first, *warm = timed_calls(engine, arguments, 8)
     return first, np.median(warm), peak_mib() - before
 
@@ -86,14 +86,14 @@ def first_segment(arguments):
 
 def tracing_run(name, how):
     model, arguments = yeast_experiment()
-    seconds = timed_calls(make_engine(name, model, trace=how == "traced"), arguments, 21)
+    seconds = timed_calls(Engine(name, model, trace=how == "traced"), arguments, 21)
     return seconds[0], np.median(seconds[1:])
 
 
 def accuracy_run(name, tolerance):
     model, arguments = yeast_experiment()
-    exact = log_det(make_engine("collocation", model, 1e-11), arguments)
-    engine = make_engine(name, model, tolerance)
+    exact = log_det(Engine("collocation", model, 1e-11), arguments)
+    engine = Engine(name, model, tolerance)
     error = float((log_det(engine, arguments) - exact).abs().max())
     return error, np.median(timed_calls(engine, arguments, 15))
 
@@ -126,7 +126,7 @@ def scaling(engines):
 def carrying_run(states, first_carried):
     integrator.SEQUENTIAL_STATES = first_carried
     model, arguments = cascade_experiment(states, 4)
-    return np.median(timed_calls(make_engine("adjoint", model), arguments, 4)[1:])
+    return np.median(timed_calls(Engine("adjoint", model), arguments, 4)[1:])
 
 
 def carrying(_):

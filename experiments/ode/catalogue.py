@@ -26,7 +26,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from experiments.proofs.samples import operations
-from torchmmx._ode import make_engine
+from torchmmx._ode import Engine
 from torchmmx._ode._kernel.agreement import evaluate
 from torchmmx._ode._kernel.jit import equations_of
 from torchmmx._ode._model import Untraceable, gradients
@@ -204,7 +204,7 @@ def integrated(case, points):
     (members, p), n = theta.shape, len(case(case.start))
     zeros = partial(torch.zeros, members, dtype=torch.float64)
     edges = zeros(2) + torch.tensor([0, 1])
-    engine = make_engine("compiled", as_model(case))
+    engine = Engine("compiled", as_model(case))
     y, s = engine.solve(theta, zeros(n), zeros(n, p), edges, zeros(1, 0), zeros(1, 0))
     if engine.name != "compiled":
         raise Untraceable("collocation took over")

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from torchmmx._ode import ENGINES, make_engine
+from torchmmx._ode import ENGINES, Engine
 
 from . import calls
 from .measure import alone, print_header, print_row
@@ -44,7 +44,7 @@ CASES = {
 
 def engine_calls(name, case, tolerance=TOLERANCE):
     """Like each peer: functions of (theta, y0, edges, u), for the values and for the gradients."""
-    engine = make_engine(name, CASES[case]()[0], tolerance)
+    engine = Engine(name, CASES[case]()[0], tolerance)
 
     def log_det(theta, y0, edges, u):
         s0 = y0.new_zeros(*y0.shape, theta.shape[1])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.device_check import strict_device
-from torchmmx._ode import ENGINES, Engine, make_engine
+from torchmmx._ode import ENGINES, Engine
 from torchmmx._ode._mesh import integrator, linalg
 
 from .models import (
@@ -66,7 +66,7 @@ def loss(engine, arguments):
 
 def test_decay_without_controls_matches_its_closed_form(name, device):
     arguments = [x.to(device) for x in inputs([[0.3], [2.0]], [1.5], [1, 2, 2, 5, 5])]
-    states, sensitivities = make_engine(name, decay).solve(*arguments)
+    states, sensitivities = Engine(name, decay).solve(*arguments)
     elapsed = arguments[3] - 1
     exact = 1.5 * torch.exp(-arguments[0] * elapsed)
     torch.testing.assert_close(states[..., 0], exact, rtol=1e-5, atol=0)
@@ -77,7 +77,7 @@ def test_decay_without_controls_matches_its_closed_form(name, device):
 def test_error_follows_the_tolerance_with_ramps_and_time_dependence(name, tolerance):
     arguments = forced_inputs()
     expected = by_scipy(forced, arguments, "DOP853", 1e-12)
-    assert_agree(make_engine(name, forced, tolerance).solve(*arguments), expected, 10 * tolerance)
+    assert_agree(Engine(name, forced, tolerance).solve(*arguments), expected, 10 * tolerance)
 
 
 @pytest.mark.parametrize(
@@ -91,11 +91,11 @@ def test_error_follows_the_tolerance_with_ramps_and_time_dependence(name, tolera
 )
 def test_hard_models_match_scipy(name, model, arguments):
     expected = by_scipy(model, arguments, "LSODA", 1e-11)
-    assert_agree(make_engine(name, model).solve(*arguments), expected, 1e-4)
+    assert_agree(Engine(name, model).solve(*arguments), expected, 1e-4)
 
 
 def test_gradients_in_all_six_inputs_match_finite_differences(name):
-    engine, arguments = make_engine(name, forced, 1e-9), forced_inputs()
+    engine, arguments = Engine(name, forced, 1e-9), forced_inputs()
     generator = torch.Generator().manual_seed(1)
     for k, gradient in enumerate(gradients(engine, arguments)):
         step = 1e-4 * torch.randn(gradient.shape, generator=generator, dtype=torch.float64)
@@ -109,21 +109,21 @@ def test_gradients_in_all_six_inputs_match_finite_differences(name):
 def test_a_segment_of_no_length_has_the_gradient_of_its_growth(name):
     arguments = inputs([[0.5]], [1.0], [0, 1, 1, 3], [[0.0], [4.0], [0.0]])
     edges = arguments[3].requires_grad_()
-    make_engine(name, decay).solve(*arguments)[0][0, -1, 0].backward()
+    Engine(name, decay).solve(*arguments)[0][0, -1, 0].backward()
     dose = 4 * math.exp(-0.5 * 2)
     assert edges.grad[0, 1:3].tolist() == pytest.approx([-dose, dose], rel=1e-5)
 
 
 def test_no_time_passes(name):
     for edges in ([2.0], [2.0, 2.0, 2.0]):
-        states, sensitivities = make_engine(name, decay).solve(*inputs([[1.0]], [3.0], edges))
+        states, sensitivities = Engine(name, decay).solve(*inputs([[1.0]], [3.0], edges))
         assert states.flatten().tolist() == [3.0] * len(edges) and not sensitivities.any()
 
 
 def test_short_pulses_are_not_stepped_over(name):
     edges = [24 * day + hour for day in range(5) for hour in (0, 0.1)] + [120]
     arguments = inputs([[0.2]], [0.0], edges, [[10.0], [0.0]] * 5)
-    states, _ = make_engine(name, decay).solve(*arguments)
+    states, _ = Engine(name, decay).solve(*arguments)
     exact = sum(50 * math.expm1(0.02) * math.exp(-0.2 * 24 * day) for day in range(1, 6))
     assert float(states[0, -1, 0]) == pytest.approx(exact, rel=2e-5)
 
@@ -132,7 +132,7 @@ def test_a_jump_inside_a_segment_is_found(name):
     def model(t, y, u, theta):
         return (t > 1.234)[..., None] * 1.0 - theta * y
 
-    states, _ = make_engine(name, model).solve(*inputs([[1.0]], [1.0], [0, 3]))
+    states, _ = Engine(name, model).solve(*inputs([[1.0]], [1.0], [0, 3]))
     assert float(states[0, -1, 0]) == pytest.approx(math.exp(-3) - math.expm1(-1.766), rel=1e-3)
 
 
@@ -143,10 +143,8 @@ def test_units_do_not_matter(name):
         return yeast(t, y / states, u, theta / parameters) * states / hour
 
     theta, y0, s0, edges, u, _ = arguments = yeast_inputs([YEAST_NOMINAL])
-    y, s = make_engine(name, rescaled).solve(
-        theta * parameters, y0 * states, s0, edges * hour, u, u
-    )
-    expected = [x[0] for x in make_engine(name, yeast).solve(*arguments)]
+    y, s = Engine(name, rescaled).solve(theta * parameters, y0 * states, s0, edges * hour, u, u)
+    expected = [x[0] for x in Engine(name, yeast).solve(*arguments)]
     assert_agree((y / states, s / states[:, None] * parameters), expected, 1e-5)
 
 
@@ -154,7 +152,7 @@ def test_growth_from_a_tiny_seed_keeps_its_relative_accuracy(name):
     def logistic(t, y, u, theta):
         return theta * y * (1 - y)
 
-    states, _ = make_engine(name, logistic).solve(*inputs([[1.0]], [1e-12], [0, 27]))
+    states, _ = Engine(name, logistic).solve(*inputs([[1.0]], [1e-12], [0, 27]))
     assert float(states[0, -1, 0]) == pytest.approx(1 / (1 + 1e12 * math.exp(-27)), rel=1e-4)
 
 
@@ -163,7 +161,7 @@ def test_a_long_chain_from_empty_compartments(name):
         return theta * (torch.nn.functional.pad(y[..., :-1], (1, 0)) - y)
 
     arguments = inputs([[2.0]], [1.0] + [0.0] * 11, [0, 1, 3, 6])
-    engine, theta = make_engine(name, chain), arguments[0].requires_grad_()
+    engine, theta = Engine(name, chain), arguments[0].requires_grad_()
     states, sensitivities = engine.solve(*arguments)
     k = torch.arange(12)
     poisson = torch.exp(k * math.log(12) - 12 - torch.lgamma(k + 1.0).double())
@@ -179,7 +177,7 @@ def test_states_and_parameters_that_are_only_rounding_noise(name):
         second = -(theta[..., 0] * 0.1) * (y[..., 1] * 10)
         return torch.stack([first, second, y[..., 0] - y[..., 1], 0 * t], -1)
 
-    y, s = make_engine(name, model).solve(*inputs([[0.7, 0.3]], [1, 1, 0, 0], [0, 1, 4]))
+    y, s = Engine(name, model).solve(*inputs([[0.7, 0.3]], [1, 1, 0, 0], [0, 1, 4]))
     assert y[0, -1].tolist() == pytest.approx([math.exp(-2.8)] * 2 + [0, 0], abs=1e-6)
     assert s[..., 1].abs().max() < 1e-12
 
@@ -188,7 +186,7 @@ def test_a_failed_member_harms_no_other(name):
     def square(t, y, u, theta):
         return theta * y**2
 
-    engine = make_engine(name, square)
+    engine = Engine(name, square)
     arguments = inputs([[0.1], [1.0], [math.nan], [-1.0]], [1.0], [0, 0.5, 2])
     theta = arguments[0].requires_grad_()
     states, sensitivities = engine.solve(*arguments)
@@ -206,7 +204,7 @@ def test_a_power_of_a_state_that_rests_at_zero(name):
     # The second state ends at 1 / (θ + 1).
     arguments = inputs([[1.5]], [0.0, 0.0], [0, 1, 2], [[0.0], [1.0]])
     leaves = [x.requires_grad_() for x in arguments]
-    found = torch.autograd.grad(make_engine(name, hill).solve(*leaves)[1][0, -1, 1], leaves)
+    found = torch.autograd.grad(Engine(name, hill).solve(*leaves)[1][0, -1, 1], leaves)
     assert float(found[0]) == pytest.approx(2 / 2.5**3, rel=1e-3)
     assert all(gradient.isfinite().all() for gradient in found)
 
@@ -214,12 +212,12 @@ def test_a_power_of_a_state_that_rests_at_zero(name):
 def test_nan_weights_give_nan_gradients_for_their_member_alone(name):
     arguments = inputs([[1.0], [1.0]], [1.0], [0, 1])
     theta = arguments[0].requires_grad_()
-    (make_engine(name, decay).solve(*arguments)[0][:, -1, 0] @ tensor([math.nan, 1])).backward()
+    (Engine(name, decay).solve(*arguments)[0][:, -1, 0] @ tensor([math.nan, 1])).backward()
     assert theta.grad[0].isnan() and float(theta.grad[1]) == pytest.approx(-1 / math.e, rel=1e-4)
 
 
 def test_descending_edges_fail_with_a_reason(name):
-    engine = make_engine(name, decay)
+    engine = Engine(name, decay)
     assert engine.solve(*inputs([[1.0]], [1.0], [0, 2, 1]))[0].isnan().all()
     assert "ascend" in engine.failure
 
@@ -227,8 +225,8 @@ def test_descending_edges_fail_with_a_reason(name):
 def test_float32(name):
     arguments = yeast_inputs([YEAST_NOMINAL])
     single = [x.float().requires_grad_() for x in arguments]
-    actual = make_engine(name, yeast).solve(*single)
-    expected = make_engine(name, yeast).solve(arguments[0].requires_grad_(), *arguments[1:])
+    actual = Engine(name, yeast).solve(*single)
+    expected = Engine(name, yeast).solve(arguments[0].requires_grad_(), *arguments[1:])
     assert actual[0].dtype == actual[1].dtype == torch.float32
     assert_agree(actual, [x[0] for x in expected], 2e-3)
     (actual[1].sum() + expected[1].sum()).backward()
@@ -251,7 +249,7 @@ class Hybrid(torch.nn.Module):
 @pytest.mark.parametrize("width", [3, 5000], ids=["traced", "too large to trace"])
 def test_a_module_is_left_alone_and_its_changes_are_seen(name, width):
     model, arguments = Hybrid(width), inputs([[0.5]], [1.0], [0, 2])
-    engine, theta = make_engine(name, model), arguments[0].requires_grad_()
+    engine, theta = Engine(name, model), arguments[0].requires_grad_()
     for gain in (1.0, 1.5, 0.2):
         model.gain.fill_(gain)
         with falling_back(name, width > 3 and gain == 1):
@@ -267,9 +265,9 @@ def test_models_that_branch_on_their_inputs(name):
         return forced(t, y, u, theta) if (t >= 0).all() else y
 
     arguments = forced_inputs()
-    expected = gradients(make_engine(name, forced), arguments)
+    expected = gradients(Engine(name, forced), arguments)
     with falling_back(name):
-        actual = gradients(make_engine(name, branching), arguments)
+        actual = gradients(Engine(name, branching), arguments)
     # Another method takes over from those that need machine code, and agrees only to the tolerance.
     needs_machine_code = name == "compiled" or integrator.SEQUENTIAL_STATES == 1
     allowed = {"rtol": 1e-4, "atol": 1e-4} if needs_machine_code else {}
@@ -281,36 +279,36 @@ def test_data_that_leaves_torch_is_not_frozen(name):
         return tensor([math.cos(time) for time in t.tolist()])[:, None] * theta
 
     with falling_back(name):
-        states, _ = make_engine(name, model).solve(*inputs([[2.0]], [0.0], [0, 1]))
+        states, _ = Engine(name, model).solve(*inputs([[2.0]], [0.0], [0, 1]))
     assert float(states[0, -1, 0]) == pytest.approx(2 * math.sin(1), rel=1e-5)
 
 
 def test_inference_mode(name):
     with torch.inference_mode():
-        _, sensitivities = make_engine(name, decay).solve(*inputs([[1.0]], [1.0], [0, 1]))
+        _, sensitivities = Engine(name, decay).solve(*inputs([[1.0]], [1.0], [0, 1]))
     assert float(sensitivities[0, -1]) == pytest.approx(-math.exp(-1), rel=1e-5)
 
 
 def test_every_tensor_is_made_on_the_inputs_device(name):
-    engine, arguments = make_engine(name, forced, 1e-4), forced_inputs()
-    expected = gradients(make_engine(name, forced, 1e-4), arguments)
+    engine, arguments = Engine(name, forced, 1e-4), forced_inputs()
+    expected = gradients(Engine(name, forced, 1e-4), arguments)
     with strict_device():
         cold, warm = gradients(engine, arguments), gradients(engine, arguments)
     torch.testing.assert_close((cold, warm), (expected, expected), rtol=1e-2, atol=1e-2)
 
 
 def test_warm_starts_do_not_change_the_answer(name):
-    engine, nominal = make_engine(name, yeast), tensor(YEAST_NOMINAL)
+    engine, nominal = Engine(name, yeast), tensor(YEAST_NOMINAL)
     generator = torch.Generator().manual_seed(0)
     for delay in (0, 0.1, 2, -7):
         theta = nominal * (0.5 + torch.rand(3, 4, generator=generator).round())
         arguments = yeast_inputs(theta, delay)
-        expected = [x[0] for x in make_engine("collocation", yeast).solve(*arguments)]
+        expected = [x[0] for x in Engine("collocation", yeast).solve(*arguments)]
         assert_agree(engine.solve(*arguments), expected, 1e-4)
 
 
 def test_a_restored_engine_continues_bit_for_bit(name):
-    first, second, file = make_engine(name, yeast, 1e-4), make_engine(name, yeast), io.BytesIO()
+    first, second, file = Engine(name, yeast, 1e-4), Engine(name, yeast), io.BytesIO()
     first.solve(*yeast_inputs([YEAST_NOMINAL]))
     torch.save(first.state_dict(), file)
     second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
@@ -322,7 +320,7 @@ def test_a_restored_engine_continues_bit_for_bit(name):
 
 
 def test_warm_starts_take_bounded_memory(name):
-    engine, stored = make_engine(name, decay, 1e-3), []
+    engine, stored = Engine(name, decay, 1e-3), []
     for call in range(6):
         theta = torch.linspace(0.1, 1, 60)[:, None] * (-1) ** call * (1 + call / 7)
         engine.solve(*inputs(theta, [1.0 + call], [0, 1]))

@@ -4,6 +4,7 @@
     _events     restates doses and jumps as problems that are smooth on every segment
     audit       checks the sensitivities of a model that may hide a jump
     engine      one interface to the three integrators of smooth problems
+    differences gives the gradient where an engine's own would be wrong
     _kernel     the compiled engine
     _mesh       the adjoint and collocation engines
     _model      traces and differentiates the model
@@ -21,6 +22,6 @@ In a shape such as (B, S + 1), S is the number of segments.
 
 from ._events import Course, Doses, bolus_times, pick
 from .accuracy import STATE_FLOOR
-from .engine import ENGINES, FASTEST, Engine, make_engine
+from .engine import ENGINES, FASTEST, Engine
 from .interrupts import interruptible, poll
 from .system import System

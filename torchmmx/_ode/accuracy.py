@@ -19,6 +19,18 @@ state is under `STATE_FLOOR` of its peak, the floor of its sensitivities sinks i
 KINK_MARGIN = 10
 """An integration meets a kink within this many tolerances of its true time, relative to that."""
 
+NEAR_EDGE = 4 * KINK_MARGIN
+"""A located kink has an edge on each side, and so lies within this many such tolerances of one."""
+
+MOST_SHIFT = 100
+"""As the inputs change by their own size, a kink or a front may move by about its own time or its
+segment's length. This many times the time since the last edge bounds that, since a transient stays
+with its edge."""
+
+NEGLIGIBLE = 100
+"""A term that a gradient lacks is negligible under √tolerance of the entries that it concerns, and
+under this many tolerances of their floors, since the steps do not follow an entry below that."""
+
 
 class Accuracy(NamedTuple):
     tolerance: float  # the relative error aimed at

@@ -13,6 +13,7 @@ from ._kernel import Kernel, compiled_field, integrate, kernel_for
 from ._mesh import MeshIntegrator, StoredPath, TooStiff, keep_freed_memory
 from ._model import AnyField, Model, Untraceable
 from .accuracy import DEEP_FLOOR, STATE_FLOOR, Accuracy
+from .differences import Inputs, with_fallback, with_speed
 
 ENGINES = ("adjoint", "collocation", "compiled")
 FASTEST = "fastest"
@@ -31,14 +32,20 @@ class EngineState(TypedDict):
 
 
 class Engine:
-    """Integrates a model and its sensitivities for a batch of experiments.
+    """Integrates model(t, y, u, theta) -> dy/dt and its sensitivities for a batch of experiments.
 
+    It starts as one of `ENGINES`, or as `FASTEST`.
     `tolerance` is the relative error aimed at, and may be changed between calls. `failure` says why
     the last member that came back as NaN did so. `name` is the engine now in use. It changes to
     "collocation" for good if the model cannot be compiled, or is too stiff for the adjoint engine.
+
+    With `trace`, the mesh engines run the model and its derivatives as traced scalar programs where
+    they can, and the adjoint engine as machine code. The compiled engine always traces.
     """
 
-    def __init__(self, name: str, model: Model, tolerance: float, trace: bool) -> None:
+    def __init__(
+        self, name: str, model: Model, tolerance: float = 1e-6, trace: bool = True
+    ) -> None:
         if name not in (*ENGINES, FASTEST):
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}")
         if not 0 < tolerance < 1:
@@ -63,16 +70,16 @@ class Engine:
         theta is (B, p), y0 (B, n), s0 = ∂y0/∂θ (B, n, p) and edges (B, S + 1), ascending. Inside a
         segment the controls run linearly from u_start to u_end, both (B, S, q). The results can be
         differentiated once in every input. A member that cannot be integrated is NaN, with a zero
-        gradient.
+        gradient. A gradient that cannot be computed is NaN.
         """
-        joint = self._at_edges(theta, torch.cat([y0[..., None], s0], -1), edges, u_start, u_end)
+        joint = self.at_edges(theta, torch.cat([y0[..., None], s0], -1), edges, u_start, u_end)
         return joint[..., 0], joint[..., 1:]
 
     def states(
         self, theta: Tensor, y0: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
     ) -> Tensor:
         """The states of `solve`, for a caller that has no use for the sensitivities."""
-        return self._at_edges(theta, y0[..., None], edges, u_start, u_end)[..., 0]
+        return self.at_edges(theta, y0[..., None], edges, u_start, u_end)[..., 0]
 
     def clear_warm_starts(self) -> None:
         self._mesh.warm_starts.load_state_dict([])
@@ -101,18 +108,26 @@ class Engine:
         finally:
             self._floor = STATE_FLOOR
 
-    def _at_edges(
+    def at_edges(
         self, theta: Tensor, initial: Tensor, edges: Tensor, u_start: Tensor, u_end: Tensor
     ) -> Tensor:
         """The solution at every edge, (B, S + 1, n, columns), from that at the first.
 
-        `initial` is [y | S] or y alone, as (B, n, 1 + p) or (B, n, 1). The mesh engines return
-        1 + p columns in either case.
+        `initial` is [y | S] or y alone, as (B, n, 1 + p) or (B, n, 1).
         """
         if not edges[:, 1:].numel():
             return initial[:, None].expand(-1, edges.shape[1], -1, -1)
-        inputs = theta, initial, edges, u_start, u_end
+        inputs = Inputs(theta, initial, edges, u_start, u_end)
         accuracy = Accuracy(self.tolerance, self._floor)
+        return with_fallback(self._integrate, self._reference, accuracy, inputs)
+
+    def _reference(self, accuracy: Accuracy, inputs: Inputs) -> Tensor:
+        """The solutions that are differenced. An engine of their own spares our warm starts."""
+        engine = Engine(FASTEST, with_speed(self._model), trace=self._trace)
+        return engine._integrate(accuracy, inputs)
+
+    def _integrate(self, accuracy: Accuracy, inputs: Inputs) -> Tensor:
+        theta, initial, edges, u_start, _ = inputs
         first_member = edges[:1, 0], initial[:1, :, 0], u_start[:1, 0], theta[:1]
         if self.name == "compiled":
             if kernel := self._kernel(*first_member):
@@ -131,16 +146,14 @@ class Engine:
             )
             self.name = "collocation"
             self.clear_warm_starts()
-            return self._at_edges(*inputs)
+            return self._integrate(accuracy, inputs)
         self.failure = self._mesh.failure or self.failure
-        return solution
+        return solution[..., : initial.shape[2]]  # a mesh always has the sensitivities
 
     def _kernel(self, *member: Tensor) -> Kernel | None:
         """The kernel, from (t, y, u, theta) for one member. None if collocation must take over."""
-        if self._fixed_kernel is not None:
-            return self._fixed_kernel
         try:
-            kernel = kernel_for(self._model, *member)
+            kernel = self._look_up_kernel(*member)
         except Untraceable as reason:
             if self._chosen_by_user:
                 warn_caller(
@@ -150,8 +163,11 @@ class Engine:
             return None
         # Such a kernel calls back into torch at every stage of every block. Collocation is faster,
         # since one of its calls covers all members and steps.
-        if kernel.calls_torch and not self._chosen_by_user:
-            return None
+        return None if kernel.calls_torch and not self._chosen_by_user else kernel
+
+    def _look_up_kernel(self, *member: Tensor) -> Kernel:
+        """As `kernel_for`, which a fixed model needs only once."""
+        kernel = self._fixed_kernel or kernel_for(self._model, *member)
         if self._model_is_fixed:
             self._fixed_kernel = kernel
         return kernel
@@ -161,7 +177,7 @@ class Engine:
         if not (self._trace and all(x.is_cpu and x.dtype == torch.float64 for x in member)):
             return None
         try:
-            kernel = kernel_for(self._model, *member)
+            kernel = self._look_up_kernel(*member)
         except Untraceable:
             return None
         return None if kernel.calls_torch else compiled_field(kernel)
@@ -183,12 +199,3 @@ class Engine:
         self.name = state["name"]
         self.tolerance = state["tolerance"]
         self._mesh.warm_starts.load_state_dict(state["warm_starts"])
-
-
-def make_engine(name: str, model: Model, tolerance: float = 1e-6, trace: bool = True) -> Engine:
-    """One of `ENGINES`, or `FASTEST`, for model(t, y, u, theta) -> dy/dt.
-
-    With `trace`, the mesh engines run the model and its derivatives as traced scalar programs where
-    they can, and the adjoint engine as machine code. The compiled engine always traces.
-    """
-    return Engine(name, model, tolerance, trace)

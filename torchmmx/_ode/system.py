@@ -7,6 +7,7 @@ inspects the model once, and puts between the two only what that model needs.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ from ._events import (
 )
 from ._model import Model, batched, nonnegative_states
 from .audit import Audit
-from .engine import FASTEST, make_engine
+from .engine import FASTEST, Engine
 from .failures import NEGATIVE_ROOT
 
 # A state that runs out may pass zero by this many times the tolerance, relative to its peak, from
@@ -52,17 +53,15 @@ class System:
         self._model = model  # after the inspection, in a form that takes a batch
         self._integrand = model  # what the engine integrates: the model, or a wrapper of it
         self._inspected = False
-        self._needs_only_engine = False
         # Each of these stays None unless the inspection finds a need for it.
         self._nonnegative: Tensor | None = None  # (n,): the states that may not turn negative
         self._clocked: ClockedModel | None = None
         self._timed: TimedSwitches | None = None
         self._thresholds: Thresholds | None = None
         self._kinks: Kinks | None = None
-        self._scanner: System | None = None  # integrates the grids on which kinks are sought
         self._audit: Audit | None = None
         options = () if tolerance is None else (tolerance,)
-        self.engine = make_engine(engine, lambda *point: self._integrand(*point), *options)
+        self.engine = Engine(engine, lambda *point: self._integrand(*point), *options)
 
     def __reduce__(self) -> tuple[type[System], tuple]:
         """A pickle holds the arguments alone, and its first call inspects the model again.
@@ -74,13 +73,16 @@ class System:
     def solve(
         self, theta: Tensor, y0: Tensor, s0: Tensor, course: Course, doses: Sequence[Doses]
     ) -> tuple[Tensor, Tensor]:
-        """As `Engine.solve`. An edge at the moment of a bolus has the state from before it."""
-        if self._needs_only_engine:
-            with with_remedy():
-                return self.engine.solve(theta, y0, s0, *course)
-        z = self._at_edges(theta, _joined(y0, s0), course, doses)
+        """As `Engine.solve`. An edge at the moment of a bolus has the state from before it.
+
+        A member that fails has a NaN gradient in its θ, since zero would pass for a result. In the
+        other inputs, which members may share, the gradient is zero.
+        """
+        z = self._at_edges(theta, torch.cat([y0[..., None], s0], -1), course, doses)
         if self._audit is not None:
             self._audit.check(theta, z, course, doses, self.engine)
+        if self.engine.failure and theta.requires_grad and (failed := z[:, -1, 0, 0].isnan()).any():
+            z = z + (theta.sum(1) * torch.where(failed, torch.nan, 0.0))[:, None, None, None]
         return z[..., 0], z[..., 1:]
 
     def states(self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
@@ -89,13 +91,14 @@ class System:
 
     def _at_edges(self, theta: Tensor, z: Tensor, course: Course, doses: Sequence[Doses]) -> Tensor:
         """z at every edge, (B, S + 1, n, columns), from z at the first: [y | S], or y alone."""
-        if not course.edges[:, 1:].numel():
+        if not len(theta) or course.edges.shape[1] < 2:
             return self._integrate(theta, z, course)
         self._inspect(theta, z[..., 0], course, doses)
         if self._kinks is None:
             return self._across_jumps(theta, z, course, doses)
         tolerance = self.engine.tolerance
-        course, original_edges = self._kinks.add_edges(theta, z, course, doses, tolerance)
+        with self._scanner.engine.fixed_model():
+            course, original_edges = self._kinks.add_edges(theta, z, course, doses, tolerance)
         return pick(self._across_jumps(theta, z, course, doses), original_edges)
 
     def _across_jumps(
@@ -135,8 +138,6 @@ class System:
             self._kinks = Kinks(self._model, kinks, member, self._scanned_states)
         if doses or switches.sites:
             self._set_up_events(switches, doses, member)
-        elif not kinks:
-            self._needs_only_engine = self._nonnegative is None and self._audit is None
 
     def _set_up_events(
         self, switches: Switches, doses: Sequence[Doses], member: Sequence[Tensor]
@@ -153,11 +154,16 @@ class System:
     def _unaudited(self, engine: str, tolerance: float) -> System:
         return System(engine, self._model, tolerance, audited=False)
 
+    @cached_property
+    def _scanner(self) -> System:
+        """Integrates the grids on which kinks are sought, and so spares our warm starts."""
+        return self._unaudited(FASTEST, self.engine.tolerance)
+
     def _scanned_states(
         self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]
     ) -> Tensor:
-        """`states` for `Kinks`, on an engine of its own, which spares the warm starts of ours."""
-        scanner = self._scanner = self._scanner or self._unaudited(FASTEST, self.engine.tolerance)
+        """`states` for `Kinks`, across the jumps alone."""
+        scanner = self._scanner
         scanner.engine.tolerance = self.engine.tolerance
         scanner.engine.clear_warm_starts()
         scanner._inspect(theta, y0, course, doses)
@@ -175,10 +181,7 @@ class System:
     def _integrate(self, theta: Tensor, z: Tensor, course: Course) -> Tensor:
         """One call of the engine, with the shapes of `_at_edges`."""
         with with_remedy():
-            if z.shape[2] == 1:
-                solution = self.engine.states(theta, z[..., 0], *course)[..., None]
-            else:
-                solution = _joined(*self.engine.solve(theta, z[..., 0], z[..., 1:], *course))
+            solution = self.engine.at_edges(theta, z, *course)
         if self._nonnegative is None or self.engine.name == "compiled":
             return solution
         # The clamp must not hide a state that really turns negative, so such a member fails.
@@ -188,7 +191,3 @@ class System:
         if negative.any():
             self.engine.failure = NEGATIVE_ROOT
         return solution.masked_fill(negative[:, None, None, None], torch.nan)
-
-
-def _joined(y: Tensor, sensitivities: Tensor) -> Tensor:
-    return torch.cat([y[..., None], sensitivities], -1)

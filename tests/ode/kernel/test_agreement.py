@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.ode.models import inputs
-from torchmmx._ode import make_engine
+from torchmmx._ode import Engine
 from torchmmx._ode._kernel import jit, lowering
 from torchmmx._ode._model import Untraceable
 
@@ -35,7 +35,7 @@ def test_a_rule_that_is_wrong_by_a_millionth_is_caught(name, monkeypatch):
 def test_collocation_takes_over_from_a_wrong_kernel(monkeypatch):
     monkeypatch.setattr(jit, "_kernels", {})
     monkeypatch.setitem(lowering._RULES, "abs", lambda x: 2 * x)
-    engine = make_engine("compiled", lambda t, y, u, k: -k * y.abs())
+    engine = Engine("compiled", lambda t, y, u, k: -k * y.abs())
     with pytest.warns(UserWarning, match="where the model gives"):
         y, _ = engine.solve(*inputs([[1.0]], [1.0], [0, 1]))
     assert y[0, -1].item() == pytest.approx(math.exp(-1), rel=1e-5)
@@ -62,5 +62,5 @@ def test_a_whole_constant_in_cat_is_compiled_as_its_value():
     def model(t, y, u, k):
         return -torch.cat([y, torch.full((len(y), 1), 2)], -1)[:, 1:] * k
 
-    y, _ = make_engine("compiled", model).solve(*inputs([[0.5]], [3.0], [0, 1]))
+    y, _ = Engine("compiled", model).solve(*inputs([[0.5]], [3.0], [0, 1]))
     assert y[0, -1].item() == pytest.approx(2)

@@ -19,7 +19,7 @@ from tests.ode.models import (
     yeast,
     yeast_inputs,
 )
-from torchmmx._ode import interruptible, make_engine
+from torchmmx._ode import Engine, interruptible
 from torchmmx._ode._kernel import integration, jit
 from torchmmx._ode._kernel.esdirk import BUTCHER, ERROR_WEIGHTS, NODES
 
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def with_gradient(model, arguments, tolerance=1e-6):
     leaves = [x.clone().requires_grad_() for x in arguments]
-    y, s = make_engine("compiled", model, tolerance).solve(*leaves)
+    y, s = Engine("compiled", model, tolerance).solve(*leaves)
     return y, s, *torch.autograd.grad(y.nansum() + s.nansum(), leaves)
 
 
@@ -57,13 +57,13 @@ def test_the_tableau_has_order_five_and_its_embedding_order_four():
 )
 def test_stiff_models_match_scipy(model, arguments):
     # In each of van der Pol's jumps S peaks at 1e8 times its later size, and errors with it.
-    actual = make_engine("compiled", model, 1e-9).solve(*arguments)
+    actual = Engine("compiled", model, 1e-9).solve(*arguments)
     assert_agree(actual, by_scipy(model, arguments, "LSODA", 1e-11), 1e-5)
 
 
 def test_the_whole_wide_yeast_box_is_integrated():
     arguments = yeast_inputs(torch.cartesian_prod(*[tensor([0.01, 0.3, 0.98])] * 4))
-    usual, tight = (make_engine("compiled", yeast, t).solve(*arguments) for t in (1e-6, 1e-9))
+    usual, tight = (Engine("compiled", yeast, t).solve(*arguments) for t in (1e-6, 1e-9))
     for member in range(81):
         assert_agree([x[member:] for x in usual], [x[member] for x in tight], 1e-4)
 
@@ -86,7 +86,7 @@ def test_a_dense_stiff_linear_system_matches_its_matrix_exponential(n):
 def test_a_step_that_meets_a_zero_pivot_is_taken_again():
     """The first step is a hundredth of the time, so that 1 - γhθ is zero for the first member."""
     rate = 1 / (BUTCHER[1, 1] * integration._FIRST_STEP)
-    y, _ = make_engine("compiled", decay).solve(*inputs([[-rate], [1.0]], [1.0], [0, 1]))
+    y, _ = Engine("compiled", decay).solve(*inputs([[-rate], [1.0]], [1.0], [0, 1]))
     assert y[:, -1, 0].log().tolist() == pytest.approx([rate, -1], rel=1e-5)
 
 
@@ -150,27 +150,27 @@ def test_no_input_writes_outside_a_buffer(monkeypatch):
 def test_inputs_of_other_sizes_are_refused():
     theta, y0, s0, edges, u, _ = yeast_batch(2)
     with pytest.raises(ValueError, match="sizes of the model"):
-        make_engine("compiled", yeast).solve(theta, y0, s0.repeat(1, 1, 2), edges, u, u)
+        Engine("compiled", yeast).solve(theta, y0, s0.repeat(1, 1, 2), edges, u, u)
 
 
 def test_a_member_with_too_many_steps_fails_alone():
     def spring(t, y, u, theta):
         return torch.stack([y[..., 1], -y[..., 0]], -1) * theta
 
-    engine = make_engine("compiled", spring)
+    engine = Engine("compiled", spring)
     y, _ = engine.solve(*inputs([[1.0], [1e7]], [1.0, 0.0], [0, 2]))
     assert y[1].isnan().all() and "too many steps" in engine.failure
     assert y[0, -1, 0].item() == pytest.approx(math.cos(2), rel=1e-5)
 
 
 def test_a_model_that_chatters_fails_where_it_begins():
-    engine = make_engine("compiled", lambda t, y, u, theta: -theta * y.sign())
+    engine = Engine("compiled", lambda t, y, u, theta: -theta * y.sign())
     assert engine.solve(*inputs([[1.0]], [1.0], [0, 3]))[0].isnan().all()
     assert float(engine.failure.split("t = ")[1].split(":")[0]) == pytest.approx(1, abs=0.01)
 
 
 def test_a_root_of_a_state_that_runs_out_or_starts_slowly():
-    y, s = make_engine("compiled", lambda t, y, u, k: -k * y.sqrt()).solve(
+    y, s = Engine("compiled", lambda t, y, u, k: -k * y.sqrt()).solve(
         *inputs([[1.0]], [1.0], [0, 1, 3])
     )
     assert y.flatten().tolist() == pytest.approx([1, 0.25, 0], abs=1e-6)
@@ -179,7 +179,7 @@ def test_a_root_of_a_state_that_runs_out_or_starts_slowly():
     def chain(t, y, u, theta):
         return torch.cat([theta, y[..., :6], y[..., 6:7] ** 0.5], -1)
 
-    y, _ = make_engine("compiled", chain).solve(*inputs([[1.0]], [0.0] * 8, [0, 2]))
+    y, _ = Engine("compiled", chain).solve(*inputs([[1.0]], [0.0] * 8, [0, 2]))
     assert y[0, -1, -1].item() == pytest.approx(2**4.5 / 4.5 / math.factorial(7) ** 0.5, rel=1e-5)
 
 
@@ -187,7 +187,7 @@ def test_a_root_of_a_state_that_really_turns_negative_fails():
     def model(t, y, u, theta):
         return torch.cat([-theta, y[..., :1].sqrt()], -1)
 
-    y, _ = make_engine("compiled", model).solve(*inputs([[1.0], [0.25]], [1.0, 0.0], [0, 2]))
+    y, _ = Engine("compiled", model).solve(*inputs([[1.0], [0.25]], [1.0, 0.0], [0, 2]))
     assert y[0].isnan().all() and y[1, -1, 0].item() == pytest.approx(0.5)
 
 
@@ -204,7 +204,7 @@ def test_a_hill_function_that_divides_by_an_empty_compartment():
 
 @pytest.mark.parametrize("name", ["compiled", "collocation"])
 def test_the_states_alone_have_the_same_values_and_gradients(name):
-    engine, results = make_engine(name, yeast, 1e-8), []
+    engine, results = Engine(name, yeast, 1e-8), []
     theta, y0, s0, *schedule = leaves = [x.requires_grad_() for x in yeast_batch(2)]
     for y in (engine.states(theta, y0, *schedule), engine.solve(*leaves)[0]):
         results.append((y, *torch.autograd.grad(y.square().sum(), [theta, y0, *schedule])))
@@ -216,7 +216,7 @@ def test_an_integration_can_be_interrupted(name):
     def check():
         raise TimeoutError
 
-    engine = make_engine(name, yeast)
+    engine = Engine(name, yeast)
     with interruptible(check), pytest.raises(TimeoutError):
         engine.solve(*yeast_batch(2))
     assert engine.solve(*yeast_batch(2))[1].isfinite().all()

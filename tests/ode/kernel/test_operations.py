@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from tests.ode.models import inputs
-from torchmmx._ode import make_engine
+from torchmmx._ode import Engine
 from torchmmx._ode._kernel import elementary
 from torchmmx._ode._kernel.jit import Compiled
 from torchmmx._ode._kernel.lanes import Code
@@ -148,7 +148,7 @@ def test_values_and_two_derivatives_agree_with_autograd(group):
     points = [[0.83, 0.71], [-0.77, 0.29], [0.13, 0.47], [-0.21, 0.93], [0.57, 0.11]]
     arguments = inputs(points, [0.0] * len(functions), [0, 1])
     theta = arguments[0].requires_grad_()
-    y, s = make_engine("compiled", lambda t, y, u, theta: rates(theta)).solve(*arguments)
+    y, s = Engine("compiled", lambda t, y, u, theta: rates(theta)).solve(*arguments)
     for k, (name, f) in enumerate(functions.items()):
         value = f(*(1 * theta).unbind(-1))
         (gradient,) = torch.autograd.grad(value.sum(), theta, create_graph=True)
@@ -166,7 +166,7 @@ def test_nothing_leaks_from_the_branch_that_is_not_taken():
 
     arguments = inputs([[-2.0]], [0.0], [0, 1])
     theta = arguments[0].requires_grad_()
-    y, s = make_engine("compiled", model).solve(*arguments)
+    y, s = Engine("compiled", model).solve(*arguments)
     s[0, -1].sum().backward()
     assert [y[0, -1].item(), s[0, -1].item(), theta.grad.item()] == pytest.approx([-8, 12, -12])
 
@@ -175,5 +175,5 @@ def test_whole_division_is_exact_where_the_quotient_rounds_up():
     def model(t, y, u, theta):
         return theta // 0.1
 
-    y, _ = make_engine("compiled", model).solve(*inputs([[1.0], [-0.35]], [0.0], [0, 1]))
+    y, _ = Engine("compiled", model).solve(*inputs([[1.0], [-0.35]], [0.0], [0, 1]))
     assert y[:, -1, 0].tolist() == pytest.approx([1.0 // 0.1, -0.35 // 0.1])

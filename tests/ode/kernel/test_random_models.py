@@ -5,7 +5,7 @@ import random
 import pytest
 import torch
 
-from torchmmx._ode import Course, System, make_engine
+from torchmmx._ode import Course, Engine, System
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -44,6 +44,16 @@ KINKED_FORMS = [
     lambda a, b: torch.stack([a.sin(), b.cos(), 0.5 * a.tanh() + 0.3], -1).amax(-1),
     lambda a, b: by_search(a) * b.cos(),
     lambda a, b: by_clamp(a) + 0.5 * b.tanh(),
+]
+
+
+# The same kind, written so that the survey cannot find the kinks.
+HIDDEN_FORMS = [
+    lambda a, b: (a - 0.6 * b).square().sqrt().sin(),
+    lambda a, b: torch.hypot(a - 0.7, 0 * b).tanh() * b.cos(),
+    lambda a, b: torch.nn.functional.softplus(a * b - 0.4, beta=1e13).tanh(),
+    lambda a, b: ((a - 0.9) ** 2 * (1 + b * b)).pow(0.5).tanh(),
+    KINKED_FORMS[0],
 ]
 
 
@@ -89,7 +99,7 @@ def test_states_sensitivities_and_gradients_agree_with_collocation(seed):
 
     def outcome(name):
         leaves = [x.clone().requires_grad_() for x in arguments]
-        results = make_engine(name, model, 1e-9).solve(*leaves)
+        results = Engine(name, model, 1e-9).solve(*leaves)
         loss = sum((weight * x).sum() for weight, x in zip(weights, results, strict=True))
         return *results, *torch.autograd.grad(loss, leaves)
 
@@ -99,11 +109,17 @@ def test_states_sensitivities_and_gradients_agree_with_collocation(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "engine"),
-    [*((seed, "compiled") for seed in range(12)), (1, "collocation"), (3, "collocation")],
+    ("seed", "engine", "hidden"),
+    [
+        *((seed, "compiled", False) for seed in range(12)),
+        *((seed, "compiled", True) for seed in (2, 7, 11, 14, 17, 44)),
+        (1, "collocation", False),
+        (3, "collocation", False),
+        (7, "collocation", True),
+    ],
 )
-def test_the_gradient_of_m_agrees_with_its_differences_across_kinks_and_tables(seed, engine):
-    model, (n, p, q) = random_model(seed, KINKED_FORMS, sizes=(1, 2, 3))
+def test_the_gradient_of_m_agrees_with_its_differences_across_kinks(seed, engine, hidden):
+    model, (n, p, q) = random_model(seed, HIDDEN_FORMS if hidden else KINKED_FORMS, sizes=(1, 2, 3))
     generator = torch.Generator().manual_seed(seed)
 
     def uniform(*shape):

@@ -6,7 +6,7 @@ import pytest
 import torch
 import torchdiffeq
 
-from torchmmx._ode import make_engine
+from torchmmx._ode import Engine
 from torchmmx._ode._kernel import compiled_field, kernel_for
 from torchmmx._ode._mesh import integrator, sequential
 from torchmmx._ode._model import Field, rates
@@ -40,19 +40,19 @@ def gradients(engine):
 
 def test_many_states_take_no_newton_sweep_and_match_scipy(monkeypatch):
     monkeypatch.delattr(integrator.Shooting, "linearize")
-    actual = make_engine("adjoint", cascade).solve(*cascade_inputs())
+    actual = Engine("adjoint", cascade).solve(*cascade_inputs())
     assert_agree(actual, by_scipy(cascade, cascade_inputs(), "DOP853", 1e-10), 1e-5)
 
 
 def test_gradients_come_from_odeint_adjoint_in_parts_of_any_size(monkeypatch):
-    expected = gradients(make_engine("compiled", cascade, 1e-10))
+    expected = gradients(Engine("compiled", cascade, 1e-10))
     calls, adjoint = [], torchdiffeq.odeint_adjoint
     monkeypatch.setattr(
         torchdiffeq, "odeint_adjoint", lambda *a, **k: calls.append(1) or adjoint(*a, **k)
     )
     monkeypatch.setattr(sequential, "_WORKSPACE", 20_000)
     monkeypatch.setattr(sequential, "_PIECE", 2000)
-    actual = gradients(make_engine("adjoint", cascade))
+    actual = gradients(Engine("adjoint", cascade))
     torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-4)
     assert len(calls) > 4
 
@@ -62,13 +62,13 @@ def test_errors_that_add_up_over_many_oscillations_are_limited(monkeypatch):
         return stack([y[..., 1], -theta[..., 0] * y[..., 0]])
 
     monkeypatch.setattr(integrator, "SEQUENTIAL_STATES", 1)
-    states, _ = make_engine("adjoint", spring, 1e-4).solve(*inputs([[1.0]], [1, 0], [0, 200]))
+    states, _ = Engine("adjoint", spring, 1e-4).solve(*inputs([[1.0]], [1, 0], [0, 200]))
     assert states[0, -1].tolist() == pytest.approx([math.cos(200), -math.sin(200)], abs=1e-3)
 
 
 def test_a_stiff_model_is_handed_over(monkeypatch):
     monkeypatch.setattr(integrator, "SEQUENTIAL_STATES", 1)
-    engine = make_engine("adjoint", decay)
+    engine = Engine("adjoint", decay)
     engine.solve(*inputs([[1.0]], [1.0], [0, 1], [[1.0]]))  # a warm start that will be unstable
     with pytest.warns(UserWarning, match="stiff.*collocation"):
         states, _ = engine.solve(*inputs([[1e6]], [1.0], [0, 1], [[1.0]]))
@@ -110,5 +110,5 @@ def test_compiled_rates_that_differ_from_the_model_are_dropped(monkeypatch):
         return 2 * decay(t, y, u, theta)
 
     monkeypatch.setattr("torchmmx._ode.engine.kernel_for", lambda _, *a: kernel_for(doubled, *a))
-    states, _ = make_engine("adjoint", decay).solve(*inputs([[1.0]], [1.0], [0, 1]))
+    states, _ = Engine("adjoint", decay).solve(*inputs([[1.0]], [1.0], [0, 1]))
     assert float(states[0, -1]) == pytest.approx(1 / math.e, rel=1e-5)

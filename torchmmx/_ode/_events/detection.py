@@ -82,7 +82,7 @@ def find_sites(model: Model, member: Sequence[Tensor], ramps: bool) -> list[Site
         if all(site.axis >= 0 for site in sites):
             return sites
     steps = [site.name for site in sites if site.axis < 0 and site.is_step]
-    if not steps:  # the states and sensitivities are right without these kinks
+    if not steps:  # only the gradient needs these kinks, and `differences` can supply it
         return [site for site in sites if site.axis >= 0]
     raise jump_error(
         steps[0],

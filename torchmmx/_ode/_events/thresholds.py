@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .._model import with_sensitivities
-from ..engine import FASTEST, Engine, make_engine
+from ..engine import FASTEST, Engine
 from .clock import ClockedModel, Course, ascending, pick
 from .crossings import Crossings, delay, separate_crossings, with_partials
 from .switches import Switches, jump_error
@@ -139,7 +139,7 @@ class Thresholds:
         self._switches = switches
         self._model = model
         self._engine = engine
-        self._scanner = make_engine(FASTEST, self._with_detector)
+        self._scanner = Engine(FASTEST, self._with_detector)
         self._count = switches.threshold_count
 
     def solve(self, integrate: Integrate, theta: Tensor, z: Tensor, course: Course) -> Tensor:

@@ -15,9 +15,16 @@ The exact solution does not depend on where a step ends: λ·F + π = 0, for the
 place. So in a front λ and π are projected back onto this invariant, by the least relative change.
 That gives the exact gradient for steps that move with the front.
 
+At a kink that is not an edge, F jumps and the invariant with it. The gradient then lacks that
+defect times the shift of the kink. If this could matter, the member's gradient in θ is made NaN,
+for `differences` to replace.
+
 A name such as `by_h` means the gradient in h.
 """
 
+import math
+
+from ..accuracy import NEGLIGIBLE
 from .equations import Equations, ModelPoint
 from .esdirk import STAGES, BufferSizes, Stages, TapeSlot, TimeStep
 from .lanes import Array, Code, Index, Lanes, Mask, where
@@ -26,6 +33,8 @@ from .sparse import Elimination
 # A defect above this fraction of the invariant's terms is left alone. They are then mostly error
 # themselves, as for a solution at rest, or F has jumped at a kink.
 _LARGEST_DEFECT = 1e-2
+# The sum of the sizes of λ z overstates a gradient, in which those terms partly cancel.
+_CANCELLATION = 0.1
 
 
 def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:
@@ -57,6 +66,7 @@ def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:
         stages = Stages(code, model, plan, inputs.after(first_input), used)
         adjoint = adjoints.after(block.value * (1 + entries))
         reverse = _Reverse(stages, adjoint, gradients.after(first_input), columns)
+        reverse.sum_weights(weights.after(block.value * segments * entries), segments)
         with code.loop() as over_steps:
             over_blocks.leave_if(recorded.value < 1)
             record = tape.after((recorded.value - 1) * sizes.record)
@@ -86,10 +96,19 @@ class _Reverse:
         self.by_end = adjoint  # its first entry is π, at the end of the step to be reversed
         self.adjoint = adjoint.after(1)  # λ
         self.gradient = gradient  # in the inputs
+        self.total_weights = code.array(self.size)  # Σ |weights| over the edges
+        self.under_floor = code.array(self.size)  # the errors that the floors allow in this step
         self.by_stage = code.array(STAGES * self.size)  # μ
         self.by_increment = code.array(self.size)  # X of the sensitivities, in the current stage
         for entry in code.count(0, self.size):
             self.by_increment[entry] = 0
+
+    def sum_weights(self, weights: Array, segments: Index) -> None:
+        code, entries = self.code, self.columns * self.n
+        for entry in code.count(0, entries):
+            self.total_weights[entry] = 0
+            for segment in code.count(0, segments):
+                self.total_weights[entry] += abs(weights[segment * entries + entry])
 
     def step(self, offset: Index, record: Array) -> None:
         """Take λ back across the step of `record`, in the segment at `offset` of the inputs."""
@@ -101,6 +120,11 @@ class _Reverse:
         )
         # The other members were rejected or waiting, and their stages may hold anything.
         took_it = width > 0
+        # Read first and backwards, as the whole tape is: a gap would stall the prefetcher.
+        floors = record.after(STAGES * self.size + len(TapeSlot))
+        for done in code.count(0, self.columns * self.n):
+            entry = self.columns * self.n - 1 - done
+            self.under_floor[entry] = floors[entry]
         by_position, by_width = code.variable(0), code.variable(0)
         for done in code.count(0, STAGES):
             stage = STAGES - 1 - done
@@ -116,7 +140,45 @@ class _Reverse:
             for each in range(STAGES):
                 total += self.by_stage[each * self.size + entry]
             self.adjoint[entry] += where(took_it, total, 0)
+        self._flag_kink(step, record, by_width.value, took_it)
         self._follow_front(step, record, by_position.value, by_width.value, took_it)
+
+    def _flag_kink(self, step: TimeStep, record: Array, by_width: Lanes, took_it: Mask) -> None:
+        """Make the gradient NaN where the invariant's defect at the step's end shows a kink.
+
+        The defect must be over √tolerance of the invariant's terms, which in a front it is not. And
+        what the gradient lacks because of it must not be negligible.
+        """
+        code, n = self.code, self.n
+        defect = abs(by_width + self.by_end[0])
+        least = record[TapeSlot.LEAST_DEFECT]
+        # by_width is the sum of those terms, which rules out most steps at no cost.
+        suspect = took_it & (record[TapeSlot.SHIFT] > 0) & (defect > least * abs(by_width))
+        with code.when(suspect.any()):
+            start = record.after(len(TapeSlot))
+            end = start.after((STAGES - 1) * self.size)
+            terms, on_sensitivities = code.variable(0), code.variable(0)
+            for entry in code.count(0, self.columns * n):
+                terms.value += abs(self.adjoint[entry] * (end[entry] - start[entry]))
+            for entry in code.count(n, self.columns * n):
+                on_sensitivities.value += abs(self.adjoint[entry])
+            is_kink = suspect & (defect * step.width > least * terms.value)
+            # The gradient of the states alone needs nothing at a kink.
+            missing = where(on_sensitivities.value > 0, defect * record[TapeSlot.SHIFT], 0)
+            matters = missing > self._negligible(end, least)
+            self.gradient[0] = where(is_kink & matters, math.nan, self.gradient[0])
+
+    def _negligible(self, end: Array, share: Lanes) -> Lanes:
+        """As `NEGLIGIBLE` describes, for z at a step's `end` on the tape and √tolerance."""
+        code = self.code
+        relative, absolute = code.variable(0), code.variable(0)
+        for entry in code.count(0, self.columns * self.n):
+            weight = abs(self.adjoint[entry])
+            relative.value += weight * abs(end[entry])
+            absolute.value += (weight + self.total_weights[entry]) * self.under_floor[entry]
+        for k in code.each(self.stages.sizes.p):  # what the later steps have added
+            relative.value += abs(self.gradient[k] * self.stages.inputs[k])
+        return _CANCELLATION * share * relative.value + NEGLIGIBLE * absolute.value
 
     def _by_time(self, step: TimeStep, by_inputs: list[Lanes]) -> Lanes:
         """The gradient in a stage's position, along which the time and the controls change."""

@@ -3,6 +3,10 @@
 Errors are relative, so that units do not matter. Three things keep that from asking the impossible
 of an entry near zero: a floor under its peak so far, the rounding of the terms that feed it, and an
 allowance while it has only just left zero.
+
+In a sharp front, as in a relaxation oscillator, θ S is many times the states, since a change of θ
+moves the front by many times its width. Nearly all of it cancels after the front, but its error
+does not. So the tolerance tightens there in proportion.
 """
 
 import math
@@ -21,11 +25,17 @@ _LEAST_PARAMETER = 1e-8
 # An entry that grows from zero like a high power of t has the same relative error on every scale.
 # It is measured against what it would reach in this fraction of the time to the next edge.
 _ONSET = 0.1
+# So has a sensitivity that a kink lifts from the level of rounding. Once a step is down to this
+# fraction of the time, θ S is measured against the peak of its state.
+_KINK_STEP = 1e-11
 # One step's estimated error may be this fraction of the tolerance, since the steps' errors add up.
 _LOCAL_SHARE = 0.5
 # Newton's last correction may be this fraction of that. The sensitivities use J from before it, and
 # in a stiff model a looser J costs more steps than the iterations that it saves.
 _NEWTON_SHARE = 0.02
+_FRONT_STEP = 1e-3  # of the time so far; the tolerance tightens only for a shorter step
+_FRONT_SENSITIVITY = 100  # and only where θ S is over this many times the peak of its state
+_TIGHTEST = 1e-13  # it tightens no further, since rounding would dominate
 
 _SAFETY = 0.85  # of the step length that would just meet the tolerance, so that few are rejected
 _MOST_GROWTH = 5.0  # of the length from one step to the next; the estimate is only local
@@ -49,12 +59,13 @@ class ErrorControl:
         # An entry v may have the error _relative · |v| + _absolute.
         self._relative = code.array(sizes.solution)
         self._absolute = code.array(sizes.solution)
+        self.under_floor = code.array(sizes.solution)  # the part of _absolute that a floor allows
         self._rounding = code.array(sizes.n)  # of each state in this step
 
     def set_allowed_errors(
-        self, columns: Index, matrix: StageMatrix, h: Lanes, time_left: Lanes
+        self, columns: Index, matrix: StageMatrix, increment: Array, h: Lanes, time_left: Lanes
     ) -> None:
-        """For a step of length h, from J at its start and the time from its end to the edge."""
+        """For a step of length h, from J and h f at its start, and the time left after it."""
         code, n = self.code, self.n
         rounding = code.array(n)
         # The factor on the floors of each state's row. It is 1 with the usual floor. With the deep
@@ -63,6 +74,8 @@ class ErrorControl:
         for i in code.each(n):
             of_peak = abs(self.z[i]) / (self._peak[i] + _LEAST_SCALE) + self.state[StateSlot.FLOOR]
             fading[i] = at_most(of_peak * (1 / STATE_FLOOR), 1)
+        tolerance = self._tightened(columns, h)
+        at_kink = where(h < _KINK_STEP * self.state[StateSlot.TIME], self._tolerance, 0)
         for column in code.count(0, columns):
             z = self.z.after(column * n)
             first = column * n
@@ -79,12 +92,30 @@ class ErrorControl:
                 floor.value = SENSITIVITY_FLOOR
                 per_theta = 1 / at_least(abs(self.theta[column - 1]), _LEAST_PARAMETER)
                 for i in code.each(n):
-                    rounding[i] += self._rounding[i] * per_theta
+                    of_rate = self._rounding[i] + abs(increment[i]) * _ROUNDING
+                    rounding[i] += (of_rate + at_kink * self._peak[i]) * per_theta
             for i in code.each(n):
                 onset = time_left * _ONSET / (self._age[first + i] + h + _LEAST_SCALE)
-                self._relative[first + i] = self._tolerance * (1 + onset)
-                under_peak = self._tolerance * floor.value * fading[i] * self._peak[first + i]
+                self._relative[first + i] = tolerance * (1 + onset)
+                under_peak = tolerance * floor.value * fading[i] * self._peak[first + i]
+                self.under_floor[first + i] = under_peak
                 self._absolute[first + i] = under_peak + rounding[i] + _LEAST_SCALE
+
+    def _tightened(self, columns: Index, h: Lanes) -> Lanes:
+        """The tolerance for a step of length h, which is tighter in a front."""
+        code, n = self.code, self.n
+        front_step = _FRONT_STEP * self.state[StateSlot.TIME]
+        is_short = h < front_step
+        factor = code.variable(1)
+        with code.when(is_short.any()):
+            overshoot = code.variable(1)
+            for column in code.count(1, columns):
+                weight = abs(self.theta[column - 1]) * (1 / _FRONT_SENSITIVITY)
+                for i in code.each(n):
+                    relative = abs(self.z[column * n + i]) / (self._peak[i] + _LEAST_SCALE)
+                    overshoot.value = at_least(overshoot.value, weight * relative)
+            factor.value = where(is_short, at_least(1 / overshoot.value, h / front_step), 1)
+        return at_least(self._tolerance * factor.value, at_most(self._tolerance, _TIGHTEST))
 
     def allowed(self, entry: Integer, value: Lanes) -> Lanes:
         """The error that an entry may have, if the step takes it to `value`."""

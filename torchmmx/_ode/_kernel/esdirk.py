@@ -131,12 +131,17 @@ class StateSlot(IntEnum):
 
 
 class TapeSlot(IntEnum):
-    """The first entries of one step's record on the tape. z at each stage follows."""
+    """The first entries of one step's record on the tape.
+
+    z at each stage follows, and then the error that the floor allows each of its entries.
+    """
 
     POSITION = 0  # the fraction of the segment at which the step starts
     WIDTH = 1  # as a fraction of the segment; 0 for a member that did not take this step
     CLOSES = 2  # 1 if the block goes on to the next segment
     IN_FRONT = 3  # 1 if the adjoint is to let the step move with the solution
+    SHIFT = 4  # how far a kink at the step's end could move, as a fraction of the segment
+    LEAST_DEFECT = 5  # √tolerance: relative, the least by which the adjoint knows a kink
 
 
 @dataclass(frozen=True)
@@ -161,7 +166,7 @@ class BufferSizes:
 
     @property
     def record(self) -> int:
-        return len(TapeSlot) + STAGES * self.solution
+        return len(TapeSlot) + (STAGES + 1) * self.solution
 
     @property
     def segment(self) -> int:

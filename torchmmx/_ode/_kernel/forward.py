@@ -15,7 +15,7 @@ does not depend on its neighbours in the block, to the last bit.
 import math
 import sys
 
-from ..accuracy import KINK_MARGIN
+from ..accuracy import MOST_SHIFT, NEAR_EDGE
 from .equations import Equations, ModelPoint
 from .error_control import ErrorControl
 from .esdirk import (
@@ -38,8 +38,6 @@ _STRETCH = 1.05  # a step is made longer by up to this factor, if it then reache
 _RESOLUTION = 4 * sys.float_info.epsilon
 _LEAST_WIDTH = 1e-40  # of a segment: the same limit at position 0, where nothing is rounded
 _FRONT = 1e-2  # a step resolves a front if it is shorter than this fraction of its time
-# A kink has an edge on each side, and so lies within this many tolerances of its time from one.
-_NEAR_EDGE = 4 * KINK_MARGIN
 
 
 def write_forward(code: Code, model: Equations, plan: Elimination) -> None:
@@ -115,6 +113,7 @@ class _Integrator:
         for entry in code.count(0, sizes.n * sizes.p):
             self.theta_jacobian[entry] = 0
         self.clipped = code.array(sizes.n)  # how far the guard moved each state
+        self.least_defect = state[StateSlot.TOLERANCE].instruction("sqrt")
         self.predictor = code.constants(PREDICTOR.ravel())
 
     def attempt(self, segment: Array, record: Array) -> Mask:
@@ -136,10 +135,13 @@ class _Integrator:
         accepted = moving & (error <= 1)
 
         for entry in code.count(0, self.columns * self.n):
+            values[entry + STAGES * self.size] = self.control.under_floor[entry]
             self.control.accept(entry, result[entry], step.h, accepted)
         record[TapeSlot.POSITION] = step.position
         record[TapeSlot.WIDTH] = where(accepted, step.width, 0)
         record[TapeSlot.IN_FRONT] = where(self._in_front(step) & ~reaches_edge, 1, 0)
+        record[TapeSlot.SHIFT] = where(reaches_edge, 0, self._shift(step))
+        record[TapeSlot.LEAST_DEFECT] = self.least_defect
         state[StateSlot.POSITION] += where(accepted, step.width, 0)
         state[StateSlot.TIME] += where(accepted, step.h, 0)
         state[StateSlot.FINISHED] += where(accepted & reaches_edge, 1, 0)
@@ -161,13 +163,21 @@ class _Integrator:
 
     def _near_edge(self) -> Lanes:
         """The distance from an edge, in time, within which a step may meet a kink."""
-        return _NEAR_EDGE * self.state[StateSlot.TOLERANCE] * self.state[StateSlot.TIME]
+        return NEAR_EDGE * self.state[StateSlot.TOLERANCE] * self.state[StateSlot.TIME]
 
     def _in_front(self, step: TimeStep) -> Mask:
         """Whether the step is to move with the solution. One near an edge moves with that."""
         to_edge = at_most(step.position, 1 - step.position - step.width)
         is_clear = to_edge * self.stages.duration(step.segment) > self._near_edge()
         return is_clear & (step.h < _FRONT * self.state[StateSlot.TIME])
+
+    def _shift(self, step: TimeStep) -> Lanes:
+        """As `TapeSlot.SHIFT`. A kink near an edge has been located, and moves with the edge."""
+        duration = self.stages.duration(step.segment)
+        end = step.position + step.width
+        is_clear = at_most(end, 1 - end) * duration > self._near_edge()
+        time = self.state[StateSlot.TIME] + step.h
+        return where(is_clear, at_most(at_least(time / duration, 1), end * MOST_SHIFT), 0)
 
     def _time_left(self, step: TimeStep) -> Lanes:
         """From the step's end to the next edge, at which the solution may be read.
@@ -231,8 +241,9 @@ class _Integrator:
                 correction[i] = step.h * correction[i] - increment[i]
             matrix.solve(correction)
 
-            with code.when(stage < 1):  # the explicit stage has J at the step's start
-                self.control.set_allowed_errors(self.columns, matrix, step.h, self._time_left(step))
+            with code.when(stage < 1):  # the explicit stage has J and h f at the step's start
+                time_left = self._time_left(step)
+                self.control.set_allowed_errors(self.columns, matrix, correction, step.h, time_left)
             excess = code.variable(0)
             for i in code.each(n):
                 change = abs(gamma * correction[i])

@@ -3,7 +3,8 @@
 Stepping through time in Python costs far more than the arithmetic. So each member gets a mesh of
 intervals, and Newton's method solves for the states on all intervals of all members at once.
 
-    integrator     one call of an engine, and its gradient
+    integrator     one call of an engine
+    gradient       its backward pass
     warm_starts    first guesses from earlier calls
     guess          first guesses by stepping through time
     newton         the iteration and the refinement of meshes, for any `Scheme`

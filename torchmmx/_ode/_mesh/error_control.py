@@ -25,11 +25,15 @@ _NEIGHBOUR_SHARE = 0.8
 _NEIGHBOUR_CAP = 1.5  # the most of the neighbour's refinement that counts, so that it stays local
 
 
+def overflowed(size: Tensor) -> Tensor:
+    """Which of these sizes, out of a scan, stand for something that was not finite."""
+    return size > torch.finfo(size.dtype).max ** _OVERFLOW_EXPONENT
+
+
 def relative_size(difference: Tensor, scale: Tensor) -> Tensor:
     """The largest |difference| / scale of each interval, with infinity for NaN and overflow."""
-    info = torch.finfo(scale.dtype)
-    ratio = difference.div(scale + info.tiny).abs_().flatten(0, -2).amax(0)
-    overflow = scale.flatten(0, -2).amax(0) > info.max**_OVERFLOW_EXPONENT
+    ratio = difference.div(scale + torch.finfo(scale.dtype).tiny).abs_().flatten(0, -2).amax(0)
+    overflow = overflowed(scale.flatten(0, -2).amax(0))
     return ratio.nan_to_num_(torch.inf, torch.inf).masked_fill_(overflow, torch.inf)
 
 
@@ -61,9 +65,8 @@ def joint_scale(solution: Tensor, scale: Tensor, path: Path, accuracy: Accuracy)
     rounding = _SENSITIVITY_ROUNDING * torch.finfo(scale.dtype).eps / accuracy.tolerance
     noise = rounding * state_peak * relative_sensitivity
     floor = path.per_interval(SENSITIVITY_FLOOR * sensitivity_peak + noise)
-    if (
-        accuracy.floor < STATE_FLOOR
-    ):  # the floor of S sinks with a state that is under the usual one
+    if accuracy.floor < STATE_FLOOR:
+        # The floor of S sinks with a state that is under the usual one.
         depth = size[:, :1] / (STATE_FLOOR * path.per_interval(state_peak))
         floor *= depth.nan_to_num_(1).clamp_(max=1)
     size[:, 1:].add_(floor)

@@ -1,31 +1,27 @@
-"""One call of a mesh engine, and its gradient.
+"""One call of a mesh engine.
 
 Newton's method starts from a warm start where there is one. Members that do not converge start
-again from ever more accurate sequential guesses. All this runs outside autograd, which gets the
-gradient from the adjoint equations on the final meshes.
+again from ever more accurate sequential guesses. All this runs outside autograd.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .._model import AnyField, Field, Model, StaleTrace, agrees
 from ..accuracy import Accuracy
 from ..failures import ILL_POSED, inaccurate, stuck_at
-from ..interrupts import poll
 from .error_control import intervals_for_stability
+from .gradient import MeshResult, MeshSolution
 from .guess import march
-from .linalg import gather_last, product, scan
 from .newton import Newton, Scheme, Solved, merge
 from .path import MeshBatch, Path
 from .radau import Radau
-from .sequential import Sequential, SequentialSweeps
+from .sequential import Sequential
 from .shooting import Shooting
 from .warm_starts import WarmStarts
 
@@ -86,6 +82,8 @@ class MeshIntegrator:
         change = torch.cat([edges[:, 1:, None], u_end], -1).flatten(0, 1).T - drive
         inputs = [x.contiguous() for x in (theta.T, initial.permute(1, 2, 0), drive, change)]
         tracked = any(x.requires_grad for x in inputs) and torch.is_grad_enabled()
+        least = _LEAST_TOLERANCE * torch.finfo(theta.dtype).eps
+        accuracy = accuracy._replace(tolerance=max(accuracy.tolerance, least))
         self.failure = None
         with torch.inference_mode():
             batch = MeshBatch(*(x.detach() for x in inputs))
@@ -96,7 +94,7 @@ class MeshIntegrator:
                     break
                 except StaleTrace:  # the field goes on with new programs, or with the model itself
                     compiled = None
-        ends = _MeshSolution.apply(ends.clone(), scheme, parts, *inputs)
+        ends = MeshSolution.apply(MeshResult(ends, scheme, parts, accuracy), *inputs)
         ends = ends.unflatten(-1, (len(edges), -1)).permute(2, 3, 0, 1)
         initial = initial.masked_fill(ends[:, -1].isnan(), torch.nan)
         return torch.cat([initial[:, None], ends], 1)
@@ -112,14 +110,9 @@ class MeshIntegrator:
         self, scheme: Scheme, batch: MeshBatch, accuracy: Accuracy, tracked: bool
     ) -> tuple[Tensor, list[Solved]]:
         """[y | S] at the segments' ends, and the solutions that a backward pass needs."""
-        least = _LEAST_TOLERANCE * torch.finfo(batch.theta.dtype).eps
-        accuracy = accuracy._replace(tolerance=max(accuracy.tolerance, least))
         remember = self.warm_starts.accepts(batch)
         target = scheme.reuse_target if remember else _SINGLE_USE_TARGET
-        if isinstance(scheme, Sequential):
-            newton: Newton = SequentialSweeps(scheme, batch, accuracy, target)
-        else:
-            newton = Newton(scheme, batch, accuracy, target)
+        newton = scheme.solver(batch, accuracy, target)
         ends = batch.initial.new_full((*batch.initial.shape[:2], batch.drive.shape[1]), torch.nan)
         parts = []
         for solved in self._solve_members(newton):
@@ -166,7 +159,7 @@ class MeshIntegrator:
             if stuck.any():
                 pending.logical_and_(~stuck)
                 self.failure = stuck_at(float(stuck_times[stuck][-1]))
-            if isinstance(scheme, Shooting) and pending.any():
+            if scheme.explicit and pending.any():
                 raise TooStiff("Explicit steps cannot follow this model to the tolerance")
         if pending.any():
             self.failure = inaccurate(newton.accuracy.tolerance)
@@ -187,92 +180,3 @@ def _first_mesh(guess: Path, scheme: Scheme, batch: MeshBatch) -> Path:
     if stiffness is not None and guess.total(stiffness).max() > _STIFF_INTERVALS:
         raise TooStiff("The model is stiff")
     return guess.remesh(intervals_for_stability(wanted, stiffness), scheme.nodes)
-
-
-class _MeshSolution(torch.autograd.Function):
-    """Attaches [y | S] at the segments' ends, (n, 1 + p, B S), to the four tensors of a batch."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, ends: Tensor, scheme: Scheme, parts: list[Solved], *inputs: Tensor
-    ) -> Tensor:
-        ctx.scheme = scheme
-        ctx.parts = parts
-        ctx.save_for_backward(*inputs)
-        return ends.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        batch = MeshBatch(*ctx.saved_tensors)
-        gradient = MeshBatch(*(torch.zeros_like(x) for x in ctx.saved_tensors))
-        with torch.inference_mode():
-            for solved in _regrouped(ctx.parts, ctx.scheme.capacity(batch)):
-                poll()
-                _add_gradient(gradient, ctx.scheme, batch, solved, weights)
-        return None, None, None, gradient.theta, gradient.initial, gradient.drive, gradient.change
-
-
-def _regrouped(parts: list[Solved], limit: int) -> list[Solved]:
-    """The parts merged into groups of up to `limit` intervals, unless a part alone has more.
-
-    Members converge a few at a time, but a backward pass costs least on many together.
-    """
-    groups: list[list[Solved]] = []
-    room = 0
-    for part in parts:
-        if len(part.path) > room:
-            groups.append([])
-            room = limit
-        groups[-1].append(part)
-        room -= len(part.path)
-    return [merge(group) for group in groups]
-
-
-def _add_gradient(
-    gradient: MeshBatch, scheme: Scheme, batch: MeshBatch, solved: Solved, weights: Tensor
-) -> None:
-    """Add the gradient of ⟨weights, ends⟩ in the inputs of these members.
-
-    The total derivative λ[k] in z at the end of interval k solves the adjoint equation
-
-        λ[k] = transition[k+1]ᵀ λ[k+1] + source[k],
-
-    by a scan from the last interval back. For S the source is the weights, where the interval ends
-    a segment. For y it also has the derivative of the next interval's S in its start state.
-    """
-    path = solved.path
-    first = path.opens_member
-    last = first.roll(-1)
-    intervals = batch.intervals(path)
-    transition = solved.transition
-    if isinstance(scheme, Sequential):  # which had no need of it on the way forward
-        transition = scheme.transition(path, intervals)
-    transposed = transition.transpose(0, 1)
-    backwards = transposed.roll(-1, -1).masked_fill_(last, 0).flip(-1)
-    direct = gather_last(weights, path.segment).masked_fill_(~path.closes_segment, 0)
-
-    def adjoint(source: Tensor) -> Tensor:
-        return scan(backwards, source.flip(-1), path.longest).flip(-1)
-
-    by_sensitivities = adjoint(direct[:, 1:])
-
-    def state_adjoint(through_sensitivities: Tensor) -> Tensor:
-        """As `Scheme.pull_back` describes. This also adds the gradient in the initial z."""
-        from_next = through_sensitivities.roll(-1, -1).masked_fill_(last, 0)
-        by_states = adjoint(direct[:, :1] + from_next[:, None])
-        by_starts = product(transposed, torch.cat([by_states, by_sensitivities], 1))
-        by_starts[:, 0] += through_sensitivities
-        gradient.initial.add_(path.total(by_starts.masked_fill_(~first, 0)))
-        return by_states[:, 0]
-
-    pulled = scheme.pull_back(solved.solution, intervals, by_sensitivities, state_adjoint)
-    # The scans hide NaN, but a member whose weights are not finite must not get a finite gradient.
-    zero_or_nan = path.total(0 * direct.sum((0, 1)))
-    gradient.initial.add_(zero_or_nan)
-    pulled.drive.add_(path.per_interval(zero_or_nan))
-    gradient.theta.add_(path.total(pulled.theta) + zero_or_nan)
-    # An interval has its segment's drive + start · change, and the change width · change.
-    gradient.drive.index_add_(1, path.segment, pulled.drive)
-    by_change = torch.addcmul(pulled.drive * path.start, pulled.change, path.width)
-    gradient.change.index_add_(1, path.segment, by_change)

@@ -8,9 +8,10 @@ whose errors are too large gets a finer mesh, and goes round again.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,13 +64,11 @@ class IntervalMaps(NamedTuple):
     offset: Tensor  # (n, 1 + p, m, N), or (n, 1, m, N) for the states alone
 
 
-class Scheme(Protocol):
+class Scheme(ABC):
     """A method of crossing one interval, as Newton's method and the gradient need it."""
 
-    @property
-    def field(self) -> AnyField:
-        """What evaluates the model."""
-
+    field: AnyField  # evaluates the model
+    explicit: bool  # whether stability limits the length of an interval
     nodes: tuple[float, ...]  # the m fractions of an interval at which its states are kept
     order: int  # the error estimate falls as the interval's length to this power
     signed_estimate: bool  # whether it is the local error itself, sign included, or only a bound
@@ -77,26 +76,42 @@ class Scheme(Protocol):
     intervals_per_guess_step: float  # in the first mesh, for each step of the sequential guess
     most_intervals: int  # for one member
 
+    @abstractmethod
     def allowance(self, tolerance: float) -> float:
         """The local error estimate that keeps the solution's error near the tolerance."""
 
+    @abstractmethod
     def numbers_per_interval(self, n: int, p: int) -> int:
         """About how many numbers a sweep holds for one interval."""
 
     def capacity(self, batch: MeshBatch) -> int:
         """How many intervals to work on at a time, so that memory does not grow with the batch."""
+        fitting = _WORKSPACE // self.numbers_per_interval(len(batch.initial), len(batch.theta))
+        return max(1, fitting, min(_MOST_STRETCH * fitting, _USEFUL_INTERVALS))
 
+    def solver(self, batch: MeshBatch, accuracy: Accuracy, target: float) -> Newton:
+        """The iteration that solves the batch by this scheme."""
+        return Newton(self, batch, accuracy, target)
+
+    def transition(self, solved: Solved, intervals: Intervals) -> Tensor:
+        """Each interval's ∂end/∂start, (n, n, N)."""
+        return solved.transition
+
+    @abstractmethod
     def stiffness(self, path: Path, batch: MeshBatch) -> Tensor | None:
         """Each interval's length over the longest stable one, or None if any length is stable."""
 
+    @abstractmethod
     def linearize_states(self, values: Tensor, intervals: Intervals) -> IntervalMaps:
         """Linearise the states alone, about their values (n, m, N) at the nodes."""
 
+    @abstractmethod
     def linearize(
         self, values: Tensor, intervals: Intervals
     ) -> tuple[IntervalMaps, Callable[[Tensor], Tensor]]:
         """Linearise y and S. Also gives a map from [y | S] to the local errors, (n, 1 + p, N)."""
 
+    @abstractmethod
     def pull_back(
         self,
         solution: Tensor,
@@ -135,12 +150,6 @@ def merge(parts: list[Solved]) -> Solved:
         return parts[0]
     paths, *columns = zip(*parts, strict=True)
     return Solved(join(paths), *(torch.cat(column, -1) for column in columns))
-
-
-def capacity(scheme: Scheme, batch: MeshBatch) -> int:
-    """`Scheme.capacity` for a scheme that works on all its intervals at once."""
-    fitting = _WORKSPACE // scheme.numbers_per_interval(len(batch.initial), len(batch.theta))
-    return max(1, fitting, min(_MOST_STRETCH * fitting, _USEFUL_INTERVALS))
 
 
 @dataclass(frozen=True)

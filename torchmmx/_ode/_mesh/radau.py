@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._model import Field, rates
 from .linalg import empty_system, identity, product, solve, solver
-from .newton import IntervalMaps, capacity
+from .newton import IntervalMaps, Scheme
 from .path import Intervals, MeshBatch, Path
 
 _STAGES = 5  # a high order needs few intervals
@@ -42,10 +42,11 @@ def _sensitivity_rate(
     return rates.with_sensitivities(model, state, theta, drive)[:, 1:]
 
 
-class Radau:
+class Radau(Scheme):
     """The collocation engine's `Scheme`. `like` has n rows, and gives the dtype and device."""
 
     nodes, _derivative_rows = _tableau(_STAGES)
+    explicit = False
     order = _STAGES + 1
     signed_estimate = False
     reuse_target = 0.008
@@ -68,9 +69,6 @@ class Radau:
 
     def numbers_per_interval(self, n: int, p: int) -> int:
         return _STAGES * n * (2 * _STAGES * n + 5 * (n + 1 + p))
-
-    def capacity(self, batch: MeshBatch) -> int:
-        return capacity(self, batch)
 
     def stiffness(self, path: Path, batch: MeshBatch) -> None:
         return None

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._model import Formula, rates
+from ..accuracy import Accuracy
 from ..interrupts import poll
 from .error_control import (
     MOST_REFINEMENT,
@@ -51,6 +52,9 @@ class Sequential(Shooting):
         """Leaves room for the transition matrices of a backward pass."""
         n, p = len(batch.initial), len(batch.theta)
         return 1 + _WORKSPACE // max(self.numbers_per_interval(n, p), 2 * n * n)
+
+    def solver(self, batch: MeshBatch, accuracy: Accuracy, target: float) -> Newton:
+        return SequentialSweeps(self, batch, accuracy, target)
 
     def step_through(self, path: Path, batch: MeshBatch) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """y at the nodes, z at each interval's two ends, and z's local and global errors.
@@ -100,8 +104,9 @@ class Sequential(Shooting):
     def stiffness(self, path: Path, batch: MeshBatch) -> Tensor:
         return torch.cat([_stiffness(jacobian) for jacobian, _ in self.jacobians(path, batch)])
 
-    def transition(self, path: Path, intervals: Intervals) -> Tensor:
-        """Each interval's ∂end/∂start, (n, n, N)."""
+    def transition(self, solved: Solved, intervals: Intervals) -> Tensor:
+        """Computed only now, since the sweeps had no need of it."""
+        path = solved.path
         n = len(path.values)
         result = path.values.new_empty(n, n, len(path))
         for part, values, *inputs in _pieces(n * n, result, path.values, *intervals):

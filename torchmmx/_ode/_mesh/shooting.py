@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._model import AnyField, Formula, rates
 from .linalg import identity, spectral_radius
-from .newton import IntervalMaps, capacity
+from .newton import IntervalMaps, Scheme
 from .path import Intervals, MeshBatch, Path
 
 _NODES = (0.0, 0.5, 1.0)  # two steps, so that a single one can estimate their error
@@ -57,10 +57,11 @@ class _Rate(torch.autograd.Function):
         return None, None, by_state.view_as(state), *by_others, *[None] * (len(sizes) - count)
 
 
-class Shooting:
+class Shooting(Scheme):
     """The adjoint engine's `Scheme`, on torchdiffeq's fourth-order Runge-Kutta method."""
 
     nodes: tuple[float, ...] = _NODES
+    explicit = True
     order = 5
     signed_estimate = True
     reuse_target = 0.06
@@ -75,9 +76,6 @@ class Shooting:
 
     def numbers_per_interval(self, n: int, p: int) -> int:
         return 15 * n * (2 * n + p)
-
-    def capacity(self, batch: MeshBatch) -> int:
-        return capacity(self, batch)
 
     def stiffness(self, path: Path, batch: MeshBatch) -> Tensor:
         intervals = batch.intervals(path)
