@@ -4,7 +4,7 @@ The states and sensitivities need nothing at a kink, so no mode is held there. I
 edge of the course, for two reasons. No step passes over an edge, so a short excursion in a table is
 seen. And the rate F of the sensitivities jumps at a kink, which adds (F⁻ − F⁺) dτ to their gradient
 as its time τ moves. The engines stretch their steps with the edges, so an edge that moves with τ
-gives that term.
+gives that term. A kink that is missed here is left to `differences`, which is slower.
 """
 
 from __future__ import annotations
@@ -25,14 +25,20 @@ from .timed import TimedSwitches
 States = Callable[[Tensor, Tensor, Course, Sequence[Doses]], Tensor]
 """From θ, y at the first edge, the course and the doses to y at every edge, (B, S + 1, n)."""
 
-_CELLS = 128  # of the first grid; so many cost little next to the call of the engine itself
-_SUBDIVISIONS = 16  # of a cell that may hold a crossing
-_MOST_GRIDS = 7  # the last has cells of 5e-10 of the course
+_CELLS = 64  # of the first grid; more would cost as much as the solution itself
+_SUBDIVISIONS = 8  # of a cell that may hold a crossing
+# A crossing also gets points on both sides of its estimated time, at these fractions of its cell.
+# The estimate's error is about the square of the cell's width, so three grids usually do.
+_OFFSETS = (8.0**-2, 8.0**-3, 8.0**-4, 8.0**-5)
+_MOST_GRIDS = 9  # even where the estimates fail, the last has cells of 1e-9 of the course
 # On this many grids, cells are also divided if a crossing and its return could hide in them. Noise
 # can make every cell look so, which rules out more.
-_WARY_GRIDS = 2
+_WARY_GRIDS = 3
 _UNRESOLVED = 0.25  # of its peak: a state that changes more across a cell may do anything inside
-_NARROW = 1e-6  # a crossing's last cell, over its time; dτ has about this relative error
+# A crossing's last cell, over its time, unless the error of integration moves it further than that
+# from grid to grid. dτ has about this relative error.
+_NARROW = 1e-6
+_FINEST = 1e-12  # of the course; near time 0, no cell would be narrow relative to its time
 _HALVINGS = 24  # of that cell, along the line between its ends, to bring τ near rounding
 _SWITCHES_PER_SCAN = 1024  # of all members that are scanned together, which bounds the memory
 _LEAST_MEMBERS = 8  # in a scan; the compiled engine integrates as many at the cost of one
@@ -45,8 +51,9 @@ class _Cells(NamedTuple):
     member: Tensor  # (E,), ascending
     cell: Tensor  # (E,)
     column: Tensor  # (E,): the switch
+    start: Tensor  # (E,): the time at which the cell starts
+    time: Tensor  # (E,): that of the crossing, if g is linear in the cell
     speed: Tensor  # (E,): ġ, as the slope across the cell
-    g_ends: Tensor  # (E, 2, m): all event functions, at the start and the end of the cell
 
 
 class Kinks:
@@ -101,62 +108,65 @@ class Kinks:
     ) -> tuple[Tensor, Tensor]:
         """The member and the time of each crossing, both (E,)."""
         with torch.no_grad():
-            points, found = self._scan(theta, y0, course, doses, tolerance)
-        if not len(found.member):
-            return found.member, theta.new_zeros(0)
-        grid, _ = course.with_edges(points)
+            found = self._scan(theta, y0, course, doses, tolerance)
+        member = found.member
+        if not len(member):
+            return member, found.time
+        # g gets its gradient from one more integration, which stops only at the crossings. A long
+        # step that touched both sides of one would spoil that gradient.
+        margin = KINK_MARGIN * tolerance * found.time
+        points = torch.stack([found.time - margin, found.start, found.time + margin], dim=1)
+        grid, _ = course.with_edges(_by_member(member, points, course.edges[:, -1].detach()))
         y = self._states(theta, y0, grid, doses)
-        at = found.member, found.cell
-        g = self._event_values(grid.edges[at], y[at], grid.u_start[at], theta[found.member])
+        at = member, (grid.edges[member] <= found.start[:, None]).sum(1) - 1
+        g = self._event_values(found.start, y[at], grid.u_start[at], theta[member])
         g = g.gather(1, found.column[:, None])[:, 0]
         # A Newton step of zero length gives the time the gradient of a root of g.
-        time = grid.edges[at] + grid.edges.detach().diff(dim=1)[at] * self._fraction(found)
-        return found.member, time + delay(g - g.detach(), found.speed)
-
-    def _fraction(self, cells: _Cells) -> Tensor:
-        """How far into its cell each crossing lies, if g is linear there."""
-        first, last = cells.g_ends.unbind(1)
-        column = cells.column[:, None]
-        first_mode = self._on_states.modes(first).gather(1, column)
-        fraction = torch.zeros_like(first_mode)
-        for halving in range(1, _HALVINGS + 1):
-            further = fraction + 0.5**halving
-            mode = self._on_states.modes(torch.lerp(first, last, further)).gather(1, column)
-            fraction = torch.where(mode == first_mode, further, fraction)
-        return fraction[:, 0]
+        return member, found.time + delay(g - g.detach(), found.speed)
 
     def _scan(
         self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses], tolerance: float
-    ) -> tuple[Tensor, _Cells]:
-        """The points that the last grid adds to the course, (B, N), and its cells with crossings.
+    ) -> _Cells:
+        """The narrow cells that hold the crossings.
 
         The model is continuous, so one integration shows all its crossings. Each grid divides the
         cells of the one before that hold any.
         """
         start, end = course.edges[:, 0], course.edges[:, -1]
-        narrow = max(_NARROW, torch.finfo(end.dtype).eps ** 0.5)  # or ġ would be all rounding
-        points, added = course.edges[:, :0], _inner_points(start, end, _CELLS)
+        points = _inner_points(start, end, _CELLS)
+        for each in doses:  # a bolus may carry a state over a kink at once
+            moments = each.moments[0]
+            reach = _narrow_width(moments, end[:, None], tolerance) / 3
+            points = torch.cat([points, moments - reach, moments + reach], dim=1)
         for count in range(_MOST_GRIDS):
-            points = torch.cat([points, added], dim=1)
             grid, _ = course.with_edges(points)
             y = self._states(theta, y0, grid, doses)
-            low, high = grid.edges[:, :-1], grid.edges[:, 1:]
-            thetas = theta[:, None].expand(-1, low.shape[1], -1)
-            g_low = self._event_values(low, y[:, :-1], grid.u_start, thetas)
-            g_high = self._event_values(high, y[:, 1:], grid.u_end, thetas)
+            g_low, g_high = self._at_cell_ends(theta, y, grid)
             found = self._crossings(theta, y, grid, g_low, g_high, tolerance)
 
+            low, high = grid.edges[:, :-1], grid.edges[:, 1:]
             divide = torch.zeros_like(low, dtype=torch.bool)
             if count < _WARY_GRIDS:
                 divide = self._may_hide_crossings(y, torch.cat([g_low, g_high[:, -1:]], dim=1))
             divide[found.member, found.cell] = True
-            divide &= high - low > narrow * high
+            divide &= high - low > _narrow_width(high, end[:, None], tolerance)
             if not divide.any():
                 break
-            inner = _inner_points(low[divide], high[divide], _SUBDIVISIONS)
-            member = divide.nonzero()[:, 0].repeat_interleave(inner.shape[1])
-            added = _by_member(member, inner.flatten(), end)
-        return points, found
+            added = _dividing_points(grid.edges, divide, found, tolerance)
+            points = torch.cat([points, added], dim=1)
+        return found
+
+    def _at_cell_ends(self, theta: Tensor, y: Tensor, grid: Course) -> tuple[Tensor, Tensor]:
+        """g at the start and at the end of every cell, both (B, N, m), from y at the edges."""
+        thetas = theta[:, None].expand(-1, y.shape[1], -1)
+        u = torch.cat([grid.u_start, grid.u_end[:, -1:]], dim=1)
+        g = self._event_values(grid.edges, y, u, thetas)
+        # A cell ends with the g that the next starts with, unless the controls jump between them.
+        g_high = g[:, 1:].clone()
+        if (jumps := (grid.u_end != u[:, 1:]).any(2)).any():
+            ends = grid.edges[:, 1:], y[:, 1:], grid.u_end, thetas[:, 1:]
+            g_high[jumps] = self._event_values(*(x[jumps] for x in ends))
+        return g[:, :-1], g_high
 
     def _crossings(
         self,
@@ -167,14 +177,16 @@ class Kinks:
         g_high: Tensor,
         tolerance: float,
     ) -> _Cells:
-        """From y at the grid's edges, and g at the start and end of its cells, both (B, N, m)."""
+        """From y at the grid's edges, and g at the start and end of its cells."""
         changed = self._on_states.modes(g_low) != self._on_states.modes(g_high)
         # A state that starts on its threshold, as an empty one does under `relu`, crosses nothing.
         changed &= (g_low != 0).cumsum(1) > 0
         member, cell, column = changed.nonzero().unbind(1)
         at = member, cell
-        speed = (g_high - g_low)[changed] / grid.edges.diff(dim=1)[at]
-        cells = _Cells(member, cell, column, speed, torch.stack([g_low[at], g_high[at]], dim=1))
+        start, width = grid.edges[at], grid.edges.diff(dim=1)[at]
+        time = start + width * self._fraction(g_low[at], g_high[at], column)
+        speed = (g_high[*at, column] - g_low[*at, column]) / width
+        cells = _Cells(member, cell, column, start, time, speed)
         if not len(member):
             return cells
 
@@ -187,6 +199,19 @@ class Kinks:
         noise = _NOISE * tolerance * (by_y.abs() * size[at]).sum(1)
         moves = speed.isfinite() & (speed.abs() * grid.edges[member, -1] > noise)
         return _Cells(*(part[moves] for part in cells))
+
+    def _fraction(self, first: Tensor, last: Tensor, column: Tensor) -> Tensor:
+        """Where each row's switch crosses, (E,), as g runs from `first` to `last`, both (E, m)."""
+        column = column[:, None]
+        if all(site.binary for site in self._on_states.sites):  # whose thresholds are at g = 0
+            return (first / (first - last)).gather(1, column)[:, 0]
+        first_mode = self._on_states.modes(first).gather(1, column)
+        fraction = torch.zeros_like(first_mode)
+        for halving in range(1, _HALVINGS + 1):
+            further = fraction + 0.5**halving
+            mode = self._on_states.modes(torch.lerp(first, last, further)).gather(1, column)
+            fraction = torch.where(mode == first_mode, further, fraction)
+        return fraction[:, 0]
 
     def _may_hide_crossings(self, y: Tensor, g: Tensor) -> Tensor:
         """For each cell, (B, N), from y and g at the N + 1 edges."""
@@ -220,6 +245,28 @@ def _on_both_sides(times: Tensor, edges: Tensor, tolerance: float) -> Tensor:
     return torch.stack([times - before, times + after], dim=2).flatten(1)
 
 
+def _narrow_width(time: Tensor, end: Tensor, tolerance: float) -> Tensor:
+    """The width at which a cell at this time is divided no further."""
+    least = torch.finfo(end.dtype).eps ** 0.5  # or ġ would be all rounding
+    return max(_NARROW, KINK_MARGIN * tolerance, least) * time + _FINEST * end
+
+
+def _dividing_points(edges: Tensor, divide: Tensor, found: _Cells, tolerance: float) -> Tensor:
+    """Even points in the cells of the mask `divide`, and points about the crossings among them.
+
+    They are (B, ·), padded with each member's last edge.
+    """
+    end, widths = edges[:, -1], edges.diff(dim=1)
+    even = _inner_points(edges[:, :-1][divide], edges[:, 1:][divide], _SUBDIVISIONS)
+    at = found.member, found.cell
+    member, time, width = (x[divide[at]] for x in (found.member, found.time, widths[at]))
+    least = _narrow_width(time, end[member], tolerance) / 3
+    offsets = width[:, None] * edges.new_tensor(_OFFSETS) + least[:, None]
+    about = time[:, None] + torch.cat([-offsets, offsets], dim=1)
+    owners = divide.nonzero()[:, 0]
+    return torch.cat([_by_member(owners, even, end), _by_member(member, about, end)], dim=1)
+
+
 def _inner_points(low: Tensor, high: Tensor, parts: int) -> Tensor:
     """The points, (N, parts − 1), that divide each of N intervals evenly."""
     fractions = torch.arange(1, parts, dtype=low.dtype, device=low.device) / parts
@@ -227,7 +274,7 @@ def _inner_points(low: Tensor, high: Tensor, parts: int) -> Tensor:
 
 
 def _by_member(member: Tensor, times: Tensor, end: Tensor) -> Tensor:
-    """Times (E,) of the ascending `member` as (B, K), padded with each member's `end`, (B,)."""
-    counts = member.bincount(minlength=len(end))
+    """Times (E, ...) of the ascending `member` as (B, K), padded with each one's `end`, (B,)."""
+    counts = member.bincount(minlength=len(end)) * times.shape[1:].numel()
     real = torch.arange(int(counts.max()), device=end.device) < counts[:, None]
     return end[:, None].expand_as(real).masked_scatter(real, times)
