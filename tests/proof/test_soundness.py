@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from torch.utils.dlpack import to_dlpack
 
 import torchmmx as mmx
 from torchmmx._proof import functions, rules, taylor, whole
@@ -205,6 +206,74 @@ def test_an_exit_is_refused_even_where_no_sample_would_show_it(name):
         mmx.certify(lambda x, y: EXITS[name](spike(y, width=1e-9)).double(), ZERO, mmx.Box(0, 1))
 
 
+def by_capsule(a):
+    return torch.from_dlpack(to_dlpack(a))
+
+
+EXPORTS = {
+    "to NumPy": np.from_dlpack,
+    "to torch": torch.from_dlpack,
+    "by capsule": by_capsule,
+    "by capsule to NumPy": lambda a: by_capsule(a).numpy(),
+}
+ALIAS_READS = {
+    "as it is": torch.as_tensor,
+    "copied": lambda alias: torch.as_tensor(alias).clone(),
+    "in Python": lambda alias: torch.tensor(alias.tolist(), dtype=torch.float64),
+}
+
+
+@pytest.mark.parametrize("read", ALIAS_READS.values(), ids=ALIAS_READS)
+@pytest.mark.parametrize("export", EXPORTS.values(), ids=EXPORTS)
+@pytest.mark.parametrize("is_written_first", [False, True])
+def test_y_in_memory_that_is_shared_by_dlpack_is_refused(is_written_first, export, read):
+    def f(x, y):
+        buffer = y.new_zeros(len(y) + 1)[1:]
+        alias = None if is_written_first else export(buffer)
+        buffer.copy_(spike(y, width=1e-9))
+        return read(export(buffer) if is_written_first else alias)
+
+    # torch's own import first asks whether the tensor is pinned.
+    with pytest.raises(ValueError, match=r"DLPack|dlpack|is_pinned"):
+        mmx.certify(f, ZERO, mmx.Box(0, 1))
+
+
+def test_an_alias_from_before_the_trace_is_refused():
+    buffer = torch.zeros(3, dtype=torch.float64)
+    alias = torch.from_dlpack(buffer[1:])
+    with pytest.raises(ValueError, match="DLPack"):
+        trace(lambda v: (buffer.copy_(v), alias)[1], torch.ones(3, dtype=torch.float64))
+
+
+def test_a_constant_that_is_changed_through_an_alias_counts_as_it_then_is():
+    def f(x, y):
+        heights = x + y.new_ones(2)
+        by_capsule(heights[1:]).fill_(5)
+        return heights[1] * spike(y)
+
+    assert_proves(mmx.certify(f, ZERO, mmx.Box(0, 1)), 5)
+
+
+@pytest.mark.parametrize("export", EXPORTS.values(), ids=EXPORTS)
+def test_constants_may_be_shared_by_dlpack(export):
+    def f(x, y):
+        heights, result = y.new_zeros(2), y.new_zeros(len(y))
+        alias = export(heights[1:])
+        heights += 5
+        result += spike(y)
+        return torch.as_tensor(alias) * result
+
+    assert_proves(mmx.certify(f, ZERO, mmx.Box(0, 1)), 5)
+
+
+@pytest.mark.parametrize(
+    ("compare", "value"),
+    [(lambda a: a == 1j, 1), (lambda a: a != 1j, 2), (lambda a: (a > 2).long() == 0j, 2)],
+)
+def test_a_real_tensor_may_be_compared_with_a_complex_number(compare, value):
+    assert_proves(mmx.certify(lambda x, y: spike(y) + compare(y[:, 0]), ZERO, mmx.Box(0, 1)), value)
+
+
 @pytest.mark.parametrize(
     "overwrite", [lambda c: c.apply_(lambda _: 5.0), lambda c: c.numpy().fill(5)]
 )
@@ -308,6 +377,7 @@ def writing(write):
         lambda a: a[:, 2::2].add_(a[:, :-2:2]),
         lambda a: a[:, 2::2].copy_(a[:, :-2:2]),
         lambda a: torch.sub(a[:, :-2:2], 0, out=a[:, 2::2]),
+        lambda a: operator.setitem(a, (slice(None), [2, 4]), a[:, :4:2]),
     ],
 )
 def test_a_write_that_overtakes_its_own_reads_is_refused(write):

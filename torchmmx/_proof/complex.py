@@ -6,7 +6,7 @@ The tracer records the rewritten form, so complex numbers need no enclosures of 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -155,6 +155,12 @@ _BY_PART: dict[str, tuple[int, ...]] = {
 }
 # Operations whose formula for real numbers holds for complex ones.
 _AS_FOR_REALS = {"prod", "cumprod", "addmm", "addmv", "baddbmm", "tan", "log1p", "expm1"}
+
+
+def is_involved(call: Call, outputs: Sequence[Tensor]) -> bool:
+    """Whether the call takes or gives complex numbers. In y == 1j, no tensor holds one."""
+    has_number = any(isinstance(x, complex) for x in call.args)
+    return has_number or any(x.is_complex() for x in [*call.tensors, *outputs])
 
 
 def formula(call: Call, varies: Callable[[object], bool]) -> Callable[[], object] | None:

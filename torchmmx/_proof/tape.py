@@ -36,6 +36,7 @@ class Tape:
     Attributes:
         precision: float32 once the function has rounded anything to less than float64.
         refusal: the first reason to refuse the function, kept in case that catches the error.
+        shadow: the entry numbers of the tracked tensors.
         size: a measure of the memory that the trace takes, in entries.
     """
 
@@ -44,7 +45,7 @@ class Tape:
         self._zero = Instruction(0, 1, varies=False, rule=partial(taylor.constant, v.new_zeros(1)))
         self._input = Instruction(1, v.numel(), varies=True)
         self._instructions = [self._zero, self._input]  # in the order of their entries
-        self._shadow = Shadow(self._constant)
+        self.shadow = Shadow(self._constant)
         self._dtypes: StorageMap[torch.dtype] = StorageMap()
         self.precision = torch.float64
         self.refusal: NoEnclosure | None = None
@@ -60,25 +61,25 @@ class Tape:
         return program
 
     def tracks(self, tensor: Tensor) -> bool:
-        return self._shadow.tracks(tensor)
+        return self.shadow.tracks(tensor)
 
     def varies(self, *values: object) -> bool:
         """Whether an entry of any tensor among them depends on the input."""
         tracked = filter(self.tracks, tensors_in(values))
-        return any(self._varies(self._shadow.read(self._stored(x))) for x in tracked)
+        return any(self._varies(self.shadow.read(self._stored(x))) for x in tracked)
 
     def read(self, value: Tensor | float) -> Tensor:
         """The entry numbers of a tensor or a number."""
         if not isinstance(value, Tensor):
             dtype = torch.int64 if isinstance(value, int) else torch.float64
             value = torch.tensor(value, dtype=dtype, device=self._device)
-        return self._signed(value, self._shadow.read(self._stored(value)))
+        return self._signed(value, self.shadow.read(self._stored(value)))
 
     def write(self, tensor: Tensor, numbers: Tensor) -> None:
         stored = self._stored(tensor)
         if not self.tracks(stored):
             self._charge(storage_size(stored))
-        self._shadow.write(stored, self._signed(tensor, numbers), fresh=fills_storage(stored))
+        self.shadow.write(stored, self._signed(tensor, numbers), fresh=fills_storage(stored))
         self._dtypes[stored] = stored.dtype
 
     def release(self, tensor: Tensor, name: str, is_copy: bool) -> None:
@@ -94,7 +95,7 @@ class Tape:
                 self.refusal = self.refusal or NoEnclosure(reads_y(name))
                 raise self.refusal
             if not is_copy:
-                self._shadow.forget(tensor)
+                self.shadow.forget(tensor)
 
     def append(
         self,
@@ -159,7 +160,7 @@ class Tape:
         return self.append(numbers.shape, taylor.TaylorModel.__neg__, [numbers])
 
     def _is_fixed_storage(self, tensor: Tensor) -> bool:
-        return not self._varies(self._shadow.read_storage(tensor))
+        return not self._varies(self.shadow.read_storage(tensor))
 
     def _varies(self, numbers: Tensor) -> bool:
         return any(source.varies for source in self._sources(numbers))

@@ -33,7 +33,6 @@ from torchmmx._trace import (
     Call,
     ExitGuard,
     Observer,
-    is_shared_with_numpy,
     overwrites_first,
     tensors_in,
 )
@@ -51,8 +50,6 @@ _COPIES = _MOVES | _INDEXING | {"_to_copy", "constant_pad_nd"}
 _WITHIN_FLOAT32 = {torch.bool, torch.uint8, torch.int8, torch.int16, torch.float32}
 # Views, although torch does not mark them so.
 _UNMARKED_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
-# Elementwise operations, some of whose overloads torch does not mark so.
-_UNTAGGED_ELEMENTWISE = whole.POINTWISE | {"copy"}
 # Options of elementwise operations, with the values at which they change nothing.
 _NEUTRAL_OPTIONS = (("alpha", 1), ("rounding_mode", None))
 # Arguments that, when zero or false, keep an operation from drawing random numbers.
@@ -96,11 +93,12 @@ def _record(
 ) -> tuple[Tape, Tensor]:
     v = v.clone()
     tape = Tape(v)
-    guard = ExitGuard(tape.tracks, tape.release)
+    guard = ExitGuard(tape.shadow, tape.release)
     recorder = _Recorder(tape, guard, check, steps)
     try:
         with torch.enable_grad(), guard, recorder:
             result = function(v)
+        guard.admit(result)
     except Exception:
         if tape.refusal is None:  # Otherwise this error is only a consequence of the refusal.
             raise
@@ -198,9 +196,10 @@ class _Recorder(Observer):
             with self:
                 target.resize_(result.shape)
         _require_no_overlap(call, target)
-        is_shared = is_shared_with_numpy(target)
+        is_shared = self._guard.is_shared(target)
         if is_shared and tape.varies(result):
-            raise NoEnclosure(reads_y(f"{call.name.strip('_')} to memory shared with NumPy"))
+            name = call.name.strip("_")
+            raise NoEnclosure(reads_y(f"{name} to memory shared with NumPy or by DLPack"))
         if tape.tracks(target) or (tape.tracks(result) and not is_shared):
             tape.write(target, tape.read(result).clone())  # The two may overlap.
         return target.copy_(result)
@@ -260,7 +259,7 @@ class _Recorder(Observer):
             return [self._converted(call.args[0], first)]
         if call.name == "clone":
             return [self._tape.read(call.args[0])]
-        if any(x.is_complex() for x in [*call.tensors, *outputs]):
+        if complex.is_involved(call, outputs):
             formula = complex.formula(call, self._tape.varies) or rules.decomposition(call)
             return self._rewritten(("complex", call.func), formula, outputs)
         if (moved := self._rearranged(call, first)) is not None:
@@ -452,9 +451,8 @@ def _require_no_side_effect(call: Call) -> None:
 
 def _require_no_overlap(call: Call, target: Tensor) -> None:
     """Refuse a write such as a[:, 1:] += a[:, :-1], which is not the same as out of place."""
-    name = call.name.removesuffix("_")
-    is_elementwise = torch.Tag.pointwise in call.func.tags or name in _UNTAGGED_ELEMENTWISE
-    if is_elementwise and any(overwrites_first(target, x) for x in call.tensors):
+    if overwrites_first(call, target):
+        name = call.name.removesuffix("_")
         raise NoEnclosure(
             f"it overwrites entries that it has yet to read, in {name}. Clone the argument "
             "that overlaps the result"

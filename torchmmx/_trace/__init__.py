@@ -10,11 +10,4 @@ shadow        what a tracer knows about each entry of a tensor
 
 from .exits import ExitGuard
 from .observer import INDEXING, MOVES, READS, SHAPE_ONLY, Call, Observer, tensors_in
-from .shadow import (
-    Shadow,
-    StorageMap,
-    fills_storage,
-    is_shared_with_numpy,
-    overwrites_first,
-    storage_size,
-)
+from .shadow import Shadow, StorageMap, fills_storage, overwrites_first, storage_size

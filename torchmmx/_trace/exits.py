@@ -8,6 +8,10 @@ and methods that Python calls. A call on a traced tensor is safe if it
 - makes text that is being printed or logged.
 
 Anything else, such as `tolist`, `apply_` or `torch.tensor` of a list of tensors, is an exit.
+
+Memory that is shared, with NumPy or by DLPack, can be read and written under another name without
+any call. So the trace is kept out of it: a traced tensor whose memory turns out to be shared has
+left by an exit, and a tracer asks `is_shared` before it follows a write.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +24,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from .observer import Call
 from .printing import is_printing
-from .shadow import storage_address, whole_storage
+from .shadow import Shadow, address_range, is_foreign, shares_memory, storage_address, whole_storage
 
 # Functions and attributes that use no tensor's values.
 _DESCRIPTIONS = frozenset(
@@ -48,20 +52,32 @@ class ExitGuard(TorchFunctionMode):
     """A context that reports each tensor that leaves a trace. The tracer must `note` every call.
 
     Args:
-        tracks: whether a tensor is in the trace.
+        shadow: tracks the tensors that are in the trace.
         release: takes such a tensor, the name of its exit, and whether that only copies the values.
     """
 
-    def __init__(
-        self, tracks: Callable[[Tensor], bool], release: Callable[[Tensor, str, bool], None]
-    ) -> None:
+    def __init__(self, shadow: Shadow, release: Callable[[Tensor, str, bool], None]) -> None:
         super().__init__()
-        self._tracks = tracks
+        self._tracks = shadow.tracks
+        self._overlapping = shadow.overlapping
         self._release = release
         self._dispatched: set[int | None] = set()  # addresses of storages, during the current call
+        # By address range. The storages are kept alive, so that no other can take over that range.
+        self._shared: dict[tuple[int, int], torch.UntypedStorage] = {}
+
+    def is_shared(self, tensor: Tensor) -> bool:
+        """Whether a write to it could be read unobserved, through an array or another storage."""
+        own = tensor.untyped_storage()
+        return is_foreign(tensor) or any(shares_memory(own, each) for each in self._shared.values())
+
+    def admit(self, *values: object) -> None:
+        """Check tensors that the function uses or returns, since an import by DLPack is unseen."""
+        for tensor in filter(is_foreign, _tensors(values)):
+            self._share(tensor)
 
     def note(self, call: Call) -> None:
         """The dispatcher has got this operation. A mere view accounts for no use of the values."""
+        self.admit(*call.tensors)
         if not call.func.is_view:
             self._dispatched.update(map(storage_address, call.tensors))
 
@@ -83,15 +99,32 @@ class ExitGuard(TorchFunctionMode):
     def _run_checked(self, name: str, func: Callable, args: tuple, kwargs: dict) -> object:
         """Run the call, and release each traced argument that the trace did not follow into it."""
         used = [value for k, value in enumerate(args) if k != _TEMPLATES.get(name)]
-        traced = list(filter(self._tracks, _tensors([*used, *kwargs.values()])))
+        tensors = list(_tensors([*used, *kwargs.values()]))
+        self.admit(*tensors)
+        traced = list(filter(self._tracks, tensors))
         self._dispatched = set()
         result = func(*args, **kwargs)
-        if traced and result is not NotImplemented:  # Then Python asks the other operand.
+        if result is NotImplemented:  # Then Python asks the other operand.
+            return result
+        if traced:
             followed = self._followed(name, result)
             for tensor in traced:
                 if storage_address(tensor) not in followed:
                     self._release(tensor, name, name in _COPIES)
+        if not (name in _COPIES or _is_only_tensors(result)):  # The result may hold their memory.
+            for tensor in filter(storage_address, tensors):
+                self._share(tensor)
         return result
+
+    def _share(self, tensor: Tensor) -> None:
+        """Remember its memory as shared. A second name for a tracked address is followed as is."""
+        storage = tensor.untyped_storage()
+        if not tensor.numel() or self._tracks(tensor) or address_range(storage) in self._shared:
+            return
+        with _disable_current_modes():  # This search is not part of the function.
+            for traced in self._overlapping(tensor):
+                self._release(traced, "memory shared by DLPack", False)
+        self._shared[address_range(storage)] = storage
 
     def _followed(self, name: str, result: object) -> set[int | None]:
         """The addresses of the storages whose use by the call that just ended is in the trace."""

@@ -29,6 +29,8 @@ SHAPE_ONLY = frozenset(
 )
 # Operations that turn values into a Python object or a shape. The first is behind `if` and `float`.
 READS = frozenset({"_local_scalar_dense", "equal", "nonzero"})
+# Elementwise operations, some of whose overloads torch does not mark so.
+_UNTAGGED_ELEMENTWISE = frozenset({"copy", "floor_divide", "masked_fill", "where"})
 
 
 def tensors_in(values: Sequence) -> list[Tensor]:
@@ -66,6 +68,11 @@ class Call(NamedTuple):
     def is_view(self) -> bool:
         """Whether torch marks the result as another layout of an argument's storage."""
         return self.func.is_view or torch.Tag.inplace_view in self.func.tags
+
+    @property
+    def is_elementwise(self) -> bool:
+        is_tagged = torch.Tag.pointwise in self.func.tags
+        return is_tagged or self.name.removesuffix("_") in _UNTAGGED_ELEMENTWISE
 
     @property
     def is_in_place(self) -> bool:

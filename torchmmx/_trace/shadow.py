@@ -6,6 +6,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from .observer import Call
+
 Value = TypeVar("Value")
 
 
@@ -17,18 +19,26 @@ class StorageMap(Generic[Value]):
 
     def __init__(self) -> None:
         # By address. The storage is kept alive, so that no other can take over that address.
-        self._items: dict[int | None, tuple[torch.UntypedStorage, Value]] = {}
+        self._items: dict[int | None, tuple[torch.UntypedStorage, torch.dtype, Value]] = {}
 
     def get(self, tensor: Tensor) -> Value | None:
         item = self._items.get(self._key(tensor))
-        return None if item is None else item[1]
+        return None if item is None else item[2]
 
     def __setitem__(self, tensor: Tensor, value: Value) -> None:
         if (key := self._key(tensor)) is not None:
-            self._items[key] = tensor.untyped_storage(), value
+            self._items[key] = tensor.untyped_storage(), tensor.dtype, value
 
     def __delitem__(self, tensor: Tensor) -> None:
         del self._items[self._key(tensor)]
+
+    def overlapping(self, tensor: Tensor) -> list[Tensor]:
+        """A flat tensor on each storage among the keys that shares memory with this tensor's."""
+        return [
+            torch.empty(0, dtype=dtype, device=storage.device).set_(storage)
+            for storage, dtype, _ in self._items.values()
+            if shares_memory(tensor.untyped_storage(), storage)
+        ]
 
     @staticmethod
     def _key(tensor: Tensor) -> int | None:
@@ -53,6 +63,10 @@ class Shadow:
     def tracks(self, tensor: Tensor) -> bool:
         """Whether any part of its storage has been written."""
         return self._numbers.get(tensor) is not None
+
+    def overlapping(self, tensor: Tensor) -> list[Tensor]:
+        """The tracked storages, as flat tensors, that share memory with its own."""
+        return self._numbers.overlapping(tensor)
 
     def read(self, tensor: Tensor) -> Tensor:
         """Its numbers, in its shape. For a tracked tensor they are a view, which writes change."""
@@ -106,26 +120,42 @@ def storage_address(tensor: Tensor) -> int | None:
     return tensor.untyped_storage().data_ptr() if has_storage else None
 
 
-def overwrites_first(target: Tensor, source: Tensor) -> bool:
-    """Whether an elementwise write to `target` changes an entry of `source` before reading it.
+def address_range(storage: torch.UntypedStorage) -> tuple[int, int]:
+    """The address of its first byte, and the one after its last."""
+    return storage.data_ptr(), storage.data_ptr() + storage.nbytes()
 
-    torch works through the target in the order of its memory, and notices only some such overlaps.
+
+def shares_memory(first: torch.UntypedStorage, second: torch.UntypedStorage) -> bool:
+    starts, ends = zip(address_range(first), address_range(second), strict=True)
+    return max(starts) < min(ends)
+
+
+def is_foreign(tensor: Tensor) -> bool:
+    """Whether its memory came from outside torch, as by DLPack, or has been lent to NumPy.
+
+    torch marks such a storage as one that cannot be resized. An export by DLPack leaves no mark.
     """
-    if source is target or storage_address(source) != storage_address(target):
+    return bool(storage_address(tensor)) and not tensor.untyped_storage().resizable()
+
+
+def overwrites_first(call: Call, target: Tensor) -> bool:
+    """Whether the call's write to `target` may change an entry of an argument before reading it.
+
+    torch notices only some such overlaps. An elementwise operation works through the target in the
+    order of its memory, and `fill_` reads before it writes. Any other may work in any order.
+    """
+    if call.name == "fill_":
         return False
-    written, read = _byte_offsets(target), _byte_offsets(source)
-    return bool((torch.isin(read, written) & (read < written)).any())
+    for source in call.tensors:
+        if source is not target and storage_address(source) == storage_address(target):
+            written, read = _byte_offsets(target), _byte_offsets(source)
+            is_late = read < written if call.is_elementwise else True
+            if (torch.isin(read, written) & is_late).any():
+                return True
+    return False
 
 
 def _byte_offsets(tensor: Tensor) -> Tensor:
     """Where each entry lies in the storage, in the tensor's shape."""
     offsets = torch.arange(storage_size(tensor), device=tensor.device) * tensor.itemsize
     return offsets.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).contiguous()
-
-
-def is_shared_with_numpy(tensor: Tensor) -> bool:
-    """Whether NumPy or another library holds its memory too, and so could read it unobserved.
-
-    torch marks such a storage as one that cannot be resized.
-    """
-    return not tensor.untyped_storage().resizable()

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.nn import functional
+from torch.utils.dlpack import to_dlpack
 
 from torchmmx._ode._model import Untraceable, record
 from torchmmx._ode._model.tracing import trace
@@ -59,9 +61,9 @@ def given_other_data(y):
     return result
 
 
-def read_through_an_earlier_array(y):
+def read_through_an_earlier_array(y, export=torch.Tensor.numpy):
     buffer = torch.zeros_like(y)
-    array = buffer.numpy()
+    array = export(buffer)
     buffer += y
     return y * float(array[0, 0])
 
@@ -79,6 +81,8 @@ REFUSED = {
     "apply_": lambda y: (2 * y).apply_(math.sin),
     "map_": lambda y: torch.ones_like(y).map_(y, max),
     "earlier array": read_through_an_earlier_array,
+    "earlier array by DLPack": lambda y: read_through_an_earlier_array(y, np.from_dlpack),
+    "capsule": lambda y: torch.from_dlpack(to_dlpack((2 * y)[1:])),
     "allclose": lambda y: y if torch.allclose(y, 2 * y) else -y,
     "bits": lambda y: y.view(torch.int64) * y,
     "resized": lambda y: (2 * y).resize_(50, 1)[:3],
@@ -93,6 +97,42 @@ REFUSED = {
 def test_what_the_trace_cannot_follow_is_refused(function):
     with pytest.raises(Untraceable):
         record(function, [START], 200)
+
+
+def writing(write):
+    def function(y):
+        a = torch.cat([y, y * y])
+        write(a)
+        return a
+
+    return function
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda a: a[2::2].add_(a[:-2:2]),
+        lambda a: a[2::2].copy_(a[:-2:2]),
+        lambda a: a.index_put_((torch.tensor([2, 4]),), a[:4:2]),
+    ],
+)
+def test_a_write_that_overtakes_its_own_reads_is_refused(write):
+    with pytest.raises(Untraceable, match="yet to read"):
+        record(writing(write), [START], 200)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda a: a[2::2].add_(a[:-2:2].clone()),
+        lambda a: a[:-2:2].add_(a[2::2]),
+        lambda a: a[1::2].mul_(a[::2]),
+        lambda a: a.mul_(a),
+    ],
+)
+def test_other_writes_within_one_tensor_follow_torch(write):
+    function = writing(write)
+    torch.testing.assert_close(trace(function, [START])(OTHERS), function(OTHERS))
 
 
 def test_replaced_data_is_followed_or_refused():

@@ -17,7 +17,7 @@ from torchmmx._trace import (
     Call,
     ExitGuard,
     Observer,
-    is_shared_with_numpy,
+    overwrites_first,
     tensors_in,
 )
 
@@ -44,14 +44,16 @@ class _ExpressionRecorder(Observer):
         super().__init__()
         self._rules = rules
         self._shadow = rules.shadow
-        self._guard = ExitGuard(self._shadow.tracks, self._refuse_exit)
+        self._guard = ExitGuard(self._shadow, self._refuse_exit)
         self._refusal: Untraceable | None = None
 
     def run(self, function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:
         """The function's result. A refusal stands even if the function catches it."""
         try:
             with self._guard, self:
-                return function(*inputs)
+                result = function(*inputs)
+            self._guard.admit(result)
+            return result
         finally:
             if self._refusal is not None:
                 raise self._refusal
@@ -106,8 +108,12 @@ class _ExpressionRecorder(Observer):
         if out_of_place is None:
             raise no_rule(call.name)
         value = self._record(out_of_place)
-        if is_shared_with_numpy(target):
-            raise Untraceable("it writes to memory that it shares with NumPy")
+        if self._guard.is_shared(target):
+            raise Untraceable("it writes to memory that it shares with NumPy or by DLPack")
+        if overwrites_first(call, target):
+            raise Untraceable(
+                "it overwrites entries that it has yet to read (a clone of them can be traced)"
+            )
         copy = Call(torch.ops.aten.copy.default, (target, value), {})
         self._shadow.write(target, self._rules.apply(copy, target), fresh=False)
         return target.copy_(value)
