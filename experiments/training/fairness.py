@@ -1,4 +1,7 @@
-"""The solver on a classifier under eight constraints, beside Cooper on the full batch."""
+"""The solver on a classifier under eight constraints, beside Cooper on the full batch.
+
+Both train in float32, and are judged in float64.
+"""
 
 from torch import nn
 
@@ -8,21 +11,20 @@ from experiments.training.contest import Contender, Problem, compare
 from experiments.training.report import fractions
 
 TASK = optimizer.fairness()
-DATA = tuple(part.double() for part in TASK.data)
 
 
 def problem(seed: int) -> Problem:
     return {
-        "f": lambda model, y: TASK.rows(model, *DATA)[0][y],
-        "x0": TASK.model(seed).double(),
+        "f": lambda model, y: TASK.rows(model, *TASK.data)[0][y],
+        "x0": TASK.model(seed),
         "y": mmx.Finite(1),
-        "ineq": lambda model: TASK.rows(model, *DATA)[1],
+        "ineq": lambda model: TASK.rows(model, *TASK.data)[1],
     }
 
 
 def with_cooper(problem: Problem, seconds: float, lr: float, dual_lr: float) -> None:
-    """In float32, with one pass for the loss and the constraints."""
-    model: nn.Module = problem["x0"].float()
+    """With one pass for the loss and the constraints."""
+    model: nn.Module = problem["x0"]
     optimizer.with_cooper(
         TASK, model, TASK.stream(model, 0), fractions(seconds), lr, dual_lr, penalty=0
     )
