@@ -98,7 +98,7 @@ def test_no_radius_is_wasted_beyond_clip(y):
     room = torch.where(weights > 0, 1 - inputs, inputs).clamp_max(1 if type(y) is mmx.Ball else 0.5)
     for move, weight, limits in zip(moves, weights, room.tolist(), strict=True):
         bounds = [(0, limit) for limit in limits]
-        best = -linprog(-weight.abs(), np.ones((1, 30)), [3], bounds=bounds).fun
+        best = -linprog(-weight.abs().numpy(), np.ones((1, 30)), [3], bounds=bounds).fun
         assert float(move @ weight) == pytest.approx(best, rel=1e-3)
     assert moves.abs().sum(1).max() < 3 + 1e-5
 
@@ -228,6 +228,29 @@ def test_a_resumed_run_equals_an_unbroken_one(name):
     criteria = unbroken, resumed, pickle.loads(pickle.dumps(unbroken)), copy.deepcopy(unbroken)
     for _ in range(4):
         assert len({criterion(model, *batch).item() for criterion in criteria}) == 1
+
+
+@pytest.mark.parametrize(
+    ("sign", "options", "passes"), [(1, {}, 4), (-1, {}, 1), (-1, {"steps": 0}, 4)]
+)
+def test_a_classifier_warms_up_on_single_draws_while_it_is_wrong(sign, options, passes):
+    batch, calls = (torch.tensor([[1.0, 0.0]] * 8), torch.ones(8)), []
+
+    def model(points):
+        calls.append(points)
+        return sign * right_half(points)
+
+    first, resumed = (robust.AdversarialLoss(ANGLES, transform=turn, **options) for _ in range(2))
+    first(model, *batch)
+    resumed.load_state_dict(first.state_dict())
+    calls.clear()
+    resumed(model, *batch)
+    assert len(calls) == passes
+    # Neither validation nor a long run is left with single draws.
+    resumed.eval()(model, *batch)
+    resumed.set_extra_state(resumed.get_extra_state() | {"calls": 2049})
+    resumed.train()(model, *batch)
+    assert len(calls) == passes + 8
 
 
 def test_the_set_may_change_between_calls():

@@ -59,7 +59,7 @@ def test_a_random_polytope_agrees_with_linear_programming():
     rows, directions = normal(8, 5, seed=1), normal(20, 5)
     polytope = mmx.Polytope(-1, 1, rows, torch.ones(8))
     y = robust.worst_cases(lambda y: (directions * y).sum(1), polytope, 20, steps=10)
-    best = [-linprog(-c, rows, np.ones(8), bounds=(-1, 1)).fun for c in directions.numpy()]
+    best = [-linprog(-c, rows.numpy(), np.ones(8), bounds=(-1, 1)).fun for c in directions.numpy()]
     torch.testing.assert_close((directions * y).sum(1), torch.tensor(best), atol=1e-4, rtol=0)
 
 

@@ -55,9 +55,9 @@ def attack(
         clip: (lower, upper) limits on the inputs: numbers, tensors that broadcast, or None.
         loss: ``loss(outputs, targets)``, one value per example, to be maximised. The default is
             the lead of the best wrong class over the right one, which does not saturate.
-        steps: Ascent steps in each run: 30 by default, or 6 in a set of up to six dimensions.
+        steps: Ascent steps in each run: 30 by default, or 4 in a set of up to six dimensions.
             With 0, a set is only sampled, and no gradient is needed.
-        restarts: Runs after the first: 9 by default, or 3 in a set of up to six dimensions. They
+        restarts: Runs after the first: 9 by default, or 2 in a set of up to six dimensions. They
             start at random points of a ball, or at the best samples of a set, which has 32 for
             each run. With the default loss they skip the examples that are already misclassified,
             and those that nearly are get three times as many again.

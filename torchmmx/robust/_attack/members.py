@@ -27,7 +27,9 @@ _COVERING_SAMPLE = 32  # from this size on, a chart's sample has the set's corne
 _POOL = 1024  # points from which random draws are taken
 _POOL_ENTRIES = 2**18  # in all, which makes the pool of a large set smaller
 _LEAST_POOL = 16  # points, however large the set
-_STRETCH = 2.0  # of the pool about its centre; what leaves the set comes back to its boundary
+# The pool is a sample that is stretched about its centre, and brought back into the set. In a box
+# this factor puts half of all coordinates at a bound. With more, a model never learns the inside.
+_STRETCH = 1.4
 
 # Lengths of steps, as shares of the set's diameter.
 _LOCAL_STEP = 0.1  # the first from a good sample in few dimensions: about the samples' spacing

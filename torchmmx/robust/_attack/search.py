@@ -59,7 +59,7 @@ class Effort(NamedTuple):
 
 
 _FULL_EFFORT = Effort(steps=30, restarts=9)  # a restart for each wrong class of ten
-_LOCAL_EFFORT = Effort(steps=6, restarts=3)  # where a sample has come near the worst case
+_LOCAL_EFFORT = Effort(steps=4, restarts=2)  # where a sample has come near the worst case
 
 
 class _Evidence(NamedTuple):
@@ -389,10 +389,17 @@ class SetSearch(AttackSearch[SetRegion]):
             return None
         return super()._target_classes(restart)
 
+    def _gradients_are_suspect(self, ascent_value: Tensor) -> bool:
+        # In few dimensions the sample has been the search without gradients. A further one gains
+        # by finding other peaks, as an interpolated image has many, and that blames no gradient.
+        if self._region.members.has_few_dimensions and Finding.NO_GRADIENT not in self.findings:
+            return False
+        return super()._gradients_are_suspect(ascent_value)
+
     def _second_start(self, objective: Objective) -> Tensor:
         is_finite = self._region.members.chart.finite
         count = self._sample_size() if is_finite else _LOSS_SAMPLES
-        return self._region.best_of(objective, count, self._generator)
+        return self._region.best_of(objective, count, self._generator)[0]
 
     def _climb(self, objective: Objective, region: SetRegion, start: Tensor) -> Tensor:
         return region.climb(objective, start, self._steps)

@@ -53,11 +53,13 @@ class SetRegion(Region):
         """At most ``count`` offsets, (count, B, m)."""
         return self.members.draws(count, len(self.center), generator)
 
-    def best_of(self, objective: Objective, count: int, generator: torch.Generator) -> Tensor:
-        """Each example's best of ``count`` draws."""
+    def best_of(
+        self, objective: Objective, count: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Each example's best of ``count`` draws, and the values (draws, B) of them all."""
         draws = self.draws(count, generator)
         values = torch.stack([value_at(objective, self, offset) for offset in draws])
-        return best_draws(draws, values, 1)[0]
+        return best_draws(draws, values, 1)[0], values
 
     def climb(self, objective: Objective, offset: Tensor, steps: int) -> Tensor:
         """The best offset that ``steps`` steps of ascent reach."""

@@ -52,6 +52,7 @@ class AdversarialLoss(nn.Module):
 
     In a set that is no ball around the inputs, each example takes the worst of three members,
     which are drawn mostly on the boundary. Only in more than six dimensions does it climb on.
+    In fewer, and by default, a classifier trains on single draws until it gets nine in ten right.
 
     The search runs with the model in eval mode; the returned loss comes from one pass in the
     model's own mode. After ``criterion.eval()`` a call changes no state and logs nothing.
@@ -222,7 +223,12 @@ class Madry:
         """Each example's loss at ``inputs``, and the number of terms that it is the mean of."""
         if self._loss is not None:
             return means_and_counts(self._loss, forward(inputs), self._targets)
-        _, logits = self._read(forward, inputs, self._targets)
+        if self._read.probabilities is None:
+            # No search has called the model. The reader would ask for a gradient in the inputs, but
+            # the parameters give this pass a graph already.
+            _, logits = self._read.from_outputs(forward(inputs), forward, inputs, self._targets)
+        else:
+            _, logits = self._read(forward, inputs, self._targets)
         return cross_entropy(logits, self._labels_for(logits))
 
     def training_losses(

@@ -6,7 +6,9 @@ hash of the example. `WarmStartedPGD` searches from them, and sets its number of
 occasional *audit*: a comparison with a longer search from a random point.
 
 In a set that is no ball, the search starts from the worst of a few random members instead. In few
-dimensions that is all: an ascent would cost more updates than its worse cases win back.
+dimensions that is all: an ascent would cost more updates than its worse cases win back. A
+classifier first has a *warm-up* on single draws, as on worst cases alone it often never gets beyond
+a constant prediction.
 """
 
 from collections import OrderedDict
@@ -41,6 +43,8 @@ _COLD_SHARE = 0.1
 
 _SET_DRAWS = 3  # members of a set that are tried for each example; together they cost one update
 _SET_STEPS = 2  # by default in a set of many dimensions: one to a vertex, and one to correct it
+_WARM_UP_ERROR = 0.1  # while more of the draws are misclassified, each is hard enough by itself
+_LONGEST_WARM_UP = 2048  # calls, since on noisy labels the error never falls so far
 
 _AUDIT_EVERY = 32  # calls; an audit then adds about a quarter of a step to each
 _AUDIT_STEPS = 8  # or twice the search's own, if that is more
@@ -202,8 +206,12 @@ class WarmStartedPGD:
             steps = (self._steps or 1) + self._extra + is_cold
         else:
             assert isinstance(region, SetRegion)
-            start = region.best_of(objective, _SET_DRAWS, generator)
             steps = self._steps_in_set(region)
+            is_classifier = is_log_odds and targets[0].numel() == 1
+            if is_classifier and self._steps is None and not steps and call is not None:
+                start = self._draw_with_warm_up(objective, region, generator, call, is_sharded)
+            else:
+                start, _ = region.best_of(objective, _SET_DRAWS, generator)
         if is_sharded:
             steps = _most_of_all_ranks(steps, start.device)
         offset = self._ascend(objective, region, start, steps)
@@ -226,6 +234,30 @@ class WarmStartedPGD:
         # The first release had no audits.
         self._extra = state.get("extra_steps", 0)
         self._small_gaps = state.get("level_audits", 0)
+
+    def _draw_with_warm_up(
+        self,
+        log_odds: Objective,
+        region: SetRegion,
+        generator: torch.Generator,
+        call: int,
+        is_sharded: bool,
+    ) -> Tensor:
+        """Each example's worst of a few members, or in the warm-up a single one.
+
+        An audit ends the warm-up by adding 1 to the effort: for a sharded model, on all ranks at
+        once.
+        """
+        if self._extra or call >= _LONGEST_WARM_UP:
+            return region.best_of(log_odds, _SET_DRAWS, generator)[0]
+        if call % _AUDIT_EVERY:
+            return region.random(generator)
+        worst, values = region.best_of(log_odds, _SET_DRAWS, generator)
+        errs_often = int((values > 0).float().mean() > _WARM_UP_ERROR)
+        if is_sharded:
+            errs_often = _most_of_all_ranks(errs_often, worst.device)
+        self._extra = 0 if errs_often else 1
+        return worst
 
     def _steps_in_set(self, region: SetRegion) -> int:
         """Audits add steps only to a search that takes some."""
