@@ -44,10 +44,12 @@ class AscentGoal:
 
     tolerance: float  # a predicted gain below this is not worth a call of f
     slack: float  # nor one below this fraction of the point's distance from the top
-    steps: int  # at most
+    steps: int  # at most, but for `extra_steps`
     noise: float  # a loss below this may be rounding
     ceiling: float = torch.inf  # all stop once one value is above this
     floor: float = -torch.inf  # the top counts as at least this high
+    extra_steps: int = 0  # after `steps`, for points that promise to pass the top by `lag`
+    lag: float = torch.inf
 
 
 def climb(
@@ -124,10 +126,12 @@ def _ascend(
     face = chart.face(points.u, gradient)
     count = len(gradient)
     top = goal.floor
-    for step in range(goal.steps + 1):
+    last = goal.steps + goal.extra_steps
+    for step in range(last + 1):
         u, gain = _propose(points, face)
         top = max(float(points.value.max()), top)
-        live = gain > torch.add(goal.tolerance, torch.sub(top, points.value), alpha=goal.slack)
+        tolerance, slack = (goal.tolerance, goal.slack) if step < goal.steps else (goal.lag, 1.0)
+        live = gain > torch.add(tolerance, torch.sub(top, points.value), alpha=slack)
         if chart.slow:
             # A step that could not be brought back into the set is tried again, shorter.
             lost = gain.isnan()
@@ -135,7 +139,7 @@ def _ascend(
             live |= lost & (points.radius > SAME)
         index = live.nonzero(as_tuple=True)[0]
         moving = index.shape[0]
-        if step == goal.steps or not moving or top > goal.ceiling:
+        if step == last or not moving or top > goal.ceiling:
             break
         if 2 * moving <= count and points.memory.numel() > _WORTH_COMPACTING:
             # The live points go on as a smaller batch.

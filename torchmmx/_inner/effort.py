@@ -18,6 +18,8 @@ ROUTINE_TOL = 1e-6  # of the range of f, if the caller gives none; later steps r
 THOROUGH_TOL = 1e-12  # the same for a thorough search, whose values are reported
 FOLLOW_SLACK = 1e-2  # see `AscentGoal.slack`; low peaks need not be exact at a trial x
 ROUND_SLACK = 1e-2  # the same for a further round, which needs only its highest peaks exactly
+LAG = 30  # times the accuracy asked: an error of a third of the gain that a step of x promises
+CATCH_UP_STEPS = 6  # beyond `Effort.steps`, for a peak that lags by more than that
 MAX_PAIRS = 8  # of L-BFGS; more cost time in every step and seldom save one
 
 # Only a pool's highest points compete to be starts, since the cost of comparing them is quadratic.

@@ -17,9 +17,11 @@ from .affine import affine_peaks, may_be_affine
 from .ascent import AscentGoal, ValueAndGradient, climb
 from .cases import SAME, Cases, distances, prune, undefined_as_lowest
 from .effort import (
+    CATCH_UP_STEPS,
     CHEAP_ALLOWANCE,
     COSTLY_ALLOWANCE,
     FOLLOW_SLACK,
+    LAG,
     MAX_PAIRS,
     Effort,
     Sweep,
@@ -187,6 +189,10 @@ class Maximizer:
         before = cases[index]
         gradient, noise = gradient[index], self.noise(top)
         goal = AscentGoal(tolerance, FOLLOW_SLACK, self.effort.steps, noise, ceiling, self.floor)
+        if self.negligible:
+            # Peaks that lag far behind, as on a narrow ridge, would excuse real losses of x.
+            lag = LAG * max(tolerance, self.negligible)
+            goal = replace(goal, extra_steps=CATCH_UP_STEPS, lag=lag)
         closed_form = affine_peaks(evaluate, self.chart, before, gradient) if affine else None
         after = closed_form or climb(evaluate, self.chart, before, gradient, reach, goal)
         # A peak that moved little is the same case at a new place, and takes its weight along.

@@ -108,6 +108,11 @@ class Iterate:
         """Whether rounding may explain the violation."""
         return self.errors.feasible(_NEARLY_FEASIBLE * self.settings.tol)
 
+    def peaks_lag(self) -> bool:
+        """Whether Φ may rise by enough to count, once the known peaks have been climbed fully."""
+        point = self.state.point.weighted(self.direction.weights)
+        return self.problem.ascent_error(point) > self.resolution
+
     def active_bounds(self) -> Tensor:
         """A mask, (2, n), of the nearer bounds whose multipliers outweigh their slacks."""
         duals = full_duals(self.system, self.direction)

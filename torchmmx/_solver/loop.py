@@ -105,9 +105,11 @@ def _restoration_step(current: Iterate) -> None:
 
 
 def _search_if_due(current: Iterate) -> None:
-    schedule, stuck = current.state.schedule, current.state.progress.stuck is not None
+    schedule, stuck = current.state.schedule, current.state.progress.stuck
     schedule.record_step()
-    if schedule.is_due(current.problem, current.extent, current.settings.exchange, stuck):
+    if stuck is Stuck.NO_STEP and current.peaks_lag():
+        current.search(thorough=True)  # since the lag may be all that stopped the line search
+    elif schedule.is_due(current.problem, current.extent, current.settings.exchange, bool(stuck)):
         current.search()
 
 
