@@ -29,7 +29,7 @@ _DECADE = 10.0  # the test for a constant gradient reaches this much farther eac
 _FARTHEST = 1e16  # beyond this, a step swallows all the digits of x
 _STATIONARY = 1e-2  # a gradient this much below one nearby marks a stationary start
 
-_OWN_STEPS = 3  # a warm start takes at least this many before it may find that Φ is flat
+_OWN_STEPS = 1  # a warm start takes at least this many before it may find that Φ is flat
 _LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
 
 

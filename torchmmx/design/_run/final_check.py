@@ -47,9 +47,8 @@ from .equivalence import OPTIMAL, equivalence
 from .result import Result
 from .wording import joined
 
-SEARCH = 1e-7
+SEARCH = 1e-6
 """Tight enough to locate the worst cases, which are then scored at `TIGHT`."""
-
 
 CONFIRMED = 3
 """The worst cases that a second engine scores too. The value rests on the first alone."""

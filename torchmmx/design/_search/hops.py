@@ -11,6 +11,7 @@ from .._describe import control_keys
 from .._problem import Layout, Slot, from_cube, repair
 from .start import variations
 
+_MOVED = 0.4  # the share of designs with moved samples, and again of those with a moved switch
 _WITH_SAMPLES = 0.4  # the share of designs with a moved switch that also have a moved sample
 _SECOND_SAMPLE = 0.35  # the chance that a second sample moves
 _BESIDE = 0.7  # the chance that a sample joins another: optima differ in how samples cluster
@@ -24,14 +25,14 @@ _MOST_WARP = 0.125  # of the horizon, by which the pivot moves
 def hops_from(layout: Layout, parents: Tensor, count: int, generator: Generator) -> Tensor:
     """`count` designs x, each a changed copy of one of the designs x in `parents`.
 
-    A third have samples moved, and a third a switch, if the design has free ones. The others are
-    `variations`. Some of each kind also have all their times shifted together.
+    Most have samples or a switch moved, if the design has free ones. The others are `variations`.
+    Some of each kind also have all their times shifted together.
     """
     timed = [slot for slot in layout.slots if slot.block.gaps and len(slot.block)]
     samples = [slot for slot in timed if slot.block.is_samples]
     switches = [slot for slot in timed if slot.block.is_switches]
-    with_samples = count // 3 if samples else 0
-    moved = with_samples + (count // 3 if switches else 0)
+    with_samples = round(_MOVED * count) if samples else 0
+    moved = with_samples + (round(_MOVED * count) if switches else 0)
     full = layout.full(parents[torch.arange(moved, device=parents.device) % len(parents)])
     for number, (row, draws) in enumerate(
         zip(full, uniform(generator, moved, 3).tolist(), strict=True)

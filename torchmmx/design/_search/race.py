@@ -37,25 +37,23 @@ class Leg(NamedTuple):
 SCOUTING = (Leg(1, 256, True), Leg(1, 128), Leg(1, 64))
 """One design climbs alone first, to find the scenarios from which all others start."""
 
-RACE = (Leg(96, 4, True), Leg(64, 8, True), Leg(40, 8, True), Leg(24, 16, True), Leg(14, 16))
-HOP = (Leg(30, 4), Leg(12, 8, True), Leg(6, 16), Leg(4, 16))
+RACE = (Leg(56, 4, True), Leg(44, 8, True), Leg(24, 8, True), Leg(12, 16, True))
+HOP = (Leg(20, 4), Leg(16, 8, True), Leg(6, 16), Leg(3, 16))
 
 STEPS = 5  # in a leg
 SCENARIOS = 10  # the most of one design: about as many as are worst at once at a robust optimum
 _SPARE_SCENARIOS = 2  # it climbs with this many more than the archive holds, if that is fewer
-TOLERANCE = 1e-3  # of the integration; the solver refines the winner
+TOLERANCE = 4e-3  # of the integration; the solver refines the winner
 _BATCH = 1024  # the most members in a call, where the study sets no lower limit
 
 # The stopping rule.
-MOST_HOPS = 9
+MOST_HOPS = 11
 PATIENCE = 5  # hops without a gain end the search
-_GAIN = 2e-3  # a smaller one is within the error of the ratings
+_GAIN = 3e-3  # a smaller one is within the error of the ratings
 _AGREEING = 3  # designs that finish the race within that of the best make hops needless
 
 # The breadth of a search is the share of those designs that it can afford.
-_FULL_ENTRIES = (
-    256  # sensitivities of one member, up to which they cost less than a call's overhead
-)
+_FULL_ENTRIES = 256  # sensitivities of a member, up to which a call's overhead costs more
 _FULL_SIZE = 32  # free numbers, up to which the quadratic programs cost less than the calls
 _SMALL_SIZE = 16  # with fewer free numbers than this there are few optima
 _UNCOMPILED = 0.125  # a member costs that much more on collocation
@@ -63,6 +61,7 @@ _LEAST_BREADTH = 0.1
 _LEAST_DESIGNS = 2
 
 _DRAWS = 2  # random designs for each one that enters the race
+_HOP_DRAWS = 3  # changed optima for each one that climbs
 _ENTRY_SCENARIOS = 4  # at which they are rated
 _ENTRY_SOFTNESS = 1.0  # high, as those scenarios were another design's
 _SOFTNESS = 0.3  # with which samples are moved between legs
@@ -90,6 +89,11 @@ _ARCHIVING_LEADERS = 3  # of each leg
 _ARCHIVE_WEIGHT = 0.01  # their scenarios with more weight are archived
 _ARCHIVE_SPACING = 0.1
 _RIDGES = 4  # archived scenarios along whose ridges half of the fresh ones lie
+
+# What moves a scenario up or down in that choice. Each outweighs the scores and those before it.
+_IS_BINDING = -2 * FAILED
+_IS_WORST = 4 * _IS_BINDING
+_IS_NEAR_CHOSEN = 5 * _IS_BINDING
 
 
 class Pool(NamedTuple):
@@ -147,8 +151,13 @@ class Search:
         self.screen.forget()
         self._archive, breadth = pool.archive, pool.breadth.item()
         parents = highest(pool.ratings - _TIRING * pool.uses, _designs(Leg(_PARENTS, 0), breadth))
-        x = hops_from(self.layout, pool.x[parents], _designs(HOP[0], breadth), generator)
-        climbers = Climbers.at(x, pool.u[parents[:1]].expand(len(x), -1, -1), _HOP_RADIUS)
+        count, u = _designs(HOP[0], breadth), pool.u[parents[:1]]
+        x = hops_from(self.layout, pool.x[parents], _HOP_DRAWS * count, generator)
+        # Before a climb the mean score foretells its end better than the worst, and about as well
+        # as the worst after a first leg. A design in a known basin would only return to its top.
+        is_known = _same_optimum(self.layout, x, pool.x).any(1)
+        prospects = self._scores(x, u.expand(len(x), -1, -1)).mean(1) + FAILED * is_known
+        climbers = Climbers.at(x[highest(prospects, count)], u.expand(count, -1, -1), _HOP_RADIUS)
         climbers = self._run(climbers, HOP, breadth, generator)
         uses = pool.uses.index_add(0, parents, torch.ones_like(pool.uses[parents]))
         after = self._joined(pool._replace(uses=uses), climbers, generator)
@@ -211,7 +220,7 @@ class Search:
 
         order = highest(scores.amin(1), len(x))
         x, u, scores, uses = x[order], u[order], scores[order], uses[order]
-        ratings, same = scores.amin(1), _same_optimum(self.layout, x)
+        ratings, same = scores.amin(1), _same_optimum(self.layout, x, x)
         uses = (uses * (same & (ratings[:, None] < ratings + _REFRESHING))).amax(1)
         kept = ~same.tril(-1).any(1)
         return pool._replace(
@@ -229,16 +238,15 @@ class Search:
         u = torch.cat([climbers.u, shared.expand(len(x), -1, -1)], dim=1)
         scores = self._scores(x, u)
 
-        # Three ranks of priority, each of which outweighs any difference of scores.
-        rank = -2 * FAILED
         order = scores.clone()
-        order[:, :own] -= _LOYALTY + rank * (climbers.weights > _BINDING)
-        order.scatter_(1, scores.argmin(1, keepdim=True), -4 * rank)
+        order[:, :own] -= _LOYALTY + _IS_BINDING * (climbers.weights > _BINDING)
+        order.scatter_(1, scores.argmin(1, keepdim=True), -_IS_WORST)
         chosen = []
         for _ in range(min(count, u.shape[1])):
             chosen.append(order.argmin(1, keepdim=True))
             apart = (u - u.take_along_dim(chosen[-1][..., None], dim=1)).abs().amax(2)
-            order += 5 * rank * ((apart < _SAME_BASIN).to(order) + count * (apart == 0))
+            # A copy of a chosen scenario comes after all that only share a basin with some.
+            order += _IS_NEAR_CHOSEN * ((apart < _SAME_BASIN).to(order) + count * (apart == 0))
         index = torch.cat(chosen, dim=1)
 
         def carried(of_own: Tensor, otherwise: float) -> Tensor:
@@ -325,15 +333,13 @@ def _designs(leg: Leg, breadth: float) -> int:
     return min(leg.designs, max(_LEAST_DESIGNS, round(breadth * leg.designs)))
 
 
-def _same_optimum(layout: Layout, x: Tensor) -> Tensor:
-    """Which pairs of the designs x lie in one basin, as far as their entries tell: (B, B)."""
+def _same_optimum(layout: Layout, x: Tensor, others: Tensor) -> Tensor:
+    """Which designs x lie in one basin with which others, as far as their entries tell: (B, E)."""
     is_place = torch.zeros_like(layout.lower, dtype=torch.bool)
     for slot in layout.slots:
         is_place[slot.where] = slot.block.is_samples or slot.block.is_points
     is_place = is_place[layout.free]
-    scaled = in_order(layout, x) / spans(layout)
-    places = scaled[:, is_place] if is_place.any() else scaled
-    on_average = torch.cdist(scaled, scaled, p=1) / layout.size
-    return (torch.cdist(places, places, p=math.inf) < _SAME_PLACES) & (
-        on_average < _SAME_ON_AVERAGE
-    )
+    places = is_place if is_place.any() else ~is_place
+    a, b = (in_order(layout, each) / spans(layout) for each in (x, others))
+    has_same_places = torch.cdist(a[:, places], b[:, places], p=math.inf) < _SAME_PLACES
+    return has_same_places & (torch.cdist(a, b, p=1) / layout.size < _SAME_ON_AVERAGE)

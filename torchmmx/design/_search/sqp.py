@@ -27,9 +27,7 @@ from .._problem import Layout, repair
 MOST_MOVING = 128
 """Entries that one climb moves. A longer design moves a random choice of them, to bound H."""
 
-_TIME_SPAN = (
-    0.2  # of the horizon: a time's range counts as no more, or it would jump its neighbours
-)
+_TIME_SPAN = 0.2  # of the horizon: the most that a time spans, or it would jump its neighbours
 
 _FIRST_CURVATURE = 0.75  # of H: a step over a whole span then loses about a third of the efficiency
 _DAMPING = 0.2  # Powell's: an update leaves at least this share of the curvature along the step
@@ -51,10 +49,10 @@ _RATE_GROWTH = 1.4  # while the gradient keeps its sign
 _RATE_CUT = 0.5  # when it turns
 _LONGEST_DESCENT = 0.05  # in the chart, so that a scenario stays in its basin
 
-_PATH_STEPS = 9  # of the interior-point method: about three digits, which is all that a step needs
+_PATH_STEPS = 7  # of the interior-point method: about two digits, which is all that a step needs
 _FIRST_SLACK = 0.03
 _FIRST_MULTIPLIER = 0.12
-_CENTRING = 0.1  # each of its steps aims at this share of the present complementarity
+_CENTRING = 0.06  # each of its steps aims at this share of the present complementarity
 _TO_BOUNDARY = 0.99
 _EQUALITY_PENALTY = 1e4  # the curvature that keeps the sum of a step's weights near zero
 
@@ -158,6 +156,7 @@ class BatchedSQP:
         moved = torch.where(moved.isnan(), u, moved).view_as(here.u)
         return moved, here.scores + (here.by_u * (moved - here.u)).sum(2).clamp_max(0) / 2
 
+    @torch.inference_mode()  # which makes each of its many small operations cheaper
     def _step(
         self, here: _Linearised, margins: Tensor, hessian: Tensor, radius: Tensor, moving: Tensor
     ) -> tuple[Tensor, Tensor]:
