@@ -30,17 +30,14 @@ HIGHEST_FEED = 0.5 / (1 - math.exp(-2.5))  # at which y(5) = 2 for the gain 2 an
 
 def spoil(monkeypatch, name, states=1.0, sensitivities=1.0):
     """Make one engine's results wrong by these factors."""
-    solve, alone = Engine.solve, Engine.states
+    at_edges = Engine.at_edges
 
     def spoilt(engine, *arguments):
-        y, s = solve(engine, *arguments)
-        return (y * states, s * sensitivities) if engine.name == name else (y, s)
+        z = at_edges(engine, *arguments)
+        factors = z.new_tensor([states] + [sensitivities] * (z.shape[-1] - 1))
+        return z * factors if engine.name == name else z
 
-    def spoilt_states(engine, *arguments):
-        return alone(engine, *arguments) * (states if engine.name == name else 1.0)
-
-    monkeypatch.setattr(Engine, "solve", spoilt)
-    monkeypatch.setattr(Engine, "states", spoilt_states)
+    monkeypatch.setattr(Engine, "at_edges", spoilt)
 
 
 def evaluate_decay(times=(0, 1)):
