@@ -123,13 +123,11 @@ class Multistart:
         self._extra_starts = pool.u[index]
         run.progress.enter(f"solving from start {number}")
         outcome = self.solve(stage, SolveStart(winner.x, closeness=CLOSE), tolerance)
-        if outcome is None or self._went_downhill(winner, outcome):
+        if (
+            outcome is None
+            or outcome.score < winner.score - LEFT_BASIN * run.study.criterion.degree
+        ):
             self.unsolved.append(replace(winner, status=Status.STALLED))
-
-    def _went_downhill(self, start: Outcome, outcome: Outcome) -> bool:
-        """The start's score is the lower of the search's and the solver's: both may miss a case."""
-        before = min([start.score, *(record.value for record in outcome.history[:1])])
-        return outcome.score < before - LEFT_BASIN * self.run.study.criterion.degree
 
     def _search(self, number: int, known: Tensor) -> Pool | None:
         """The pool after the last round, or when the run was stopped; None if it has none yet."""
