@@ -1,3 +1,4 @@
+import queue
 import threading
 from itertools import count
 
@@ -27,6 +28,14 @@ def test_an_interrupt_on_either_thread_ends_the_endless_task_of_the_other(on_mai
     with pytest.raises(KeyboardInterrupt):
         share_out([task(), task()], 2)
     assert threading.active_count() == before
+
+
+def test_a_task_that_raises_the_exception_of_an_empty_queue_does_not_pass_for_finished():
+    def task():
+        yield queue.SimpleQueue().get_nowait()
+
+    with pytest.raises(queue.Empty):
+        share_out([task()], 1)
 
 
 def test_machine_code_keeps_the_threads_that_torch_gives_up():

@@ -8,8 +8,8 @@ from __future__ import annotations
 import contextvars
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from queue import Empty, SimpleQueue
+from contextlib import contextmanager
+from queue import SimpleQueue
 
 import torch
 
@@ -40,17 +40,16 @@ def share_out(tasks: Sequence[Iterable[object]], threads: int) -> None:
     After an exception on any thread, such as KeyboardInterrupt, every task stops at its next item,
     and the exception is raised here. So tasks should yield often.
     """
-    waiting = SimpleQueue[Iterable[object]]()
-    for task in tasks:
+    waiting = SimpleQueue[Iterable[object] | None]()
+    for task in (*tasks, *[None] * threads):  # each None ends one thread
         waiting.put(task)
     errors: list[BaseException] = []
 
     def work() -> None:
-        with suppress(Empty):
-            while not errors:
-                for _ in waiting.get_nowait():
-                    if errors:
-                        return
+        while not errors and (task := waiting.get_nowait()) is not None:
+            for _ in task:
+                if errors:
+                    return
 
     def noting_errors(function: Callable[[], None]) -> None:
         try:

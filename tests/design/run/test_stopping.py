@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -38,6 +39,19 @@ class Stopper:
             self.left = -1
             signal.raise_signal(signal.SIGTERM)
             signal.getsignal(signal.SIGTERM).made_at -= 2 * _context.CHECK_GRACE
+
+
+def test_displays_are_called_on_the_thread_of_the_run_alone(monkeypatch):
+    monkeypatch.setattr("torchmmx._ode._kernel.integration.thread_count", lambda: 2)
+    threads = set()
+
+    class Display(Stopper):
+        def show_stage(self, stage):
+            threads.add(threading.current_thread())
+            time.sleep(1e-4)  # as output does, this lets the other thread take a task
+
+    design.optimize(**DECAY, engine="compiled", max_iter=0, callbacks=[Display("")])
+    assert threads == {threading.current_thread()}
 
 
 def trace(result):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -95,8 +96,13 @@ class DesignRun:
             self.end(self.stop.halted)
 
     def _interruptible(self, grace: float) -> AbstractContextManager[None]:
+        own_thread = threading.current_thread()
+
         def check() -> None:
-            self.progress.pulse()
+            # The compiled engine also calls this on its other threads, which must leave displays
+            # alone: two at once could each open a progress bar.
+            if threading.current_thread() is own_thread:
+                self.progress.pulse()
             self.stop.check(grace)
 
         return interruptible(check)
