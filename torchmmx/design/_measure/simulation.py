@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -111,13 +111,15 @@ class Dynamics:
         """The Jacobian of a subject's θ in its k standard normal random effects: (B, p, k)."""
         if self.variability is None:
             return theta.new_zeros(*theta.shape, 0)
-        return theta.where(self._lognormal(theta), 1)[..., None] * self.variability
+        self._require_all_covered(theta)
+        return theta.where(self._lognormal, 1)[..., None] * self.variability
 
     def require_positive(self, theta: Tensor) -> None:
         """Raise ValueError if a parameter that varies log-normally has no logarithm at some θ."""
         if self.variability is None:
             return
-        refused = (theta <= 0) & self._lognormal(theta) & self.variability.any(1)
+        self._require_all_covered(theta)
+        refused = (theta <= 0) & self._lognormal & self.variability.any(1)
         if refused.any():
             member, index = refused.nonzero()[0].tolist()
             raise ValueError(
@@ -126,15 +128,20 @@ class Dynamics:
                 'random_effects="additive"; otherwise keep it above zero'
             )
 
-    def _lognormal(self, theta: Tensor) -> Tensor:
+    @cached_property
+    def _lognormal(self) -> Tensor:
         """Which parameters have log-normal effects: (p,)."""
+        assert self.variability is not None
         lognormal = lognormal_effects(self.experiment.random_effects, self.variability)
-        if len(lognormal) != theta.shape[1]:
+        with torch.inference_mode(False):  # a later call may need it for a gradient
+            return self.variability.new_tensor(lognormal, dtype=torch.bool)
+
+    def _require_all_covered(self, theta: Tensor) -> None:
+        if len(self._lognormal) != theta.shape[1]:
             raise ValueError(
-                f"variability covers {len(lognormal)} parameters, but theta has "
+                f"variability covers {len(self._lognormal)} parameters, but theta has "
                 f"{theta.shape[1]}; give 0 for a parameter that all subjects share"
             )
-        return theta.new_tensor(lognormal, dtype=torch.bool)
 
     def readings(self, values: Values, theta: Tensor) -> Tensor:
         """Q for one subject, (B, readings, p).

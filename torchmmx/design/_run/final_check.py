@@ -326,32 +326,28 @@ def _with_errors(
     pair = torch.stack([study.nominal, thetas[0]])
     values = repeated(as_values(numbers, study.nominal), 2)
     rows = study.sensitivities(found.engine, TIGHT)(values, pair)
-    at_nominal, at_worst = _covariance(rows, pair if study.relative else torch.ones_like(pair))
+    roots = covariance_root(*scaled_qr_factor(rows))
+    if study.relative:  # back in the parameters' own units
+        roots = roots * pair[..., None]
+    at_nominal, at_worst = roots @ roots.mT
     result = replace(
         unchecked(study, numbers, found.scores[0].item(), thetas),
         covariance=at_nominal,
-        _target_errors=_target_errors(study, rows[:1], pair[:1]),
+        _target_errors=_target_errors(study, roots[:1], pair[:1]),
         _worst_errors=at_worst.diagonal().sqrt(),
         _near_limits=tuple(peak.y[:-1] for peak in found.peaks),
     )
     return result, rows[1]
 
 
-def _covariance(rows: Tensor, units: Tensor) -> Tensor:
-    """M⁻¹, (B, p, p), with each parameter multiplied by its entry of `units`, (B, p)."""
-    root = covariance_root(*scaled_qr_factor(rows)) * units[..., None]
-    return root @ root.mT
-
-
-def _target_errors(study: Study, rows: Tensor, theta: Tensor) -> tuple[tuple[float, float], ...]:
+def _target_errors(study: Study, root: Tensor, theta: Tensor) -> tuple[tuple[float, float], ...]:
     """The value and the standard error of each entry of the target.
 
-    They come from a root of M⁻¹, since M⁻¹ itself has lost the digits if M is singular.
+    The errors come from a `root` of M⁻¹, since M⁻¹ itself has lost the digits if M is singular.
     """
     if (target := study.criterion.target) is None:
         return ()
     values, jacobian = target(theta)
-    root = covariance_root(*scaled_qr_factor(rows)) * (theta[..., None] if study.relative else 1.0)
     return tuple(zip(values[0].tolist(), (jacobian @ root)[0].norm(dim=1).tolist(), strict=True))
 
 
