@@ -51,11 +51,11 @@ Integrate = Callable[[Accuracy, Inputs], Tensor]
 
 
 def with_speed(model: Model) -> Model:
-    """The model with one more parameter, which speeds up time and the controls unless it is 1.
+    """The model with one more parameter, which scales its rates, time and controls. It is set to 1.
 
     The gradient of the states is accurate only if steps are very short at each kink. Error control
-    makes them so where the rate of a sensitivity jumps. That to the speed jumps at every kink, even
-    one that θ does not move.
+    makes them so where the rate of a sensitivity jumps. The rate of the sensitivity to this
+    parameter jumps at every kink, even one that θ does not move.
     """
 
     def faster(t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:

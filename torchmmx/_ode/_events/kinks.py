@@ -39,7 +39,7 @@ _UNRESOLVED = 0.25  # of its peak: a state that changes more across a cell may d
 # from grid to grid. dτ has about this relative error.
 _NARROW = 1e-6
 _FINEST = 1e-12  # of the course; near time 0, no cell would be narrow relative to its time
-_HALVINGS = 24  # of that cell, along the line between its ends, to bring τ near rounding
+_HALVINGS = 24  # of a crossing's cell, along the line between its ends, to bring τ near rounding
 _SWITCHES_PER_SCAN = 1024  # of all members that are scanned together, which bounds the memory
 _LEAST_MEMBERS = 8  # in a scan; the compiled engine integrates as many at the cost of one
 _NOISE = 10  # the error of a state may be this many times what the tolerance allows in one step

@@ -53,7 +53,7 @@ def write_forward(code: Code, model: Equations, plan: Elimination) -> None:
         block     the block that is under way; updated
         segment   the segment that it is in; updated
         recorded  the number of records on the tape; updated
-        blocks    the number of blocks
+        blocks    the block before which to stop
         segments  the number of segments
         columns   of z: 1 + p, or 1 for the states alone
         attempts  the most steps to try in this call

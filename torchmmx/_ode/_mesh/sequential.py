@@ -180,7 +180,8 @@ class SequentialSweeps(Newton):
         moved = path.largest(relative_size(values - guess, peak[:, None]))
         blown_up = path.total((~size.isfinite().all(0)).long()) > 0
         correction = moved.where(blown_up | (path.largest(instability) > _RUNAWAY), 0)
-        return Solved(path, solution, size[:0], error), correction
+        no_transition = size[:0]  # `Sequential.transition` makes it, if a gradient is wanted
+        return Solved(path, solution, no_transition, error), correction
 
     def _wanted_intervals(self, solved: Solved) -> Tensor:
         """Limited, since after an unstable step the states may suggest any stiffness."""

@@ -32,7 +32,7 @@ from .solve import TIE, Outcome, SolveStart, UndefinedStart, solve_design
 BRIEF = 1
 """Iterations for a first design that only seeds the search, which climbs far more cheaply."""
 
-FOUNDERS = 3
+SOLVED_ENTRANTS = 3
 """This many of the best designs so far enter a race."""
 
 FRESH_EVERY = 3
@@ -105,6 +105,7 @@ class Multistart:
         stage, layout = f"solve {number}", run.study.layout
         released = self._released_search(number)
         if released is not None and run.checkpoint.has_begun(stage):
+            # An earlier release finished its search, and the solve goes on from that winner.
             designs, self._extra_starts = released
             run.progress.enter("search among optima")
             run.progress.enter(f"solving from start {number}")
@@ -133,7 +134,7 @@ class Multistart:
         """The pool after the last round, or when the run was stopped; None if it has none yet."""
         run = self.run
         search = Search(run.study)
-        entered = 0 if number % FRESH_EVERY == 1 else FOUNDERS
+        entered = 0 if number % FRESH_EVERY == 1 else SOLVED_ENTRANTS
         pool = None
         for index in range(1 + MOST_HOPS):
             run.progress.enter(f"search among optima, round {index + 1}", new=index == 0)

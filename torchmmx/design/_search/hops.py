@@ -17,8 +17,8 @@ _SECOND_SAMPLE = 0.35  # the chance that a second sample moves
 _BESIDE = 0.7  # the chance that a sample joins another: optima differ in how samples cluster
 _EDGE = 0.1  # of the horizon: times so near its ends are left to the climb
 _IDLE_NOISE = 0.25  # is added to the switches' relative jumps, so that the choice among them varies
-_WARPED = 0.35  # the share of designs whose whole clock is bent
-_PIVOTS = (0.15, 0.75)  # the shares of the horizon between which it bends
+_WARPED = 0.35  # the share of designs whose times are all moved by `_warp`
+_PIVOTS = (0.15, 0.75)  # the shares of the horizon between which its pivot lies
 _MOST_WARP = 0.125  # of the horizon, by which the pivot moves
 
 

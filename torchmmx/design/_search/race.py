@@ -1,11 +1,12 @@
 """The search among the many local optima of a design, for the starts after the first.
 
-Its first round is a race. Many random designs climb at once, and after each leg the lower ones drop
-out. Those that finish found a pool of optima. Each later round is a basin hop: a smaller race of
-changed copies of the pool's best. A parent counts for less each time it is used, so that the search
-leaves a poor funnel. It ends when the hops have stopped gaining.
+Its first round is a race. Many random designs climb at once, and after each leg, which is a few SQP
+steps, the lower ones drop out. Those that finish make up a pool of optima. Each later round is a
+basin hop: a smaller race of changed copies of the pool's best. A parent counts for less each time
+it is used, so that the search leaves a cluster of poor optima. It ends when the hops stop gaining.
 
-Between legs each design's scenarios are chosen anew from its own, from an archive of those that
+Each design is scored at its own scenarios, which are points of the set of θ, and its rating is the
+least of those scores. Between legs they are chosen anew from its own, from an archive of those that
 have mattered to the leaders, and from fresh ones. Scores are logarithms of efficiencies.
 """
 
@@ -56,9 +57,9 @@ _AGREEING = 3  # designs that finish the race within that of the best make hops 
 _FULL_ENTRIES = 256  # sensitivities of a member, up to which a call's overhead costs more
 _FULL_SIZE = 32  # free numbers, up to which the quadratic programs cost less than the calls
 _SMALL_SIZE = 16  # with fewer free numbers than this there are few optima
-_UNCOMPILED = 0.125  # a member costs that much more on collocation
-_LEAST_BREADTH = 0.1
-_LEAST_DESIGNS = 2
+_UNCOMPILED = 0.125  # the most on collocation, where a member costs about eight times as much
+_LEAST_BREADTH = 0.1  # which still leaves a race a handful of designs
+_LEAST_DESIGNS = 2  # in a leg, so that there is a choice
 
 _DRAWS = 2  # random designs for each one that enters the race
 _HOP_DRAWS = 3  # changed optima for each one that climbs
@@ -70,8 +71,8 @@ _HOP_RADIUS = 0.25  # that of a changed optimum
 _RADIUS_AFTER_MOVES = 0.08  # at least, once samples have moved
 
 _PARENTS = 5  # of a hop
-_TIRING = 0.0125  # a parent counts for this much less each time it is used
-_REFRESHING = 5e-3  # an optimum that improves by this much counts as unused
+_REUSE_PENALTY = 0.0125  # on a parent's rating, for each time that it has been used
+_RENEWING_GAIN = 5e-3  # an optimum that improves by this much counts as unused
 _LEADERS = 2  # of the pool, whose worst cases are sought again after each round
 _FRESH_FOR_POOL = 32  # new scenarios in that search
 
@@ -81,14 +82,14 @@ _SAME_ON_AVERAGE = 0.2  # and all its entries within this on average
 _DIFFERENT = 0.1  # of an entry's range: a start that differs by this is worth another solve
 
 # The choice of scenarios. Distances are in the chart.
-_SAME_BASIN = 0.08
-_LOYALTY = 0.025  # a design's own scenario stays unless another is worse by this much
+_SAME_BASIN = 0.08  # scenarios this close would descend to one minimum
+_HYSTERESIS = 0.025  # a design's own scenario stays unless another is worse by this much
 _BINDING = 2e-3  # the weight above which it stays anyway, or the design would soon fail there again
 _ARCHIVED = 12  # scenarios, the latest first
 _ARCHIVING_LEADERS = 3  # of each leg
 _ARCHIVE_WEIGHT = 0.01  # their scenarios with more weight are archived
-_ARCHIVE_SPACING = 0.1
-_RIDGES = 4  # archived scenarios along whose ridges half of the fresh ones lie
+_ARCHIVE_SPACING = 0.1  # of two that are closer, the later one is kept
+_FACES = 4  # archived scenarios on whose faces of the set half of the fresh ones lie
 
 # What moves a scenario up or down in that choice. Each outweighs the scores and those before it.
 _IS_BINDING = -2 * FAILED
@@ -126,11 +127,11 @@ class Search:
     def race(self, known: Tensor, entered: int, generator: Generator) -> Pool:
         """The first round. Of the `known` designs x, best first, the first `entered` take part."""
         self.screen.forget()
-        centre = self.chart.sample(SCENARIOS, generator)[None]
-        scout = self._run(Climbers.at(known[:1], centre, _HOP_RADIUS), SCOUTING, 1.0, generator)
+        spread = self.chart.sample(SCENARIOS, generator)[None]
+        scout = self._run(Climbers.at(known[:1], spread, _HOP_RADIUS), SCOUTING, 1.0, generator)
         breadth = self._breadth()
 
-        count = _designs(RACE[0], breadth)
+        count = _scaled(RACE[0].designs, breadth)
         hardest = scout.u[0, highest(scout.weights[0], _ENTRY_SCENARIOS)]
         z = random_designs(self.layout, _DRAWS * count, generator)
         z = self.screen.with_samples_moved(z, hardest, _ENTRY_SOFTNESS, generator)
@@ -143,15 +144,15 @@ class Search:
         ratings = climbers.scores.amin(1)
         is_settled = (ratings > ratings[0] - _GAIN).sum() >= _AGREEING
         hops = 0 if is_settled else self._patience(breadth)
-        none = x[:0], centre[:0], centre[:0, :, 0], ratings[:0]
-        empty = Pool(*none, self._archive, x.new_tensor(breadth), x.new_tensor(hops))
+        no_optima = x[:0], spread[:0], spread[:0, :, 0], ratings[:0]
+        empty = Pool(*no_optima, self._archive, x.new_tensor(breadth), x.new_tensor(hops))
         return self._joined(empty, climbers, generator)
 
     def hop(self, pool: Pool, generator: Generator) -> Pool:
         self.screen.forget()
         self._archive, breadth = pool.archive, pool.breadth.item()
-        parents = highest(pool.ratings - _TIRING * pool.uses, _designs(Leg(_PARENTS, 0), breadth))
-        count, u = _designs(HOP[0], breadth), pool.u[parents[:1]]
+        parents = highest(pool.ratings - _REUSE_PENALTY * pool.uses, _scaled(_PARENTS, breadth))
+        count, u = _scaled(HOP[0].designs, breadth), pool.u[parents[:1]]
         x = hops_from(self.layout, pool.x[parents], _HOP_DRAWS * count, generator)
         # Before a climb the mean score foretells its end better than the worst, and about as well
         # as the worst after a first leg. A design in a known basin would only return to its top.
@@ -167,7 +168,7 @@ class Search:
         )
 
     def _breadth(self) -> float:
-        """From the size of the problem, and not from a clock, which would not repeat."""
+        """From the size of the problem. Measured times would make runs differ from each other."""
         size = self.layout.size
         shares = [
             math.sqrt(_FULL_ENTRIES / self.study.entries_per_member),
@@ -178,6 +179,7 @@ class Search:
         return max(_LEAST_BREADTH, min(shares))
 
     def _patience(self, breadth: float) -> int:
+        """The number of hops without a gain that end the search."""
         return math.ceil(PATIENCE * min(breadth, (self.layout.size / _SMALL_SIZE) ** 2))
 
     def _run(
@@ -186,7 +188,8 @@ class Search:
         """The designs that run the last of the legs, best first."""
         for number, leg in enumerate(legs):
             if number:
-                climbers = climbers.rows(highest(climbers.scores.amin(1), _designs(leg, breadth)))
+                survivors = _scaled(leg.designs, breadth)
+                climbers = climbers.rows(highest(climbers.scores.amin(1), survivors))
             if leg.moves_samples:
                 z = to_cube(self.layout, climbers.x)
                 z = self.screen.with_samples_moved(z, climbers.u, _SOFTNESS, generator)
@@ -221,7 +224,8 @@ class Search:
         order = highest(scores.amin(1), len(x))
         x, u, scores, uses = x[order], u[order], scores[order], uses[order]
         ratings, same = scores.amin(1), _same_optimum(self.layout, x, x)
-        uses = (uses * (same & (ratings[:, None] < ratings + _REFRESHING))).amax(1)
+        # An optimum inherits the uses of its copies, unless it is clearly better than they are.
+        uses = (uses * (same & (ratings[:, None] < ratings + _RENEWING_GAIN))).amax(1)
         kept = ~same.tril(-1).any(1)
         return pool._replace(
             x=x[kept], u=u[kept], scores=scores[kept], uses=uses[kept], archive=self._archive
@@ -239,7 +243,7 @@ class Search:
         scores = self._scores(x, u)
 
         order = scores.clone()
-        order[:, :own] -= _LOYALTY + _IS_BINDING * (climbers.weights > _BINDING)
+        order[:, :own] -= _HYSTERESIS + _IS_BINDING * (climbers.weights > _BINDING)
         order.scatter_(1, scores.argmin(1, keepdim=True), -_IS_WORST)
         chosen = []
         for _ in range(min(count, u.shape[1])):
@@ -265,11 +269,11 @@ class Search:
         """Scenarios for every design to try: the archive, and about `fresh` new ones."""
         if self.chart.finite and self.chart.choices <= SCENARIOS:  # each design has them all
             return self._archive[:0]
-        on_ridges = self._along_ridges(fresh // 2, generator)
+        on_faces = self._on_archived_faces(fresh // 2, generator)
         drawn = self.chart.sample(fresh // 2, generator)
-        return torch.cat([self._archive, on_ridges, drawn])
+        return torch.cat([self._archive, on_faces, drawn])
 
-    def _along_ridges(self, count: int, generator: Generator) -> Tensor:
+    def _on_archived_faces(self, count: int, generator: Generator) -> Tensor:
         """Archived scenarios with those coordinates of theta drawn afresh that no bound holds.
 
         New worst cases mostly rise on the edges and faces of the set where the old ones lie.
@@ -280,7 +284,7 @@ class Search:
         up = torch.ones_like(archive)
         inner = self.chart.face(archive, up).free & self.chart.face(archive, -up).free
         inner[:, self.screen.theta_dim :] = False
-        rows = inner.any(1).nonzero()[:_RIDGES, 0]
+        rows = inner.any(1).nonzero()[:_FACES, 0]
         if not len(rows):
             return archive[:0]
         numbers = torch.arange(count, device=archive.device)
@@ -329,8 +333,9 @@ def first_unsolved(layout: Layout, designs: Tensor, solved: Sequence[Tensor]) ->
     return int((distance >= distance.max().clamp_max(_DIFFERENT)).int().argmax())
 
 
-def _designs(leg: Leg, breadth: float) -> int:
-    return min(leg.designs, max(_LEAST_DESIGNS, round(breadth * leg.designs)))
+def _scaled(designs: int, breadth: float) -> int:
+    """How many of so many designs a search of this breadth can afford."""
+    return min(designs, max(_LEAST_DESIGNS, round(breadth * designs)))
 
 
 def _same_optimum(layout: Layout, x: Tensor, others: Tensor) -> Tensor:

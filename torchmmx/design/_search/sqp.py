@@ -50,10 +50,10 @@ _RATE_CUT = 0.5  # when it turns
 _LONGEST_DESCENT = 0.05  # in the chart, so that a scenario stays in its basin
 
 _PATH_STEPS = 7  # of the interior-point method: about two digits, which is all that a step needs
-_FIRST_SLACK = 0.03
-_FIRST_MULTIPLIER = 0.12
+_FIRST_SLACK = 0.03  # is added to each limit, so that the zero step is an interior point
+_FIRST_MULTIPLIER = 0.12  # about a scenario's equal share, since theirs add up to 1
 _CENTRING = 0.06  # each of its steps aims at this share of the present complementarity
-_TO_BOUNDARY = 0.99
+_TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that a step may go
 _EQUALITY_PENALTY = 1e4  # the curvature that keeps the sum of a step's weights near zero
 
 Evaluate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -120,7 +120,7 @@ class BatchedSQP:
             moving = permutation(len(moving), generator)[:MOST_MOVING].to(x.device)
             hessian = _first_hessian(x)
         here = self._linearised(x, u, moving)
-        rates, signs = _adapted(rates, signs, here.by_u)
+        rates, signs = _adapted_rates(rates, signs, here.by_u)
         u, scores = self._descended(here, rates)
         for _ in range(steps):
             worst = scores.amin(1, keepdim=True)
@@ -133,11 +133,11 @@ class BatchedSQP:
             agreement = 1 - (promised - reached) / (promised - worst).clamp_min(_LEAST_PROMISE)
             radius = _next_radius(radius, step, agreement)
             change = (multipliers[:, None] @ (here.by_x - there.by_x))[:, 0]
-            hessian = _updated(hessian, step, change)
+            hessian = _bfgs_update(hessian, step, change)
             weights = weights + multipliers / steps
 
             here = _either(reached[:, 0] < worst[:, 0] - _TOLERATED_LOSS, here, there)
-            rates, signs = _adapted(rates, signs, here.by_u)
+            rates, signs = _adapted_rates(rates, signs, here.by_u)
             u, scores = self._descended(here, rates)
         return Climbers(here.x, here.u, scores, weights, rates, signs, hessian, radius)
 
@@ -201,22 +201,23 @@ def solve_programs(
     multipliers = torch.full_like(limits, _FIRST_MULTIPLIER)
     residuals = torch.full_like(limits, _FIRST_SLACK)  # of constraints + slacks = limits
     point = limits.new_zeros(len(limits), n + 1, 1)
-    reward = point.clone()
-    reward[:, n] = 1
+    along_t = point.clone()
+    along_t[:, n] = 1
     for _ in range(_PATH_STEPS):
-        stiffness = multipliers / slacks
+        # Newton's equations for `point` = (d, t), with the slacks and multipliers eliminated.
+        ratios = multipliers / slacks
         aim = _CENTRING * (slacks * multipliers).mean(1, keepdim=True) / slacks
-        of_rows, of_upper, of_lower = stiffness.split_with_sizes(sizes, 1)
+        of_rows, of_upper, of_lower = ratios.split_with_sizes(sizes, 1)
         matrix = torch.baddbmm(hessian, columns, of_rows * rows)
         matrix.diagonal(dim1=1, dim2=2)[:, :n].add_((of_upper + of_lower)[..., 0])
-        of_rows, of_upper, of_lower = aim.addcmul(stiffness, residuals).split_with_sizes(sizes, 1)
-        force = reward.baddbmm(hessian, point, alpha=-1).baddbmm_(columns, of_rows, alpha=-1)
-        force[:, :n].add_(of_lower - of_upper)
-        move = torch.cholesky_solve(force, torch.linalg.cholesky_ex(matrix).L)
+        of_rows, of_upper, of_lower = aim.addcmul(ratios, residuals).split_with_sizes(sizes, 1)
+        right_side = along_t.baddbmm(hessian, point, alpha=-1).baddbmm_(columns, of_rows, alpha=-1)
+        right_side[:, :n].add_(of_lower - of_upper)
+        move = torch.cholesky_solve(right_side, torch.linalg.cholesky_ex(matrix).L)
 
         d = move[:, :n]
         slack_loss = torch.cat([rows @ move, d, -d], dim=1).add_(residuals)
-        multiplier_loss = (multipliers - aim).addcmul_(stiffness, slack_loss, value=-1)
+        multiplier_loss = (multipliers - aim).addcmul_(ratios, slack_loss, value=-1)
         steepest = torch.maximum(slack_loss / slacks, multiplier_loss / multipliers)
         length = _TO_BOUNDARY / steepest.amax(1, keepdim=True).clamp_min_(_TO_BOUNDARY)
         point.addcmul_(length, move)
@@ -235,7 +236,7 @@ def _either(mask: Tensor, chosen: _Linearised, otherwise: _Linearised) -> _Linea
     return _Linearised(*(a.where(mask.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
 
 
-def _adapted(rates: Tensor, signs: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+def _adapted_rates(rates: Tensor, signs: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
     """The scenarios' rates after this gradient, and its signs."""
     turns = gradient.sign() * signs
     rates = torch.where(turns < 0, _RATE_CUT * rates, rates.where(turns == 0, _RATE_GROWTH * rates))
@@ -250,7 +251,7 @@ def _next_radius(radius: Tensor, step: Tensor, agreement: Tensor) -> Tensor:
     return radius.clamp(_LEAST_RADIUS, _MOST_RADIUS)
 
 
-def _updated(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
+def _bfgs_update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     """The BFGS update for a step and the fall of the gradient along it, with Powell's damping."""
     expected = (hessian @ step[..., None])[..., 0]
     curvature = (step * expected).sum(1, keepdim=True) + _TINY
