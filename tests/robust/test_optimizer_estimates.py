@@ -1,5 +1,7 @@
 """The running estimates of `MinimaxOptimizer`, against what they estimate."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 from pytest import approx
@@ -30,7 +32,7 @@ def test_a_summary_of_many_batches_skips_those_that_lack_a_row(block):
 def test_rows_that_turn_together_keep_the_angle_between_them():
     gradients, both = GradientSketches(2, LIKE), torch.arange(2)
     for pair in ([[1, 0, 0], [1, 0, 0.01]], [[0, 1, 0], [0, 1, 0.01]]):
-        sketches = torch.stack([gradients.sketch(LIKE.new_tensor(row), 0, 3) for row in pair])
+        sketches = torch.stack([gradients.fold(LIKE.new_tensor(row), 0) for row in pair])
         gradients.update(both, sketches, LIKE.new_ones(2), both >= 0)
     assert gradients.gram.flatten().tolist() == approx([1, 1, 1, 1.0001])
 
@@ -42,3 +44,13 @@ def test_a_warm_restart_is_tuned_for_at_once():
         tuned += [step] * schedule.tuning
         schedule.end_step(3, lr)
     assert tuned[-2:] == [601, 610]
+
+
+def test_the_sketches_of_a_gradient_s_parts_add_up_to_that_of_the_whole():
+    sketches = GradientSketches(1, LIKE)
+    width = sketches.sketches.shape[1]
+    whole = torch.randn(3 * width + 5, generator=torch.Generator().manual_seed(0), dtype=LIKE.dtype)
+    expected = LIKE.new_zeros(width).index_add(0, torch.arange(len(whole)) % width, whole)
+    cuts = [0, 7, width + 7, width + 7, 3 * width + 1, len(whole)]
+    found = sum(sketches.fold(whole[start:end], start) for start, end in pairwise(cuts))
+    torch.testing.assert_close(found, expected)

@@ -137,7 +137,7 @@ def trained(optimizer: Optimizer) -> Iterator[tuple[Group, Tensor]]:
 
 def metric_size(optimizer: Optimizer, device: torch.device) -> Tensor:
     """The usual 1-norm of the gradient: Σ share · (√v + eps) over the trained parameters."""
-    sums = [(root * share).sum() for root, share in _roots_and_shares(optimizer)]
+    sums = [root.mul_(share).sum() for root, share in _roots_and_shares(optimizer)]
     return torch.stack([whole(part).to(device) for part in sums]).sum()
 
 

@@ -36,8 +36,8 @@ _FAR_LOSS_MULTIPLE = 2.0
 # The other is this share of the gradient's usual size, divided among the active rows. It is below
 # 1, since the correction itself adds to that size.
 _FAR_SIZE_SHARE = 0.5
-# A constraint on this share of the parameters or more may add all of that sum. For a narrower one
-# the assured part falls with the square of its share, but not below that share itself.
+# A constraint on this share of the parameters or more may add all of that sum. One on a smaller
+# share c may add the fraction max(c, (c / this)²) of it, or what `Pace` allows if that is more.
 _WIDE_COVERAGE = 0.25
 
 # A row that closes a share a of its residual per step has its values averaged at the rate 4 a, and
@@ -143,9 +143,9 @@ def _max_correction(rows: RowStatistics, norms: Tensor, size: Tensor) -> Tensor:
     `pace` says why a constraint on few parameters gets less. A loss's weight is at most 1 anyway.
     """
     overall = _FAR_LOSS_MULTIPLE * rows.loss_norm + _FAR_SIZE_SHARE * size / rows.active
-    assured = overall * (rows.coverage / _WIDE_COVERAGE).square().maximum(rows.coverage)
-    restrained = assured.maximum(rows.allowed_weight * norms).minimum(overall)
-    return overall.where(rows.is_loss, restrained)
+    by_coverage = overall * (rows.coverage / _WIDE_COVERAGE).square().maximum(rows.coverage)
+    for_constraints = by_coverage.maximum(rows.allowed_weight * norms).minimum(overall)
+    return overall.where(rows.is_loss, for_constraints)
 
 
 def _noise_term(rows: RowStatistics, norms: Tensor, response: Tensor, size: Tensor) -> Tensor:

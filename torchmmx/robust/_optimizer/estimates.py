@@ -11,7 +11,6 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchmmx._numerics import seeded_generator
@@ -166,19 +165,24 @@ class GradientSketches:
         """A mask of the rows that have been measured."""
         return self.gram.diagonal() > 0
 
-    def sketch(self, part: Tensor, start: int, count: int) -> Tensor:
-        """Fold the `part` that begins at `start` of a flat gradient with `count` entries.
-
-        The map is linear, and the same in every run and on every rank, so the parts' sketches add.
-        """
+    def signs(self, count: int) -> Tensor:
+        """A random ±1 for each of `count` parameters, the same in every run and on every rank."""
         if len(self._signs) != count:
             generator = seeded_generator()
             bits = torch.randint(2, (count,), generator=generator, dtype=torch.int8, device="cpu")
             self._signs = (2 * bits - 1).to(self.gram.device)
-        end = start + len(part)
-        signed = part * self._signs[start:end].to(part.device)
-        padded = F.pad(signed, (start % _SKETCH_WIDTH, -end % _SKETCH_WIDTH))
-        return padded.view(-1, _SKETCH_WIDTH).sum(0).to(self.gram)
+        return self._signs
+
+    def fold(self, part: Tensor, start: int) -> Tensor:
+        """The sketch of the `part` that begins at `start` of a flat gradient times its `signs`.
+
+        Entry i of that vector is added to entry i mod width. The parts' sketches add up.
+        """
+        remainder = len(part) % _SKETCH_WIDTH
+        body, tail = part.split([len(part) - remainder, remainder])
+        folded = body.view(-1, _SKETCH_WIDTH).sum(0)
+        folded[:remainder] += tail
+        return folded.roll(start).to(self.gram)
 
     def update(self, rows: Tensor, sketches: Tensor, gaps: Tensor, present: Tensor) -> None:
         """Take in the `sketches` of the rows numbered `rows`, unless they are zero or not finite.

@@ -4,6 +4,7 @@ A gradient is pooled over the ranks one parameter at a time, so a sharded model 
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 import torch
 import torch.distributed as dist
@@ -17,7 +18,7 @@ from . import adam
 from .compiled import donating_nodes, keeping_activations
 from .estimates import GradientSketches
 from .pace import RowExtent
-from .shards import is_sharded, whole
+from .shards import beside, is_sharded, whole
 
 
 def measure(
@@ -29,22 +30,26 @@ def measure(
     that lacks that row. `size` is `adam.metric_size`.
     """
     metric = adam.metric(optimizer, size)
-    count = sum(part.root.numel() for part in metric)
+    lengths = [part.root.numel() for part in metric]
+    starts = list(accumulate(lengths[:-1], initial=0))
+    # The metric's shape takes the sketch's signs once, which saves each row a pass over it.
+    for part, signs in zip(metric, sketches.signs(sum(lengths)).split(lengths), strict=True):
+        signs = signs.view(part.root.size()).to(part.root.device)
+        part.shape.mul_(beside(signs, part.root))
     # Dividing by this averages over the ranks that have the row, and undoes the loss scale.
     divisors = _summed_over_ranks(seeds.sum(1))
     folded, sums = [], []
     for gradients, divisor in zip(_row_gradients(optimizer, rows, seeds), divisors, strict=True):
-        start, row_sketch, row_sums = 0, seeds.new_zeros(()), seeds.new_zeros(())
-        for gradient, part in zip(gradients, metric, strict=True):
+        row_sketch, row_sums = seeds.new_zeros(()), seeds.new_zeros(())
+        for gradient, part, start in zip(gradients, metric, starts, strict=True):
             pooled = _summed_over_ranks(widened(adam.dense(gradient))).flatten()
-            pooled = pooled / divisor.to(pooled)
-            root, share, shape = (whole(tensor).flatten() for tensor in part)
-            row_sketch = row_sketch + sketches.sketch(pooled * shape, start, count)
-            row_sums = row_sums + RowExtent.sums(pooled, root, share).to(seeds)
-            start += len(pooled)
+            root, share, signed_shape = (whole(tensor).flatten() for tensor in part)
+            row_sketch = row_sketch + sketches.fold(pooled * signed_shape, start) / divisor
+            magnitude = pooled.abs().div_(divisor.to(pooled))
+            row_sums = row_sums + RowExtent.sums(magnitude, root, share).to(seeds)
         folded.append(row_sketch)
         sums.append(row_sums)
-    return torch.stack(folded), RowExtent.from_sums(torch.stack(sums), count)
+    return torch.stack(folded), RowExtent.from_sums(torch.stack(sums), sum(lengths))
 
 
 def _row_gradients(optimizer: Optimizer, rows: Tensor, seeds: Tensor) -> Iterator[Sequence[Tensor]]:

@@ -1,4 +1,4 @@
-"""Keeps the multiplier of a far constraint on a few of many parameters from winding up.
+"""Anti-windup: limits the multiplier of a badly violated constraint on a few of many parameters.
 
 Adam moves a parameter by about lr at most, so a row has a *top speed*. A multiplier beyond the one
 that reaches it closes the row no faster. It only drowns the losses in the row's parameters, which
@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The least allowance, in units of the matching weight. It is below 1, so that the losses still
-# decide which parameters give way, and since the correction itself adds to the matching weight.
+# The least allowance, in units of `RowExtent.matching_weight`. It is below 1, so that the losses
+# still decide which parameters give way, and since the correction itself adds to that unit.
 _MIN_ALLOWANCE = 0.6
 _MAX_ALLOWANCE = 1e3  # so that a long stall is forgotten within a few hundred steps
 _PACE = 0.3  # the share of its top speed below which a row closes too slowly
@@ -36,9 +36,8 @@ class RowExtent(NamedTuple):
     matching_weight: Tensor
 
     @staticmethod
-    def sums(gradient: Tensor, root: Tensor, share: Tensor) -> Tensor:
-        """(Σ |a|, Σ a², Σ |a| √v) over some of the parameters, where `root` is √v."""
-        magnitude = gradient.abs()
+    def sums(magnitude: Tensor, root: Tensor, share: Tensor) -> Tensor:
+        """(Σ |a|, Σ a², Σ |a| √v) over some of the parameters, from |a| and `root` = √v."""
         counted = magnitude * share
         return torch.stack([counted.sum(), counted @ magnitude, counted @ root])
 
@@ -77,7 +76,10 @@ class Pace:
             known.index_copy_(0, rows, new.where(usable, known[rows]))
 
     def adapt(self, distance: Tensor, steps: int, lr: float) -> None:
-        """Judge the progress in the last `steps`. An inactive row has a `distance` of 0."""
+        """Grow or shrink the allowances, by each row's progress in the last `steps`.
+
+        `distance` is the size of each row's residual, and 0 for an inactive row.
+        """
         expected = _PACE * self.distance.clamp_max(steps * lr * self.top_speed)
         progress = self.distance - distance
         # 1 for a row that stands still, 0 at the expected pace, and -1 at twice that or at rest.
