@@ -57,9 +57,13 @@ def fit(model: nn.Module, loader: DataLoader, loss: Callable[[Batch], Tensor], e
             schedule.step()
 
 
-def vit(adversarial: bool) -> robust.Evaluation:
+def tiny_vit() -> nn.Module:
     shape = {"image_size": 8, "patch_size": 4, "num_channels": 1, "num_labels": 10}
-    model = transformers.ViTForImageClassification(transformers.ViTConfig(**shape, **SMALL))
+    return transformers.ViTForImageClassification(transformers.ViTConfig(**shape, **SMALL))
+
+
+def vit(adversarial: bool) -> robust.Evaluation:
+    model = tiny_vit()
     images, labels = digits()
     train, test = loaders(pixel_values=images, labels=labels)
     criterion = robust.AdversarialLoss(0.1, clip=(0, 1))

@@ -26,7 +26,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.utils.data import DataLoader
 
 from experiments.training import frameworks_task as task
-from experiments.training.frameworks import SMALL
+from experiments.training.frameworks import tiny_vit
 from experiments.training.frameworks_task import EPOCH, Learner, batches, flat, train
 from experiments.training.report import print_table
 
@@ -92,11 +92,6 @@ def accelerated(learner: Learner, folder: Path, start: int, stop: int) -> None:
         accelerator.backward(model(*batch))
         optimizer.step()
     accelerator.save_state(folder)
-
-
-def vit() -> nn.Module:
-    shape = {"image_size": 8, "patch_size": 4, "num_channels": 1, "num_labels": 10}
-    return transformers.ViTForImageClassification(transformers.ViTConfig(**shape, **SMALL))
 
 
 class LossTrainer(transformers.Trainer):
@@ -176,7 +171,7 @@ FRAMEWORKS = {
 
 def distance(name: str, kind: str) -> float:
     """The largest difference in a parameter between the resumed run and the plain one."""
-    build = vit if name == "hugging-face" else task.mlp
+    build = tiny_vit if name == "hugging-face" else task.mlp
     plain = Learner(kind, build)
     losses = train(plain, plain.new_optimizer(), batches(0, task.STEPS))
     assert sum(losses[-EPOCH:]) < 0.9 * sum(losses[:EPOCH]), "the plain loop has not learnt"
