@@ -3,7 +3,8 @@
     python -m experiments.training.optimizer_tasks [TASK ...] [--steps 1000]
 
 Every run has the same steps and a cosine decay of lr. Where a task is small and smooth, SciPy's
-SLSQP gives its optimum on the whole data.
+SLSQP gives its optimum on the whole data. Adam moves a parameter by about lr a step at most, so the
+distance to the optimum matters: two of the tasks come in versions that differ in it.
 """
 
 import argparse
@@ -22,19 +23,21 @@ from torch import Tensor, nn
 from experiments.training.optimizer import METHODS, Outcome, Rows, run, tuned
 from experiments.training.report import SEEDS, each, print_table
 
-DEFAULTS = {"lr": 0.01}
-UNTUNED = {"lr": 0.01, "dual_lr": 0.01, "penalty": 0}
+UNTUNED = {
+    "MinimaxOptimizer": {"lr": 0.01},  # its default
+    "Cooper": {"lr": 0.01, "dual_lr": 0.01, "penalty": 0},  # it has no defaults for these
+}
 
 
 @dataclass(frozen=True)
-class Trial:
+class SmallTask:
     """A task in the form that `optimizer.run` takes."""
 
     build: Callable[[], nn.Module]
     rows: Callable[[nn.Module, bool], Rows]  # on a random batch, or if True on the whole data
     kind: str = "ineq"
     judge: Callable[[nn.Module], Tensor] | None = None  # in place of the largest loss
-    optimum: Callable[["Trial"], float] | None = None
+    optimum: Callable[["SmallTask"], float] | None = None
 
     def model(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
@@ -51,8 +54,8 @@ class Trial:
         return float(value), max([0, *excess.tolist()])
 
 
-def slsqp(task: Trial) -> float:
-    """The least level above all losses, under the inequalities, in float64."""
+def slsqp(task: SmallTask) -> float:
+    """min t under losses <= t and the inequalities, in float64. A point is (t, parameters)."""
     model = task.model(0).double()
     parameters = list(model.parameters())
 
@@ -91,24 +94,26 @@ def linear(model: nn.Module, x: Tensor) -> Tensor:
     return model(x.to(model.weight))[..., 0]
 
 
-def scaled_qp() -> Trial:
-    """20 unknowns of curvatures 0.01 to 100, under six half-spaces of scales 0.001 to 1,000."""
+def scaled_qp(half_spaces: int, size: float) -> SmallTask:
+    """20 unknowns of curvatures 0.01 to 100, under half-spaces of scales 0.001 to 1,000.
+
+    The optimum's distance from the start is in proportion to `size`, and grows with `half_spaces`.
+    """
     generator = torch.Generator().manual_seed(0)
     curvatures = torch.logspace(-2, 2, 20)
-    # The optimum is then near enough for 1,000 of Adam's steps at the default lr.
-    centre = 0.3 * torch.randn(20, generator=generator)
-    normals = F.normalize(torch.randn(6, 20, generator=generator))
-    scales = torch.logspace(-3, 3, 6)
+    centre = size * torch.randn(20, generator=generator)
+    normals = F.normalize(torch.randn(half_spaces, 20, generator=generator))
+    scales = torch.logspace(-3, 3, half_spaces)
 
     def rows(model: nn.Module, whole: bool) -> Rows:
         x = model.weight[0]
         loss = (curvatures * (x - centre).square()).sum() / 2
-        return loss[None], scales * (normals.to(x) @ x + 0.15)
+        return loss[None], scales * (normals.to(x) @ x + size / 2)
 
-    return Trial(lambda: nn.Linear(20, 1, bias=False), rows, optimum=slsqp)
+    return SmallTask(lambda: nn.Linear(20, 1, bias=False), rows, optimum=slsqp)
 
 
-def l1_ball() -> Trial:
+def l1_ball() -> SmallTask:
     """Least squares on scikit-learn's diabetes data, with weights of 1-norm at most 0.5."""
     x, y = map(standardised, load_diabetes(return_X_y=True))
 
@@ -117,7 +122,7 @@ def l1_ball() -> Trial:
         loss = (linear(model, x[batch]) - y[batch]).square().mean()
         return loss[None], model.weight.abs().sum(1) - 0.5
 
-    def optimum(task: Trial) -> float:
+    def optimum(task: SmallTask) -> float:
         """With the weights as a difference of two nonnegative vectors, the problem is smooth."""
         both = torch.cat([x, -x], 1).double().numpy()
         return minimize(
@@ -128,10 +133,10 @@ def l1_ball() -> Trial:
             method="SLSQP",
         ).fun
 
-    return Trial(lambda: nn.Linear(10, 1, bias=False), rows, optimum=optimum)
+    return SmallTask(lambda: nn.Linear(10, 1, bias=False), rows, optimum=optimum)
 
 
-def fifty_tasks() -> Trial:
+def fifty_tasks() -> SmallTask:
     """One linear model for 50 related regressions, each seen through 16 of its 100 examples."""
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(50, 100, 10, generator=generator)
@@ -143,11 +148,14 @@ def fifty_tasks() -> Trial:
         losses = (linear(model, x[:, batch]) - y[:, batch]).square().mean(1)
         return losses, losses.new_empty(0)
 
-    return Trial(lambda: nn.Linear(10, 1), rows, optimum=slsqp)
+    return SmallTask(lambda: nn.Linear(10, 1), rows, optimum=slsqp)
 
 
-def neyman_pearson() -> Trial:
-    """The logistic loss on benign tumours, while that on malignant ones is at most 0.05."""
+def neyman_pearson(ridge: float) -> SmallTask:
+    """The logistic loss on benign tumours, while that on malignant ones is at most 0.05.
+
+    The smaller the `ridge` penalty, the farther the optimum is from the start.
+    """
     features, labels = load_breast_cancer(return_X_y=True)
     x = standardised(features)
     malignant, benign = x[labels == 0], x[labels == 1]
@@ -155,12 +163,12 @@ def neyman_pearson() -> Trial:
     def rows(model: nn.Module, whole: bool) -> Rows:
         alarms = F.softplus(linear(model, benign[batch_of(len(benign), 64, whole)])).mean()
         misses = F.softplus(-linear(model, malignant[batch_of(len(malignant), 64, whole)])).mean()
-        return (alarms + 0.01 * model.weight.square().sum())[None], misses[None] - 0.05
+        return (alarms + ridge * model.weight.square().sum())[None], misses[None] - 0.05
 
-    return Trial(lambda: nn.Linear(30, 1), rows, optimum=slsqp)
+    return SmallTask(lambda: nn.Linear(30, 1), rows, optimum=slsqp)
 
 
-def pinn() -> Trial:
+def pinn() -> SmallTask:
     """u'' = -π² sin πt on [-1, 1], with u = 0 at both ends as equalities. Judged by max |error|."""
     grid = torch.linspace(-1, 1, 401)[:, None]
 
@@ -175,7 +183,7 @@ def pinn() -> Trial:
         hidden = nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh()
         return nn.Sequential(*hidden, nn.Linear(32, 1))
 
-    return Trial(
+    return SmallTask(
         build, rows, "eq", lambda model: (model(grid) - (math.pi * grid).sin()).abs().max()
     )
 
@@ -202,7 +210,7 @@ class Gated(nn.Module):
         return (self.log_odds - shift).sigmoid().mean(1)
 
 
-def sparsity() -> Trial:
+def sparsity() -> SmallTask:
     """scikit-learn's digits, with at most a fifth of each layer's gates open."""
     pixels, labels = (torch.tensor(part) for part in load_digits(return_X_y=True))
     x = pixels.float() / 16
@@ -215,26 +223,29 @@ def sparsity() -> Trial:
     def over_the_gates(model: Gated) -> Tensor:
         return torch.cat([rows(model, True)[0] for _ in range(200)]).mean()
 
-    return Trial(Gated, rows, judge=over_the_gates)
+    return SmallTask(Gated, rows, judge=over_the_gates)
 
 
 TASKS = {
-    "scaled-qp": scaled_qp,
+    "qp-near": partial(scaled_qp, 6, 0.3),
+    "qp-middle": partial(scaled_qp, 10, 0.3),
+    "qp-far": partial(scaled_qp, 10, 1.0),
     "l1-ball": l1_ball,
     "fifty-tasks": fifty_tasks,
-    "neyman-pearson": neyman_pearson,
+    "neyman-pearson": partial(neyman_pearson, 1e-2),
+    "neyman-pearson-far": partial(neyman_pearson, 1e-4),
     "pinn": pinn,
     "sparsity": sparsity,
 }
 
 
-def table_rows(task: Trial, steps: int, only: str) -> Iterator[list[object]]:
+def table_rows(task: SmallTask, steps: int, only: str) -> Iterator[list[object]]:
     """Each method untuned, and then tuned on the first seed."""
 
     def budget() -> Iterator[float]:
         return (step / steps for step in range(steps))
 
-    for method, untuned in (("MinimaxOptimizer", DEFAULTS), ("Cooper", UNTUNED)):
+    for method, untuned in UNTUNED.items():
         if only not in method:
             continue
         trial: Callable[..., Outcome] = cache(partial(run, task, method, 0, budget))
