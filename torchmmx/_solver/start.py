@@ -30,7 +30,7 @@ _FARTHEST = 1e16  # beyond this, a step swallows all the digits of x
 _STATIONARY = 1e-2  # a gradient this much below one nearby marks a stationary start
 
 _OWN_STEPS = 1  # a warm start takes at least this many before it may find that Φ is flat
-_LIGHT = Sweep(pool=32, starts=3, steps=5, slack=1e-3)  # costs about as much as two steps
+_LIGHT = Sweep(pool=4, starts=1, steps=2, slack=1e-3)  # does little but climb the known peaks
 
 
 def first_state(problem: Problem, settings: Settings, closeness: float = 1.0) -> State:

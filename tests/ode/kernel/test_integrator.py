@@ -220,3 +220,24 @@ def test_an_integration_can_be_interrupted(name):
     with interruptible(check), pytest.raises(TimeoutError):
         engine.solve(*yeast_batch(2))
     assert engine.solve(*yeast_batch(2))[1].isfinite().all()
+
+
+@pytest.mark.parametrize("feedback", [0, 1e-3, 50])
+@pytest.mark.parametrize("rate", [0.01, 1, 30])
+def test_a_chain_that_grows_from_zero_is_right_in_every_state(rate, feedback):
+    """Its last state begins as t¹². With feedback, an early error would be carried along."""
+    n = 12
+    matrix = torch.diag(torch.ones(n - 1), -1).double() - torch.eye(n)
+    matrix[0, 2] = feedback
+
+    def chain(t, y, u, theta):
+        return theta * (y @ matrix.T + torch.eye(n)[0])
+
+    y, s = Engine("compiled", chain).solve(*inputs([[rate]], [0.0] * n, [0, 2]))
+    with_feed = torch.constant_pad_nd(matrix, (0, 1, 0, 1))
+    with_feed[0, n] = 1
+    # A product of many short steps keeps the relative accuracy of the tiny entries.
+    exact = torch.linalg.matrix_power(torch.matrix_exp(with_feed * rate * 2 / 2**12), 2**12)[:, n]
+    torch.testing.assert_close(y[0, -1], exact[:n], rtol=1e-4, atol=0)
+    slope = 2 * (with_feed @ exact)[:n]  # ∂y/∂θ is t f / θ
+    torch.testing.assert_close(s[0, -1, :, 0], slope, rtol=1e-4, atol=1e-12 * exact[:n].min())

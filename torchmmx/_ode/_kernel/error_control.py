@@ -25,6 +25,7 @@ _LEAST_PARAMETER = 1e-8
 # An entry that grows from zero like a high power of t has the same relative error on every scale.
 # It is measured against what it would reach in this fraction of the time to the next edge.
 _ONSET = 0.1
+_LOOSEST_ONSET = 0.1  # the most relative error that growth beyond the linear may excuse
 # So has a sensitivity that a kink lifts from the level of rounding. Once a step is down to this
 # fraction of the time, θ S is measured against the peak of its state.
 _KINK_STEP = 1e-11
@@ -74,6 +75,9 @@ class ErrorControl:
         for i in code.each(n):
             of_peak = abs(self.z[i]) / (self._peak[i] + _LEAST_SCALE) + self.state[StateSlot.FLOOR]
             fading[i] = at_most(of_peak * (1 / STATE_FLOOR), 1)
+        further_growth = code.array(n)
+        for i in code.each(n):
+            further_growth[i] = self._growth_beyond_linear(i, increment[i], h, time_left)
         tolerance = self._tightened(columns, h)
         at_kink = where(h < _KINK_STEP * self.state[StateSlot.TIME], self._tolerance, 0)
         for column in code.count(0, columns):
@@ -95,11 +99,27 @@ class ErrorControl:
                     of_rate = self._rounding[i] + abs(increment[i]) * _ROUNDING
                     rounding[i] += (of_rate + at_kink * self._peak[i]) * per_theta
             for i in code.each(n):
-                onset = time_left * _ONSET / (self._age[first + i] + h + _LEAST_SCALE)
+                onset = self._linear_growth(first + i, h, time_left) * further_growth[i]
                 self._relative[first + i] = tolerance * (1 + onset)
                 under_peak = tolerance * floor.value * fading[i] * self._peak[first + i]
                 self.under_floor[first + i] = under_peak
                 self._absolute[first + i] = under_peak + rounding[i] + _LEAST_SCALE
+
+    def _linear_growth(self, entry: Integer, h: Lanes, time_left: Lanes) -> Lanes:
+        """The factor by which an entry that left zero is expected to grow, were it linear in t."""
+        return time_left * _ONSET / (self._age[entry] + h + _LEAST_SCALE)
+
+    def _growth_beyond_linear(
+        self, i: Integer, increment: Lanes, h: Lanes, time_left: Lanes
+    ) -> Lanes:
+        """A further factor for state i and its sensitivities, if it grows at least like t³.
+
+        So do the later states of a cascade. The power is t f / y, where `increment` is h f.
+        """
+        growth = self._linear_growth(i, h, time_left)
+        is_cubic = increment / self.z[i] * self._age[i] > 3 * h
+        most = _LOOSEST_ONSET / (self._tolerance * growth)
+        return where(is_cubic, at_least(at_most(growth * growth, most), 1), 1)
 
     def _tightened(self, columns: Index, h: Lanes) -> Lanes:
         """The tolerance for a step of length h, which is tighter in a front."""
