@@ -19,14 +19,16 @@ class Cost(NamedTuple):
     peak_mib: float
 
 
-def python(*arguments):
-    """What a whole single-threaded Python process prints and costs, from its start to its exit.
+def python(*arguments, one_thread=True):
+    """What a whole Python process prints and costs, from its start to its exit.
 
     A child's peak memory starts at its parent's, so the caller should import nothing large.
     """
     command, began = [sys.executable, *map(str, arguments)], time.perf_counter()
+    unset = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
+    environment = unset | ONE_THREAD if one_thread else unset
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
-        child = subprocess.Popen(command, stdout=out, stderr=err, env=os.environ | ONE_THREAD)
+        child = subprocess.Popen(command, stdout=out, stderr=err, env=environment)
         _, status, usage = os.wait4(child.pid, 0)
         wall, child.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
         out.seek(0)

@@ -2,12 +2,14 @@
 
     python -m experiments.ode.yeast [--only casadi default ...] [--seeds 0 1 ...] [--out DIR]
 
-Every time is that of a process on one thread, with its imports, its compilation and, for torchmmx,
-its report. Each seed is a run of each command. A baseline has no seed, and runs `--repeats` times.
+Every time is that of a process, with its imports, its compilation and, for torchmmx, its report.
+A baseline uses one thread, and torchmmx its default, so compare CPU times too. Each seed is a run
+of each command. A baseline has no seed, and runs `--repeats` times.
 `casadi` needs a C compiler. `cvodes` takes about 15 minutes, and runs only if named.
 """
 
 import argparse
+import compileall
 import json
 import statistics
 import tempfile
@@ -53,7 +55,8 @@ def run(name, start, seed):
         printed, cost = python("-m", "experiments.ode.casadi_yeast", integrator, json.dumps(start))
         return *json.loads(printed.splitlines()[-1]), cost
     with tempfile.TemporaryDirectory() as folder:
-        _, cost = python("-m", "torchmmx", *COMMANDS[name].split(), "--seed", seed, "--out", folder)
+        flags = *COMMANDS[name].split(), "--seed", seed, "--out", folder
+        _, cost = python("-m", "torchmmx", *flags, one_thread=False)
         design, result = (
             Path(folder, f"{stem}.json").read_bytes() for stem in ("design", "result")
         )
@@ -94,6 +97,8 @@ def main():
     options = parser.parse_args()
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
+    # An installed package has its bytecode, so a checkout must not be timed making it.
+    compileall.compile_dir(Path(__file__).parents[2] / "torchmmx", quiet=1)
     start, rows = alone(yeast_start), {}
     print_header("Method", "Seed", "Wall s", "CPU s", "Claimed", "Judged")
     for name in options.only:
