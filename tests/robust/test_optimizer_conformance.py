@@ -2,7 +2,9 @@
 
 import copy
 import gc
+import re
 import weakref
+from pathlib import Path
 
 import pytest
 import torch
@@ -155,11 +157,15 @@ def test_bad_parameters_and_settings_are_refused(params, error, words):
         robust.MinimaxOptimizer(params(torch.ones(2, requires_grad=True)))
 
 
-def test_backward_may_be_called_from_the_hook_of_a_loss():
+@pytest.mark.parametrize("form", [lambda v: v, list, lambda v: (v[0], v[None, 1:])])
+def test_the_manuals_loss_for_frameworks_takes_the_steps_of_backward(form):
+    manual, names = Path(__file__).parents[2] / "docs" / "optimizer.md", {"torch": torch}
+    exec(re.search(r"def as_loss.*?(?=```)", manual.read_text("utf-8"), re.DOTALL)[0], names)
     (model, optimizer), expected = fresh(), fresh()
     for step in range(12):
-        rows, loss = class_rows(model, step), torch.zeros((), requires_grad=True)
-        loss.register_hook(lambda _, rows=rows: optimizer.backward(*rows))
+        losses, eq, ineq = class_rows(model, step)
+        loss = names["as_loss"](optimizer, form(losses), eq=eq, ineq=ineq)
+        assert loss == losses[~losses.isnan()].max()
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()

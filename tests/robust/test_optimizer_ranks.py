@@ -92,5 +92,26 @@ def test_two_ranks_take_the_steps_of_one_on_their_mean_rows(wrapper, tmp_path):
     torch.testing.assert_close(first, train([0, 1]), rtol=0, atol=1e-6)
 
 
+def warnings_of_an_overflow_on_the_second(rank):
+    x = torch.ones(1, requires_grad=True)
+    optimizer = robust.MinimaxOptimizer([x])
+    with pytest.warns(UserWarning) as caught:
+        for _ in range(2):
+            optimizer.backward(x.square(), eq=x - (torch.inf if rank else 0))
+            optimizer.step()
+    return [str(warning.message) for warning in caught]
+
+
+def test_an_overflow_on_one_rank_is_named_on_both(tmp_path):
+    first, second = results_of_two_ranks("tests.robust.test_optimizer_ranks", tmp_path, "overflow")
+    assert first == second and "left out of those batches: eq[0]." in first[0]
+
+
+def main(rank, job):
+    if job == "overflow":
+        return warnings_of_an_overflow_on_the_second(rank)
+    return train([rank], WRAPPERS[job])
+
+
 if __name__ == "__main__":
-    as_rank(lambda rank, wrapper: train([rank], WRAPPERS[wrapper]))
+    as_rank(main)

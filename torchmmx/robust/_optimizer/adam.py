@@ -25,6 +25,7 @@ Group = dict[str, Any]
 # which depends on such parameters alone can still pull them free.
 _HELD_SHARE = 0.01
 _FLOOR = 1e-4  # on an entry of H, relative to the mean: a gradient may so far have been zero
+_MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
 def check_group(group: Group) -> None:
@@ -92,20 +93,32 @@ def step(optimizer: Optimizer, skip: Tensor) -> None:
             eps=group["eps"],
             maximize=False,
         )
-        for parameter, shard, moved in zip(parameters, shards, packed, strict=True):
+        for shard, moved in zip(shards, packed, strict=True):
             if moved is not shard:
                 shard.copy_(moved)
-            if group["bounds"] is not None:
-                parameter.clamp_(*_limits(group, parameter))
+        if group["bounds"] is not None:
+            _clip(group, parameters)
+
+
+def _clip(group: Group, parameters: list[Tensor]) -> None:
+    rounded = {dtype: _rounded_bounds(group, dtype) for dtype in {p.dtype for p in parameters}}
+    for parameter in parameters:
+        parameter.clamp_(*_placed(rounded[parameter.dtype], parameter))
 
 
 def _laid_out_as(tensor: Tensor, moment: Tensor) -> Tensor:
-    """`tensor`, or a copy of it, whose entries lie in memory as those of Adam's `moment` do.
+    """`tensor`, or a copy of it, with the dtype and the layout in memory of Adam's `moment`.
 
     The fused kernel ignores strides. It would write over the neighbours of a slice, and pair the
     wrong entries of a `channels_last` tensor and a contiguous one. A moment has no gaps in memory.
     """
-    return tensor if tensor.stride() == moment.stride() else torch.empty_like(moment).copy_(tensor)
+    is_alike = tensor.stride() == moment.stride() and tensor.dtype == moment.dtype
+    return tensor if is_alike else torch.empty_like(moment).copy_(tensor)
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    """The dtype of a parameter's moments and step. float16 lacks the range for squares."""
+    return torch.float32 if tensor.dtype == torch.float16 else tensor.dtype
 
 
 def state_of(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
@@ -113,9 +126,25 @@ def state_of(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
     state = optimizer.state[parameter]
     if not state:
         state["step"] = torch.zeros((), dtype=torch.float32, device=parameter.device)
-        state["exp_avg"] = torch.zeros_like(parameter)
-        state["exp_avg_sq"] = torch.zeros_like(parameter)
+        state.update({name: torch.zeros_like(parameter) for name in _MOMENTS})
+    dtype = working_dtype(parameter)
+    if state["exp_avg"].dtype != dtype:  # a new state, or one from an older pickle
+        state.update({name: state[name].to(dtype) for name in _MOMENTS})
     return state
+
+
+def finish_loading(optimizer: Optimizer, parameter: Tensor, saved: dict[str, Tensor]) -> None:
+    """Mend the state that torch has loaded from `saved`.
+
+    Torch leaves the count of steps on the device that it was saved from, and rounds the moments to
+    the parameter's dtype.
+    """
+    state, dtype = optimizer.state.get(parameter), working_dtype(parameter)
+    if not state:
+        return
+    state["step"] = state["step"].to(parameter.device)
+    if saved and dtype != parameter.dtype:
+        state.update({name: saved[name].to(parameter.device, dtype) for name in _MOMENTS})
 
 
 def dense(gradient: Tensor) -> Tensor:
@@ -193,10 +222,24 @@ def bound_multipliers(
 
 def _limits(group: Group, parameter: Tensor) -> tuple[Tensor, Tensor]:
     """The group's bounds in the parameter's dtype and on its device, with ∓inf for None."""
+    return _placed(_rounded_bounds(group, parameter.dtype), parameter)
 
-    def placed(side: Tensor | float) -> Tensor:
-        on_host = torch.as_tensor(side, dtype=parameter.dtype, device="cpu")
-        return beside(on_host.to(parameter.device, non_blocking=True), parameter)
 
-    lower, upper = as_sides(group["bounds"], "bounds")
-    return placed(lower), placed(upper)
+def _placed(sides: tuple[Tensor, Tensor], parameter: Tensor) -> tuple[Tensor, Tensor]:
+    lower, upper = (side.to(parameter.device, non_blocking=True) for side in sides)
+    return beside(lower, parameter), beside(upper, parameter)
+
+
+def _rounded_bounds(group: Group, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The group's bounds on the host, rounded inwards to `dtype`.
+
+    Where it has no number between them, as when they pin an entry, they go to the nearest.
+    """
+    sides = as_sides(group["bounds"], "bounds")
+    lower, upper = (torch.as_tensor(side, dtype=torch.float64, device="cpu") for side in sides)
+    near_lower, near_upper = lower.to(dtype), upper.to(dtype)
+    # A side that was rounded outwards moves one number towards the other, unless they are equal.
+    inner_lower = near_lower.nextafter(near_upper).where(near_lower.double() < lower, near_lower)
+    inner_upper = near_upper.nextafter(near_lower).where(near_upper.double() > upper, near_upper)
+    has_room = inner_lower <= inner_upper
+    return inner_lower.where(has_room, near_lower), inner_upper.where(has_room, near_upper)

@@ -7,17 +7,15 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
-
-from torchmmx._ranks import in_group
 
 from .._models import widened
 from . import adam
 from .compiled import donating_nodes, keeping_activations
 from .estimates import GradientSketches
 from .pace import RowExtent
+from .rows import summed_over_ranks
 from .shards import beside, is_sharded, whole
 
 
@@ -37,12 +35,12 @@ def measure(
         signs = signs.view(part.root.size()).to(part.root.device)
         part.shape.mul_(beside(signs, part.root))
     # Dividing by this averages over the ranks that have the row, and undoes the loss scale.
-    divisors = _summed_over_ranks(seeds.sum(1))
+    divisors = summed_over_ranks(seeds.sum(1))
     folded, sums = [], []
     for gradients, divisor in zip(_row_gradients(optimizer, rows, seeds), divisors, strict=True):
         row_sketch, row_sums = seeds.new_zeros(()), seeds.new_zeros(())
         for gradient, part, start in zip(gradients, metric, starts, strict=True):
-            pooled = _summed_over_ranks(widened(adam.dense(gradient))).flatten()
+            pooled = summed_over_ranks(widened(adam.dense(gradient))).flatten()
             root, share, signed_shape = (whole(tensor).flatten() for tensor in part)
             row_sketch = row_sketch + sketches.fold(pooled * signed_shape, start) / divisor
             magnitude = pooled.abs().div_(divisor.to(pooled))
@@ -87,12 +85,3 @@ def _sharded_gradients(optimizer: Optimizer, rows: Tensor, seed: Tensor) -> tupl
     finally:
         for parameter, gradient in held.items():
             parameter.grad = gradient
-
-
-def _summed_over_ranks(tensor: Tensor) -> Tensor:
-    if is_sharded(tensor):  # FSDP has taken the mean already
-        return whole(tensor) * dist.get_world_size()
-    if in_group():
-        tensor = tensor.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(tensor)
-    return tensor

@@ -116,14 +116,18 @@ class MinimaxOptimizer(Optimizer):
         """Add the gradient of this batch's weighted rows to ``.grad``.
 
         Each argument is a tensor of any shape, or a list of tensors, with the same number of
-        entries in every call. A NaN marks a row that this batch says nothing about.
+        entries in every call. A NaN marks a row that this batch says nothing about. A row that
+        overflows is left out with a warning, and is an error if it still does as the run ends.
         """
         run = self._run
         rows, sizes = stack_rows(losses, eq, ineq, run.norms.device)
         weighting = run.weighting_for(sizes)
         schedule = run.schedule
         is_first_batch = not schedule.batches  # of this step
-        values, factors, complete = pool_rows(rows.detach().to(run.norms))
+        own_values = rows.detach().to(run.norms)
+        if run.unmet is not None:
+            run.unmet.non_finite.add(own_values)
+        values, factors, complete = pool_rows(own_values)
         run.complete = complete if is_first_batch else run.complete & complete
         # Rows that few batches have count for more in those that do.
         factors = factors * weighting.values.gap
@@ -183,9 +187,9 @@ class MinimaxOptimizer(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         torch_state, own = split_state(state_dict)
         super().load_state_dict(torch_state)
-        for parameter, state in self.state.items():
-            if state:  # torch leaves the counts of steps on the device that they were saved from
-                state["step"] = state["step"].to(parameter.device)
+        keys = [key for group in torch_state["param_groups"] for key in group["params"]]
+        for key, parameter in zip(keys, self._parameters(), strict=False):
+            adam.finish_loading(self, parameter, torch_state["state"].get(key, {}))
         self._run.load_state(own)
 
     def _step_without_rows(self) -> None:
@@ -231,6 +235,7 @@ class MinimaxOptimizer(Optimizer):
         gradients = [adam.dense(p.grad) for p in self._parameters() if p.grad is not None]
         if not gradients:
             return self._run.norms.new_zeros(())
+        gradients = [gradient.to(adam.working_dtype(gradient)) for gradient in gradients]
         norms = [whole(norm).to(self._run.norms.device) for norm in torch._foreach_norm(gradients)]
         return torch.linalg.vector_norm(torch.stack(norms).to(self._run.norms))
 
@@ -281,5 +286,6 @@ class MinimaxOptimizer(Optimizer):
             raise FloatingPointError(
                 "a row that was NaN or infinite made the whole gradient NaN, and those steps were "
                 "skipped. If the row's group was absent, divide last, as in (losses @ members) / "
-                "counts, or divide by counts.clamp_min(1) and put the NaN in with torch.where"
+                "counts, or divide by counts.clamp_min(1) and put the NaN in with torch.where. "
+                "If it overflowed, sum in float32 or take its logarithm"
             )

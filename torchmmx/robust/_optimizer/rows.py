@@ -17,7 +17,7 @@ from torch.autograd.graph import Node
 from torchmmx._inner import graph_nodes
 from torchmmx._ranks import in_group
 
-from .shards import whole
+from .shards import is_sharded, whole
 from .weighting import RowCounts
 
 Rows = Tensor | Sequence[Tensor]
@@ -35,6 +35,18 @@ _ZERO_PRESERVING = {
     *("View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "T"),
     *("Select", "Slice", "Index", "Unbind", "Split", "Relu", "Clamp", "ClampMin"),
 }
+_MAX_NAMED = 5  # rows in a message
+
+
+def row_names(counts: RowCounts) -> list[str]:
+    """Each row as the caller of `backward` knows it, such as ``ineq[0]``."""
+    return [f"{kind}[{i}]" for kind, count in counts._asdict().items() for i in range(count)]
+
+
+def listed(rows: list[str]) -> str:
+    """The first few of `rows`, for a message."""
+    more = f" and {len(rows) - _MAX_NAMED} more" if len(rows) > _MAX_NAMED else ""
+    return ", ".join(rows[:_MAX_NAMED]) + more
 
 
 @torch.enable_grad()  # `backward` may be called from a hook, where autograd is off
@@ -96,6 +108,15 @@ def pool_rows(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # DDP divides the gradient by the number of all ranks, and not of those that have the row.
     factors = present.to(values) * ranks / counts.clamp_min(1)
     return sums / counts, factors, (counts == ranks).all()
+
+
+def summed_over_ranks(tensor: Tensor) -> Tensor:
+    if is_sharded(tensor):  # FSDP has taken the mean already
+        return whole(tensor) * dist.get_world_size()
+    if in_group():
+        tensor = tensor.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(tensor)
+    return tensor
 
 
 @contextmanager

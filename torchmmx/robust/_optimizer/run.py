@@ -47,7 +47,8 @@ class RunState:
         """The weighting, which the first call creates, and whose numbers of rows then stay."""
         if self.weighting is None:
             self.weighting = Weighting(sizes, self.norms)
-            self.unmet = UnmetConstraints(self.weighting) if sizes.eq or sizes.ineq else None
+        # An older pickle has none if the run has no constraints.
+        self.unmet = self.unmet or UnmetConstraints(self.weighting)
         if sizes != self.weighting.sizes:
             raise ValueError(
                 f"backward got {sizes._asdict()} rows, but earlier calls had "

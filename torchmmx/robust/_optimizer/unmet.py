@@ -2,15 +2,19 @@
 
 A violation is *clear* if neither the batches' noise nor one step of the parameters could explain
 it. Clear violations are reported when lr has all but vanished, or when they stop shrinking.
+The same checks look for rows of any kind that have no finite value (`nonfinite`).
 """
 
 from collections import deque
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmmx._remedies import warn_caller
 
+from .nonfinite import NonFiniteRows
+from .rows import listed, row_names
 from .weighting import Weighting
 
 _MEMORY = 25  # batches over which a row's value is averaged
@@ -27,7 +31,6 @@ _ENDING_SHARE = 0.02  # a run is ending once lr is below this share of its top
 _MIN_STEPS = 100  # before these, a run has hardly begun, and is not taken to be ending
 _PROGRESS = 0.9  # a violation has improved once it has fallen to this share of what it was
 _PATIENCE = 10  # checks without improvement, after which a row has stalled
-_MAX_NAMED = 5  # rows in the warning
 
 
 class UnmetConstraints:
@@ -38,6 +41,7 @@ class UnmetConstraints:
     """
 
     def __init__(self, weighting: Weighting) -> None:
+        self.non_finite = NonFiniteRows()
         self._weighting = weighting
         self._mean = torch.zeros_like(weighting.centre)
         # The variance of that mean, as a share of that of one batch. It is 0 before the first.
@@ -49,6 +53,9 @@ class UnmetConstraints:
         self._top_lr = 0.0
         self._ending = False
         self._warned = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"non_finite": NonFiniteRows()} | state)  # older pickles lack it
 
     def add_batches(self, means: Tensor, counts: Tensor) -> None:
         """Take in each row's mean over the `counts` batches that had it."""
@@ -66,7 +73,10 @@ class UnmetConstraints:
         was_ending = self._ending
         self._ending = self._steps >= _MIN_STEPS and lr < _ENDING_SHARE * self._top_lr
         begins_to_end = self._ending and not was_ending
-        if self._warned or not (review or begins_to_end):
+        if not (review or begins_to_end):
+            return
+        self.non_finite.check(self._weighting, self._ending)
+        if self._warned:
             return
         violations = self._clear_violations(max(lr, _MIN_STEP_SHARE * self._top_lr))
         stalled = (self._mark > 0) & (violations > _PROGRESS * self._mark)
@@ -103,16 +113,14 @@ class UnmetConstraints:
         return mean_violation.minimum(last_violation).where(clear, 0)
 
     def _warn(self, violations: list[float]) -> None:
-        sizes = self._weighting.sizes
-        names = [f"{kind}[{i}]" for kind, count in sizes._asdict().items() for i in range(count)]
+        names = row_names(self._weighting.sizes)
         found = [f"{name} by {v:.2g}" for name, v in zip(names, violations, strict=True) if v > 0]
         if not found:
             return
         self._warned = True
-        more = f" and {len(found) - _MAX_NAMED} more" if len(found) > _MAX_NAMED else ""
         when = "lr has all but vanished" if self._ending else "they have stopped improving"
         warn_caller(
-            f"constraints are broken, and {when}: {', '.join(found[:_MAX_NAMED])}{more}. "
+            f"constraints are broken, and {when}: {listed(found)}. "
             "Either they have no common solution within the bounds, or the run needs more steps, "
             "a larger lr or larger batches"
         )
