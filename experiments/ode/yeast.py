@@ -13,6 +13,7 @@ import compileall
 import json
 import statistics
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -99,18 +100,22 @@ def main():
         options.out.mkdir(parents=True, exist_ok=True)
     # An installed package has its bytecode, so a checkout must not be timed making it.
     compileall.compile_dir(Path(__file__).parents[2] / "torchmmx", quiet=1)
-    start, rows = alone(yeast_start), {}
-    print_header("Method", "Seed", "Wall s", "CPU s", "Claimed", "Judged")
+    start, runs = alone(yeast_start), []
+    print_header("Method", "Seed", "Wall s", "CPU s", "Claimed")
     for name in options.only:
         for seed in range(options.repeats) if name in BASELINES else options.seeds:
             design, claimed, cost = run(name, start, seed)
             if options.out:
                 path = options.out / f"{name}-{seed}.json"
                 path.write_text(json.dumps(design), encoding="utf-8")
-            judged, violation = alone(judge, design)
-            rows.setdefault(name, []).append(Run(cost, claimed, judged, violation))
-            times = f"{cost.wall:.1f}", f"{cost.cpu:.1f}"
-            print_row(name, seed, *times, f"{claimed:.4f}", f"{judged:.4f}")
+            runs.append((name, design, cost, claimed))
+            print_row(name, seed, f"{cost.wall:.1f}", f"{cost.cpu:.1f}", f"{claimed:.4f}")
+    # Judging takes longer than designing, so it comes last, on every core.
+    with ProcessPoolExecutor() as pool:
+        verdicts = pool.map(judge, [design for _, design, _, _ in runs])
+    rows = {}
+    for (name, _, cost, claimed), verdict in zip(runs, verdicts, strict=True):
+        rows.setdefault(name, []).append(Run(cost, claimed, *verdict))
     report(rows)
 
 
