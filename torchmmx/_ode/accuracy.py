@@ -22,10 +22,21 @@ KINK_MARGIN = 10
 NEAR_EDGE = 4 * KINK_MARGIN
 """A located kink has an edge on each side, and so lies within this many such tolerances of one."""
 
+KINK_SLIP = 3
+"""The edges of a located kink follow it only so well. It counts as slipping between them by this
+many tolerances of its time, which matters only if its term dwarfs the gradient. Such terms come
+from close kinks, and nearly cancel."""
+
+MOST_SLIP = 3e-3
+"""Of √tolerance. This bounds the slip, or at a loose tolerance every kink's would matter."""
+
 MOST_SHIFT = 100
 """As the inputs change by their own size, a kink or a front may move by about its own time or its
 segment's length. This many times the time since the last edge bounds that, since a transient stays
 with its edge."""
+
+CANCELLATION = 0.1
+"""The sum of the sizes of a gradient's terms overstates it, since they partly cancel."""
 
 NEGLIGIBLE = 100
 """A term that a gradient lacks is negligible under √tolerance of the entries that it concerns, and

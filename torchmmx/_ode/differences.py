@@ -1,8 +1,9 @@
 """The gradient of the sensitivities by differences, for members whose engine cannot give it.
 
 An engine differentiates its steps, which keep their places. That is wrong where a kink that was not
-located moves across them, however it is written, and on a mesh also where a sharp front does. Each
-engine sees this in its backward pass, and makes the member's gradient in θ NaN.
+located moves across them, however it is written, and on a mesh also where a sharp front does. It is
+inaccurate where the large terms of close kinks cancel. Each engine sees this in its backward pass,
+and makes the member's gradient in θ NaN.
 
 The gradient of the states is right there. So for such a member, column j of S is replaced by
 
@@ -33,6 +34,7 @@ _SHORT_STEP = 1e-6  # for a solution that changes very fast with θ
 _LEAST_EFFECT = 1e-2
 _TOLERANCE = 1e-11  # of the solutions, whose error the differences divide by the step
 _AGREEMENT = 1e-4  # relative, between the differences and S, in what they add to the loss
+_NOISE = 1e-3  # of the change of S over the shortest step; more would show in the gradient
 _MOST_SOLUTIONS = 256  # at a time, which bounds the memory, unless a single member needs more
 
 
@@ -100,13 +102,18 @@ class _Fallback:
         gradients = Inputs(*(x.clone() for x in gradients))
         has_weights = self.weights.isfinite().flatten(1).all(1)
         size = max(1, _MOST_SOLUTIONS // (2 * inputs.theta.shape[1]))
-        for steps in _steps(inputs.theta, self.solution):
+        choices = _steps(inputs.theta, self.solution)
+        for steps in choices:
             lost = has_weights & ~gradients.theta.isfinite().all(1)
             if not lost.any():
                 break
             for rows in lost.nonzero()[:, 0].split(size):
                 part = Inputs(*(x[rows] for x in inputs))
                 found = self._by_differences(part, steps[rows], self.weights[rows])
+                if steps is choices[-1]:  # the shortest, which magnifies the error of S most
+                    noisy = ~self._is_steady(part, steps[rows], self.weights[rows])
+                    for replacement in found:
+                        replacement[noisy] = torch.nan
                 for gradient, replacement in zip(gradients, found, strict=True):
                     gradient[rows] = replacement
         return gradients
@@ -117,12 +124,7 @@ class _Fallback:
         count, p = steps.shape
         leaves = [x.detach().double().requires_grad_() for x in inputs]
         shifts = torch.diag_embed(steps.double())
-        shifts = torch.cat([shifts, -shifts], dim=1).flatten(0, 1)
-        theta, initial, *course = (x.repeat_interleave(2 * p, dim=0) for x in leaves)
-        y0 = initial[..., :1] + initial[..., 1:] @ shifts[..., None]
-        initial = torch.cat([y0, initial[..., 1:].detach(), torch.zeros_like(y0)], dim=2)
-        theta = torch.constant_pad_nd(theta + shifts, (0, 1), 1.0)
-        solutions = self.integrate(self.accuracy, Inputs(theta, initial, *course))[..., :-1]
+        solutions = self._shifted(Inputs(*leaves), torch.cat([shifts, -shifts], dim=1))
 
         # Both are (B, S + 1, n, p).
         ahead, behind = solutions[..., 0].unflatten(0, (count, 2, p)).permute(1, 0, 3, 4, 2)
@@ -136,6 +138,31 @@ class _Fallback:
         for gradient in gradients:
             gradient[~agrees] = torch.nan
         return [gradient.to(weights) for gradient in gradients]
+
+    def _is_steady(self, inputs: Inputs, steps: Tensor, weights: Tensor) -> Tensor:
+        """(B,): whether z is linear over each step, and so not noisy, on at least one side of θ.
+
+        The other side may have a true kink, where one of the model passes a sample.
+        """
+        count, p = steps.shape
+        shifts = torch.diag_embed(steps.double())
+        shifts = torch.cat([k * shifts for k in (1, -1, 0.5, -0.5)], dim=1)
+        shifts = torch.constant_pad_nd(shifts, (0, 0, 1, 0))
+        z = self._shifted(Inputs(*(x.double() for x in inputs)), shifts).unflatten(0, (count, -1))
+        z = (weights[:, None] * z).flatten(2)
+        whole, half = (z[:, 1:] - z[:, :1]).unflatten(1, (2, 2, p)).unbind(1)  # (B, side, p, ·)
+        noise = (whole - 2 * half).abs().sum(3).amin(1).sum(1)
+        change = whole.abs().sum(3).mean(1).sum(1) + _SHORT_STEP * z[:, 0].abs().sum(1)
+        return noise <= _NOISE * change
+
+    def _shifted(self, inputs: Inputs, shifts: Tensor) -> Tensor:
+        """z for each member's k `shifts` of θ, (B, k, p), as (B k, S + 1, n, 1 + p)."""
+        theta, initial, *course = (x.repeat_interleave(shifts.shape[1], dim=0) for x in inputs)
+        shifts = shifts.flatten(0, 1)
+        y0 = initial[..., :1] + initial[..., 1:] @ shifts[..., None]
+        initial = torch.cat([y0, initial[..., 1:].detach(), torch.zeros_like(y0)], dim=2)
+        theta = torch.constant_pad_nd(theta + shifts, (0, 1), 1.0)
+        return self.integrate(self.accuracy, Inputs(theta, initial, *course))[..., :-1]
 
 
 def _steps(theta: Tensor, solution: Tensor) -> list[Tensor]:

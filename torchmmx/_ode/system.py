@@ -160,14 +160,14 @@ class System:
         return self._unaudited(FASTEST, self.engine.tolerance)
 
     def _scanned_states(
-        self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses]
+        self, theta: Tensor, z: Tensor, course: Course, doses: Sequence[Doses], tolerance: float
     ) -> Tensor:
-        """`states` for `Kinks`, across the jumps alone."""
+        """The states of `_at_edges` for `Kinks`, across the jumps alone."""
         scanner = self._scanner
-        scanner.engine.tolerance = self.engine.tolerance
+        scanner.engine.tolerance = tolerance
         scanner.engine.clear_warm_starts()
-        scanner._inspect(theta, y0, course, doses)
-        return scanner._across_jumps(theta, y0[..., None], course, doses)[..., 0]
+        scanner._inspect(theta, z[..., 0], course, doses)
+        return scanner._across_jumps(theta, z, course, doses)[..., 0]
 
     def _clamped_model(self, t: Tensor, y: Tensor, u: Tensor, theta: Tensor) -> Tensor:
         """The model with its states under roots clamped at zero, which a step may overshoot.

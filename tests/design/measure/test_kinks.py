@@ -8,10 +8,11 @@ import torch
 from scipy.integrate import quad, solve_ivp
 from torch.nn import functional
 
-from tests.design.measure.test_doses import ENGINES
+from tests.design.measure.test_doses import ENGINES, gram
 from tests.design.measure.test_switches import F64, GROWTH, check, switched_by
-from tests.ode.models import van_der_pol
-from torchmmx import design
+from tests.ode.models import inputs, van_der_pol
+from torchmmx import Box, design
+from torchmmx._ode import Course, System
 from torchmmx._ode.audit import Audit
 
 
@@ -104,6 +105,134 @@ def test_a_brief_excursion_over_a_kink_early_in_a_long_experiment():
     theta = torch.tensor([[0.5]], dtype=F64, requires_grad=True)
     found = design.information(experiment, {}, theta, engine="compiled")
     assert torch.autograd.grad(found.sum(), theta)[0].item() == pytest.approx(expected, rel=1e-4)
+
+
+def by_relu(x, centre, width, depth):
+    return 1 - depth * (1 - (x - centre).abs() / width).relu()
+
+
+def by_table(x, centre, width, depth):
+    knots = x.new_tensor([-9, centre - width, centre, centre + width, 9])
+    values = x.new_tensor([1, 1, 1 - depth, 1, 1])
+    k = (torch.searchsorted(knots, x.contiguous()) - 1).clamp(0, 3)
+    return torch.lerp(values[k], values[k + 1], (x - knots[k]) / (knots[k + 1] - knots[k]))
+
+
+def slowed(dip, width, depth, centres=(1.01,)):
+    """dy/dt = -a g(b y) from 2, for g = 1 but for V-shaped dips. Also y away from the dips."""
+
+    def model(t, y, u, theta):
+        x = theta[..., 1:] * y
+        return -theta[..., :1] * math.prod(dip(x, centre, width, depth) for centre in centres)
+
+    def exact(t, a, b):
+        lost = 2 * width * (-math.log(1 - depth) / depth - 1) / b
+        y = 2 - a * t
+        for centre in centres:
+            y = torch.where(b * y < centre, y + lost, y)
+        return y
+
+    return model, exact
+
+
+def ramp(width):
+    """dy/dt = -a, which halves as b y falls from 1 to 1 - width. Also y away from the ramp."""
+
+    def exact(t, a, b):
+        passed = (2 - 1 / b) / a + 2 * width * math.log(2) / (a * b)
+        return torch.where(t < passed, 2 - a * t, (1 - width) / b - a / 2 * (t - passed))
+
+    return (
+        lambda t, y, u, p: -p[..., :1] * (1 - ((1 - p[..., 1:] * y) / width).clamp(0, 1) / 2),
+        exact,
+    )
+
+
+FALLING = [[0.3, 0.9], [0.31, 0.88], [0.29, 0.93]]
+READINGS = [1.0, 2, 4.5, 7]
+
+
+def check_falling(model, exact, engine="compiled"):
+    """M with and without a gradient, and the gradient of a sum in which b's column counts."""
+    theta = torch.tensor(FALLING, dtype=F64, requires_grad=True)
+    times = torch.tensor(READINGS, dtype=F64)
+
+    def information(theta):
+        experiment = design.Experiment(model, {"y": 2}, samples=READINGS, horizon=7)
+        return design.information(experiment, {}, theta, engine=engine)
+
+    found = information(theta)
+    assert torch.equal(information(theta.detach()), found)
+    expected = torch.stack([gram(lambda th: exact(times, *th), row) for row in theta])
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5 * expected.max().item())
+    gradients = [
+        torch.autograd.grad(m.sum((1, 2)).log().sum(), theta)[0] for m in (found, expected)
+    ]
+    torch.testing.assert_close(*(theta * x for x in gradients), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("width", [0.03, 1e-3])
+@pytest.mark.parametrize("dip", [by_relu, by_table])
+def test_a_narrow_dip_in_a_state(dip, width, engine):
+    check_falling(*slowed(dip, width, 0.9), engine)
+
+
+def test_dips_that_each_delay_the_next():
+    check_falling(*slowed(by_relu, 0.003, 0.9, [1.16 - 0.04 * k for k in range(8)]))
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("width", [0.01, 1e-4])
+def test_a_narrow_ramp_in_a_state(width, engine):
+    check_falling(*ramp(width), engine)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-4])
+def test_the_states_alone_across_a_narrow_dip(tolerance, engine):
+    model, exact = slowed(by_relu, 0.003, 0.99)
+    theta, y0, _, *course = inputs(FALLING, [2], [0, 7])
+    found = System(engine, model, tolerance).states(theta, y0, Course(*course), [])[:, -1, 0]
+    torch.testing.assert_close(
+        found, exact(7, *theta.T), rtol=0, atol=5 * tolerance
+    )  # the dip adds 0.02
+
+
+def test_a_gradient_across_a_dip_that_differences_cannot_resolve_is_right_or_nan():
+    model, exact = slowed(by_relu, 1e-5, 0.99)
+    theta, y0, s0, *course = inputs(FALLING, [2], [0, 7])
+    _, s = System("compiled", model, 1e-6).solve(
+        theta.requires_grad_(), y0, s0, Course(*course), []
+    )
+    (expected,) = torch.autograd.grad(exact(7, *theta.T).sum(), theta, create_graph=True)
+    found, expected = (torch.autograd.grad(x.sum(), theta)[0] for x in (s[:, -1], expected))
+    assert not ((found - expected).abs() > 0.1).any()
+
+
+def test_a_sample_at_the_bottom_of_a_narrow_dip_has_a_gradient():
+    """M has a cusp in θ there, so a worst case often lies on it."""
+    model, _ = slowed(by_relu, 0.003, 0.9)
+    (a, b), sample = FALLING[0], (2 * 0.9 - 1.013 + 0.003 * math.log(10) / 0.9) / (0.3 * 0.9)
+    theta, y0, s0, *course = inputs([[a * (1 + k * 1e-7), b] for k in (-4, 0, 4)], [2], [0, sample])
+    system = System("compiled", model, 1e-6)
+    system.solve(theta.requires_grad_(), y0, s0, Course(*course), [])[1].sum().backward()
+    assert theta.grad.isfinite().all()
+
+
+def test_the_worst_case_of_a_model_with_a_narrow_dip():
+    model, exact = slowed(by_relu, 0.003, 0.99)
+    experiment = design.Experiment(
+        lambda t, y, u, a: model(t, y, u, torch.cat([a, torch.ones_like(a)], -1)),
+        {"y": 2},
+        observe=lambda y, theta: y**2,
+        samples=[1, 7],
+        horizon=7,
+    )
+    a = torch.linspace(0.33, 0.5, 999, dtype=F64)
+    expected = sum((2 * t * exact(t, a, 1)) ** 2 for t in (1, 7)).log().min().item()
+    result = design.evaluate(experiment, {}, Box([0.33], [0.5]))
+    assert result.success and result.value == pytest.approx(expected, abs=1e-3)
 
 
 HOURS = torch.tensor([0, 100, 101, 103, 104, 720], dtype=F64)

@@ -1,7 +1,7 @@
 """Kinks: moments at which the rates are continuous and their derivatives jump, as in `minimum`.
 
-The states and sensitivities need nothing at a kink, so no mode is held there. It only becomes an
-edge of the course, for two reasons. No step passes over an edge, so a short excursion in a table is
+The states and sensitivities do not jump at a kink, so no mode is held there. It only becomes an
+edge of the course, for two reasons. No step passes over an edge, so a narrow dip in the rates is
 seen. And the rate F of the sensitivities jumps at a kink, which adds (F⁻ − F⁺) dτ to their gradient
 as its time τ moves. The engines stretch their steps with the edges, so an edge that moves with τ
 gives that term. A kink that is missed here is left to `differences`, which is slower.
@@ -22,8 +22,8 @@ from .crossings import close_turns, delay, with_partials
 from .switches import Site, Switches
 from .timed import TimedSwitches
 
-States = Callable[[Tensor, Tensor, Course, Sequence[Doses]], Tensor]
-"""From θ, y at the first edge, the course and the doses to y at every edge, (B, S + 1, n)."""
+States = Callable[[Tensor, Tensor, Course, Sequence[Doses], float], Tensor]
+"""From θ, z at the first edge, the course, the doses and a tolerance to y at every edge."""
 
 _CELLS = 64  # of the first grid; more would cost as much as the solution itself
 _SUBDIVISIONS = 8  # of a cell that may hold a crossing
@@ -42,6 +42,10 @@ _FINEST = 1e-12  # of the course; near time 0, no cell would be narrow relative 
 _HALVINGS = 24  # of a crossing's cell, along the line between its ends, to bring τ near rounding
 _SWITCHES_PER_SCAN = 1024  # of all members that are scanned together, which bounds the memory
 _LEAST_MEMBERS = 8  # in a scan; the compiled engine integrates as many at the cost of one
+_LOOSEST = 1e-6  # tolerance of a scan; a looser one would merge the kinks of a narrow dip
+_TIGHTER = 1e-2  # the factor on the tolerance for dτ, whose error is dg's over a ġ that may be slow
+_TIGHTEST = 1e-11  # tolerance for dτ, whose ġ is limited by rounding
+_LEAST_SPEED = 1e-3  # of its cell's slope; a slower ġ at a crossing is not what made it
 _NOISE = 10  # the error of a state may be this many times what the tolerance allows in one step
 
 
@@ -51,9 +55,11 @@ class _Cells(NamedTuple):
     member: Tensor  # (E,), ascending
     cell: Tensor  # (E,)
     column: Tensor  # (E,): the switch
-    start: Tensor  # (E,): the time at which the cell starts
     time: Tensor  # (E,): that of the crossing, if g is linear in the cell
     speed: Tensor  # (E,): ġ, as the slope across the cell
+
+    def select(self, which: Tensor) -> _Cells:
+        return _Cells(*(part[which] for part in self))
 
 
 class Kinks:
@@ -77,16 +83,16 @@ class Kinks:
     ) -> tuple[Course, Tensor]:
         """As `Course.with_edges`, for the solution that starts from z = [y | S], or from y alone.
 
-        Kinks on the states are located only if a gradient may be asked for.
+        The edges are the same whether or not a gradient may be asked for.
         """
         times = course.edges[:, :0]
         if self._timed is not None:
             times = self._timed.flips(theta, course.edges[:, -1].detach()).times
             if self._timed_by_theta:
                 times = _on_both_sides(times, course.edges, tolerance)
-        if self._on_states.sites and _needs_gradient(theta, z, course, doses):
+        if self._on_states.sites:
             known, _ = course.with_edges(times)
-            found = self._in_parts(theta, z[..., 0], known, doses, tolerance)
+            found = self._in_parts(theta, z[..., 0], known, doses, min(tolerance, _LOOSEST))
             times = torch.cat([times, _on_both_sides(found, known.edges, tolerance)], dim=1)
         return course.with_edges(times)
 
@@ -109,20 +115,43 @@ class Kinks:
         """The member and the time of each crossing, both (E,)."""
         with torch.no_grad():
             found = self._scan(theta, y0, course, doses, tolerance)
-        member = found.member
-        if not len(member):
-            return member, found.time
-        # g gets its gradient from one more integration, which stops only at the crossings. A long
-        # step that touched both sides of one would spoil that gradient.
-        margin = KINK_MARGIN * tolerance * found.time
-        points = torch.stack([found.time - margin, found.start, found.time + margin], dim=1)
-        grid, _ = course.with_edges(_by_member(member, points, course.edges[:, -1].detach()))
-        y = self._states(theta, y0, grid, doses)
-        at = member, (grid.edges[member] <= found.start[:, None]).sum(1) - 1
-        g = self._event_values(found.start, y[at], grid.u_start[at], theta[member])
-        g = g.gather(1, found.column[:, None])[:, 0]
+        if not len(found.member) or not _needs_gradient(theta, y0, course, doses):
+            return found.member, found.time
+        return found.member, self._moving_times(theta, y0, course, doses, found, tolerance)
+
+    def _moving_times(
+        self,
+        theta: Tensor,
+        y0: Tensor,
+        course: Course,
+        doses: Sequence[Doses],
+        found: _Cells,
+        tolerance: float,
+    ) -> Tensor:
+        """The times of the crossings, (E,), with their gradients dτ = −dg / ġ.
+
+        The terms of two close kinks are large and nearly cancel, so dτ must be accurate. Both dg
+        and ġ change fast between such kinks, while their ratio does not. They are therefore read
+        at the same moment, just before the crossing, in one more integration.
+        """
+        member, end = found.member, course.edges[:, -1].detach()
+        instant = torch.finfo(end.dtype).eps ** 0.5 * found.time  # a shorter one is all rounding
+        error = tolerance * found.time
+        moments = (found.time - error)[:, None] - torch.stack([instant, 0 * instant], dim=1)
+        points = torch.cat([moments, (found.time + KINK_MARGIN * error)[:, None]], dim=1)
+        grid, _ = course.with_edges(_by_member(member, points, end))
+        # Error control of S makes the steps very short at a kink, which the gradient of y needs.
+        z = torch.constant_pad_nd(y0[..., None], (0, theta.shape[1]))
+        y = self._states(theta, z, grid, doses, max(_TIGHTER * tolerance, _TIGHTEST))
+        u = torch.cat([grid.u_start, grid.u_end[:, -1:]], dim=1)
+        at = member[:, None], torch.searchsorted(grid.edges.detach()[member], moments)
+        g = self._event_values(moments, y[at], u[at], theta[member, None].expand(-1, 2, -1))
+        g = g.take_along_dim(found.column[:, None, None], dim=2)[..., 0]
+        speed = (g.diff(dim=1) / moments.diff(dim=1))[:, 0].detach()
+        # Where a bolus makes the crossing, only the cell's slope shows that the time stays put.
+        speed = torch.where(speed / found.speed > _LEAST_SPEED, speed, found.speed)
         # A Newton step of zero length gives the time the gradient of a root of g.
-        return member, found.time + delay(g - g.detach(), found.speed)
+        return found.time + delay((g - g.detach()).mean(1), speed)
 
     def _scan(
         self, theta: Tensor, y0: Tensor, course: Course, doses: Sequence[Doses], tolerance: float
@@ -130,7 +159,7 @@ class Kinks:
         """The narrow cells that hold the crossings.
 
         The model is continuous, so one integration shows all its crossings. Each grid divides the
-        cells of the one before that hold any.
+        cells of the one before that hold any. A member leaves once it has none to divide.
         """
         start, end = course.edges[:, 0], course.edges[:, -1]
         points = _inner_points(start, end, _CELLS)
@@ -138,23 +167,32 @@ class Kinks:
             moments = each.moments[0]
             reach = _narrow_width(moments, end[:, None], tolerance) / 3
             points = torch.cat([points, moments - reach, moments + reach], dim=1)
-        for count in range(_MOST_GRIDS):
+        rows = torch.arange(len(theta), device=theta.device)
+        settled = []
+        for count in range(1, _MOST_GRIDS + 1):
             grid, _ = course.with_edges(points)
-            y = self._states(theta, y0, grid, doses)
+            y = self._states(theta, y0[..., None], grid, doses, tolerance)
             g_low, g_high = self._at_cell_ends(theta, y, grid)
             found = self._crossings(theta, y, grid, g_low, g_high, tolerance)
 
             low, high = grid.edges[:, :-1], grid.edges[:, 1:]
             divide = torch.zeros_like(low, dtype=torch.bool)
-            if count < _WARY_GRIDS:
+            if count <= _WARY_GRIDS:
                 divide = self._may_hide_crossings(y, torch.cat([g_low, g_high[:, -1:]], dim=1))
             divide[found.member, found.cell] = True
             divide &= high - low > _narrow_width(high, end[:, None], tolerance)
-            if not divide.any():
+            goes_on = divide.any(1) & (count < _MOST_GRIDS)
+            settled.append(found._replace(member=rows[found.member]).select(~goes_on[found.member]))
+            if not goes_on.any():
                 break
             added = _dividing_points(grid.edges, divide, found, tolerance)
-            points = torch.cat([points, added], dim=1)
-        return found
+            # The padding sorts to the back, where it is cut off.
+            points = torch.cat([points, added], dim=1).sort(dim=1).values
+            points = points[:, : int((points < end[:, None])[goes_on].sum(1).max())]
+            rows, theta, y0, end, points = (x[goes_on] for x in (rows, theta, y0, end, points))
+            course, doses = course.select(goes_on), [each.select(goes_on) for each in doses]
+        found = _Cells(*map(torch.cat, zip(*settled, strict=True)))
+        return found.select(found.member.argsort(stable=True))
 
     def _at_cell_ends(self, theta: Tensor, y: Tensor, grid: Course) -> tuple[Tensor, Tensor]:
         """g at the start and at the end of every cell, both (B, N, m), from y at the edges."""
@@ -186,7 +224,7 @@ class Kinks:
         start, width = grid.edges[at], grid.edges.diff(dim=1)[at]
         time = start + width * self._fraction(g_low[at], g_high[at], column)
         speed = (g_high[*at, column] - g_low[*at, column]) / width
-        cells = _Cells(member, cell, column, start, time, speed)
+        cells = _Cells(member, cell, column, time, speed)
         if not len(member):
             return cells
 
@@ -198,7 +236,7 @@ class Kinks:
         size = y.abs() + STATE_FLOOR * y.abs().cummax(1).values
         noise = _NOISE * tolerance * (by_y.abs() * size[at]).sum(1)
         moves = speed.isfinite() & (speed.abs() * grid.edges[member, -1] > noise)
-        return _Cells(*(part[moves] for part in cells))
+        return cells.select(moves)
 
     def _fraction(self, first: Tensor, last: Tensor, column: Tensor) -> Tensor:
         """Where each row's switch crosses, (E,), as g runs from `first` to `last`, both (E, m)."""

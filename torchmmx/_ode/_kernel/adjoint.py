@@ -24,7 +24,7 @@ A name such as `by_h` means the gradient in h.
 
 import math
 
-from ..accuracy import NEGLIGIBLE
+from ..accuracy import CANCELLATION, NEGLIGIBLE
 from .equations import Equations, ModelPoint
 from .esdirk import STAGES, BufferSizes, Stages, TapeSlot, TimeStep
 from .lanes import Array, Code, Index, Lanes, Mask, where
@@ -33,8 +33,6 @@ from .sparse import Elimination
 # A defect above this fraction of the invariant's terms is left alone. They are then mostly error
 # themselves, as for a solution at rest, or F has jumped at a kink.
 _LARGEST_DEFECT = 1e-2
-# The sum of the sizes of λ z overstates a gradient, in which those terms partly cancel.
-_CANCELLATION = 0.1
 
 
 def write_adjoint(code: Code, model: Equations, plan: Elimination) -> None:
@@ -178,7 +176,7 @@ class _Reverse:
             absolute.value += (weight + self.total_weights[entry]) * self.under_floor[entry]
         for k in code.each(self.stages.sizes.p):  # what the later steps have added
             relative.value += abs(self.gradient[k] * self.stages.inputs[k])
-        return _CANCELLATION * share * relative.value + NEGLIGIBLE * absolute.value
+        return CANCELLATION * share * relative.value + NEGLIGIBLE * absolute.value
 
     def _by_time(self, step: TimeStep, by_inputs: list[Lanes]) -> Lanes:
         """The gradient in a stage's position, along which the time and the controls change."""

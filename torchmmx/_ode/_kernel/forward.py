@@ -15,7 +15,7 @@ does not depend on its neighbours in the block, to the last bit.
 import math
 import sys
 
-from ..accuracy import MOST_SHIFT, NEAR_EDGE
+from ..accuracy import KINK_SLIP, MOST_SHIFT, MOST_SLIP, NEAR_EDGE
 from .equations import Equations, ModelPoint
 from .error_control import ErrorControl
 from .esdirk import (
@@ -172,12 +172,16 @@ class _Integrator:
         return is_clear & (step.h < _FRONT * self.state[StateSlot.TIME])
 
     def _shift(self, step: TimeStep) -> Lanes:
-        """As `TapeSlot.SHIFT`. A kink near an edge has been located, and moves with the edge."""
+        """As `TapeSlot.SHIFT`. A kink near an edge has been located, and at most slips."""
         duration = self.stages.duration(step.segment)
         end = step.position + step.width
         is_clear = at_most(end, 1 - end) * duration > self._near_edge()
         time = self.state[StateSlot.TIME] + step.h
-        return where(is_clear, at_most(at_least(time / duration, 1), end * MOST_SHIFT), 0)
+        shift = at_most(at_least(time / duration, 1), end * MOST_SHIFT)
+        slip = at_most(KINK_SLIP * self.state[StateSlot.TOLERANCE], MOST_SLIP * self.least_defect)
+        return where(
+            is_clear, shift, where(duration < self._near_edge(), slip * time / duration, 0)
+        )
 
     def _time_left(self, step: TimeStep) -> Lanes:
         """From the step's end to the next edge, at which the solution may be read.

@@ -11,7 +11,17 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..accuracy import MOST_SHIFT, NEAR_EDGE, NEGLIGIBLE, SENSITIVITY_FLOOR, STATE_FLOOR, Accuracy
+from ..accuracy import (
+    CANCELLATION,
+    KINK_SLIP,
+    MOST_SHIFT,
+    MOST_SLIP,
+    NEAR_EDGE,
+    NEGLIGIBLE,
+    SENSITIVITY_FLOOR,
+    STATE_FLOOR,
+    Accuracy,
+)
 from ..interrupts import poll
 from .error_control import overflowed
 from .linalg import gather_last, product, scan
@@ -134,7 +144,8 @@ def _missing_terms(pulled: Intervals, path: Path, batch: MeshBatch, tolerance: f
 
     The exact solution does not depend on where one interval ends and the next begins. The computed
     one does at a kink that is not an edge, and in a sharp front. The gradient lacks the derivative
-    in that place, times the distance by which the kink or the front moves with the inputs.
+    in that place, times the distance by which the kink or the front moves with the inputs. In
+    the short segment around a located kink, that distance is only its slip.
     """
     change = gather_last(batch.change, path.segment)
     by_start, by_width = ((x * change).sum(0) for x in (pulled.drive, pulled.change))
@@ -142,6 +153,10 @@ def _missing_terms(pulled: Intervals, path: Path, batch: MeshBatch, tolerance: f
     # The rest is in fractions of the segment, as these derivatives are.
     end = path.start + path.width
     time = end + batch.drive[0, path.segment] / change[0]
-    is_clear = end.minimum(1 - end) > NEAR_EDGE * tolerance * time
+    near_edge = NEAR_EDGE * tolerance * time
+    is_clear = end.minimum(1 - end) > near_edge
     shift = time.clamp_min(1).minimum(MOST_SHIFT * end)
-    return torch.where(is_clear & ~path.closes_segment, by_end.abs() * shift, 0)
+    slip = min(KINK_SLIP * tolerance, MOST_SLIP * tolerance**0.5)
+    shift = torch.where(is_clear, shift, slip / CANCELLATION * time)
+    around_kink = (near_edge > 1) & (change[0] > 0)
+    return torch.where((is_clear | around_kink) & ~path.closes_segment, by_end.abs() * shift, 0)
