@@ -135,6 +135,111 @@ def test_a_large_finite_set_is_tried_whole():
     assert (result.clean_accuracy, result.robust_accuracy) == (7 / 8, 0)
 
 
+def at_distances(weights, reach, count=200):
+    """A linear score, and points and labels of which 17% outlast a fall of `reach` in it."""
+    inputs = torch.linspace(0.5, 1.1, count)[:, None] * reach * weights / weights.dot(weights)
+    return lambda x: x @ weights, inputs, torch.ones(count)
+
+
+SIGN = mmx.Finite([-1.0, 1.0])
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        mmx.Product(*[SIGN] * 20),
+        mmx.Product(*[mmx.Product(*[SIGN] * 10)] * 2),
+        mmx.Product(mmx.Box([-1] * 2, 1), *[SIGN] * 18),
+        mmx.Product(*[mmx.Union(mmx.Box(-1, -0.5), mmx.Box(0.5, 1))] * 4, *[SIGN] * 16),
+    ],
+)
+def test_a_product_of_many_choices_has_its_exact_scores(y, monkeypatch):
+    monkeypatch.setattr("torchmmx.robust._attack.set_search.MAX_MEMBERS", 0)  # a small sample
+    weights = normal(20)
+    model, inputs, labels = at_distances(weights, weights.abs().sum())
+    result = evaluate(model, inputs, labels, y)
+    assert result.robust_accuracy == 0.17
+    worst_loss = F.softplus(weights.abs().sum() - model(inputs)).mean()
+    assert result.worst_loss == pytest.approx(float(worst_loss), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (mmx.Finite(normal(5000, 8)), {}, "only a sample of them is tried"),
+        (mmx.Box([-1] * 8, 1), {"steps": 0}, "leave steps out"),
+    ],
+)
+def test_a_sample_that_may_miss_much_is_warned_of(y, options, message):
+    with pytest.warns(UserWarning, match=message):
+        robust.attack(lambda x: x[:, 0], -torch.ones(2, 8), torch.ones(2), y, **options)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize(
+    ("y", "breaks"),
+    [
+        (mmx.Product(mmx.Finite(300), mmx.Finite(1)), lambda y: y[:, :1].float() == 299),
+        (mmx.Box(3000, 3000.9), lambda y: y.float() > 3000.5),
+    ],
+)
+def test_y_is_not_rounded_as_the_inputs_are(dtype, y, breaks):
+    inputs, options = torch.ones(2, 1, dtype=dtype), {"transform": lambda x, y: x - 2 * breaks(y)}
+    assert evaluate(right_half, inputs, torch.ones(2), y, steps=0, **options).robust_accuracy == 0
+
+
+def test_y_takes_the_dtype_of_its_set_first():
+    def shift(inputs, y):
+        assert (inputs.dtype, y.dtype) == (torch.float32, torch.float64)
+        return inputs - (y - 1e9)
+
+    y = mmx.Box(torch.tensor(1e9, dtype=torch.float64), 1e9 + 2)
+    assert robust.attack(right_half, torch.ones(1, 1), torch.ones(1), y, transform=shift) == -1
+
+
+@pytest.mark.parametrize(("p", "shortfall"), [(1, 0.05), (2, 1e-4)])
+def test_a_transform_wastes_little_radius_beyond_clip(p, shortfall):
+    inputs, weights = sample(16, 100)[0].round(), normal(16, 100)
+    room = torch.where(weights > 0, 1 - inputs, inputs) * weights.abs()
+    y = mmx.Ball([0] * 100, 3 if p == 1 else 1, p)
+    options = {"clip": (0, 1), "loss": as_it_is, "side_inputs": {"weights": weights}}
+    worst = robust.attack(weighted, inputs, torch.zeros(16), y, transform=torch.add, **options)
+    best = room.topk(3).values.sum(1) if p == 1 else room.norm(dim=1)
+    torch.testing.assert_close(weighted(worst - inputs, weights), best, rtol=shortfall, atol=0)
+
+
+@pytest.mark.parametrize(
+    "mislead",
+    [
+        lambda y: 2 * y.detach() - y,
+        lambda y: y.detach() + (y - y.detach()).flip(1),
+        lambda y: y + 1e-3 * (1e4 * y).sin(),
+    ],
+    ids=["reversed", "permuted", "ripples"],
+)
+def test_misleading_gradients_in_few_dimensions_are_overcome(mislead):
+    weights = torch.tensor([1.0, -2.0, 0.5, -0.7, 1.5, -1.0])
+    model, inputs, labels = at_distances(weights, weights.norm())
+    with pytest.warns(UserWarning, match="gradients mislead"):
+        result = evaluate(
+            model, inputs, labels, mmx.Ball([0] * 6, 1), transform=lambda x, y: x + mislead(y)
+        )
+    assert result.robust_accuracy == pytest.approx(0.17, abs=0.011)
+
+
+def test_a_tensor_from_inference_mode_is_named_as_the_cause():
+    with torch.inference_mode():
+        points, _, labels = on_circle(8)
+        with pytest.raises(RuntimeError, match="use no_grad instead"):
+            robust.attack(right_half, points, labels, ANGLES, transform=lambda _, y: points * y)
+        with pytest.raises(RuntimeError, match="use no_grad instead"):
+            robust.attack(lambda x: x * points, points, labels, 0.1)
+        with pytest.raises(RuntimeError, match="use no_grad instead"):
+            robust.worst_cases(lambda y: points[:, :1] * y, ANGLES, 8)
+        y = robust.worst_cases(lambda y: points[:, :1].clone() * y, ANGLES, 8)
+    assert torch.equal(y, 0.5 * points[:, :1].sign())
+
+
 def test_broken_examples_drop_out():
     (points, angles, labels), sizes = on_circle(100), []
 
@@ -282,7 +387,8 @@ def test_y_follows_the_inputs_in_any_mode(dtype, mode, device):
     model = mlp(2, 8, 3).to(device, dtype)
 
     def scale_in_place(inputs, y):
-        assert (y.dtype, y.device) == (inputs.dtype, inputs.device) == (dtype, device)
+        wide = torch.promote_types(dtype, torch.float32)
+        assert (y.dtype, y.device) == (inputs.dtype, inputs.device) == (wide, device)
         return inputs.mul_(y)
 
     options = {"clip": (0, 1), "steps": 2, "transform": scale_in_place}

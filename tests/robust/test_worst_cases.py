@@ -1,6 +1,8 @@
 """`worst_cases` against closed forms, on every kind of set."""
 
+import itertools
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -13,6 +15,14 @@ from tests.device_check import count_host_reads, strict_device
 from tests.robust.models import mlp
 from tests.robust.sets import SETS, normal
 from torchmmx import robust
+
+
+@pytest.fixture(autouse=True)
+def first_seeds(monkeypatch):
+    """A test draws the same whichever tests have run before it."""
+    monkeypatch.setattr(
+        sys.modules["torchmmx.robust._attack.worst_cases"], "_own_seeds", itertools.count()
+    )
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -63,10 +73,30 @@ def test_a_random_polytope_agrees_with_linear_programming():
     torch.testing.assert_close((directions * y).sum(1), torch.tensor(best), atol=1e-4, rtol=0)
 
 
-def test_a_set_of_indices_is_tried_whole():
-    table = normal(30, 50)
-    y = robust.worst_cases(lambda y: table.gather(1, y[:, None]), mmx.Finite(50), 30)
+def test_a_narrow_ridge_is_followed():
+    peaks, curvatures = 0.8 * normal(100, 5).tanh(), torch.logspace(0, 2, 5)
+    box = mmx.Box([-1] * 5, 1)
+    y = robust.worst_cases(lambda y: -(y - peaks).square() @ curvatures, box, 100, steps=60)
+    torch.testing.assert_close(y, peaks, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("members", [50, 300])
+def test_a_set_of_indices_is_tried_whole(members):
+    table = normal(30, members)
+    y = robust.worst_cases(lambda y: table.gather(1, y[:, None]), mmx.Finite(members), 30)
     assert torch.equal(y, table.argmax(1))
+
+
+def test_finite_factors_are_searched_one_at_a_time():
+    directions, signs = normal(30, 80), mmx.Product(*[mmx.Finite([-1.0, 1.0])] * 80)
+    y = robust.worst_cases(lambda y: (directions * y).sum(1), signs, 30)
+    assert torch.equal(y, directions.sign())
+
+
+def test_a_finite_set_that_is_only_sampled_is_warned_of():
+    with pytest.warns(UserWarning, match="pass their number as samples"):
+        robust.worst_cases(lambda y: y, mmx.Finite(5000), 1)
+    assert robust.worst_cases(lambda y: y, mmx.Finite(5000), 1, samples=5000) == 4999
 
 
 def test_without_steps_f_needs_no_gradient_and_is_called_once_a_sample():
@@ -87,13 +117,13 @@ def test_a_useless_gradient_is_warned_of():
     robust.worst_cases(lambda y: (y[:, 0] - 5).relu(), mmx.Box(0, 1), 3)  # a constraint that holds
 
 
-def test_only_a_generator_changes_the_draws():
+def test_each_call_draws_anew_and_a_generator_repeats_its_draws():
     def draw(generator=None):
         return robust.worst_cases(lambda y: y[:, 0], mmx.Ball([0, 0], 1), 9, 2, 0, generator)
 
     state, generator = torch.get_rng_state(), torch.Generator().manual_seed(5)
     first, second = draw(generator), draw(generator)
-    assert torch.equal(draw(), draw()) and not torch.equal(first, second)
+    assert not torch.equal(draw(), draw()) and not torch.equal(first, second)
     assert torch.equal(first, draw(torch.Generator().manual_seed(5)))
     assert torch.equal(state, torch.get_rng_state())
 
@@ -102,11 +132,15 @@ def test_only_a_generator_changes_the_draws():
 def test_a_model_in_f_is_left_as_it_was(mode):
     model = nn.Sequential(mlp(2, 8, 1, norm=True), nn.Dropout(0.5))
     before = model.state_dict()["0.1.running_mean"].tolist()
+
+    def search(f):
+        return robust.worst_cases(f, mmx.Ball([0, 0], 1), 4, generator=torch.Generator())
+
     with mode():
-        y = robust.worst_cases(lambda y: model(y), mmx.Ball([0, 0], 1), 4)
+        y = search(lambda y: model(y))
     assert model.training and all(parameter.grad is None for parameter in model.parameters())
     assert before == model.state_dict()["0.1.running_mean"].tolist()
-    assert torch.equal(y, robust.worst_cases(model.eval(), mmx.Ball([0, 0], 1), 4))
+    assert torch.equal(y, search(model.eval()))
 
 
 def test_y_takes_the_dtype_of_the_set_or_else_the_default():
@@ -114,6 +148,7 @@ def test_y_takes_the_dtype_of_the_set_or_else_the_default():
     for y, dtype in [
         (mmx.Box(0, 1), torch.float32),
         (mmx.Box(torch.tensor([0]), 1), torch.float32),
+        (mmx.Box(torch.zeros(1, dtype=torch.bfloat16), 1), torch.float32),
         (double, torch.float64),
         (mmx.Product(mmx.Finite(2), double), torch.float64),
     ]:

@@ -20,7 +20,7 @@ from .public import (
     Union,
     chart_of,
     device_of,
-    place_of,
+    dtype_of,
     width_of,
 )
 

@@ -62,15 +62,9 @@ def device_of(y: UncertaintySet) -> torch.device | None:
     return next(iter(y._devices), None)
 
 
-def place_of(y: UncertaintySet) -> Place:
-    """The device and dtype of the tensors from which the set was made, or else torch's defaults."""
-    # In torch 2.4, get_default_device ignores `with torch.device(...)`.
-    device = device_of(y) or torch.empty(0).device
-    return Place(device, _dtype_of(y) or torch.get_default_dtype())
-
-
-def _dtype_of(y: UncertaintySet) -> torch.dtype | None:
-    return _widest(map(_dtype_of, y._sets)) if isinstance(y, Product | Union) else y._dtype
+def dtype_of(y: UncertaintySet) -> torch.dtype | None:
+    """The dtype of the floating-point tensors from which the set was made, if there were any."""
+    return _widest(map(dtype_of, y._sets)) if isinstance(y, Product | Union) else y._dtype
 
 
 def _widest(dtypes: Iterable[torch.dtype | None]) -> torch.dtype | None:

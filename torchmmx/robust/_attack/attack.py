@@ -15,10 +15,13 @@ from torchmmx._remedies import warn_caller
 
 from .._batches import checked_targets
 from .._models import Forward, LogitReader, Loss, Model, SideInputs, borrowed
-from .goals import classifier_goal, loss_goal
+from .ball import BallRegion
+from .findings import Finding
+from .goals import AttackGoal, classifier_goal, loss_goal
 from .region import Region
-from .search import AttackSearch, Finding, search_for
-from .set_region import Transform
+from .search import FULL_EFFORT, AttackSearch, BallSearch
+from .set_region import SetRegion, Transform
+from .set_search import SetSearch, default_effort
 from .threat import Clip, Eps, ThreatModel
 
 
@@ -56,7 +59,7 @@ def attack(
         loss: ``loss(outputs, targets)``, one value per example, to be maximised. The default is
             the lead of the best wrong class over the right one, which does not saturate.
         steps: Ascent steps in each run: 30 by default, or 4 in a set of up to six dimensions.
-            With 0, a set is only sampled, and no gradient is needed.
+            With 0, a set is only sampled. That needs no gradient, but is weak in more than six.
         restarts: Runs after the first: 9 by default, or 2 in a set of up to six dimensions. They
             start at random points of a ball, or at the best samples of a set, which has 32 for
             each run. With the default loss they skip the examples that are already misclassified,
@@ -64,7 +67,8 @@ def attack(
         seed: Seeds the random points. The global generator is not used.
         side_inputs: Keyword arguments of the model. Tensors with B rows follow their examples.
         transform: ``transform(inputs, y)`` gives the inputs as the members y of the set change
-            them, with one y for each row. By default y is added to the flattened inputs.
+            them, with one y for each row. It gets both in at least float32. By default y is added
+            to the flattened inputs.
 
     Returns:
         A tensor shaped like ``inputs``, in at least float32 so that a small ``eps`` survives.
@@ -128,8 +132,7 @@ class Attacker:
             goal = classifier_goal(forward, self.read, region.center.clone(), targets)
         else:
             goal = loss_goal(forward, targets, loss)
-        generator = torch.Generator(region.center.device).manual_seed(self._seed)
-        search = search_for(goal, region, self._steps, self._restarts, generator)
+        search = self._new_search(goal, region)
         search.run()
         self.findings |= search.findings
         if loss is None and self.read.probabilities:
@@ -137,6 +140,15 @@ class Attacker:
         if region.rounds_away(forward.dtype):
             self.findings.add(Finding.ROUNDED)
         return search
+
+    def _new_search(self, goal: AttackGoal, region: Region) -> AttackSearch[Any]:
+        generator = torch.Generator(region.center.device).manual_seed(self._seed)
+        if isinstance(region, BallRegion):
+            effort = FULL_EFFORT.unless_given(self._steps, self._restarts)
+            return BallSearch(goal, region, effort, generator)
+        assert isinstance(region, SetRegion)
+        effort = default_effort(region.members).unless_given(self._steps, self._restarts)
+        return SetSearch(goal, region, effort, generator)
 
     def _warn(self) -> None:
         """Warn of each new finding, at the line that called `attack` or `evaluate`."""

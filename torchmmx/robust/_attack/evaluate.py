@@ -36,7 +36,8 @@ from .._models import (
     without_ddp,
 )
 from .attack import AttackedBatch, Attacker
-from .search import DRAWS, AttackSearch, BallSearch, Finding
+from .findings import DRAWS, Finding
+from .search import AttackSearch, BallSearch
 from .set_region import Transform
 from .threat import Clip, Eps, ThreatModel
 

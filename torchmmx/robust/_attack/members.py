@@ -6,6 +6,7 @@ its own, and only a chart with cuts or of a union makes the host wait for the de
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from torch.linalg import vector_norm
 
 from torchmmx._inner import member_gradients, with_gradients
 from torchmmx._numerics import TINY32, seeded_generator
-from torchmmx._sets import Chart, shuffled
+from torchmmx._sets import Chart, UncertaintySet, dtype_of, shuffled
 
 from .region import keep_higher
 
@@ -35,10 +36,16 @@ _STRETCH = 1.4
 _LOCAL_STEP = 0.1  # the first from a good sample in few dimensions: about the samples' spacing
 _LONGEST_STEP = 4.0  # the projection of so long a step is a vertex, or nearly
 # The next step's length, as a multiple of the last one's.
-_MAX_GROWTH = 4.0  # after a gain; two such steps lead from a local one across the set
+_MAX_GROWTH = 4.0  # after a kept step; two such lead from a local one across the set
 _MAX_RETRY = 0.5  # after a failure
-_MIN_SHRINK = 0.1  # since a kink or a cliff misleads the estimate of the curvature
+_MIN_SHRINK = 0.1  # after a failure, since a kink or a cliff misleads the estimate of the curvature
+_MEMORY = 10  # a step is kept if it beats the lowest of this many last values
 _MAX_GRADIENT = 1e15  # stands for an infinite entry; float32 holds its square
+
+
+def y_dtype(y: UncertaintySet, otherwise: torch.dtype) -> torch.dtype:
+    """The set's dtype if it has one, but at least float32, as a rounded y may be no member."""
+    return torch.promote_types(dtype_of(y) or otherwise, torch.float32)
 
 
 class Members:
@@ -90,14 +97,17 @@ class Members:
     def climb(self, function: RowValues, u: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The best points, and their values, after ``steps`` steps of projected gradient ascent.
 
-        Each row has its own step length, and keeps a step only if it gains. The next length is
-        that to the top of the parabola through the last step, so the scale of the values has no
-        effect. A step as long as the set goes to the vertex that the gradient points at, as in
-        the Frank-Wolfe method, which is exact for a linear function.
+        Each row has its own step length: that to the top of the parabola through its last step,
+        so the scale of the values has no effect. As in the spectral projected gradient method, a
+        step may lose a little, which lets the ascent follow a narrow ridge. A step as long as the
+        set goes to the vertex that the gradient points at, as in the Frank-Wolfe method, which is
+        exact for a linear function.
         """
         chart = self.chart
         value, gradient = with_gradients(function, u)
         value = value.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        best, best_value = u, value
+        recent = deque([value], _MEMORY)
         first_length = chart.diameter * (_LOCAL_STEP if self.has_few_dimensions else 1.0)
         shortest = longest = torch.full_like(u[:, :1], first_length)
         curvature = torch.zeros_like(longest)
@@ -111,7 +121,7 @@ class Members:
             if (vertex := chart.support(u, gradient)) is not None:
                 trial = vertex.where(length >= chart.diameter, trial)
             if step == steps - 1:  # no gradient is needed there
-                return keep_higher(u, value, trial, function(trial).detach())
+                return keep_higher(best, best_value, trial, function(trial).detach())
 
             trial_value, trial_gradient = with_gradients(function, trial)
             rise = (trial_value - value)[:, None]
@@ -119,12 +129,15 @@ class Members:
             predicted = (uphill * (trial - u)).sum(1, keepdim=True)
             curvature = 2 * (predicted - rise) / distance.square()
             distance = distance.where(distance > 0, length)  # the return to the set may have failed
-            shortest = _MIN_SHRINK * distance.minimum(length)
-            longest = torch.where(rise > 0, _MAX_GROWTH * length, _MAX_RETRY * distance)
+            kept = (trial_value > torch.stack(list(recent)).amin(0))[:, None]
+            shortest = torch.where(kept, 0, _MIN_SHRINK * distance.minimum(length))
+            longest = torch.where(kept, _MAX_GROWTH * length, _MAX_RETRY * distance)
             longest = longest.clamp_max(_LONGEST_STEP * chart.diameter)
-            gradient = trial_gradient.where(rise > 0, gradient)
-            u, value = keep_higher(u, value, trial, trial_value)
-        return u, value
+            u, gradient = trial.where(kept, u), trial_gradient.where(kept, gradient)
+            value = trial_value.where(kept[:, 0], value)
+            recent.append(value)
+            best, best_value = keep_higher(best, best_value, u, value)
+        return best, best_value
 
     def _sample(self, count: int, generator: torch.Generator) -> Tensor:
         """The chart's sample, or every member of a finite set that has no more than ``count``."""

@@ -3,14 +3,13 @@
 It is projected gradient ascent with restarts. A model can defeat that without being robust, if its
 gradients are zero, random or misleading (Athalye et al., 2018). So each batch is tested for these,
 and the search then averages over draws, takes gradients straight through rounding, or goes on with
-a random search. `AttackSearch` has these stages. `BallSearch` and `SetSearch` say where ascents
-start and how they step.
+a random search. `AttackSearch` has these stages. Its subclasses, `BallSearch` here and `SetSearch`
+in `set_search`, say where ascents start and how they step.
 """
 
 import math
 from abc import ABC, abstractmethod
-from enum import Enum
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,13 +19,11 @@ from torchmmx._inner import member_gradients
 from .._models import piecewise_constant_nodes, straight_through
 from .ascent import adaptive_pgd, averaged
 from .ball import BallRegion
+from .findings import DRAWS, Finding
 from .goals import AttackGoal, MisclassificationGoal
-from .members import best_draws
-from .random_search import R, RandomSearch, RandomSteps, SquareAttack
-from .region import Objective, Region, keep_higher, value_at
-from .set_region import SetRegion
+from .random_search import R, RandomSearch, SquareAttack
+from .region import Objective, keep_higher, value_at
 
-DRAWS = 10  # calls of a random model behind each value and gradient
 _RANDOM_SHARE = 1e-3  # a value that varies by this share between calls is random, not just rounded
 _NOISE_ALLOWANCE = 2.0  # a random model's margin counts once it is this many times its scatter
 
@@ -44,22 +41,17 @@ _ROUNDING_GAIN = 0.02  # a gain of this share of the clean value may be rounding
 _BROKEN_SHARE = 0.05  # of the batch; breaking more examples beats the gradients, whatever the gain
 
 
-# The size of an attack's sample of a set.
-_SAMPLES_PER_RUN = 32  # for each run of ascent that will start from it
-_SAMPLES_PER_CHOICE = 16  # at least, for each discrete choice, such as a part of a union
-_MAX_SAMPLES_FOR_CHOICES = 4096  # so a finite set of up to this many members is tried whole
-_MAX_SAMPLE_ENTRIES = 2**23  # coordinates in all; in so many dimensions samples find little
-_SAMPLES_BETWEEN_CHECKS = 16  # a check drops the broken examples, but waits for the device
-_LOSS_SAMPLES = 32  # for the highest loss, on which no example can be dropped
-
-
 class Effort(NamedTuple):
     steps: int  # of ascent, in each run
     restarts: int  # runs after the first
 
+    def unless_given(self, steps: int | None, restarts: int | None) -> "Effort":
+        return Effort(
+            self.steps if steps is None else steps, self.restarts if restarts is None else restarts
+        )
 
-_FULL_EFFORT = Effort(steps=30, restarts=9)  # a restart for each wrong class of ten
-_LOCAL_EFFORT = Effort(steps=4, restarts=2)  # where a sample has come near the worst case
+
+FULL_EFFORT = Effort(steps=30, restarts=9)  # a restart for each wrong class of ten
 
 
 class _Evidence(NamedTuple):
@@ -71,31 +63,6 @@ class _Evidence(NamedTuple):
 
 _SUSPICIOUS = _Evidence(gain=0.05, examples=0.1)  # enough to start the long random search
 _CONCLUSIVE = _Evidence(gain=0.5, examples=0.25)  # enough to warn that the gradients mislead
-
-
-class Finding(Enum):
-    """What an attack noticed about a model, as the warning that says so."""
-
-    PROBABILITIES = (
-        "the model returns probabilities, so it is attacked and scored on their logits; "
-        "return logits to silence this"
-    )
-    ROUNDED = (
-        "eps is so small for the dtype of the inputs that most of a perturbation is rounded away, "
-        "and the model looks more robust than it is; use a wider dtype, or centre the inputs"
-    )
-    RANDOM = (
-        f"the model is random even in eval mode, so the search and the scores average {DRAWS} draws"
-    )
-    NO_GRADIENT = (
-        "the model has no gradient in the inputs, or a transform none in y, as after rounding, a "
-        "threshold or detach(), so the search goes on without one; that is slower, and may miss "
-        "more"
-    )
-    MISLEADING = (
-        "the model's gradients mislead: a search without them found much worse cases, and its "
-        "results are used; that is slower, and may miss more"
-    )
 
 
 class AttackSearch(ABC, Generic[R]):
@@ -269,12 +236,14 @@ class AttackSearch(ABC, Generic[R]):
             run(rows, self._goal.best_wrong_classes(self._region.inputs(self._best)))
 
     def _gradients_are_suspect(self, ascent_value: Tensor) -> bool:
-        """Whether most gradients are 0, or else a short random search beats ``ascent_value``."""
+        """Whether most gradients are 0, or else they fail a test."""
         if self._is_random:
             # Noise would pass for gains, and the mean over draws has smoothed the gradients.
             return False
-        if Finding.NO_GRADIENT in self.findings:
-            return True
+        return Finding.NO_GRADIENT in self.findings or self._fails_gradient_test(ascent_value)
+
+    def _fails_gradient_test(self, ascent_value: Tensor) -> bool:
+        """Whether a short random search beats ``ascent_value``."""
         self._run_random_search(self._best, _TEST_TRIALS_PER_STEP * self._steps)
         return self._has_beaten(ascent_value, _SUSPICIOUS)
 
@@ -338,92 +307,3 @@ class BallSearch(AttackSearch[BallRegion]):
 
     def _climb(self, objective: Objective, region: BallRegion, start: Tensor) -> Tensor:
         return adaptive_pgd(objective, region, start, self._steps)
-
-
-class SetSearch(AttackSearch[SetRegion]):
-    """The set is sampled, and ascents start at each example's best samples."""
-
-    _starts: Tensor  # (runs, B, m), once `_sample` has run
-
-    def _new_random_search(self) -> RandomSteps:
-        return RandomSteps(self._generator)
-
-    def _sample(self) -> None:
-        draws = self._region.draws(self._sample_size(), self._generator)
-        values = self._best_value.new_full(draws.shape[:2], -torch.inf)
-        for first in range(0, len(draws), _SAMPLES_BETWEEN_CHECKS):
-            rows = self._unbroken_rows()
-            if not len(rows):
-                break
-            chunk = slice(first, first + _SAMPLES_BETWEEN_CHECKS)
-            objective, region = self._objective(rows), self._region[rows]
-            offsets = draws[chunk, rows]
-            found = torch.stack([value_at(objective, region, offset) for offset in offsets])
-            values[chunk, rows] = found
-            self._keep_if_better(rows, best_draws(offsets, found, 1)[0])
-        if values.isnan().any():
-            raise ValueError(
-                "the loss or the model's outputs are NaN for some members of the set eps; make "
-                "the transform and the model defined on all of the set, or shrink it"
-            )
-        self._starts = best_draws(draws, values, 1 + self._restarts)
-
-    def _sample_size(self) -> int:
-        chart = self._region.members.chart
-        for_runs = _SAMPLES_PER_RUN * (1 + self._restarts)
-        for_choices = min(_SAMPLES_PER_CHOICE * chart.choices, _MAX_SAMPLES_FOR_CHOICES)
-        affordable = max(_SAMPLES_PER_RUN, _MAX_SAMPLE_ENTRIES // chart.dim)
-        return min(max(for_runs, for_choices), affordable)
-
-    def _start(self, rows: Tensor, run: int | None) -> Tensor:
-        if run is None or run >= len(self._starts):
-            return self._region[rows].random(self._generator)
-        return self._starts[run, rows]
-
-    def _first_rows(self) -> Tensor:
-        return self._unbroken_rows()
-
-    def _target_classes(self, restart: int) -> Tensor | None:
-        # In few dimensions the samples have shown which wrong class is nearest, and where.
-        if self._region.members.has_few_dimensions:
-            return None
-        return super()._target_classes(restart)
-
-    def _gradients_are_suspect(self, ascent_value: Tensor) -> bool:
-        # In few dimensions the sample has been the search without gradients. A further one gains
-        # by finding other peaks, as an interpolated image has many, and that blames no gradient.
-        if self._region.members.has_few_dimensions and Finding.NO_GRADIENT not in self.findings:
-            return False
-        return super()._gradients_are_suspect(ascent_value)
-
-    def _second_start(self, objective: Objective) -> Tensor:
-        is_finite = self._region.members.chart.finite
-        count = self._sample_size() if is_finite else _LOSS_SAMPLES
-        return self._region.best_of(objective, count, self._generator)[0]
-
-    def _climb(self, objective: Objective, region: SetRegion, start: Tensor) -> Tensor:
-        return region.climb(objective, start, self._steps)
-
-
-def search_for(
-    goal: AttackGoal,
-    region: Region,
-    steps: int | None,
-    restarts: int | None,
-    generator: torch.Generator,
-) -> AttackSearch[Any]:
-    """The search that suits the region. Where ``steps`` or ``restarts`` is None, so does that."""
-
-    def given_or(default: Effort) -> Effort:
-        return Effort(
-            default.steps if steps is None else steps,
-            default.restarts if restarts is None else restarts,
-        )
-
-    if isinstance(region, BallRegion):
-        return BallSearch(goal, region, given_or(_FULL_EFFORT), generator)
-    assert isinstance(region, SetRegion)
-    effort = given_or(_LOCAL_EFFORT if region.members.has_few_dimensions else _FULL_EFFORT)
-    if not region.members.dimensions:
-        effort = effort._replace(steps=0)
-    return SetSearch(goal, region, effort, generator)

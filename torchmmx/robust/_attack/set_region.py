@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._models import ROW_ERRORS, widened
-from .members import Members, best_draws
+from .members import Members, RowValues, best_draws
 from .region import ClippedInputs, Objective, Region, value_at
 
 Transform = Callable[[Tensor, Tensor], Tensor]
@@ -65,7 +65,26 @@ class SetRegion(Region):
         """The best offset that ``steps`` steps of ascent reach."""
         if not steps or not self.members.dimensions:
             return offset
-        return self.members.climb(lambda u: objective(self.inputs(u)), offset, steps)[0]
+        return self.members.climb(self.in_offsets(objective), offset, steps)[0]
+
+    def in_offsets(self, objective: Objective) -> RowValues:
+        """``objective`` as a function of the offset, for an ascent.
+
+        Its gradient leaves out the components of the inputs that press against `clip`. They can
+        gain nothing, and would draw the set's radius away from those that can.
+        """
+
+        def function(offset: Tensor) -> Tensor:
+            inputs = self.inputs(offset)
+            if inputs.requires_grad:
+                inputs.register_hook(partial(self._unblocked, inputs.detach()))
+            return objective(inputs)
+
+        return function
+
+    def _unblocked(self, inputs: Tensor, gradient: Tensor) -> Tensor:
+        limit = torch.where(gradient > 0, self._clean.upper, self._clean.lower)
+        return gradient.masked_fill(inputs == limit, 0)
 
     def can_move(self, offset: Tensor) -> Tensor:
         return self.members.can_move(offset)
@@ -94,7 +113,7 @@ class SetRegion(Region):
             moved = widened(inputs) + y.reshape(inputs.shape)
         else:
             # Copies, since the transform may work in place.
-            moved = self._transform(inputs.to(self.members.chart.place.dtype, copy=True), y.clone())
+            moved = self._transform(widened(inputs).clone(), y.clone())
             _check_transformed(moved, inputs)
         return moved.to(self.center.dtype).clamp(self._clean.lower, self._clean.upper)
 
@@ -104,7 +123,7 @@ def _through_whole_batch(
 ) -> Tensor:
     """``transform(inputs, y)``, where ``inputs`` are these ``rows`` of the ``batch``."""
     all_y = y[:1].detach().expand(len(batch), *y.shape[1:]).index_copy(0, rows, y)
-    return transform(batch.to(inputs.dtype, copy=True), all_y)[rows]
+    return transform(batch.clone(), all_y)[rows]
 
 
 def _check_transformed(moved: object, inputs: Tensor) -> None:

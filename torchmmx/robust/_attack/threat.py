@@ -16,7 +16,7 @@ from torchmmx._sets import NormBall, Place, UncertaintySet, as_norm_ball, chart_
 
 from .._models import widened
 from .ball import BallRegion
-from .members import Members
+from .members import Members, y_dtype
 from .region import ClippedInputs, Region
 from .set_region import SetRegion, Transform
 
@@ -73,8 +73,8 @@ class ThreatModel:
             return BallRegion(clean, _broadcast("eps", radius, clean.center), self._order)
         if self._transform is None:
             _check_width(eps, inputs)
-        # A transform works in the dtype of the inputs. A sum is taken in at least float32.
-        dtype = clean.center.dtype if self._transform is None else inputs.dtype
+        # A y that is added follows the inputs. One that a transform sees follows its set first.
+        dtype = clean.center.dtype if self._transform is None else y_dtype(eps, inputs.dtype)
         prepared = self._prepare(eps, Place(inputs.device, dtype), seed)
         if isinstance(prepared, Members):
             return SetRegion(clean, prepared, self._transform)
@@ -142,7 +142,8 @@ def _checked_inputs(inputs: Tensor, clip: Clip) -> ClippedInputs:
     with torch.inference_mode(False):
         sides = as_sides(clip, "clip")
         lower, upper = (_broadcast("a limit of clip", side, inputs).to(center) for side in sides)
-    if not (center.isfinite() & (center >= lower) & (center <= upper)).all():
+    room = torch.minimum(center - lower, upper - center)  # NaN or -inf at an infinite input
+    if not room.min() >= 0:
         raise ValueError(_why_outside(center, lower, upper))
     return ClippedInputs(center, lower, upper)
 

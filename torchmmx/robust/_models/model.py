@@ -103,6 +103,15 @@ def searchable(model: Model) -> Iterator[list[LentBuffers]]:
     with in_eval_mode(model) as buffers, torch.inference_mode(False), torch.enable_grad():
         try:
             yield buffers
+        except RuntimeError as error:
+            if "inference tensor" not in str(error).lower():
+                raise
+            raise RuntimeError(
+                "the search needs autograd, which cannot use a tensor that was made under "
+                "inference_mode, and the model, loss, transform or f holds one; use no_grad "
+                "instead (in Lightning, Trainer(inference_mode=False)), or clone() that tensor "
+                "where it is used"
+            ) from error
         finally:
             # Torch 2.4's autocast caches the weights that it cast in a pass without grad. The
             # training pass would reuse them, and no gradient would reach the parameters.

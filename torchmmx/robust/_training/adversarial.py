@@ -52,7 +52,7 @@ class AdversarialLoss(nn.Module):
 
     In a set that is no ball around the inputs, each example takes the worst of three members,
     which are drawn mostly on the boundary. Only in more than six dimensions does it climb on.
-    In fewer, and by default, a classifier trains on single draws until it gets nine in ten right.
+    In fewer, and by default, a classifier trains on single draws until it gets three in four right.
 
     The search runs with the model in eval mode; the returned loss comes from one pass in the
     model's own mode. After ``criterion.eval()`` a call changes no state and logs nothing.
@@ -76,7 +76,8 @@ class AdversarialLoss(nn.Module):
         writer: A SummaryWriter for the clean and worst-case loss, the audits and pictures.
         log_every: Calls between points of the curves. Pictures are ten times rarer.
         transform: ``transform(inputs, y)`` gives the inputs as the members y of the set change
-            them, with one y for each row. By default y is added to the flattened inputs.
+            them, with one y for each row. It gets both in at least float32. By default y is added
+            to the flattened inputs.
     """
 
     def __init__(

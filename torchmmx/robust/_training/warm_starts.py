@@ -43,8 +43,8 @@ _COLD_SHARE = 0.1
 
 _SET_DRAWS = 3  # members of a set that are tried for each example; together they cost one update
 _SET_STEPS = 2  # by default in a set of many dimensions: one to a vertex, and one to correct it
-_WARM_UP_ERROR = 0.1  # while more of the draws are misclassified, each is hard enough by itself
-_LONGEST_WARM_UP = 2048  # calls, since on noisy labels the error never falls so far
+_WARM_UP_ERROR = 0.25  # of the draws; half the error of a constant guess between two classes
+_LONGEST_WARM_UP = 2048  # calls, since on a hard task the error never falls so far
 
 _AUDIT_EVERY = 32  # calls; an audit then adds about a quarter of a step to each
 _AUDIT_STEPS = 8  # or twice the search's own, if that is more
@@ -170,7 +170,7 @@ class WarmStartedPGD:
         self._steps = steps
         self._memory = memory
         self._mirror = mirror
-        self._extra = 0  # steps that audits have added
+        self._extra = 0  # steps that audits have added, or 1 once a warm-up has ended
         self._small_gaps = 0  # audits in a row that found one; stored as "level_audits"
         self.steps_taken = 0
         self.gap: float | None = None
@@ -245,8 +245,9 @@ class WarmStartedPGD:
     ) -> Tensor:
         """Each example's worst of a few members, or in the warm-up a single one.
 
-        An audit ends the warm-up by adding 1 to the effort: for a sharded model, on all ranks at
-        once.
+        The error is tested as often as a search with steps is audited. This one takes no steps,
+        so `_extra` is free to record the end of the warm-up. The ranks of a sharded model must
+        make the same passes, and so end it together.
         """
         if self._extra or call >= _LONGEST_WARM_UP:
             return region.best_of(log_odds, _SET_DRAWS, generator)[0]
