@@ -31,7 +31,7 @@ from .jit import Kernel
 _PAGE_BYTES = 2**20  # of tape in one call of the machine code
 _LEAST_PAGE_STEPS = 16  # so that a large model still does some work in each call
 _TAPE_BYTES = 2**27  # kept for the backward pass of one batch
-_BLOCKS_PER_THREAD = 4  # fewer do not repay the start of a thread
+_BLOCKS_PER_THREAD = 8  # fewer do not repay the start of a thread
 _RANGES_PER_THREAD = 4  # so that a thread with easy members takes over work from the others
 _DOUBLE_BYTES = 8
 _CACHE_LINE_BYTES = 64  # an entry that straddles two lines is slower to load
