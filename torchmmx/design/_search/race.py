@@ -38,7 +38,7 @@ class Leg(NamedTuple):
 SCOUTING = (Leg(1, 256, True), Leg(1, 128), Leg(1, 64))
 """One design climbs alone first, to find the scenarios from which all others start."""
 
-RACE = (Leg(56, 4, True), Leg(44, 8, True), Leg(24, 8, True), Leg(12, 16, True))
+RACE = (Leg(96, 4, True), Leg(64, 8, True), Leg(40, 8, True), Leg(24, 16, True), Leg(14, 16))
 HOP = (Leg(20, 4), Leg(16, 8, True), Leg(6, 16), Leg(3, 16))
 
 STEPS = 5  # in a leg
@@ -48,8 +48,8 @@ TOLERANCE = 4e-3  # of the integration; the solver refines the winner
 _BATCH = 1024  # the most members in a call, where the study sets no lower limit
 
 # The stopping rule.
-MOST_HOPS = 11
-PATIENCE = 5  # hops without a gain end the search
+MOST_HOPS = 16
+PATIENCE = 6  # hops without a gain end the search
 _GAIN = 3e-3  # a smaller one is within the error of the ratings
 _AGREEING = 3  # designs that finish the race within that of the best make hops needless
 
