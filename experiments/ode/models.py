@@ -2,7 +2,7 @@
 
     python -m experiments.ode.models [--only NAME ...] [--engines compiled ...] [--max-time SECONDS]
 
-Each design has a process of its own, on one thread. Its CPU time includes imports and compilation.
+Each design has a process of its own, on one thread. Its CPU time includes compilation.
 """
 
 import argparse
@@ -154,8 +154,10 @@ MODELS = {
 
 
 def run(name, engine, max_time):
+    began = time.process_time()
     result = design.optimize(**MODELS[name](), engine=engine, max_time=max_time)
-    return result.status, f"{result.value:.4f}", f"{time.process_time():.1f}", f"{peak_mib():.0f}"
+    seconds = time.process_time() - began
+    return result.status, f"{result.value:.4f}", f"{seconds:.1f}", f"{peak_mib():.0f}"
 
 
 def main():
